@@ -1,7 +1,8 @@
 """PEST instruction files, as in section 2.4 of the PEST++ manual.
 
 Instructions move a cursor through a model's output, forwards only, and read numbers on the way. As in PEST++,
-a comma counts as white space, and what `!dum!` skips need not be a number.
+a comma ends a number that is read, `w` stops at blanks only, and what `!dum!` skips need not be a number.
+Where PEST++ would fail because only comma-separated values are left on the line, `w` stops at the commas.
 """
 
 import math
@@ -17,7 +18,9 @@ from postrisk_mpi.models.failures import RunFailed
 DUMMY = "dum"
 
 _WORD = re.compile(r"[^ \t,]+")
-_GAP = re.compile(r"[ \t,]+")
+_BLANKS = re.compile(r"[ \t]+")
+_BLANKS_OR_COMMAS = re.compile(r"[ \t,]+")
+_ENDS_IN_CSV = re.compile(r"^\s*\S*\s*$|\s[-+.,\deEdD]+\s*$")  # one word, or a last word of numbers
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}$)")  # Fortran writes 1e-100 as 0.1-099
 _ITEM = re.compile(
     r"l(?P<advance>\d{1,9})|t(?P<tab>\d{1,9})|(?P<whitespace>w)|!(?P<free>[^!]+)!"
@@ -143,7 +146,9 @@ class _Cursor:
             if not self._pass(item.text):
                 raise ValueError(f"the marker {item.text!r} is not on the line")
         elif item.kind == "whitespace":
-            gap = _GAP.search(self.line, self.column)
+            gap = _BLANKS.search(self.line, self.column)
+            if (gap is None or gap.end() == len(self.line)) and _ENDS_IN_CSV.search(self.line):
+                gap = _BLANKS_OR_COMMAS.search(self.line, self.column)
             if gap is None or gap.end() == len(self.line):
                 raise ValueError("w finds nothing more on the line")
             self.column = gap.end()

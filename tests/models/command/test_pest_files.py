@@ -40,6 +40,23 @@ FROM_THE_MANUAL = {
 }
 
 
+@pytest.mark.parametrize(
+    ("output", "instructions", "value"),
+    [
+        ("RIV (2,14,3) -0.75", "l1 w w !a!", -0.75),
+        ("7,8 9,10", "l1 w !a!", 9),
+        ("h1,2.5,3.5", "l1 w w !a!", 3.5),  # PEST++ finds no blank and fails
+    ],
+)
+def test_w_stops_at_blanks_and_only_failing_those_at_commas(output, instructions, value):
+    assert read(instructions, output) == {"a": value}
+
+
+def test_w_does_not_take_a_part_of_a_label_for_a_missing_value():
+    with pytest.raises(RunFailed, match="nothing more"):
+        read("l1 w w !a!", "RIV (2,14,3)")
+
+
 def read(instructions, output=OUTPUT):
     return parse_instructions(f"pif ~\n{instructions}", Path("a.ins")).read(output.splitlines(True), "a.out")
 
