@@ -1,10 +1,11 @@
 """Finding the cell of each row of a table, by layer, row and column or by coordinates on the map."""
 
-import math
+from fractions import Fraction
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.case import units
 from postrisk_mpi.case.tables import Table
 from postrisk_mpi.grid import Grid
 
@@ -27,13 +28,32 @@ def locate(table: Table, grid: Grid, allow_inactive: bool = False) -> Ints:
     return cells
 
 
+def numbered(cells: Ints, grid: Grid) -> Ints:
+    """The layer, the row and the column of each cell, from 1."""
+    numbers = np.stack(np.unravel_index(cells, (1, 1, *grid.shape)[-3:]), axis=1) + 1
+    if grid.layers:
+        numbers[:, 0] = np.array(grid.layers)[numbers[:, 0] - 1]
+    return numbers
+
+
 def centres_on_map(table: Table, grid: Grid) -> tuple[Floats, Floats]:
     """The x and the y of the centre of each row's cell, whatever its layer."""
     indices = _in_plan(table, grid)
-    x = grid.centres[-1][indices[-1]]
     y = grid.centres[-2][indices[0]] if len(indices) == 2 else np.zeros(len(table))
-    cos, sin = math.cos(math.radians(grid.rotation)), math.sin(math.radians(grid.rotation))
-    return grid.origin[0] + cos * x - sin * y, grid.origin[1] + sin * x + cos * y
+    return grid.to_map(grid.centres[-1][indices[-1]], y)
+
+
+def coordinates(table: Table, axis: str, grid: Grid, blank: float | None = None) -> Floats:
+    """The column "x" or "y" in the unit of the map."""
+    numbers, unit = table.numbers(axis, blank), table.units.get(axis)
+    if unit is None:
+        return numbers
+    try:
+        if grid.units == units.UNKNOWN:
+            raise ValueError("the model does not state its length unit. Set model.units.length")
+        return units.scaled(numbers, units.factor(unit, grid.units) * Fraction(repr(grid.map_scale)))
+    except ValueError as error:
+        raise table.error(None, f"the column {table.header(axis)!r} is in {unit}, but {error}.") from None
 
 
 def _in_plan(table: Table, grid: Grid) -> Ints:
@@ -95,16 +115,15 @@ def _filled(table: Table, names: tuple[str, ...]) -> Bools:
 def _place_points(table: Table, grid: Grid, indices: Ints, by_cell: Bools, by_map: Bools) -> Ints:
     """Fill in the cells of the rows that give coordinates, and check those that give both."""
     plane = len(indices) == 2
-    x, y = table.numbers("x", blank=0.0), table.numbers("y", blank=0.0) if plane else np.zeros(len(table))
-    east, north = x - grid.origin[0], y - grid.origin[1]
-    cos, sin = math.cos(math.radians(grid.rotation)), math.sin(math.radians(grid.rotation))
-    local = (cos * north - sin * east, cos * east + sin * north)[-len(indices) :]
+    x = coordinates(table, "x", grid, blank=0.0)
+    y = coordinates(table, "y", grid, blank=0.0) if plane else np.zeros(len(table))
+    local = grid.from_map(x, y)[::-1][-len(indices) :]
     faces = [edges(centres) for centres in grid.centres[-len(indices) :]]
     found = np.stack([index_along(*pair) for pair in zip(faces, local, strict=True)])
     inside = (found >= 0).all(axis=0)
     for row in np.flatnonzero(~by_cell & ~inside):
         point = f"x = {x[row]:.12g}" + (f", y = {y[row]:.12g}" if plane else "")
-        extent = " by ".join(f"{np.ptp(axis):.12g}" for axis in reversed(faces))
+        extent = " by ".join(f"{np.ptp(axis) * grid.map_scale:.12g}" for axis in reversed(faces))
         corner = f"({grid.origin[0]:.12g}, {grid.origin[1]:.12g})" if plane else f"x = {grid.origin[0]:.12g}"
         turned = f", turned by {grid.rotation:g} degrees" if grid.rotation else ""
         raise table.error(

@@ -221,7 +221,7 @@ def located(source: Source, table: str, error: InputError) -> InputError:
     message = str(error)
     if table == "screen":
         message = re.sub(r"(?<![\w/.])model\.(?=[a-z_]+[:\s.\[])(?!py\b)", "screen.", message)
-    if re.match(r"[^:\n]*, line \d+|--set ", message):
+    if re.match(r"[^:\n]*, (line|row) \d+|--set ", message):
         return InputError(message)
     message = re.sub(rf"^{re.escape(str(source.path))}[:,] ", "", message)
     named = re.match(r"(prior|model|screen|data|hazard|sampler|posterior|risk|mcmc)((?:\.\w+)+)", message)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict
 
+from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.team import Team
 
 # TOML reads the backslash of "data\new.csv" as the start of an escape.
@@ -30,6 +31,8 @@ class Context:
     failed_folder: Path | None = None  # where the folders of the first failed model runs are kept
     inputs: list[Path] = field(default_factory=list)  # a run cannot be resumed once one of these has changed
     thresholds: tuple[float, ...] = ()  # of the hazard; none without one
+    relative_errors: Floats | None = None  # each observation's std over its value
+    notes: list[str] = field(default_factory=list)  # on how the input was read, for the user
 
     def path(self, name: str) -> Path:
         """Resolve a path that the case file gives."""

@@ -13,8 +13,9 @@ from typing import Any
 from postrisk_mpi.case import prior as prior_table
 from postrisk_mpi.case.checking import located
 from postrisk_mpi.case.context import Context
-from postrisk_mpi.case.data import Observations, build_noise, read_observations
 from postrisk_mpi.case.model import BlackBoxSection
+from postrisk_mpi.case.noise import build_noise
+from postrisk_mpi.case.observations import Observations, in_model_units, read_observations, unused_columns
 from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.case.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema import Document, ModelTable, check_document, kind_module
@@ -44,6 +45,7 @@ class Case:
     text: str  # of the case file
     document: dict[str, Any]  # the keys that were given, checked, after overrides; fit for JSON
     inputs: tuple[Path, ...]  # the other files that the result depends on
+    notes: tuple[str, ...] = ()  # how the input was read; complete on rank 0 only
 
     def require_goal(self) -> None:
         """Sampling needs something to aim at, which `simulate` and `synth` do not."""
@@ -102,7 +104,9 @@ class _Loader:
             self._require_fit(screen, prior)
         if document.data and observations:
             with self._table("data"):
-                noise = build_noise(document.data, context, observations, model.grid)
+                observations = in_model_units(observations, document.data, model)
+                noise = build_noise(document.data, context, observations, model)
+            context.notes += [*observations.notes, *unused_columns(observations.table)]
         with self._table("sampler"):
             problem = build_problem(prior, model, noise, hazard, screen, section.max_failed)
             tables = (document.sampler, document.posterior, document.risk, document.mcmc)
@@ -120,6 +124,7 @@ class _Loader:
             text=self.source.text,
             document=document.as_json(),
             inputs=tuple(dict.fromkeys(context.inputs)),
+            notes=tuple(dict.fromkeys(context.notes)),
         )
 
     @contextlib.contextmanager

@@ -13,6 +13,8 @@ from postrisk_mpi.models.base import Description, Label
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.base import Prior
 
+CHECK_SUFFIX = ".check.csv"  # of the file that `postrisk check` writes
+
 
 class ModelSection(Section):
     max_failed: float = Field(0.05, ge=0, le=1)  # share of failed runs above which the job stops
@@ -70,9 +72,9 @@ def watch_files(section: BlackBoxSection, context: Context) -> None:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """Every file under a folder, but for those of version control and Python's caches."""
+    """Every file under a folder, but for those of version control, Python's caches and `postrisk check`."""
     found = []
     for parent, folders, names in os.walk(folder, followlinks=True):
         folders[:] = [name for name in folders if name not in (".git", ".svn", "__pycache__")]
         found += [Path(parent, name) for name in names if os.path.isfile(Path(parent, name))]
-    return sorted(found)
+    return sorted(path for path in found if not path.name.endswith(CHECK_SUFFIX))

@@ -1,9 +1,11 @@
 """The keys of the `[model]` table with `kind = "modflow"`. Layers, rows and columns count from 1."""
 
-from typing import Annotated, Literal, Self
+from datetime import date, datetime
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from postrisk_mpi.case import dates, units
 from postrisk_mpi.case.context import Section
 from postrisk_mpi.case.model import ExecutableSection
 from postrisk_mpi.models.modflow.series import Kind
@@ -71,6 +73,20 @@ class ForecastSection(Section):
     drawdown_from: float | None = Field(None, ge=0)
 
 
+class UnitsSection(Section):
+    """The model's units, where its files do not state them or state them wrongly."""
+
+    length: Literal["m", "cm", "ft"] | None = None
+    time: Literal["s", "min", "h", "d", "year"] | None = None
+    concentration: Name | None = None
+    map: Literal["m", "km", "ft", "us-ft"] | None = None  # of origin, x and y
+
+    @field_validator("length", "time", "map", mode="before")
+    @classmethod
+    def _usual_spelling(cls, unit: Any) -> Any:
+        return units.spelt(unit).replace("survey_foot", "us-ft") if isinstance(unit, str) else unit
+
+
 class ModflowSection(ExecutableSection):
     folder: Name
     program: Name | None = None
@@ -84,6 +100,18 @@ class ModflowSection(ExecutableSection):
     drawdown_from: float | None = Field(None, ge=0)  # a time; the initial heads if left out
     origin: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
     rotation: float | None = Field(None, ge=-360, le=360)
+    start: datetime | None = None  # the date of time 0
+    units: UnitsSection = UnitsSection()
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _a_date(cls, start: Any) -> Any:
+        if not isinstance(start, date | str):
+            raise ValueError("give a date, such as 2020-01-01 or 2020-01-01T08:00:00")
+        try:
+            return dates.as_moment(start)
+        except dates.AmbiguousDate as error:
+            raise ValueError(f"{error}. Write it year first, as in 2020-01-31") from None
 
     @model_validator(mode="after")
     def _forecast_has_a_use(self) -> Self:

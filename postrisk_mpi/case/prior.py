@@ -10,8 +10,11 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_v
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.array import read_array
 from postrisk_mpi.case.cells import locate
+from postrisk_mpi.case.columns import with_roles
 from postrisk_mpi.case.context import Context, Section
-from postrisk_mpi.case.tables import read_table
+from postrisk_mpi.case.measured import measured, without_gaps
+from postrisk_mpi.case.observations import unused_columns
+from postrisk_mpi.case.table_files import read_measurements
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.priors import field as fields
@@ -236,8 +239,22 @@ def _covariance(section: PriorSection, context: Context, grid: Grid) -> Covarian
 
 
 def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
-    table = read_table(context.path(name), max_rows=limits.MEASUREMENTS)
-    cells, values, stds = locate(table, grid), table.numbers("value"), table.numbers("std")
+    table, notes = without_gaps(
+        with_roles(read_measurements(context.path(name), max_rows=limits.MEASUREMENTS))
+    )
+    cells, read = locate(table, grid), measured(table)
+    values, stds = read.values, read.stds
+    for role in filter(table.units.get, ("value", "std")):
+        raise table.error(
+            None,
+            f"the column {table.header(role)!r} states a unit, but the prior's measurements are values of "
+            f"its field, such as ln K. Give those, and call the column {role!r}.",
+        )
+    for at in np.flatnonzero(np.isnan(stds) | (read.censoring != 0)):
+        problem = "the prior cannot be conditioned on a limit" if read.censoring[at] else "std is missing"
+        raise table.error(int(at), f"{problem}. Give a value and its std, or delete the row.")
+    table.used.add("name")
+    context.notes += [*notes, *unused_columns(table)]
     exact: dict[int, int] = {}
     for row, cell in enumerate(cells.tolist()):
         if stds[row] < 0.0:

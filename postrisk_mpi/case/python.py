@@ -31,7 +31,8 @@ def build(section: PythonSection, context: Context, data: Table | None, prior: P
     return PythonModel(
         _function(script, "forward", arguments, "[data]" if data else None),
         _function(script, "quantity", arguments, "[hazard]" if context.thresholds else None),
-        len(data) if data else None,
+        data.total or len(data) if data else None,
+        used=data.kept if data and len(data) < data.total else None,
         grid=prior.grid,
         vectorized=section.vectorized,
         probe=examples(prior, PROBE_SETS) if section.vectorized else None,

@@ -80,7 +80,7 @@ def _western(raw: bytes) -> str:
 def _decode(raw: bytes, path: Path) -> str:
     for signature, kind in _SIGNATURES.items():
         if raw.startswith(signature):
-            raise InputError(f"{path}: this file is {kind}. Save it as plain text (CSV for a table).")
+            raise InputError(f"{path}: this file is {kind}. Save it as plain text; a table as .csv or .xlsx.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"

@@ -76,14 +76,26 @@ def run(arguments: Namespace, stop: StopRequest) -> int:
 
 def check(arguments: Namespace) -> None:
     team = _world()
-    from postrisk_mpi.cli.texts import check_lines
+    from postrisk_mpi.cli.reading import reading_lines
+    from postrisk_mpi.cli.texts import check_lines, cost_lines
     from postrisk_mpi.job.check import estimate_costs, try_models
+    from postrisk_mpi.job.comparison import compare, draws_for, write_comparison
+
+    def report(case: "Case") -> list[str]:
+        trials = try_models(case)
+        costs, reading, doubts = estimate_costs(case, trials, arguments.repeats), [], False
+        if case.observations:
+            comparison = compare(
+                case, draws_for(trials[0].seconds) if arguments.draws is None else arguments.draws
+            )
+            reading = reading_lines(comparison, write_comparison(comparison, case.path, arguments.out))
+            doubts = bool(comparison.outside.any())
+        return [*check_lines(case, doubts), *reading, *cost_lines(trials, costs, arguments.repeats)]
 
     with _loaded(arguments, team, needs_values=True) as case:
         case.require_goal()
-        trials = team.once(lambda: try_models(case))
-        costs = team.once(lambda: estimate_costs(case, trials, arguments.repeats))
-    _say(*check_lines(case, trials, costs, arguments.repeats), team=team)
+        lines = team.once(lambda: report(case))
+    _say(*lines, team=team)
 
 
 def simulate(arguments: Namespace) -> None:
@@ -94,6 +106,8 @@ def simulate(arguments: Namespace) -> None:
     with quiet_output(), _loaded(arguments, team, needs_values=False) as case:
         result = simulate_file(case, arguments.parameters, team)
     _say(json.dumps(strict({"forward": result.forward, "quantity": result.quantity})), team=team)
+    for note in case.notes if team.leads else ():
+        print(note, file=sys.stderr)
     for cause, count in Counter(result.failures).items() if team.leads else ():
         print(f"Warning: {count} of the model runs failed: {cause}", file=sys.stderr)
     if team.leads and (count := result.quantity.count(-math.inf)):

@@ -126,10 +126,24 @@ def build_parser() -> argparse.ArgumentParser:
     _job_flags(run)
 
     check = command(
-        "check", "check a case, try its models, estimate the cost", "postrisk check case.toml --repeats 10"
+        "check",
+        "check a case, show how its data were read, estimate the cost",
+        "postrisk check case.toml --repeats 10",
     )
     _case_flags(check)
     check.add_argument("--repeats", type=_whole, default=1, metavar="K", help="for the estimate (default: 1)")
+    check.add_argument(
+        "--draws",
+        type=lambda text: _whole(text, 0),
+        metavar="N",
+        help="prior draws to compare the data with (default: 5 to 30, as fit in 20 s)",
+    )
+    check.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE.csv",
+        help="for the table of all observations (default: CASE.check.csv)",
+    )
 
     status = command("status", "say where a run stands, also while it runs", "postrisk status run")
     run_folder(status)

@@ -19,14 +19,19 @@ _MOST_LINES = 10
 _RESUME = "The same command resumes it."
 
 
-def check_lines(case: "Case", trials: "list[Trial]", costs: "Costs", repeats: int) -> list[str]:
+def check_lines(case: "Case", doubts: bool) -> list[str]:
     prior, parts = case.prior, []
     if prior.grid is not None:
         parts.append(f"a field of {' x '.join(map(str, prior.grid.shape))} cells")
     if prior.names:
         parts.append(counted(len(prior.names), "scalar parameter"))
     parts.append(counted(len(case.observations.names), "observation") if case.observations else "no data")
-    lines = [f"{case.path} is in order: {', '.join(parts)}.", "On a draw from the prior:"]
+    verdict = "can run, but see the warning about its data" if doubts else "is in order"
+    return [f"{case.path} {verdict}: {', '.join(parts)}.", *case.notes]
+
+
+def cost_lines(trials: "list[Trial]", costs: "Costs", repeats: int) -> list[str]:
+    lines = ["On a draw from the prior:"]
     for trial in trials:
         values = ", ".join(f"{value:.5g}" for value in trial.values[:6]) + ", ..." * (len(trial.values) > 6)
         lines.append(f"  the {trial.name} gave {values}, in {duration(trial.seconds)}")

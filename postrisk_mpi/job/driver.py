@@ -94,6 +94,8 @@ def _admit(
         journal.note("The thresholds have changed: each repeat goes on from its stored posterior.")
     if earlier is not None and earlier.version != __version__:
         journal.warn(f"This run was begun with postrisk {earlier.version}, and goes on with {__version__}.")
+    for note in case.notes:
+        journal.note(note)
     for warning in identity.warnings:
         journal.warn(warning)
     return identity, unchanged

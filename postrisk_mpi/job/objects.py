@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from postrisk_mpi.case import prior as prior_table
 from postrisk_mpi.case.context import Context
-from postrisk_mpi.case.data import Observations
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.case.observations import Observations
 from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.case.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema import check_document

@@ -79,7 +79,9 @@ class Publisher:
             case.prior.names,
             case.model.description,
             *case.prior.moments(),
-            observed=None if seen is None else Observed(tuple(seen.names), seen.values, seen.stds),
+            observed=None
+            if seen is None
+            else Observed(tuple(seen.names), seen.values, seen.stds, seen.censoring),
             hazard=case.problem.hazard,
             case_name=case.path.name,
             case_text=case.text,

@@ -11,6 +11,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.case.numerals import is_number, to_number
+from postrisk_mpi.case.observations import Observations
 from postrisk_mpi.case.tables import Table
 from postrisk_mpi.errors import InputError, RunError
 from postrisk_mpi.job.simulate import Simulated, parameter_shape, read_parameters, simulate
@@ -40,17 +41,27 @@ def _cell(text: str, column: str, table: Table) -> str:
     return text if is_number(text) else as_text(text)
 
 
-def _write_table(path: Path, table: Table, values: Floats) -> None:
-    columns = [*table.columns, *["value"] * ("value" not in table.columns)]
-    rows = []
-    for cells, value in zip(table.cells, values.tolist(), strict=True):
-        given = zip(columns, [*cells[: len(table.columns)], ""], strict=False)
-        rows.append(
-            [repr(value) if column == "value" else _cell(text, column, table) for column, text in given]
+def _write_table(path: Path, seen: Observations, values: Floats) -> None:
+    """The user's table with new values, in its own units. Rows that were left out stay as they are."""
+    table, kept = seen.whole, seen.table.kept
+    assert table and kept is not None
+    in_file = [at for at, header in enumerate(table.headers) if header or not table.columns[at]]
+    columns, headers = [table.columns[at] for at in in_file], [table.headers[at] for at in in_file]
+    rows = [[_cell(cells[at], table.columns[at], table) for at in in_file] for cells in table.cells]
+    if "value" not in columns:
+        columns, headers, rows = [*columns, "value"], [*headers, "value"], [[*row, ""] for row in rows]
+    for at, (row, value) in enumerate(zip(kept, values.tolist(), strict=True)):
+        side = 0 if seen.censoring is None else seen.censoring[at]
+        beyond = side * (value - seen.values[at]) > 0
+        number = (float(seen.values[at]) if beyond else value) / float(seen.scales[at])
+        rows[row][columns.index("value")] = (
+            f"{'<' if side < 0 else '>'}{number:.12g}" if beyond else repr(number)
         )
+        if side and "qualifier" in columns:
+            rows[row][columns.index("qualifier")] = ""
     quoting = csv.QUOTE_ALL if any(row[0].startswith("#") for row in rows) else csv.QUOTE_MINIMAL
     with files.replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n", quoting=quoting).writerows([map(as_text, columns), *rows])  # type: ignore[arg-type]
+        csv.writer(file, lineterminator="\n", quoting=quoting).writerows([map(as_text, headers), *rows])  # type: ignore[arg-type]
 
 
 def _truth(case: Case, given: Path | None) -> tuple[Floats, Simulated]:
@@ -86,7 +97,7 @@ def synthesise(case: Case, out: Path, given: Path | None = None) -> Synthetic:
         np.save(file, truth.reshape(1, *parameter_shape(case.prior)))
     facts = {"seed": case.seed, "forward": result.forward[0], "quantity": quantity, "hazards": happens}
     files.write_text(facts_file, json.dumps(strict({"format_version": VERSION, **facts}), indent=2) + "\n")
-    if table and table_file and case.noise:
+    if case.observations and table_file and case.noise:
         errors = case.noise.draw(Streams.of([0], case.seed, "errors of the truth"))[0]
-        _write_table(table_file, table, np.array(result.forward[0]) + errors)
+        _write_table(table_file, case.observations, np.array(result.forward[0]) + errors)
     return Synthetic(truth_file, table_file, quantity, happens)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Protocol, runtime_checkable
 
-from postrisk_mpi.arrays import Floats
+from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.grid import Grid
 
 
@@ -51,6 +51,20 @@ class Description:
     markers: tuple[Marker, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """How a model has read the data table: one entry for each observation."""
+
+    kinds: tuple[str, ...]
+    cells: Ints  # (observations, 3): layer, row and column, from 1
+    times: Floats  # in the model's unit, since its start; +inf for the end of the run
+    ends: Floats  # of the run, which for concentrations is the transport model's
+    units: tuple[str, ...]  # of the predictions; "1" where the model does not say
+    untouched: Floats  # what the model gives as the user made it; NaN in a dry cell
+    time_units: str
+    summary: str  # a sentence on the model's time
+
+
 class Model(Protocol):
     """A simulator. It fails run by run through `Runs`; an exception ends the job."""
 
@@ -85,6 +99,15 @@ class Differentiable(Protocol):
 
     def linearise(self, parameters: Floats) -> Runs:
         """Return the values of `forward`, to the last bit, and their Jacobian."""
+
+
+@runtime_checkable
+class Placed(Protocol):
+    """A model that places the observations in time, and has results before any field is applied."""
+
+    @property
+    def placement(self) -> Placement | None:
+        """None without data."""
 
 
 @runtime_checkable

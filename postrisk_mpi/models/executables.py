@@ -32,6 +32,13 @@ def find_executable(names: Sequence[str], folder: Path | None = None) -> Path:
     )
 
 
+def find_each(names: Sequence[str], folder: Path | None = None, in_order: bool = False) -> list[Path]:
+    """Every one of the `names` that is installed, beginning with `find_executable`'s unless `in_order`."""
+    first = find_executable(names, folder)
+    found = [path for name in names if (path := locate([name], folder))]
+    return found if in_order else sorted(found, key=lambda path: path != first)
+
+
 def _places(folder: Path | None) -> Iterator[Path]:
     if folder is not None:
         yield folder

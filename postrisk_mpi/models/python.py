@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
+from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.errors import InputError, RunError
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Description, Runs
@@ -40,6 +40,7 @@ _NOT_THEIRS = (
 class PythonModel:
     """`forward` returns `observations` numbers for a parameter set and `quantity` one; either may be None.
 
+    Of those numbers only the ones at the places `used` are predictions, if that is given.
     With `vectorized`, they take and return a first axis that counts sets. `probe` must then hold PROBE_SETS
     typical parameter sets, the same on every rank, to find out how the functions can be called reproducibly.
     """
@@ -50,6 +51,7 @@ class PythonModel:
         quantity: Function | None,
         observations: int | None = None,
         *,
+        used: Ints | None = None,
         grid: Grid | None = None,
         vectorized: bool = False,
         probe: Floats | None = None,
@@ -61,7 +63,9 @@ class PythonModel:
         self.grid = grid
         self.description = description or Description()
         probe = probe if vectorized else None
-        self._forward = forward and _Caller("forward", forward, (observations,), grid, probe, time_limit)
+        self._forward = forward and _Caller(
+            "forward", forward, (observations,), grid, probe, time_limit, used
+        )
         self._quantity = quantity and _Caller("quantity", quantity, (), grid, probe, time_limit)
         self._callers = [caller for caller in (self._forward, self._quantity) if caller]
 
@@ -96,11 +100,12 @@ class _Caller:
         grid: Grid | None,
         probe: Floats | None,
         time_limit: float | None,
+        used: Ints | None = None,
     ) -> None:
         code = getattr(inspect.unwrap(function), "__code__", None)
         self.place = f"{code.co_filename}, line {code.co_firstlineno}: " if code else ""
         self.name, self.function, self.shape, self.grid, self.probe = name, function, shape, grid, probe
-        self.vectorized = probe is not None
+        self.vectorized, self.used = probe is not None, used
         self.pace = 0  # the sets that fit in a batch; 0 until measured
         self.blocks: Blocks | None = None
         self.causes: dict[bytes, str] = {}  # by parameter set, for the batch in hand
@@ -117,6 +122,8 @@ class _Caller:
         fitting = _BATCH_SECONDS * len(parameters) / (time.perf_counter() - start + 1e-9)
         least = REFERENCE if self.blocks and self.blocks.steady else 1
         self.pace = max(least, int(min(fitting, _BATCH_NUMBERS / parameters.shape[1])))
+        if self.used is not None:
+            values = np.ascontiguousarray(values[:, self.used])
         good = np.isfinite(values) if self.shape else ~np.isnan(values)
         if good.all():
             return Runs(values)

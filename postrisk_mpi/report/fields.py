@@ -133,13 +133,13 @@ def _export(study: Study, grid: Grid) -> Export:
     def rows() -> Iterator[list[Cell]]:
         cells = np.stack([_cells(study, values) for values in moments.values()], axis=-1)
         across = grid.centres[-2] if len(grid.shape) > 1 else np.zeros(1)
-        on_map = maps.on_map(grid, *np.meshgrid(grid.centres[-1], across))
+        on_map = grid.to_map(*np.meshgrid(grid.centres[-1], across))
         for layer, sheet in zip(maps.layer_numbers(grid), cells, strict=True):
             for row, line in enumerate(np.dstack([*on_map, sheet]), 1):
                 active = np.flatnonzero(~np.isnan(line[:, 2:]).all(axis=1))
                 yield from ([layer, row, int(column) + 1, *line[column].tolist()] for column in active)
 
-    lengths = [words.heading(Label(name, grid.units)) for name in "xy"]
+    lengths = [words.heading(Label(name, grid.map_units)) for name in "xy"]
     return Export("field", ["layer", "row", "column", *lengths, *moments], rows())
 
 

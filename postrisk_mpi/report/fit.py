@@ -8,6 +8,7 @@ import numpy as np
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
+from postrisk_mpi.models.censored import misfits
 from postrisk_mpi.report import canvas, words
 from postrisk_mpi.report.parts import Export, Gallery, Panel, Section, Table
 from postrisk_mpi.report.study import Belief, Study
@@ -38,6 +39,10 @@ def _predicted(study: Study) -> list[_Predicted]:
     return found
 
 
+def _misfits(observed: Observed, predictions: Floats) -> Floats:
+    return misfits(predictions, observed.values, observed.stds, observed.censoring)
+
+
 def _scatter(observed: Observed, predicted: _Predicted, label: Label) -> Panel:
     axes, colour = canvas.start("Predicted against observed", 3.2), predicted.belief.colour
     ends = [min(observed.values.min(), predicted.low.min()), max(observed.values.max(), predicted.high.max())]
@@ -59,7 +64,7 @@ def _residuals(observed: Observed, predictions: Sequence[_Predicted]) -> Panel:
     axes.axhspan(-2.0, 2.0, color=canvas.PRIOR, alpha=0.13, linewidth=0, label="± 2 errors")
     axes.axhline(0.0, color=canvas.PRIOR, linewidth=0.8)
     for place, item in enumerate(predictions):
-        mean, low, high = (np.array([item.mean, item.low, item.high]) - observed.values) / observed.stds
+        mean, low, high = _misfits(observed, np.array([item.mean, item.low, item.high]))
         x, colour = numbers + 0.24 * (place - (len(predictions) - 1) / 2), item.belief.colour
         axes.vlines(x, low, high, colour, linewidth=1.0, alpha=1.0 if count < 100 else 0.15)
         size = 4 if count < 100 else 1.5
@@ -81,7 +86,7 @@ def section(study: Study) -> Section | None:
     if observed is None or not predictions:
         return None
     label, first = words.measured(study.setting.description.observation), predictions[0]
-    misfit = (first.mean - observed.values) / observed.stds
+    misfit = _misfits(observed, first.mean)
     worst = np.argsort(-np.abs(misfit), kind="stable")
     text = (
         f"For {np.count_nonzero(np.abs(misfit) <= 2.0):,} of {counted(len(misfit), 'observation')}, the mean "
@@ -92,15 +97,27 @@ def section(study: Study) -> Section | None:
     if len(predictions) > 1:
         caption += " An observation that the hazard fits worse than the posterior does speaks against it."
     columns = {"observed": observed.values, "std": observed.stds}
+    sides = np.zeros(len(misfit), int) if observed.censoring is None else observed.censoring
+    if sides.any():
+        caption += (
+            " A value beyond a detection limit is drawn at that limit, and a prediction on the same side of "
+            "it has no misfit."
+        )
     for item in predictions:
         columns |= {f"{item.belief.name}_{key}": getattr(item, key) for key in ("mean", "low", "high")}
+    if sides.any():
+        columns["censoring"] = sides.astype(float)
     values = np.column_stack([*columns.values(), misfit]).tolist()
     rows = [[name, *row] for name, row in zip(observed.names, values, strict=True)]
     header = [words.heading(Label(name, label.units)) for name in ("observed", "standard error", "predicted")]
     shown = []
     for place in sorted(worst[:_MOST_NAMES]):
         value, std, mean = values[place][:3]
-        numbers = words.within(value, std), words.number(std), words.within(mean, std)
+        numbers = (
+            ("", ">", "<")[sides[place]] + words.within(value, std),
+            words.number(std),
+            words.within(mean, std),
+        )
         shown.append([observed.names[place], *numbers, f"{misfit[place]:+.2f}"])
     note = f"The {len(shown)} largest misfits; observations.csv has all." if len(shown) < len(rows) else ""
     return Section(

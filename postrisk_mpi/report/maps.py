@@ -4,7 +4,6 @@ A field is shown as maps, one for each layer. A grid of one row or one column wi
 a section, and one that extends along a single axis as a profile.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -48,11 +47,6 @@ def layered(grid: Grid, field: Floats) -> Floats:
     """A field as (layer, row, column), with NaN in inactive cells."""
     field = field if grid.active is None else np.where(grid.active, field, np.nan)
     return field.reshape((1, 1, *grid.shape)[-3:])
-
-
-def on_map(grid: Grid, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    cos, sin = math.cos(math.radians(grid.rotation)), math.sin(math.radians(grid.rotation))
-    return grid.origin[0] + cos * x - sin * y, grid.origin[1] + sin * x + cos * y
 
 
 def scale(fields: Sequence[Floats], from_zero: bool = False) -> Normalize:
@@ -100,11 +94,11 @@ class View:
         return self.grid.centres[self._axis]
 
     def _length(self, name: str) -> Label:
-        return words.measured(Label(name, self.grid.units))
+        return words.measured(Label(name, self.grid.map_units if self.is_map else self.grid.units))
 
     def _mesh(self, corners: bool) -> tuple[Floats, Floats]:
         y, x = (edges(centres) if corners else centres for centres in self.grid.centres[-2:])
-        return on_map(self.grid, *np.meshgrid(x, y))
+        return self.grid.to_map(*np.meshgrid(x, y))
 
     def start(self, title: str, extra: float = 0.0) -> Axes:
         """A panel of the map's shape, and `extra` inches higher."""
@@ -160,7 +154,7 @@ class View:
                 continue
             x, y = np.array([(marker.x, marker.y) for marker in markers]).T
             if self.is_map:
-                (x, y), transform = on_map(self.grid, x, y), axes.transData
+                (x, y), transform = self.grid.to_map(x, y), axes.transData
             else:
                 x, y = x if self._axis == -1 else y, np.full(len(x), 0.97 if kind == "well" else 0.03)
                 transform = axes.get_xaxis_transform()  # type: ignore[assignment]

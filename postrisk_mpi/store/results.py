@@ -22,6 +22,9 @@ class Observed:
     names: tuple[str, ...]
     values: Floats
     stds: Floats
+    censoring: Ints | None = (
+        None  # -1 or 1 where the value is a limit that the measurement lay below or above
+    )
 
 
 @dataclass(frozen=True)

@@ -123,6 +123,8 @@ def put_setting(root: Group, setting: Setting) -> None:
     if grid:
         put_axes(root, grid)
         root.setncatts({"grid_origin": list(map(float, grid.origin)), "grid_rotation": float(grid.rotation)})
+        if grid.map_scale != 1:
+            root.grid_map_scale = float(grid.map_scale)
         if grid.layers is not None:
             root.grid_layers = list(grid.layers)
         if grid.active is not None:
@@ -138,6 +140,11 @@ def put_setting(root: Group, setting: Setting) -> None:
             root, "observed", along, observed.values, Label(f"observed {description.observation.name}", units)
         )
         put(root, "observed_std", along, observed.stds, Label("standard deviation of its error", units))
+        if observed.censoring is not None:
+            label = Label(
+                "-1 where the value lies below the number given, 1 where above, 0 where it was measured"
+            )
+            put(root, "observed_censoring", along, observed.censoring, label)
     if markers := description.markers:
         for key in ("name", "kind", "x", "y"):
             values = np.array([getattr(marker, key) for marker in markers], float if key in "xy" else str)
@@ -160,11 +167,12 @@ def get_setting(root: Group) -> Setting:
             tuple(root.grid_origin.tolist()),
             float(root.grid_rotation),
             root["x"].units,
+            float(getattr(root, "grid_map_scale", 1.0)),
         )
     if "observed" in has:
-        observed = Observed(
-            _texts(root, "observation_name"), root["observed"][...], root["observed_std"][...]
-        )
+        censoring = root["observed_censoring"][...].astype(np.int64) if "observed_censoring" in has else None
+        names = _texts(root, "observation_name")
+        observed = Observed(names, root["observed"][...], root["observed_std"][...], censoring)
     if hasattr(root, "hazard_kind"):
         hazard = Hazard(root.hazard_kind, tuple(np.atleast_1d(root.hazard_thresholds).tolist()))
     columns = [root[f"marker_{key}"][...].tolist() for key in ("kind", "name", "x", "y") if "marker_x" in has]

@@ -144,7 +144,8 @@ def test_synth_never_writes_over_the_real_data(case):
     assert toy.contents(case.parent) == before
 
 
-def test_check_estimates_the_cost_and_writes_nothing(case, capsys):
+def test_check_estimates_the_cost_and_leaves_the_case_alone(case, capsys, monkeypatch, tmp_path_factory):
+    monkeypatch.chdir(tmp_path_factory.mktemp("elsewhere"))
     before = toy.contents(case.parent)
     command("check", case, "--repeats", 10, "--set", "risk.levels=[1.0, 1.5]")
     said = capsys.readouterr().out

@@ -14,11 +14,13 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.models import runner
 from postrisk_mpi.models.aquifer2d import files
 from postrisk_mpi.models.aquifer2d.aquifer import DAY, Aquifer, Transport
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.failures import Interrupted, RunFailed, TimedOut
 from postrisk_mpi.models.modflow import outputs, programs
+from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog
 from postrisk_mpi.models.scratch import Scratch
 
 _FLOW_OUTPUTS = (files.HEADS, files.FLOW_LISTING)
@@ -121,6 +123,7 @@ class ModflowAquifer:
         programs.remove(self._folder, _TRANSPORT_OUTPUTS)
         self._flow(parameters, files.FLOW)
         self._inputs.write_period(self._folder, self.aquifer.transport, days)
+        gcg = Gcg(1, files.GCG_ITERATIONS, self.aquifer.transport.solver_tolerance)
         programs.run_mt3d(
             self._programs.mt3d,
             files.TRANSPORT,
@@ -128,6 +131,7 @@ class ModflowAquifer:
             self._programs.time_limit,
             files.TRANSPORT_LISTING,
             watch.enough if watch else None,
+            GcgLog(self._folder / runner.OUTPUT, gcg),
         )
 
     def _breakthrough(self, parameters: Floats, limit: float) -> float:

@@ -23,6 +23,7 @@ PUMPING, FLOW, TRANSPORT = "pumping.nam", "flow.nam", "transport.nam"
 TRANSMISSIVITY = "transmissivity.bin"
 HEADS, LINK, FLOW_LISTING = "flow.hds", "flow.ftl", "flow.list"
 BREAKTHROUGH, CONCENTRATIONS, TRANSPORT_LISTING = "MT3D001.OBS", "MT3D001.UCN", "transport.list"
+GCG_ITERATIONS = 500
 
 _BINARY = f"OPEN/CLOSE {TRANSMISSIVITY} 1.0 (BINARY) -1"
 _LOG_RANGE = 40.0  # MODFLOW multiplies two transmissivities in single precision, and goes on if that gives 0
@@ -156,7 +157,7 @@ def _transport_model(mt3d: Any, flow: Any, aquifer: Aquifer, transport: Transpor
         dmcoef=np.array([[transport.diffusion]]),
     )
     mt3d.Mt3dSsm(model)
-    mt3d.Mt3dGcg(model, iter1=500, cclose=transport.solver_tolerance)
+    mt3d.Mt3dGcg(model, iter1=GCG_ITERATIONS, cclose=transport.solver_tolerance)
     return model
 
 

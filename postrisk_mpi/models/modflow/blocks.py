@@ -1,5 +1,6 @@
 """The input of MODFLOW 6: named blocks of keyword lines, in files that name further files."""
 
+import logging
 import math
 import re
 import struct
@@ -15,6 +16,8 @@ from postrisk_mpi.models.modflow.layout import Shape
 
 COMMENT = ("#", "!", "//")
 _REFERENCE = re.compile(rb"open/close|filein|fileout", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?\.?\d")
+_OLDER_READER = ("STRT",)  # the arrays that version 6.4 still reads as 6.3 read all
 _HEADER = 52  # bytes before the values of a binary array
 
 
@@ -38,12 +41,17 @@ def keywords(line: str) -> list[str]:
 
 
 def block(stage: Stage, source: Lines, name: str) -> Iterator[tuple[Lines, list[str]]]:
-    """The words, in upper case, of each line in the blocks of that name, and the file, at that line."""
+    """The words, in upper case, of each line in the block of that name, and the file, at that line.
+
+    MODFLOW 6 reads only the first block of a name, unless it is of the kind that is numbered.
+    """
     source.at = 0
     while source.at < len(source.lines):
         line = source.line(name)
         if line.lstrip()[:5].upper() == "BEGIN" and keywords(line)[1:2] == [name]:
             yield from body(stage, source, name)
+            if name != "SOLUTIONGROUP":
+                return
 
 
 def body(stage: Stage, source: Lines, name: str) -> Iterator[tuple[Lines, list[str]]]:
@@ -88,6 +96,11 @@ def grid_data(stage: Stage, package: Lines, shape: Shape) -> dict[str, GridArray
     """The arrays of a package's GRIDDATA block, by name."""
     arrays = {}
     for source, (name, *options) in block(stage, package, "GRIDDATA"):
+        if "NETCDF" in options[:2]:
+            raise source.error(
+                f"{name} is read from a NetCDF file, which is not supported. Give it as INTERNAL or "
+                "OPEN/CLOSE."
+            )
         start = source.at - 1
         size = {"DELR": (shape[2],), "DELC": (shape[1],), "TOP": shape[1:]}.get(name, shape)
         layered = options[:1] == ["LAYERED"] and len(size) == 3
@@ -97,6 +110,14 @@ def grid_data(stage: Stage, package: Lines, shape: Shape) -> dict[str, GridArray
             parts.append(_array(stage, source, math.prod(size[1:] if layered else size), name))
             spans.append(Edit(source.name, first, source.at))
         whole = Edit(source.name, start, source.at)
+        if name in arrays:
+            logging.getLogger("postrisk").warning(
+                f"{source.origin}, line {start + 1}: {name} is given twice. postrisk takes the "
+                f"{'last' if name in _OLDER_READER else 'first'}, as MODFLOW 6.4 does, but other versions "
+                "may not. Delete one."
+            )
+            if name not in _OLDER_READER:
+                continue
         arrays[name] = GridArray(np.concatenate(parts).reshape(size), whole, tuple(spans) if layered else ())
     return arrays
 
@@ -110,21 +131,44 @@ def need(arrays: dict[str, GridArray], name: str, source: Lines) -> Floats:
 def _array(stage: Stage, source: Lines, count: int, name: str) -> Floats:
     while not (found := keywords(source.line(name))):
         pass
-    factor = source.value([*found, ""][found.index("FACTOR") + 1], name) if "FACTOR" in found else 1.0
     match found:
         case ["CONSTANT", value, *_]:
             return np.full(count, source.value(value, name))
         case ["INTERNAL", *_]:
+            factor = _factor(source, 1, name)
             values = source.free(count, name, labels=True)
         case ["OPEN/CLOSE", _, *options] if "(BINARY)" in options:
+            factor = _factor(source, 2, name)
             values = _binary(source, stage.bundle.files[_copy(stage, source)], count, name)
         case ["OPEN/CLOSE", _, *_]:
+            factor = _factor(source, 2, name)
             values = stage.bundle.open(_copy(stage, source)).free(count, name, labels=True)
         case _:
             raise source.error(
                 f"expected CONSTANT, INTERNAL or OPEN/CLOSE for {name}, but found {found[0]!r}."
             )
     return values * (factor or 1.0)
+
+
+def _factor(source: Lines, first: int, name: str) -> float:
+    """The multiplier in the control record last read, whose options begin at the word `first`.
+
+    MODFLOW 6 has two array readers. The newer takes the last FACTOR on the line, even after a #. The older
+    takes one only as the first option.
+    """
+    line = source.lines[source.at - 1]
+    options = words(line.upper())[first:]
+    places = [
+        at for at, word in enumerate(options[:-1]) if word == "FACTOR" and _NUMBER.match(options[at + 1])
+    ]
+    if name in _OLDER_READER and any(places):
+        logging.getLogger("postrisk").warning(
+            f"{source.origin}, line {source.at}: versions of MODFLOW 6 differ on whether this FACTOR counts, "
+            "so postrisk may have other initial values than your version. Make it the first option, or "
+            "delete it."
+        )
+        places = [at for at in places if first + at < len(fields(line))]
+    return source.value(options[places[-1] + 1], name) if places else 1.0
 
 
 def _copy(stage: Stage, source: Lines) -> str:

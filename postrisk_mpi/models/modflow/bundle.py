@@ -80,6 +80,12 @@ class Bundle:
             changed[name] = data
         return changed
 
+    def duplicate(self, name: str) -> str:
+        """Copy a file under a new name, and return that."""
+        copy = self.fresh(name)
+        self.files[copy], self.origins[copy] = self.files[name], self.origins[name]
+        return copy
+
     def forget(self, name: str) -> None:
         del self.files[name], self.origins[name]
 

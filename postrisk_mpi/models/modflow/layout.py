@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Protocol
 
@@ -14,6 +15,7 @@ from postrisk_mpi.models.modflow.fortran import Lines
 
 MAX_CELLS = 50_000_000
 MAX_STEPS = 10_000_000
+FIVE_DIGITS = 5.1e-5  # the largest relative error of a number that is printed with five digits
 HUGE = 1e20  # no head or concentration is as large; the usual markers are
 
 Shape = tuple[int, int, int]
@@ -27,6 +29,17 @@ class Period:
     steps: int = 1
     multiplier: float = 1.0
     steady: bool = False
+
+    @property
+    def rounding(self) -> float:
+        """How far the length may be from what was meant, as 121.699997 is from 121.7, or 33.3333 from 100/3.
+
+        A length with fewer than six digits is taken to be exact.
+        """
+        _, digits, exponent = Decimal(repr(self.length)).normalize().as_tuple()
+        if len(digits) < 6:
+            return 0.0
+        return max(0.5 * 10.0 ** int(exponent), float(np.spacing(np.float32(self.length))))
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,26 @@ class Timeline:
         index = np.searchsorted(self.period_ends[:-1], times * (1 - 1e-12))
         return np.array([period.steady for period in self.periods])[index]
 
+    def meant(self, times: Floats) -> Floats:
+        """Move a time back to a period's end if only the rounding of the periods' lengths puts it later.
+
+        This matters before a steady period, at whose start the values jump.
+        """
+        slack = np.cumsum([period.rounding for period in self.periods])
+        for end, late, following in zip(self.period_ends, slack, self.periods[1:], strict=False):
+            if following.steady:
+                times = np.where((times > end) & (times <= end + min(late, following.length / 2)), end, times)
+        return times
+
+    def with_exact_ends(self, recorded: Floats) -> Floats:
+        """Step times from a rounded output, with the exact time for the last step of each period."""
+        times = recorded.copy()
+        for end in self.period_ends if len(times) else ():
+            distances = np.abs(recorded - end)
+            if distances.min() <= FIVE_DIGITS * end:
+                times[distances.argmin()] = end
+        return times
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -71,6 +104,8 @@ class Layout:
     rotation: float = 0.0
     length_units: str = "1"
     time_units: str = "1"
+    map_scale: float = 1.0  # the length on the map of one unit of the model
+    start_date: str = ""  # as the model's files write it, if they do
 
     @property
     def shape(self) -> Shape:
@@ -87,9 +122,8 @@ class Layout:
         x = np.cumsum(self.widths) - self.widths / 2
         active = None if self.active[chosen].all() else self.active[chosen]
         numbers = tuple(k + 1 for k in chosen)
-        return Grid(
-            (np.array(z)[chosen], y, x), numbers, active, self.origin, self.rotation, self.length_units
-        )
+        centres = (np.array(z)[chosen], y, x)
+        return Grid(centres, numbers, active, self.origin, self.rotation, self.length_units, self.map_scale)
 
     def dry(self, heads: Floats, cells: Ints) -> Bools:
         """Which heads (..., cells) are not those of water in the cell. Newton solvers set no marker."""
@@ -114,7 +148,7 @@ class Flow(Protocol):
     package: Path  # the user's file of aquifer properties
     arrays: dict[Slot, Stored]
     array_files: dict[Slot, str]  # the file that `reading` takes each from
-    programs: tuple[str, ...]  # names of the executables that can run it
+    programs: tuple[str, ...]  # names of the executables that can run it, the likeliest first
     own_heads: str | None  # the file in which the user's output control may save heads
     heads: str  # the file in which `saving_heads` does
     drawdown_resets: tuple[float, ...]  # times at which the user's output control restarts the drawdown
@@ -143,6 +177,8 @@ class Transport(Protocol):
     timeline: Timeline
     marker: float  # of inactive cells in the user's own output
     fields: str  # the file of concentration fields
+    marks_dry_cells: bool  # if not, a cell without water keeps a concentration, and its head must tell
+    precise: bool  # whether the cells are recorded with all digits, or with five
 
     def saving_fields(self) -> Patch:
         """The least change that makes the model save concentration fields; often none."""

@@ -4,7 +4,6 @@ Only the name file, DIS, BAS6 and the property package are understood. Output co
 which cannot change the solution. Every other package is copied, whatever it holds.
 """
 
-import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +15,8 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines, number, words
+from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines, words
+from postrisk_mpi.models.modflow.header import read_position, read_start
 from postrisk_mpi.models.modflow.layout import (
     Layout,
     Shape,
@@ -29,21 +29,25 @@ from postrisk_mpi.models.modflow.layout import (
 )
 from postrisk_mpi.models.modflow.name_file import NameFile, entries
 from postrisk_mpi.models.modflow.outputs import binary_array
+from postrisk_mpi.models.modflow.parameters import Tables
 from postrisk_mpi.models.modflow.properties import read_bcf, read_lpf
 
+_SEAWAT = 'It belongs to SEAWAT. Run that through kind = "command".'
+# The first type that a name file has decides the message: SEAWAT's files also have GLOBAL, for example.
 _UNSUPPORTED = {
-    "HUF2": "The Hydrogeologic-Unit Flow package (HUF2) has no array by layer. Convert the model to LPF.",
+    "VDF": _SEAWAT,
+    "VSC": _SEAWAT,
+    "BTN": "This is a name file of MT3D, which belongs under `transport`.",
     "DISU": "MODFLOW-USG (DISU) has an unstructured grid. Use a model on layers, rows and columns.",
     "SMS": "It belongs to MODFLOW-USG. Convert the model to MODFLOW-NWT or MODFLOW 6.",
-    "VDF": 'It belongs to SEAWAT. Run that through kind = "command".',
+    "HUF2": "The Hydrogeologic-Unit Flow package (HUF2) has no array by layer. Convert the model to LPF.",
     "BAS": "It belongs to MODFLOW-96. Convert the model to MODFLOW-2005.",
     "GLOBAL": "It belongs to MODFLOW-2000. Delete this line, and those of the OBS, SEN and PES processes.",
-    "BTN": "This is a name file of MT3D, which belongs under `transport`.",
 }
+_PROPERTY_PACKAGES = ("BCF6", "LPF", "UPW")
 _TIME_UNITS = {1: "s", 2: "min", 3: "h", 4: "d", 5: "year"}
 _LENGTH_UNITS = {1: "ft", 2: "m", 3: "cm"}
 _LINK_UNIT = 333  # LMT's default
-_REAL = r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +67,9 @@ class Modflow2005:
     def __init__(self, stage: Stage, name: str) -> None:
         self.stage, bundle = stage, stage.bundle
         source = bundle.open(name)
-        for kind, _, _ in entries(source):
-            if kind in _UNSUPPORTED:
-                raise source.error(f"{kind} is not supported. {_UNSUPPORTED[kind]}")
+        _require_supported(source)
         self.names = names = NameFile(stage, source)
-        self.programs: tuple[str, ...] = ("mfnwt",) if names.get("UPW", "NWT") else programs.MODFLOW
+        self.programs = programs.modflow_for({entry.kind for entry in names.entries})
         self.listing = names.need("LIST").name
         reader = ArrayReader(bundle, {entry.unit: entry.name for entry in names.entries})
 
@@ -75,13 +77,14 @@ class Modflow2005:
         options, bound, self._no_flow, start = _read_bas(
             reader, reader.open(names.need("BAS6").name), dis.shape
         )
-        package = names.need("BCF6", "LPF", "UPW")
+        tables = Tables(reader, names, dis.shape)
+        package = names.need(*_PROPERTY_PACKAGES)
         text = reader.open(package.name)
         transient = not all(period.steady for period in dis.timeline.periods)
         if package.kind == "BCF6":
             properties = read_bcf(reader, text, dis.shape, transient, "FREE" in options)
         else:
-            properties = read_lpf(reader, names, text, dis.shape, transient, dis.beds)
+            properties = read_lpf(reader, tables, text, dis.shape, transient, dis.beds, package.kind == "UPW")
         self.package, self.arrays, self._dry = text.origin, properties.arrays, properties.dry_marker
         self.array_files, self._unnaming = name_arrays(bundle, self.arrays), properties.unnaming
 
@@ -90,7 +93,9 @@ class Modflow2005:
         closed = np.stack([s.values == 0 for (array, _), s in self.arrays.items() if array in ("k", "tran")])
         telling = (start != np.float32(self._no_flow)) & (self._no_flow != 0) & (bound > 0)
         self._can_close = (bound == 0) | (closed & (bound > 0)) | telling
-        comments = source.lines + reader.open(names.need("DIS").name).lines[:50]
+        header = source.lines + reader.open(names.need("DIS").name).lines[:50]
+        comments = "\n".join(line for line in header if line.startswith("#"))
+        origin, rotation, map_scale = read_position(comments, float(dis.heights.sum()))
         self.layout = Layout(
             dis.widths,
             dis.heights,
@@ -99,9 +104,12 @@ class Modflow2005:
             start,
             np.where(self._can_dry, dis.bottoms, -np.inf),
             dis.timeline,
-            *_position([line for line in comments if line.startswith("#")], float(dis.heights.sum())),
+            origin,
+            rotation,
             dis.length_units,
             dis.time_units,
+            map_scale,
+            read_start(comments, stage.find("usgs.model.reference")),
         )
         self.own_heads, self.drawdown_resets = self._read_oc("FREE" in options)
         self.heads, self._oc = bundle.fresh("postrisk.hds"), bundle.fresh("postrisk.oc")
@@ -205,6 +213,27 @@ class Modflow2005:
         return opened.name if opened and opened.kind.startswith("DATA") else name
 
 
+def _require_supported(source: Lines) -> None:
+    """Refuse a name file that is for another program, or that gives the aquifer properties in two ways."""
+    lines = {kind: source.at for kind, _, _ in entries(source)}
+    for kind, reason in _UNSUPPORTED.items():
+        if kind in lines:
+            source.at = lines[kind]
+            beside_flow = kind == "BTN" and "BAS6" in lines
+            raise source.error(
+                f"{kind} is not supported here. {_SEAWAT}"
+                if beside_flow
+                else f"{kind} is not supported. {reason}"
+            )
+    given = [kind for kind in _PROPERTY_PACKAGES if kind in lines]
+    if len(given) > 1:
+        source.at = lines[given[0]]
+        raise source.error(
+            f"both {given[0]} and {given[1]} (line {lines[given[1]]}) give the aquifer properties. MODFLOW "
+            "reads both and mixes them. Delete the line of the one that is left over."
+        )
+
+
 def _read_dis(reader: ArrayReader, source: Lines) -> _Discretisation:
     names = ("NLAY", "NROW", "NCOL", "NPER", "ITMUNI", "LENUNI")
     first = words(source.heading("item 1")) + [""] * 6
@@ -239,20 +268,3 @@ def _read_bas(reader: ArrayReader, source: Lines, shape: Shape) -> tuple[list[st
     bound = reader.layers(source, stored, "IBOUND", integer=True).reshape(shape)
     marker = source.free(1, "HNOFLO") if "FREE" in options else source.formatted("(F10.0)", 1, "HNOFLO")
     return options, bound, float(marker[0]), reader.layers(source, stored, "STRT").reshape(shape)
-
-
-def _position(comments: list[str], height: float) -> tuple[tuple[float, float], float]:
-    """The lower left corner and the rotation, from the comments that FloPy or ModelMuse leave."""
-    text = "\n".join(comments)
-    try:
-        turn = re.search(rf"(?:rotation:|Grid angle \(in degrees counterclockwise\):){_REAL}", text)
-        rotation = number(turn[1]) if turn else 0.0
-        for pattern in (rf"xll:{_REAL}[;,\s]+yll:{_REAL}", rf"Lower left corner: \({_REAL},{_REAL}\)"):
-            if corner := re.search(pattern, text):
-                return (number(corner[1]), number(corner[2])), rotation
-        if corner := re.search(rf"xul:{_REAL}[;,\s]+yul:{_REAL}", text):
-            sin, cos = math.sin(math.radians(rotation)), math.cos(math.radians(rotation))
-            return (number(corner[1]) + height * sin, number(corner[2]) - height * cos), rotation
-    except ValueError:
-        pass
-    return (0.0, 0.0), 0.0

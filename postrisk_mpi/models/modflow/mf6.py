@@ -10,8 +10,8 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.modflow import blocks, programs
 from postrisk_mpi.models.modflow.bundle import Edit, Files, Patch, Stage
 from postrisk_mpi.models.modflow.layout import Enough, Layout, Slot, Stored, Timeline, as_text, name_arrays
-from postrisk_mpi.models.modflow.outputs import binary_array, read_arrays, require_time
-from postrisk_mpi.models.modflow.simulation import GridModel, Member, Simulation, period_blocks
+from postrisk_mpi.models.modflow.outputs import binary_array, copy_steps, read_arrays, require_time
+from postrisk_mpi.models.modflow.simulation import GridModel, Member, SavedSteps, Simulation, period_blocks
 
 _LENGTH_UNITS = {"FEET": "ft", "METERS": "m", "CENTIMETERS": "cm"}
 
@@ -21,7 +21,8 @@ class Modflow6:
         self.stage = stage
         self.programs: tuple[str, ...] = programs.MODFLOW6
         self.drawdown_resets: tuple[float, ...] = ()
-        self.feeds_transport = False  # a later program reads its budget file
+        self.feeds_transport = False  # a later program reads its heads and budgets
+        self._steps_for_transport: SavedSteps | None = None  # None if transport reads every step
         self.simulation = Simulation(stage, name)
         members = [member for member in self.simulation.members if member.kind == "GWF6"]
         if len(members) != 1:
@@ -66,10 +67,21 @@ class Modflow6:
             rotation,
             _LENGTH_UNITS.get(place.get("LENGTH_UNITS", ""), "1"),
             self.simulation.time_units,
+            start_date=self.simulation.start_date,
         )
 
+    def feed_transport(self) -> None:
+        """Keep the head and budget files as the user's output control writes them.
+
+        Transport reads the two record by record, so more heads would change it. If the user saves only some
+        steps, all steps go to another file, and the user's file is made from that after each run.
+        """
+        self.feeds_transport = True
+        if self.own_heads and not (steps := self._model.saved_steps()).all:
+            self._steps_for_transport, self.heads = steps, self._model.fresh_output()
+
     def saving_heads(self, layers: Sequence[int]) -> Patch:
-        return self._model.saving_all(self.feeds_transport)
+        return self._model.saving_all(self.heads, self.feeds_transport)
 
     def reading(self, slots: Collection[Slot], binary: bool) -> Patch:
         edits: list[Edit] = []
@@ -95,6 +107,8 @@ class Modflow6:
 
     def run(self, program: Path, folder: Path, time_limit: float) -> None:
         self.simulation.run(program, folder, time_limit)
+        if self._steps_for_transport and self.own_heads and (folder / self.heads).exists():
+            copy_steps(folder / self.heads, folder / self.own_heads, self._steps_for_transport.include)
 
     def _timeline(self) -> Timeline:
         """Without storage all periods are steady. With it, each is like the last unless it has a block."""
@@ -118,13 +132,15 @@ class Gwt:
         self.active, self.start, self.fields = model.active, model.start, model.output
         self.timeline = simulation.timeline
         self.marker = 1e30
+        self.marks_dry_cells = False  # not under NEWTON
+        self.precise = True
         if separate and "FMI6" not in member.packages:
             raise simulation.stage.bundle.open(member.name_file).error(
                 "the transport model has no FMI6 package, so it would not see the flow model's results."
             )
 
     def saving_fields(self) -> Patch:
-        return self._model.saving_all(budgets=False)
+        return self._model.saving_all(self.fields, budgets=False)
 
     def observing(self, cells: Ints, fields: bool = False, at: float | None = None) -> Patch:
         return self.saving_fields()

@@ -10,10 +10,9 @@ import numpy as np
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.grid import Grid
-from postrisk_mpi.models.base import Description, Runs
+from postrisk_mpi.models.base import Description, Placement, Runs
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.layout import HUGE, cell_name
-from postrisk_mpi.models.modflow.outputs import read_arrays
 from postrisk_mpi.models.modflow.project import Project, Workspace, write
 from postrisk_mpi.models.modflow.series import Quantity, Series
 from postrisk_mpi.models.scratch import Scratch
@@ -30,6 +29,22 @@ class Probes:
     times: Floats  # +inf for the end of the run
     drawdown_from: float | None = None
 
+    @property
+    def need_transport(self) -> bool:
+        return CONCENTRATION in self.kinds
+
+    def read(self, heads: Series, concentrations: Series | None) -> Floats:
+        """The prediction of each observation; NaN in a dry cell."""
+        values = np.empty(len(self.cells))
+        rows = self.kinds != CONCENTRATION
+        values[rows] = heads.at(self.times[rows], self.cells[rows])
+        rows = self.kinds == DRAWDOWN
+        values[rows] = heads.reference(self.drawdown_from, self.cells[rows]) - values[rows]
+        if concentrations:
+            rows = self.kinds == CONCENTRATION
+            values[rows] = concentrations.at(self.times[rows], self.cells[rows])
+        return values
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -41,6 +56,7 @@ class Study:
     probes: Probes | None
     forecast: Project  # the observed project too, unless the case names another
     quantity: Quantity | None
+    placement: Placement | None
 
 
 class _Runner:
@@ -87,7 +103,7 @@ class ModflowModel:
     batch = 1
 
     def __init__(self, study: Study, scratch: Scratch) -> None:
-        self.grid, self.description = study.grid, study.description
+        self.grid, self.description, self.placement = study.grid, study.description, study.placement
         self._study, self._scratch = study, scratch
         self._forecast = self._observed = _Runner(study.forecast, scratch, "model")
         if study.observed and study.observed is not study.forecast:
@@ -133,8 +149,7 @@ class ModflowModel:
             )
             space.run_flow(project.uncertain.arrays(row))
             space.concentrations()
-            saved = read_arrays(folder / transport.fields)
-            return saved.values[np.abs(saved.times - min(moment, saved.times[-1])).argmin()].astype(float)
+            return space.field(moment)
 
         try:
             field = self._scratch.attempt(run)
@@ -172,17 +187,10 @@ class ModflowModel:
         return parameters
 
     def _predict(self, parameters: Floats, probes: Probes) -> Floats:
-        values = np.empty(len(probes.cells))
         heads = self._observed.heads(parameters)
-        rows = probes.kinds != CONCENTRATION
-        values[rows] = heads.at(probes.times[rows], probes.cells[rows])
-        rows = probes.kinds == DRAWDOWN
-        values[rows] = heads.reference(probes.drawdown_from, probes.cells[rows]) - values[rows]
-        rows = probes.kinds == CONCENTRATION
-        if rows.any():
-            values[rows] = self._observed.concentrations(parameters).at(
-                probes.times[rows], probes.cells[rows]
-            )
+        values = probes.read(
+            heads, self._observed.concentrations(parameters) if probes.need_transport else None
+        )
         for row in np.flatnonzero(np.isnan(values)):
             cell = cell_name(probes.cells[row], self._observed.project.flow.layout.shape)
             raise RunFailed("observed cell is dry", f"Observation {row + 1} is at {cell}.")

@@ -1,8 +1,12 @@
 """A transport model for MT3D-USGS, fed by a link file (FTL) or by the outputs of MODFLOW 6 (FT6).
 
-Only the name file and BTN are understood, and only BTN's output settings and limits are changed: our cells
-become the observation points, inactive cells get a marker that no concentration can be taken for, and the cap
-on the number of steps is lifted, since it stops the fastest fields, which are the hazardous ones.
+Only the name file, BTN and the solvers' limits are understood, and only output settings and limits are
+changed: our cells are recorded at every step, inactive cells get a marker that no concentration can be taken
+for, and the cap on the number of steps is lifted, since it stops the fastest fields, which are the hazardous
+ones.
+
+The cells are recorded as BTN's observation points, whose output has five digits, or if `precise` through the
+TOB package, whose output is binary. Neither changes the steps, as saving whole fields at every step would.
 """
 
 import re
@@ -13,30 +17,28 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.bundle import Edit, Patch, Stage
 from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word
+from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines
 from postrisk_mpi.models.modflow.layout import HUGE, Enough, Period, Timeline, check_shape
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.name_file import NameFile, entries
-from postrisk_mpi.models.modflow.outputs import ObservationFile, require_time
+from postrisk_mpi.models.modflow.outputs import ObservationFile, TobFile, require_time
+from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog, stream_verdicts, streams_converged
 
-# The defaults; the species' number is added to the last two.
-_BTN_UNIT, _FIELD_UNITS, _POINT_UNITS = (
-    1,
-    200,
-    400,
-)
+_BTN_UNIT = 1  # the default
+_FIELD_UNITS, _POINT_UNITS = 200, 400  # the species' number is added to these
 _MAX_STEPS = 999_999_999  # MXSTRN; the time limit ends a run that takes too many
 
 
 class Mt3d:
     def __init__(self, stage: Stage, name: str, flow: Modflow2005 | Modflow6, species: int) -> None:
         self.bundle = bundle = stage.bundle
-        self.programs: tuple[str, ...] = programs.MT3D
+        self.programs: tuple[str, ...] = programs.MT3D + programs.MT3DMS
         source = bundle.open(name)
         _link(stage, source, flow)
         self.names = names = NameFile(stage, source, links=("FTL", "FT6"))
@@ -46,26 +48,29 @@ class Mt3d:
         reader = ArrayReader(bundle, units, mt3d=True)
         text = reader.open(btn.name)
         count = self._read_arrays(reader, text, species)
+        # With UZT, the water above the water table has a concentration that means something.
+        self.marks_dry_cells = bool(names.get("UZT", "UZT2")) or not (
+            self._through_dry_cells or names.get("FT6")
+        )
         self._read_output(text)
         self._read_periods(text, count)
         self._field_unit, self._point_unit = _FIELD_UNITS + species, _POINT_UNITS + species
         self._own_fields = names.on_unit(self._field_unit) or names.on_unit(-self._field_unit)
         self.fields, self._points = bundle.fresh("postrisk.ucn"), bundle.fresh("postrisk.obs")
+        self.precise, self._species = False, species
+        self._tob, self._tob_units = bundle.fresh("postrisk_tob"), [names.free_unit() for _ in range(3)]
+        self._gcg = Gcg.read(bundle.open(names.need("GCG").name))
+        streams = names.get("SFT")
+        verdicts = stream_verdicts(bundle.open(streams.name)) if streams else None
+        self._stream_verdicts = [verdicts] if verdicts else []
 
     def saving_fields(self) -> Patch:
-        return Patch([self._field_entry(), self._output_line(True)])
+        return Patch([self._field_entry(), self._output_line(True), *self._stream_verdicts])
 
     def observing(self, cells: Ints, fields: bool = False, at: float | None = None) -> Patch:
         points = np.stack(np.unravel_index(cells, self.active.shape), axis=1) + 1
-        lines = (f"{len(cells):10d}{1:10d}", *("{:10d}{:10d}{:10d}".format(*point) for point in points))
-        edits = [
-            self.names.placing(
-                self.names.on_unit(self._point_unit), f"DATA {self._point_unit} {self._points}"
-            ),
-            replace(self._observations, lines=lines),
-            self._output_line(fields),
-            *self._limits,
-        ]
+        recording = self._tob_package(points) if self.precise else self._observation_points(points)
+        edits = [*recording.edits, self._output_line(fields), *self._limits, *self._stream_verdicts]
         if fields:
             edits.append(self._field_entry())
         if at is not None:
@@ -74,33 +79,75 @@ class Mt3d:
             edits.append(replace(self._printing, lines=(f"{len(times):10d}", *rows)))
         elif not self._print_times:  # those shape the steps; a field every so many steps only fills the disk
             edits.append(replace(self._printing, lines=(f"{0:10d}",)))
-        return Patch(edits)
+        return Patch(edits, recording.files)
 
-    def run(
-        self, program: Path | None, folder: Path, time_limit: float, until: Callable[[], bool] | None = None
-    ) -> None:
-        assert program
-        programs.run_mt3d(program, self.names.name, folder, time_limit, self.listing, until)
+    def run(self, program: Path | None, folder: Path, time_limit: float) -> None:
+        self._run(program, folder, time_limit, GcgLog(folder / runner.OUTPUT, self._gcg), None)
 
     def follow(
         self, program: Path | None, folder: Path, time_limit: float, cells: Ints, enough: Enough | None
     ) -> tuple[Floats, Floats]:
-        file = ObservationFile(folder / self._points, len(cells))
+        file: TobFile | ObservationFile = ObservationFile(folder / self._points, len(cells))
+        if self.precise:
+            file = TobFile(folder / f"{self._tob}.pst", max(len(cells), 2))
+        log = GcgLog(folder / runner.OUTPUT, self._gcg)
         times, values = np.empty(0), np.empty((0, len(cells)))
+        if self._stream_verdicts:
+            enough = None  # those are in the listing, which is complete only at the end
 
         def done() -> bool:
             nonlocal times, values
             new_times, new_values = file.more()
-            times, values = np.concatenate([times, new_times]), np.concatenate([values, new_values])
-            # A step is written before its convergence is judged, so only the next one vouches for it.
-            return enough is not None and len(times) > 1 and enough(times[:-1], values[:-1])
+            times = np.concatenate([times, new_times])
+            values = np.concatenate([values, new_values[:, : len(cells)]])
+            if enough is None:
+                return False
+            steps = min(len(times), log.converged_steps())
+            return steps > 0 and enough(times[:steps], values[:steps])
 
-        self.run(program, folder, time_limit, done if enough else None)
-        if not done():
-            if not len(times):
-                raise RunFailed("no output", f"{self._points} is missing or holds no step.")
-            require_time(times[-1], self.timeline.end)
+        self._run(program, folder, time_limit, log, done if enough else None)
+        if done():
+            steps = log.converged_steps()
+            return times[:steps], values[:steps]
+        if not len(times):
+            raise RunFailed("no output", f"{file.path.name} is missing or holds no step.")
+        require_time(times[-1], self.timeline.end)
         return times, values
+
+    def _run(
+        self,
+        program: Path | None,
+        folder: Path,
+        time_limit: float,
+        log: GcgLog,
+        until: Callable[[], bool] | None,
+    ) -> None:
+        assert program
+        programs.run_mt3d(program, self.names.name, folder, time_limit, self.listing, until, log)
+        if self._stream_verdicts and not streams_converged(folder / self.listing):
+            raise RunFailed("SFT did not converge", "Raise MXITERSF or CCLOSESF in the SFT file.")
+
+    def _observation_points(self, points: Ints) -> Patch:
+        lines = (f"{len(points):10d}{1:10d}", *("{:10d}{:10d}{:10d}".format(*point) for point in points))
+        entry = f"DATA {self._point_unit} {self._points}"
+        own = self.names.on_unit(self._point_unit)
+        return Patch([self.names.placing(own, entry), replace(self._observations, lines=lines)])
+
+    def _tob_package(self, points: Ints) -> Patch:
+        """A time of -1 asks for every step, and a weight of -1 keeps the points out of the text output."""
+        unit, text_unit, binary_unit = self._tob_units
+        points = np.resize(points, (max(len(points), 2), 3))
+        lines = [
+            f"{len(points)} 0 0",
+            f"{self._tob} {text_unit} 0 {binary_unit}",
+            f"{len(points)} 1.0 0 0 0",
+            *(f"{TobFile.NAME} {k} {i} {j} {self._species} -1 0 0 -1 0" for k, i, j in points),
+        ]
+        edits = [
+            self.names.placing(self.names.get("TOB"), f"TOB {unit} {self._tob}"),
+            replace(self._observations, lines=(f"{0:10d}{1:10d}",)),
+        ]
+        return Patch(edits, {self._tob: join_lines(lines)})
 
     def _field_entry(self) -> Edit:
         return self.names.placing(self._own_fields, f"DATA(BINARY) {self._field_unit} {self.fields}")
@@ -112,8 +159,11 @@ class Mt3d:
         """Read up to the initial concentrations, and return the number of stress periods."""
         source.line("the heading")
         source.line("the heading")
+        options = ""
         while not re.match(r"\d", first_word(line := source.line("the grid's size"))):
-            reader.mt3d &= line.startswith("#") or "MODFLOWSTYLEARRAYS" not in line.upper()
+            options += "" if line.startswith("#") else line.upper()
+        reader.mt3d = "MODFLOWSTYLEARRAYS" not in options
+        self._through_dry_cells = "DRYCELL" in options
         sizes = columns(line, (10,) * 5)
         layers, rows, width, periods = (source.whole(size, "NLAY, NROW, NCOL and NPER") for size in sizes[:4])
         shape = check_shape(source, layers, rows, width)

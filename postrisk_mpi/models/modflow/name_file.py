@@ -1,5 +1,9 @@
-"""The name files of MODFLOW-2005, NWT and MT3D: a type, a unit number and a file on each line."""
+"""The name files of MODFLOW-2005, NWT and MT3D: a type, a unit number and a file on each line.
 
+Where a type or a unit is listed twice, the programs open both files and use the last.
+"""
+
+import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +12,9 @@ from postrisk_mpi.models.modflow.bundle import Edit, Stage
 from postrisk_mpi.models.modflow.fortran import Lines, first_word, words
 
 _LISTING_UNITS = (5, 6)  # the programs keep these for the keyboard and the screen
+_NAMING_FILES = ("HSS", "RCT", "TOB", "MNW1")  # packages that name files other than by OPEN/CLOSE
 _OPEN_CLOSE = re.compile(rb"open/close", re.IGNORECASE)
+_ARRAY_LINE = re.compile(r"[-+.,*\d\sEDed]*")
 
 
 @dataclass(frozen=True)
@@ -39,13 +45,24 @@ class NameFile:
                 name = stage.take(source, 2)
                 self._follow(name, kind)
             self.entries.append(Entry(kind, unit, name, source.at - 1))
+        self._opened = set(stage.inputs.values())
         for kind, unit, rest in entries(source):
             if kind.startswith("DATA"):
                 self.entries.append(Entry(kind, unit, self._data(source, kind, unit, rest), source.at - 1))
         stage.save(source)
+        for entry in self.entries:
+            if not entry.kind.startswith("DATA") and (last := self.need(entry.kind)) is not entry:
+                logging.getLogger("postrisk").warning(
+                    f"{source.origin} lists {entry.kind} twice. The program uses line {last.line + 1} and "
+                    f"ignores line {entry.line + 1}, and so does postrisk."
+                )
+
+    def all(self, *kinds: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry.kind in kinds]
 
     def get(self, *kinds: str) -> Entry | None:
-        return next((entry for entry in self.entries if entry.kind in kinds), None)
+        """The entry of these types that the program uses."""
+        return next(reversed(self.all(*kinds)), None)
 
     def need(self, *kinds: str) -> Entry:
         if entry := self.get(*kinds):
@@ -55,7 +72,8 @@ class NameFile:
         )
 
     def on_unit(self, unit: int) -> Entry | None:
-        return next((entry for entry in self.entries if entry.unit == unit), None)
+        on_unit = (entry for entry in self.entries if entry.unit == unit)
+        return max(on_unit, key=lambda entry: entry.line, default=None)
 
     def free_unit(self) -> int:
         unit = next(unit for unit in range(961, 100_000) if unit not in self._units)
@@ -72,7 +90,7 @@ class NameFile:
         status = rest[1].upper() if len(rest) > 1 else ""
         binary = "BINARY" in kind
         if status == "OLD":
-            return self.stage.take(source, 2, binary)
+            return self._own_copy(source, self.stage.take(source, 2, binary))
         read = self._is_read(unit, binary)
         if status == "REPLACE" or (binary and not read):
             return self.stage.output(source, 2)
@@ -81,7 +99,19 @@ class NameFile:
         name = self.stage.take_if_there(source, 2, binary)
         if name and not read:
             self.stage.bundle.doubtful.add(name)
+        elif name:
+            name = self._own_copy(source, name)
         return name or self.stage.output(source, 2)
+
+    def _own_copy(self, source: Lines, name: str) -> str:
+        """Give a unit its own copy of a file that is also open on another unit, or read by OPEN/CLOSE.
+
+        Each reader keeps its own place in the file, and the uncertain array is cut out of one copy only.
+        """
+        if name not in self._opened:
+            self._opened.add(name)
+            return name
+        return self.stage.point(source, 2, self.stage.bundle.duplicate(name))
 
     def _is_read(self, unit: int, binary: bool) -> bool:
         """Whether a control record in some package names the unit."""
@@ -95,7 +125,7 @@ class NameFile:
 
     def _follow(self, name: str, kind: str) -> None:
         """Follow the file names within a package."""
-        if kind not in ("HSS", "TOB", "MNW1") and not _OPEN_CLOSE.search(self.stage.bundle.files[name]):
+        if kind not in _NAMING_FILES and not _OPEN_CLOSE.search(self.stage.bundle.files[name]):
             return
         source = self.stage.bundle.open(name)
         records = 0
@@ -109,11 +139,18 @@ class NameFile:
                 self.stage.take_if_there(source, 1, "(BINARY)" in line.upper())
             elif kind == "HSS" and not re.fullmatch(r"[-+.\dED]+", first):
                 self.stage.take_if_there(source, 0)  # the definition of a source
+            elif kind == "RCT" and not _ARRAY_LINE.fullmatch(line):
+                self._take_line(source)  # the file of a kinetic reaction (IREACTION = 2)
             elif kind == "TOB" and records == 2:
                 self.stage.output(source, 0)  # the root of its outputs' names
             elif kind == "MNW1":
                 source.lines[source.at - 1] = re.sub(r"(?i)\b(FILE:|PREFIX:)\s*\S*[\\/]", r"\1", line)
         self.stage.save(source)
+
+    def _take_line(self, source: Lines) -> None:
+        """Copy in the file whose name is the whole line last read, blanks and all, if there is one."""
+        if path := self.stage.find(source.lines[source.at - 1].strip()):
+            source.lines[source.at - 1] = self.stage.local(self.stage.add(path))
 
 
 def entries(source: Lines) -> Iterator[tuple[str, int, list[str]]]:

@@ -8,6 +8,7 @@ import functools
 import math
 import re
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -57,10 +58,7 @@ def read_arrays(path: Path, text: str | None = None) -> Arrays:
 
     A file may hold several kinds of array: `text`, such as "HEAD", picks one. The default is the first.
     """
-    data = _read(path)
-    record = _record(data)
-    if record is None or len(data) % record.itemsize:
-        raise RunFailed("output cut short", f"{path.name} is not a whole number of binary arrays.")
+    data, record = _read_records(path)
     records = np.frombuffer(data, record)
     names = [name.strip().upper() for name in records["text"].tolist()]
     wanted = text.upper().encode() if text else names[0]
@@ -81,6 +79,17 @@ def read_arrays(path: Path, text: str | None = None) -> Arrays:
     return Arrays(times[begins], filled, tuple(layers.tolist()))
 
 
+def copy_steps(source: Path, target: Path, wanted: Callable[[int, int, bool], bool]) -> None:
+    """Copy the records of a head file for which `wanted(period, step, is the period's last step)` is true."""
+    data, record = _read_records(source)
+    stamps = [struct.unpack_from("<2i", stamp) for stamp in np.frombuffer(data, record)["stamp"].tolist()]
+    last_steps = {period: step for step, period in stamps}
+    with open(target, "wb") as file:
+        for index, (step, period) in enumerate(stamps):
+            if wanted(period, step, step == last_steps[period]):
+                file.write(data[index * record.itemsize : (index + 1) * record.itemsize])
+
+
 class ObservationFile:
     """MT3D's observation file, read as it grows: for each step its number, its time and the points' values.
 
@@ -95,12 +104,7 @@ class ObservationFile:
 
     def more(self) -> tuple[Floats, Floats]:
         """The times and the values (times, points) of the whole steps written since the last call."""
-        try:
-            with open(self.path, "rb") as file:
-                file.seek(self._offset)
-                text = file.read()
-        except FileNotFoundError:
-            text = b""
+        text = _read_from(self.path, self._offset)
         text = text[: text.rfind(b"\n") + 1]
         title = text.find(b"\n") + 1 if self._offset == 0 else 0
         self._offset += len(text)
@@ -114,6 +118,54 @@ class ObservationFile:
         except ValueError as error:
             raise RunFailed("unreadable output", f"{self.path.name}: {error}") from None
         return numbers[:, 0], numbers[:, 1:]
+
+
+class TobFile:
+    """The binary output of MT3D's TOB package, read as it grows. It has every digit that the program has.
+
+    After a title, each step has a record for each point: a name of 12 characters, the time and the value.
+    There must be two points or more.
+    """
+
+    NAME = "postrisk"  # of every point
+
+    def __init__(self, path: Path, points: int) -> None:
+        self.path = path
+        self.points = points
+        self._offset = 0
+        self._record: np.dtype[Any] | None = None
+
+    def more(self) -> tuple[Floats, Floats]:
+        """The times and the values (times, points) of the whole steps written since the last call."""
+        data = _read_from(self.path, self._offset)
+        if self._record is None:
+            # The places of the first two names show the precision, and whether records have markers.
+            first = data.find(self.NAME.encode())
+            second = data.find(self.NAME.encode(), first + 1)
+            if first < 0 or second < 0:
+                return np.empty(0), np.empty((0, self.points))
+            marker = 0 if first == len("MT3DMS_TOB_5.00") else 4
+            size = (second - first - 12 - 2 * marker) // 2
+            if size not in (4, 8):
+                raise RunFailed("unreadable output", f"{self.path.name} has records of an unknown form.")
+            layout = {"names": ["time", "value"], "offsets": [marker + 12, marker + 12 + size]}
+            self._record = np.dtype({**layout, "formats": [f"<f{size}"] * 2, "itemsize": second - first})  # type: ignore[call-overload]
+            self._offset = first - marker
+            data = data[self._offset :]
+        steps = len(data) // (self._record.itemsize * self.points)
+        records = np.frombuffer(data, self._record, steps * self.points).reshape(steps, self.points)
+        self._offset += records.nbytes
+        return records["time"][:, 0].astype(float), records["value"].astype(float)
+
+
+def _read_from(path: Path, offset: int) -> bytes:
+    """The rest of a file; nothing if it is not there yet."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            file.seek(offset)
+            return file.read()
+    except FileNotFoundError:
+        return b""
 
 
 def read_observations(path: Path, points: int) -> tuple[Floats, Floats]:
@@ -157,15 +209,15 @@ def _number(word: bytes) -> float:
         return float(_BARE_EXPONENT.sub(b"E", word))
 
 
-def _read(path: Path) -> bytes:
-    try:
-        with open(path, "rb", buffering=0) as file:
-            data = file.read()
-    except FileNotFoundError:
-        data = b""
+def _read_records(path: Path) -> tuple[bytes, np.dtype[Any]]:
+    """A file of binary arrays, and the layout of its records."""
+    data = _read_from(path, 0)
     if not data:
         raise RunFailed("no output", f"{path.name} is missing or empty.")
-    return data
+    record = _record(data)
+    if record is None or len(data) % record.itemsize:
+        raise RunFailed("output cut short", f"{path.name} is not a whole number of binary arrays.")
+    return data, record
 
 
 def _record(data: bytes) -> np.dtype[Any] | None:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.control import ArrayReader
 from postrisk_mpi.models.modflow.fortran import WORD, Lines, first_word, words
@@ -37,14 +38,12 @@ class Parameters:
     removal: list[Edit] = field(default_factory=list)  # takes the parameters of HK out of the model
 
 
-def read_parameters(
-    reader: ArrayReader, names: NameFile, source: Lines, shape: Shape, count_line: int
-) -> Parameters:
+def read_parameters(tables: "Tables", source: Lines, shape: Shape, count_line: int) -> Parameters:
     """Read the definitions that come next in `source`. Their number is the third word of `count_line`."""
     first = source.lines[count_line]
     count = source.whole([*words(first), "", ""][2], "the number of parameters")
     found, total = Parameters(), np.zeros(shape, np.float32)
-    tables, used = None, set()
+    used = set()
     for _ in range(count):
         start = source.at
         name, kind, text, clusters = [*words(source.line("the parameters").upper()), "", "", "", ""][:4]
@@ -52,13 +51,12 @@ def read_parameters(
         for _ in range(source.whole(clusters, "NCLU")):
             line = source.line(f"the parameter {name}")
             if kind == "HK":
-                tables = tables or _Tables(reader, names, shape)
                 value = tables.values.get(name[:_NAME_LENGTH], source.value(text, name))
                 tables.add(total, value, source, words(line.upper()))
         if kind == "HK":
             used.add(name[:_NAME_LENGTH])
             found.removal.append(Edit(source.name, start, source.at))
-    if tables:
+    if used:
         number = list(WORD.finditer(first))[2]
         line = f"{first[: number.start()]}{count - len(found.removal)}{first[number.end() :]}"
         found.removal += [Edit(source.name, count_line, count_line + 1, (line,)), *tables.without(used)]
@@ -66,33 +64,43 @@ def read_parameters(
     return found
 
 
-class _Tables:
-    """The multiplier arrays (MULT), the zones (ZONE) and the values that overrule the package's (PVAL)."""
+class Tables:
+    """The multiplier arrays (MULT), the zones (ZONE) and the values that overrule the package's (PVAL).
+
+    The programs read these before the aquifer properties, and may do so from the same unit. So they are read
+    here whether or not HK uses them; but one that cannot be read is an error only if it does.
+    """
 
     def __init__(self, reader: ArrayReader, names: NameFile, shape: Shape) -> None:
         self.names = names
         self.multipliers = {"NONE": np.ones(shape[1:], np.float32)}
         self.zones: dict[str, Floats] = {}
         self.values: dict[str, float] = {}
-        for kind in ("MULT", "ZONE", "PVAL"):
-            entry = names.get(kind)
-            if entry is None:
-                continue
-            source = reader.open(entry.name)
-            for _ in range(source.whole(first_word(source.heading(kind)), kind)):
-                name, rest = [*words(source.line(kind).upper()), "", ""][:2]
-                name = name[:_NAME_LENGTH]
-                if kind == "PVAL":
-                    self.values[name] = source.value(rest, name)
-                elif kind == "ZONE":
-                    self.zones[name] = reader.read(source, shape[1:], name, integer=True).values
-                elif rest == "FUNCTION":
-                    self.multipliers[name] = self._function(source)
-                else:
-                    self.multipliers[name] = reader.read(source, shape[1:], name).values.astype(np.float32)
+        self._error: InputError | None = None
+        try:
+            for entry in filter(None, map(names.get, ("MULT", "ZONE", "PVAL"))):
+                self._read(reader, reader.open(entry.name), entry.kind, shape[1:])
+        except InputError as error:
+            self._error = error
+
+    def _read(self, reader: ArrayReader, source: Lines, kind: str, shape: tuple[int, int]) -> None:
+        """A name that is defined twice means its first definition."""
+        for _ in range(source.whole(first_word(source.heading(kind)), kind)):
+            name, rest = [*words(source.line(kind).upper()), "", ""][:2]
+            name = name[:_NAME_LENGTH]
+            if kind == "PVAL":
+                self.values[name] = source.value(rest, name)
+            elif kind == "ZONE":
+                self.zones.setdefault(name, reader.read(source, shape, name, integer=True).values)
+            elif rest == "FUNCTION":
+                self.multipliers.setdefault(name, self._function(source))
+            else:
+                self.multipliers.setdefault(name, reader.read(source, shape, name).values.astype(np.float32))
 
     def add(self, total: NDArray[np.float32], value: float, source: Lines, cluster: list[str]) -> None:
         """Add one cluster: a layer, a multiplier array, a zone array and zone numbers."""
+        if self._error:
+            raise self._error
         layer, multiplier, zone, *rest = [*cluster, "", "", ""]
         index, zone = source.whole(layer, "the layer") - 1, zone[:_NAME_LENGTH]
         if not 0 <= index < len(total) or (zone != "ALL" and zone not in self.zones):
@@ -110,7 +118,7 @@ class _Tables:
             return []
         kept = [f"{name} {value!r}" for name, value in self.values.items() if name not in gone]
         if not kept:
-            return [self.names.placing(entry, "#")]
+            return [self.names.placing(each, "#") for each in self.names.all("PVAL")]
         return [Edit(entry.name, 0, sys.maxsize, (str(len(kept)), *kept))]
 
     def _multiplier(self, source: Lines, name: str) -> NDArray[np.float32]:

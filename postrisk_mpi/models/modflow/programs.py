@@ -8,28 +8,41 @@ over an old file without shortening it, and leave it alone when they fail.
 import contextlib
 import itertools
 import os
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
+from postrisk_mpi.models.modflow.solvers import GcgLog
 
 MODFLOW = ("mfnwt", "mf2005")  # either runs MODFLOW-2005 input
 MODFLOW6 = ("mf6",)
 MT3D = ("mt3dusgs",)
+MT3DMS = ("mt3dms",)  # tried if MT3D-USGS is missing or does not run the model
+
+_ONLY_NWT = {"UPW", "NWT", "AG"}
+_USUALLY_2005 = {"PCGN", "GMG"}  # solvers that most builds of MODFLOW-NWT leave out
 
 _FLOW_COMPLAINTS = dict.fromkeys(
     (b"to meet solver convergence criteria", b"failed to converge in time step"), "MODFLOW did not converge"
 )
-_MF6_COMPLAINTS = dict.fromkeys(
-    (b"convergence failure", b"did not converge for stress period", b"to meet solver convergence criteria"),
-    "MODFLOW 6 did not converge",
-)
+# Its other lines about convergence are warnings, or concern an attempt that adaptive time steps then repeat.
+_MF6_COMPLAINTS = {b"simulation convergence failure": "MODFLOW 6 did not converge"}
+MT3D_UNCONVERGED = "MT3D-USGS did not converge"
 _MT3D_COMPLAINTS = {
-    b"failed to converge": "MT3D-USGS did not converge",
-    b"failure to converge": "MT3D-USGS did not converge",
+    b"failed to converge": MT3D_UNCONVERGED,
+    b"failure to converge": MT3D_UNCONVERGED,
     b"transport steps exceeds": "MT3D-USGS ran out of steps (MXSTRN)",
 }
+_ECHOED = re.compile(rb"\s*[#!|]")  # the listing repeats the modeller's comments and headings
+
+
+def modflow_for(packages: set[str]) -> tuple[str, ...]:
+    """The programs that may run a name file with these packages, the likeliest first."""
+    if packages & _ONLY_NWT:
+        return ("mfnwt",)
+    return MODFLOW[::-1] if packages & _USUALLY_2005 else MODFLOW
 
 
 def remove(folder: Path, names: Iterable[str | Path]) -> None:
@@ -64,12 +77,15 @@ def run_mt3d(
     time_limit: float,
     listing: str | None = None,
     until: Callable[[], bool] | None = None,
+    log: GcgLog | None = None,
 ) -> None:
     """Run MT3D-USGS, to its end or `until` its output has all that the caller needs.
 
     What the program does after that point is not judged, since how far it gets depends on timing. It writes a
     step's output before it stops for failing to converge in it, so `until` must wait for one step more.
+    With a `log`, the steps that the program does not check are judged too.
     """
+    remove(folder, [runner.OUTPUT])  # or the log would read what the last program printed
     try:
         output = runner.run([exe, name_file], folder, time_limit, shielded=True, until=until).output
     except RunFailed:
@@ -78,6 +94,10 @@ def run_mt3d(
         raise
     if not (until and until()):
         _judge("MT3D-USGS", "Program completed." in output, output, _MT3D_COMPLAINTS, folder, listing)
+        if log and log.failed():
+            raise RunFailed(
+                MT3D_UNCONVERGED, f"GCG ran out of iterations in step {log.converged_steps() + 1}."
+            )
 
 
 def _judge(
@@ -87,7 +107,9 @@ def _judge(
     printed = [output.encode().lower()] if whole else _blocks(folder, runner.OUTPUT)
     for block in itertools.chain(printed, _blocks(folder, listing)):
         for phrase, cause in complaints.items():
-            if phrase in block:
+            if phrase in block and any(
+                phrase in line and not _ECHOED.match(line) for line in block.splitlines()
+            ):
                 raise RunFailed(cause, _ending(output))
     if not ended:
         detail = _ending(output)

@@ -16,7 +16,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.bundle import Bundle, Files, Patch, Stage
-from postrisk_mpi.models.modflow.layout import HUGE, Flow, Slot, Transport
+from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, Flow, Slot, Transport
 from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.mt3d import Mt3d
@@ -35,6 +35,10 @@ class Programs:
     transport: Path | None  # None if there is no transport, or if it runs within the flow simulation
     time_limit: float
 
+    @property
+    def names(self) -> str:
+        return " and ".join(dict.fromkeys(path.name for path in (self.flow, self.transport) if path))
+
 
 @dataclass(eq=False)
 class Project:
@@ -48,13 +52,35 @@ class Project:
     binary: bool = True  # whether the program takes our binary arrays; the proof finds out
     saves_heads: bool = True  # whether the user's output control does; likewise
 
+    def __post_init__(self) -> None:
+        if self.heads_tell_dry_cells:
+            self.head_cells = np.union1d(self.head_cells, self.concentration_cells)
+
+    @property
+    def heads_tell_dry_cells(self) -> bool:
+        """Whether a concentration may be that of a cell without water, as under MODFLOW 6's NEWTON."""
+        if self.transport is None or self.transport.marks_dry_cells or not len(self.concentration_cells):
+            return False
+        return bool(np.isfinite(self.flow.layout.dry_below).any())
+
+    def flow_steps(self, flow_times: Floats, times: Floats) -> Ints:
+        """The flow step that each transport step lies in. Steady periods may be longer in transport."""
+        assert self.transport
+        own, theirs = self.flow.layout.timeline.period_ends, self.transport.timeline.period_ends
+        times = times * (1 - (1e-6 if self.transport.precise else FIVE_DIGITS))
+        if len(own) == len(theirs):
+            times = np.interp(times, [0.0, *theirs], [0.0, *own])
+        return np.minimum(np.searchsorted(flow_times, times), len(flow_times) - 1)
+
     @property
     def bundle(self) -> Bundle:
         return self.flow.stage.bundle
 
     def layers(self, thorough: bool = False) -> list[int]:
         """The layers whose heads are saved: at least one, to see the run end, and for the proof some more."""
-        _, rows, columns = self.flow.layout.shape
+        layers, rows, columns = self.flow.layout.shape
+        if thorough and self.heads_tell_dry_cells:
+            return list(range(layers))
         recorded = {*(self.head_cells // (rows * columns)).tolist()}
         return sorted(
             recorded.union(self.uncertain.layers) if thorough else recorded or self.uncertain.layers[:1]
@@ -109,7 +135,8 @@ class Workspace:
         flow, cells = self.project.flow, self.project.head_cells
         layout, saved = flow.layout, self.saved_heads(flow.heads)
         times = layout.timeline.step_ends()
-        if len(times) != len(saved.times) or not np.allclose(times, saved.times, rtol=1e-3, atol=0.0):
+        rounding = 1e-3 if saved.values.dtype == np.float32 else 1e-7
+        if len(times) != len(saved.times) or not np.allclose(times, saved.times, rtol=rounding, atol=0.0):
             times = saved.times  # the program chose its own steps
             require_time(times[-1], layout.timeline.end)
         layer, row, column = np.unravel_index(cells, layout.shape)
@@ -125,16 +152,45 @@ class Workspace:
         """Run transport on the last flow, to the end or until the outcome is `decided`."""
         project, transport, cells = self.project, self.project.transport, self.project.concentration_cells
         assert transport
-        start = transport.start.ravel()[cells]
+        timeline, start = transport.timeline, transport.start.ravel()[cells]
+        heads = self.heads().of(cells) if project.heads_tell_dry_cells else None
+        if heads:
+            start = np.where(np.isnan(heads.values[0]), np.nan, start)
 
         def series(times: Floats, values: Floats) -> Series:
-            wet = np.where(np.abs(values) < HUGE, values, np.nan)
-            return Series(cells, times, wet, start, transport.timeline.steady(times))
+            if any(period.steady for period in timeline.periods):  # values jump at the periods' ends
+                times = timeline.with_exact_ends(times)
+            dry = np.abs(values) >= HUGE
+            if heads:
+                dry |= np.isnan(heads.values[project.flow_steps(heads.times, times)])
+            return Series(cells, times, np.where(dry, np.nan, values), start, timeline.steady(times))
 
         self._clear(self._after_flow)
         enough = (lambda times, values: decided(series(times, values))) if decided else None
         program, time_limit = project.programs.transport, project.programs.time_limit
-        return series(*transport.follow(program, self.folder, time_limit, cells, enough))
+        times, values = transport.follow(program, self.folder, time_limit, cells, enough)
+        found = series(times, values)
+        # Steps after the deciding one are there or not by chance, so they must not fail the run.
+        numbers = ~np.isnan(values).any(axis=1)
+        if not numbers.all() and not (
+            enough and (good := int(numbers.argmin())) and enough(times[:good], values[:good])
+        ):
+            raise RunFailed("concentration is not a number", "The transport solver has broken down.")
+        return found
+
+    def field(self, time: float) -> Floats:
+        """The saved concentrations that are nearest to a time, with NaN in cells without water."""
+        project, flow = self.project, self.project.flow
+        assert project.transport
+        saved = read_arrays(self.folder / project.transport.fields)
+        step = np.abs(saved.times - min(time, saved.times[-1])).argmin()
+        values = saved.values[step].astype(float)
+        dry = ~(np.abs(values) < HUGE)
+        if project.heads_tell_dry_cells:
+            heads, cells = self.saved_heads(flow.heads), np.arange(values.size).reshape(values.shape)
+            now = heads.values[project.flow_steps(heads.times, saved.times[[step]])[0]].astype(float)
+            dry |= flow.marked(now, cells) | flow.layout.dry(now, cells)
+        return np.where(dry, np.nan, values)
 
     def _listed(self) -> list[str]:
         return [
@@ -173,7 +229,7 @@ def read_transport(
     if path and not own and not _is_simulation(path):
         stage = Stage(bundle, (path.parent, folder))
         if isinstance(flow, Modflow6):
-            flow.feeds_transport = True
+            flow.feed_transport()
         return Mt3d(stage, stage.add(path), flow, species)
     if not isinstance(flow, Modflow6):
         if path:
@@ -185,7 +241,7 @@ def read_transport(
     if path and not own:
         stage = Stage(bundle, (path.parent, folder), _SECOND)
         simulation = Simulation(stage, stage.add(path, wish=NAME_FILE), flow.stage)
-        flow.feeds_transport = True
+        flow.feed_transport()
     members = [member for member in simulation.members if member.kind == "GWT6"]
     members = [member for member in members if member.name_file == own] or members
     if not members and not path:

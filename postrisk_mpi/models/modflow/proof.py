@@ -2,13 +2,16 @@
 
 The untouched model is run, and then the patched one with the user's own values in our array files. Their
 heads must agree at every step that both save, and so must their last concentrations. Nothing else would show
-that a format was misread. The runs also tell which DATA files are old outputs, and whether the program's
-build can read our binary arrays; if it cannot, it gets text.
+that a format was misread. The runs also tell which executables run the model, which DATA files are old
+outputs, and whether the program's build can read our binary arrays; if it cannot, it gets text.
 """
 
+import hashlib
+import itertools
 import logging
 import os
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,11 +19,13 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.failures import RunFailed
+from postrisk_mpi.models.failures import RunFailed, TimedOut
 from postrisk_mpi.models.modflow.bundle import Files, Patch
-from postrisk_mpi.models.modflow.layout import HUGE, cell_name
+from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, cell_name
 from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays, require_time
-from postrisk_mpi.models.modflow.project import Project, Workspace
+from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
+from postrisk_mpi.models.modflow.project import Programs, Project, Workspace
+from postrisk_mpi.models.modflow.series import Series
 from postrisk_mpi.models.scratch import Scratch
 
 _TOLERANCE = 1e-4  # as a share of the range of the values
@@ -32,20 +37,35 @@ class _Results:
     concentrations: Floats | None  # the last field; NaN in inactive cells
 
 
-def prove(project: Project, scratch: Scratch) -> None:
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """What the model gives with the user's own values."""
+
+    heads: Series
+    concentrations: Series | None
+    digest: bytes  # of all the heads that were saved
+
+
+def digest(space: Workspace) -> bytes:
+    with open(space.folder / space.project.flow.heads, "rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def prove(project: Project, choices: Sequence[Programs], question: Question, scratch: Scratch) -> Baseline:
     """Raises InputError unless the two agree. Completes the project with what the runs show."""
-    folder = scratch.folder / "proof"
+    folder, transport = scratch.folder / "proof", project.transport
     try:
-        try:
-            expected = scratch.attempt(lambda: _untouched(project, folder))
-        except RunFailed as failure:
-            missing = "".join(f"{message}\n" for message in project.bundle.missing[:3])
-            raise InputError(
-                f"{missing}The model in {project.folder} does not run as it stands: {_told(failure)}\n"
-                "Make it run and converge on its own first."
-            ) from None
-        for binary in (True, False):
-            project.binary = binary
+        expected = _first_that_runs(project, choices, folder, scratch)
+        precisions: tuple[bool, ...] = (True,)
+        if transport and not transport.precise and expected.concentrations is not None:
+            # The other way is the fallback: MT3DMS, for one, takes only 200 observation points.
+            enough = five_digits_suffice(
+                transport, project.concentration_cells, expected.concentrations, question
+            )
+            precisions = (False, True) if enough else (True,)
+        for project.binary, precise in itertools.product((True, False), precisions):
+            if transport:
+                transport.precise = precise
             try:
                 return scratch.attempt(lambda: _patched(project, folder, expected))
             except RunFailed as failure:
@@ -57,6 +77,29 @@ def prove(project: Project, scratch: Scratch) -> None:
         )
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _first_that_runs(
+    project: Project, choices: Sequence[Programs], folder: Path, scratch: Scratch
+) -> _Results:
+    """Run the untouched model with each choice of executables until one succeeds, and keep that choice."""
+    failures: dict[str, RunFailed] = {}
+    for project.programs in choices:
+        try:
+            return scratch.attempt(lambda: _untouched(project, folder))
+        except RunFailed as failure:
+            failures[project.programs.names] = failure
+            if isinstance(failure, TimedOut):  # chance must not choose the program
+                break
+    (names, first), *others = failures.items()
+    missing = "".join(f"{message}\n" for message in project.bundle.missing[:3])
+    tried = "".join(f"\nWith {other}: {failure.cause}." for other, failure in others)
+    absent = [name for name in project.flow.programs[:1] if not any(name in names for names in failures)]
+    remedy = f"Its packages may need {absent[0]}, which was not tried. " if absent else ""
+    raise InputError(
+        f"{missing}The model in {project.folder} does not run as it stands: {_told(first)}\n"
+        f"That was with {names}.{tried}\n{remedy}Make it run and converge on its own first."
+    )
 
 
 def _told(failure: RunFailed) -> str:
@@ -124,7 +167,7 @@ def _last_field(space: Workspace) -> Floats:
     return np.where(np.abs(last) < HUGE, last, np.nan)
 
 
-def _patched(project: Project, folder: Path, expected: _Results) -> None:
+def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
     space = _workspace(project, folder, project.patched(fields=True))
     space.run_flow(project.uncertain.base)
     series, heads = space.heads(), space.saved_heads(project.flow.heads)
@@ -142,30 +185,32 @@ def _patched(project: Project, folder: Path, expected: _Results) -> None:
             raise RunFailed(
                 "other heads", f"At time {time:g} they differ by {min(errors, default=np.inf):.3g}."
             )
-    dry = np.isnan(series.values).any(axis=0)
-
-    if expected.concentrations is not None:
-        series, last = space.concentrations(), _last_field(space)
+    flow_digest, solute = digest(space), None
+    dry = series.cells[np.isnan(series.values).any(axis=0)]
+    if project.transport and expected.concentrations is not None:
+        solute, last = space.concentrations(), _last_field(space)
         if error := _difference(last, expected.concentrations, expected.concentrations):
             raise RunFailed("other concentrations", f"At the end they differ by {error:.3g}.")
-        if error := _difference(series.values[-1], last.ravel()[series.cells], last):
+        wanted = space.field(np.inf).ravel()[solute.cells]
+        rounding = 0.0 if project.transport.precise else FIVE_DIGITS
+        if error := _difference(solute.values[-1], wanted, last, rounding):
             raise RunFailed(
                 "other concentrations", f"The observation points are {error:.3g} off their cells."
             )
-        dry = np.append(dry, np.isnan(series.values).any(axis=0))
-    if dry.any():
-        shape = project.flow.layout.shape
-        cell = np.append(project.head_cells, project.concentration_cells)[dry.argmax()]
+        dry = np.append(dry, solute.cells[np.isnan(solute.values).any(axis=0)])
+    if len(dry):
         logging.getLogger("postrisk").warning(
-            f"In the model in {project.folder} as it stands, the cell at {cell_name(cell, shape)} is dry at "
-            "some time. A dry cell fails an observation, and counts as the hazard for a head or drawdown."
+            f"In the model in {project.folder} as it stands, the cell at "
+            f"{cell_name(dry[0], project.flow.layout.shape)} is dry at some time. A dry cell fails an "
+            "observation, and counts as the hazard for a head or drawdown."
         )
+    return Baseline(series, solute, flow_digest)
 
 
-def _difference(found: Floats, wanted: Floats, scale: Floats) -> float:
+def _difference(found: Floats, wanted: Floats, scale: Floats, rounding: float = 0.0) -> float:
     """The largest difference where a value is wanted; 0 if it is within the tolerance."""
     scale = scale[np.abs(scale) < HUGE]
-    allowed = _TOLERANCE * np.ptp(scale) + 1e-5 * np.abs(scale).max() if scale.size else 0.0
+    allowed = _TOLERANCE * np.ptp(scale) + (1e-5 + rounding) * np.abs(scale).max() if scale.size else 0.0
     known = ~np.isnan(wanted)
     error = float(np.nan_to_num(np.abs(found[known] - wanted[known]), nan=np.inf).max(initial=0.0))
     return error if error > allowed else 0.0

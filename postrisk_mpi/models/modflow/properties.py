@@ -12,10 +12,9 @@ import numpy as np
 from postrisk_mpi.arrays import Bools
 from postrisk_mpi.models.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines, columns, words
+from postrisk_mpi.models.modflow.fortran import Lines, words
 from postrisk_mpi.models.modflow.layout import Shape, Slot, Stored
-from postrisk_mpi.models.modflow.name_file import NameFile
-from postrisk_mpi.models.modflow.parameters import read_parameters
+from postrisk_mpi.models.modflow.parameters import Tables, read_parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +27,10 @@ class Properties:
 
 
 def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, free: bool) -> Properties:
-    line = source.heading("item 1")
-    first = [*words(line), "", "", ""] if free else columns(line, (10, 10, 10))
-    marker, wetting = source.value(first[1], "HDRY"), source.whole(first[2], "IWDFLG")
+    source.heading("item 1")
+    source.at -= 1
+    first = source.free(6, "item 1") if free else source.formatted("(I10,F10.0,I10)", 3, "item 1")
+    marker, wetting = float(first[1]), bool(first[2])
     codes = source.free(shape[0], "Ltype") if free else source.formatted("(40I2)", shape[0], "Ltype")
     types = codes.astype(int) % 10
     reader.row(source, shape[0], "TRPY")
@@ -54,17 +54,18 @@ def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, 
 
 
 def read_lpf(
-    reader: ArrayReader, names: NameFile, source: Lines, shape: Shape, transient: bool, beds: Bools
+    reader: ArrayReader, tables: Tables, source: Lines, shape: Shape, transient: bool, beds: Bools, upw: bool
 ) -> Properties:
-    first = [*words(source.heading("item 1").partition("#")[0].upper()), "", ""]
+    # An option counts wherever it stands in the first 200 columns, also after a #.
+    first = [*words(source.heading("item 1")[:200].upper()), "", ""]
     marker, count_line = source.value(first[1], "HDRY"), source.at - 1
     types, _, anisotropy, ratios, wetting = (
         source.free(shape[0], name) for name in ("LAYTYP", "LAYAVG", "CHANI", "LAYVKA", "LAYWET")
     )
-    can_dry = types > 0 if names.get("UPW") or "THICKSTRT" in first else types != 0
+    can_dry = types > 0 if upw or "THICKSTRT" in first else types != 0
     if wetting.any():
         source.free(3, "WETFCT, IWETIT and IHDWET")
-    parameters = read_parameters(reader, names, source, shape, count_line)
+    parameters = read_parameters(tables, source, shape, count_line)
     arrays, can_wet = {}, np.zeros(shape, bool)
     for layer in range(shape[0]):
         present = {

@@ -1,5 +1,6 @@
 """A MODFLOW 6 simulation, and what its models have in common: grid, initial values and output control."""
 
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +31,33 @@ class Member:
     packages: dict[str, str]  # the first file of each type
 
 
+@dataclass(frozen=True)
+class SavedSteps:
+    """The settings of output control, such as ["FREQUENCY", "2"], by the period from which they hold."""
+
+    settings: dict[int, list[list[str]]]
+
+    @property
+    def all(self) -> bool:
+        starts = (["ALL"] in (words[:1] for words in lines) for lines in self.settings.values())
+        return 1 in self.settings and all(starts)
+
+    def include(self, period: int, step: int, last: bool) -> bool:
+        current = max((start for start in self.settings if start <= period), default=0)
+        for kind, *rest in filter(None, self.settings.get(current, [])):
+            numbers = [int(word) for word in itertools.takewhile(str.isdecimal, rest)]
+            saved = {
+                "ALL": True,
+                "FIRST": step == 1,
+                "LAST": last,
+                "FREQUENCY": any(every and step % every == 0 for every in numbers[:1]),
+                "STEPS": step in numbers,
+            }
+            if saved.get(kind):
+                return True
+        return False
+
+
 class Simulation:
     """Copies in a whole simulation. `flow` is the earlier simulation whose outputs its FMI packages read."""
 
@@ -56,6 +84,7 @@ class Simulation:
         tdis = stage.bundle.open(timing[0])
         options = blocks.settings(stage, tdis, "OPTIONS")
         self.time_units = _TIME_UNITS.get(options.get("TIME_UNITS", ""), "1")
+        self.start_date = options.get("START_DATE_TIME", "")
         count = tdis.whole(blocks.settings(stage, tdis, "DIMENSIONS").get("NPER", "1"), "NPER")
         periods = [read_period(text, found, False) for text, found in blocks.block(stage, tdis, "PERIODDATA")]
         if not 0 < count <= len(periods):
@@ -115,17 +144,28 @@ class GridModel:
             for text, found in blocks.block(stage, self.open("OC6"), "OPTIONS"):
                 if found[:2] == [variable, "FILEOUT"]:
                     self.own_output = stage.prefix + blocks.fields(text.lines[text.at - 1])[2]
-        self.output = self.own_output or stage.bundle.fresh(f"postrisk.{variable.lower()}", stage.prefix)
+        self.output = self.own_output or self.fresh_output()
+
+    def fresh_output(self) -> str:
+        return self.stage.bundle.fresh(f"postrisk.{self.variable.lower()}", self.stage.prefix)
+
+    def saved_steps(self) -> "SavedSteps":
+        """The steps at which the user's output control saves the variable."""
+        given = period_blocks(self.stage, self.open("OC6"))
+        wanted = ["SAVE", self.variable]
+        return SavedSteps(
+            {period: [words[2:] for words in lines if words[:2] == wanted] for period, lines in given}
+        )
 
     def open(self, kind: str) -> Lines:
         if kind not in self.member.packages:
             raise self.stage.bundle.open(self.member.name_file).error(f"the model has no {kind} package.")
         return self.stage.bundle.open(self.member.packages[kind])
 
-    def saving_all(self, budgets: bool) -> Patch:
+    def saving_all(self, output: str, budgets: bool) -> Patch:
         """Output control that saves the variable at every step and, with `budgets`, the user's budgets."""
         stage, edits = self.stage, []
-        options = [f"  {self.variable} FILEOUT {stage.local(self.output)}"]
+        options = [f"  {self.variable} FILEOUT {stage.local(output)}"]
         periods: dict[int, list[str]] = {1: []}
         if "OC6" not in self.member.packages:
             source = stage.bundle.open(self.member.name_file)

@@ -1,5 +1,6 @@
 import pytest
 
+from postrisk_mpi.case.columns import with_roles
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.modflow import ModflowSection, build
 from postrisk_mpi.case.tables import read_table
@@ -15,7 +16,7 @@ def load(tmp_path):
         table = None
         if data:
             (tmp_path / "data.csv").write_text(data)
-            table = read_table(tmp_path / "data.csv")
+            table = with_roles(read_table(tmp_path / "data.csv"))
         load.context = Context(
             tmp_path / "case.toml", Team.alone(), tmp_path / "failed", thresholds=thresholds
         )

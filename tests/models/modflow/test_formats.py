@@ -10,6 +10,7 @@ import pytest
 from models.modflow import sites
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.modflow.parameters import Tables
 
 pytestmark = pytest.mark.modflow
 
@@ -58,6 +59,15 @@ def named(definitions, entries="", count=1, vka="CONSTANT 1\n", **files):
     }
 
 
+MULTIPLIERS_FIRST = hk(
+    "EXTERNAL 40 1 (FREE) 0\n",
+    {
+        "k.dat": "9 9 9 9\n" * 2 + "1 2 3 4\n" * 2 + ROWS,
+        "m.mlt": "1\nM\nEXTERNAL 40 1 (FREE) 0\n",
+        "m.zon": "1\nZ\nEXTERNAL 40 1 (FREE) 0\n",
+    },
+    "ZONE 31 m.zon\nDATA 40 k.dat\nMULT 30 m.mlt\n",
+)
 WAYS = {
     "plain": {},
     "multiplier": hk("INTERNAL 0.5 (FREE) 0\n" + "3 4 8 5\n" * 2),
@@ -86,6 +96,30 @@ WAYS = {
     "one file for two arrays": hk(
         "OPEN/CLOSE k.dat 1 (FREE) 0\n", {"k.dat": ROWS}, "", "OPEN/CLOSE K.DAT 1 (FREE) 0\n"
     ),
+    "one file on two units": hk(
+        "EXTERNAL 40 1 (FREE) 0\n",
+        {"k.dat": ROWS},
+        "DATA 40 k.dat OLD\nDATA 41 k.dat OLD\n",
+        "EXTERNAL 41 1 (FREE) 0\n",
+    ),
+    "one file on a unit and by name": hk(
+        "EXTERNAL 40 1 (FREE) 0\n", {"k.dat": ROWS}, "DATA 40 k.dat OLD\n", "OPEN/CLOSE k.dat 1 (FREE) 0\n"
+    ),
+    "multipliers and zones first on the unit": MULTIPLIERS_FIRST,
+    "unreadable multipliers that HK does not use": hk(
+        f"INTERNAL 1 (FREE) 0\n{ROWS}",
+        {"m.mlt": "1\nM\nINTERNAL 1 '(BZ,4F2.0)' 0\n" + " 1 1 1 1\n" * 2},
+        "MULT 30 m.mlt\n",
+    ),
+    "LPF listed twice": {
+        "m.nam": CLASSIC["m.nam"].replace("LPF", "LPF 21 old.lpf\nLPF"),
+        "old.lpf": CLASSIC["m.lpf"],
+    },
+    "output control listed twice": oc("PERIOD 1 STEP 1\nPRINT HEAD\n", "OC 21 new.oc\n")
+    | {"new.oc": "PERIOD 1 STEP 1\n"},
+    "a comment about convergence": {
+        "m.dis": "# run 7 failed to converge in time step 2\n" + CLASSIC["m.dis"]
+    },
     "binary file": hk("OPEN/CLOSE k.bin 2 (BINARY) 0\n", {"k.bin": binary(K / 2)}),
     "subfolder with a space": hk("OPEN/CLOSE 'My arrays\\K.dat' 1 (FREE) 0\n", {"my arrays/k.dat": ROWS}),
     "outside the folder": hk("OPEN/CLOSE ..\\common\\m.lpf 1 (FREE) 0\n", {"../common/m.lpf": ROWS}),
@@ -116,6 +150,9 @@ WAYS = {
         "a HK 2 1\n1 M Z 1 2 0 3\nb hk 0.25 2\n1 F z 3 4  two zones\n1 F Z 4 3\n", count=2
     ),
     "parameter values": named("a HK 9 1\n1 M ALL\n", "PVAL 32 m.pval\n", pval="1\nA 2.0\n"),
+    "parameter values listed twice": named(
+        "a HK 9 1\n1 M ALL\n", "PVAL 33 m.old\nPVAL 32 m.pval\n", pval="1\nA 2.0\n", old="1\nA 5.0\n"
+    ),
     "parameter values of VK too": named(
         "v VK 3 1\n1 NONE ALL\na HK 9 1\n1 M ALL\n", "PVAL 32 m.pval\n", 2, "0\n", pval="2\nA 2.0\nV 1\n"
     ),
@@ -144,6 +181,12 @@ SIX_WAYS = {
         "m.npf": "# K\n"
         + NPF.format(" k layered ! all\n\n # one layer\n internal factor 0.5 iprn 1\n" + "3 4 8 5\n" * 2)
     },
+    "words after a constant": {
+        "m.npf": NPF.format(f" K\n INTERNAL\n{ROWS} K33\n CONSTANT 0.5 times the factor of 1998\n")
+    },
+    "factor after a comment mark": {"m.npf": NPF.format(" K\n INTERNAL # FACTOR 0.5\n" + "3 4 8 5\n" * 2)},
+    "K given twice": {"m.npf": NPF.format(f" K\n INTERNAL\n{ROWS} K\n CONSTANT 9\n")},
+    "a second block": {"m.npf": SIX["m.npf"] + "BEGIN GRIDDATA\n K\n CONSTANT 9\nEND GRIDDATA\n"},
     "file with a space": {
         "m.npf": NPF.format(" K\n OPEN/CLOSE '..\\my data\\K.txt' FACTOR 1\n"),
         "../my data/k.txt": ROWS,
@@ -267,18 +310,21 @@ def test_a_build_that_cannot_read_our_binary_arrays_gets_text(tmp_path, load):
     )
 
 
-def test_the_proof_stops_a_misread(tmp_path, load):
-    """A multiplier array comes first on the unit, which the reader of LPF does not know."""
-    files = {"k.dat": "9 9 9 9\n" * 2 + ROWS, "m.mlt": "1\nM\nEXTERNAL 40 1 (FREE) 0\n"}
-    write(
-        tmp_path / "model", CLASSIC | hk("EXTERNAL 40 1 (FREE) 0\n", files, "DATA 40 k.dat\nMULT 30 m.mlt\n")
-    )
+def test_the_proof_stops_a_misread(tmp_path, load, monkeypatch):
+    monkeypatch.setattr(Tables, "_read", lambda *_: None)  # so HK is looked for where the multipliers are
+    write(tmp_path / "model", CLASSIC | MULTIPLIERS_FIRST)
     with pytest.raises(InputError, match=r"not to the same results.*other heads"):
         load(DATA, **KEYS)
 
 
 REFUSED = {
     r"m.nam, line 4: HUF2 is not supported": {"m.nam": CLASSIC["m.nam"].replace("LPF", "HUF2")},
+    r"m.nam, line 7: VDF is not supported. It belongs to SEAWAT": {
+        "m.nam": "GLOBAL 3 m.glo\n" + CLASSIC["m.nam"] + "VDF 37 m.vdf\n"
+    },
+    r"m.nam, line 7: BTN .* SEAWAT": {"m.nam": "GLOBAL 3 m.glo\n" + CLASSIC["m.nam"] + "BTN 37 m.btn\n"},
+    r"m.nam, line 4: both LPF and UPW \(line 6\)": {"m.nam": CLASSIC["m.nam"] + "UPW 12 m.lpf\n"},
+    r"m.npf, line 6: K is read from a NetCDF file": SIX | {"m.npf": NPF.format(" K NETCDF\n")},
     r"m.nam, line 2: DISU is not supported": {"m.nam": CLASSIC["m.nam"].replace("DIS", "DISU")},
     r"m.nam, line 5: there is no file m.sip": {"m.nam": CLASSIC["m.nam"].replace("m.pcg", "m.sip")},
     r"lists no BCF6 or LPF or UPW file": {"m.nam": CLASSIC["m.nam"].replace("LPF 11 m.lpf\n", "")},

@@ -196,7 +196,9 @@ def test_observation_points_beyond_column_999(tmp_path, load):
     """Their numbers run together in the header of MT3D's observation file."""
     flow = flopy.modflow.Modflow("m", exe_name=None, model_ws=tmp_path / "model")
     flopy.modflow.ModflowDis(flow, 1, 1, 1001)
-    flopy.modflow.ModflowBas(flow, ibound=-1)
+    bound = np.full((1, 1, 1001), -1)
+    bound[..., 1] = 1  # with some flow, far from the observed cells
+    flopy.modflow.ModflowBas(flow, ibound=bound, strt=np.where(np.arange(1001) == 0, 2.0, 1.0)[None, None])
     flopy.modflow.ModflowLpf(flow)
     flopy.modflow.ModflowPcg(flow)
     flow.write_input()
@@ -266,7 +268,9 @@ BAD = {
     "data.csv, line 2: there is no kind 'flux'": {"data": f"{HEADER}flux,1,2,2,,0,1"},
     "data.csv, line 2: time 801 is outside the run": {"data": f"{HEADER}head,1,2,2,801,0,1"},
     "data.csv, line 2: .* is inactive": {"data": f"{HEADER}head,1,1,4,,0,1"},
-    "Rename the column 'type'": {"data": HEADER.replace("kind", "type") + "drawdown,1,2,2,,0,1"},
+    "line 3: there is no kind 'pumped'": {
+        "data": HEADER.replace("kind", "type") + "drawdown,1,2,2,,0,1\npumped,1,2,2,,0,1"
+    },
     "only one species": {"data": f"species,{HEADER}2,concentration,1,2,2,,0,1"},
 }
 

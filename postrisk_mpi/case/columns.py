@@ -1,0 +1,92 @@
+"""Giving each column of a table its role, so that the rest of the program can ask for "value" or "date".
+
+The case's own choice comes first, then a column that is called by the role itself, then the one column with
+a usual name for it. Where several have such names none is taken, and whoever needs the role says so.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+
+from postrisk_mpi.case import headers, units
+from postrisk_mpi.case.headers import ROLES, Header
+from postrisk_mpi.case.numerals import is_number
+from postrisk_mpi.case.tables import Table
+
+
+def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[str] = ()) -> Table:
+    """The table with its columns called by their roles. `chosen` gives the header of some roles."""
+    table = _with_units_row(table)
+    lowered = [header.lower() for header in table.headers]
+    parsed = [headers.parse(header) for header in table.headers]
+    for key, names in (("columns", chosen.values()), ("ignore", ignored)):
+        for name in names:
+            if name.strip().lower() not in lowered:
+                raise table.error(
+                    None, f"data.{key} names the column {name!r}, but the header has {table.listed}."
+                )
+    left_out = {name.strip().lower() for name in ignored}
+    for role, name in chosen.items():
+        at = lowered.index(name.strip().lower())
+        unit = parsed[at].unit or headers.bracketed(table.headers[at])
+        parsed = [Header(None) if header.role == role else header for header in parsed]
+        parsed[at] = Header(role, unit, headers.parse(name).kind)
+    parsed = [
+        Header(None) if name in left_out else header for name, header in zip(lowered, parsed, strict=True)
+    ]
+
+    roles = {at: role for role in ROLES for at in _columns_for(role, parsed, table)}
+    # A column without a role must not be found under a role's name.
+    columns = tuple(
+        roles.get(at) or ("" if name in left_out else f"({name})" if name in ROLES else name)
+        for at, name in enumerate(lowered)
+    )
+    named = dataclasses.replace(
+        table,
+        columns=columns,
+        units={role: parsed[at].unit for at, role in roles.items() if parsed[at].unit},
+        settled=frozenset(role for at, role in roles.items() if parsed[at].rank == 0),
+    )
+    kind = next((parsed[at].kind for at, role in roles.items() if role == "value"), "")
+    return named.with_column("kind", [kind] * len(table)) if kind and "kind" not in columns else named
+
+
+def refuse_look_alikes(table: Table, looks_like: Callable[[int], bool], what: str, role: str) -> None:
+    """A column without a role that looks like a time or an error would change the answer if it were one."""
+    for at, (column, header) in enumerate(zip(table.columns, table.headers, strict=True)):
+        if column and column not in ROLES and looks_like(at):
+            raise table.error(
+                None,
+                f"the column {header!r} looks like {what}, but it is not clear how to use it. To use it, "
+                f"call it {role!r} or name it in data.columns. To leave it out, list it in data.ignore.",
+            )
+
+
+def _columns_for(role: str, parsed: list[Header], table: Table) -> list[int]:
+    """The one column of a role, or none. Two with the role's own name are both returned, to be refused."""
+    found = sorted((header.rank, at) for at, header in enumerate(parsed) if header.role == role)
+    if role == "unit":  # or else it holds a geological unit
+        found = [
+            (rank, at) for rank, at in found if any(map(units.is_unit, {row[at] for row in table.cells}))
+        ]
+    if role in ("x", "y") and any(
+        header.role == "column" and all(row[at] for row in table.cells) for at, header in enumerate(parsed)
+    ):  # every row has its cell, and such coordinates may be in any system
+        found = [(rank, at) for rank, at in found if rank == 0]
+    own = [at for rank, at in found if rank == 0]
+    return own or [at for _, at in found[:1] if len(found) == 1 or role in ("name", "qualifier")]
+
+
+def _with_units_row(table: Table) -> Table:
+    """Move a first row that holds only units into the header."""
+    texts = [cell.strip("()[]- ") for cell in table.cells[0]]
+    roles = [headers.parse(header).role for header in table.headers]
+    if len(table) < 2 or "value" not in roles or any(map(is_number, table.cells[0])):
+        return table
+    if not units.is_unit(texts[roles.index("value")]):
+        return table
+    with_unit = ("value", "std", "x", "y", "time", "date")
+    joined = tuple(
+        f"{header} ({text})" if text and role in with_unit else header
+        for header, text, role in zip(table.headers, texts, roles, strict=True)
+    )
+    return dataclasses.replace(table, headers=joined, cells=table.cells[1:], lines=table.lines[1:])

@@ -1,0 +1,130 @@
+"""The names that people give to the columns of a table, and the units that they write beside them.
+
+A column has a role, such as "value" or "date". Names are compared without case, blanks and punctuation, so
+`Well ID`, `well_id` and `WellID` are one name.
+"""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+# For each role, its usual names. Of several columns for "name", the one that comes first here is taken.
+_NAMES = {
+    "name": "name, obsnme, obs name, well id, well name, well, bore id, bore name, bore, borehole, "
+    "piezometer, obs id, station id, station, site id, site name, site, location id, location, point, id",
+    "kind": "kind",
+    "value": "value, obsval, obs value, observed, observed value, measured, measured value, "
+    "measurement, result",
+    "std": "std, sd, sigma, stdev, std dev, standard deviation, error, err, std error, std err, "
+    "standard error, measurement error, obs error, uncertainty",
+    "weight": "weight, weights, wt, obs weight",
+    "unit": "unit, units, result unit, result units",
+    "qualifier": "qualifier, lab qualifier, flag, remark code, prefix, sign",
+    "x": "x, easting, east, x coord, x coordinate, utm x, utm e",
+    "y": "y, northing, north, y coord, y coordinate, utm y, utm n",
+    "layer": "layer, lay, model layer",
+    "row": "row, model row",
+    "column": "column, col, model column, model col",
+    "time": "time, totim, elapsed, elapsed time, model time, simulation time, sim time, total time, obs time",
+    "date": "date, dates, date time, date and time, timestamp, sample date, sampling date, sampled, "
+    "date sampled, measurement date, date measured, obs date, observation date, reading date",
+    "clock": "clock, clock time, time of day, sample time, sampling time",
+    "year": "year",
+    "month": "month",
+    "day": "day",
+    "period": "period, stress period, sp",
+    "step": "step, time step",
+}
+ROLES = tuple(_NAMES)
+# Names of the value that also say what was measured.
+_KINDS = {
+    "head": "head, heads, observed head, measured head, hydraulic head, head obs, obs head, hobs, "
+    "water level, groundwater level, gw level, gwl, water level elevation, groundwater elevation",
+    "drawdown": "drawdown, observed drawdown, measured drawdown",
+    "concentration": "concentration, conc, observed concentration, measured concentration, cobs",
+}
+# Names of the time that also give its unit.
+_TIME_UNITS = ("seconds", "minutes", "hours", "days", "years")
+
+_BRACKETED = re.compile(r"(.+?)\s*(?:\((.+)\)|\[(.+)\])")
+_JOINED = re.compile(r"(.+?)\s*(?:/|\sin\s)\s*(.+)")
+_APPENDED = re.compile(
+    r"(.+?)[\s_]+((?:[mc]?m|ft|feet|met(?:er|re)s)(?:[\s_]?(?:asl|amsl|aod|ahd))?|[munµμ]?g[\s_/]?l"
+    r"|s|sec|min|h|hr|d|yr|seconds|minutes|hours|days|years)"
+)
+_TIME_WORD = re.compile(
+    r"t|(time|date|day|hour|minute|second|week|month|year)s?|datetime|timestamp|yr|period|sp|kper|kstp|timestep"
+    r"|totim|pertim|elapsed|doy"
+)
+_ERROR_WORD = re.compile(
+    r"std|stdd?ev|sd|se|sigma|errors?|err|uncertainty|accuracy|precision|variance|deviation|weights?|rmse"
+)
+
+
+@dataclass(frozen=True)
+class Header:
+    role: str | None
+    unit: str = ""  # or whatever else stands in brackets, such as dd/mm/yyyy
+    kind: str = ""  # of observation, if the name says it
+    rank: int = 0  # among the names of its role; 0 is the role's own
+
+
+def _plain(text: str) -> str:
+    """In lower case, and with ordinary forms for full-width brackets and the like."""
+    return unicodedata.normalize("NFKC", text).strip().lower()
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+_HEADERS = {
+    **{
+        _squeezed(name): Header(role, rank=rank)
+        for role, names in _NAMES.items()
+        for rank, name in enumerate(names.split(","))
+    },
+    **{
+        _squeezed(name): Header("value", kind=kind, rank=1)
+        for kind, names in _KINDS.items()
+        for name in names.split(",")
+    },
+    **{f"{word}{unit}": Header("time", unit, rank=1) for unit in _TIME_UNITS for word in ("", "elapsed")},
+    "\u03c3": Header("std", rank=1),
+}
+
+
+def parse(text: str) -> Header:
+    """What a column's name says."""
+    text = _plain(text)
+    if "%" not in text and (whole := _HEADERS.get(_squeezed(text))):
+        return whole if text == whole.role or whole.rank else Header(whole.role, rank=1)
+    for pattern in (_BRACKETED, _APPENDED, _JOINED):
+        match = pattern.fullmatch(text)
+        named = _HEADERS.get(_squeezed(match[1])) if match else None
+        if match and named and named.role in ("value", "std", "x", "y", "time", "date", "clock"):
+            return Header(named.role, match[match.lastindex or 0].strip(), named.kind, max(named.rank, 1))
+    return Header(None)
+
+
+def bracketed(text: str) -> str:
+    """The unit beside any name."""
+    match = _BRACKETED.fullmatch(_plain(text))
+    return match[match.lastindex or 0].strip() if match else ""
+
+
+def _words(text: str) -> set[str]:
+    name = re.sub(r"[(\[].*", "", text)
+    return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def looks_like_time(text: str) -> bool:
+    return parse(text).role in ("time", "date", "clock") or any(map(_TIME_WORD.fullmatch, _words(text)))
+
+
+def looks_like_error(text: str) -> bool:
+    return (
+        parse(text).role in ("std", "weight")
+        or any(map(_ERROR_WORD.fullmatch, _words(text)))
+        or "\u00b1" in text
+    )

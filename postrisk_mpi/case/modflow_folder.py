@@ -1,0 +1,166 @@
+"""One of the user's MODFLOW models as a table of the case names it: its files, units, start and programs."""
+
+import dataclasses
+import itertools
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from postrisk_mpi.arrays import Ints
+from postrisk_mpi.case import dates, units
+from postrisk_mpi.case.context import Context, resolve
+from postrisk_mpi.case.modflow_keys import ModflowSection
+from postrisk_mpi.case.times import Calendar
+from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.executables import find_each
+from postrisk_mpi.models.modflow import programs
+from postrisk_mpi.models.modflow.layout import Flow, Layout, Transport
+from postrisk_mpi.models.modflow.precision import Question
+from postrisk_mpi.models.modflow.project import Programs, Project, read_flow, read_transport
+from postrisk_mpi.models.modflow.proof import Baseline, prove
+from postrisk_mpi.models.modflow.simulation import NAME_FILE
+from postrisk_mpi.models.modflow.uncertain import Uncertain, choose
+from postrisk_mpi.models.scratch import Scratch
+
+MAX_RECORDED = 100_000  # cells whose value is kept at every step
+NO_CELLS = np.empty(0, np.int64)
+
+_SUFFIXES = (".nam", ".mfn", ".mt_nam", ".mts")  # of name files, as FloPy, GMS and ModelMuse save them
+
+
+class ModelFolder:
+    """One of the user's models, as a table of the case names it, and the cells that are wanted of it."""
+
+    def __init__(self, section: ModflowSection, context: Context, key: str) -> None:
+        self.section, self.context, self.key = section, context, key
+        self.folder = context.path(section.folder)
+        if not self.folder.is_dir():
+            raise InputError(
+                f"{key}.folder: there is no folder {self.folder}. Paths start from the case file's folder."
+            )
+        self._flow = read_flow(self.folder, self._name_file("flow", section.flow))
+        self.flow: Flow = self._flow
+        self.layout = _as_stated(self.flow.layout, section, key)
+        self.concentration_units = section.units.concentration or units.UNKNOWN
+        self.transport: Transport | None = None
+        self.head_cells = self.concentration_cells = NO_CELLS
+        wish = section.uncertain
+        self.layers = [layer - 1 for layer in wish.layers or range(1, self.layout.shape[0] + 1)]
+
+    def _name_file(self, key: str, name: str) -> Path:
+        """A folder stands for the simulation in it."""
+        path = resolve(self.folder, name)
+        path = resolve(path, NAME_FILE) if path.is_dir() else path
+        if not path.is_file():
+            near = sorted(file.name for file in self.folder.iterdir() if file.suffix.lower() in _SUFFIXES)
+            hint = f"Its name files are {', '.join(near[:10])}." if near else "Check the folder and the name."
+            raise InputError(f"{self.key}.{key}: there is no name file {name} in {self.folder}. {hint}")
+        return path
+
+    def uncertain(self) -> Uncertain:
+        wish = self.section.uncertain
+        return choose(self.flow, wish.array, self.layers, wish.apply == "multiply", wish.also)
+
+    def need_transport(self, use: str) -> Transport:
+        section = self.section
+        if self.transport is None:
+            path = self._name_file("transport", section.transport) if section.transport else None
+            self.transport = read_transport(self._flow, self.folder, path, section.species, self.key)
+        if self.transport is None:
+            raise InputError(
+                f"{self.key}.transport: missing, but {use} needs it. Name the transport name file."
+            )
+        if self.transport.active.shape != self.layout.shape:
+            raise InputError(
+                f"{self.key}.transport: its grid has {size_text(self.transport.active.shape)} cells, but the "
+                f"flow model's has {size_text(self.layout.shape)}. Name two models that belong together."
+            )
+        return self.transport
+
+    def record(self, heads: Ints, concentrations: Ints) -> None:
+        self.head_cells = np.union1d(self.head_cells, heads)
+        self.concentration_cells = np.union1d(self.concentration_cells, concentrations)
+        if max(len(self.head_cells), len(self.concentration_cells)) > MAX_RECORDED:
+            raise InputError(f"model.quantity: more than the limit of {MAX_RECORDED:,} cells. Use fewer.")
+
+    def drawdown_from(self) -> float | None:
+        """The time that drawdown counts from: the case's, or the one of the model's own output control."""
+        time, resets, timeline = self.section.drawdown_from, self.flow.drawdown_resets, self.layout.timeline
+        if time is not None and time > timeline.end * (1 + 1e-6):
+            raise InputError(
+                f"{self.key}.drawdown_from: {time:g} is after the model's end, {timeline.end:g}."
+            )
+        if time is not None:
+            return min(float(timeline.meant(np.array(time))), timeline.end)
+        if len(resets) > 1:
+            raise InputError(
+                f"{self.key}.drawdown_from: missing, and the model has several DDREFERENCE. Give a time."
+            )
+        if not resets and timeline.periods[0].steady and len(timeline.periods) > 1:
+            logging.getLogger("postrisk").warning(
+                f"Drawdown counts from the initial heads of the model in {self.folder}, although its first "
+                f"period is steady. To count from that state, set {self.key}.drawdown_from = "
+                f"{timeline.periods[0].length:.12g}."
+            )
+        return resets[0] if resets else None
+
+    def calendar(self) -> Calendar:
+        timeline, written = self.layout.timeline, self.layout.start_date
+        step_ends = np.split(
+            timeline.step_ends(), np.cumsum([period.steps for period in timeline.periods])[:-1]
+        )
+        calendar = Calendar(self.layout.time_units, self.section.start, step_ends=step_ends)
+        if calendar.start or not written:
+            return calendar
+        try:
+            return dataclasses.replace(calendar, start=dates.as_moment(written))
+        except dates.DateError as error:
+            return dataclasses.replace(
+                calendar, no_start=f"the model's own start {str(error).partition('. ')[0]}"
+            )
+
+    def proved(self, uncertain: Uncertain, question: Question, scratch: Scratch) -> tuple[Project, Baseline]:
+        """The project to run, once it has given the model's own results."""
+        choices, cells = self._programs(), (self.head_cells, self.concentration_cells)
+        project = Project(self.folder, self.flow, self.transport, uncertain, choices[0], *cells)
+        return project, prove(project, choices, question, scratch)
+
+    def _programs(self) -> list[Programs]:
+        """The executables to try, in order. Those that the case names are the only choice."""
+        section, able = self.section, self.flow.programs
+        folder = self.context.path(section.bin) if section.bin else None
+        if section.program in (*programs.MODFLOW, *programs.MODFLOW6) and section.program not in able:
+            raise InputError(
+                f"{self.key}.program: {section.program} cannot run {section.flow}. Use {able[0]}."
+            )
+        # Where the input has no preference, the first place that holds either program decides.
+        flows = find_each([section.program] if section.program else able, folder, able != programs.MODFLOW)
+        if not (self.transport and self.transport.programs and len(self.concentration_cells)):
+            return [Programs(flow, None, section.time_limit) for flow in flows]
+        names = [section.transport_program] if section.transport_program else self.transport.programs
+        transports = flows if names == programs.MODFLOW6 else find_each(names, folder, in_order=True)
+        pairs = itertools.product(transports, flows)
+        return [Programs(flow, transport, section.time_limit) for transport, flow in pairs]
+
+
+def _as_stated(layout: Layout, section: ModflowSection, key: str) -> Layout:
+    """The layout with the place on the map and the units that the case gives."""
+    stated = section.units
+    length, time = stated.length or layout.length_units, stated.time or layout.time_units
+    layout = dataclasses.replace(layout, length_units=length, time_units=time)
+    if section.origin is not None:  # the model's note on the map's unit goes with its own corner
+        layout = dataclasses.replace(layout, origin=(section.origin[0], section.origin[1]), map_scale=1.0)
+    if section.rotation is not None:
+        layout = dataclasses.replace(layout, rotation=section.rotation)
+    if stated.map is not None:
+        if length == units.UNKNOWN:
+            raise InputError(
+                f"{key}.units: the model does not state its length unit, so give length beside map."
+            )
+        layout = dataclasses.replace(layout, map_scale=float(units.factor(length, stated.map)))
+    return layout
+
+
+def size_text(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))

@@ -1,0 +1,101 @@
+"""Units as they stand in tables, converted through Pint with exact factors.
+
+Letter case is ignored, since people write MG/L and M. Pint takes a while to load, so it is used only where
+two spellings differ after the usual ones have been made alike.
+"""
+
+import functools
+import re
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+
+UNKNOWN = "1"  # what a model gives for a unit that it does not state
+
+# A height above one of these is an ordinary length. A depth, such as "m bgl", is not a head, and is refused.
+_DATUM = re.compile(
+    r"(m|ft|feet|met(?:er|re)s?)[\s_,]*(?:above\s+)?"
+    r"(?:a\.?\s?m?\.?\s?s\.?\s?l\.?|msl|(?:mean\s+)?sea level"
+    r"|a?od|ahd|nap|nh?n|ngf|rl|navd\s?88|ngvd\s?29|datum)"
+)
+_SPELLINGS = {
+    **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
+    **dict.fromkeys(("foot", "feet"), "ft"),
+    **dict.fromkeys(("us-ft", "us ft", "ftus", "us survey feet"), "survey_foot"),
+    **dict.fromkeys(("sec", "second", "seconds"), "s"),
+    **dict.fromkeys(("minute", "minutes"), "min"),
+    **dict.fromkeys(("hr", "hrs", "hour", "hours"), "h"),
+    **dict.fromkeys(("day", "days"), "d"),
+    **dict.fromkeys(("a", "y", "yr", "yrs", "years"), "year"),  # of 365.25 days
+    "ppm": "mg/l",  # in fresh water
+    "ppb": "ug/l",
+}
+_PLAIN = re.compile(r"[a-z_]{1,20}(\*\*-?\d)?([/ ][a-z_]{1,20}(\*\*-?\d)?){0,3}")
+
+
+def spelt(unit: str) -> str:
+    """The one spelling of a unit that has several."""
+    text = " ".join(unit.lower().translate({0xB5: "u", 0x3BC: "u", 0xB2: "2", 0xB3: "3"}).split())
+    text = match[1] if (match := _DATUM.fullmatch(text)) else text
+    text = re.sub(r"^([mun]?g)[\s_]?l$", r"\1/l", re.sub(r" ?/ ?", "/", text))
+    return _SPELLINGS.get(text) or re.sub(r"(?<=[a-z])\^?(-?\d)\b", r"**\1", text)
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry(non_int_type=Fraction)
+
+
+@functools.lru_cache(maxsize=1024)
+def _parsed(unit: str) -> Any:
+    """Pint's unit, or None. Pint would evaluate any formula, so it gets only names and small powers."""
+    text = spelt(unit)
+    if not _PLAIN.fullmatch(text) or "month" in text:  # a month has no one length
+        return None
+    import pint
+
+    try:
+        return _registry().Unit(text)
+    except (pint.PintError, ValueError, TypeError):
+        return None
+
+
+def is_unit(text: str) -> bool:
+    """Whether this is a length, a time, a flow or a concentration."""
+    if spelt(text) in ("m", "ft", "d", "mg/l", "ug/l"):
+        return True
+    return len(text) > 1 and any(comparable(text, other) for other in ("m", "d", "m3/d", "m/d", "mg/l"))
+
+
+def comparable(first: str, second: str) -> bool:
+    try:
+        factor(first, second)
+    except ValueError:
+        return False
+    return True
+
+
+def factor(unit: str, target: str) -> Fraction:
+    """How many of `target` make one `unit`. Raises a ValueError that says why there is no such number."""
+    if spelt(unit) == spelt(target):
+        return Fraction(1)
+    for text in (unit, target):
+        if _parsed(text) is None:
+            raise ValueError(f"{text[:40]!r} is not a unit that can be converted")
+    if _parsed(unit).dimensionality != _parsed(target).dimensionality:
+        raise ValueError(f"{unit} cannot be converted to {target}")
+    return Fraction(_registry().Quantity(Fraction(1), _parsed(unit)).to(_parsed(target)).magnitude)
+
+
+def scaled(values: Floats, by: Fraction) -> Floats:
+    """Multiply decimal numbers with a single rounding, so that 336 hours are 14 days to the last bit."""
+    if by == 1:
+        return values
+    return np.array(
+        [float(Fraction(repr(v)) * by) if abs(v) < 1e200 else v * float(by) for v in values.tolist()]
+    )

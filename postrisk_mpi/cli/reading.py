@@ -1,0 +1,80 @@
+"""What `check` prints about the data: the rows that fit worst, and whether the prior can give them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from postrisk_mpi.amounts import counted
+from postrisk_mpi.job.comparison import Comparison, likely_causes
+
+_MOST_ROWS = 10
+_USUAL_CAUSES = (
+    "The usual causes are the units of the values, their datum, the layer, and the dates or the model's "
+    "start. If those are right, the prior is too narrow or std too small."
+)
+
+
+def reading_lines(comparison: Comparison, file: Path) -> list[str]:
+    misfits, placement = np.abs(comparison.misfits), comparison.placement
+    worst = np.argsort(-np.nan_to_num(misfits, nan=np.inf), kind="stable")[:_MOST_ROWS]
+    which = "The data" if len(worst) == len(misfits) else f"The {len(worst)} largest misfits"
+    against = "the model as it stands" if placement else "the model at the centre of the prior"
+    return [
+        *([placement.summary] if placement else []),
+        f"{which}, against {against} (misfit is model less value, in standard errors):",
+        *_table(comparison, worst.tolist()),
+        f"{np.count_nonzero(misfits <= 2):,} of {len(misfits):,} lie within 2 standard errors. All are in "
+        f"{file}.",
+        *_against_prior(comparison),
+    ]
+
+
+def _table(comparison: Comparison, rows: list[int]) -> list[str]:
+    seen, times, cells, misfits = (
+        comparison.observations,
+        comparison.times,
+        comparison.cells,
+        comparison.misfits,
+    )
+    signs = (
+        [""] * len(misfits) if seen.censoring is None else [("", ">", "<")[side] for side in seen.censoring]
+    )
+    kinds, missing = comparison.kinds, "dry" if comparison.placement else "failed"
+    columns = {
+        "name": ["".join(filter(str.isprintable, seen.names[row]))[:24] for row in rows],
+        "kind": ["".join(filter(str.isprintable, kinds[row]))[:16] for row in rows],
+        "layer,row,col": [] if cells is None else [",".join(map(str, cells[row])) for row in rows],
+        "time": [] if times is None else [f"{times[row]:.10g}" for row in rows],
+        "value": [f"{signs[row]}{seen.values[row]:.7g}" for row in rows],
+        "std": [f"{seen.stds[row]:.4g}" for row in rows],
+        "model": [f"{comparison.predicted[row]:.7g}".replace("nan", missing) for row in rows],
+        "misfit": ["" if np.isnan(misfits[row]) else f"{misfits[row]:+.2f}" for row in rows],
+    }
+    filled = [[header, *texts] for header, texts in columns.items() if any(texts)]
+    widths = [max(map(len, column)) for column in filled]
+    return [
+        "  " + "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        for line in zip(*filled, strict=True)
+    ]
+
+
+def _against_prior(comparison: Comparison) -> list[str]:
+    if not len(comparison.drawn):
+        return []
+    seen, rows, (low, high) = (
+        comparison.observations,
+        np.flatnonzero(comparison.outside),
+        comparison.prior_range,
+    )
+    draws = counted(len(comparison.drawn), "draw")
+    if not len(rows):
+        return [f"No value lies far outside what {draws} from the prior give."]
+    first = rows[np.abs(np.clip(seen.values, low, high) - seen.values)[rows].argmax()]
+    return [
+        f"Warning: {len(rows):,} of {counted(len(low), 'value')} lie far outside what {draws} from the prior "
+        f"give ({seen.table.line_list(rows)}).",
+        f"  For example, {seen.names[first]!r} is {seen.values[first]:.7g}, and the draws give "
+        f"{low[first]:.7g} to {high[first]:.7g}.",
+        *(f"  {cause}" for cause in likely_causes(comparison)),
+        f"  {_USUAL_CAUSES}",
+    ]

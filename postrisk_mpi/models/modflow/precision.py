@@ -1,0 +1,39 @@
+"""Whether the five digits of MT3D's observation file are enough for a case.
+
+They are for a plume that enters clean water in a run of a few periods. They are not where most digits go to
+an offset: a short test after a long period, or a small rise above a background. Those cases are recorded
+through the TOB package instead. The others keep the observation file, which every version of MT3D has, so
+that their stored runs resume to the same bits.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, Transport
+
+_OF_PERIOD = 2e-4  # the largest rounding of a time, as a share of its period
+_OF_ERROR = 0.01  # the largest rounding of a concentration, as a share of an observation's error
+_NEAR = 0.1  # a threshold within this share of a plateau depends on the last digits
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a case asks of the concentrations."""
+
+    thresholds: tuple[float, ...] = ()  # of a peak, or the detection limit of a breakthrough
+    finest_error: float = np.inf  # the smallest ratio of an observation's std to its value
+
+
+def five_digits_suffice(transport: Transport, cells: Ints, last_field: Floats, question: Question) -> bool:
+    """`last_field` holds the untouched model's last concentrations, which show a source or a background."""
+    lengths = np.array([period.length for period in transport.timeline.periods])
+    short_periods = (FIVE_DIGITS * transport.timeline.period_ends > _OF_PERIOD * lengths).any()
+    background = transport.start.ravel()[cells].any()
+    precise_data = question.finest_error * _OF_ERROR < FIVE_DIGITS
+    plateaus = np.append(last_field.ravel()[cells], np.fmax.reduce(last_field.ravel()))
+    near_plateau = any(
+        (np.abs(plateaus - level) <= _NEAR * abs(level)).any() for level in question.thresholds
+    )
+    return not (short_periods or background or precise_data or near_plateau)

@@ -1,0 +1,317 @@
+"""Tables as hydrogeologists keep them, on a transient MODFLOW model that starts on 1 March 2021."""
+
+import datetime as dt
+import re
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+from models.modflow import sites
+
+pytestmark = pytest.mark.modflow
+
+CASE = """\
+prior = { kind = "field", mean = 0.0, std = 0.5, length = 100.0 }
+data = { file = "t.csv" }
+[model]
+kind = "modflow"
+folder = "{folder}"
+flow = "m.nam"
+uncertain = { array = "k", apply = "multiply", layers = [3] }
+start = 2021-03-01
+"""
+PLAIN = "name,layer,row,column,time,value,std\nA,3,3,6,215.125,25.908,0.25\nB 2,2,2,4,405.5,27.432,0.5\n"
+PLACES = ("A,3,3,6", "B 2,2,2,4")
+WELLS = "Well,Layer,Easting,Northing,Owner\nb 2,2,100,110,x\nC,1,50,50,y\nA,3,150,85,z\n"
+
+
+def table(header, *rows):
+    return f"name,layer,row,column,{header}\n" + "".join(
+        f"{p},{row}\n" for p, row in zip(PLACES, rows, strict=True)
+    )
+
+
+def timed(header, first, second):
+    return table(f"{header},value,std", f"{first},25.908,0.25", f"{second},27.432,0.5")
+
+
+def valued(header, first, second):
+    return table(f"time,{header}", f"215.125,{first}", f"405.5,{second}")
+
+
+SAME = {
+    "ISO": timed("date", "2021-10-02T03:00", "2022-04-10 12:00:00"),
+    "dates under time": timed("Time", "2021-10-02 03:00", "2022-04-10 12:00"),
+    "month names": timed("Sample Date", "2-Oct-21 3:00 AM", '"April 10, 2022 12:00"'),
+    "order in the header": timed("Date (dd/mm/yyyy),Time", "02/10/2021,03:00", "10/04/2022,12:00"),
+    "order in the case": (
+        timed("date,time", "10/2/2021,0300", "4/10/2022,1200"),
+        "data.date_order=month-first",
+    ),
+    "time of day without zeros": timed("Date,Time", "2021-10-02,300", "2022-04-10,1200"),
+    "elapsed beside dates": timed("date,time", "2021-10-02,215.125", "2022-04-10,405.5"),
+    "some rows dated": timed("date,time", "2021-10-02 03:00,", ",405.5"),
+    "year, month and day": timed("Year,Month,Day,Time", "2021,10,2,3:00", "2022,4,10,12:00"),
+    "time zones": (
+        timed("date", "2021-10-02T05:00+02:00", "2022-04-10T12:00Z"),
+        "model.start=2021-03-01T00:00:00Z",
+    ),
+    "totim": timed("totim,stress_period", "215.125,2", "405.5,2"),
+    "days": timed("Day", "215.125", "405.5"),
+    "hours": timed("elapsed_time_h", "5163", "9732"),
+    "chosen": (
+        timed("Zeit,Datum gebohrt", "215.125,1.1.1999", "405.5,2.1.1999"),
+        "data.columns.time=zeit",
+        'data.ignore=["Datum gebohrt"]',
+    ),
+    "field names": valued("Head [m AHD],Std dev (m)", "25.908,0.25", "27.432,0.5").replace(
+        "name,", "Well ID,"
+    ),
+    "PEST's names": valued("OBSVAL,WEIGHT,obgnme", "25.908,4,h", "27.432,2,h").replace("name,", "obsnme,"),
+    "feet and centimetres": valued("head_ft,sigma (cm)", "85,25", "90,50"),
+    "a column of units": valued("Result,Units,SD", "2590.8,cm,25", "27.432,m,0.5"),
+    "a row of units": valued("Level,error", "2590.8,25", "2743.2,50").replace(
+        "Level,error\n", "Water level,error\n,,,,d,cm,cm\n"
+    ),
+    "a geological unit": valued("value,std,unit", "25.908,0.25,Sand", "27.432,0.5,Chalk"),
+    "std before other errors": valued("value,std,error,weight", "25.908,0.25,7,1", "27.432,0.5,7,1"),
+    "weights before data.std": (valued("value,weight", "25.908,4", "27.432,"), "data.std=0.5"),
+    "gaps": PLAIN
+    + "".join(f"C,9,9,9,9999,{gap},\n" for gap in ("NA", "#N/A", "", "-9999", "-999.0", "nan", "1e30", "-")),
+    "weight 0": valued("value,weight", "25.908,4", "27.432,2") + "C,9,9,9,9999,dry,0.0E+00\n",
+    "a gap in the first column": "value,std,layer,row,column,time,name\n"
+    "25.908,.25,3,3,6,215.125,A\n#N/A,1,1,1,1,1,C\n27.432,.5,2,2,4,405.5,B 2\n",
+    "a title": "Head and error, by well\n\n" + valued("head,error", "25.908,0.25", "27.432,0.5"),
+    "wells": (
+        "bore;time;head;std\nA;215,125;25,908;0,25\nB 2;405,5;27,432;0,5\nD;1;NA;1\n",
+        "data.wells=wells.csv",
+    ),
+}
+REFUSED = {
+    'could be 2 October 2021 .* or 10 February 2021 .*data.date_order = "day-first"': timed(
+        "date", "2/10/2021", "10/4/2022"
+    ),
+    r"line 3: the date '2022-13-10' is not a date": timed("date", "2021-10-02", "2022-13-10"),
+    "line 3: date is missing": timed("date", "2021-10-02", ""),
+    "line 2: time -59 is outside the run.*Dates count from 2021-03-01": timed(
+        "date", "2021-01-01", "2022-04-10"
+    ),
+    "several time zones": timed("date", "2021-10-02T05:00+02:00", "2022-04-10T12:00Z"),
+    "'time', as the time since the model's start, does not agree": timed(
+        "date,time", "2021-10-02,3", "2022-04-10,12"
+    ),
+    "'elapsed', as the time .* does not agree with the column 'period'": timed(
+        "period,elapsed", "2,15", "2,405"
+    ),
+    "'kper' looks like a time": timed("kper", "1", "1"),
+    "'Fecha' looks like a time": timed("Fecha", "2021-10-02", "2022-04-10"),
+    "'days' looks like a time": timed("days,totim", "1,2", "3,4"),
+    "'year' does not give a time by itself": timed("year", "2021", "2022"),
+    "line 2: there is no stress period 0": timed("stress period", "0", "1"),
+    "'time \\(months\\)' is in months, but": timed("time (months)", "7", "13"),
+    "the value is in m bgl, but": valued("head (m bgl),std", "4,1", "3,1"),
+    "the value is in mg/l, but mg/l cannot be converted to m": valued("head (mg/L),std", "4,1", "3,1"),
+    "the std is in %, but": valued("value,error (%)", "4,1", "3,1"),
+    "line 3: the unit is ft, but the header says m": valued("head (m),unit,std", "4,m,1", "3,ft,1"),
+    "'variance' looks like an error": (valued("value,variance", "4,1", "3,1"), "data.std=1"),
+    "'sd' looks like an error": (valued("value,sd,error", "4,1,1", "3,1,1"), "data.std=1"),
+    "line 3: weight is -1": valued("value,weight", "4,1", "3,-1"),
+    "line 2: std is missing": valued("value,std", "4,NA", "3,1"),
+    "line 2: value 'ND' needs its detection limit": valued("value,std", "ND,1", "3,1"),
+    "line 2: value 'dry' is not a number": valued("value,std", "dry,1", "3,1"),
+    "no column 'value'.*data.columns": valued("head,drawdown,std", "4,1,1", "3,1,1"),
+    "every row has no value": valued("value,std", "NA,1", ",1"),
+    "data.ignore names the column 'x'": (PLAIN, 'data.ignore=["x"]'),
+    "line 2: there is no well 'AA' in wells.csv. Did you mean 'A'": (
+        "name,value,std\nAA,1,1\n",
+        "data.wells=wells.csv",
+    ),
+    "could be 3 April 2021 .* year first": (PLAIN, "model.start=3/4/2021"),
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("model")
+    sites.classic(folder)
+    return folder
+
+
+@pytest.fixture
+def field(site, folder):
+    site.write("case.toml", CASE.replace("{folder}", str(folder)))
+    site.write("wells.csv", WELLS)
+    return site
+
+
+def given(site, form):
+    content, *overrides = (form,) if isinstance(form, str) else form
+    site.write("t.csv", content)
+    return overrides
+
+
+def assert_as_plain(case):
+    seen, placed = case.observations, case.model.placement
+    assert (seen.values.tolist(), seen.stds.tolist()) == ([25.908, 27.432], [0.25, 0.5])
+    assert (placed.cells.tolist(), placed.times.tolist()) == ([[3, 3, 6], [2, 2, 4]], [215.125, 405.5])
+    assert [name[0] for name in seen.names] == ["A", "B"] and placed.kinds == ("head", "head")
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_same_bits(field, form, caplog):
+    assert_as_plain(field.load(*given(field, SAME[form])))
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_what_is_unclear_is_refused(field, message):
+    assert re.search(message, field.refusal(*given(field, REFUSED[message])))
+
+
+def test_what_is_left_out_is_counted_and_named_once(field):
+    rows = valued("value,weight,Remark,Logger,Empty", "25.908,4,a,1,", "27.432,2,b,2,")
+    field.write("t.csv", rows + "C,1,1,1,1,NA,1,,,\nC,1,1,1,1,-9999,1,,,\nC,1,1,1,1,5,0,,,\n")
+    assert field.load().notes == (
+        "Left out 2 rows of t.csv without a value: lines 4, 5.",
+        "Left out 1 row of t.csv of weight 0: line 6.",
+        "The std is 1 / weight in 2 rows.",
+        "Columns of t.csv that are not used: 'Remark', 'Logger'.",
+    )
+    assert len(field.load("data.missing=[]").observations.values) == 3
+
+
+def test_stress_periods_and_steps(field):
+    field.write("t.csv", timed("Stress Period,Time Step", "1,", "2,1"))
+    assert field.load().model.placement.times == pytest.approx([200, 200 + 600 / 8.125])
+
+
+def test_the_name_of_the_value_says_its_kind(field):
+    field.write("t.csv", valued("Drawdown (cm),std", "50,1", "20,1"))
+    case = field.load("model.drawdown_from=200")
+    assert case.model.placement.kinds == ("drawdown",) * 2 and case.observations.values.tolist() == [0.5, 0.2]
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        ("3/1/2021", "the model's own start '3/1/2021' could be"),
+        ("1-1-1970", "the model has no start date. Give the date of model time 0"),
+        ("2021-03-01 00:00:00", None),
+        ("usgs.model.reference", None),
+        ("START_DATE_TIME", None),
+    ],
+)
+def test_the_start_comes_from_the_model(site, start, message):
+    text, folder = CASE.replace("{folder}", "model").replace("start = 2021-03-01", ""), site.folder / "model"
+    if start == "START_DATE_TIME":
+        sites.six(folder)
+        sites.change(folder / "sim.tdis", "END options", f"{start} 2021-03-01T00:00:00\nEND options")
+        text = text.replace("m.nam", "mfsim.nam")
+    elif start == "usgs.model.reference":
+        sites.classic(folder)
+        (folder / start).write_text("xul 0\nstart_date 2/28/2021\nstart_time 24:00:00\n")
+    else:
+        sites.classic(folder)
+        sites.change(folder / "m.nam", "1-1-1970", start)
+    site.write("case.toml", text)
+    site.write("t.csv", SAME["ISO"])
+    if message:
+        assert message in site.refusal()
+    assert_as_plain(site.load(*["model.start=2021-03-01"] * bool(message)))
+
+
+def test_units_that_the_model_does_not_state_are_asked_for(site):
+    sites.classic(site.folder / "model", transport={})
+    dis = site.folder / "model/m.dis"
+    sites.change(dis, "         2         4         2\n", "         2         0         0\n")
+    site.write("case.toml", CASE.replace("{folder}", "model") + 'transport = "t.nam"\n')
+    site.write("t.csv", timed("date", "2021-10-02T03:00", "2022-04-10T12:00").replace("value", "head (m)"))
+    assert "Set model.units.time" in site.refusal()
+    assert "State it in model.units.length" in site.refusal("model.units.time=days")
+    assert_as_plain(site.load("model.units.time=days", "model.units.length=m"))
+    site.write("t.csv", valued("Conc (\u00b5g/L),std", "<500,100", "2500,100"))
+    assert "State it in model.units.concentration" in site.refusal()
+    seen = site.load("model.units.concentration=mg/L").observations
+    assert (seen.values.tolist(), seen.stds.tolist(), seen.censoring.tolist()) == (
+        [0.5, 2.5],
+        [0.1, 0.1],
+        [-1, 0],
+    )
+
+
+def test_dates_correlate_errors_in_the_models_time(field):
+    field.write("t.csv", "layer,row,column,date,value,std\n3,3,6,2021-10-02,26,1\n3,3,6,2021-10-12,26,1\n")
+    noise = field.load("data.correlation.time=10").noise
+    assert noise.residuals(np.array([[27.0, 26 + np.exp(-1)]]))[0] == pytest.approx([1, 0])
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+
+
+HEADS = [
+    ["Monitoring round 7"],
+    [],
+    [None, "Well ID", "Date", "Time", "Head (m)", "Sigma"],
+    [None, "A", dt.date(2021, 10, 2), dt.time(3), 25.908, 0.25],
+    [None, "A", dt.date(2021, 10, 3), dt.time(3), "#N/A", 0.25],
+    [None, "B 2", dt.datetime(2022, 4, 10), dt.time(12), 27.432, "0.5"],
+]
+PLACED = [["Well", "Layer", "Row", "Col"], ["A", 3, 3, 6], ["B 2", 2, 2.0, 4]]
+
+
+def test_a_workbook_with_the_wells_on_another_sheet(field):
+    workbook(field.folder / "t.xlsx", Notes=[["Made by the survey"]], Wells=PLACED, Heads=HEADS)
+    case = field.load("data.file=t.xlsx", "data.wells=t.xlsx")
+    assert_as_plain(case)
+    assert case.notes == ("Left out 1 row of t.xlsx without a value: row 5.",)
+    workbook(field.folder / "t.xlsx", Wells=PLACED, Heads=HEADS, Old=HEADS[:4])
+    assert "has the sheets 'Heads', 'Old'. Name the one" in field.refusal(
+        "data.file=t.xlsx", "data.wells=t.xlsx"
+    )
+    assert_as_plain(field.load("data.file=t.xlsx", "data.wells=wells.csv", "data.sheet=heads"))
+    assert "has no sheet 'x'" in field.refusal("data.file=t.xlsx", "data.sheet=x")
+
+
+def test_a_formula_without_a_result_is_no_gap(field):
+    workbook(
+        field.folder / "t.xlsx", Heads=[*HEADS, [None, "A", dt.date(2022, 1, 1), dt.time(3), "=E4+1", 1]]
+    )
+    assert "sheet Heads, row 7: value '=E4+1' is not a number" in field.refusal(
+        "data.file=t.xlsx", "data.wells=wells.csv"
+    )
+
+
+def test_a_damaged_or_huge_workbook_is_refused(field, monkeypatch):
+    field.write("t.xlsx", PLAIN)
+    assert "t.xlsx: cannot be read as a workbook" in field.refusal("data.file=t.xlsx")
+    monkeypatch.setattr("postrisk_mpi.case.table_files.MAX_BYTES", 1000)
+    with zipfile.ZipFile(field.folder / "t.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("sheet.xml", "0" * 10_000)
+    assert "unpacks to more than" in field.refusal("data.file=t.xlsx")
+
+
+@pytest.mark.parametrize(
+    "dates", [("02/10/2021", "13/10/2021", "10/04/2022"), ("10/02/2021", "10/13/2021", "04/10/2022")]
+)
+def test_a_bore_sample_file(field, dates):
+    lines = "A {} 03:00:00 25.908\nA {} 03:00:00 24.0 x\n\nB  {}\t12:00:00  27.432\n".format(*dates)
+    field.write("t.SMP", lines)
+    field.write("wells.csv", "name,layer,row,column,std\na,3,3,6,0.25\nb,2,2,4,0.5\n")
+    assert_as_plain(field.load("data.file=t.SMP", "data.wells=wells.csv"))
+    field.write("bores.crd", "A 150 85 3\nB 100.0 110.0 2\n")
+    assert (
+        field.load("data.file=t.SMP", "data.wells=bores.crd", "data.std=1").model.placement.cells[1, 2] == 4
+    )
+    field.write("bores.crd", "A 150 85 3\nB 900.0 110.0 2\n")
+    refusal = field.refusal("data.file=t.SMP", "data.wells=bores.crd", "data.std=1")
+    assert "t.SMP, line 4: x = 900" in refusal and "on line 2 of bores.crd" in refusal
+    field.write("t.SMP", lines + "B 1/1/2022 5.0\n")
+    assert "line 5: a bore sample file has" in field.refusal("data.file=t.SMP")
