@@ -86,7 +86,9 @@ def _with_units_row(table: Table) -> Table:
         return table
     with_unit = ("value", "std", "x", "y", "time", "date")
     joined = tuple(
-        f"{header} ({text})" if text and role in with_unit else header
+        f"{header} ({text})"
+        if role in with_unit and units.spelt(text) not in ("", units.spelt(headers.parse(header).unit))
+        else header
         for header, text, role in zip(table.headers, texts, roles, strict=True)
     )
     return dataclasses.replace(table, headers=joined, cells=table.cells[1:], lines=table.lines[1:])

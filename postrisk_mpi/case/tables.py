@@ -365,6 +365,8 @@ def _square(table: Table, separator: str) -> None:
                 " ": "Fill every cell, or separate the columns with commas.",
             }.get(separator, "Give every column a name.")
             raise table.error(row, f"{len(cells)} cells, but the header has {width}. {remedy}")
+        if width > 1 and not any(cells[1:]) and sum(map(is_number, re.split(r"[,;|\s]+", cells[0]))) > 1:
+            raise table.error(row, "the whole row is in one cell. Separate its cells as those of the header.")
         cells[:] = (cells + [""] * width)[:width]
 
 

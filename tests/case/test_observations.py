@@ -121,6 +121,7 @@ REFUSED = {
     "line 2: value 'ND' needs its detection limit": valued("value,std", "ND,1", "3,1"),
     "line 2: value 'dry' is not a number": valued("value,std", "dry,1", "3,1"),
     "no column 'value'.*data.columns": valued("head,drawdown,std", "4,1,1", "3,1,1"),
+    "line 4: the whole row is in one cell": PLAIN + "C;3;3;6;300;26.5;0.25\n",
     "every row has no value": valued("value,std", "NA,1", ",1"),
     "data.ignore names the column 'x'": (PLAIN, 'data.ignore=["x"]'),
     "line 2: there is no well 'AA' in wells.csv. Did you mean 'A'": (

@@ -27,12 +27,15 @@ class Question:
 
 
 def five_digits_suffice(transport: Transport, cells: Ints, last_field: Floats, question: Question) -> bool:
-    """`last_field` holds the untouched model's last concentrations, which show a source or a background."""
+    """`last_field` holds the untouched model's last concentrations, whose median shows a background that
+    has flowed in, and whose highest shows the source.
+    """
     lengths = np.array([period.length for period in transport.timeline.periods])
     short_periods = (FIVE_DIGITS * transport.timeline.period_ends > _OF_PERIOD * lengths).any()
     background = transport.start.ravel()[cells].any()
     precise_data = question.finest_error * _OF_ERROR < FIVE_DIGITS
-    plateaus = np.append(last_field.ravel()[cells], np.fmax.reduce(last_field.ravel()))
+    wet = last_field[~np.isnan(last_field)]
+    plateaus = np.quantile(wet, [0.5, 1.0]) if wet.size else wet
     near_plateau = any(
         (np.abs(plateaus - level) <= _NEAR * abs(level)).any() for level in question.thresholds
     )
