@@ -51,7 +51,7 @@ def coordinates(table: Table, axis: str, grid: Grid, blank: float | None = None)
     try:
         if grid.units == units.UNKNOWN:
             raise ValueError("the model does not state its length unit. Set model.units.length")
-        return units.scaled(numbers, units.factor(unit, grid.units) * Fraction(repr(grid.map_scale)))
+        return units.all_scaled(numbers, units.factor(unit, grid.units) * Fraction(repr(grid.map_scale)))
     except ValueError as error:
         raise table.error(None, f"the column {table.header(axis)!r} is in {unit}, but {error}.") from None
 

@@ -12,6 +12,8 @@ from postrisk_mpi.case.headers import ROLES, Header
 from postrisk_mpi.case.numerals import is_number
 from postrisk_mpi.case.tables import Table
 
+_IGNORED = Header(None, rank=-1)
+
 
 def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[str] = ()) -> Table:
     """The table with its columns called by their roles. `chosen` gives the header of some roles."""
@@ -30,9 +32,7 @@ def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[s
         unit = parsed[at].unit or headers.bracketed(table.headers[at])
         parsed = [Header(None) if header.role == role else header for header in parsed]
         parsed[at] = Header(role, unit, headers.parse(name).kind)
-    parsed = [
-        Header(None) if name in left_out else header for name, header in zip(lowered, parsed, strict=True)
-    ]
+    parsed = [_IGNORED if name in left_out else header for name, header in zip(lowered, parsed, strict=True)]
 
     roles = {at: role for role in ROLES for at in _columns_for(role, parsed, table)}
     # A column without a role must not be found under a role's name.
@@ -68,6 +68,10 @@ def _columns_for(role: str, parsed: list[Header], table: Table) -> list[int]:
         found = [
             (rank, at) for rank, at in found if any(map(units.is_unit, {row[at] for row in table.cells}))
         ]
+    if role == "qualifier":  # whatever its name, a column with a lone < is one
+        free = (at for at, header in enumerate(parsed) if header.role in (None, role) and header != _IGNORED)
+        marked = [(1, at) for at in free if any(row[at] in ("<", ">") for row in table.cells)]
+        found = [(rank, at) for rank, at in found if rank == 0] or marked or found
     if role in ("x", "y") and any(
         header.role == "column" and all(row[at] for row in table.cells) for at, header in enumerate(parsed)
     ):  # every row has its cell, and such coordinates may be in any system

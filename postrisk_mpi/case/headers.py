@@ -4,6 +4,7 @@ A column has a role, such as "value" or "date". Names are compared without case,
 `Well ID`, `well_id` and `WellID` are one name.
 """
 
+import functools
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ _NAMES = {
     "standard error, measurement error, obs error, uncertainty",
     "weight": "weight, weights, wt, obs weight",
     "unit": "unit, units, result unit, result units",
-    "qualifier": "qualifier, lab qualifier, flag, remark code, prefix, sign",
+    "qualifier": "qualifier, detected, detect flag, non detect, censored, lab qualifier, flag",
     "x": "x, easting, east, x coord, x coordinate, utm x, utm e",
     "y": "y, northing, north, y coord, y coordinate, utm y, utm n",
     "layer": "layer, lay, model layer",
@@ -94,6 +95,7 @@ _HEADERS = {
 }
 
 
+@functools.lru_cache(maxsize=1024)
 def parse(text: str) -> Header:
     """What a column's name says."""
     text = _plain(text)

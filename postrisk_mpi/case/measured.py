@@ -89,8 +89,7 @@ def _blanks(table: Table) -> Bools:
         raise table.error(
             None,
             f"no column 'value'; the header has {table.listed}. Rename the one with the measurements, or "
-            "name "
-            'it, as in data.columns.value = "Level".',
+            'name it, as in data.columns.value = "Level".',
         )
     return ~table.given("value") & (_flagged(table) == 0)
 
@@ -124,8 +123,13 @@ def _flagged(table: Table) -> Ints:
         return np.zeros(len(table), np.int64)
     at = table.columns.index("qualifier")
     signs = {"<": BELOW, "<=": BELOW, ">": ABOVE, ">=": ABOVE}
-    if "qualifier" in table.headers[at].lower():  # elsewhere these letters mean other things
+    name = re.sub(r"[\W_]", "", table.headers[at].lower())
+    if "qualifier" in name:  # under another name these letters mean other things
         signs |= dict.fromkeys(("u", "uj", "nd", "bdl"), BELOW)
+    elif name in ("detected", "detectflag"):
+        signs |= dict.fromkeys(("n", "no", "false", "0"), BELOW)
+    elif name in ("nondetect", "censored"):
+        signs |= dict.fromkeys(("y", "yes", "true", "1"), BELOW)
     flags = np.array([signs.get(row[at].lower(), 0) for row in table.cells])
     if flags.any():
         table.used.add("qualifier")

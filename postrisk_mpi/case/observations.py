@@ -154,7 +154,4 @@ def _scales(
 
 
 def _scaled(numbers: Floats, scales: Sequence[Fraction]) -> Floats:
-    scaled, factors = numbers.copy(), np.array(scales, object)
-    for scale in set(scales) - {1}:
-        scaled[factors == scale] = units.scaled(numbers[factors == scale], scale)
-    return scaled
+    return np.array([units.scaled(*pair) for pair in zip(numbers.tolist(), scales, strict=True)])

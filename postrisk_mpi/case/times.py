@@ -6,9 +6,8 @@ A row takes the first of those that it has, and the end of the run if the table 
 import logging
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from fractions import Fraction
 
 import numpy as np
 
@@ -95,7 +94,8 @@ def _is_clock(table: Table, cells: list[str], calendar: Calendar) -> bool:
         return False
     if not cells or any(re.fullmatch(r"0\d{3}", text) for text in cells):
         return True
-    agree = _agree(table, table.numbers("time", blank=np.nan), calendar)
+    times = table.numbers("time", blank=np.nan)
+    agree = _agree(table, times, replace(calendar, start=None)) or _agree(table, times, calendar)
     if agree is None:
         raise table.error(
             None,
@@ -113,9 +113,12 @@ def _agree(table: Table, times: Floats, calendar: Calendar) -> bool | None:
     rows = np.flatnonzero(~np.isnan(times) & table.given("date"))
     texts = np.array(table.texts("date", blank=""))[rows].tolist()
     verdicts = []
-    for order in [table.date_order] if table.date_order else ("day-first", "month-first"):
+    orders: tuple[dates.Order, ...] = (
+        (table.date_order,) if table.date_order else ("day-first", "month-first")
+    )
+    for order in orders:
         try:
-            found = dates.read_dates(texts, order, calendar.start.year if calendar.start else 1990)  # type: ignore[arg-type]
+            found = dates.read_dates(texts, order, calendar.start.year if calendar.start else 1990)
         except dates.DateError:
             continue
         if len(set(found.values())) < (1 if calendar.start else 2):
@@ -165,7 +168,7 @@ def _elapsed(table: Table, calendar: Calendar) -> Floats:
     try:
         if calendar.unit == units.UNKNOWN:
             raise ValueError(_NO_UNIT)
-        return units.scaled(times, units.factor(unit, calendar.unit))
+        return units.all_scaled(times, units.factor(unit, calendar.unit))
     except ValueError as error:
         raise table.error(None, f"the column {table.header('time')!r} is in {unit}, but {error}.") from None
 
@@ -216,8 +219,7 @@ def _since_start(table: Table, calendar: Calendar) -> Floats:
         moment - start if moment.tzinfo and start.tzinfo else moment.replace(tzinfo=start.tzinfo) - start
         for moment in moments
     )
-    tick = timedelta(microseconds=1)
-    return np.array([float(Fraction(span // tick, 10**6 * _SECONDS[unit])) for span in spans])
+    return np.array([span / timedelta(seconds=_SECONDS[unit]) for span in spans])
 
 
 def _period_ends(table: Table, calendar: Calendar) -> Floats:

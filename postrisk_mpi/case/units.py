@@ -6,6 +6,7 @@ two spellings differ after the usual ones have been made alike.
 
 import functools
 import re
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
@@ -33,6 +34,7 @@ _SPELLINGS = {
     "ppm": "mg/l",  # in fresh water
     "ppb": "ug/l",
 }
+_LIKE_A_UNIT = re.compile(r"([cm]?m|ft|feet|met(er|re)s)( .*|b(gl|gs|toc|mp))?|[mun]?(g|mol)/.+|k?pa|psi|%")
 _PLAIN = re.compile(r"[a-z_]{1,20}(\*\*-?\d)?([/ ][a-z_]{1,20}(\*\*-?\d)?){0,3}")
 
 
@@ -66,10 +68,10 @@ def _parsed(unit: str) -> Any:
 
 
 def is_unit(text: str) -> bool:
-    """Whether this is a length, a time, a flow or a concentration."""
-    if spelt(text) in ("m", "ft", "d", "mg/l", "ug/l"):
+    """Whether this is the unit of a length, a flow or a concentration, even one that cannot be converted."""
+    if _LIKE_A_UNIT.fullmatch(spelt(text)):
         return True
-    return len(text) > 1 and any(comparable(text, other) for other in ("m", "d", "m3/d", "m/d", "mg/l"))
+    return len(text) > 1 and any(comparable(text, other) for other in ("m", "m3/d", "m/d", "mg/l"))
 
 
 def comparable(first: str, second: str) -> bool:
@@ -92,10 +94,13 @@ def factor(unit: str, target: str) -> Fraction:
     return Fraction(_registry().Quantity(Fraction(1), _parsed(unit)).to(_parsed(target)).magnitude)
 
 
-def scaled(values: Floats, by: Fraction) -> Floats:
-    """Multiply decimal numbers with a single rounding, so that 336 hours are 14 days to the last bit."""
-    if by == 1:
-        return values
-    return np.array(
-        [float(Fraction(repr(v)) * by) if abs(v) < 1e200 else v * float(by) for v in values.tolist()]
-    )
+def scaled(number: float, by: Fraction) -> float:
+    """Multiply a decimal number with a single rounding, so that 336 hours are 14 days to the last bit."""
+    if by == 1 or not abs(number) < 1e200:
+        return number * float(by)
+    top, bottom = Decimal(repr(number)).as_integer_ratio()
+    return top * by.numerator / (bottom * by.denominator)
+
+
+def all_scaled(numbers: Floats, by: Fraction) -> Floats:
+    return np.array([scaled(number, by) for number in numbers.tolist()])

@@ -74,7 +74,7 @@ SAME = {
     "a row of units": valued("Level,error", "2590.8,25", "2743.2,50").replace(
         "Level,error\n", "Water level,error\n,,,,d,cm,cm\n"
     ),
-    "a geological unit": valued("value,std,unit", "25.908,0.25,Sand", "27.432,0.5,Chalk"),
+    "a geological unit": valued("value,std,unit", "25.908,0.25,Sand", "27.432,0.5,D"),
     "std before other errors": valued("value,std,error,weight", "25.908,0.25,7,1", "27.432,0.5,7,1"),
     "weights before data.std": (valued("value,weight", "25.908,4", "27.432,"), "data.std=0.5"),
     "gaps": PLAIN
@@ -112,6 +112,7 @@ REFUSED = {
     "'time \\(months\\)' is in months, but": timed("time (months)", "7", "13"),
     "the value is in m bgl, but": valued("head (m bgl),std", "4,1", "3,1"),
     "the value is in mg/l, but mg/l cannot be converted to m": valued("head (mg/L),std", "4,1", "3,1"),
+    "line 2: the value is in mbgl, but": valued("value,unit,std", "4,mbgl,1", "3,mbgl,1"),
     "the std is in %, but": valued("value,error (%)", "4,1", "3,1"),
     "line 3: the unit is ft, but the header says m": valued("head (m),unit,std", "4,m,1", "3,ft,1"),
     "'variance' looks like an error": (valued("value,variance", "4,1", "3,1"), "data.std=1"),
@@ -180,6 +181,14 @@ def test_what_is_left_out_is_counted_and_named_once(field):
         "Columns of t.csv that are not used: 'Remark', 'Logger'.",
     )
     assert len(field.load("data.missing=[]").observations.values) == 3
+
+
+def test_times_that_count_from_another_start_are_used_with_a_warning(field, caplog):
+    field.write("t.csv", timed("date,time", "2020-01-01,215", "2020-01-31,245"))
+    assert field.load().model.placement.times.tolist() == [215, 245]
+    assert "does not agree with the column 'date'" in caplog.text
+    field.write("t.csv", timed("date,time", "2021-10-02,930", "2021-10-02,1015"))
+    assert field.load().model.placement.times == pytest.approx([215 + 9.5 / 24, 215 + 10.25 / 24])
 
 
 def test_stress_periods_and_steps(field):

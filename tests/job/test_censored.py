@@ -85,7 +85,13 @@ def test_limits_are_independent_of_correlated_rows_and_of_the_batch():
 
 
 @pytest.mark.parametrize(
-    "table", ["conc,Lab Qualifier,std\n0.5,U,0.1\n", "conc;flag;std\n0,5;<;0,1\n", "value;std\n<0,5;0,1\n"]
+    "table",
+    [
+        "conc,Lab Qualifier,std\n0.5,U,0.1\n",
+        "conc;remark;std\n0,5;<;0,1\n",
+        "result,detect_flag,sd\n0.5,N,0.1\n",
+        "value;std\n<0,5;0,1\n",
+    ],
 )
 def test_a_table_of_limits_alone_in_the_forms_of_laboratories(case, table):
     (case.parent / "lab.csv").write_text(table)
