@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.bundle import Edit, Stage
 from postrisk_mpi.models.modflow.fortran import Lines, words
 from postrisk_mpi.models.modflow.layout import Shape
@@ -107,7 +108,11 @@ def grid_data(stage: Stage, package: Lines, shape: Shape) -> dict[str, GridArray
         parts, spans = [], []
         for _ in range(shape[0] if layered else 1):
             first = source.at
-            parts.append(_array(stage, source, math.prod(size[1:] if layered else size), name))
+            parts.append(
+                _array(
+                    stage, source, math.prod(size[1:] if layered else size), name, shape[1] if layered else 1
+                )
+            )
             spans.append(Edit(source.name, first, source.at))
         whole = Edit(source.name, start, source.at)
         if name in arrays:
@@ -128,7 +133,7 @@ def need(arrays: dict[str, GridArray], name: str, source: Lines) -> Floats:
     return arrays[name].values
 
 
-def _array(stage: Stage, source: Lines, count: int, name: str) -> Floats:
+def _array(stage: Stage, source: Lines, count: int, name: str, rows: int) -> Floats:
     while not (found := keywords(source.line(name))):
         pass
     match found:
@@ -136,18 +141,28 @@ def _array(stage: Stage, source: Lines, count: int, name: str) -> Floats:
             return np.full(count, source.value(value, name))
         case ["INTERNAL", *_]:
             factor = _factor(source, 1, name)
-            values = source.free(count, name, labels=True)
+            values = _text(source, count, name, rows)
         case ["OPEN/CLOSE", _, *options] if "(BINARY)" in options:
             factor = _factor(source, 2, name)
             values = _binary(source, stage.bundle.files[_copy(stage, source)], count, name)
         case ["OPEN/CLOSE", _, *_]:
             factor = _factor(source, 2, name)
-            values = stage.bundle.open(_copy(stage, source)).free(count, name, labels=True)
+            values = _text(stage.bundle.open(_copy(stage, source)), count, name, rows)
         case _:
             raise source.error(
                 f"expected CONSTANT, INTERNAL or OPEN/CLOSE for {name}, but found {found[0]!r}."
             )
     return values * (factor or 1.0)
+
+
+def _text(source: Lines, count: int, name: str, rows: int) -> Floats:
+    """A layer is read row by row, and numbers after a row are ignored. Some versions let rows run on."""
+    start = source.at
+    try:
+        return np.concatenate([source.free(count // rows, name, labels=True) for _ in range(rows)])
+    except InputError:
+        source.at = start
+        return source.free(count, name, labels=True)
 
 
 def _factor(source: Lines, first: int, name: str) -> float:

@@ -81,9 +81,12 @@ class Lines:
 
     def heading(self, what: str) -> str:
         """The first line that is no comment."""
-        while (line := self.line(what)).startswith("#"):
-            pass
-        return line
+        self.skip_comments()
+        return self.line(what)
+
+    def skip_comments(self) -> None:
+        while self.at < len(self.lines) and self.lines[self.at].startswith("#"):
+            self.at += 1
 
     def value(self, text: str, what: str, decimals: int = 0, scale: int = 0) -> float:
         try:

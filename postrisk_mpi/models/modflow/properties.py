@@ -27,8 +27,7 @@ class Properties:
 
 
 def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, free: bool) -> Properties:
-    source.heading("item 1")
-    source.at -= 1
+    source.skip_comments()
     first = source.free(6, "item 1") if free else source.formatted("(I10,F10.0,I10)", 3, "item 1")
     marker, wetting = float(first[1]), bool(first[2])
     codes = source.free(shape[0], "Ltype") if free else source.formatted("(40I2)", shape[0], "Ltype")

@@ -81,7 +81,7 @@ class Simulation:
             raise source.error(
                 "there is no TIMING block. Name the simulation's mfsim.nam, not a model's file."
             )
-        tdis = stage.bundle.open(timing[0])
+        tdis = stage.bundle.open(timing[-1])
         options = blocks.settings(stage, tdis, "OPTIONS")
         self.time_units = _TIME_UNITS.get(options.get("TIME_UNITS", ""), "1")
         self.start_date = options.get("START_DATE_TIME", "")

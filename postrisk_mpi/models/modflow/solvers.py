@@ -28,6 +28,7 @@ class Gcg:
 
     @staticmethod
     def read(source: Lines) -> "Gcg":
+        source.skip_comments()
         outer, inner = source.free(4, "MXITER, ITER1, ISOLVE and NCRS")[:2]
         return Gcg(int(outer), int(inner), float(source.free(2, "ACCL and CCLOSE")[1]))
 

@@ -274,6 +274,28 @@ def test_the_place_on_the_map_from_comments(tmp_path, load, name, comment):
     assert (*grid.origin, grid.rotation) == pytest.approx((100, 200, 90))
 
 
+@pytest.mark.parametrize(
+    "start",
+    [
+        "STRT LAYERED\nINTERNAL\n1 2 3 4 1\n5 6 7 8 2\n",
+        "STRT\nCONSTANT 3\nSTRT\nINTERNAL\n1 2 3 4\n5 6 7 8\n",
+    ],
+    ids=["numbered rows", "given twice"],
+)
+def test_drawdown_counts_from_the_initial_heads_that_modflow_6_takes(tmp_path, load, start):
+    """With this much storage the heads stay as they start. Of two TDIS files, the last counts."""
+    files = {
+        "m.ic": f"BEGIN GRIDDATA\n{start}END GRIDDATA\n",
+        "m.sto": "BEGIN GRIDDATA\nICONVERT\nCONSTANT 0\nSS\nCONSTANT 1e5\nEND GRIDDATA\n",
+        "m.nam": SIX["m.nam"].replace("END", " STO6 m.sto\nEND"),
+        "mfsim.nam": SIX["mfsim.nam"].replace("END TIMING", " TDIS6 b.tdis\nEND TIMING"),
+        "b.tdis": SIX["m.tdis"].replace("1 1 1", "7 1 1"),
+    }
+    write(tmp_path / "model", SIX | files)
+    data = "kind,row,column,time,value,std\nhead,2,3,7,0,1\ndrawdown,2,3,7,0,1\n"
+    np.testing.assert_allclose(predict(load(data, **KEYS | {"flow": "mfsim.nam"})), [7, 0], atol=1e-4)
+
+
 def test_a_cross_section(tmp_path, load):
     files = {
         "m.dis": "2 1 4 1 4 2\n0 0\nCONSTANT 10\nCONSTANT 10\nCONSTANT 0\nCONSTANT -5\n"

@@ -39,7 +39,7 @@ class Writer:
             else choices.pick(f"factor of {name}", 1.0, 0.0, 0.5, 4.0)
         )
         stored = values if whole else values / (factor or 1)
-        form, rows = "(FREE)", choices.rows(name, stored)
+        form, rows = "(FREE)", choices.rows(name, stored, by_row=True)
         if way in ("format", "numeric"):
             count = choices.pick(f"count of {name}", 3, 10)
             form, field = (f"({count}I3)", "{:3d}") if whole else (f"({count}E16.9)", "{:16.9E}")
@@ -158,7 +158,7 @@ def _with_name_file(site, writer, packages):
         if kind in packages and choices.chance(f"left-over {kind}", 0.15):
             entries.insert(0, f"{kind} {unit} old.{kind.lower()}")
             files[f"old.{kind.lower()}"] = files[f"m.{kind.lower()}"].replace(b"5", b"7")
-    return files | {"m.nam": text(["LIST 2 m.lst", *entries])}
+    return files | {"m.nam": text(["#xll:500; yll:700.0; rotation:0", "LIST 2 m.lst", *entries])}
 
 
 def _lpf(site, writer, k, named):

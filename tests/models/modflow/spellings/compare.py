@@ -122,8 +122,9 @@ def _questions(site, heads, solute):
 
 def _case_file(folder, site, layers, rows, quantity):
     flow, _, transport = family(site.choices.seed).partition("+")
-    lines = (f"{kind},{k + 1},{i + 1},{j + 1},{time},1,1\n" for kind, (k, i, j), time, _ in rows)
-    (folder / "data.csv").write_text("kind,layer,row,column,time,value,std\n" + "".join(lines))
+    x, y = 500 + np.cumsum(site.widths) - 1, 700 + np.cumsum(site.heights[::-1])[::-1] - 1  # near a corner
+    lines = (f"{kind},{k + 1},{x[j]},{y[i]},{time},1,1\n" for kind, (k, i, j), time, _ in rows)
+    (folder / "data.csv").write_text("kind,layer,x,y,time,value,std\n" + "".join(lines))
     keys = {"mt3d": f'transport = "t.nam"\nspecies = {mt3d.species(site)[1]}', "second": 'transport = "gwt"'}
     (folder / "case.toml").write_text(
         f"""

@@ -26,20 +26,22 @@ class Choices:
     def label(self, name):
         return self.pick(f"label of {name}", *LABELS)
 
-    def rows(self, name, values, labels=True):
-        """Lines for a list-directed read, with each row on lines of its own."""
+    def rows(self, name, values, by_row=False):
+        """Lines for a list-directed read. If that is `by_row`, each row may be followed by its number."""
+        numbered = by_row and self.chance(f"numbers after {name}", 0.25)
         style = self.pick(f"digits of {name}", "plain", "plain", "exponent", "fortran", "repeats")
         gap, wrap = (
             self.pick(f"gap in {name}", " ", "   ", ",", ", "),
             self.pick(f"wrap of {name}", 99, 99, 3),
         )
         lines = []
-        for row in np.atleast_2d(values):
+        for number, row in enumerate(np.atleast_2d(values), 1):
             words = [_number(value, style) for value in row]
             if style == "repeats" and len(set(words)) == 1:
                 words = [f"{len(words)}*{words[0]}"]
             lines += [gap.join(words[at : at + wrap]) for at in range(0, len(words), wrap)]
-        lines[-1] += self.label(f"rows of {name}") * labels
+            lines[-1] += f" {number}" * numbered
+        lines[-1] += self.label(f"rows of {name}")
         return lines
 
 

@@ -29,14 +29,14 @@ class Writer:
     def array(self, name, values, key=None):
         key, keyword = key or name, self.choices.word(name, name)
         if values.ndim == 3 and self.choices.chance(f"layered {key}", 0.5):
-            layers = (self._values(f"{key} {at}", layer) for at, layer in enumerate(values))
+            layers = (self._values(f"{key} {at}", layer, by_row=True) for at, layer in enumerate(values))
             return [
                 f"{keyword} {self.choices.word(key, 'LAYERED')}",
                 *(line for lines in layers for line in lines),
             ]
         return [keyword + self.choices.pick(f"after {key}", "", " # not LAYERED"), *self._values(key, values)]
 
-    def _values(self, name, values):
+    def _values(self, name, values, by_row=False):
         choices, whole = self.choices, values.dtype.kind == "i"
         if np.ptp(values) == 0 and choices.chance(f"constant {name}", 0.7):
             label = choices.pick(f"label of {name}", "", " anisotropy factor applied", " # FACTOR 3")
@@ -47,7 +47,7 @@ class Writer:
             forms += ["FACTOR {} # as calibrated", "IPRN 1 FACTOR {}", "# FACTOR {}", "FACTOR 7 FACTOR {}"]
         options = choices.pick(f"options of {name}", *forms, *[""] * 3 * (factor == 1)).format(factor)
         stored = values if whole else values / factor
-        rows = choices.rows(name, stored.reshape(-1, stored.shape[-1]))
+        rows = choices.rows(name, stored.reshape(-1, stored.shape[-1]), by_row)
         way = choices.pick(f"way of {name}", "internal", "internal", "text", "binary")
         if way == "internal":
             return [f"{choices.word(name, 'INTERNAL')} {options}", *rows]
@@ -71,7 +71,14 @@ def _grid(site, writer, file):
     }
     data = [line for name, values in arrays.items() for line in writer.array(name, values)]
     sizes = [f"NLAY {layers}", f"NROW {rows}", f"NCOL {columns}"]
-    return writer.package(file, {"OPTIONS": ["LENGTH_UNITS meters"], "DIMENSIONS": sizes, "GRIDDATA": data})
+    return writer.package(
+        file,
+        {
+            "OPTIONS": ["LENGTH_UNITS meters", "XORIGIN 500", "yorigin 7.0D2 # m"],
+            "DIMENSIONS": sizes,
+            "GRIDDATA": data,
+        },
+    )
 
 
 def _cell(cell):
