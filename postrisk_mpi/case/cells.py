@@ -6,7 +6,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.case import units
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.grid import Grid
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from postrisk_mpi.case import headers, units
 from postrisk_mpi.case.headers import ROLES, Header
 from postrisk_mpi.case.numerals import is_number
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 
 _IGNORED = Header(None, rank=-1)
 

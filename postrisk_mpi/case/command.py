@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 
 from postrisk_mpi.case.context import Context, Section, resolve
 from postrisk_mpi.case.model import BlackBoxSection, ExecutableSection, examples, files_in, watch_files
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.case.text import read_bytewise
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.command.instructions import Instructions, parse_instructions

@@ -6,7 +6,7 @@ from pydantic import Field
 from postrisk_mpi.case.cells import edges, index_along, locate
 from postrisk_mpi.case.context import Context, Section
 from postrisk_mpi.case.model import ModelSection
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Marker
 from postrisk_mpi.models.flow1d import Flow1d, line

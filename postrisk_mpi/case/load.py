@@ -20,7 +20,7 @@ from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.case.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema import Document, ModelTable, check_document, kind_module
 from postrisk_mpi.case.source import Source
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError, PostriskError
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Model

@@ -14,7 +14,7 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.case import headers
 from postrisk_mpi.case.columns import refuse_look_alikes
 from postrisk_mpi.case.numerals import is_number, to_number
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 
 # Numbers that programs write for a missing value. MODFLOW's 1e30 and anything larger count too.
 MISSING = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)

@@ -16,7 +16,7 @@ from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.modflow_data import KINDS, placement, read_probes
 from postrisk_mpi.case.modflow_folder import NO_CELLS, ModelFolder, size_text
 from postrisk_mpi.case.modflow_keys import ModflowSection, QuantitySection
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError, PostriskError
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Description, Label, Marker, Model

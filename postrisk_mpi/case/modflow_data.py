@@ -9,7 +9,7 @@ from postrisk_mpi.case import headers
 from postrisk_mpi.case.cells import locate, numbered
 from postrisk_mpi.case.modflow_folder import ModelFolder
 from postrisk_mpi.case.numerals import is_number
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.case.times import model_times
 from postrisk_mpi.models.base import Placement
 from postrisk_mpi.models.modflow.model import CONCENTRATION, DRAWDOWN, HEAD, Probes

@@ -16,8 +16,8 @@ from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.data import DataSection
 from postrisk_mpi.case.dates import only_order
 from postrisk_mpi.case.measured import MISSING, measured, without_gaps
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.case.table_files import read_measurements, read_wells
-from postrisk_mpi.case.tables import Table
 from postrisk_mpi.case.wells import with_wells
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Model, Placed

@@ -11,7 +11,8 @@ from typing import Any
 
 from postrisk_mpi.case import headers
 from postrisk_mpi.case.numerals import is_number
-from postrisk_mpi.case.tables import MAX_ROWS, Table, parse_table, read_table
+from postrisk_mpi.case.table import Table
+from postrisk_mpi.case.tables import MAX_ROWS, parse_table, read_table
 from postrisk_mpi.case.text import MAX_BYTES, read_text
 from postrisk_mpi.errors import InputError
 

@@ -1,191 +1,30 @@
 """Tables of observations and measurements in delimited text, as spreadsheets and people save them.
 
 The header is the line that names the most known columns, and the separator is the one that splits it so.
-What stands above it is a title. Cells stay text until a column is asked for, so an extra column may hold
-anything. Whatever has two readings is refused with its line.
+What stands above it is a title. Whatever has two readings is refused with its line.
 """
 
 import csv
 import dataclasses
-import difflib
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case import headers
-from postrisk_mpi.case.dates import Order
 from postrisk_mpi.case.numerals import decimal_marks, is_number, to_number
+from postrisk_mpi.case.table import KNOWN, NUMERIC, SHORT, UNIT_SUFFIX, Table
 from postrisk_mpi.case.text import read_text
 from postrisk_mpi.errors import InputError
 
 MAX_ROWS = 250_000
 
 _TITLE_LINES = 200
-_NUMERIC = ("value", "std", "x", "y", "z", "layer", "row", "column", "time")
-_KNOWN = ("name", "kind", *_NUMERIC)
-_SHORT = {"col": "column", "lay": "layer"}
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_UNITS = re.compile(r"\s*[(\[/].*")
 _COMMENT = re.compile(r"\s*#(?!N/A\b)")  # a spreadsheet's #N/A is a cell
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Rows count from 0 here; messages give the line of the file.
-
-    `columns` are the names in lower case, until `columns.with_roles` puts the roles in their place.
-    """
-
-    path: Path
-    columns: tuple[str, ...]
-    cells: list[list[str]]  # by row
-    lines: list[int]
-    header_line: int = 1
-    # The decimal marks in use, for a column that does not show its own.
-    marks: frozenset[str] = frozenset(".")
-    headers: tuple[str, ...] = ()  # the names as written; "" for a column that is not in the file
-    sheet: str | None = None  # of a workbook
-    units: dict[str, str] = field(default_factory=dict)  # as stated in the header, by role
-    settled: frozenset[str] = frozenset()  # the roles whose column has the role's own name, or was chosen
-    date_order: Order | None = None
-    sources: list[str] = field(default_factory=list)  # for messages: where else each row's cells came from
-    kept: Ints | None = None  # the rows' places among the `total` rows of the file, if some were left out
-    total: int = 0
-    used: set[str] = field(default_factory=set)  # the columns asked for so far, also through derived tables
-
-    def __len__(self) -> int:
-        return len(self.cells)
-
-    def error(self, row: int | None, message: str) -> InputError:
-        """An error about one row, or about the header for None."""
-        line = self.header_line if row is None else self.lines[row]
-        place = f"line {line}" if self.sheet is None else f"sheet {self.sheet}, row {line}"
-        source = self.sources[row] if self.sources and row is not None else ""
-        return InputError(f"{self.path}, {place}: {message}{source}")
-
-    @property
-    def listed(self) -> str:
-        """The header, for messages."""
-        return ", ".join(repr(name) for name in self.headers[:20] if name)
-
-    @property
-    def unused(self) -> list[str]:
-        """The headers of the columns that hold something and that nobody has asked for."""
-        filled = (any(cells[at] for cells in self.cells) for at in range(len(self.columns)))
-        pairs = zip(self.columns, self.headers, filled, strict=True)
-        return [
-            header for column, header, full in pairs if full and column and header and column not in self.used
-        ]
-
-    def header(self, column: str) -> str:
-        return self.headers[self.columns.index(column)] or column
-
-    def line_list(self, rows: Ints, most: int = 8) -> str:
-        """Such as "lines 3, 4 and 12 more"."""
-        word = ("line" if self.sheet is None else "row") + "s" * (len(rows) > 1)
-        more = f" and {len(rows) - most:,} more" if len(rows) > most else ""
-        return f"{word} {', '.join(str(self.lines[row]) for row in rows[:most])}{more}"
-
-    def take(self, rows: Ints) -> "Table":
-        """A table of these rows."""
-        return dataclasses.replace(
-            self,
-            cells=[self.cells[row] for row in rows],
-            lines=[self.lines[row] for row in rows],
-            sources=[self.sources[row] for row in rows] if self.sources else [],
-            kept=rows if self.kept is None else self.kept[rows],
-            total=self.total or len(self),
-        )
-
-    def with_column(self, column: str, texts: Sequence[str], unit: str | None = None) -> "Table":
-        return dataclasses.replace(
-            self,
-            columns=(*self.columns, column),
-            headers=(*self.headers, ""),
-            cells=[[*cells, text] for cells, text in zip(self.cells, texts, strict=True)],
-            units=self.units | ({column: unit} if unit else {}),
-        )
-
-    def renamed(self, old: str, new: str, unit: str | None = None) -> "Table":
-        """Give a column another role. That counts as using it."""
-        self.used.add(old)
-        unit = unit or self.units.get(old)
-        return dataclasses.replace(
-            self,
-            columns=tuple(new if column == old else column for column in self.columns),
-            units=self.units | ({new: unit} if unit else {}),
-            settled=self.settled - {old},
-        )
-
-    def has(self, column: str) -> bool:
-        """Whether the column is there. One that only looks like it is an error, lest it be passed over."""
-        if column in self.columns:
-            return True
-        for name in self.columns:
-            if name and name not in (*_KNOWN, *headers.ROLES) and _resembles(name, column):
-                raise self.error(
-                    None,
-                    f"the column {name!r} looks like {column!r}. Call it {column!r} to use it (its numbers "
-                    "must be in the model's units), or give it quite another name to leave it out.",
-                )
-        return False
-
-    def given(self, column: str) -> Bools:
-        """Which rows have something in this column; none if the column is absent."""
-        return np.array([bool(text) for text in self.texts(column, blank="")], dtype=np.bool_)
-
-    def texts(self, column: str, blank: str | None = None) -> tuple[str, ...]:
-        """A column's cells. `blank` stands in for an empty cell or an absent column; else they are errors."""
-        if not self.has(column):
-            if blank is not None:
-                return (blank,) * len(self)
-            raise self.error(
-                None, f"no column {column!r}; the header has {self.listed}. Add or rename a column."
-            )
-        if self.columns.count(column) > 1:
-            raise self.error(None, f"two columns are called {column!r}. Rename or delete one.")
-        self.used.add(column)
-        index = self.columns.index(column)
-        texts = [cells[index] for cells in self.cells]
-        if blank is None and "" in texts:
-            raise self.error(texts.index(""), f"{column} is missing. Fill it in or delete the row.")
-        return tuple(text or blank or "" for text in texts)
-
-    def numbers(self, column: str, blank: float | None = None) -> Floats:
-        """A column of finite numbers. `blank`, which may be NaN, is as for `texts`."""
-        return self.parsed(column, self.texts(column, None if blank is None else ""), blank or 0.0)
-
-    def parsed(self, column: str, texts: Sequence[str], blank: float) -> Floats:
-        """The numbers in `texts`, which stand for the cells of a column."""
-        numbers = np.full(len(self), blank, np.float64)
-        marks = decimal_marks(texts) or self.marks
-        for row, text in enumerate(texts):
-            if text:
-                try:
-                    numbers[row] = to_number(text, marks)
-                except ValueError as error:
-                    raise self.error(row, f"{column} {text[:40]!r} {error}.") from None
-        return numbers
-
-    def integers(self, column: str, blank: int | None = None) -> Ints:
-        """A column of whole numbers; 7.0 counts as 7."""
-        numbers = self.numbers(column, blank)
-        for row in np.flatnonzero((numbers != np.round(numbers)) | (np.abs(numbers) > 2**53)):
-            text = self.texts(column, "")[row]
-            raise self.error(int(row), f"{column} {text[:40]!r} must be a whole number.")
-        return numbers.astype(np.int64)
-
-    def positive(self, column: str, blank: float | None = None) -> Floats:
-        """A column of numbers above zero, such as standard deviations."""
-        numbers = self.numbers(column, blank)
-        for row in np.flatnonzero(numbers <= 0):
-            raise self.error(int(row), f"{column} is {numbers[row]:g}. It must be above zero.")
-        return numbers
 
 
 def read_table(path: Path, expected: Sequence[str] = ("value", "std"), max_rows: int = MAX_ROWS) -> Table:
@@ -201,7 +40,7 @@ def parse_table(
         path, lines, expected, _SEPARATORS if sheet is None else ("\t",)
     )
     names = [name.lower() for name in written]
-    columns = tuple(name if _SHORT.get(name) in names else _SHORT.get(name, name) for name in names)
+    columns = tuple(name if SHORT.get(name) in names else SHORT.get(name, name) for name in names)
     table = Table(path, columns, [], [], header + 1, headers=written, sheet=sheet)
     for line, cells in _records(path, lines, header + 1, separator):
         if len(table) == max_rows:
@@ -254,15 +93,8 @@ def _numeric(table: Table) -> list[int]:
     roles = [headers.parse(header).role for header in table.headers]
     pairs = enumerate(zip(table.columns, roles, strict=True))
     return [
-        at
-        for at, (name, role) in pairs
-        if name in _NUMERIC or (role in _NUMERIC and role not in table.columns)
+        at for at, (name, role) in pairs if name in NUMERIC or (role in NUMERIC and role not in table.columns)
     ]
-
-
-def _resembles(name: str, column: str) -> bool:
-    bare = _UNITS.sub("", name)
-    return _SHORT.get(bare, bare) == column or difflib.SequenceMatcher(None, bare, column).ratio() > 0.82
 
 
 def _clean(cell: str) -> str:
@@ -295,11 +127,11 @@ def _find_header(
     for index, separator in itertools.product(filled, separators):
         line = lines[index].lstrip("# ")
         names = _split(re.sub(r"\s+(?=[(\[])", "", line) if separator == " " else line, separator)
-        bare = {_SHORT.get(name, name) for name in (_UNITS.sub("", name.lower()) for name in names)}
+        bare = {SHORT.get(name, name) for name in (UNIT_SUFFIX.sub("", name.lower()) for name in names)}
         width = len(_split(row, separator))
         if len(names) == width or (separator != " " and min(width, len(names)) > 1):
             bare |= {*(str(headers.parse(name).role) for name in names[:200]), *map(str.lower, names)}
-        known = len(bare & {*_KNOWN, *expected})
+        known = len(bare & {*KNOWN, *expected})
         score = (len(bare & set(expected)), separator != " " and known > 1, known)
         if score > best:
             best, found = score, (index, separator if len(names) > 1 else "", tuple(names))
@@ -356,7 +188,7 @@ def _square(table: Table, separator: str) -> None:
     """Give every row the header's width, unless its cells may have slipped into the wrong columns."""
     width = len(table.columns)
     alike = len({len(cells) for cells in table.cells}) == 1
-    blanks_are_safe = separator != "," or alike or table.columns[-1] in ("", *_KNOWN)
+    blanks_are_safe = separator != "," or alike or table.columns[-1] in ("", *KNOWN)
     for row, cells in enumerate(table.cells):
         long = any(cells[width:]) or (len(cells) > width and not blanks_are_safe)
         if long or (separator == " " and len(cells) < width):

@@ -15,7 +15,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case import dates, headers, units
 from postrisk_mpi.case.columns import refuse_look_alikes
 from postrisk_mpi.case.numerals import is_number
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 
 _TIME_ROLES = ("clock", "year", "month", "day", "period", "step")
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "year": 31_557_600}

@@ -5,7 +5,7 @@ import difflib
 
 import numpy as np
 
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 
 _JOINED = ("layer", "row", "column", "x", "y", "std", "weight", "kind")
 

@@ -22,7 +22,7 @@ from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.case.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema import check_document
 from postrisk_mpi.case.source import Source
-from postrisk_mpi.case.tables import Table
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.identify import fingerprint
 from postrisk_mpi.models.noise import Noise

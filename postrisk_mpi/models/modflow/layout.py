@@ -180,6 +180,10 @@ class Transport(Protocol):
     marks_dry_cells: bool  # if not, a cell without water keeps a concentration, and its head must tell
     precise: bool  # whether the cells are recorded with all digits, or with five
 
+    @property
+    def rounding(self) -> float:
+        """The largest relative error of a recorded time or value."""
+
     def saving_fields(self) -> Patch:
         """The least change that makes the model save concentration fields; often none."""
 

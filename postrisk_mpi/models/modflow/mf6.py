@@ -133,7 +133,7 @@ class Gwt:
         self.timeline = simulation.timeline
         self.marker = 1e30
         self.marks_dry_cells = False  # not under NEWTON
-        self.precise = True
+        self.precise, self.rounding = True, 1e-10
         if separate and "FMI6" not in member.packages:
             raise simulation.stage.bundle.open(member.name_file).error(
                 "the transport model has no FMI6 package, so it would not see the flow model's results."

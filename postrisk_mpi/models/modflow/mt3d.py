@@ -23,7 +23,7 @@ from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.bundle import Edit, Patch, Stage
 from postrisk_mpi.models.modflow.control import ArrayReader
 from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines
-from postrisk_mpi.models.modflow.layout import HUGE, Enough, Period, Timeline, check_shape
+from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, Enough, Period, Timeline, check_shape
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.name_file import NameFile, entries
@@ -63,6 +63,10 @@ class Mt3d:
         streams = names.get("SFT")
         verdicts = stream_verdicts(bundle.open(streams.name)) if streams else None
         self._stream_verdicts = [verdicts] if verdicts else []
+
+    @property
+    def rounding(self) -> float:
+        return 1e-6 if self.precise else FIVE_DIGITS
 
     def saving_fields(self) -> Patch:
         return Patch([self._field_entry(), self._output_line(True), *self._stream_verdicts])

@@ -16,7 +16,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.bundle import Bundle, Files, Patch, Stage
-from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, Flow, Slot, Transport
+from postrisk_mpi.models.modflow.layout import HUGE, Flow, Slot, Transport
 from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.mt3d import Mt3d
@@ -67,7 +67,7 @@ class Project:
         """The flow step that each transport step lies in. Steady periods may be longer in transport."""
         assert self.transport
         own, theirs = self.flow.layout.timeline.period_ends, self.transport.timeline.period_ends
-        times = times * (1 - (1e-6 if self.transport.precise else FIVE_DIGITS))
+        times = times * (1 - self.transport.rounding)
         if len(own) == len(theirs):
             times = np.interp(times, [0.0, *theirs], [0.0, *own])
         return np.minimum(np.searchsorted(flow_times, times), len(flow_times) - 1)

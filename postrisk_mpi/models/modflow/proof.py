@@ -21,7 +21,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.failures import RunFailed, TimedOut
 from postrisk_mpi.models.modflow.bundle import Files, Patch
-from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, cell_name
+from postrisk_mpi.models.modflow.layout import HUGE, cell_name
 from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays, require_time
 from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
 from postrisk_mpi.models.modflow.project import Programs, Project, Workspace
@@ -192,8 +192,7 @@ def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
         if error := _difference(last, expected.concentrations, expected.concentrations):
             raise RunFailed("other concentrations", f"At the end they differ by {error:.3g}.")
         wanted = space.field(np.inf).ravel()[solute.cells]
-        rounding = 0.0 if project.transport.precise else FIVE_DIGITS
-        if error := _difference(solute.values[-1], wanted, last, rounding):
+        if error := _difference(solute.values[-1], wanted, last, project.transport.rounding):
             raise RunFailed(
                 "other concentrations", f"The observation points are {error:.3g} off their cells."
             )

@@ -26,7 +26,8 @@ FIXED = [[(k, i, j), head] for k in range(3) for i in range(5) for j, head in ((
 FIELD = np.random.default_rng(2).normal(0, 0.6, SHAPE)
 
 
-def run(program, folder, *words):
+def attempt(program, folder, *words):
+    """Whether the program says that it has ended normally, and all that it prints."""
     done = subprocess.run(
         [find_executable([program]), *words],
         cwd=folder,
@@ -35,7 +36,13 @@ def run(program, folder, *words):
         text=True,
         timeout=60,
     )
-    assert "normal termination" in done.stdout.lower() or "Program completed" in done.stdout, done.stdout
+    said = done.stdout + done.stderr
+    return "normal termination" in said.lower() or "Program completed" in said, said
+
+
+def run(program, folder, *words):
+    ended, said = attempt(program, folder, *words)
+    assert ended, said
 
 
 def classic(

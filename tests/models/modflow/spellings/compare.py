@@ -5,7 +5,6 @@ already in their arrays, and FloPy reads what they save. The reference shares no
 """
 
 import contextlib
-import subprocess
 
 import flopy
 import numpy as np
@@ -15,7 +14,6 @@ from models.modflow.spellings.site import Site
 
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.executables import find_executable
 
 FAMILIES = (
     "classic",
@@ -55,17 +53,9 @@ def _write(folder, site, factor, reference, all_heads):
 
 
 def _run(program, folder, *words):
-    done = subprocess.run(
-        [find_executable([program]), *words],
-        cwd=folder,
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    said = done.stdout.lower()
-    if "failed" in said or not ("normal termination" in said or "program completed" in said):
-        raise RejectedError(f"{program}: {(done.stdout + done.stderr)[-600:]}")
+    ended, said = sites.attempt(program, folder, *words)
+    if not ended or "failed" in said.lower():
+        raise RejectedError(f"{program}: {said[-600:]}")
 
 
 def _reference(folder, site, factor):
@@ -143,7 +133,7 @@ def _case_file(folder, site, layers, rows, quantity):
 
 
 def compare(seed, folder):
-    """ "agrees", "refused", "failed" or "differs", and the particulars. Raises RejectedError."""
+    """The outcome (agrees, refused, failed or differs) and its particulars. Raises RejectedError."""
     site, rng = Site.draw(seed), np.random.default_rng([seed, 1])
     layers = np.sort(rng.permutation(site.shape[0])[: rng.integers(1, site.shape[0] + 1)])
     field = np.zeros(site.shape)

@@ -1,0 +1,183 @@
+"""A table that has been read from a file, with errors that name the file and the line.
+
+Cells stay text until a column is asked for, so an extra column may hold anything.
+"""
+
+import dataclasses
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.case import headers
+from postrisk_mpi.case.dates import Order
+from postrisk_mpi.case.numerals import decimal_marks, to_number
+from postrisk_mpi.errors import InputError
+
+NUMERIC = ("value", "std", "x", "y", "z", "layer", "row", "column", "time")
+KNOWN = ("name", "kind", *NUMERIC)
+SHORT = {"col": "column", "lay": "layer"}
+UNIT_SUFFIX = re.compile(r"\s*[(\[/].*")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows count from 0 here; messages give the line of the file.
+
+    `columns` are the names in lower case, until `columns.with_roles` puts the roles in their place.
+    """
+
+    path: Path
+    columns: tuple[str, ...]
+    cells: list[list[str]]  # by row
+    lines: list[int]
+    header_line: int = 1
+    # The decimal marks in use, for a column that does not show its own.
+    marks: frozenset[str] = frozenset(".")
+    headers: tuple[str, ...] = ()  # the names as written; "" for a column that is not in the file
+    sheet: str | None = None  # of a workbook
+    units: dict[str, str] = field(default_factory=dict)  # as stated in the header, by role
+    settled: frozenset[str] = frozenset()  # the roles whose column has the role's own name, or was chosen
+    date_order: Order | None = None
+    sources: list[str] = field(default_factory=list)  # for messages: where else each row's cells came from
+    kept: Ints | None = None  # the rows' places among the `total` rows of the file, if some were left out
+    total: int = 0
+    used: set[str] = field(default_factory=set)  # the columns asked for so far, also through derived tables
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def error(self, row: int | None, message: str) -> InputError:
+        """An error about one row, or about the header for None."""
+        line = self.header_line if row is None else self.lines[row]
+        place = f"line {line}" if self.sheet is None else f"sheet {self.sheet}, row {line}"
+        source = self.sources[row] if self.sources and row is not None else ""
+        return InputError(f"{self.path}, {place}: {message}{source}")
+
+    @property
+    def listed(self) -> str:
+        """The header, for messages."""
+        return ", ".join(repr(name) for name in self.headers[:20] if name)
+
+    @property
+    def unused(self) -> list[str]:
+        """The headers of the columns that hold something and that nobody has asked for."""
+        filled = (any(cells[at] for cells in self.cells) for at in range(len(self.columns)))
+        pairs = zip(self.columns, self.headers, filled, strict=True)
+        return [
+            header for column, header, full in pairs if full and column and header and column not in self.used
+        ]
+
+    def header(self, column: str) -> str:
+        return self.headers[self.columns.index(column)] or column
+
+    def line_list(self, rows: Ints, most: int = 8) -> str:
+        """Such as "lines 3, 4 and 12 more"."""
+        word = ("line" if self.sheet is None else "row") + "s" * (len(rows) > 1)
+        more = f" and {len(rows) - most:,} more" if len(rows) > most else ""
+        return f"{word} {', '.join(str(self.lines[row]) for row in rows[:most])}{more}"
+
+    def take(self, rows: Ints) -> "Table":
+        """A table of these rows."""
+        return dataclasses.replace(
+            self,
+            cells=[self.cells[row] for row in rows],
+            lines=[self.lines[row] for row in rows],
+            sources=[self.sources[row] for row in rows] if self.sources else [],
+            kept=rows if self.kept is None else self.kept[rows],
+            total=self.total or len(self),
+        )
+
+    def with_column(self, column: str, texts: Sequence[str], unit: str | None = None) -> "Table":
+        return dataclasses.replace(
+            self,
+            columns=(*self.columns, column),
+            headers=(*self.headers, ""),
+            cells=[[*cells, text] for cells, text in zip(self.cells, texts, strict=True)],
+            units=self.units | ({column: unit} if unit else {}),
+        )
+
+    def renamed(self, old: str, new: str, unit: str | None = None) -> "Table":
+        """Give a column another role. That counts as using it."""
+        self.used.add(old)
+        unit = unit or self.units.get(old)
+        return dataclasses.replace(
+            self,
+            columns=tuple(new if column == old else column for column in self.columns),
+            units=self.units | ({new: unit} if unit else {}),
+            settled=self.settled - {old},
+        )
+
+    def has(self, column: str) -> bool:
+        """Whether the column is there. One that only looks like it is an error, lest it be passed over."""
+        if column in self.columns:
+            return True
+        for name in self.columns:
+            if name and name not in (*KNOWN, *headers.ROLES) and _resembles(name, column):
+                raise self.error(
+                    None,
+                    f"the column {name!r} looks like {column!r}. Call it {column!r} to use it (its numbers "
+                    "must be in the model's units), or give it quite another name to leave it out.",
+                )
+        return False
+
+    def given(self, column: str) -> Bools:
+        """Which rows have something in this column; none if the column is absent."""
+        return np.array([bool(text) for text in self.texts(column, blank="")], dtype=np.bool_)
+
+    def texts(self, column: str, blank: str | None = None) -> tuple[str, ...]:
+        """A column's cells. `blank` stands in for an empty cell or an absent column; else they are errors."""
+        if not self.has(column):
+            if blank is not None:
+                return (blank,) * len(self)
+            raise self.error(
+                None, f"no column {column!r}; the header has {self.listed}. Add or rename a column."
+            )
+        if self.columns.count(column) > 1:
+            raise self.error(None, f"two columns are called {column!r}. Rename or delete one.")
+        self.used.add(column)
+        index = self.columns.index(column)
+        texts = [cells[index] for cells in self.cells]
+        if blank is None and "" in texts:
+            raise self.error(texts.index(""), f"{column} is missing. Fill it in or delete the row.")
+        return tuple(text or blank or "" for text in texts)
+
+    def numbers(self, column: str, blank: float | None = None) -> Floats:
+        """A column of finite numbers. `blank`, which may be NaN, is as for `texts`."""
+        return self.parsed(column, self.texts(column, None if blank is None else ""), blank or 0.0)
+
+    def parsed(self, column: str, texts: Sequence[str], blank: float) -> Floats:
+        """The numbers in `texts`, which stand for the cells of a column."""
+        numbers = np.full(len(self), blank, np.float64)
+        marks = decimal_marks(texts) or self.marks
+        for row, text in enumerate(texts):
+            if text:
+                try:
+                    numbers[row] = to_number(text, marks)
+                except ValueError as error:
+                    raise self.error(row, f"{column} {text[:40]!r} {error}.") from None
+        return numbers
+
+    def integers(self, column: str, blank: int | None = None) -> Ints:
+        """A column of whole numbers; 7.0 counts as 7."""
+        numbers = self.numbers(column, blank)
+        for row in np.flatnonzero((numbers != np.round(numbers)) | (np.abs(numbers) > 2**53)):
+            text = self.texts(column, "")[row]
+            raise self.error(int(row), f"{column} {text[:40]!r} must be a whole number.")
+        return numbers.astype(np.int64)
+
+    def positive(self, column: str, blank: float | None = None) -> Floats:
+        """A column of numbers above zero, such as standard deviations."""
+        numbers = self.numbers(column, blank)
+        for row in np.flatnonzero(numbers <= 0):
+            raise self.error(int(row), f"{column} is {numbers[row]:g}. It must be above zero.")
+        return numbers
+
+
+def _resembles(name: str, column: str) -> bool:
+    bare = UNIT_SUFFIX.sub("", name)
+    return SHORT.get(bare, bare) == column or difflib.SequenceMatcher(None, bare, column).ratio() > 0.82
