@@ -89,7 +89,7 @@ def check(arguments: Namespace) -> None:
                 case, draws_for(trials[0].seconds) if arguments.draws is None else arguments.draws
             )
             reading = reading_lines(comparison, write_comparison(comparison, case.path, arguments.out))
-            doubts = bool(comparison.outside.any())
+            doubts = bool(comparison.far_outside.any())
         return [*check_lines(case, doubts), *reading, *cost_lines(trials, costs, arguments.repeats)]
 
     with _loaded(arguments, team, needs_values=True) as case:

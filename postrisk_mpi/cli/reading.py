@@ -61,20 +61,19 @@ def _table(comparison: Comparison, rows: list[int]) -> list[str]:
 def _against_prior(comparison: Comparison) -> list[str]:
     if not len(comparison.drawn):
         return []
-    seen, rows, (low, high) = (
-        comparison.observations,
-        np.flatnonzero(comparison.outside),
-        comparison.prior_range,
-    )
-    draws = counted(len(comparison.drawn), "draw")
+    seen, (low, high), far = comparison.observations, comparison.prior_range, comparison.far_outside.any()
+    rows = np.flatnonzero(comparison.far_outside if far else comparison.outside)
+    draws = f"what {counted(len(comparison.drawn), 'draw')} from the prior give"
     if not len(rows):
-        return [f"No value lies far outside what {draws} from the prior give."]
-    first = rows[np.abs(np.clip(seen.values, low, high) - seen.values)[rows].argmax()]
+        return [f"Misfits are expected before sampling. No value lies outside {draws}."]
+    distances = np.abs(np.clip(seen.values, low, high) - seen.values) / seen.stds
+    worst, count = rows[distances[rows].argmax()], f"{len(rows):,} of {counted(len(low), 'value')}"
+    verdict = f"Warning: {count} lie far outside" if far else f"{count} lie outside"
     return [
-        f"Warning: {len(rows):,} of {counted(len(low), 'value')} lie far outside what {draws} from the prior "
-        f"give ({seen.table.line_list(rows)}).",
-        f"  For example, {seen.names[first]!r} is {seen.values[first]:.7g}, and the draws give "
-        f"{low[first]:.7g} to {high[first]:.7g}.",
+        f"{verdict} {draws} ({seen.table.line_list(rows)}).",
+        f"  For example, {seen.names[worst]!r} is {seen.values[worst]:.7g}, and the draws give "
+        f"{low[worst]:.7g} to {high[worst]:.7g}.",
         *(f"  {cause}" for cause in likely_causes(comparison)),
+        *["  So few draws miss the prior's tails, so this need not be a mistake."] * (not far),
         f"  {_USUAL_CAUSES}",
     ]

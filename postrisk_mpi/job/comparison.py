@@ -68,10 +68,20 @@ class Comparison:
 
     @property
     def outside(self) -> Bools:
-        """The values far beyond all draws. Few draws miss the tails, so their range is added on each side."""
-        seen, (low, high) = self.observations, self.prior_range
-        nearest = np.clip(seen.values, low - (high - low), high + (high - low))
-        return np.abs(misfits(nearest, seen.values, seen.stds, seen.censoring)) > _ERRORS
+        """The values that their errors do not bring within the range of the draws."""
+        return self._beyond(*self.prior_range)
+
+    @property
+    def far_outside(self) -> Bools:
+        """The same for three times that range. Few draws miss the tails, so only this points to a mistake."""
+        low, high = self.prior_range
+        return self._beyond(low - (high - low), high + (high - low))
+
+    def _beyond(self, low: Floats, high: Floats) -> Bools:
+        seen = self.observations
+        return (
+            np.abs(misfits(np.clip(seen.values, low, high), seen.values, seen.stds, seen.censoring)) > _ERRORS
+        )
 
 
 def draws_for(seconds: float) -> int:
@@ -109,9 +119,9 @@ def likely_causes(comparison: Comparison) -> list[str]:
     """Single changes to the table that would bring the values of one kind near what the prior gives."""
     seen, kinds, found = comparison.observations, np.array(comparison.kinds), []
     measured = np.ones(len(kinds), bool) if seen.censoring is None else seen.censoring == 0
-    for kind in dict.fromkeys(kinds[comparison.outside]):
+    for kind in dict.fromkeys(kinds[comparison.far_outside]):
         rows = (kinds == kind) & measured
-        if not rows.any() or comparison.outside[rows].mean() <= 0.5:
+        if not rows.any() or comparison.far_outside[rows].mean() <= 0.5:
             continue
         values, drawn, what = seen.values[rows], comparison.drawn[:, rows], f"{kind}s" if kind else "values"
         centre, slack = np.median(drawn, axis=0), np.ptp(drawn, axis=0) + _ERRORS * seen.stds[rows]
@@ -172,6 +182,10 @@ def _rows(comparison: Comparison) -> list[tuple[object, ...]]:
         *map(numbers, (seen.values, seen.stds)),
         ["" if unit == "1" else as_text(unit) for unit in comparison.units],
         *map(numbers, (comparison.predicted, comparison.misfits, *comparison.prior_range)),
-        ["yes" if outside else "no" for outside in comparison.outside] if len(comparison.drawn) else blank,
+        np.select(
+            [comparison.far_outside, comparison.outside],
+            ["far", "yes"],
+            "no" if len(comparison.drawn) else "",
+        ),
     ]
     return list(zip(*columns, strict=True))  # type: ignore[call-overload]

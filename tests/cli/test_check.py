@@ -56,7 +56,7 @@ def test_the_worst_rows_are_shown_and_all_are_written(heads, capsys):
     shown = [line.split() for line in said.splitlines() if line.startswith("  =w")]
     assert [row[0] for row in shown] == [f"=w{at}" for at in range(11, 1, -1)]
     assert shown[0][1:4] == ["head", "3,3,7", "800"] and shown[0][-1] == "-2.20"
-    assert "No value lies far outside what 8 draws" in said
+    assert "No value lies outside what 8 draws" in said
     with open("case.check.csv") as file:
         rows = list(csv.DictReader(file))
     assert [row["name"] for row in rows] == [f"'=w{at}" for at in range(12)]
@@ -89,6 +89,15 @@ def test_data_outside_the_prior_get_a_likely_cause(heads, capsys, change, cause)
 def test_one_wild_value_is_named_without_a_guess(heads, capsys):
     said = check(heads + 9 * (np.arange(12) == 4), capsys)
     assert "1 of 12 values" in said and "(line 6)" in said and "?" not in said
+
+
+def test_a_value_a_little_outside_is_named_without_a_warning(heads, capsys):
+    check(heads, capsys)
+    with open("case.check.csv") as file:
+        row = list(csv.DictReader(file))[4]
+    low, high = float(row["prior_low"]), float(row["prior_high"])
+    said = check(np.where(np.arange(12) == 4, high + 3 * 0.02 + (high - low) / 2, heads), capsys)
+    assert "1 of 12 values lie outside" in said and "is in order" in said and "Warning" not in said
 
 
 def test_no_other_file_is_written_over(heads, capsys):
