@@ -33,6 +33,9 @@ class Context:
     thresholds: tuple[float, ...] = ()  # of the hazard; none without one
     relative_errors: Floats | None = None  # each observation's std over its value
     notes: list[str] = field(default_factory=list)  # on how the input was read, for the user
+    # What the first release passed over in this input. It joins the run's identity, so that a run that was
+    # begun without it is not continued with another likelihood.
+    corrections: set[str] = field(default_factory=set)
 
     def path(self, name: str) -> Path:
         """Resolve a path that the case file gives."""

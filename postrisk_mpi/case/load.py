@@ -46,6 +46,7 @@ class Case:
     document: dict[str, Any]  # the keys that were given, checked, after overrides; fit for JSON
     inputs: tuple[Path, ...]  # the other files that the result depends on
     notes: tuple[str, ...] = ()  # how the input was read; complete on rank 0 only
+    corrections: tuple[str, ...] = ()  # see `Context`
 
     def require_goal(self) -> None:
         """Sampling needs something to aim at, which `simulate` and `synth` do not."""
@@ -106,6 +107,7 @@ class _Loader:
             with self._table("data"):
                 observations = in_model_units(observations, document.data, model)
                 noise = build_noise(document.data, context, observations, model)
+            context.corrections |= observations.corrections
             context.notes += [*observations.notes, *unused_columns(observations.table)]
         with self._table("sampler"):
             problem = build_problem(prior, model, noise, hazard, screen, section.max_failed)
@@ -125,6 +127,7 @@ class _Loader:
             document=document.as_json(),
             inputs=tuple(dict.fromkeys(context.inputs)),
             notes=tuple(dict.fromkeys(context.notes)),
+            corrections=tuple(sorted(set().union(*context.team.collect(context.corrections)))),
         )
 
     @contextlib.contextmanager

@@ -24,10 +24,14 @@ def read_probes(data: Table, model: ModelFolder) -> Probes:
     kinds = np.array([KINDS[name] for name in _kinds(data)])
     cells, solute = locate(data, model.layout.grid()), kinds == CONCENTRATION
     flow = model.layout.timeline
-    if len(flow.periods) == 1 and flow.periods[0].steady and not solute.any() and not _has_plain_times(data):
+    timeless = len(flow.periods) == 1 and flow.periods[0].steady and not solute.any()
+    if timeless and ("date" in data.columns or not _has_plain_times(data)):
         times = np.full(len(data), math.inf)  # the heads are the same at all times, so dates do not matter
     else:
         times = model_times(data, model.calendar())
+        plain = data.numbers("time", blank=math.inf) if _has_plain_times(data) else math.inf
+        if (times != plain).any():
+            model.context.corrections.add("times")
     ends = np.full(len(data), flow.end)
     times[~solute] = flow.meant(times[~solute])
     if solute.any():
@@ -66,12 +70,8 @@ def placement(probes: Probes, model: ModelFolder, baseline: Baseline) -> Placeme
 
 
 def _has_plain_times(data: Table) -> bool:
-    """Whether there is a column that is called "time", and that holds numbers and has no date beside it."""
-    return (
-        "time" in data.settled
-        and "date" not in data.columns
-        and all(map(is_number, filter(None, data.texts("time", blank=""))))
-    )
+    """Whether a column is called "time" and holds numbers."""
+    return "time" in data.settled and all(map(is_number, filter(None, data.texts("time", blank=""))))
 
 
 def _kinds(data: Table) -> list[str]:

@@ -42,6 +42,8 @@ class ModelFolder:
         self._flow = read_flow(self.folder, self._name_file("flow", section.flow))
         self.flow: Flow = self._flow
         self.layout = _as_stated(self.flow.layout, section, key)
+        if self.layout.map_scale != 1:
+            context.corrections.add("map units")
         self.concentration_units = section.units.concentration or units.UNKNOWN
         self.transport: Transport | None = None
         self.head_cells = self.concentration_cells = NO_CELLS

@@ -31,8 +31,21 @@ class Observations:
     table: Table  # the rows that are used
     censoring: Ints | None = None  # -1 or 1 where the value is a limit; None if there is no such row
     whole: Table | None = None  # the file's table, with the rows that are left out
+    weighted: bool = False  # whether any std is 1 / weight
     scales: tuple[Fraction, ...] = ()  # by which each row's value was multiplied
     notes: tuple[str, ...] = ()
+
+    @property
+    def corrections(self) -> set[str]:
+        """What the table has besides plain values and errors; see `Context.corrections`."""
+        table = self.table
+        found = {
+            "rows left out": len(table) < table.total,
+            "errors": ("std" in table.columns and "std" not in table.settled) or self.weighted,
+            "limits": self.censoring is not None,
+            "units": any(scale != 1 for scale in self.scales),
+        }
+        return {name for name, present in found.items() if present}
 
 
 def read_observations(section: DataSection, context: Context, needs_values: bool) -> Observations:
@@ -76,7 +89,16 @@ def _read(section: DataSection, context: Context, needs_values: bool) -> Observa
             f"Used {counted(int(np.count_nonzero(censoring)), 'value')} beyond a detection limit{apart}."
         )
     names = tuple(name or f"obs{row}" for row, name in enumerate(table.texts("name", blank=""), 1))
-    return Observations(names, read.values, read.stds, table, censoring, whole, notes=tuple(notes))
+    return Observations(
+        names,
+        read.values,
+        read.stds,
+        table,
+        censoring,
+        whole,
+        bool(read.from_weights.any()),
+        notes=tuple(notes),
+    )
 
 
 def unused_columns(table: Table) -> list[str]:

@@ -254,6 +254,8 @@ def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
         problem = "the prior cannot be conditioned on a limit" if read.censoring[at] else "std is missing"
         raise table.error(int(at), f"{problem}. Give a value and its std, or delete the row.")
     table.used.add("name")
+    if notes:
+        context.corrections.add("measurements left out")
     context.notes += [*notes, *unused_columns(table)]
     exact: dict[int, int] = {}
     for row, cell in enumerate(cells.tolist()):

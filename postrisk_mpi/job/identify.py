@@ -58,6 +58,8 @@ def fingerprint(case: Case, folder: Folder) -> tuple[dict[str, Any], dict[str, s
     keys = {key: portable(value) for key, value in flatten(case.document)}
     if keys.pop("risk.levels.folder", None) is not None:  # what counts is the levels found there
         keys["risk.levels.found"] = list(case.settings.risk.levels or ())
+    if case.corrections:
+        keys["the reading of the input"] = list(case.corrections)
     return keys, inputs
 
 

@@ -3,6 +3,8 @@
 The samples in formats/ were written by formats/make.py. They are never made again.
 """
 
+import dataclasses
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -13,6 +15,8 @@ import pytest
 import toy
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.identity import read_identity, write_identity
 from postrisk_mpi.store.reading import read_results, read_standing
 
 SAMPLES = Path(__file__).parent / "formats"
@@ -47,6 +51,22 @@ def test_runs_go_on(sample, capsys, name, flags, checkpoint):
     assert f"resumes from repeat-0001-{checkpoint}.h5" in said.out
     assert "damaged" not in said.err
     np.testing.assert_allclose(read_results(sample / name).posterior.parameters(np.arange(12)), before)
+
+
+def test_a_run_that_took_a_gap_for_a_value_is_not_continued(sample):
+    """The sample's identity is given the digest of the changed table, as if it had been begun with that."""
+    table, folder = sample / "data.csv", Folder(sample / "stopped")
+    text = table.read_text()
+    table.write_text(
+        text + ",".join("-9999" if name == "value" else "1" for name in text.split()[0].split(","))
+    )
+    identity = read_identity(folder)
+    digest = {"data.csv": hashlib.sha256(table.read_bytes()).hexdigest()}
+    write_identity(folder, dataclasses.replace(identity, inputs=identity.inputs | digest))
+    with pytest.raises(
+        InputError, match=r'something else:\n  - the reading of the input .*"rows left out"\]\nUndo'
+    ):
+        toy.command("run", sample / "case.toml", "--out", folder.path)
 
 
 @pytest.mark.parametrize("name", ["run.json", "summary.json", "results.nc", "checkpoints/repeat-0001.json"])
