@@ -24,7 +24,9 @@ def locate(table: Table, grid: Grid, allow_inactive: bool = False) -> Ints:
         for row in np.flatnonzero(~grid.active.ravel()[cells]):
             named = zip(("column", "row"), indices[::-1, row] + 1, strict=False)
             cell = ", ".join(reversed([f"{name} {number}" for name, number in named]))
-            raise table.error(int(row), f"the cell at {cell} is inactive. Move the point or delete the row.")
+            raise table.place_error(
+                int(row), f"the cell at {cell} is inactive. Move the point or delete the row."
+            )
     return cells
 
 
@@ -71,7 +73,7 @@ def _in_plan(table: Table, grid: Grid) -> Ints:
     indices = np.stack([table.integers(name, blank=1) - 1 for name in names])
     for name, index, count in zip(names, indices, grid.shape[-len(names) :], strict=True):
         for row in np.flatnonzero((index < 0) | (index >= count)):
-            raise table.error(
+            raise table.place_error(
                 int(row), f"{name} {index[row] + 1} is outside the grid, whose {name}s are 1 to {count}."
             )
     return _place_points(table, grid, indices, by_cell, by_map) if by_map.any() else indices
@@ -126,15 +128,15 @@ def _place_points(table: Table, grid: Grid, indices: Ints, by_cell: Bools, by_ma
         extent = " by ".join(f"{np.ptp(axis) * grid.map_scale:.12g}" for axis in reversed(faces))
         corner = f"({grid.origin[0]:.12g}, {grid.origin[1]:.12g})" if plane else f"x = {grid.origin[0]:.12g}"
         turned = f", turned by {grid.rotation:g} degrees" if grid.rotation else ""
-        raise table.error(
+        raise table.place_error(
             int(row),
             f"{point} is outside the grid, which measures {extent} from {corner}{turned}. "
-            "Check the coordinates and their units.",
+            "Check the coordinates, their units and the grid's origin.",
         )
     # Beside a cell's number, a point outside the grid is in some other system of coordinates.
     for row in np.flatnonzero(by_cell & by_map & inside & (np.abs(found - indices) > 1).any(axis=0)):
         there, here = (", ".join(map(str, cells[:, row] + 1)) for cells in (found, indices))
-        raise table.error(
+        raise table.place_error(
             int(row), f"the coordinates lie in cell ({there}), not in cell ({here}). Correct or delete one."
         )
     return np.where(by_cell, indices, found)
@@ -146,5 +148,7 @@ def _layers(table: Table, grid: Grid) -> Ints:
     numbers = table.integers("layer", blank=layers[0] if len(layers) == 1 else None)
     for row in np.flatnonzero(~np.isin(numbers, layers)):
         listed = ", ".join(map(str, layers))
-        raise table.error(int(row), f"layer {numbers[row]} is outside the grid, whose layers are {listed}.")
+        raise table.place_error(
+            int(row), f"layer {numbers[row]} is outside the grid, whose layers are {listed}."
+        )
     return np.array([layers.index(number) for number in numbers], dtype=np.int64)

@@ -13,25 +13,26 @@ from postrisk_mpi.case.numerals import is_number
 from postrisk_mpi.case.table import Table
 
 _IGNORED = Header(None, rank=-1)
+_MEANINGS = {"std": "the standard deviations of the values", "time": "the times since the model's start"}
 
 
 def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[str] = ()) -> Table:
-    """The table with its columns called by their roles. `chosen` gives the header of some roles."""
-    table = _with_units_row(table)
+    """The table with its columns called by their roles.
+
+    `chosen` gives the header of some roles. Headers that this table does not have are passed over.
+    """
     lowered = [header.lower() for header in table.headers]
-    parsed = [headers.parse(header) for header in table.headers]
-    for key, names in (("columns", chosen.values()), ("ignore", ignored)):
-        for name in names:
-            if name.strip().lower() not in lowered:
-                raise table.error(
-                    None, f"data.{key} names the column {name!r}, but the header has {table.listed}."
-                )
+    chosen_at = {
+        lowered.index(name): role
+        for role, text in chosen.items()
+        if (name := text.strip().lower()) in lowered
+    }
+    table = _with_units_row(table, chosen_at)
     left_out = {name.strip().lower() for name in ignored}
-    for role, name in chosen.items():
-        at = lowered.index(name.strip().lower())
-        unit = parsed[at].unit or headers.bracketed(table.headers[at])
-        parsed = [Header(None) if header.role == role else header for header in parsed]
-        parsed[at] = Header(role, unit, headers.parse(name).kind)
+    parsed = [headers.parse(header) for header in table.headers]
+    parsed = [Header(None) if header.role in chosen_at.values() else header for header in parsed]
+    for at, role in chosen_at.items():
+        parsed[at] = Header(role, headers.unit_in(table.headers[at], role), headers.parse(lowered[at]).kind)
     parsed = [_IGNORED if name in left_out else header for name, header in zip(lowered, parsed, strict=True)]
 
     roles = {at: role for role in ROLES for at in _columns_for(role, parsed, table)}
@@ -56,8 +57,9 @@ def refuse_look_alikes(table: Table, looks_like: Callable[[int], bool], what: st
         if column and column not in ROLES and looks_like(at):
             raise table.error(
                 None,
-                f"the column {header!r} looks like {what}, but it is not clear how to use it. To use it, "
-                f"call it {role!r} or name it in data.columns. To leave it out, list it in data.ignore.",
+                f"the column {header!r} looks like {what}, but it is not clear how to use it. If it holds "
+                f"{_MEANINGS[role]}, call it {role!r} or name it in data.columns. To leave it out, list it "
+                "in data.ignore.",
             )
 
 
@@ -68,22 +70,18 @@ def _columns_for(role: str, parsed: list[Header], table: Table) -> list[int]:
         found = [
             (rank, at) for rank, at in found if any(map(units.is_unit, {row[at] for row in table.cells}))
         ]
-    if role == "qualifier":  # whatever its name, a column with a lone < is one
-        free = (at for at, header in enumerate(parsed) if header.role in (None, role) and header != _IGNORED)
-        marked = [(1, at) for at in free if any(row[at] in ("<", ">") for row in table.cells)]
-        found = [(rank, at) for rank, at in found if rank == 0] or marked or found
     if role in ("x", "y") and any(
         header.role == "column" and all(row[at] for row in table.cells) for at, header in enumerate(parsed)
     ):  # every row has its cell, and such coordinates may be in any system
         found = [(rank, at) for rank, at in found if rank == 0]
     own = [at for rank, at in found if rank == 0]
-    return own or [at for _, at in found[:1] if len(found) == 1 or role in ("name", "qualifier")]
+    return own or [at for _, at in found[:1] if len(found) == 1 or role == "name"]
 
 
-def _with_units_row(table: Table) -> Table:
+def _with_units_row(table: Table, chosen: Mapping[int, str]) -> Table:
     """Move a first row that holds only units into the header."""
     texts = [cell.strip("()[]- ") for cell in table.cells[0]]
-    roles = [headers.parse(header).role for header in table.headers]
+    roles = [chosen.get(at) or headers.parse(header).role for at, header in enumerate(table.headers)]
     if len(table) < 2 or "value" not in roles or any(map(is_number, table.cells[0])):
         return table
     if not units.is_unit(texts[roles.index("value")]):

@@ -34,8 +34,13 @@ class DataSection(Section):
     wells_sheet: str | None = None
     columns: dict[str, str] = Field(default_factory=dict)  # the header of a role
     ignore: list[str] = Field(default_factory=list)  # headers
+    select: dict[str, str | list[str]] = Field(
+        default_factory=dict
+    )  # by header, the entries of the rows to use
+    kind: Literal["head", "drawdown", "concentration"] | None = None  # if the table does not say
+    unit: str | None = None  # of the values, if the table does not say
     date_order: Order | None = None
-    missing: list[float] | None = None  # numbers that stand for no value
+    missing: list[float | str] | None = None  # what stands for no value
     std: float | None = Field(None, gt=0)  # for the rows that give none
     errors: Literal["gaussian", "student-t"] = "gaussian"
     dof: float | None = Field(None, gt=0, le=1e6)

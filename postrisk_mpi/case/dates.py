@@ -107,6 +107,37 @@ def _zone(text: str | None) -> timezone | None:
     return timezone(-offset if text[0] == "-" else offset)
 
 
+def zone_in(text: str) -> timezone | None:
+    """The zone in a header's "UTC" or "GMT-05:00"."""
+    match = re.search(r"(?:utc|gmt)\s*(?:([+-])(1[0-4]|0?\d):?([0-5]\d)?)?", text.lower())
+    return _zone(f"{match[1] or '+'}{match[2] or '':0>2}{match[3] or ''}") if match else None
+
+
+def duration(text: str) -> float | None:
+    """The seconds in 36:00:00 or in "1 day, 12:00:00"; None if it has neither form."""
+    match = re.fullmatch(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d+)?)", text, re.ASCII)
+    if match is None:
+        return None
+    return ((int(match[1] or 0) * 24 + int(match[2])) * 60 + int(match[3])) * 60 + float(match[4])
+
+
+def refuse_half_converted(texts: Iterable[str]) -> None:
+    """A spreadsheet that expects the other order swaps day and month where it can.
+
+    The dates that it has converted are written year first here. The others have stayed as they were typed.
+    """
+    cells = {text: readings(text) for text in dict.fromkeys(texts)}
+    converted = [found[None] for text, found in cells.items() if None in found and text[4:5] == "-"]
+    left = [text for text, found in cells.items() if found and None not in found]
+    swapped = all(moment.day <= 12 for moment in converted) and any(m.day != m.month for m in converted)
+    if left and swapped and all(len(cells[text]) == 1 for text in left):
+        raise DateError(
+            left[0],
+            "is text, while all dates with a day up to 12 are date cells. The spreadsheet has probably "
+            "swapped their day and month. Import the dates again in the right order",
+        )
+
+
 def read_dates(texts: Iterable[str], order: Order | None = None, near: int = 1990) -> dict[str, datetime]:
     """The date of each different text of a column. Raises DateError."""
     cells = {text: readings(text, near) for text in dict.fromkeys(texts)}

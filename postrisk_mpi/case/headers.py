@@ -19,20 +19,26 @@ _NAMES = {
     "std": "std, sd, sigma, stdev, std dev, standard deviation, error, err, std error, std err, "
     "standard error, measurement error, obs error, uncertainty",
     "weight": "weight, weights, wt, obs weight",
-    "unit": "unit, units, result unit, result units",
-    "qualifier": "qualifier, detected, detect flag, non detect, censored, lab qualifier, flag",
+    "unit": "unit, units, result unit, result units, value unit, value units, uom, unit of measure, "
+    "units of measure, unit of measurement, measure unit",
+    "qualifier": "qualifier",
+    "limit": "limit, detection limit, reporting limit, method detection limit, reporting detection limit, "
+    "quantitation limit, dl, rl, mdl, lod, loq, lor, pql",
     "x": "x, easting, east, x coord, x coordinate, utm x, utm e",
     "y": "y, northing, north, y coord, y coordinate, utm y, utm n",
     "layer": "layer, lay, model layer",
     "row": "row, model row",
     "column": "column, col, model column, model col",
     "time": "time, totim, elapsed, elapsed time, model time, simulation time, sim time, total time, obs time",
+    "time unit": "time unit, time units",
     "date": "date, dates, date time, date and time, timestamp, sample date, sampling date, sampled, "
     "date sampled, measurement date, date measured, obs date, observation date, reading date",
     "clock": "clock, clock time, time of day, sample time, sampling time",
     "year": "year",
     "month": "month",
     "day": "day",
+    "hour": "hour",
+    "minute": "minute",
     "period": "period, stress period, sp",
     "step": "step, time step",
 }
@@ -41,24 +47,25 @@ ROLES = tuple(_NAMES)
 _KINDS = {
     "head": "head, heads, observed head, measured head, hydraulic head, head obs, obs head, hobs, "
     "water level, groundwater level, gw level, gwl, water level elevation, groundwater elevation",
-    "drawdown": "drawdown, observed drawdown, measured drawdown",
+    "drawdown": "drawdown, ddn, observed drawdown, measured drawdown",
     "concentration": "concentration, conc, observed concentration, measured concentration, cobs",
 }
 # Names of the time that also give its unit.
 _TIME_UNITS = ("seconds", "minutes", "hours", "days", "years")
 
 _BRACKETED = re.compile(r"(.+?)\s*(?:\((.+)\)|\[(.+)\])")
-_JOINED = re.compile(r"(.+?)\s*(?:/|\sin\s)\s*(.+)")
-_APPENDED = re.compile(
-    r"(.+?)[\s_]+((?:[mc]?m|ft|feet|met(?:er|re)s)(?:[\s_]?(?:asl|amsl|aod|ahd))?|[munµμ]?g[\s_/]?l"
-    r"|s|sec|min|h|hr|d|yr|seconds|minutes|hours|days|years)"
+_JOINED = re.compile(r"(.+?)\s*(?:[/,]|\sin\s)\s*(.+)")
+_AMOUNT = (
+    r"(?:[mc]?m|ft|feet|met(?:er|re)s)(?:[\s_]?(?:asl|amsl|aod|ahd|bgl|bgs|btoc))?|[munµμ]?g[\s_/]?l|pp[mb]"
 )
+_DURATION = r"s|secs?|mins?|h|hrs?|d|yrs?|seconds|minutes|hours|days|years"
+_APPENDED = re.compile(rf"(.+?)[\s_]+({_AMOUNT}|{_DURATION}|utc|gmt)")
 _TIME_WORD = re.compile(
     r"t|(time|date|day|hour|minute|second|week|month|year)s?|datetime|timestamp|yr|period|sp|kper|kstp|timestep"
-    r"|totim|pertim|elapsed|doy"
+    r"|totim|pertim|elapsed|doy|irefsp|toffset|zeit|tiempo"
 )
 _ERROR_WORD = re.compile(
-    r"std|stdd?ev|sd|se|sigma|errors?|err|uncertainty|accuracy|precision|variance|deviation|weights?|rmse"
+    r"std|stdd?ev|sd|se|sigma|errors?|err|uncertainty|accuracy|precision|variance|deviation|weights?|rmse|rsd"
 )
 
 
@@ -75,18 +82,19 @@ def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).strip().lower()
 
 
-def _squeezed(name: str) -> str:
+def squeezed(name: str) -> str:
+    """Without case, blanks and punctuation."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
 _HEADERS = {
     **{
-        _squeezed(name): Header(role, rank=rank)
+        squeezed(name): Header(role, rank=rank)
         for role, names in _NAMES.items()
         for rank, name in enumerate(names.split(","))
     },
     **{
-        _squeezed(name): Header("value", kind=kind, rank=1)
+        squeezed(name): Header("value", kind=kind, rank=1)
         for kind, names in _KINDS.items()
         for name in names.split(",")
     },
@@ -99,12 +107,12 @@ _HEADERS = {
 def parse(text: str) -> Header:
     """What a column's name says."""
     text = _plain(text)
-    if "%" not in text and (whole := _HEADERS.get(_squeezed(text))):
+    if "%" not in text and (whole := _HEADERS.get(squeezed(text))):
         return whole if text == whole.role or whole.rank else Header(whole.role, rank=1)
     for pattern in (_BRACKETED, _APPENDED, _JOINED):
         match = pattern.fullmatch(text)
-        named = _HEADERS.get(_squeezed(match[1])) if match else None
-        if match and named and named.role in ("value", "std", "x", "y", "time", "date", "clock"):
+        named = _HEADERS.get(squeezed(match[1])) if match else None
+        if match and named and named.role in ("value", "std", "limit", "x", "y", "time", "date", "clock"):
             return Header(named.role, match[match.lastindex or 0].strip(), named.kind, max(named.rank, 1))
     return Header(None)
 
@@ -115,13 +123,30 @@ def bracketed(text: str) -> str:
     return match[match.lastindex or 0].strip() if match else ""
 
 
+def unit_in(text: str, role: str) -> str:
+    """The unit in any header that is known to have this role, such as t_min or "Error %"."""
+    text = _plain(text)
+    if role == "std" and re.search(r"%|percent|pct|\brsd\b|relative", text):
+        return "%"
+    if stated := parse(text).unit or bracketed(text):
+        return stated
+    if role == "time":  # a single letter is a unit only at the end: compare "t_h" with "d_since_start"
+        match = re.search(rf"[\W_]({_DURATION})$|(?:^|[\W_])({'|'.join(_TIME_UNITS)}|months)(?![a-z])", text)
+    elif role in ("date", "clock"):
+        match = re.search(r"[\W_]((?:utc|gmt).*)$", text)
+    else:
+        match = re.search(rf"[\W_]({_AMOUNT})$", text) if role in ("value", "std", "x", "y") else None
+    return match[match.lastindex or 0] if match else ""
+
+
 def _words(text: str) -> set[str]:
     name = re.sub(r"[(\[].*", "", text)
     return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
 def looks_like_time(text: str) -> bool:
-    return parse(text).role in ("time", "date", "clock") or any(map(_TIME_WORD.fullmatch, _words(text)))
+    named = parse(text).role in ("time", "date", "clock") or squeezed(text) in ("per", "ts")
+    return named or any(map(_TIME_WORD.fullmatch, _words(text)))
 
 
 def looks_like_error(text: str) -> bool:

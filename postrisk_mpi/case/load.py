@@ -13,9 +13,10 @@ from typing import Any
 from postrisk_mpi.case import prior as prior_table
 from postrisk_mpi.case.checking import located
 from postrisk_mpi.case.context import Context
+from postrisk_mpi.case.conversion import in_model_units
 from postrisk_mpi.case.model import BlackBoxSection
 from postrisk_mpi.case.noise import build_noise
-from postrisk_mpi.case.observations import Observations, in_model_units, read_observations, unused_columns
+from postrisk_mpi.case.observations import Observations, read_observations, unused_columns
 from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.case.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema import Document, ModelTable, check_document, kind_module

@@ -10,8 +10,8 @@ import numpy as np
 from postrisk_mpi.arrays import Ints
 from postrisk_mpi.case import dates, units
 from postrisk_mpi.case.context import Context, resolve
+from postrisk_mpi.case.model_calendar import Calendar
 from postrisk_mpi.case.modflow_keys import ModflowSection
-from postrisk_mpi.case.times import Calendar
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.executables import find_each
 from postrisk_mpi.models.modflow import programs
@@ -108,11 +108,7 @@ class ModelFolder:
         return resets[0] if resets else None
 
     def calendar(self) -> Calendar:
-        timeline, written = self.layout.timeline, self.layout.start_date
-        step_ends = np.split(
-            timeline.step_ends(), np.cumsum([period.steps for period in timeline.periods])[:-1]
-        )
-        calendar = Calendar(self.layout.time_units, self.section.start, step_ends=step_ends)
+        calendar, written = Calendar(self.layout.time_units, self.section.start), self.layout.start_date
         if calendar.start or not written:
             return calendar
         try:

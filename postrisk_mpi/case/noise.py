@@ -6,10 +6,11 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.cells import centres_on_map, coordinates
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.data import CorrelationSection, DataSection
+from postrisk_mpi.case.model_calendar import Calendar
 from postrisk_mpi.case.observations import Observations
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.case.tables import read_matrix
-from postrisk_mpi.case.times import Calendar, model_times
+from postrisk_mpi.case.times import model_times
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Model, Placed, Placement

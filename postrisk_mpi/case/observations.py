@@ -1,10 +1,11 @@
-"""The observations of a case: read from its tables, and then put into the model's units."""
+"""The observations of a case, read from its tables."""
 
+import contextlib
 import dataclasses
-import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 
@@ -18,21 +19,22 @@ from postrisk_mpi.case.dates import only_order
 from postrisk_mpi.case.measured import MISSING, measured, without_gaps
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.case.table_files import read_measurements, read_wells
-from postrisk_mpi.case.wells import with_wells
+from postrisk_mpi.case.tables import NoTable
+from postrisk_mpi.case.wells import name_columns, one_row_each, with_wells
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.base import Model, Placed
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
     names: tuple[str, ...]  # as given, so they can repeat; a row without one is called by its number
     values: Floats  # NaN where a case loaded for `synth` has none
-    stds: Floats  # NaN for the rows that take data.std, until `in_model_units` has filled it in
+    stds: Floats  # NaN for the rows that take data.std, until `conversion` has filled it in
     table: Table  # the rows that are used
     censoring: Ints | None = None  # -1 or 1 where the value is a limit; None if there is no such row
     whole: Table | None = None  # the file's table, with the rows that are left out
     weighted: bool = False  # whether any std is 1 / weight
     scales: tuple[Fraction, ...] = ()  # by which each row's value was multiplied
+    mentioned_units: Mapping[str, str] = field(default_factory=dict)  # outside the table's columns, and where
     notes: tuple[str, ...] = ()
 
     @property
@@ -61,18 +63,24 @@ def read_observations(section: DataSection, context: Context, needs_values: bool
 
 
 def _read(section: DataSection, context: Context, needs_values: bool) -> Observations:
-    missing = MISSING if section.missing is None else section.missing
-    whole = read_measurements(context.path(section.file), section.sheet, names=list(section.columns.values()))
-    whole = with_roles(whole, section.columns, section.ignore)
-    table, notes = without_gaps(whole, missing, keep_blanks=not needs_values)
-    order = section.date_order
+    missing = [*MISSING] if section.missing is None else section.missing
+    if missing and all(isinstance(each, str) for each in missing):  # words add to the usual numbers
+        missing = [*missing, *MISSING]
+    whole, wells = _tables(section, context)
+    table, notes = _selected(whole, section.select)
+    table, more = without_gaps(table, missing, keep_blanks=not needs_values)
+    notes, order = notes + more, section.date_order
     if order is None and "date" in whole.columns and len(table) < len(whole):  # a gap's date may settle it
         order = only_order(cells[whole.columns.index("date")] for cells in whole.cells)
     table = dataclasses.replace(table, date_order=order)
-    if section.wells is not None:
-        wells = with_roles(read_wells(context.path(section.wells), section.wells_sheet))
+    mentioned = dict.fromkeys(units.mentioned(table.title), "the title")
+    if wells:
         table, more = without_gaps(with_wells(table, wells), missing, keep_blanks=not needs_values)
         notes += more + unused_columns(wells)
+        if "unit" in wells.columns:
+            mentioned |= dict.fromkeys(wells.texts("unit", blank=""), wells.path.name)
+    if section.kind and "kind" not in table.columns:
+        table = table.with_column("kind", [section.kind] * len(table))
     read = measured(table, missing)
     if section.std is None and not table.has("std") and "weight" not in table.columns:
         raise table.error(None, "no column 'std'. Add the errors' standard deviations, or set data.std.")
@@ -97,83 +105,80 @@ def _read(section: DataSection, context: Context, needs_values: bool) -> Observa
         censoring,
         whole,
         bool(read.from_weights.any()),
+        mentioned_units=mentioned,
         notes=tuple(notes),
     )
+
+
+def _tables(section: DataSection, context: Context) -> tuple[Table, Table | None]:
+    """The observations, with one row for each, and the wells; both with their columns' roles."""
+    path, chosen, wells = context.path(section.file), section.columns, None
+    if section.wells is not None:
+        places = [chosen[role] for role in ("x", "column") if role in chosen]
+        wells = read_wells(context.path(section.wells), section.wells_sheet, places)
+    given = wells.headers if wells else ()
+    wells = wells and with_roles(wells, chosen, section.ignore)
+    table = _long_or_wide(path, section, wells)
+    for key, names in (("columns", chosen.values()), ("ignore", section.ignore)):
+        for name in names:
+            if name.strip().lower() not in map(str.lower, (*table.headers, *given)):
+                raise table.error(
+                    None, f"data.{key} names the column {name!r}, but the header has {table.listed}."
+                )
+    return with_roles(table, chosen, section.ignore), wells
+
+
+def _long_or_wide(path: Path, section: DataSection, wells: Table | None) -> Table:
+    """A table without a column of values may have a column for each well."""
+    names = [name for role, name in section.columns.items() if role not in ("x", "column") or not wells]
+    failure = None
+    try:
+        table = read_measurements(path, section.sheet, names=names)
+        if "value" in with_roles(table, section.columns).columns:
+            return table
+    except NoTable as error:
+        failure = error
+    if wells:
+        known = {row[at].lower() for at in name_columns(wells) for row in wells.cells} - {""}
+        with contextlib.suppress(InputError):
+            wide = one_row_each(read_measurements(path, section.sheet, names=sorted(known)), known)
+            if (
+                len(wide)
+                and wide.columns.count("name") == 1
+                and (failure or wide.header_line == table.header_line)
+            ):
+                return wide
+    if failure:
+        raise failure
+    return table
+
+
+def _selected(table: Table, select: Mapping[str, str | list[str]]) -> tuple[Table, list[str]]:
+    """The rows that have one of the wanted entries in each of these columns."""
+    kept, lowered = np.ones(len(table), bool), [header.lower() for header in table.headers]
+    for name, wanted in select.items():
+        if name.strip().lower() not in lowered:
+            raise table.error(
+                None, f"data.select names the column {name!r}, but the header has {table.listed}."
+            )
+        at = lowered.index(name.strip().lower())
+        entries = [row[at].lower() for row in table.cells]
+        texts = [text.strip().lower() for text in ([wanted] if isinstance(wanted, str) else wanted)]
+        for text in set(texts) - set(entries):
+            some = ", ".join(
+                repr(entry[:40]) for entry in list(dict.fromkeys(row[at] for row in table.cells))[:8]
+            )
+            raise table.error(None, f"data.select: no row has {text!r} under {name!r}. Some have {some}.")
+        kept &= np.isin(entries, texts)
+        table.used.add(table.columns[at])
+    if not kept.any():
+        raise table.error(None, "no row fits all of data.select.")
+    left_out = counted(int(np.count_nonzero(~kept)), "row")
+    notes = [f"Left out {left_out} of {table.path.name} by data.select."] * (not kept.all())
+    return table.take(np.flatnonzero(kept)), notes
 
 
 def unused_columns(table: Table) -> list[str]:
     """A note that names them, if there are any."""
     names = ", ".join(map(repr, table.unused))
     return [f"Columns of {table.path.name} that are not used: {names}."] if names else []
-
-
-def model_units(model: Model, count: int) -> Sequence[str]:
-    """The unit of each of the model's predictions."""
-    placement = model.placement if isinstance(model, Placed) else None
-    return placement.units if placement else (model.description.observation.units,) * count
-
-
-def in_model_units(observations: Observations, section: DataSection, model: Model) -> Observations:
-    """Convert the values and errors that state a unit. An error that states none is in its value's unit."""
-    table, notes = observations.table, list(observations.notes)
-    targets, by_row = model_units(model, len(table)), _row_units(table)
-    value_units = [unit or table.units.get("value", "") for unit in by_row]
-    own_std = table.given("std") if "std" in table.units else np.zeros(len(table), bool)
-    std_units = [table.units["std"] if own else unit for own, unit in zip(own_std, value_units, strict=True)]
-    scales = _scales(table, "value", value_units, targets, model)
-    values = _scaled(observations.values, scales)
-    stds = _scaled(observations.stds, _scales(table, "std", std_units, targets, model))
-    for (unit, target), scale in dict(
-        zip(zip(value_units, targets, strict=True), scales, strict=True)
-    ).items():
-        if scale != 1:
-            notes.append(f"Converted the values in {unit} to {target}.")
-        elif unit and target == units.UNKNOWN:
-            notes.append(f"The model states no unit, so the values in {unit} are taken as they stand.")
-    stds = np.where(np.isnan(stds), section.std or np.nan, stds)
-    return dataclasses.replace(
-        observations, values=values, stds=stds, scales=tuple(scales), notes=tuple(notes)
-    )
-
-
-def _row_units(table: Table) -> Sequence[str]:
-    """Those of the column "unit", which must not contradict the header."""
-    if "unit" not in table.columns:
-        return [""] * len(table)
-    by_row, stated = table.texts("unit", blank=""), table.units.get("value")
-    for unit in filter(None, dict.fromkeys(by_row)) if stated else ():
-        if not (stated and units.comparable(unit, stated) and units.factor(unit, stated) == 1):
-            raise table.error(
-                by_row.index(unit), f"the unit is {unit}, but the header says {stated}. Delete one."
-            )
-    return by_row
-
-
-def _scales(
-    table: Table, role: str, stated: Sequence[str], targets: Sequence[str], model: Model
-) -> list[Fraction]:
-    """Each row's factor. If the model states no unit, a column of units is accepted if it is uniform."""
-    pairs = list(zip(stated, targets, strict=True))
-    found = dict.fromkeys(pairs, Fraction(1))
-    loose = [unit for unit, target in found if unit and target == units.UNKNOWN]
-    uniform = len(loose) < 30 and not any(
-        units.comparable(*pair) and units.factor(*pair) != 1 for pair in itertools.combinations(loose, 2)
-    )
-    for unit, target in found:
-        if not unit or (target == units.UNKNOWN and uniform and not {"value", role} & set(table.units)):
-            continue
-        try:
-            if target == units.UNKNOWN:
-                key = "model.labels.observation.units"
-                if isinstance(model, Placed):
-                    key = "model.units.length" if units.comparable(unit, "m") else "model.units.concentration"
-                raise ValueError(f"the model's unit is not known. State it in {key}")
-            found[unit, target] = units.factor(unit, target)
-        except ValueError as error:
-            row = pairs.index((unit, target))
-            raise table.error(row, f"the {role} is in {unit[:40]}, but {error}.") from None
-    return [found[pair] for pair in pairs]
-
-
-def _scaled(numbers: Floats, scales: Sequence[Fraction]) -> Floats:
-    return np.array([units.scaled(*pair) for pair in zip(numbers.tolist(), scales, strict=True)])

@@ -39,11 +39,12 @@ class Table:
     # The decimal marks in use, for a column that does not show its own.
     marks: frozenset[str] = frozenset(".")
     headers: tuple[str, ...] = ()  # the names as written; "" for a column that is not in the file
+    title: str = ""  # what stands above the header
     sheet: str | None = None  # of a workbook
     units: dict[str, str] = field(default_factory=dict)  # as stated in the header, by role
     settled: frozenset[str] = frozenset()  # the roles whose column has the role's own name, or was chosen
     date_order: Order | None = None
-    sources: list[str] = field(default_factory=list)  # for messages: where else each row's cells came from
+    sources: list[str] = field(default_factory=list)  # for messages: where each row's place came from
     kept: Ints | None = None  # the rows' places among the `total` rows of the file, if some were left out
     total: int = 0
     used: set[str] = field(default_factory=set)  # the columns asked for so far, also through derived tables
@@ -55,8 +56,11 @@ class Table:
         """An error about one row, or about the header for None."""
         line = self.header_line if row is None else self.lines[row]
         place = f"line {line}" if self.sheet is None else f"sheet {self.sheet}, row {line}"
-        source = self.sources[row] if self.sources and row is not None else ""
-        return InputError(f"{self.path}, {place}: {message}{source}")
+        return InputError(f"{self.path}, {place}: {message}")
+
+    def place_error(self, row: int, message: str) -> InputError:
+        """An error about a row's place, which may have come from another table."""
+        return self.error(row, message + (self.sources[row] if self.sources else ""))
 
     @property
     def listed(self) -> str:
@@ -77,9 +81,10 @@ class Table:
 
     def line_list(self, rows: Ints, most: int = 8) -> str:
         """Such as "lines 3, 4 and 12 more"."""
-        word = ("line" if self.sheet is None else "row") + "s" * (len(rows) > 1)
-        more = f" and {len(rows) - most:,} more" if len(rows) > most else ""
-        return f"{word} {', '.join(str(self.lines[row]) for row in rows[:most])}{more}"
+        lines = list(dict.fromkeys(self.lines[row] for row in rows))
+        word = ("line" if self.sheet is None else "row") + "s" * (len(lines) > 1)
+        more = f" and {len(lines) - most:,} more" if len(lines) > most else ""
+        return f"{word} {', '.join(map(str, lines[:most]))}{more}"
 
     def take(self, rows: Ints) -> "Table":
         """A table of these rows."""

@@ -12,7 +12,7 @@ from typing import Any
 from postrisk_mpi.case import headers
 from postrisk_mpi.case.numerals import is_number
 from postrisk_mpi.case.table import Table
-from postrisk_mpi.case.tables import MAX_ROWS, parse_table, read_table
+from postrisk_mpi.case.tables import MAX_ROWS, NoTable, parse_table, read_table
 from postrisk_mpi.case.text import MAX_BYTES, read_text
 from postrisk_mpi.errors import InputError
 
@@ -32,9 +32,12 @@ def read_measurements(
     return read_table(path, expected, max_rows)
 
 
-def read_wells(path: Path, sheet: str | None = None) -> Table:
-    """The wells' places. Without a header, the columns are PEST's: name, easting, northing and layer."""
-    expected = ("x", "column")
+def read_wells(path: Path, sheet: str | None = None, places: Sequence[str] = ()) -> Table:
+    """The wells' places. Without a header, the columns are PEST's: name, easting, northing and layer.
+
+    `places` are headers of coordinates or cells that the case gives.
+    """
+    expected = ("x", "column", *(name.lower() for name in places))
     if path.suffix.lower() in _WORKBOOKS:
         return _read_workbook(path, sheet, expected, MAX_ROWS, "data.wells_sheet")
     rows = list(_words(path, MAX_ROWS))
@@ -90,16 +93,15 @@ def _read_workbook(path: Path, sheet: str | None, expected: Sequence[str], max_r
     for name in sheets:
         try:
             table = parsed(name)
-        except InputError as error:
-            if "no header" in str(error) or "no rows" in str(error):
-                continue
-            raise
+        except NoTable:
+            continue
         roles = {headers.parse(header).role for header in table.headers} | set(table.columns)
         if roles & (set(expected) - {"std"}) and ("value" in expected or "value" not in roles):
             tables.append(table)
     if len(tables) != 1:
         names = ", ".join(repr(name) for name in [table.sheet for table in tables] or sheets)
-        raise InputError(f"{key}: {path} has the sheets {names}. Name the one to read.")
+        kind = InputError if tables else NoTable
+        raise kind(f"{key}: {path} has the sheets {names}. Name the one to read.")
     return tables[0]
 
 
@@ -155,7 +157,8 @@ def _text(cell: Any, source: Any) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         if re.fullmatch("0+", cell.number_format) and float(value).is_integer():
             return str(int(value)).zfill(len(cell.number_format))  # as in 0300
-        # A number whose format shows it as <0.5 is a detection limit.
+        # A number whose format shows it as <0.5 or 0.5 U is a detection limit.
         limit = re.match(r'["\\]?([<>])', cell.number_format)
-        return f"{limit[1] if limit else ''}{value!r}"
+        undetected = re.fullmatch(r'[\d#.,]+["\\ ]+U"?', cell.number_format)
+        return f"{limit[1] if limit else '<' if undetected else ''}{value!r}"
     return str(value)

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case import headers
+from postrisk_mpi.case import dates, headers
 from postrisk_mpi.case.numerals import decimal_marks, is_number, to_number
 from postrisk_mpi.case.table import KNOWN, NUMERIC, SHORT, UNIT_SUFFIX, Table
 from postrisk_mpi.case.text import read_text
@@ -25,6 +25,10 @@ MAX_ROWS = 250_000
 _TITLE_LINES = 200
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _COMMENT = re.compile(r"\s*#(?!N/A\b)")  # a spreadsheet's #N/A is a cell
+
+
+class NoTable(InputError):
+    """The text has no header, or no rows."""
 
 
 def read_table(path: Path, expected: Sequence[str] = ("value", "std"), max_rows: int = MAX_ROWS) -> Table:
@@ -42,6 +46,7 @@ def parse_table(
     names = [name.lower() for name in written]
     columns = tuple(name if SHORT.get(name) in names else SHORT.get(name, name) for name in names)
     table = Table(path, columns, [], [], header + 1, headers=written, sheet=sheet)
+    table = dataclasses.replace(table, title="\n".join(lines[:header]))
     for line, cells in _records(path, lines, header + 1, separator):
         if len(table) == max_rows:
             raise InputError(
@@ -50,7 +55,7 @@ def parse_table(
         table.cells.append(cells)
         table.lines.append(line)
     if not len(table):
-        raise table.error(None, "no rows below the header. Add one row for each observation.")
+        raise NoTable(str(table.error(None, "no rows below the header. Add one row for each observation.")))
     _refuse_commented_rows(table, lines)
     _square(table, separator)
     _refuse_rows_in_title(table, lines, separator)
@@ -129,16 +134,18 @@ def _find_header(
         names = _split(re.sub(r"\s+(?=[(\[])", "", line) if separator == " " else line, separator)
         bare = {SHORT.get(name, name) for name in (UNIT_SUFFIX.sub("", name.lower()) for name in names)}
         width = len(_split(row, separator))
-        if len(names) == width or (separator != " " and min(width, len(names)) > 1):
+        if len(names) in (width, width - (separator == " " and width > 2)) or (
+            separator != " " and min(width, len(names)) > 1
+        ):
             bare |= {*(str(headers.parse(name).role) for name in names[:200]), *map(str.lower, names)}
         known = len(bare & {*KNOWN, *expected})
         score = (len(bare & set(expected)), separator != " " and known > 1, known)
         if score > best:
             best, found = score, (index, separator if len(names) > 1 else "", tuple(names))
     if found is None:
-        raise InputError(
+        raise NoTable(
             f"{path}, line 1: no header. Begin the table with a line that names its columns, such as "
-            f"{','.join(dict.fromkeys(['name', *expected]))}."
+            f"{','.join(dict.fromkeys(['name', *expected[:2]]))}."
         )
     return found
 
@@ -190,6 +197,8 @@ def _square(table: Table, separator: str) -> None:
     alike = len({len(cells) for cells in table.cells}) == 1
     blanks_are_safe = separator != "," or alike or table.columns[-1] in ("", *KNOWN)
     for row, cells in enumerate(table.cells):
+        if separator == " " and len(cells) == width + 1:
+            _join_date_and_time(cells)
         long = any(cells[width:]) or (len(cells) > width and not blanks_are_safe)
         if long or (separator == " " and len(cells) < width):
             remedy = {
@@ -200,6 +209,14 @@ def _square(table: Table, separator: str) -> None:
         if width > 1 and not any(cells[1:]) and sum(map(is_number, re.split(r"[,;|\s]+", cells[0]))) > 1:
             raise table.error(row, "the whole row is in one cell. Separate its cells as those of the header.")
         cells[:] = (cells + [""] * width)[:width]
+
+
+def _join_date_and_time(cells: list[str]) -> None:
+    """Between spaces, a date with its time of day looks like two cells."""
+    for at, (first, second) in enumerate(itertools.pairwise(cells)):
+        if ":" in second and dates.readings(f"{first} {second}"):
+            cells[at : at + 2] = [f"{first} {second}"]
+            return
 
 
 def _refuse_rows_in_title(table: Table, lines: list[str], separator: str) -> None:

@@ -6,31 +6,19 @@ A row takes the first of those that it has, and the end of the run if the table 
 import logging
 import math
 import re
-from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from dataclasses import replace
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case import dates, headers, units
 from postrisk_mpi.case.columns import refuse_look_alikes
+from postrisk_mpi.case.model_calendar import NO_UNIT, SECONDS, Calendar, since_start
 from postrisk_mpi.case.numerals import is_number
 from postrisk_mpi.case.table import Table
 
-_TIME_ROLES = ("clock", "year", "month", "day", "period", "step")
-_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "year": 31_557_600}
-_NO_UNIT = "the model does not state its time unit. Set model.units.time"
-
-
-@dataclass(frozen=True, eq=False)
-class Calendar:
-    """How a model counts time."""
-
-    unit: str = units.UNKNOWN  # one of MODFLOW's
-    start: datetime | None = None
-    no_start: str = "the model has no start date"  # why `start` is None
-    step_ends: list[Floats] = field(default_factory=list)  # by stress period
-    from_first_date: bool = False  # for lags, which need no start
+_TIME_ROLES = ("clock", "year", "month", "day", "hour", "minute", "period", "step")
+_ELAPSED = {"day": "d", "hour": "h", "minute": "min"}  # such a column alone counts from the start
 
 
 def model_times(table: Table, calendar: Calendar) -> Floats:
@@ -43,10 +31,10 @@ def model_times(table: Table, calendar: Calendar) -> Floats:
         _compare(table, times, calendar)
         dated = np.flatnonzero(np.isnan(times) & table.given("date")) if "date" in table.columns else ()
         if len(dated):
-            times[dated] = _since_start(table.take(np.array(dated)), calendar)
+            times[dated] = since_start(table.take(np.array(dated)), calendar)
         return np.where(np.isnan(times), math.inf, times)
     if "date" in table.columns:
-        return _since_start(table, calendar)
+        return since_start(table, calendar)
     if "period" in table.columns and calendar.step_ends:
         return _period_ends(table, calendar)
     for role in filter(table.columns.__contains__, _TIME_ROLES):
@@ -71,8 +59,17 @@ def _sorted_out(table: Table, calendar: Calendar) -> Table:
         table = table.with_column(
             "date", ["-".join(part.removesuffix(".0") for part in row) for row in parts]
         )
-    elif "day" in has and not has & {"time", "date", "month", "year"}:
-        table = table.renamed("day", "time", unit="d")
+    elif len(alone := has & {"time", "date", "year", "month", *_ELAPSED}) == 1 and alone <= set(_ELAPSED):
+        table = table.renamed(min(alone), "time", unit=_ELAPSED[min(alone)])
+    if "date" in table.columns and "hour" in has and not has & {"clock", "time"}:
+        minutes = table.texts("minute", blank="0") if "minute" in has else ["0"] * len(table)
+        clocks = [
+            f"{int(hour)}:{minute.removesuffix('.0'):0>2}" if re.fullmatch(r"\d\d?", hour) else hour
+            for hour, minute in zip(
+                (text.removesuffix(".0") for text in table.texts("hour")), minutes, strict=True
+            )
+        ]
+        table = table.with_column("clock", clocks)
     if "time" not in table.columns:
         return table
     cells = [text for text in table.texts("time", blank="") if text]
@@ -84,10 +81,15 @@ def _sorted_out(table: Table, calendar: Calendar) -> Table:
     return table
 
 
+def _counts_from_start(table: Table) -> bool:
+    """Whether the name of the column "time" rules out a time of day."""
+    return bool(re.search("elapsed|since|tot|model|sim", table.header("time").lower()))
+
+
 def _is_clock(table: Table, cells: list[str], calendar: Calendar) -> bool:
     """Beside a date, is `time` the time of day? 0300 is; 1430 is if it cannot be the time since the start."""
     if not all(map(is_number, cells)):
-        return True
+        return not _counts_from_start(table)
     if "hh" in table.units.get("time", ""):
         return True
     if table.header("time").lower() != "time" or any(dates.time_of_day(text) is None for text in cells):
@@ -125,7 +127,7 @@ def _agree(table: Table, times: Floats, calendar: Calendar) -> bool | None:
             continue
         start = (calendar.start or min(found.values(), key=str)).replace(tzinfo=None)
         seconds = np.array([(found[text].replace(tzinfo=None) - start).total_seconds() for text in texts])
-        for size in [_SECONDS[calendar.unit]] if calendar.unit in _SECONDS else _SECONDS.values():
+        for size in [SECONDS[calendar.unit]] if calendar.unit in SECONDS else SECONDS.values():
             gaps = times[rows] * size - seconds
             slack = 86_400 + 0.01 * size
             verdicts.append(bool((np.abs(gaps).max() if calendar.start else np.ptp(gaps)) <= slack))
@@ -153,73 +155,46 @@ def _within_periods(table: Table, times: Floats, calendar: Calendar) -> bool:
     """Whether the times lie in their stress periods, counted from 1 or from 0. Labels fit any time."""
     if not calendar.step_ends or not all(text.isdecimal() for text in table.texts("period", blank="")):
         return True
-    ends = np.array([0.0, *(steps[-1] for steps in calendar.step_ends)])
-    for first in (1, 0):
-        periods = np.clip(table.integers("period") - first, 0, len(ends) - 2)
-        if not ((times < ends[periods] * (1 - 1e-4)) | (times > ends[periods + 1] * (1 + 1e-4))).any():
-            return True
-    return False
+
+    def outside(time: float, period: int, ends: list[Floats]) -> bool:
+        period = min(max(period, 0), len(ends) - 1)
+        begin = ends[period - 1][-1] if period else 0.0
+        return bool(time < begin * (1 - 1e-4) or time > ends[period][-1] * (1 + 1e-4))
+
+    periods = table.integers("period")
+    return not all(any(map(outside, times, periods - first, calendar.step_ends)) for first in (1, 0))
 
 
 def _elapsed(table: Table, calendar: Calendar) -> Floats:
-    times, unit = table.numbers("time", blank=np.nan), table.units.get("time")
-    if unit is None or (calendar.from_first_date and calendar.unit == units.UNKNOWN):
+    """The column "time" in the model's unit. Its own is in the header, in a column, or in its form."""
+    texts, stated = list(table.texts("time", blank="")), [table.units.get("time", "")] * len(table)
+    by_row = table.texts("time unit", blank="") if "time unit" in table.columns else ()
+    if len(set(by_row)) > 1 or calendar.unit != units.UNKNOWN:
+        stated = [own or unit for own, unit in zip(by_row, stated, strict=False)] or stated
+    for row, text in enumerate(texts):
+        seconds = dates.duration(text) if ":" in text else None
+        if seconds is not None and ("day" in text or _counts_from_start(table)):
+            texts[row], stated[row] = f"{seconds:.16e}", "s"
+        elif ":" in text and dates.time_of_day(text) is not None:
+            raise table.error(
+                row,
+                f"time {text!r} could be a time of day. Add a column 'date' for that, or call this one "
+                "'elapsed' and write hours:minutes:seconds since the start.",
+            )
+    times = table.parsed("time", texts, np.nan)
+    if calendar.from_first_date and calendar.unit == units.UNKNOWN:
         return times
-    try:
-        if calendar.unit == units.UNKNOWN:
-            raise ValueError(_NO_UNIT)
-        return units.all_scaled(times, units.factor(unit, calendar.unit))
-    except ValueError as error:
-        raise table.error(None, f"the column {table.header('time')!r} is in {unit}, but {error}.") from None
-
-
-def _moments(table: Table, near: int) -> list[datetime]:
-    texts, hint = table.texts("date"), table.units.get("date", "")
-    stated: dates.Order | None = None
-    if re.match(r"d+\W*m|m+\W*d", hint):
-        stated = "day-first" if hint[0] == "d" else "month-first"
-    try:
-        found = dates.read_dates(texts, table.date_order or stated, near)
-    except dates.DateError as error:
-        remedy = '. Say which, as in data.date_order = "day-first"' * isinstance(error, dates.AmbiguousDate)
-        raise table.error(texts.index(error.text), f"the date {error}{remedy}.") from None
-    moments = [found[text] for text in texts]
-    for row, text in enumerate(table.texts("clock", blank="") if "clock" in table.columns else ()):
-        clock = dates.time_of_day(text or "0:00")
-        if clock is None:
-            raise table.error(row, f"{text[:40]!r} is not a time of day. Write it as 14:30.")
-        midnight = moments[row].replace(hour=0, minute=0, second=0, microsecond=0)
-        if text and moments[row] not in (midnight, midnight + clock):
-            raise table.error(row, f"the date has another time of day than {text}. Delete one of the two.")
-        moments[row] = midnight + clock if text else moments[row]
-    return moments
-
-
-def _since_start(table: Table, calendar: Calendar) -> Floats:
-    moments = _moments(table, calendar.start.year if calendar.start else 1990)
-    start, unit = calendar.start, calendar.unit
-    if calendar.from_first_date:
-        start, unit = moments[0], "d" if unit == units.UNKNOWN else unit
-    if start is None:
-        raise table.error(
-            None,
-            f"the table has dates, but {calendar.no_start}. Give the date of model time 0, as in "
-            "model.start = 2020-01-01.",
-        )
-    if unit == units.UNKNOWN:
-        raise table.error(None, f"the table has dates, but {_NO_UNIT}.")
-    if start.tzinfo is None and len({moment.utcoffset() for moment in moments}) > 1:
-        raise table.error(
-            None,
-            "the dates are in several time zones. Give the start's too, as in model.start = "
-            "2020-01-01T00:00:00+01:00.",
-        )
-    # A date without a zone is on the same clock as the other.
-    spans = (
-        moment - start if moment.tzinfo and start.tzinfo else moment.replace(tzinfo=start.tzinfo) - start
-        for moment in moments
-    )
-    return np.array([span / timedelta(seconds=_SECONDS[unit]) for span in spans])
+    for unit in filter(None, dict.fromkeys(stated)):
+        try:
+            if calendar.unit == units.UNKNOWN:
+                raise ValueError(NO_UNIT)
+            rows = np.array(stated) == unit
+            times[rows] = units.all_scaled(times[rows], units.factor(unit, calendar.unit))
+        except ValueError as error:
+            raise table.error(
+                None, f"the column {table.header('time')!r} is in {unit}, but {error}."
+            ) from None
+    return times
 
 
 def _period_ends(table: Table, calendar: Calendar) -> Floats:
@@ -228,10 +203,10 @@ def _period_ends(table: Table, calendar: Calendar) -> Floats:
     steps = table.numbers("step", blank=np.nan) if "step" in table.columns else np.full(len(table), np.nan)
     times = np.empty(len(table))
     for row, (period, step) in enumerate(zip(periods.tolist(), steps.tolist(), strict=True)):
-        if not 1 <= period <= len(calendar.step_ends):
-            count = len(calendar.step_ends)
+        count = len(calendar.step_ends[row])
+        if not 1 <= period <= count:
             raise table.error(row, f"there is no stress period {period}; the model's are 1 to {count}.")
-        ends = calendar.step_ends[period - 1]
+        ends = calendar.step_ends[row][period - 1]
         if not math.isnan(step) and step not in range(1, len(ends) + 1):
             raise table.error(
                 row, f"stress period {period} has no step {step:g}; its steps are 1 to {len(ends)}."

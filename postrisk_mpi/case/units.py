@@ -18,7 +18,7 @@ UNKNOWN = "1"  # what a model gives for a unit that it does not state
 
 # A height above one of these is an ordinary length. A depth, such as "m bgl", is not a head, and is refused.
 _DATUM = re.compile(
-    r"(m|ft|feet|met(?:er|re)s?)[\s_,]*(?:above\s+)?"
+    r"(m|ft|feet|met(?:er|re)s?)[\s_,]*(?:(?:above|über|ü\.?|ue\.?)\s*)?"
     r"(?:a\.?\s?m?\.?\s?s\.?\s?l\.?|msl|(?:mean\s+)?sea level"
     r"|a?od|ahd|nap|nh?n|ngf|rl|navd\s?88|ngvd\s?29|datum)"
 )
@@ -35,9 +35,14 @@ _SPELLINGS = {
     "ppb": "ug/l",
 }
 _LIKE_A_UNIT = re.compile(r"([cm]?m|ft|feet|met(er|re)s)( .*|b(gl|gs|toc|mp))?|[mun]?(g|mol)/.+|k?pa|psi|%")
+_CONCENTRATION = re.compile(r"[munk]?(g|mol)/(l|m\*\*3)( as .+)?")
+_MENTIONED = re.compile(
+    r"(?i)(?:\bin\s|\bunits?\W|[(\[])[\s\"]*([cm]?m|ft|feet|met(?:er|re)s|[munµμ]g/l)(?![\w/])"
+)
 _PLAIN = re.compile(r"[a-z_]{1,20}(\*\*-?\d)?([/ ][a-z_]{1,20}(\*\*-?\d)?){0,3}")
 
 
+@functools.lru_cache(maxsize=1024)
 def spelt(unit: str) -> str:
     """The one spelling of a unit that has several."""
     text = " ".join(unit.lower().translate({0xB5: "u", 0x3BC: "u", 0xB2: "2", 0xB3: "3"}).split())
@@ -74,6 +79,15 @@ def is_unit(text: str) -> bool:
     return len(text) > 1 and any(comparable(text, other) for other in ("m", "m3/d", "m/d", "mg/l"))
 
 
+def mentioned(text: str) -> list[str]:
+    """The units of length or concentration in running text, as in "Levels in ft" or "UNIT: cm"."""
+    return _MENTIONED.findall(text)
+
+
+def is_concentration(text: str) -> bool:
+    return bool(_CONCENTRATION.fullmatch(spelt(text)))
+
+
 def comparable(first: str, second: str) -> bool:
     try:
         factor(first, second)
@@ -86,6 +100,13 @@ def factor(unit: str, target: str) -> Fraction:
     """How many of `target` make one `unit`. Raises a ValueError that says why there is no such number."""
     if spelt(unit) == spelt(target):
         return Fraction(1)
+    (unit, _, basis), (target, _, target_basis) = (text.partition(" as ") for text in (unit, target))
+    if basis.lower() != target_basis.lower():  # nitrate as N is 4.4 times less than as NO3
+        raise ValueError(
+            f"the model's is not. If it is the same, state the model's unit as \"{target} as {basis}\""
+            if basis
+            else f"the model's is {target} as {target_basis}. If that is meant, add it to the table's unit"
+        )
     for text in (unit, target):
         if _parsed(text) is None:
             raise ValueError(f"{text[:40]!r} is not a unit that can be converted")

@@ -11,9 +11,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.case.cells import locate, numbered
+from postrisk_mpi.case.conversion import model_units
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.case.model import CHECK_SUFFIX
-from postrisk_mpi.case.observations import Observations, model_units
+from postrisk_mpi.case.observations import Observations
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Placed, Placement
 from postrisk_mpi.models.censored import misfits
@@ -117,7 +118,7 @@ def _cells(case: Case) -> Ints | None:
 
 def likely_causes(comparison: Comparison) -> list[str]:
     """Single changes to the table that would bring the values of one kind near what the prior gives."""
-    seen, kinds, found = comparison.observations, np.array(comparison.kinds), []
+    seen, kinds, found = comparison.observations, np.array(comparison.kinds), list[str]()
     measured = np.ones(len(kinds), bool) if seen.censoring is None else seen.censoring == 0
     for kind in dict.fromkeys(kinds[comparison.far_outside]):
         rows = (kinds == kind) & measured
@@ -125,6 +126,7 @@ def likely_causes(comparison: Comparison) -> list[str]:
             continue
         values, drawn, what = seen.values[rows], comparison.drawn[:, rows], f"{kind}s" if kind else "values"
         centre, slack = np.median(drawn, axis=0), np.ptp(drawn, axis=0) + _ERRORS * seen.stds[rows]
+        known = len(found)
         for factor, cause in _UNIT_FACTORS.items():
             if (np.abs(values / factor - centre) <= np.minimum(slack, np.abs(centre) / 2)).mean() >= 0.8:
                 found.append(f"The {what} are about {factor:.4g} times the model's: {cause}?")
@@ -135,9 +137,10 @@ def likely_causes(comparison: Comparison) -> list[str]:
             )
         elif len(values) > 2 and np.ptp(values + centre) < np.ptp(values - centre) / 2:
             found.append(f"The {what} rise where the model's fall: depths to water, and not heads?")
-        elif (np.abs(values - offset - centre) <= slack).mean() >= 0.8:
+        elif len(found) == known and (np.abs(values - offset - centre) <= slack).mean() >= 0.8:
             side = "above" if offset > 0 else "below"
-            found.append(f"The {what} lie about {abs(offset):.4g} {side} the model's: another datum?")
+            cause = "another background" if kind == "concentration" else "another datum"
+            found.append(f"The {what} lie about {abs(offset):.4g} {side} the model's: {cause}?")
     return found
 
 

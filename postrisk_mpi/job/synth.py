@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case import qualifiers
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.case.numerals import is_number, to_number
 from postrisk_mpi.case.observations import Observations
@@ -50,6 +51,7 @@ def _write_table(path: Path, seen: Observations, values: Floats) -> None:
     rows = [[_cell(cells[at], table.columns[at], table) for at in in_file] for cells in table.cells]
     if "value" not in columns:
         columns, headers, rows = [*columns, "value"], [*headers, "value"], [[*row, ""] for row in rows]
+    marking_columns = [in_file.index(at) for at in qualifiers.marking_columns(table)]
     for at, (row, value) in enumerate(zip(kept, values.tolist(), strict=True)):
         side = 0 if seen.censoring is None else seen.censoring[at]
         beyond = side * (value - seen.values[at]) > 0
@@ -57,8 +59,8 @@ def _write_table(path: Path, seen: Observations, values: Floats) -> None:
         rows[row][columns.index("value")] = (
             f"{'<' if side < 0 else '>'}{number:.12g}" if beyond else repr(number)
         )
-        if side and "qualifier" in columns:
-            rows[row][columns.index("qualifier")] = ""
+        for marking in marking_columns if side else ():
+            rows[row][marking] = ""
     quoting = csv.QUOTE_ALL if any(row[0].startswith("#") for row in rows) else csv.QUOTE_MINIMAL
     with files.replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n", quoting=quoting).writerows([map(as_text, headers), *rows])  # type: ignore[arg-type]

@@ -83,6 +83,49 @@ SAME = {
     "a gap in the first column": "value,std,layer,row,column,time,name\n"
     "25.908,.25,3,3,6,215.125,A\n#N/A,1,1,1,1,1,C\n27.432,.5,2,2,4,405.5,B 2\n",
     "a title": "Head and error, by well\n\n" + valued("head,error", "25.908,0.25", "27.432,0.5"),
+    "hours of the day": timed("Year,Month,Day,Hour", "2021,10,2,3", "2022,4,10,12"),
+    "hours and minutes": timed("Date,Hour,Minute", "2021-10-02,3.0,0", "2022-04-10,12.0,0"),
+    "AM and PM apart": timed("Date,Time,AM/PM", "2021-10-02,3:00,AM", "2022-04-10,12:00,PM"),
+    "a zone in the header": (
+        timed('"Date Time, GMT-05:00"', "2021-10-01 22:00", "2022-04-10 07:00"),
+        "model.start=2021-03-01T00:00:00Z",
+    ),
+    "durations": timed("Date,Elapsed", "2021-10-02,5163:00:00", "2022-04-10,405 days 12:00:00"),
+    "a column of time units": timed("time,Time unit", "5163,h", "583920,min"),
+    "a unit in a chosen time": (timed("t_h", "5163", "9732"), "data.columns.time=t_h"),
+    "a unit that begins a chosen time": (
+        timed("Minutes since start", "309780", "583920"),
+        'data.columns.time="Minutes since start"',
+    ),
+    "units in chosen values and errors": (
+        valued("WL_ft,accuracy_cm", "85,25", "90,50"),
+        "data.columns.value=WL_ft",
+        "data.columns.std=accuracy_cm",
+    ),
+    "a row of units under a chosen column": (
+        valued("GWE,std", "85,0.25", "90,0.5").replace("GWE,std\n", "GWE,std\n,,,,,ft,m\n"),
+        "data.columns.value=GWE",
+    ),
+    "a unit in the case": ("Levels in ft\n" + valued("head,std (m)", "85,0.25", "90,0.5"), "data.unit=ft"),
+    "the model's unit in the title": "Levels (m)\n" + valued("head,std", "25.908,0.25", "27.432,0.5"),
+    "UOM": valued("value,std,UOM", "2590.8,25,cm", "27.432,0.5,m \u00fc. NN"),
+    "U for unchecked": valued("head,std,Flag", "25.908,0.25,U", "27.432,0.5,G"),
+    "a type of well": valued("value,std,type", "25.908,0.25,pumping", "27.432,0.5,monitoring"),
+    "chosen rows": (
+        valued("value,std,Parameter", "25.908,0.25,Water level", "27.432,0.5,water level")
+        + "A,3,3,6,9,12,1,Temperature\n",
+        'data.select.Parameter="Water level"',
+    ),
+    "words for gaps": (
+        PLAIN + "".join(f"C,9,9,9,9999,{gap},\n" for gap in ("Dry", "NM", "<NA>", "#VALUE!", "-9999")),
+        'data.missing=["dry"]',
+    ),
+    "spaces within dates": "name layer row column date head std\n"
+    "A 3 3 6 2021-10-02 03:00 25.908 0.25\nB 2 2 4 2022-04-10 12:00 27.432 0.5\n",
+    "blanks that the wells fill": (
+        "name,layer,time,head,std\nA,,215.125,25.908,0.25\nB 2,2,405.5,27.432,0.5\n",
+        "data.wells=wells.csv",
+    ),
     "wells": (
         "bore;time;head;std\nA;215,125;25,908;0,25\nB 2;405,5;27,432;0,5\nD;1;NA;1\n",
         "data.wells=wells.csv",
@@ -123,6 +166,15 @@ REFUSED = {
     "line 2: value 'dry' is not a number": valued("value,std", "dry,1", "3,1"),
     "no column 'value'.*data.columns": valued("head,drawdown,std", "4,1,1", "3,1,1"),
     "line 4: the whole row is in one cell": PLAIN + "C;3;3;6;300;26.5;0.25\n",
+    "'variance' holds variances": (valued("value,variance", "4,1", "3,1"), "data.columns.std=variance"),
+    "line 2: the std is in %": (valued("value,Error %", "4,1", "3,1"), 'data.columns.std="Error %"'),
+    "'IREFSP' looks like a time": timed("IREFSP,TOFFSET", "2,15", "2,205"),
+    "'01:30:00' could be a time of day": timed("Time", "01:30:00", "02:00:00"),
+    "the title has ft and the model has m.*data.unit": "UNIT: ft\n" + valued("head,std", "85,1", "90,1"),
+    "line 3: 'Depth to water' is not a head.*data.select": valued(
+        "value,std,type", "26,1,head", "3,1,Depth to water"
+    ),
+    "no row has 'nitrate' under 'name'. Some have 'A', 'B 2'": (PLAIN, "data.select.name=Nitrate"),
     "every row has no value": valued("value,std", "NA,1", ",1"),
     "data.ignore names the column 'x'": (PLAIN, 'data.ignore=["x"]'),
     "line 2: there is no well 'AA' in wells.csv. Did you mean 'A'": (
@@ -157,7 +209,7 @@ def assert_as_plain(case):
     seen, placed = case.observations, case.model.placement
     assert (seen.values.tolist(), seen.stds.tolist()) == ([25.908, 27.432], [0.25, 0.5])
     assert (placed.cells.tolist(), placed.times.tolist()) == ([[3, 3, 6], [2, 2, 4]], [215.125, 405.5])
-    assert [name[0] for name in seen.names] == ["A", "B"] and placed.kinds == ("head", "head")
+    assert [name[0].upper() for name in seen.names] == ["A", "B"] and placed.kinds == ("head", "head")
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -189,6 +241,44 @@ def test_times_that_count_from_another_start_are_used_with_a_warning(field, capl
     assert "does not agree with the column 'date'" in caplog.text
     field.write("t.csv", timed("date,time", "2021-10-02,930", "2021-10-02,1015"))
     assert field.load().model.placement.times == pytest.approx([215 + 9.5 / 24, 215 + 10.25 / 24])
+
+
+def test_a_table_without_times_warns_of_a_column_that_may_hold_them(field, caplog):
+    field.write("t.csv", timed("dagen", "215", "405"))
+    assert np.isinf(field.load("data.ignore=['dagen']").model.placement.times).all() and not caplog.text
+    field.load()
+    assert "compared with the end of the run. If the column 'dagen' gives the time" in caplog.text
+
+
+def test_a_column_for_each_well(field):
+    field.write("t.csv", "Date,A (ft),b 2,Rain\n2021-10-02 03:00,85,,1\n2022-04-10 12:00,NA,27.432,0\n")
+    field.write("wells.csv", "ID,LOCID,layer,row,column,std (m)\n1,A,3,3,6,0.25\n2,B 2,2,2,4,0.5\n")
+    case = field.load("data.wells=wells.csv", "data.columns.name=LOCID")
+    assert case.observations.names == ("A", "b 2") and "t.csv that are not used: 'Rain'" in case.notes[-1]
+    assert_as_plain(case)
+
+
+def test_what_the_wells_say_of_names_kinds_errors_and_units(field):
+    field.write("t.csv", "Well,time,value,weight\n1,215,0.4,10\n2,405,27,\n")
+    wells = "Name,ID,layer,row,column,type,{}\nNorth,1,3,3,6,drawdown,{}\nSouth,2,2,2,4,head,{}\n".format
+    field.write("wells.csv", wells("std", 1, 2))
+    case = field.load("data.wells=wells.csv")
+    assert case.model.placement.kinds == ("drawdown", "head") and case.observations.stds.tolist() == [0.1, 2]
+    field.write("t.csv", "Well,time,value\n1,215,0.4\n")
+    field.write("wells.csv", wells("Accuracy", 1, 2))
+    assert "wells.csv, line 1: the column 'Accuracy' looks like" in field.refusal("data.wells=wells.csv")
+    field.write("wells.csv", wells("Units", "ft", "ft"))
+    assert "but wells.csv has ft and the model has m" in field.refusal("data.wells=wells.csv", "data.std=1")
+
+
+def test_dates_that_a_spreadsheet_has_half_converted_are_refused(field):
+    def written(first):
+        rows = [["Well", "Date", "Head"], ["A", first, 26], ["A", "15/03/2022", 26]]
+        workbook(field.folder / "t.xlsx", Heads=rows)
+        return "data.file=t.xlsx", "data.wells=wells.csv", "data.std=1"
+
+    assert "probably swapped their day and month" in field.refusal(*written(dt.date(2022, 2, 3)))
+    assert field.load(*written(dt.date(2022, 3, 14))).model.placement.times.tolist() == [378, 379]
 
 
 def test_stress_periods_and_steps(field):

@@ -69,7 +69,7 @@ def test_cell_edges_follow_from_the_centres(edges):
 
 def test_a_rotated_grid_turns_anticlockwise_about_its_origin():
     grid = Grid((np.ones(1),), origin=(1000.0, 2000.0), rotation=90.0)
-    assert maps.on_map(grid, 10.0, 3.0) == pytest.approx((997.0, 2010.0))
+    assert grid.to_map(10.0, 3.0) == pytest.approx((997.0, 2010.0))
 
 
 def test_formulas_become_text_and_numbers_stay_numbers(tmp_path):

@@ -120,6 +120,8 @@ class ModflowModel:
 
     def quantity(self, parameters: Floats, limit: float = math.inf) -> Runs:
         quantity = self._study.quantity
+        if quantity is None and self._study.probes:
+            return Runs(np.full(len(parameters), np.nan), ("no model.quantity",) * len(parameters))
         if quantity is None:
             raise InputError("model.quantity: missing. Say what the hazard is about.")
 

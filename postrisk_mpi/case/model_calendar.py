@@ -1,0 +1,86 @@
+"""How a model counts time, and the model time of a table's dates."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case import dates, headers, units
+from postrisk_mpi.case.table import Table
+
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "year": 31_557_600}
+NO_UNIT = "the model does not state its time unit. Set model.units.time"
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """How a model counts time."""
+
+    unit: str = units.UNKNOWN  # one of MODFLOW's
+    start: datetime | None = None
+    no_start: str = "the model has no start date"  # why `start` is None
+    step_ends: Sequence[list[Floats]] = ()  # for each row of the table, its model's by stress period
+    from_first_date: bool = False  # for lags, which need no start
+
+
+def _moments(table: Table, near: int) -> list[datetime]:
+    texts, hint = table.texts("date"), table.units.get("date", "")
+    stated: dates.Order | None = None
+    if re.match(r"d+\W*m|m+\W*d", hint):
+        stated = "day-first" if hint[0] == "d" else "month-first"
+    try:
+        if table.sheet is not None:
+            dates.refuse_half_converted(texts)
+        found = dates.read_dates(texts, table.date_order or stated, near)
+    except dates.DateError as error:
+        remedy = '. Say which, as in data.date_order = "day-first"' * isinstance(error, dates.AmbiguousDate)
+        raise table.error(texts.index(error.text), f"the date {error}{remedy}.") from None
+    moments = [found[text] for text in texts]
+    for row, text in enumerate(_clocks(table)):
+        clock = dates.time_of_day(text or "0:00")
+        if clock is None:
+            raise table.error(row, f"{text[:40]!r} is not a time of day. Write it as 14:30.")
+        midnight = moments[row].replace(hour=0, minute=0, second=0, microsecond=0)
+        if text and moments[row] not in (midnight, midnight + clock):
+            raise table.error(row, f"the date has another time of day than {text}. Delete one of the two.")
+        moments[row] = midnight + clock if text else moments[row]
+    zone = dates.zone_in(f"{hint} {table.units.get('clock', '')}")
+    return [moment if moment.tzinfo else moment.replace(tzinfo=zone) for moment in moments]
+
+
+def _clocks(table: Table) -> Sequence[str]:
+    if "clock" not in table.columns:
+        return ()
+    halves = [column for column in table.columns if headers.squeezed(column) == "ampm"]
+    parts = [table.texts(column, blank="") for column in ("clock", *halves[:1])]
+    return [" ".join(row).strip() for row in zip(*parts, strict=True)]
+
+
+def since_start(table: Table, calendar: Calendar) -> Floats:
+    moments = _moments(table, calendar.start.year if calendar.start else 1990)
+    start, unit = calendar.start, calendar.unit
+    if calendar.from_first_date:
+        start, unit = moments[0], "d" if unit == units.UNKNOWN else unit
+    if start is None:
+        raise table.error(
+            None,
+            f"the table has dates, but {calendar.no_start}. Give the date of model time 0, as in "
+            "model.start = 2020-01-01.",
+        )
+    if unit == units.UNKNOWN:
+        raise table.error(None, f"the table has dates, but {NO_UNIT}.")
+    if start.tzinfo is None and len({moment.utcoffset() for moment in moments}) > 1:
+        raise table.error(
+            None,
+            "the dates are in several time zones. Give the start's too, as in model.start = "
+            "2020-01-01T00:00:00+01:00.",
+        )
+    # A date without a zone is on the same clock as the other.
+    spans = (
+        moment - start if moment.tzinfo and start.tzinfo else moment.replace(tzinfo=start.tzinfo) - start
+        for moment in moments
+    )
+    return np.array([span / timedelta(seconds=SECONDS[unit]) for span in spans])
