@@ -5,6 +5,7 @@ a usual name for it. Where several have such names none is taken, and whoever ne
 """
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping, Sequence
 
 from postrisk_mpi.case import headers, units
@@ -13,6 +14,7 @@ from postrisk_mpi.case.numerals import is_number
 from postrisk_mpi.case.table import Table
 
 _IGNORED = Header(None, rank=-1)
+_SIZE = re.compile(r"^(well|total|bore|screen)?(depth|diameter|length)(top|bottom)?$|^screen")
 _MEANINGS = {"std": "the standard deviations of the values", "time": "the times since the model's start"}
 
 
@@ -21,24 +23,19 @@ def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[s
 
     `chosen` gives the header of some roles. Headers that this table does not have are passed over.
     """
-    lowered = [header.lower() for header in table.headers]
-    chosen_at = {
-        lowered.index(name): role
-        for role, text in chosen.items()
-        if (name := text.strip().lower()) in lowered
-    }
+    chosen_at = {at: role for role, name in chosen.items() if (at := table.find(name)) is not None}
+    left_out, lowered = set(map(table.find, ignored)), [header.lower() for header in table.headers]
     table = _with_units_row(table, chosen_at)
-    left_out = {name.strip().lower() for name in ignored}
-    parsed = [headers.parse(header) for header in table.headers]
+    parsed = [_by_name_and_cells(table, at) for at in range(len(table.headers))]
     parsed = [Header(None) if header.role in chosen_at.values() else header for header in parsed]
     for at, role in chosen_at.items():
         parsed[at] = Header(role, headers.unit_in(table.headers[at], role), headers.parse(lowered[at]).kind)
-    parsed = [_IGNORED if name in left_out else header for name, header in zip(lowered, parsed, strict=True)]
+    parsed = [_IGNORED if at in left_out else header for at, header in enumerate(parsed)]
 
     roles = {at: role for role in ROLES for at in _columns_for(role, parsed, table)}
     # A column without a role must not be found under a role's name.
     columns = tuple(
-        roles.get(at) or ("" if name in left_out else f"({name})" if name in ROLES else name)
+        roles.get(at) or ("" if at in left_out else f"({name})" if name in ROLES else name)
         for at, name in enumerate(lowered)
     )
     named = dataclasses.replace(
@@ -54,7 +51,7 @@ def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[s
 def refuse_look_alikes(table: Table, looks_like: Callable[[int], bool], what: str, role: str) -> None:
     """A column without a role that looks like a time or an error would change the answer if it were one."""
     for at, (column, header) in enumerate(zip(table.columns, table.headers, strict=True)):
-        if column and column not in ROLES and looks_like(at):
+        if column and column not in ROLES and looks_like(at) and not headers.describes_well(header):
             raise table.error(
                 None,
                 f"the column {header!r} looks like {what}, but it is not clear how to use it. If it holds "
@@ -63,13 +60,26 @@ def refuse_look_alikes(table: Table, looks_like: Callable[[int], bool], what: st
             )
 
 
+def _by_name_and_cells(table: Table, at: int) -> Header:
+    """The role that a column's name suggests, unless its cells or its neighbours show that it has another."""
+    header, names = headers.parse(table.headers[at]), [headers.squeezed(name) for name in table.headers]
+    texts = {row[at] for row in table.cells} - {""} if header.role in ("unit", "value", "time") else set()
+    if header.role == "unit":  # it may be a geological unit, or that of the well's depth
+        fits = 2 * sum(map(units.is_unit, texts)) > len(texts) and not (at and _SIZE.search(names[at - 1]))
+    elif header.role == "value" and header.rank:
+        fits = not texts or not all(len(text) > 3 and text.isalpha() for text in texts)  # as "logger" is
+    elif names[at] in ("error", "err"):  # beside a model's results, it is the residual
+        fits = not any(re.match("sim|model+ed|computed|calculated|predicted", name) for name in names)
+    elif names[at] == "time" and any(name.startswith("elapsed") for name in names):
+        return Header("clock") if any(":" in text for text in texts) else header
+    else:
+        fits = True
+    return header if fits else Header(None)
+
+
 def _columns_for(role: str, parsed: list[Header], table: Table) -> list[int]:
     """The one column of a role, or none. Two with the role's own name are both returned, to be refused."""
     found = sorted((header.rank, at) for at, header in enumerate(parsed) if header.role == role)
-    if role == "unit":  # or else it holds a geological unit
-        found = [
-            (rank, at) for rank, at in found if any(map(units.is_unit, {row[at] for row in table.cells}))
-        ]
     if role in ("x", "y") and any(
         header.role == "column" and all(row[at] for row in table.cells) for at, header in enumerate(parsed)
     ):  # every row has its cell, and such coordinates may be in any system

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import logging
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -25,8 +24,9 @@ def model_units(model: Model, count: int) -> Sequence[str]:
 def in_model_units(observations: Observations, section: DataSection, model: Model) -> Observations:
     """Convert the values and errors that state a unit. An error that states none is in its value's unit."""
     table, notes = observations.table, list(observations.notes)
-    targets, by_row = model_units(model, len(table)), _row_units(table)
-    value_units = [unit or table.units.get("value") or section.unit or "" for unit in by_row]
+    _require_one_unit(table)
+    targets = model_units(model, len(table))
+    value_units = [unit or table.unit for unit in table.units_of("value", "unit")]
     _check_mentioned_units(
         observations, {t for t, unit in zip(targets, value_units, strict=True) if not unit}
     )
@@ -50,31 +50,23 @@ def in_model_units(observations: Observations, section: DataSection, model: Mode
 
 def _check_mentioned_units(observations: Observations, targets: set[str]) -> None:
     """A unit in the title or in the wells' table may be that of the values, or of something else."""
-    if "value" not in observations.table.columns:
-        return
     for (unit, where), target in itertools.product(observations.mentioned_units.items(), sorted(targets)):
         if units.comparable(unit, target) and units.factor(unit, target) != 1:
-            error = observations.table.error(
+            observations.table.doubt(
                 None,
                 f"the values state no unit, but {where} has {unit} and the model has {target}. Say which "
                 f'they are in, as in data.unit = "{unit}".',
             )
-            if observations.table.header("value").lower() != "value" or observations.table.sources:
-                raise error
-            logging.getLogger("postrisk").warning(f"{error} Until then, they are taken to be in {target}.")
 
 
-def _row_units(table: Table) -> Sequence[str]:
-    """Those of the column "unit", which must not contradict the header."""
-    if "unit" not in table.columns:
-        return [""] * len(table)
-    by_row, stated = table.texts("unit", blank=""), table.units.get("value")
-    for unit in filter(None, dict.fromkeys(by_row)) if stated else ():
-        if not (stated and units.comparable(unit, stated) and units.factor(unit, stated) == 1):
+def _require_one_unit(table: Table) -> None:
+    """The column "unit" must not contradict the header."""
+    by_row, stated = table.units_of("value", "unit"), table.units.get("value", "")
+    for unit in dict.fromkeys(by_row) if stated else ():
+        if not (units.comparable(unit, stated) and units.factor(unit, stated) == 1):
             raise table.error(
                 by_row.index(unit), f"the unit is {unit}, but the header says {stated}. Delete one."
             )
-    return by_row
 
 
 def _scales(
@@ -99,7 +91,16 @@ def _scales(
             found[unit, target] = units.factor(unit, target)
         except ValueError as error:
             row = pairs.index((unit, target))
-            raise table.error(row, f"the {role} is in {unit[:40]}, but {error}.") from None
+            problem = f"the {role} is in {unit[:40]}, but {error}."
+            if {"value", role} & set(table.units) or "unit" not in table.columns:
+                raise table.error(row, problem) from None
+            problem += (
+                f" If the column {table.header('unit')!r} is about something else, list it in data.ignore."
+            )
+            # The user's own model may give flows beside heads, or depths.
+            if table.for_groundwater or sum(units.comparable(unit, other) for other in loose) > 1:
+                raise table.error(row, problem) from None
+            table.doubt(row, problem)
     return [found[pair] for pair in pairs]
 
 

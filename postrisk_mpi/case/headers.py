@@ -18,12 +18,14 @@ _NAMES = {
     "measurement, result",
     "std": "std, sd, sigma, stdev, std dev, standard deviation, error, err, std error, std err, "
     "standard error, measurement error, obs error, uncertainty",
-    "weight": "weight, weights, wt, obs weight",
+    "weight": "weight, weights, obs weight",
     "unit": "unit, units, result unit, result units, value unit, value units, uom, unit of measure, "
     "units of measure, unit of measurement, measure unit",
     "qualifier": "qualifier",
     "limit": "limit, detection limit, reporting limit, method detection limit, reporting detection limit, "
     "quantitation limit, dl, rl, mdl, lod, loq, lor, pql",
+    "limit unit": "limit unit, limit units, detection limit unit, detection limit units, "
+    "reporting limit unit, reporting limit units, rl unit, rl units, dl unit, dl units, mdl unit, mdl units",
     "x": "x, easting, east, x coord, x coordinate, utm x, utm e",
     "y": "y, northing, north, y coord, y coordinate, utm y, utm n",
     "layer": "layer, lay, model layer",
@@ -65,7 +67,13 @@ _TIME_WORD = re.compile(
     r"|totim|pertim|elapsed|doy|irefsp|toffset|zeit|tiempo"
 )
 _ERROR_WORD = re.compile(
-    r"std|stdd?ev|sd|se|sigma|errors?|err|uncertainty|accuracy|precision|variance|deviation|weights?|rmse|rsd"
+    r"std|stdd?ev|sd|se|sigma|errors?|err|uncertainty|accuracy|precision|variance|deviation|weights?|wt|rmse|rsd"
+)
+
+
+# A date or an error with such a word in its name describes the well, not the measurement.
+_WELL_WORD = re.compile(
+    r"drill(ed|ing)?|install(ed|ation)?|built|construct(ed|ion)|complet(ed|ion)|gps|survey(ed)?|location|horizontal"
 )
 
 
@@ -117,10 +125,10 @@ def parse(text: str) -> Header:
     return Header(None)
 
 
-def bracketed(text: str) -> str:
-    """The unit beside any name."""
-    match = _BRACKETED.fullmatch(_plain(text))
-    return match[match.lastindex or 0].strip() if match else ""
+def split(text: str) -> tuple[str, str]:
+    """Any name, and what stands in brackets after it."""
+    match = _BRACKETED.fullmatch(text)
+    return (match[1], match[match.lastindex or 0].strip()) if match else (text, "")
 
 
 def unit_in(text: str, role: str) -> str:
@@ -128,7 +136,7 @@ def unit_in(text: str, role: str) -> str:
     text = _plain(text)
     if role == "std" and re.search(r"%|percent|pct|\brsd\b|relative", text):
         return "%"
-    if stated := parse(text).unit or bracketed(text):
+    if stated := parse(text).unit or split(text)[1]:
         return stated
     if role == "time":  # a single letter is a unit only at the end: compare "t_h" with "d_since_start"
         match = re.search(rf"[\W_]({_DURATION})$|(?:^|[\W_])({'|'.join(_TIME_UNITS)}|months)(?![a-z])", text)
@@ -142,6 +150,14 @@ def unit_in(text: str, role: str) -> str:
 def _words(text: str) -> set[str]:
     name = re.sub(r"[(\[].*", "", text)
     return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def describes_well(text: str) -> bool:
+    """Such as "Date drilled" or "GPS accuracy". The date of a survey is that of its measurements."""
+    words = _words(text)
+    return any(map(_WELL_WORD.fullmatch, words)) and not (
+        "survey" in "".join(words) and looks_like_time(text)
+    )
 
 
 def looks_like_time(text: str) -> bool:

@@ -1,6 +1,5 @@
 """What each row of a table is a measurement of: a head, a drawdown or a concentration."""
 
-import logging
 import re
 
 from postrisk_mpi.case import headers, units
@@ -16,33 +15,45 @@ _OTHER_MEASUREMENT = re.compile(
 
 
 def kind_column(table: Table) -> str | None:
-    """A column such as "type" that names a kind other than head in some row."""
-    for at in _columns(table, _TYPES, _PARAMETERS):
+    """The column "kind", or else one such as "type" that names a kind other than head in some row."""
+    for at in _columns(table, _TYPES, _PARAMETERS) if "kind" not in table.settled else ():
         if any(headers.parse(text).kind not in ("", "head") for text in {row[at] for row in table.cells}):
             return table.columns[at]
-    return None
+    return "kind" if "kind" in table.columns else None
+
+
+def stated_kinds(table: Table) -> list[str]:
+    """Each row's kind as far as the table or the case shows it, and "" where neither does."""
+    naming = [table.columns.index(column) for column in filter(None, [kind_column(table)])]
+    naming += _columns(table, _TYPES, _PARAMETERS, _SUBSTANCES) if "kind" not in table.settled else []
+    unit_at = table.columns.index("unit") if "unit" in table.columns else None
+    analytes = bool(_columns(table, _SUBSTANCES)) and not table.plain
+
+    def kind(cells: list[str]) -> str:
+        named = next(filter(None, (headers.parse(cells[at]).kind for at in naming)), table.kind)
+        unit = (unit_at is not None and cells[unit_at]) or table.units.get("value") or table.unit
+        solute = units.is_concentration(unit) if unit else analytes
+        return named or "concentration" * solute
+
+    return [kind(cells) for cells in table.cells]
 
 
 def read_kinds(table: Table) -> list[str]:
-    """From the column "kind" or one such as "type". Else a row is a head, unless it is plainly a solute."""
-    texts = table.texts("kind", blank="")
+    """The kinds for a groundwater model, in which a row is a head unless something says otherwise."""
+    column, found = kind_column(table), stated_kinds(table)
     if "kind" not in table.settled:
-        texts = table.texts(kind_column(table) or "kind", blank="")
-        _refuse_other_measurements(table)
-    row_units = table.texts("unit", blank="") if "unit" in table.columns else [""] * len(table)
-    solutes = units.is_concentration(table.units.get("value", "")) or bool(_columns(table, _SUBSTANCES))
-    found = []
-    for row, (text, unit) in enumerate(zip(texts, row_units, strict=True)):
-        name = headers.parse(text or ("concentration" if solutes or units.is_concentration(unit) else "head"))
+        _check_other_measurements(table)
+    for row, text in enumerate(table.texts(column, blank="") if column else ()):
+        name = headers.parse(text or "head")
         if not name.kind or name.unit:
-            raise table.error(
+            raise table.place_error(
                 row,
                 f"there is no kind {text[:40]!r}. Use head, drawdown or concentration, or choose the rows "
                 "with data.select.",
             )
-        found.append(name.kind)
-    _require_one_parameter(table, found)
-    return found
+    for at in _columns(table, _PARAMETERS, _SUBSTANCES):
+        _check_parameters(table, at, found)
+    return [kind or "head" for kind in found]
 
 
 def _columns(table: Table, *patterns: re.Pattern[str]) -> list[int]:
@@ -55,34 +66,37 @@ def _remedy(table: Table, at: int, example: str) -> str:
     return f"Choose the rows to use, as in {choice}, or list the column in data.ignore."
 
 
-def _refuse_other_measurements(table: Table) -> None:
+def _check_other_measurements(table: Table) -> None:
+    """Beside "head", a type "discharge" is a flow. Without it, that may only describe the well."""
     for at in _columns(table, _TYPES, _PARAMETERS):
-        texts = [row[at] for row in table.cells]
-        others = [
-            text for text in dict.fromkeys(texts) if _OTHER_MEASUREMENT.fullmatch(headers.squeezed(text))
-        ]
+        texts = list(dict.fromkeys(row[at] for row in table.cells))
+        others = [text for text in texts if _OTHER_MEASUREMENT.fullmatch(headers.squeezed(text))]
         if others:
-            example = next((text for text in texts if text not in others), "head")
-            raise table.error(
-                texts.index(others[0]),
-                f"{others[0]!r} is not a head, a drawdown or a concentration. {_remedy(table, at, example)}",
-            )
+            row = next(row for row, cells in enumerate(table.cells) if cells[at] == others[0])
+            remedy = _remedy(table, at, next((text for text in texts if text not in others), "head"))
+            problem = f"{others[0]!r} is not a head, a drawdown or a concentration. {remedy}"
+            if any(headers.parse(text).kind for text in texts):
+                raise table.error(row, problem)
+            table.doubt(row, problem)
 
 
-def _require_one_parameter(table: Table, found: list[str]) -> None:
-    """Nitrate and chloride cannot both be the model's species."""
-    for at in _columns(table, _PARAMETERS, _SUBSTANCES):
-        first: dict[str, str] = {}
-        for row, (kind, cells) in enumerate(zip(found, table.cells, strict=True)):
-            text = cells[at]
-            if not text or headers.parse(text).kind or first.setdefault(kind, text).lower() == text.lower():
-                continue
-            error = table.error(
-                row,
-                f"both {first[kind][:40]!r} and {text[:40]!r} would be compared with the model's {kind}. "
-                + _remedy(table, at, first[kind]),
-            )
-            if "kind" not in table.settled:
-                raise error
-            logging.getLogger("postrisk").warning(str(error))  # the table itself says what they are
+def _check_parameters(table: Table, at: int, found: list[str]) -> None:
+    """Nitrate is no head, and nitrate and chloride cannot both be the model's species."""
+    first: dict[str, str] = {}
+    table.used.add(table.columns[at])
+    for row, (kind, text) in enumerate(zip(found, (cells[at] for cells in table.cells), strict=True)):
+        if not text or headers.parse(text).kind:
+            continue
+        if (
+            not kind
+            and not first
+            and "unit" not in table.columns
+            and not (table.units.get("value") or table.unit)
+        ):
+            table.doubt(row, f"{text[:40]!r} would be taken for a head. Say what it is in data.kind.")
+            return
+        if first.setdefault(kind, text).lower() != text.lower():
+            both = f"both {first[kind][:40]!r} and {text[:40]!r}"
+            remedy = _remedy(table, at, first[kind])
+            table.doubt(row, f"{both} would be compared with the model's {kind or 'head'}. {remedy}")
             return

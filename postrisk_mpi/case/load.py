@@ -89,7 +89,8 @@ class _Loader:
         observations = noise = screen = hazard = None
         if document.data:
             with self._table("data"):
-                observations = read_observations(document.data, context, needs_values)
+                built_in = not isinstance(document.model.section, BlackBoxSection)
+                observations = read_observations(document.data, context, needs_values, built_in)
         if document.hazard:
             with self._table("hazard"):
                 hazard = build_hazard(document.hazard)

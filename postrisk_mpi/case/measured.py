@@ -12,7 +12,7 @@ import numpy as np
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.case import headers, qualifiers
+from postrisk_mpi.case import headers, qualifiers, units
 from postrisk_mpi.case.columns import refuse_look_alikes
 from postrisk_mpi.case.numerals import is_number, to_number
 from postrisk_mpi.case.table import Table
@@ -22,7 +22,7 @@ MISSING = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -99999
 
 _GAP = re.compile(
     r"#?n/?a|<na>|n\.a\.|nan|null|none|missing|no data|n\.?[ms]\.?|not (measured|sampled)"
-    r"|#(value|div/0|num|ref)!|[-\u2013\u2014.?]+"
+    r"|#(value|div/0|num|ref)!|'?[-\u2013\u2014.?]+"
 )
 _VARIANCE = re.compile(r"varian[cz]|(^|[\W_])var($|[\W_])", re.IGNORECASE)
 
@@ -35,13 +35,25 @@ class Measured:
     from_weights: Bools  # the rows whose std is 1 / weight
 
 
+def usual_gaps(table: Table) -> list[float]:
+    """MISSING, but without -999 and the like if other values are of that size, as flows may be."""
+    texts = set(table.texts("value", blank="")) if "value" in table.columns else set()
+    numbers = filter(None, (_number(text, table) for text in texts))
+    others = [number for number in numbers if number not in MISSING]
+    return [gap for gap in MISSING if gap < -1000 or not any(2 * gap < each < gap / 2 for each in others)]
+
+
 def without_gaps(
-    table: Table, missing: Sequence[float | str] = MISSING, keep_blanks: bool = False
+    table: Table,
+    missing: Sequence[float | str] = MISSING,
+    keep_blanks: bool = False,
+    kinds: Sequence[str] | None = None,
 ) -> tuple[Table, list[str]]:
-    """The rows to use, and a note on the others for each reason."""
-    marks = qualifiers.marks(table)
-    blanks = np.zeros(len(table), bool) if keep_blanks else _blanks(table) & (marks == 0)
-    gaps, rejected = blanks | _gaps(table, "value", missing), marks == qualifiers.REJECTED
+    """The rows to use, and a note on the others for each reason. A non-detect needs no value."""
+    marks = qualifiers.marks(table, kinds)
+    blanks = np.zeros(len(table), bool) if keep_blanks else _blanks(table)
+    gaps = (blanks | _gaps(table, "value", missing)) & (marks != qualifiers.BELOW)
+    rejected = marks == qualifiers.REJECTED
     weights = table.texts("weight", blank="") if "weight" in table.columns else [""] * len(table)
     unweighted = np.array(
         [is_number(text) and not re.search("[1-9]", re.split("[eEdD]", text)[0]) for text in weights]
@@ -70,11 +82,11 @@ def measured(table: Table, missing: Sequence[float | str] = MISSING) -> Measured
             None, f"the column {table.header('std')!r} holds variances. Give their square roots, as 'std'."
         )
     values, censoring = _values(table, missing)
-    stds = _numbers_or_gaps(table, "std", missing)
+    stds = numbers_or_gaps(table, "std", missing)
     from_weights = np.isnan(stds) & ("weight" in table.columns)
     if from_weights.any():
         weighted = table.take(np.flatnonzero(from_weights))
-        weights = _numbers_or_gaps(weighted, "weight", missing)
+        weights = numbers_or_gaps(weighted, "weight", missing)
         for row in np.flatnonzero(weights < 1e-300):
             raise weighted.error(
                 int(row), f"weight is {weights[row]:g}. Give 1 / std, or 0 to leave the row out."
@@ -85,8 +97,11 @@ def measured(table: Table, missing: Sequence[float | str] = MISSING) -> Measured
 
 def _values(table: Table, missing: Sequence[float | str]) -> tuple[Floats, Ints]:
     """A non-detect's value is its limit: the number in its own cell, or else in the column "limit"."""
-    written = table.texts("value", blank="")
-    texts, sides = zip(*map(qualifiers.split_value, written), strict=True)
+    written, gaps = table.texts("value", blank=""), _gaps(table, "value", missing)
+    texts, sides = zip(
+        *(qualifiers.split_value("" if gap else text) for text, gap in zip(written, gaps, strict=True)),
+        strict=True,
+    )
     censoring = np.where(sides, sides, qualifiers.marks(table))
     for row, text in enumerate(texts):
         if text.replace(" ", "").isalpha() and "inf" not in text.lower():
@@ -97,11 +112,7 @@ def _values(table: Table, missing: Sequence[float | str]) -> tuple[Floats, Ints]
     rows = np.flatnonzero((censoring != 0) & np.isnan(values))
     if "limit" in table.columns:
         rows = np.union1d(rows, np.flatnonzero((censoring == qualifiers.BELOW) & (values == 0)))
-        if len(rows):
-            limited = table.take(rows)
-            if "limit" in table.units and table.units["limit"] != table.units.get("value"):
-                raise table.error(None, "the limits and the values must state the same unit in the header.")
-            values[rows] = _numbers_or_gaps(limited, "limit", missing)
+        values[rows] = _limits(table.take(rows), missing) if len(rows) else []
     for row in rows[np.isnan(values[rows])]:
         raise table.error(
             int(row),
@@ -109,6 +120,19 @@ def _values(table: Table, missing: Sequence[float | str]) -> tuple[Floats, Ints]
             "column that has it in data.columns.limit.",
         )
     return values, censoring
+
+
+def _limits(table: Table, missing: Sequence[float | str]) -> Floats:
+    """The column "limit", in the unit of the values."""
+    limits = numbers_or_gaps(table, "limit", missing)
+    own, targets = table.units_of("limit", "limit unit"), table.units_of("value", "unit")
+    for row, (unit, target) in enumerate(zip(own, (each or table.unit for each in targets), strict=True)):
+        if unit and not units.comparable(unit, target):
+            raise table.error(
+                row, f"the limit is in {unit}. State the value's unit too, as one of that kind."
+            )
+        limits[row] = units.scaled(float(limits[row]), units.factor(unit, target)) if unit else limits[row]
+    return limits
 
 
 def _blanks(table: Table) -> Bools:
@@ -122,6 +146,13 @@ def _blanks(table: Table) -> Bools:
     return ~table.given("value")
 
 
+def _number(text: str, table: Table) -> float | None:
+    try:
+        return to_number(text, table.marks)
+    except ValueError:
+        return None
+
+
 def _gaps(table: Table, column: str, missing: Sequence[float | str]) -> Bools:
     """The rows with a word or a number that stands for no value."""
 
@@ -130,18 +161,15 @@ def _gaps(table: Table, column: str, missing: Sequence[float | str]) -> Bools:
     def is_gap(text: str) -> bool:
         if not is_number(text):
             return text.lower() in words or bool(_GAP.fullmatch(text.lower()))
-        try:
-            number = to_number(text, table.marks)
-        except ValueError:
-            return False
-        return number in missing or (bool(missing) and abs(number) >= 1e30)
+        number = _number(text, table)
+        return number in missing or bool(missing and number and abs(number) >= 1e30)
 
     texts = table.texts(column, blank="")
     verdicts = {text: is_gap(text) for text in set(texts)}
     return np.array([verdicts[text] for text in texts])
 
 
-def _numbers_or_gaps(table: Table, column: str, missing: Sequence[float | str]) -> Floats:
+def numbers_or_gaps(table: Table, column: str, missing: Sequence[float | str] = MISSING) -> Floats:
     gaps = _gaps(table, column, missing)
     texts = ["" if gap else text for text, gap in zip(table.texts(column, blank=""), gaps, strict=True)]
     return table.parsed(column, texts, np.nan)

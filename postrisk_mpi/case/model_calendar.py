@@ -47,8 +47,12 @@ def _moments(table: Table, near: int) -> list[datetime]:
         if text and moments[row] not in (midnight, midnight + clock):
             raise table.error(row, f"the date has another time of day than {text}. Delete one of the two.")
         moments[row] = midnight + clock if text else moments[row]
-    zone = dates.zone_in(f"{hint} {table.units.get('clock', '')}")
+    zone = dates.zone_in(_zone_hint(table))
     return [moment if moment.tzinfo else moment.replace(tzinfo=zone) for moment in moments]
+
+
+def _zone_hint(table: Table) -> str:
+    return f"{table.units.get('date', '')} {table.units.get('clock', '')}".replace("\u2212", "-")
 
 
 def _clocks(table: Table) -> Sequence[str]:
@@ -78,6 +82,8 @@ def since_start(table: Table, calendar: Calendar) -> Floats:
             "the dates are in several time zones. Give the start's too, as in model.start = "
             "2020-01-01T00:00:00+01:00.",
         )
+    if start.tzinfo and not moments[0].tzinfo and (named := re.search(r"\b[a-z]{2,3}t\b", _zone_hint(table))):
+        raise table.error(None, f"the time zone {named[0].upper()} is not known. Write it as in UTC-05:00.")
     # A date without a zone is on the same clock as the other.
     spans = (
         moment - start if moment.tzinfo and start.tzinfo else moment.replace(tzinfo=start.tzinfo) - start

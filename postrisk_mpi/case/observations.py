@@ -16,12 +16,14 @@ from postrisk_mpi.case.columns import with_roles
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.data import DataSection
 from postrisk_mpi.case.dates import only_order
-from postrisk_mpi.case.measured import MISSING, measured, without_gaps
+from postrisk_mpi.case.measured import measured, usual_gaps, without_gaps
 from postrisk_mpi.case.table import Table
-from postrisk_mpi.case.table_files import read_measurements, read_wells
-from postrisk_mpi.case.tables import NoTable
-from postrisk_mpi.case.wells import name_columns, one_row_each, with_wells
+from postrisk_mpi.case.table_files import OTHER_FORMS, read_measurements, read_wells
+from postrisk_mpi.case.wells import name_columns, with_wells
+from postrisk_mpi.case.wide_table import one_row_each
 from postrisk_mpi.errors import InputError
+
+_READING_KEYS = ("wells", "columns", "ignore", "select", "kind", "unit", "missing", "date_order")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +52,37 @@ class Observations:
         return {name for name, present in found.items() if present}
 
 
-def read_observations(section: DataSection, context: Context, needs_values: bool) -> Observations:
+def read_observations(
+    section: DataSection, context: Context, needs_values: bool, for_groundwater: bool
+) -> Observations:
     """Values and errors are still in the table's units."""
     for key, name in (("file", section.file), ("wells", section.wells)):
         if name is not None and not (path := context.watch(context.path(name))).exists():
             raise InputError(f"data.{key}: there is no file {path}. Paths start from the case file's folder.")
-    observations = context.team.once(lambda: _read(section, context, needs_values))
+    observations = context.team.once(lambda: _read(section, context, needs_values, for_groundwater))
     with np.errstate(divide="ignore"):
         stds = np.where(np.isnan(observations.stds), section.std or np.nan, observations.stds)
         context.relative_errors = stds / np.abs(observations.values)
     return observations
 
 
-def _read(section: DataSection, context: Context, needs_values: bool) -> Observations:
-    missing = [*MISSING] if section.missing is None else section.missing
-    if missing and all(isinstance(each, str) for each in missing):  # words add to the usual numbers
-        missing = [*missing, *MISSING]
+def _read(section: DataSection, context: Context, needs_values: bool, for_groundwater: bool) -> Observations:
     whole, wells = _tables(section, context)
+    missing = section.missing or []
+    if section.missing != [] and all(isinstance(each, str) for each in missing):  # words add to the numbers
+        missing = [*missing, *usual_gaps(whole)]
+    plain = (
+        section.model_fields_set.isdisjoint(_READING_KEYS) and whole.path.suffix.lower() not in OTHER_FORMS
+    )
+    plain = plain and ("value" not in whole.columns or whole.header("value").lower() == "value")
+    whole = dataclasses.replace(
+        whole, kind=section.kind or "", unit=section.unit or "", for_groundwater=for_groundwater, plain=plain
+    )
     table, notes = _selected(whole, section.select)
-    table, more = without_gaps(table, missing, keep_blanks=not needs_values)
+    # Until the wells have said what is measured there, any row may be a non-detect.
+    table, more = without_gaps(
+        table, missing, not needs_values, ["concentration"] * len(table) if wells else None
+    )
     notes, order = notes + more, section.date_order
     if order is None and "date" in whole.columns and len(table) < len(whole):  # a gap's date may settle it
         order = only_order(cells[whole.columns.index("date")] for cells in whole.cells)
@@ -79,8 +93,6 @@ def _read(section: DataSection, context: Context, needs_values: bool) -> Observa
         notes += more + unused_columns(wells)
         if "unit" in wells.columns:
             mentioned |= dict.fromkeys(wells.texts("unit", blank=""), wells.path.name)
-    if section.kind and "kind" not in table.columns:
-        table = table.with_column("kind", [section.kind] * len(table))
     read = measured(table, missing)
     if section.std is None and not table.has("std") and "weight" not in table.columns:
         raise table.error(None, "no column 'std'. Add the errors' standard deviations, or set data.std.")
@@ -88,6 +100,8 @@ def _read(section: DataSection, context: Context, needs_values: bool) -> Observa
         raise table.error(int(row), "std is missing. Fill it in, set data.std, or delete the row.")
     for row in np.flatnonzero(read.stds <= 0):
         raise table.error(int(row), f"std is {read.stds[row]:g}. It must be above zero.")
+    if "std" in whole.columns and "std" not in whole.settled and section.std is not None:
+        notes.append(f"The column {table.header('std')!r} gives the std, and comes before data.std.")
     if read.from_weights.any():
         notes.append(f"The std is 1 / weight in {counted(int(read.from_weights.sum()), 'row')}.")
     censoring = read.censoring if read.censoring.any() else None
@@ -116,12 +130,11 @@ def _tables(section: DataSection, context: Context) -> tuple[Table, Table | None
     if section.wells is not None:
         places = [chosen[role] for role in ("x", "column") if role in chosen]
         wells = read_wells(context.path(section.wells), section.wells_sheet, places)
-    given = wells.headers if wells else ()
     wells = wells and with_roles(wells, chosen, section.ignore)
     table = _long_or_wide(path, section, wells)
     for key, names in (("columns", chosen.values()), ("ignore", section.ignore)):
         for name in names:
-            if name.strip().lower() not in map(str.lower, (*table.headers, *given)):
+            if table.find(name) is None and (not wells or wells.find(name) is None):
                 raise table.error(
                     None, f"data.{key} names the column {name!r}, but the header has {table.listed}."
                 )
@@ -131,37 +144,28 @@ def _tables(section: DataSection, context: Context) -> tuple[Table, Table | None
 def _long_or_wide(path: Path, section: DataSection, wells: Table | None) -> Table:
     """A table without a column of values may have a column for each well."""
     names = [name for role, name in section.columns.items() if role not in ("x", "column") or not wells]
-    failure = None
-    try:
+    known = {row[at].lower() for at in name_columns(wells) for row in wells.cells} - {""} if wells else set()
+    table = None
+    with contextlib.suppress(InputError) if wells else contextlib.nullcontext():
         table = read_measurements(path, section.sheet, names=names)
-        if "value" in with_roles(table, section.columns).columns:
+        if not wells or {"name", "value"} <= set(with_roles(table, section.columns).columns):
             return table
-    except NoTable as error:
-        failure = error
-    if wells:
-        known = {row[at].lower() for at in name_columns(wells) for row in wells.cells} - {""}
-        with contextlib.suppress(InputError):
-            wide = one_row_each(read_measurements(path, section.sheet, names=sorted(known)), known)
-            if (
-                len(wide)
-                and wide.columns.count("name") == 1
-                and (failure or wide.header_line == table.header_line)
-            ):
-                return wide
-    if failure:
-        raise failure
-    return table
+    wide = None
+    with contextlib.suppress(InputError):
+        wide = read_measurements(path, section.sheet, names=sorted(known))
+    if wide:
+        wide = one_row_each(wide, known, {at for at in map(wide.find, section.ignore) if at is not None})
+    return wide or table or read_measurements(path, section.sheet, names=names)  # the last raises its error
 
 
 def _selected(table: Table, select: Mapping[str, str | list[str]]) -> tuple[Table, list[str]]:
     """The rows that have one of the wanted entries in each of these columns."""
-    kept, lowered = np.ones(len(table), bool), [header.lower() for header in table.headers]
+    kept = np.ones(len(table), bool)
     for name, wanted in select.items():
-        if name.strip().lower() not in lowered:
+        if (at := table.find(name)) is None:
             raise table.error(
                 None, f"data.select names the column {name!r}, but the header has {table.listed}."
             )
-        at = lowered.index(name.strip().lower())
         entries = [row[at].lower() for row in table.cells]
         texts = [text.strip().lower() for text in ([wanted] if isinstance(wanted, str) else wanted)]
         for text in set(texts) - set(entries):

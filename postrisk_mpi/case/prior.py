@@ -1,5 +1,6 @@
 """The `[prior]` table: its keys, their checks, and the prior that they describe."""
 
+import dataclasses
 import difflib
 import math
 from typing import Annotated, Any, Literal, Self
@@ -239,9 +240,8 @@ def _covariance(section: PriorSection, context: Context, grid: Grid) -> Covarian
 
 
 def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
-    table, notes = without_gaps(
-        with_roles(read_measurements(context.path(name), max_rows=limits.MEASUREMENTS))
-    )
+    table = with_roles(read_measurements(context.path(name), max_rows=limits.MEASUREMENTS))
+    table, notes = without_gaps(dataclasses.replace(table, kind="field"))
     cells, read = locate(table, grid), measured(table)
     values, stds = read.values, read.stds
     for role in filter(table.units.get, ("value", "std")):

@@ -5,6 +5,7 @@ Cells stay text until a column is asked for, so an extra column may hold anythin
 
 import dataclasses
 import difflib
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -44,6 +45,10 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)  # as stated in the header, by role
     settled: frozenset[str] = frozenset()  # the roles whose column has the role's own name, or was chosen
     date_order: Order | None = None
+    kind: str = ""  # of the rows that state none, if the case gives it; likewise their `unit`
+    unit: str = ""
+    for_groundwater: bool = False  # the model gives heads unless told otherwise, and has units of its own
+    plain: bool = False  # it has a column called "value", and its case no key on how to read it; see `doubt`
     sources: list[str] = field(default_factory=list)  # for messages: where each row's place came from
     kept: Ints | None = None  # the rows' places among the `total` rows of the file, if some were left out
     total: int = 0
@@ -57,6 +62,24 @@ class Table:
         line = self.header_line if row is None else self.lines[row]
         place = f"line {line}" if self.sheet is None else f"sheet {self.sheet}, row {line}"
         return InputError(f"{self.path}, {place}: {message}")
+
+    def doubt(self, row: int | None, message: str) -> None:
+        """Refuse something that is probably a mistake, though the table may be right as it stands.
+
+        A plain table only gets a warning: release 0.1 passed over all its other columns, and a case that was
+        right then must still run.
+        """
+        if not self.plain:
+            raise self.error(row, message)
+        logging.getLogger("postrisk").warning(f"{self.error(row, message)} The table is used as it stands.")
+
+    def find(self, header: str) -> int | None:
+        """The column that a case file means by this header. Its unit may be left out."""
+        for names in (self.headers, [headers.split(name.removeprefix("'"))[0] for name in self.headers]):
+            lowered = [name.lower() for name in names]
+            if header.strip().lower() in lowered:
+                return lowered.index(header.strip().lower())
+        return None
 
     def place_error(self, row: int, message: str) -> InputError:
         """An error about a row's place, which may have come from another table."""
@@ -150,6 +173,11 @@ class Table:
         if blank is None and "" in texts:
             raise self.error(texts.index(""), f"{column} is missing. Fill it in or delete the row.")
         return tuple(text or blank or "" for text in texts)
+
+    def units_of(self, role: str, column: str) -> list[str]:
+        """Each row's unit for a role: from this column of units, or else from the role's header."""
+        by_row = self.texts(column, blank="") if column in self.columns else [""] * len(self)
+        return [unit or self.units.get(role, "") for unit in by_row]
 
     def numbers(self, column: str, blank: float | None = None) -> Floats:
         """A column of finite numbers. `blank`, which may be NaN, is as for `texts`."""

@@ -17,6 +17,7 @@ from postrisk_mpi.case.text import MAX_BYTES, read_text
 from postrisk_mpi.errors import InputError
 
 _WORKBOOKS = (".xlsx", ".xlsm")
+OTHER_FORMS = (*_WORKBOOKS, ".smp")
 _MOST_COLUMNS = 1000
 
 
@@ -100,8 +101,7 @@ def _read_workbook(path: Path, sheet: str | None, expected: Sequence[str], max_r
             tables.append(table)
     if len(tables) != 1:
         names = ", ".join(repr(name) for name in [table.sheet for table in tables] or sheets)
-        kind = InputError if tables else NoTable
-        raise kind(f"{key}: {path} has the sheets {names}. Name the one to read.")
+        raise InputError(f"{key}: {path} has the sheets {names}. Name the one to read.")
     return tables[0]
 
 

@@ -122,24 +122,25 @@ def _find_header(
     """The header's index, the separator ("" for a single column) and the column names as written.
 
     The usual other names of columns are everyday words. So they count only on a line that splits as the rows
-    do.
+    do, and a line with "value" itself comes before them.
     """
-    best, found = (0, False, 0), None
+    best, found = (False, 0, False, 0), None
     filled = list(
         itertools.islice((at for at, line in enumerate(lines) if line.strip(" \t,;")), _TITLE_LINES)
     )
     row = next((lines[at] for at in reversed(filled) if not _COMMENT.match(lines[at])), "")
     for index, separator in itertools.product(filled, separators):
         line = lines[index].lstrip("# ")
-        names = _split(re.sub(r"\s+(?=[(\[])", "", line) if separator == " " else line, separator)
+        names = _split(line, separator)
+        if separator == " " and len(names) != len(_split(row, separator)):  # "head (m)" is one name
+            names = _split(re.sub(r"\s+(?=[(\[])", "", line), separator)
         bare = {SHORT.get(name, name) for name in (UNIT_SUFFIX.sub("", name.lower()) for name in names)}
-        width = len(_split(row, separator))
-        if len(names) in (width, width - (separator == " " and width > 2)) or (
-            separator != " " and min(width, len(names)) > 1
-        ):
+        fits = _splits_alike(names, row, separator)
+        has_value = fits and "value" in bare & set(expected)
+        if fits and not has_value:
             bare |= {*(str(headers.parse(name).role) for name in names[:200]), *map(str.lower, names)}
         known = len(bare & {*KNOWN, *expected})
-        score = (len(bare & set(expected)), separator != " " and known > 1, known)
+        score = (has_value, len(bare & set(expected)), separator != " " and known > 1, known)
         if score > best:
             best, found = score, (index, separator if len(names) > 1 else "", tuple(names))
     if found is None:
@@ -148,6 +149,15 @@ def _find_header(
             f"{','.join(dict.fromkeys(['name', *expected[:2]]))}."
         )
     return found
+
+
+def _splits_alike(names: list[str], row: str, separator: str) -> bool:
+    width = len(_split(row, separator))
+    if len(names) == 1:
+        return width == 1 and (is_number(row.strip()) or not re.search(r"[,;|\t]|\d \d", row.strip()))
+    if separator == " ":  # a date and its time of day may count as two
+        return len(names) in (width, width - 1)
+    return width > 1
 
 
 def _records(path: Path, lines: list[str], start: int, separator: str) -> Iterator[tuple[int, list[str]]]:

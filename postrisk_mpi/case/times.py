@@ -29,7 +29,9 @@ def model_times(table: Table, calendar: Calendar) -> Floats:
     if "time" in table.columns:
         times = _elapsed(table, calendar)
         _compare(table, times, calendar)
-        dated = np.flatnonzero(np.isnan(times) & table.given("date")) if "date" in table.columns else ()
+        dated = (
+            np.flatnonzero(np.isnan(times) & table.given("date")) if table.columns.count("date") == 1 else ()
+        )
         if len(dated):
             times[dated] = since_start(table.take(np.array(dated)), calendar)
         return np.where(np.isnan(times), math.inf, times)
@@ -54,7 +56,11 @@ def _looks_like_time(table: Table, at: int) -> bool:
 def _sorted_out(table: Table, calendar: Calendar) -> Table:
     """Settle the columns whose meaning depends on their cells or their neighbours."""
     has = set(table.columns)
-    if {"year", "month", "day"} <= has and "date" not in has:
+    if (
+        {"year", "month", "day"} <= has
+        and "date" not in has
+        and not ("time" in has and _has_blank_day(table))
+    ):
         parts = zip(*(table.texts(role) for role in ("year", "month", "day")), strict=True)
         table = table.with_column(
             "date", ["-".join(part.removesuffix(".0") for part in row) for row in parts]
@@ -81,6 +87,10 @@ def _sorted_out(table: Table, calendar: Calendar) -> Table:
     return table
 
 
+def _has_blank_day(table: Table) -> bool:
+    return not all(table.given(role).all() for role in ("year", "month", "day"))
+
+
 def _counts_from_start(table: Table) -> bool:
     """Whether the name of the column "time" rules out a time of day."""
     return bool(re.search("elapsed|since|tot|model|sim", table.header("time").lower()))
@@ -90,7 +100,7 @@ def _is_clock(table: Table, cells: list[str], calendar: Calendar) -> bool:
     """Beside a date, is `time` the time of day? 0300 is; 1430 is if it cannot be the time since the start."""
     if not all(map(is_number, cells)):
         return not _counts_from_start(table)
-    if "hh" in table.units.get("time", ""):
+    if re.search("hh|utc|gmt", table.units.get("time", "")):
         return True
     if table.header("time").lower() != "time" or any(dates.time_of_day(text) is None for text in cells):
         return False
@@ -98,12 +108,13 @@ def _is_clock(table: Table, cells: list[str], calendar: Calendar) -> bool:
         return True
     times = table.numbers("time", blank=np.nan)
     agree = _agree(table, times, replace(calendar, start=None)) or _agree(table, times, calendar)
-    if agree is None:
-        raise table.error(
+    if agree is None or (not agree and calendar.start is None and table.plain):
+        table.doubt(
             None,
             f"beside the date, {table.header('time')!r} could be the time of day or the time since the "
             "start. Write it as 14:30 for the first, or call the column 'totim' for the second.",
         )
+        return False
     return not agree
 
 
@@ -136,7 +147,7 @@ def _agree(table: Table, times: Floats, calendar: Calendar) -> bool | None:
 
 def _compare(table: Table, times: Floats, calendar: Calendar) -> None:
     """An elapsed time that contradicts the date or the period beside it may count from something else."""
-    if "date" in table.columns and _agree(table, times, calendar) is False:
+    if table.columns.count("date") == 1 and _agree(table, times, calendar) is False:
         other = "date"
     elif "period" in table.columns and not _within_periods(table, times, calendar):
         other = "period"
@@ -146,7 +157,8 @@ def _compare(table: Table, times: Floats, calendar: Calendar) -> None:
         f"the column {table.header('time')!r}, as the time since the model's start, does not agree with the "
         f"column {table.header(other)!r}. List the one that is not meant in data.ignore."
     )
-    if "time" not in table.settled or np.nanmax(times) <= 24:  # as hours or a fraction of the day would be
+    like_clock = np.nanmax(times) <= 24 and (other == "period" or calendar.start is not None)
+    if "time" not in table.settled or like_clock:  # as hours or a fraction of the day would be
         raise table.error(None, problem)
     logging.getLogger("postrisk").warning(f"{table.path}: {problem} Until then, the first is used.")
 
@@ -167,19 +179,20 @@ def _within_periods(table: Table, times: Floats, calendar: Calendar) -> bool:
 
 def _elapsed(table: Table, calendar: Calendar) -> Floats:
     """The column "time" in the model's unit. Its own is in the header, in a column, or in its form."""
-    texts, stated = list(table.texts("time", blank="")), [table.units.get("time", "")] * len(table)
-    by_row = table.texts("time unit", blank="") if "time unit" in table.columns else ()
-    if len(set(by_row)) > 1 or calendar.unit != units.UNKNOWN:
-        stated = [own or unit for own, unit in zip(by_row, stated, strict=False)] or stated
+    texts, form = list(table.texts("time", blank="")), table.units.get("time", "")
+    stated = [unit.partition(" since ")[0] for unit in table.units_of("time", "time unit")]
+    if calendar.unit == units.UNKNOWN and not form and len(set(stated)) == 1:
+        stated = [""] * len(table)  # taken as they stand, like values in one unit
     for row, text in enumerate(texts):
-        seconds = dates.duration(text) if ":" in text else None
+        whole = {"hh:mm": f"{text}:00", "h:mm": f"{text}:00", "mm:ss": f"0:{text}"}.get(form, text)
+        seconds = dates.duration(whole) if ":" in text else None
         if seconds is not None and ("day" in text or _counts_from_start(table)):
             texts[row], stated[row] = f"{seconds:.16e}", "s"
         elif ":" in text and dates.time_of_day(text) is not None:
             raise table.error(
                 row,
-                f"time {text!r} could be a time of day. Add a column 'date' for that, or call this one "
-                "'elapsed' and write hours:minutes:seconds since the start.",
+                f"time {text!r} could be a time of day. Add a column 'date' for that, or write "
+                "hours:minutes:seconds since the start under the header 'elapsed'.",
             )
     times = table.parsed("time", texts, np.nan)
     if calendar.from_first_date and calendar.unit == units.UNKNOWN:

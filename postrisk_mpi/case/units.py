@@ -18,9 +18,9 @@ UNKNOWN = "1"  # what a model gives for a unit that it does not state
 
 # A height above one of these is an ordinary length. A depth, such as "m bgl", is not a head, and is refused.
 _DATUM = re.compile(
-    r"(m|ft|feet|met(?:er|re)s?)[\s_,]*(?:(?:above|über|ü\.?|ue\.?)\s*)?"
-    r"(?:a\.?\s?m?\.?\s?s\.?\s?l\.?|msl|(?:mean\s+)?sea level"
-    r"|a?od|ahd|nap|nh?n|ngf|rl|navd\s?88|ngvd\s?29|datum)"
+    r"(m|ft|feet|met(?:er|re)s?)[\s_,(]*(?:(?:above|über|ü\.?|ue\.?)\s*)?"
+    r"(?:a\.?\s?m?\.?\s?s\.?\s?l\.?|msl|(?:mean\s+)?sea level|s\.?[ln]\.?m\.?|n\.?p\.?m\.?"
+    r"|a?od|ahd|nap|nh?n|ngf|taw|rl|datum|[a-z]{1,4}\s?\d{2,4})\)?"  # the last as in NAVD 88
 )
 _SPELLINGS = {
     **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
@@ -34,7 +34,10 @@ _SPELLINGS = {
     "ppm": "mg/l",  # in fresh water
     "ppb": "ug/l",
 }
-_LIKE_A_UNIT = re.compile(r"([cm]?m|ft|feet|met(er|re)s)( .*|b(gl|gs|toc|mp))?|[mun]?(g|mol)/.+|k?pa|psi|%")
+_LIKE_A_UNIT = re.compile(
+    r"([cm]?m|ft|feet|met(er|re)s)( .*|b(gl|gs|toc|mp))?|(centi|milli)met(er|re)s?|inch(es)?|survey_foot"
+    r"|[mun]?(g|mol)/.+|k?pa|psi|%"
+)
 _CONCENTRATION = re.compile(r"[munk]?(g|mol)/(l|m\*\*3)( as .+)?")
 _MENTIONED = re.compile(
     r"(?i)(?:\bin\s|\bunits?\W|[(\[])[\s\"]*([cm]?m|ft|feet|met(?:er|re)s|[munµμ]g/l)(?![\w/])"
@@ -76,7 +79,7 @@ def is_unit(text: str) -> bool:
     """Whether this is the unit of a length, a flow or a concentration, even one that cannot be converted."""
     if _LIKE_A_UNIT.fullmatch(spelt(text)):
         return True
-    return len(text) > 1 and any(comparable(text, other) for other in ("m", "m3/d", "m/d", "mg/l"))
+    return "/" in text and any(comparable(text, other) for other in ("m3/d", "m/d", "mg/l"))
 
 
 def mentioned(text: str) -> list[str]:

@@ -9,6 +9,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case import headers
 from postrisk_mpi.case.columns import refuse_look_alikes
 from postrisk_mpi.case.kinds import kind_column
+from postrisk_mpi.case.measured import numbers_or_gaps
 from postrisk_mpi.case.table import Table
 
 _PLACES = ("layer", "row", "column", "x", "y")
@@ -28,7 +29,7 @@ def with_wells(table: Table, wells: Table) -> Table:
     has_errors = "std" in table.columns or "weight" in table.columns
     if not has_errors and "std" not in wells.settled:
         refuse_look_alikes(wells, lambda at: headers.looks_like_error(wells.headers[at]), "an error", "std")
-    if "kind" not in table.columns and (column := "kind" if "kind" in wells.columns else kind_column(wells)):
+    if "kind" not in table.columns and (column := kind_column(wells)):
         table = table.with_column("kind", matched.texts(column, blank=""))
     # What a row gives itself comes first, and its own weight comes before its well's std.
     own = {role: table.given(role) for role in (*_PLACES, "std", "weight") if role in table.columns}
@@ -37,7 +38,7 @@ def with_wells(table: Table, wells: Table) -> Table:
         taken = np.any([own.get(role, np.zeros(len(table), bool)) for role in rivals], axis=0)
         for role in group if not taken.all() else ():
             if role in wells.columns or (role in _PLACES and wells.has(role)):
-                numbers = np.where(taken, np.nan, matched.numbers(role, blank=np.nan))
+                numbers = np.where(taken, np.nan, numbers_or_gaps(matched, role))
                 table = _filled(table, role, numbers, wells.units.get(role))
     sources = [f" Its well is on line {line} of {wells.path}." for line in matched.lines]
     return dataclasses.replace(table, sources=sources)
@@ -76,30 +77,3 @@ def _rows(table: Table, wells: Table) -> list[int]:
             hint = f"Did you mean {near[0]!r}?" if near else "Add it there."
             raise table.error(row, f"there is no well {name!r} in {wells.path}. {hint}")
     return [rows[name] for name in wanted]
-
-
-def one_row_each(table: Table, names: set[str]) -> Table:
-    """Turn a table with a column for each well into one with a row for each observation.
-
-    `names` are the wells', in lower case. A header may have a unit in brackets after the name.
-    """
-    bare = [header.rpartition("(")[0].strip() or header for header in table.headers]
-    bare = [
-        whole if whole.lower() in names else short for whole, short in zip(table.headers, bare, strict=True)
-    ]
-    wells = [at for at, name in enumerate(bare) if name.lower() in names]
-    others = [at for at in range(len(bare)) if at not in wells]
-    stated = ["" if bare[at] == table.headers[at] else headers.bracketed(table.headers[at]) for at in wells]
-    added = ("name", "value", "unit")[: 2 + any(stated)]
-    cells = [
-        [*(row[at] for at in others), bare[well], row[well], unit][: len(others) + len(added)]
-        for row in table.cells
-        for well, unit in zip(wells, stated, strict=True)
-    ]
-    return dataclasses.replace(
-        table,
-        columns=(*(table.columns[at] for at in others), *added),
-        headers=(*(table.headers[at] for at in others), *added),
-        cells=cells,
-        lines=[line for line in table.lines for _ in wells],
-    )

@@ -51,7 +51,8 @@ def _write_table(path: Path, seen: Observations, values: Floats) -> None:
     rows = [[_cell(cells[at], table.columns[at], table) for at in in_file] for cells in table.cells]
     if "value" not in columns:
         columns, headers, rows = [*columns, "value"], [*headers, "value"], [[*row, ""] for row in rows]
-    marking_columns = [in_file.index(at) for at in qualifiers.marking_columns(table)]
+    marked = qualifiers.marking_columns(table, ["concentration"] * len(table))
+    marking_columns = [in_file.index(at) for at in marked]
     for at, (row, value) in enumerate(zip(kept, values.tolist(), strict=True)):
         side = 0 if seen.censoring is None else seen.censoring[at]
         beyond = side * (value - seen.values[at]) > 0

@@ -40,6 +40,10 @@ NON_DETECTS = {
     "a reporting limit": rows("conc,Detected?,Reporting Limit", "4,Yes,0.5", ",No,0.5"),
     "zero and a limit": rows("conc,Non-detect,MDL", "4,,", "0,X,0.5"),
     "ND and a limit": rows("conc,LOD", "4,0.5", "<LOD,0.5"),
+    "a limit in its own unit": rows("Result,Units,Qual,RL,RL units", "4,mg/L,,,", "--,mg/L,U,500,ug/L"),
+    "an analyte and a flag": rows("Analyte,Result,Flag", "TCE,4,", "TCE,<0.5 U,"),
+    "in words": rows("conc,ResultDetectionConditionText,DL", "4,,", ",Not Detected,0.5"),
+    "the unit in the case": (rows("value,Flag", "4000,", "500,U"), "data.unit=ug/L"),
     "a rejected result": rows("conc,lab_qualifiers", "4,", "0.5,U") + "A,300,77,R\n",
     "a chosen column": (rows("conc,Kode", "4,", "0.5,U"), "data.columns.qualifier=Kode"),
     "the kind in the case": (rows("value", "4", "<0.5"), "data.kind=concentration"),
@@ -98,11 +102,11 @@ def test_every_way_to_report_a_non_detect(field, form):
     assert case.model.placement.kinds == ("concentration",) * 2
 
 
-def test_what_cannot_be_the_models_species_is_refused(field, caplog):
+def test_what_cannot_be_the_models_species_is_refused(field):
     field.write("t.csv", rows("Parameter,conc", "Nitrate,4", "Chloride,120"))
     assert "both 'Nitrate' and 'Chloride' would be compared" in field.refusal()
-    field.write("t.csv", rows("Parameter,kind,value", "Nitrate,conc,4", "NO3,conc,5"))
-    assert len(field.load().observations.values) == 2 and "both 'Nitrate' and 'NO3'" in caplog.text
+    field.write("t.csv", rows("Parameter,Result", "Nitrate,4", "Nitrate,5"))
+    assert "'Nitrate' would be taken for a head. Say what it is in data.kind" in field.refusal()
     field.write("t.csv", rows("conc,unit", "4,mg/L as N", "5,mg/L as N"))
     assert "the value is in mg/L as N, but the model's is not" in field.refusal()
     field.write("t.csv", rows("conc,RL,MDL", "4,1,0.5", "ND,1,0.5"))
@@ -110,9 +114,10 @@ def test_what_cannot_be_the_models_species_is_refused(field, caplog):
 
 
 def test_synthetic_values_lose_the_marks_of_the_real_ones(field):
-    field.write("t.csv", NON_DETECTS["detected beside a qualifier"])
-    made = synthesise(field.load(), field.folder / "made")
-    again = field.load(f'data.file="{made.observations}"').observations
+    field.write("t.csv", "Well,time,Wert,Flag,Detect,+/-\n,,ug/L,,,ug/L\nA,100,500,U,N,9\nA,200,--,,,-\n")
+    keys = "data.columns.value=Wert", 'data.columns.std="+/-"', "data.kind=concentration"
+    made = synthesise(field.load(*keys), field.folder / "made")
+    again = field.load(*keys, f'data.file="{made.observations}"').observations
     assert again.censoring is None and again.values.min() > 1
 
 

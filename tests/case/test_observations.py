@@ -109,6 +109,21 @@ SAME = {
     "a unit in the case": ("Levels in ft\n" + valued("head,std (m)", "85,0.25", "90,0.5"), "data.unit=ft"),
     "the model's unit in the title": "Levels (m)\n" + valued("head,std", "25.908,0.25", "27.432,0.5"),
     "UOM": valued("value,std,UOM", "2590.8,25,cm", "27.432,0.5,m \u00fc. NN"),
+    "a comment that reads like a header": "# well, time, head, error\n" + PLAIN,
+    "long names above the short": "Well,Model layer,I,J,Elapsed,Head (m),Error (m)\n" + PLAIN,
+    "formations that read like units": valued("value,std,unit", "25.908,0.25,Km", "27.432,0.5,Fm"),
+    "the unit of the well's depth": valued("value,std,depth,unit", "25.908,0.25,120,ft", "27.432,0.5,90,ft"),
+    "national datums": valued("value,std,unit", "25.908,0.25,m (AHD)", "27.432,0.5,m DVR90"),
+    "details of the well": (
+        timed("Date,Year drilled,GPS accuracy", "2021-10-02 03:00,1999,3", "2022-04-10 12:00,2001,5").replace(
+            ",std", ",sd"
+        ),
+    ),
+    "unchecked and revised levels": valued("value,std,Qualifier", "25.908,0.25,U", "27.432,0.5,R"),
+    "the time of day beside the elapsed": timed(
+        "Date,Time,Elapsed (h)", "2021-10-02,3:00,5163", "2022-04-10,12:00,9732"
+    ),
+    "hours and minutes elapsed": timed("Elapsed (hh:mm)", "5163:00", "9732:00"),
     "U for unchecked": valued("head,std,Flag", "25.908,0.25,U", "27.432,0.5,G"),
     "a type of well": valued("value,std,type", "25.908,0.25,pumping", "27.432,0.5,monitoring"),
     "chosen rows": (
@@ -175,6 +190,12 @@ REFUSED = {
         "value,std,type", "26,1,head", "3,1,Depth to water"
     ),
     "no row has 'nitrate' under 'name'. Some have 'A', 'B 2'": (PLAIN, "data.select.name=Nitrate"),
+    "'error' looks like an error": (valued("value,simulated,error", "4,5,1", "3,4,1"), "data.std=1"),
+    "the time zone EST is not known": (
+        timed("Date (EST)", "2021-10-02", "2022-04-10"),
+        "model.start=2021-03-01T00:00:00Z",
+    ),
+    "'A flag' seems to belong to one well": ("time,A,A flag,B 2\n1,5,U,6\n", "data.wells=wells.csv"),
     "every row has no value": valued("value,std", "NA,1", ",1"),
     "data.ignore names the column 'x'": (PLAIN, 'data.ignore=["x"]'),
     "line 2: there is no well 'AA' in wells.csv. Did you mean 'A'": (
@@ -248,6 +269,30 @@ def test_a_table_without_times_warns_of_a_column_that_may_hold_them(field, caplo
     assert np.isinf(field.load("data.ignore=['dagen']").model.placement.times).all() and not caplog.text
     field.load()
     assert "compared with the end of the run. If the column 'dagen' gives the time" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "warning"),
+    [
+        ("time,date", "100,2021-04-01", "200,2021-07-15", "could be the time of day"),
+        ("time,date", "100,2021-04-01", "200,2021-04-01", "could be the time of day"),
+        ("time,type", "100,recharge", "200,discharge", "'discharge' is not a head"),
+        ("time,contaminant", "100,TCE", "200,TCE", "'TCE' would be taken for a head"),
+    ],
+)
+def test_a_plain_table_is_used_as_it_stands_where_another_is_refused(
+    field, caplog, header, first, second, warning
+):
+    field.write("case.toml", (field.folder / "case.toml").read_text().replace("start = 2021-03-01", ""))
+    field.write("t.csv", timed(header, first, second))
+    placed = field.load().model.placement
+    assert (placed.times.tolist(), placed.kinds) == ([100, 200], ("head", "head")) and warning in caplog.text
+    assert field.refusal("data.missing=[]")
+
+
+def test_minus_999_among_values_of_that_size_is_a_value(field):
+    field.write("t.csv", valued("value,std", "-999,1", "-870,1") + "C,1,1,1,1,-9999,1\n")
+    assert field.load().observations.values.tolist() == [-999, -870]
 
 
 def test_a_column_for_each_well(field):
