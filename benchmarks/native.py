@@ -27,8 +27,8 @@ from postrisk_mpi.case.load import load_case
 from postrisk_mpi.models.aquifer2d import files
 from postrisk_mpi.models.executables import find_executable
 from postrisk_mpi.models.modflow import outputs, programs
-from postrisk_mpi.parallel.compiled import kernel
-from postrisk_mpi.parallel.lanes import allocate, fma, pointer, register_bytes
+from postrisk_mpi.numerics.compiled import kernel
+from postrisk_mpi.numerics.simd import allocate, fma, pointer, register_bytes
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.sampler import Sampler
 

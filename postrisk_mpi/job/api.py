@@ -22,7 +22,7 @@ from postrisk_mpi.job.journal import Watcher
 from postrisk_mpi.job.objects import Data, Objects, plain
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.parallel import launch
-from postrisk_mpi.parallel.meeting import ERROR_PATIENCE, Meeting
+from postrisk_mpi.parallel.barrier import ERROR_WAIT_SECONDS, SleepingBarrier
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.records import Record
@@ -61,18 +61,18 @@ def _execute(
     if comm is None:
         launch.check_launcher()
     stop, team = StopRequest(), Team(comm).split(0)  # a copy, so that our messages never meet the caller's
-    stop.walltime, meeting = math.inf if walltime is None else walltime, Meeting(team)
+    stop.walltime, barrier = math.inf if walltime is None else walltime, SleepingBarrier(team)
     stop.listen()
     try:
         with threadpool_limits(1):
             summary = run_job(source, options, team, stop, _Lines(progress))
     except BaseException:
-        if not meeting.wait(2 * ERROR_PATIENCE):
+        if not barrier.wait(2 * ERROR_WAIT_SECONDS):
             launch.fail(traceback.format_exc().rstrip(), 1)
         raise
     finally:
         stop.restore()
-        meeting.close()
+        barrier.close()
         team.comm.Free()
     if summary.status != "complete":
         kind = KeyboardInterrupt if stop.signal == "SIGINT" else Stopped

@@ -21,7 +21,7 @@ from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.scratch import RunFailed, Scratch
 from postrisk_mpi.parallel import launch
 
-_PATIENCE = 20.0  # seconds for a program to say its version
+_TIME_LIMIT = 20.0  # seconds for a program to say its version
 
 
 @dataclass
@@ -123,6 +123,6 @@ def _executable(name: str, scratch: Scratch) -> str:
 
 def _says(argv: list[str | Path], scratch: Scratch) -> str:
     try:
-        return runner.run(argv, scratch.folder, _PATIENCE).output
+        return runner.run(argv, scratch.folder, _TIME_LIMIT).output
     except RunFailed as failure:  # a program without input may well complain, after it has given its name
         return failure.detail

@@ -20,8 +20,8 @@ from postrisk_mpi.job.identify import fingerprint, identify
 from postrisk_mpi.job.journal import Journal, Watcher, logged_warnings
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.job.publish import Publisher
-from postrisk_mpi.job.repeat import Task, Timekeeper, Worker
-from postrisk_mpi.parallel.meeting import ERROR_PATIENCE, Alarm, Meeting
+from postrisk_mpi.job.repeat import Group, Task, Timekeeper
+from postrisk_mpi.parallel.barrier import ERROR_WAIT_SECONDS, SleepingBarrier, StopBroadcast
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.forecast import forecast
@@ -169,18 +169,16 @@ class _Job:
         team = self.team
         members = [group_of(rank, team.size, groups) for rank in range(team.size)]
         group = team.split(members[team.rank])
-        alarm = Alarm(team, [members.index(number) for number in range(groups)])
-        everyone, mates = Meeting(team), Meeting(group)
-        timekeeper = Timekeeper(self.stop, alarm if group.leads else None, self.options.checkpoint_every)
+        broadcast = StopBroadcast(team, [members.index(number) for number in range(groups)])
+        everyone, own_group = SleepingBarrier(team), SleepingBarrier(group)
+        timekeeper = Timekeeper(self.stop, broadcast if group.leads else None, self.options.checkpoint_every)
         idle = self.publisher.refresh if team.leads else lambda: None
-        worker = Worker(
-            self.case, self.options, group, timekeeper, self.journal, self.publisher.allowed, idle
-        )
+        worker = Group(self.case, self.options, group, timekeeper, self.journal, self.publisher.allowed, idle)
         finished, failure = False, None
         try:
             finished = worker.work(tasks[members[team.rank] :: groups])
         except Exception as error:
-            if not mates.wait(ERROR_PATIENCE):
+            if not own_group.wait(ERROR_WAIT_SECONDS):
                 # The others are deep in the sampler, so only an abort ends them.
                 self.journal.log(f"failed on rank {team.rank}: {error}")
                 raise
@@ -188,13 +186,13 @@ class _Job:
 
         def pass_on() -> None:
             if group.leads and (not finished or self.stop.signal is not None):
-                alarm.ring()
+                broadcast.send()
             if team.leads:
-                alarm.heard()
+                broadcast.received()
 
         pass_on()
         everyone.wait(meanwhile=pass_on)
-        for communicator in (alarm, everyone, mates):
+        for communicator in (broadcast, everyone, own_group):
             communicator.close()
         group.comm.Free()
         reports = team.collect((finished, failure and _portable(failure)))

@@ -20,7 +20,7 @@ from postrisk_mpi.errors import PostriskError
 from postrisk_mpi.job.journal import Journal
 from postrisk_mpi.models.base import Plume
 from postrisk_mpi.parallel import launch
-from postrisk_mpi.parallel.relay import blocks
+from postrisk_mpi.parallel.blockwise import blocks
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.store.checkpoint import Checkpoint, Stamp
 from postrisk_mpi.store.ensembles import MOST_REPEATS, choose

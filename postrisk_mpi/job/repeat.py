@@ -11,7 +11,7 @@ from typing import Any
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.job.journal import Journal
 from postrisk_mpi.job.options import Options
-from postrisk_mpi.parallel.meeting import Alarm
+from postrisk_mpi.parallel.barrier import StopBroadcast
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.mcmc import Baseline
@@ -21,7 +21,7 @@ from postrisk_mpi.store.ensembles import has_room
 from postrisk_mpi.store.repeats import Kind, RepeatFiles
 
 _STATUS_EVERY = 2.0  # seconds between updates of the file that `status` reads
-_ALARM_EVERY = 0.1
+_LISTEN_EVERY = 0.1  # seconds between checks for another group's request to stop
 _LEAST_WORK = 1.0  # seconds that a job works even if starting has used up its wall time
 
 
@@ -34,8 +34,8 @@ class Task:
 class Timekeeper:
     """Says, without talking, whether this rank wants to stop or to take a checkpoint."""
 
-    def __init__(self, stop: StopRequest, alarm: Alarm | None, every: float) -> None:
-        self._stop, self._alarm, self._every = stop, alarm, every
+    def __init__(self, stop: StopRequest, broadcast: StopBroadcast | None, every: float) -> None:
+        self._stop, self._broadcast, self._every = stop, broadcast, every
         self._began = self._listened = time.monotonic()
         self._due, self._worked, self._writing = self._began + every, False, 0.0
 
@@ -45,8 +45,8 @@ class Timekeeper:
             return True
         if self._stop.remaining() <= 2 * self._writing:
             return now - self._began >= min(_LEAST_WORK, self._stop.walltime)
-        if self._alarm is not None and now - self._listened > _ALARM_EVERY:
-            if self._alarm.heard():
+        if self._broadcast is not None and now - self._listened > _LISTEN_EVERY:
+            if self._broadcast.received():
                 return True
             self._listened = now
         return False
@@ -64,7 +64,7 @@ class Timekeeper:
 
 
 @dataclass
-class Worker:
+class Group:
     case: Case
     options: Options
     team: Team  # the group
@@ -79,7 +79,7 @@ class Worker:
 
 
 class _Repeat:
-    def __init__(self, worker: Worker, task: Task) -> None:
+    def __init__(self, worker: Group, task: Task) -> None:
         self.worker, self.team, self.files, self.place = worker, worker.team, task.files, task.place
         case, method = worker.case, Baseline if worker.options.method == "mcmc" else Sampler
         self.sampler: Any = method(case.problem, case.settings, self.team, case.seed, self.files.number - 1)

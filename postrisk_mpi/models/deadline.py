@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numba import types
 
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 
 T = TypeVar("T")
 GRACE = 5.0  # seconds
@@ -37,11 +37,11 @@ class Expired(BaseException):
 
 
 class Deadline:
-    """Calls functions for at most `seconds`. `last_words` are printed if one cannot be interrupted."""
+    """Calls functions for at most `seconds`. `message` is printed if one cannot be interrupted."""
 
-    def __init__(self, seconds: float, last_words: str) -> None:
+    def __init__(self, seconds: float, message: str) -> None:
         self.seconds = seconds
-        self._last_words = last_words
+        self._message = message
         self._counter = array.array("q", [0, 0])  # odd inside a call; the count of the call that is late
         self._stop: Callable[[], object] | None = None
 
@@ -75,7 +75,7 @@ class Deadline:
         arguments = (
             np.frombuffer(self._counter, np.int64),
             np.array([reading, 0x10001], np.int32),  # a struct pollfd that asks for POLLIN
-            np.frombuffer(f"{self._last_words}\n".encode(errors="replace"), np.uint8),
+            np.frombuffer(f"{self._message}\n".encode(errors="replace"), np.uint8),
             np.array([tick, late, late + math.ceil(1000 * GRACE / tick), _SIGNAL if main else 0]),
             np.uintp(threading.get_ident()),
         )
@@ -106,7 +106,7 @@ def _interrupt(*_: object) -> None:
 
 
 @kernel(nogil=True)
-def _watch(counter: Any, stop: Any, last_words: Any, settings: Any, thread: Any, go: bool) -> None:
+def _watch(counter: Any, stop: Any, message: Any, settings: Any, thread: Any, go: bool) -> None:
     """Time is counted in ticks, so a job that is suspended for a while is not taken to be late."""
     tick, late, fatal, number = settings
     seen, ticks = 0, 0
@@ -118,7 +118,7 @@ def _watch(counter: Any, stop: Any, last_words: Any, settings: Any, thread: Any,
         ticks = ticks + (ready == 0) if count == seen and count % 2 else 0
         seen = count
         if ticks >= fatal:
-            _write(2, last_words.ctypes.data, len(last_words))
+            _write(2, message.ctypes.data, len(message))
             _exit(1)
         if ticks >= late:
             counter[_EXPIRED] = count

@@ -16,7 +16,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Description, Label, Marker, Runs
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 
 _OUT_OF_RANGE = "conductivity out of range"
 

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.parallel.streams import Streams
 
 

@@ -2,7 +2,7 @@
 
 A program gets an argument list and no shell, /dev/null as input, an absolute time limit, no core dumps, a
 session of its own and an environment without the MPI launcher's variables. Nothing that it starts outlives
-the run, or the rank: `warden` sees to that.
+the run, or the rank: `supervisor` kills what is left.
 
 A request to stop the job must not turn into a failed run. Launchers signal a rank's process group, which the
 new session avoids, but Slurm signals every process of a step. So programs inherit SIGUSR1 as ignored, and
@@ -25,7 +25,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from postrisk_mpi.errors import RunError
-from postrisk_mpi.models import warden
+from postrisk_mpi.models import supervisor
 from postrisk_mpi.models.failures import NO_SPACE, Interrupted, RunFailed, TimedOut, disk_full, require_space
 
 OUTPUT = "postrisk.out"  # the file in the model's folder that takes standard output and error
@@ -34,7 +34,7 @@ _LAUNCHER = (
     *("OMPI_", "ORTE_", "PRTE_", "PMI_", "PMIX_", "PALS_", "HYDRA_", "HYDI_", "I_MPI_HYDRA_", "MPI_LOCAL"),
     *("SLURM_STEP", "SLURM_PMI", "SLURM_SRUN_", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_MPI_"),
 )
-_BY_STOP_SIGNAL = {status for number in warden.STOP_SIGNALS for status in (-number, 128 + number)}
+_BY_STOP_SIGNAL = {status for number in supervisor.STOP_SIGNALS for status in (-number, 128 + number)}
 
 
 @dataclass(frozen=True)
@@ -55,20 +55,22 @@ def run(
 
     `until` is asked every few milliseconds whether the program has done enough and may be killed.
     """
-    process = _warden()
+    process = _supervisor()
     assert process.stdin and process.stdout
     requests, replies = process.stdin.fileno(), process.stdout.fileno()
     late = False
     try:
-        warden.send(requests, ([os.fspath(word) for word in argv], os.path.abspath(folder), OUTPUT, shielded))
+        supervisor.send(
+            requests, ([os.fspath(word) for word in argv], os.path.abspath(folder), OUTPUT, shielded)
+        )
         if reason := _wait(replies, time_limit, until):
             late = reason == "late"
-            warden.send(requests, None)
-        problem, status, signalled = warden.receive(replies)
+            supervisor.send(requests, None)
+        problem, status, signalled = supervisor.receive(replies)
     except BaseException as error:
         shut_down()
         if isinstance(error, EOFError | BrokenPipeError):
-            raise RunError(f"The process that watches over {argv[0]} was killed. Is memory short?") from None
+            raise RunError(f"The process that supervises {argv[0]} was killed. Is memory short?") from None
         raise
     if problem in NO_SPACE:
         raise disk_full(folder)
@@ -92,18 +94,18 @@ def run(
 
 @atexit.register
 def shut_down() -> None:
-    """End the warden and whatever it runs. The next run starts another, in the environment of that time."""
-    if _warden.cache_info().currsize:
-        with contextlib.suppress(BrokenPipeError), _warden():
-            _warden.cache_clear()
+    """End the supervisor and whatever it runs. The next run starts another, with a fresh environment."""
+    if _supervisor.cache_info().currsize:
+        with contextlib.suppress(BrokenPipeError), _supervisor():
+            _supervisor.cache_clear()
 
 
 @functools.cache
-def _warden() -> "subprocess.Popen[bytes]":
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, warden.STOP_SIGNALS)  # inherited, for a safe start
+def _supervisor() -> "subprocess.Popen[bytes]":
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, supervisor.STOP_SIGNALS)  # inherited, for a safe start
     try:
         process = subprocess.Popen(
-            [sys.executable, "-I", "-S", warden.__file__],
+            [sys.executable, "-I", "-S", supervisor.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER)},
@@ -113,10 +115,10 @@ def _warden() -> "subprocess.Popen[bytes]":
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     assert process.stdout
     try:
-        warden.receive(process.stdout.fileno())  # its start must not count against a model's time limit
+        supervisor.receive(process.stdout.fileno())  # its start must not count against a model's time limit
     except EOFError:
         raise RunError(
-            f"{sys.executable} could not run {warden.__file__}, which starts the models."
+            f"{sys.executable} could not run {supervisor.__file__}, which starts the models."
         ) from None
     return process
 

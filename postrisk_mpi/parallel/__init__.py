@@ -1,1 +1,1 @@
-"""Who owns which particle, reductions, exchange, random streams and stop requests."""
+"""All that uses MPI: teams of ranks, exact sums, exchange of particles, work stealing and stopping."""

@@ -25,7 +25,7 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-_PATIENCE = 3.0  # seconds that a failing rank waits for the others to fail too
+_WAIT_SECONDS = 3.0  # seconds that a failing rank waits for the others to fail too
 _errors: Any = None  # a communicator for that alone, as the others may be inside any collective of the world
 
 
@@ -104,7 +104,7 @@ def leave(status: int) -> NoReturn:
             # srun reports the highest status, which would be that of a rank killed while it was exiting.
             if rank > 0:
                 sys.exit(0)
-            time.sleep(_PATIENCE)
+            time.sleep(_WAIT_SECONDS)
     sys.exit(status)
 
 
@@ -145,12 +145,12 @@ def _all_fail() -> bool:
             time.sleep(0.002)
         return done
 
-    if wait(_PATIENCE / 2):
+    if wait(_WAIT_SECONDS / 2):
         return True
     if not _errors.Iprobe():
         for higher in range(_errors.Get_rank() + 1, _errors.Get_size()):
             _errors.Isend(b"", higher).Free()
-    return wait(_PATIENCE / 2) or (_errors.Iprobe() and wait(3 * _PATIENCE))
+    return wait(_WAIT_SECONDS / 2) or (_errors.Iprobe() and wait(3 * _WAIT_SECONDS))
 
 
 def launched() -> tuple[int, int]:

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.parallel.compiled import kernel
-from postrisk_mpi.parallel.lanes import filled, fma, plain_window
+from postrisk_mpi.numerics.compiled import kernel
+from postrisk_mpi.numerics.simd import filled, fma, plain_window
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.covariance import JITTER, Covariance
 from postrisk_mpi.priors.normals import fill_normals
-from postrisk_mpi.priors.periods import Plan, bent_correlation
+from postrisk_mpi.priors.periods import Plan, tapered_correlation
 
-LANES = 8  # frequencies in a block
+WIDTH = 8  # frequencies in a block
 _PAIRS = 512  # of normals made at a time, which stay in the first-level cache
 
 
@@ -95,16 +95,16 @@ def embed(covariance: Covariance, centres: Sequence[Floats], plan: Plan, nugget:
     places = np.zeros(1) if plan.across is None else centres[plan.across]
     rows, columns = np.tril_indices(plan.depth)
     gaps, gap_of_entry = np.unique(np.abs(places[rows] - places[columns]), return_inverse=True)
-    blocks, weights = -(-math.prod(plan.frequencies) // LANES), _weights(plan)
-    factors = np.empty((blocks, len(rows), LANES))
+    blocks, weights = -(-math.prod(plan.frequencies) // WIDTH), _weights(plan)
+    factors = np.empty((blocks, len(rows), WIDTH))
     together = max(1, 200_000 // math.prod(plan.periods))
     for first in range(0, len(gaps), together):
         spectra = _spectra(covariance, plan, gaps[first : first + together]) / weights
         flat = spectra.reshape(len(spectra), -1)
-        lines = np.pad(flat, ((0, 0), (0, -flat.shape[1] % LANES))).reshape(-1, blocks, LANES)
+        lines = np.pad(flat, ((0, 0), (0, -flat.shape[1] % WIDTH))).reshape(-1, blocks, WIDTH)
         for entry in np.flatnonzero(gap_of_entry // together == first // together):
             factors[:, entry] = lines[gap_of_entry[entry] - first]
-    diagonal = np.resize((nugget + JITTER * covariance.variance) / weights, (blocks, LANES))
+    diagonal = np.resize((nugget + JITTER * covariance.variance) / weights, (blocks, WIDTH))
     if not _factorise(factors, diagonal, plan.depth):
         return None
     return Embedding(plan, tuple(map(len, centres)), factors)
@@ -117,7 +117,7 @@ def _spectra(covariance: Covariance, plan: Plan, gaps: Floats) -> Floats:
     gap, *lags = np.meshgrid(gaps, *along, indexing="ij", sparse=True)
     if plan.across is not None:
         lags.insert(plan.across, gap)
-    values = covariance.std**2 * bent_correlation(covariance, covariance.distance(lags), plan.bend)
+    values = covariance.std**2 * tapered_correlation(covariance, covariance.distance(lags), plan.taper)
     return np.fft.rfftn(values, axes=range(1, values.ndim)).real
 
 
@@ -125,17 +125,17 @@ def _spectra(covariance: Covariance, plan: Plan, gaps: Floats) -> Floats:
 def _factorise(factors: Floats, diagonal: Floats, depth: int) -> bool:
     """Add to the diagonals, then replace each matrix by its Cholesky factor; False if one has none."""
     for block in range(len(factors)):
-        matrix = plain_window(factors[block], LANES)
+        matrix = plain_window(factors[block], WIDTH)
         for i in range(depth):
             row = i * (i + 1) // 2
             for j in range(i + 1):
                 other = j * (j + 1) // 2
                 known = filled(matrix, 0.0)
                 for k in range(j):
-                    known = fma(matrix[(row + k) * LANES], matrix[(other + k) * LANES], known)
-                matrix[(row + j) * LANES] -= known
+                    known = fma(matrix[(row + k) * WIDTH], matrix[(other + k) * WIDTH], known)
+                matrix[(row + j) * WIDTH] -= known
                 entry = factors[block, row + j]
-                for lane in range(LANES):
+                for lane in range(WIDTH):
                     if j < i:
                         entry[lane] /= factors[block, other + j, lane]
                     elif entry[lane] + diagonal[block, lane] > 0.0:
@@ -149,22 +149,22 @@ def _factorise(factors: Floats, diagonal: Floats, depth: int) -> bool:
 def _colour(factors: Floats, block: int, real: Floats, imaginary: Floats, at: int, spectrum: Any) -> None:
     """Multiply one block's noise, found from offset `at` on, by its factors. Overwrites that noise."""
     depth, count = spectrum.shape
-    entries, xs, ys = plain_window(factors, LANES), plain_window(real, LANES), plain_window(imaginary, LANES)
+    entries, xs, ys = plain_window(factors, WIDTH), plain_window(real, WIDTH), plain_window(imaginary, WIDTH)
     for i in range(depth - 1, -1, -1):
-        row = (block * factors.shape[1] + i * (i + 1) // 2) * LANES
+        row = (block * factors.shape[1] + i * (i + 1) // 2) * WIDTH
         x = y = filled(entries, 0.0)
         for j in range(i + 1):
-            entry = entries[row + j * LANES]
-            x, y = fma(entry, xs[at + j * LANES], x), fma(entry, ys[at + j * LANES], y)
-        xs[at + i * LANES], ys[at + i * LANES] = x, y
-        for lane in range(min(LANES, count - block * LANES)):
-            source = np.uint64(at + i * LANES + lane)
-            spectrum[i, np.uint64(block * LANES + lane)] = complex(real[source], imaginary[source])
+            entry = entries[row + j * WIDTH]
+            x, y = fma(entry, xs[at + j * WIDTH], x), fma(entry, ys[at + j * WIDTH], y)
+        xs[at + i * WIDTH], ys[at + i * WIDTH] = x, y
+        for lane in range(min(WIDTH, count - block * WIDTH)):
+            source = np.uint64(at + i * WIDTH + lane)
+            spectrum[i, np.uint64(block * WIDTH + lane)] = complex(real[source], imaginary[source])
 
 
 @kernel()
 def _draw_spectrum(key: Any, slot: int, step: int, factors: Floats, spectrum: Any) -> None:
-    width = len(spectrum) * LANES
+    width = len(spectrum) * WIDTH
     together = max(1, _PAIRS // width)
     real, imaginary = np.empty(together * width), np.empty(together * width)
     for first in range(0, len(factors), together):
@@ -178,17 +178,17 @@ def _draw_spectrum(key: Any, slot: int, step: int, factors: Floats, spectrum: An
 def _multiply_spectrum(factors: Floats, spectrum: Any) -> None:
     """Multiply each frequency by its factor's transpose, then by the factor."""
     depth, count = spectrum.shape
-    real, imaginary = np.zeros(depth * LANES), np.zeros(depth * LANES)
-    entries, xs, ys = plain_window(factors, LANES), plain_window(real, LANES), plain_window(imaginary, LANES)
+    real, imaginary = np.zeros(depth * WIDTH), np.zeros(depth * WIDTH)
+    entries, xs, ys = plain_window(factors, WIDTH), plain_window(real, WIDTH), plain_window(imaginary, WIDTH)
     for block in range(len(factors)):
         for i in range(depth):
-            for lane in range(min(LANES, count - block * LANES)):
-                value = spectrum[i, np.uint64(block * LANES + lane)]
-                real[i * LANES + lane], imaginary[i * LANES + lane] = value.real, value.imag
+            for lane in range(min(WIDTH, count - block * WIDTH)):
+                value = spectrum[i, np.uint64(block * WIDTH + lane)]
+                real[i * WIDTH + lane], imaginary[i * WIDTH + lane] = value.real, value.imag
         for j in range(depth):
             x = y = filled(entries, 0.0)
             for i in range(j, depth):
-                entry = entries[(block * factors.shape[1] + i * (i + 1) // 2 + j) * LANES]
-                x, y = fma(entry, xs[i * LANES], x), fma(entry, ys[i * LANES], y)
-            xs[j * LANES], ys[j * LANES] = x, y
+                entry = entries[(block * factors.shape[1] + i * (i + 1) // 2 + j) * WIDTH]
+                x, y = fma(entry, xs[i * WIDTH], x), fma(entry, ys[i * WIDTH], y)
+            xs[j * WIDTH], ys[j * WIDTH] = x, y
         _colour(factors, block, real, imaginary, 0, spectrum)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.parallel.streams import philox
 
 _ATANH = tuple(2.0 / (2 * k + 1) for k in reversed(range(10)))

@@ -4,7 +4,7 @@ The covariance matrix of a periodic lattice is circulant, but it is a covariance
 enough (Dietrich and Newsam 1997). Three things shorten the period that is needed:
 
 - One axis, `across`, can be left out and handled by small exact factors. Its spacing may then be anything.
-- Lags longer than the grid are never used, so the correlation may be bent flat there, which suits lengths
+- Lags longer than the grid are never used, so the correlation may be flattened there, which suits lengths
   as long as the grid (the cut-off embedding of Gneiting and others, 2006).
 - Where the correlation dies out within the grid, the period need only exceed the grid by that reach.
 
@@ -67,7 +67,7 @@ class Plan:
     depth: int  # its length, or 1
     lattices: tuple[Lattice, ...]  # of the other axes
     periods: tuple[int, ...]
-    bend: tuple[float, float] | None = None  # the correlation is bent flat between these scaled distances
+    taper: tuple[float, float] | None = None  # the correlation is flattened between these scaled distances
 
     @property
     def points(self) -> int:
@@ -139,15 +139,17 @@ def _smooth(least: float) -> int:
     return min(part << max(1, math.ceil(math.log2(least / part))) for part in odd)
 
 
-def bent_correlation(covariance: Covariance, distance: Floats, bend: tuple[float, float] | None) -> Floats:
-    """The correlation, with its slope fading to nothing between the two distances of `bend`."""
-    if bend is None:
+def tapered_correlation(
+    covariance: Covariance, distance: Floats, taper: tuple[float, float] | None
+) -> Floats:
+    """The correlation, with its slope fading to nothing between the two distances of `taper`."""
+    if taper is None:
         return covariance.correlation(distance)
-    knots = np.linspace(*bend, 100_001)
+    knots = np.linspace(*taper, 100_001)
     exact = covariance.correlation(knots)
     fade = np.cos(np.linspace(0.0, math.pi / 2.0, len(knots) - 1)) ** 2
-    bent = exact[0] + np.concatenate([[0.0], np.cumsum(np.diff(exact) * fade)])
-    out = np.interp(distance, knots, bent)
-    near = distance <= bend[0]
+    tapered = exact[0] + np.concatenate([[0.0], np.cumsum(np.diff(exact) * fade)])
+    out = np.interp(distance, knots, tapered)
+    near = distance <= taper[0]
     out[near] = covariance.correlation(distance[near])
     return out

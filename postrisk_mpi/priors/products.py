@@ -3,7 +3,7 @@
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 
 _ROWS = 16  # taken together, so that a large matrix is read from memory once for all of them
 

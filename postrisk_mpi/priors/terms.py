@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 
 _RESIDUAL = 2e-7  # the variance that a factor may leave out, and the smallest entry that it keeps
 _STEP = 0.4  # of the lattice, in units of 1/√t; aliasing is 2 exp(-(π / 2 step)²)

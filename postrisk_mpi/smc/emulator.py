@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.smc.problem import Fit, Likelihood, Simulator
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from postrisk_mpi.arrays import Ints
-from postrisk_mpi.parallel.shift import Shift
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.parallel.work_stealing import WorkStealing
 from postrisk_mpi.smc.work import Chains, Task, Walk
 
 _BLOCK_NUMBERS = 500_000  # in the states of one batch
@@ -33,7 +33,7 @@ class Queue:
         rows, self._rows = np.split(self._rows, [np.count_nonzero(ticks == ticks[0])])
         return rows
 
-    def lend(self) -> Chains:
+    def give_away(self) -> Chains:
         batches = max(int(min(_LENT_SHARE * len(self), self._most_lent)) // self._batch, 1)
         self._rows, rows = np.split(self._rows, [max(len(self) - batches * self._batch, 0)])
         return self.chains[rows]
@@ -54,10 +54,10 @@ class Worker:
     def work(self, task: Task, chains: Chains, pause: Callable[[], bool]) -> tuple[bool, float]:
         """Collective. Returns whether every rank has finished, and the seconds that this rank worked."""
         queue = self._queue(task, chains)
-        shift = Shift(self._team, pause, queue)
-        seconds = self._empty(task, queue, shift.interrupted)
-        for parcel in shift.borrowed():
-            seconds += self._empty(task, self._queue(task, parcel), shift.interrupted)
+        session = WorkStealing(self._team, pause, queue)
+        seconds = self._empty(task, queue, session.interrupted)
+        for parcel in session.stolen():
+            seconds += self._empty(task, self._queue(task, parcel), session.interrupted)
         return not self._team.add(np.count_nonzero(chains.ticks < task.ticks)), seconds
 
     def _queue(self, task: Task, chains: Chains) -> Queue:

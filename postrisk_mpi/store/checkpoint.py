@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from postrisk_mpi.errors import PostriskError
-from postrisk_mpi.parallel.relay import BLOCK_BYTES, blocks, relay
+from postrisk_mpi.parallel.blockwise import BLOCK_BYTES, blocks, send_to_root
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.snapshot import Snapshot
 from postrisk_mpi.store import files
@@ -127,7 +127,7 @@ def _write_serially(partial: Path, arrays: list[_Array], team: Team, attempts: _
 
     for array in arrays:
         if array.first is not None:
-            relay(team, array.part, bind(put, array.name))
+            send_to_root(team, array.part, bind(put, array.name))
     if file is not None:
         with attempts.held():
             file.close()

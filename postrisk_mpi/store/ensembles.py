@@ -13,7 +13,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.base import Label
-from postrisk_mpi.parallel.relay import blocks
+from postrisk_mpi.parallel.blockwise import blocks
 from postrisk_mpi.store.results import Chain, Ensemble, Particles, Setting
 from postrisk_mpi.store.variables import Group, axes, create, get_parameters, put, put_axes, put_parameters
 

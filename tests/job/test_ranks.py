@@ -21,10 +21,10 @@ def on_ranks(case, folder, engine):
     from mpi4py import MPI
 
     import postrisk_mpi
-    from postrisk_mpi.parallel.meeting import Meeting
+    from postrisk_mpi.parallel.barrier import SleepingBarrier
     from postrisk_mpi.parallel.team import Team
 
-    meeting, rank = Meeting(Team()), MPI.COMM_WORLD.rank
+    barrier, rank = SleepingBarrier(Team()), MPI.COMM_WORLD.rank
     short = {"sampler.particles": 4, "posterior.steps": 2, "risk.steps": 2, "posterior.cess": 0.2}
     overrides = ENGINES.get(engine, {**short, "hazard.above": [6e-6], "risk.levels.count": 4})
 
@@ -35,7 +35,7 @@ def on_ranks(case, folder, engine):
                 postrisk_mpi.run(case, folder / name, overrides=overrides, comm=comm, progress=progress)
         except postrisk_mpi.Stopped:
             stopped = True
-        meeting.wait()
+        barrier.wait()
         return MPI.COMM_WORLD.bcast(stopped)
 
     def interrupt(line):

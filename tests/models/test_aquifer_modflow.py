@@ -188,11 +188,11 @@ def test_the_real_program_survives_stop_signals(engine, tmp_path):
     field = FIELDS[:1].copy()
     field[0].reshape(SMALL.shape)[0] = -2.0  # one fast row makes the steps short
     expected = model.quantity(field).values
-    warden = runner._warden().pid
+    supervisor = runner._supervisor().pid
 
     def like_slurm():
         while not done.wait(0.01):
-            for pid in map(int, Path(f"/proc/{warden}/task/{warden}/children").read_text().split()):
+            for pid in map(int, Path(f"/proc/{supervisor}/task/{supervisor}/children").read_text().split()):
                 try:
                     os.kill(pid, signal.SIGTERM)
                     os.kill(pid, signal.SIGUSR1)

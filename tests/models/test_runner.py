@@ -20,7 +20,7 @@ from postrisk_mpi.models.scratch import KEPT, RunFailed, Scratch
 
 
 @pytest.fixture(autouse=True)
-def fresh_warden():
+def fresh_supervisor():
     runner.shut_down()
     yield
     runner.shut_down()
@@ -114,11 +114,11 @@ def test_nothing_outlives_a_killed_rank_and_its_scratch_is_swept(tmp_path):
     assert not list(neighbour.root.iterdir())
 
 
-def test_nothing_outlives_a_rank_that_is_killed_with_its_warden(tmp_path):
+def test_nothing_outlives_a_rank_that_is_killed_with_its_supervisor(tmp_path):
     rank = start_rank("sleep 60 & sleep 0.3; echo $PPID $$ $! > pids; wait", tmp_path)
-    warden, *family = pids(tmp_path / "pids", 3)
+    supervisor, *family = pids(tmp_path / "pids", 3)
     rank.send_signal(signal.SIGSTOP)
-    os.kill(warden, signal.SIGKILL)
+    os.kill(supervisor, signal.SIGKILL)
     rank.kill()
     support.finish(rank)
     assert soon(lambda: not any(map(alive, family)))

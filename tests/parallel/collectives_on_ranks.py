@@ -6,12 +6,12 @@ import time
 import numpy as np
 
 from postrisk_mpi.parallel import balance, exchange, sums
-from postrisk_mpi.parallel.shift import Shift
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.parallel.work_stealing import WorkStealing
 
 
 class Jobs:
-    """Work to lend. A job is a list that holds its number, and then the rank that did it."""
+    """Work to give away. A job is a list that holds its number, and then the rank that did it."""
 
     def __init__(self, count):
         self.count, self.done = count, []
@@ -20,7 +20,7 @@ class Jobs:
     def __len__(self):
         return self.waiting
 
-    def lend(self):
+    def give_away(self):
         self.waiting -= 1
         return [self.waiting]
 
@@ -47,22 +47,22 @@ for old_count, new_count in ((23, 31), (2, 9), (9, 2)):
     assert np.array_equal(team.gather(arrived), rows[sources])
 
 # The last rank alone wants a pause; the first is already done; the others would work for ever.
-shift = Shift(team, lambda: team.rank == team.size - 1, Jobs(0))
-while team.rank and not shift.interrupted():
+session = WorkStealing(team, lambda: team.rank == team.size - 1, Jobs(0))
+while team.rank and not session.interrupted():
     time.sleep(0.001)
-assert not list(shift.borrowed())
-team.comm.Barrier()  # or a rank that is still in that shift would refuse a request of the next
+assert not list(session.stolen())
+team.comm.Barrier()  # or a rank that is still in that session would refuse a request of the next
 
 # One rank has all the work and does none of it. Every other rank must find it, and all must come back.
 jobs = Jobs(10_000_000 * (team.rank == 1))
-shift = Shift(team, lambda: False, jobs)
+session = WorkStealing(team, lambda: False, jobs)
 while len(jobs) and len({rank for _, rank in jobs.done}) < team.size - 1:
-    shift.interrupted()
-unlent = len(jobs)
+    session.interrupted()
+kept = len(jobs)
 jobs.waiting = 0
-for job in shift.borrowed():
+for job in session.stolen():
     job.append(team.rank)
-assert sorted(number for number, _ in jobs.done) == list(range(unlent, jobs.count))
+assert sorted(number for number, _ in jobs.done) == list(range(kept, jobs.count))
 assert {rank for _, rank in jobs.done} == (set(range(team.size)) - {1} if team.rank == 1 else set())
 if team.leads:
     print("all agreed")

@@ -100,7 +100,7 @@ def test_every_plan_is_exact_or_refused(rotation):
     tried = [plan for plan in plans(covariance, grid.centres, lattices) if plan.points < 30_000]
     valid = [field for plan in tried if (field := embed(covariance, grid.centres, plan, 0.0))]
     assert 0 < len(valid) < len(tried)
-    assert any(field.plan.bend for field in valid)
+    assert any(field.plan.taper for field in valid)
     assert max(error(field, covariance, grid) for field in valid) < 1e-11
 
 

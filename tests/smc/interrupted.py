@@ -84,7 +84,7 @@ def digest(way, team, pause_every=None):
 
 def helped_digests(team):
     """With small batches and a slow last rank, whose chains the others borrow."""
-    lent, lend, take = [], worker.Queue.lend, worker.Queue.take
+    lent, lend, take = [], worker.Queue.give_away, worker.Queue.take
 
     def slowly(queue, most):
         time.sleep(0.005 * (team.rank == team.size - 1))
@@ -93,7 +93,7 @@ def helped_digests(team):
     with (
         patch.object(worker, "_BLOCK_NUMBERS", 1),
         patch.object(worker.Queue, "take", slowly),
-        patch.object(worker.Queue, "lend", lambda queue: lent.append(1) or lend(queue)),
+        patch.object(worker.Queue, "give_away", lambda queue: lent.append(1) or lend(queue)),
     ):
         found = {way: digest(way, team, 7 + 4 * team.rank) for way in HELPED}
     assert team.add(len(lent))

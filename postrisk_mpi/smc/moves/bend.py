@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 
 MOST_AXES, _CUBIC_AXES, _POINTS_A_TERM = 10, 3, 12
 _FARTHEST = 4.0  # deviations, beyond which a place counts no more: a polynomial of polynomials would explode

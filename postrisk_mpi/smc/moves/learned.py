@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.moves import bend
 from postrisk_mpi.smc.moves.base import Proposal, Walkers, squares

@@ -23,8 +23,8 @@ longer step, uniform flow would leave no room, and the scheme would drop to firs
 from typing import Any, NamedTuple
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.parallel.compiled import inlined, kernel
-from postrisk_mpi.parallel.lanes import (
+from postrisk_mpi.numerics.compiled import inlined, kernel
+from postrisk_mpi.numerics.simd import (
     Vectors,
     filled,
     if_above,

@@ -10,8 +10,8 @@ on it.
 from typing import Any
 
 from postrisk_mpi.models.aquifer2d.native.plan import Plan
-from postrisk_mpi.parallel.compiled import inlined, kernel
-from postrisk_mpi.parallel.lanes import Vectors, filled, fma, pointer, root
+from postrisk_mpi.numerics.compiled import inlined, kernel
+from postrisk_mpi.numerics.simd import Vectors, filled, fma, pointer, root
 
 
 @kernel()

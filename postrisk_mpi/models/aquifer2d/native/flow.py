@@ -11,7 +11,7 @@ from postrisk_mpi.models.aquifer2d.native import sweeps
 from postrisk_mpi.models.aquifer2d.native.dissection import dissect
 from postrisk_mpi.models.aquifer2d.native.factor import factorise
 from postrisk_mpi.models.aquifer2d.native.plan import Plan, make_plan
-from postrisk_mpi.parallel.lanes import Vectors, allocate, item_type, register_bytes
+from postrisk_mpi.numerics.simd import Vectors, allocate, item_type, register_bytes
 
 MEMORY = 256 << 20  # bytes of work space beyond which a large grid uses fewer lanes
 
@@ -47,7 +47,7 @@ class Flow:
         heads, valid = np.empty((len(fields), len(self._observed))), np.empty(len(fields), bool)
         for group, width in self._groups(fields, plan, valid):
             solution = self._solve(plan, width, self._pumping[:, None])
-            heads[group] = solution["lanes"][self._observed, 0, : len(heads[group])].T
+            heads[group] = solution["values"][self._observed, 0, : len(heads[group])].T
         return heads, valid
 
     def sensitivities(self, fields: Floats) -> tuple[Floats, Floats, Bools]:
@@ -59,15 +59,15 @@ class Flow:
         for group, width in self._groups(fields, plan, valid):
             cells, faces = self._cells(width), self._faces(width)
             above = self._space("row", self.columns, width, 1 + sweeps.ADJOINTS)
-            lanes = _lanes(group, width) * count
+            indices = _field_indices(group, width) * count
             for observations, strengths in self._adjoints:
                 solution = self._solve(plan, width, strengths)
                 sweeps.complete(self._stars, self.columns, faces, solution)
-                starts = (lanes + observations) * fields.shape[1]
+                starts = (indices + observations) * fields.shape[1]
                 sweeps.differentiate(
                     self.columns, self.aspect, cells, faces, solution, above, jacobian, starts
                 )
-                heads[group] = solution["lanes"][self._observed, 0, : len(heads[group])].T
+                heads[group] = solution["values"][self._observed, 0, : len(heads[group])].T
         return heads, jacobian, valid
 
     def through_flows(self, fields: Floats) -> Iterator[tuple[Floats, Floats] | None]:
@@ -80,8 +80,8 @@ class Flow:
             faces, solution = self._faces(width), self._solve(plan, width, self._gradient[:, None])
             sweeps.complete(self._stars, self.columns, faces, solution)
             for lane, usable in enumerate(valid[group]):
-                heads = solution["lanes"][:, 0, lane].reshape(self.aquifer.shape)
-                yield (heads, faces["lanes"][:, 0, lane].reshape(*heads.shape, 2)) if usable else None
+                heads = solution["values"][:, 0, lane].reshape(self.aquifer.shape)
+                yield (heads, faces["values"][:, 0, lane].reshape(*heads.shape, 2)) if usable else None
 
     def _cell(self, row: int, column: int) -> int:
         """A cell's flat index; the first row stands for a whole column of held heads."""
@@ -118,16 +118,16 @@ class Flow:
             group = slice(start, min(start + widest, len(fields)))
             width = min(max(1 << (group.stop - start - 1).bit_length(), narrowest), widest)
             cells, faces = self._cells(width), self._faces(width)
-            starts = _lanes(group, width) * fields.shape[1]
+            starts = _field_indices(group, width) * fields.shape[1]
             sweeps.conduct(fields, starts, self.columns, self.aspect, cells, faces)
-            valid[group] = cells["lanes"][-1, 0, : group.stop - start] == 0
+            valid[group] = cells["values"][-1, 0, : group.stop - start] == 0
             factorise(plan, faces, self._space("panels", plan.size, width))
             yield group, width
 
     def _solve(self, plan: Plan, width: int, strengths: Floats) -> Vectors:
         count = strengths.shape[1]
         given = self._space("given", len(strengths), width, count)
-        given["lanes"] = strengths[:, :, None]
+        given["values"] = strengths[:, :, None]
         solution = self._space("solution", self.size, width, count)
         panels = self._space("panels", plan.size, width)
         sweeps.substitute(plan, panels, solution, self._special, given, plan.kept)
@@ -151,6 +151,6 @@ class Flow:
         return self._views[key]
 
 
-def _lanes(group: slice, width: int) -> Ints:
+def _field_indices(group: slice, width: int) -> Ints:
     """The field in each lane. Spare lanes repeat the last field, so they write the same numbers again."""
     return np.minimum(np.arange(group.start, group.start + width), group.stop - 1)

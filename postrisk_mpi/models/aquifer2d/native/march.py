@@ -15,8 +15,8 @@ from typing import Any
 
 from postrisk_mpi.arrays import Ints
 from postrisk_mpi.models.aquifer2d.native import faces
-from postrisk_mpi.parallel.compiled import inlined, kernel
-from postrisk_mpi.parallel.lanes import (
+from postrisk_mpi.numerics.compiled import inlined, kernel
+from postrisk_mpi.numerics.simd import (
     Vectors,
     filled,
     fma,

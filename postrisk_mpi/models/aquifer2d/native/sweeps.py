@@ -11,8 +11,8 @@ from typing import Any
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.aquifer2d.native.plan import Indices, Plan
-from postrisk_mpi.parallel.compiled import inlined, kernel
-from postrisk_mpi.parallel.lanes import (
+from postrisk_mpi.numerics.compiled import inlined, kernel
+from postrisk_mpi.numerics.simd import (
     ROUNDER,
     Vectors,
     filled,
@@ -188,7 +188,7 @@ def differentiate(
         pointer(above),
     )
     out, count, zero = pointer(jacobian), len(solution), filled(heads, 0.0)
-    offsets, lanes, wanted = pointer(starts), starts.shape[1], starts.shape[0]
+    offsets, width, wanted = pointer(starts), starts.shape[1], starts.shape[0]
     along_x, along_y = -0.5 / aspect, -0.5 * aspect
     for column in range(columns):
         north[column] = zero
@@ -202,11 +202,11 @@ def differentiate(
             west, north[cell - row] = east, south
             scatter(part(total, 1), out + cell, offsets)
             if wanted > 1:
-                scatter(part(total, 2), out + cell, offsets + lanes)
+                scatter(part(total, 2), out + cell, offsets + width)
             if wanted > 2:
-                scatter(part(total, 3), out + cell, offsets + 2 * lanes)
+                scatter(part(total, 3), out + cell, offsets + 2 * width)
             if wanted > 3:
-                scatter(part(total, 4), out + cell, offsets + 3 * lanes)
+                scatter(part(total, 4), out + cell, offsets + 3 * width)
 
 
 @inlined

@@ -14,7 +14,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.aquifer2d.aquifer import DAY, Aquifer, Transport
 from postrisk_mpi.models.aquifer2d.native import faces
 from postrisk_mpi.models.aquifer2d.native.march import march
-from postrisk_mpi.parallel.lanes import Vectors, allocate, register_bytes
+from postrisk_mpi.numerics.simd import Vectors, allocate, register_bytes
 
 SINGLE_STEPS = 1 << 17  # the steps taken in single precision
 MOST_STEPS = 2000  # times (rows + columns) squared; a run that needs more has failed

@@ -1,4 +1,4 @@
-"""The small process that starts a rank's executables and sees to it that none is left behind.
+"""The small process that starts a rank's executables, and kills them if the rank ends.
 
 `runner` runs this file as a script, in a session of its own, with the standard library alone. Starting models
 from here spares forking a large MPI process, and lets them inherit limits and ignored signals that the rank
@@ -71,27 +71,27 @@ def got_sigterm() -> bool:
     return True
 
 
-class Warden:
+class Supervisor:
     def __init__(self) -> None:
         self.environment = dict(os.environb)
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         signal.pthread_sigmask(signal.SIG_SETMASK, STOP_SIGNALS)
         for number in STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)
-        self.alarm, ring = os.pipe()  # readable when a child has ended
-        os.set_blocking(ring, False)
-        signal.set_wakeup_fd(ring, warn_on_full_buffer=False)
+        self.child_ended, wakeup = os.pipe()  # readable when a child has ended
+        os.set_blocking(wakeup, False)
+        signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
         signal.signal(signal.SIGCHLD, lambda *_: None)
         # Should we be killed together with the rank, the kernel sends SIGKILL to this pipe's owner, as its
         # only writer has gone. Unlike PR_SET_PDEATHSIG, that reaches a whole group and needs no fork.
-        self.lifeline, _ = os.pipe()
+        self.kill_pipe, _ = os.pipe()
         if sys.platform == "linux":
             import ctypes
 
             ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-            os.set_inheritable(self.lifeline, True)
-            fcntl.fcntl(self.lifeline, fcntl.F_SETSIG, signal.SIGKILL)
-            fcntl.fcntl(self.lifeline, fcntl.F_SETFL, os.O_ASYNC)
+            os.set_inheritable(self.kill_pipe, True)
+            fcntl.fcntl(self.kill_pipe, fcntl.F_SETSIG, signal.SIGKILL)
+            fcntl.fcntl(self.kill_pipe, fcntl.F_SETFL, os.O_ASYNC)
 
     def spawn(self, argv: list[str], folder: str, output: str, shielded: bool) -> int:
         os.chdir(folder)
@@ -112,14 +112,14 @@ class Warden:
             setsigdef=defaults if shielded else [*defaults, signal.SIGTERM],
         )
         if LINUX:
-            fcntl.fcntl(self.lifeline, fcntl.F_SETOWN, -pid)
+            fcntl.fcntl(self.kill_pipe, fcntl.F_SETOWN, -pid)
         return pid
 
     def wait(self, pid: int) -> int | None:
         """The model's exit status, or None if the rank asks to stop it first."""
         try:
-            while 0 not in select.select([0, self.alarm], [], [])[0]:
-                os.read(self.alarm, 4096)
+            while 0 not in select.select([0, self.child_ended], [], [])[0]:
+                os.read(self.child_ended, 4096)
                 ended, status = os.waitpid(pid, os.WNOHANG)
                 if ended:
                     return os.waitstatus_to_exitcode(status)
@@ -145,4 +145,4 @@ class Warden:
 
 if __name__ == "__main__":
     with contextlib.suppress(EOFError, BrokenPipeError):
-        Warden().serve()
+        Supervisor().serve()

@@ -1,8 +1,8 @@
-"""Explicit vector arithmetic for Numba kernels.
+"""Explicit vector (SIMD) arithmetic for Numba kernels.
 
-A `Lanes` value is a few machine vectors that obey the usual operators, lane by lane, and mix with numbers.
-The compiler maps them on AVX-512, AVX2 or NEON registers. No lane sees another, and nothing is reordered,
-so a lane's result does not depend on the width of the vector or on its neighbours.
+A `Simd` value is a few vectors, which the compiler keeps in AVX-512, AVX2 or NEON registers. The usual
+operators act on each position (*lane*) of a vector separately, and accept plain numbers too. Nothing is
+reordered, so the result in one lane does not depend on the width of the vector or on the other lanes.
 
 `allocate` makes an array of such values. In a kernel, `pointer(array)` indexes it without reference counts
 or checks, and `pointer + n` moves along it. `window(array)` views the same memory number by number: item i
@@ -42,8 +42,8 @@ def register_bytes() -> int:
 
 
 def item_type(width: int, count: int = 1, number: DTypeLike = np.float64) -> np.dtype[np.void]:
-    """Items of `count` vectors of `width` numbers. NumPy sees an array's numbers as array["lanes"]."""
-    return np.dtype([("lanes", number, (count, width))], align=True)
+    """Items of `count` vectors of `width` numbers. NumPy sees an array's numbers as array["values"]."""
+    return np.dtype([("values", number, (count, width))], align=True)
 
 
 def allocate(length: int, width: int, number: DTypeLike = np.float64) -> Vectors:
@@ -54,10 +54,10 @@ def allocate(length: int, width: int, number: DTypeLike = np.float64) -> Vectors
     return raw[start : start + length * item.itemsize].view(item)
 
 
-class Lanes(types.Type):
+class Simd(types.Type):
     def __init__(self, number: Any, count: int, width: int) -> None:
         self.number, self.count, self.width = number, count, width
-        super().__init__(f"Lanes({number}, {count}, {width})")
+        super().__init__(f"Simd({number}, {count}, {width})")
 
     @property
     def vector(self) -> Any:
@@ -72,9 +72,9 @@ class Pointer(types.Type):
         super().__init__(f"Pointer({item}, {unit})")
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+@register_model(Simd)
+class _SimdModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Simd) -> None:
         super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.count))
 
 
@@ -87,8 +87,8 @@ class _PointerModel(models.PrimitiveModel):
 def _item(array: Any) -> Any:
     if not isinstance(array.dtype, types.Record):
         return array.dtype
-    nested: Any = array.dtype.typeof("lanes")
-    return Lanes(nested.dtype, *nested.shape)
+    nested: Any = array.dtype.typeof("values")
+    return Simd(nested.dtype, *nested.shape)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -112,24 +112,24 @@ def plain_window(_: Any, array: Any, width: Any) -> Any:
     """The same for an ordinary contiguous array of numbers; `width` is a constant."""
     if not isinstance(width, types.IntegerLiteral):
         return None
-    return Pointer(Lanes(array.dtype, 1, width.literal_value), array.dtype)(array, width), _address
+    return Pointer(Simd(array.dtype, 1, width.literal_value), array.dtype)(array, width), _address
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks))
 
 
-def _vectors(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> list[Any]:
+def _vectors(context: Any, builder: Any, value: Any, kind: Any, wanted: Simd) -> list[Any]:
     """The machine vectors of a value; a number or a single vector is repeated."""
-    if isinstance(kind, Lanes):
+    if isinstance(kind, Simd):
         return [builder.extract_value(value, n % kind.count) for n in range(wanted.count)]
     number = context.cast(builder, value, kind, wanted.number)
     first = builder.insert_element(wanted.vector(ir.Undefined), number, _INDEX(0))
     return [_shuffle(builder, first, first, [0] * wanted.width)] * wanted.count
 
 
-def _widest(*kinds: Any) -> Lanes | None:
-    return max((kind for kind in kinds if isinstance(kind, Lanes)), key=lambda k: k.count, default=None)
+def _widest(*kinds: Any) -> Simd | None:
+    return max((kind for kind in kinds if isinstance(kind, Simd)), key=lambda k: k.count, default=None)
 
 
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -155,7 +155,7 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 def _operator(function: Any, emit: Callable[..., Any]) -> None:
     type_callable(function)(lambda _: lambda a, b: _widest(a, b))
-    for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+    for kinds in ((Simd, Simd), (Simd, types.Number), (types.Number, Simd)):
         lower_builtin(function, *kinds)(_lanewise(emit))
 
 
@@ -163,7 +163,7 @@ for _name, _emit in [("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truedi
     _operator(getattr(operator, _name), getattr(ir.IRBuilder, _emit))
     _operator(getattr(operator, f"i{_name}"), getattr(ir.IRBuilder, _emit))
 type_callable(operator.neg)(lambda _: lambda a: _widest(a))
-lower_builtin(operator.neg, Lanes)(_lanewise(ir.IRBuilder.fneg))
+lower_builtin(operator.neg, Simd)(_lanewise(ir.IRBuilder.fneg))
 
 
 @intrinsic
@@ -243,7 +243,7 @@ def part(_: Any, value: Any, index: Any) -> Any:
     def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return cgutils.pack_array(builder, [builder.extract_value(args[0], index.literal_value)])
 
-    return Lanes(value.number, 1, value.width)(value, index), lower
+    return Simd(value.number, 1, value.width)(value, index), lower
 
 
 def _lane_addresses(builder: Any, start: Any, offsets: Any, width: int) -> list[Any]:

@@ -35,7 +35,7 @@ from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
 
 config: Any = numba.config  # filled from the environment
-PATIENCE = 120.0  # seconds to wait for another process's compilation; it may have been suspended
+WAIT_SECONDS = 120.0  # seconds to wait for another process's compilation; it may have been suspended
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -189,7 +189,7 @@ def _locked(path: Path) -> Iterator[bool]:
     with ExitStack() as stack:
         with suppress(OSError):  # a file system without locks, or another user's file
             file = stack.enter_context(path.open("ab"))
-            deadline = time.monotonic() + PATIENCE
+            deadline = time.monotonic() + WAIT_SECONDS
             while time.monotonic() < deadline:
                 try:
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

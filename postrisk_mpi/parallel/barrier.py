@@ -1,4 +1,4 @@
-"""How ranks that may be out of step find each other again: after an error, or after work of unequal length.
+"""Synchronise ranks that may be out of step: after an error, or after work of unequal length.
 
 Both classes talk on a communicator of their own, so their messages never mix with a collective that some
 other rank is still waiting in.
@@ -11,10 +11,10 @@ from typing import Any
 
 from postrisk_mpi.parallel.team import Team
 
-ERROR_PATIENCE = 2.0  # seconds that a rank with an error waits to learn whether all ranks have it
+ERROR_WAIT_SECONDS = 2.0  # seconds that a rank with an error waits to learn whether all ranks have it
 
 
-class Meeting:
+class SleepingBarrier:
     """A barrier that sleeps rather than spins, and can be given up. Making and closing it are collective."""
 
     def __init__(self, team: Team) -> None:
@@ -35,31 +35,31 @@ class Meeting:
         self._comm.Free()
 
 
-class Alarm:
+class StopBroadcast:
     """Lets one group of ranks tell the other groups to stop. Making and closing it are collective.
 
-    Only the groups' `leaders`, which include rank 0, use it. Word goes to rank 0, which passes it on.
+    Only the groups' `leaders`, which include rank 0, use it. A request goes to rank 0, which forwards it.
     """
 
     def __init__(self, team: Team, leaders: list[int]) -> None:
         self._comm = team.comm.Dup()
         self._targets = [rank for rank in leaders if rank != 0] if team.leads else [0]
         self._sent: list[Any] = []
-        self._rung = False
+        self._stopping = False
 
-    def ring(self) -> None:
-        if not self._rung:
-            self._rung = True
+    def send(self) -> None:
+        if not self._stopping:
+            self._stopping = True
             self._sent = [self._comm.isend(None, rank) for rank in self._targets]
 
-    def heard(self) -> bool:
-        if not self._rung and self._comm.iprobe():
-            self.ring()
-        return self._rung
+    def received(self) -> bool:
+        if not self._stopping and self._comm.iprobe():
+            self.send()
+        return self._stopping
 
     def close(self) -> None:
         rank = self._comm.Get_rank()
-        for source, targets in enumerate(self._comm.allgather(self._targets if self._rung else [])):
+        for source, targets in enumerate(self._comm.allgather(self._targets if self._stopping else [])):
             if rank in targets:
                 self._comm.recv(source=source)
         for request in self._sent:

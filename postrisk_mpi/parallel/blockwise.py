@@ -18,7 +18,7 @@ def blocks(rows: int, row_bytes: int, block_bytes: int = BLOCK_BYTES) -> Iterato
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
-def relay(team: Team, rows: NDArray[Any], sink: Callable[[int, NDArray[Any]], None]) -> None:
+def send_to_root(team: Team, rows: NDArray[Any], sink: Callable[[int, NDArray[Any]], None]) -> None:
     """Call `sink(first row, block)` on rank 0 for all ranks' rows, in order. Collective.
 
     Rank 0 holds one block of another rank's rows at a time. `sink` must not raise: the others would wait.

@@ -14,11 +14,11 @@ import pytest
 from numba.core import config
 from numba.core.errors import TypingError
 
-from postrisk_mpi.parallel import compiled
+from postrisk_mpi.numerics import compiled
 
 SOURCE = """\
 import math
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 from cached_sample.constants import SCALE
 
 @kernel()
@@ -146,7 +146,7 @@ def test_a_stalled_holder_is_waited_for_and_then_passed(package, monkeypatch):
     value, _ = use()
     (entry,) = package.glob("__pycache__/sums.total.*.kernel")
     entry.unlink()
-    monkeypatch.setattr(compiled, "PATIENCE", 1.0)
+    monkeypatch.setattr(compiled, "WAIT_SECONDS", 1.0)
     with open(f"{entry}.lock") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
         start = time.monotonic()
