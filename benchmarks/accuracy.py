@@ -21,7 +21,7 @@ from support import SHARED
 
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.pool import pool
+from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.settings import Settings
 
 PAPER, LINEAR = ((2.53e-3, 4.7e-9), 2.95), ((2.849685e-4, 2.2164e-9), -9.968633)

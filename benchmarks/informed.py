@@ -23,14 +23,17 @@ from support import SHARED
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.mover import Mover
-from postrisk_mpi.smc.plan import Shape
-from postrisk_mpi.smc.proposals import Proposals, Tuning
+from postrisk_mpi.smc.execution.executor import Executor
+from postrisk_mpi.smc.kernels import schedule
+from postrisk_mpi.smc.kernels.base import Tuning
+from postrisk_mpi.smc.kernels.registry import KERNELS
+from postrisk_mpi.smc.particles import Chains
+from postrisk_mpi.smc.problem import Target
+from postrisk_mpi.smc.resampling import Sample
 from postrisk_mpi.smc.sampler import Sampler
-from postrisk_mpi.smc.settings import PosteriorSettings, Settings, StageSettings
-from postrisk_mpi.smc.state import Underway
-from postrisk_mpi.smc.target import Target
-from postrisk_mpi.smc.work import Chains
+from postrisk_mpi.smc.settings import PosteriorSettings, Settings
+from postrisk_mpi.smc.state import Shape, Work
+from postrisk_mpi.smc.surrogates.screen import ScreenFit
 
 KEPT, THRESHOLD, HORIZON = 150, 300.0, 3500.0
 
@@ -40,37 +43,34 @@ def posterior_particles(problem, chains):
         problem, Settings(chains, move="informed", posterior=PosteriorSettings(steps=48)), Team.alone(), 1
     )
     state = sampler.start()
-    while state.progress.target.exponent < 1.0:
+    while state.target.exponent < 1.0:
         state, _ = sampler.step(state)
-    return state.chains.population.flat()
+    return state.particles.flat()
 
 
 class Walker:
     def __init__(self, problem, move, start):
         team, settings, count = Team.alone(), Settings(), len(start)
-        self.mover, self.particles, self.walks = Mover(problem, settings, team), start, 0
-        self.proposals = Proposals(problem, settings, team, move, Tuning({"pcn": 0.04, "informed": 0.2}), {})
-        self.proposals.learner.learn(
-            start, 0, np.full(count, 1 / count), np.zeros(count, int), 1.0, self.mover.adjoint()
-        )
+        self.executor, self.particles, self.walks = Executor(problem, settings, team), start, 0
+        kernel = KERNELS[move](problem, settings, tuning=Tuning({"pcn": 0.04, "informed": 0.2}, {}))
+        sample = Sample.by_weight(team, start, np.full(count, 1 / count))
+        self.kernel = kernel.adapt(sample, Target(1.0), self.executor.jacobians)
 
     def walk(self, steps, kept=1, tune=False):
         """The kept particles and the CPU seconds."""
-        count, proposals, self.walks = len(self.particles), self.proposals, self.walks + 1
-        chains, underway = Chains.fresh(self.particles.like(count, kept), 0), Underway(Shape(count))
-        chains.population[:, -1] = self.particles
-        kernels, streams = (
-            proposals.kernels(1.0, count, 0),
-            Streams.of(chains.slots, proposals.move, self.walks),
+        count, self.walks = len(self.particles), self.walks + 1
+        chains = Chains.fresh(self.particles.like(count, kept), 0)
+        chains.particles[:, -1] = self.particles
+        streams, began = Streams.of(chains.slots, self.kernel.name, self.walks), time.process_time()
+        walk = self.executor.walk(
+            self.kernel, Target(1.0), ScreenFit(), Shape(count, kept, steps), 0, streams
         )
-        began = time.process_time()
-        walk = self.mover.walk(Target(1.0), proposals.move, kernels, steps, proposals.learnt, streams)
-        self.mover.run(walk, chains, underway, {}, lambda: False)
+        work, _ = self.executor.run(walk, chains, Work(), {}, lambda: False)
         seconds = time.process_time() - began
         if tune:
-            proposals.tune(kernels, underway.counts, StageSettings())
-        self.particles = chains.population[:, -1].copy()
-        return chains.population, seconds
+            self.kernel = schedule.tuned(self.kernel, walk.turns, work.counts, "posterior")
+        self.particles = chains.particles[:, -1].copy()
+        return chains.particles, seconds
 
 
 def effective_samples(values):
@@ -107,7 +107,7 @@ def main():
         means = problem.prior.parameters(states).mean(axis=1).reshape(shape)
         sizes = np.array([effective_samples(means), effective_samples(np.log(days))])
         rates[move], shares = sizes / seconds, (days <= THRESHOLD).mean(axis=1)
-        tuning = walker.proposals.tuning
+        tuning = walker.kernel.tuning
         print(
             f"{move}: step {tuning.steps[move]:.3f}, acceptance {tuning.acceptance[move]:.2f}, "
             f"{1e6 * seconds / steps / len(start):.0f} us a step; effective samples {sizes.round()}; "

@@ -132,7 +132,8 @@ def main():
     state = sampler.step(sampler.step(sampler.start())[0])[0]
     if options.profile:
         with cProfile.Profile() as profile:
-            repeat(options.rounds, sampler.step, state)
+            for _ in range(options.rounds):
+                state, _ = sampler.step(state)
         return profile.print_stats("tottime")
 
     fields = np.load(SHARED / "reference/aquifer2d-fields.npy").reshape(24, -1).astype(float)

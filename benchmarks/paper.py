@@ -22,12 +22,12 @@ import numpy as np
 from paper_rows import ROWS, TABLES, write_cases
 from threadpoolctl import threadpool_limits
 
+from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import levels
-from postrisk_mpi.smc.mcmc import Baseline
+from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.sampler import Sampler
-from postrisk_mpi.smc.target import Target
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def run_chains(name, count, shorten, folder, team):
         keys |= {"mcmc.thin": thin, "mcmc.burn_in": max(steps - thin * samples, steps // 10)}
     outcome, state, hazard = complete(Baseline, name, keys, folder, team, 1)
     hits, runs = team.gather(state.sums.hits), outcome.evaluations
-    shares = hits[:, [state.progress.scores.index(goal) for goal in hazard.goals]] / hits[:, -1:]
+    shares = hits[:, [state.estimates.scores.index(goal) for goal in hazard.goals]] / hits[:, -1:]
     seconds = sum(team.collect(time.process_time() - began)) / count
     if team.leads and outcome.diagnostics:
         print(f"{name}: R-hat {outcome.diagnostics['r_hat']:.3f}", file=sys.stderr)

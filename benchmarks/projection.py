@@ -8,7 +8,7 @@ family by family, deals them out with the program's own `balance.by_cost`, and a
 
     the busiest rank's chains + the largest exchange of particles + the collectives + the bookkeeping.
 
-The network is assumed, not measured. Starting up, checkpoints, results and loans of chains are left out.
+The network is assumed, not measured. Starting up, checkpoints, results and work stealing are left out.
 """
 
 import argparse
@@ -28,7 +28,8 @@ from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel import balance
 from postrisk_mpi.parallel.exchange import Exchange
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc import weights, worker
+from postrisk_mpi.smc import heuristics, resampling
+from postrisk_mpi.smc.execution import batches
 from postrisk_mpi.smc.sampler import Sampler
 
 LATENCY, BANDWIDTH = 10e-6, 1e9  # seconds a message, and bytes a second for each rank
@@ -88,17 +89,18 @@ def record(path: Path, overrides: list[str]) -> tuple[list[Step], int]:
         return Exchange(team, sources, *bounds)
 
     with (
-        patch.object(worker, "time", SimpleNamespace(perf_counter=cpu_seconds)),
-        patch.object(worker, "_QUICK_SECONDS", 0.0),
+        patch.object(batches, "time", SimpleNamespace(perf_counter=cpu_seconds)),
+        patch.object(heuristics, "QUICK_SECONDS", 0.0),
         patch.object(balance, "by_cost", forecast),
-        patch("postrisk_mpi.smc.sampler.Exchange", exchange),
+        patch("postrisk_mpi.smc.execution.runner.Exchange", exchange),
     ):
         state = sampler.start()
         while not sampler.finished(state):
-            team.step, team.chains = Step(), len(state.chains.population)
+            team.step, team.chains = Step(), len(state.particles)
             state, _ = sampler.step(state)
-            state.chains.seconds[0] = state.chains.seconds[1]  # the first also pays for loading compiled code
-            team.step.actual = state.chains.seconds.copy()
+            seconds = state.population.chains.seconds
+            seconds[0] = seconds[1]  # the first also pays for loading compiled code
+            team.step.actual = seconds.copy()
             steps.append(team.step)
     case.close()
     return steps, 8 * (case.prior.size + (case.noise.size if case.noise else 0) + 2)
@@ -135,7 +137,7 @@ def replay(
         running = np.concatenate([[0.0], np.cumsum(step.actual[recorded])])
         if step.forecast is not None:
             began, old = time.process_time(), bounds  # every rank does this much for all chains
-            weights.systematic(np.full(chains, 1 / chains), chains, 0.5)
+            resampling.systematic(np.full(chains, 1 / chains), chains, 0.5)
             bounds = balance.by_cost(step.forecast[recorded], ranks)
             Exchange(team, parents, np.array([0, chains]), np.array([0, chains]))
             overhead += time.process_time() - began + exchange_seconds(parents, old, bounds, particle_bytes)

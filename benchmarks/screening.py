@@ -25,7 +25,7 @@ from problems import repeats
 
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.pool import pool
+from postrisk_mpi.smc.estimates.pool import pool
 
 TRANSPORT = (
     "dispersivity = 4.0, source_concentration = 1000.0, detection_limit = 1.0, horizon = 1500.0, "

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.moves.base import times
+from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.problem import Fit, Hazard, Problem, Simulator
 from postrisk_mpi.smc.sampler import Sampler
 

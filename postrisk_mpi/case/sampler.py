@@ -12,11 +12,12 @@ from pydantic import Field, field_validator
 
 from postrisk_mpi.case.context import Context, Section
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.smc import budget as sizing
 from postrisk_mpi.smc import levels as sequences
-from postrisk_mpi.smc import plan
 from postrisk_mpi.smc.conflicts import conflict
+from postrisk_mpi.smc.kernels.registry import KERNELS
 from postrisk_mpi.smc.problem import Hazard, Problem
-from postrisk_mpi.smc.settings import McmcSettings, MoveName, PosteriorSettings, RiskSettings, Settings
+from postrisk_mpi.smc.settings import McmcSettings, PosteriorSettings, RiskSettings, Settings
 
 MOST_PARTICLES = 10_000_000
 
@@ -49,7 +50,7 @@ class SamplerSection(Section):
     chains: Annotated[int, Field(ge=2, le=MOST_PARTICLES)] | None = None
     budget: Annotated[int, Field(ge=100)] | None = None
     target_cov: Share | None = None
-    move: MoveName | None = None
+    move: Literal[tuple(KERNELS)] | None = None  # type: ignore[valid-type]
     step: Positive | None = None
     scales: list[Positive] | None = None
     acceptance: Share | None = None
@@ -57,7 +58,7 @@ class SamplerSection(Section):
 
     @property
     def needs_white(self) -> bool:
-        return self.move == "random-walk"
+        return self.move is not None and KERNELS[self.move].needs_white_prior
 
 
 class PosteriorSection(Section):
@@ -149,7 +150,7 @@ def build_settings(
         sizes, baseline = _given(sampler), _given(mcmc)
         budget = sizes.get("budget")
         if "resample_below" in _given(posterior):  # only a population of fixed size can go without resampling
-            sizes.setdefault("particles", plan.fixed_particles(budget))
+            sizes.setdefault("particles", sizing.fixed_particles(budget))
         if budget is not None:
             baseline.setdefault("steps", max(budget // baseline.get("chains", McmcSettings.chains) - 1, 9))
         settings = Settings(

@@ -8,15 +8,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.job.journal import Journal
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.parallel.barrier import StopBroadcast
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.mcmc import Baseline
 from postrisk_mpi.smc.records import Record
 from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.store import v1
 from postrisk_mpi.store.ensembles import has_room
 from postrisk_mpi.store.repeats import Kind, RepeatFiles
 
@@ -84,7 +85,7 @@ class _Repeat:
         case, method = worker.case, Baseline if worker.options.method == "mcmc" else Sampler
         self.sampler: Any = method(case.problem, case.settings, self.team, case.seed, self.files.number - 1)
         resumed = self.files.resume(self.team, worker.journal.warn)
-        self.state = self.sampler.unpack(resumed.snapshot) if resumed else self.sampler.start()
+        self.state = v1.unpack(self.sampler, resumed.snapshot) if resumed else self.sampler.start()
         self.sequence = resumed.sequence if resumed else 0
         self.shown = time.monotonic()
         if resumed and self.team.leads:
@@ -118,7 +119,7 @@ class _Repeat:
         began = time.monotonic()
         self.sequence += 1
         self.files.save(
-            kind, self.sampler.pack(self.state), self.sequence, self.team, level, self.worker.allowed
+            kind, v1.pack(self.sampler, self.state), self.sequence, self.team, level, self.worker.allowed
         )
         self.worker.timekeeper.saved(time.monotonic() - began)
         if kind == "latest" and self.team.leads:
@@ -128,7 +129,7 @@ class _Repeat:
         """Store a milestone, unless the repeats before this one have used up the room for it."""
         if record.milestone is None:
             return
-        size = self.place * int(self.team.add(self.sampler.pack(self.state).rows["states"].nbytes))
+        size = self.place * int(self.team.add(v1.pack(self.sampler, self.state).rows["states"].nbytes))
         if record.milestone == "hazard" and has_room(self.place, size):
             self._save("hazard", record.level)
         if record.milestone == "posterior" and (

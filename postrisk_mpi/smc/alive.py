@@ -1,82 +1,88 @@
-"""The alive filter (LeGland and Oudjane 2006): at fixed levels, particles that never all die.
+"""Stage two with the alive filter (LeGland and Oudjane 2006), so that fixed levels never lose all particles.
 
-A draw picks one of the last level's N survivors at random and moves it. Draws go on, N at a time, until N + 1
+A draw picks one of the last level's N survivors at random and moves it. Each step makes N draws, until N + 1
 have reached the next level. If that takes T draws, the level's factor is N / (T - 1), which is unbiased, and
 the first N of them are the new survivors.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from postrisk_mpi.arrays import Ints
+from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.exchange import Exchange
-from postrisk_mpi.parallel.streams import Streams
-from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc import stages
-from postrisk_mpi.smc.problem import Hazard
-from postrisk_mpi.smc.settings import Settings
-from postrisk_mpi.smc.state import State
-from postrisk_mpi.smc.target import Target
-
-_MOST_ROUNDS, _MOST_BARREN_ROUNDS = 1000, 100  # of N draws, at one level
+from postrisk_mpi.smc import budget, resampling
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.problem import Target
+from postrisk_mpi.smc.resampling import Offspring, Sample
+from postrisk_mpi.smc.state import AliveDraws, State
+from postrisk_mpi.smc.subsets import Subsets
 
 
-def sift(
-    team: Team, settings: Settings, hazard: Hazard, state: State, least_runs: int, streams: Streams
-) -> tuple[stages.Choice, Ints]:
-    """Take in the latest draws, and choose the survivors, `state.reserves["survivors"]`, to move next."""
-    progress, ledger, draws = state.progress, state.ledger, state.chains.population.flat()
-    scores = team.gather(hazard.score(draws.quantity))
-    count, bounds = len(scores), team.bounds(len(draws))
-    if not ledger:  # the posterior particles are both the survivors and the first draws
-        progress.target = Target(progress.target.exponent, -math.inf)
-        state.reserves.update(survivors=draws.copy(), found=draws.copy())
-        ledger.update(origins=np.arange(count), usable=np.flatnonzero(~np.isnan(scores)))
-        _open_level(ledger, count)
-    assert settings.risk.levels is not None and progress.target.score is not None
-    ahead = [score for score in settings.risk.levels if score > progress.target.score]
-    progress.levels_left = len(ahead)
+def _new_level(survivors: Particles, found: Particles, usable: Ints, count: int) -> AliveDraws:
+    none = np.zeros(0, np.int64)
+    return AliveDraws(survivors, found, usable, np.arange(count), np.zeros(count, np.int64), none)
 
-    # Slots are sorted by parent, so only a random order makes the draws independent of each other.
-    order = np.argsort(streams.child("order").uniform(count)[0], kind="stable")
-    order = order[~np.isnan(scores[order])]
-    hits = np.flatnonzero(scores[order] >= ahead[0])
-    found = len(ledger["finds"])
-    complete = found + len(hits) > count
-    if complete:
-        order, hits = order[: hits[count - found]], hits[: count - found]
-    ledger["draws"] = ledger["draws"] + np.bincount(ledger["origins"][order], minlength=count)
-    ledger["finds"] = np.concatenate([ledger["finds"], ledger["origins"][order[hits]]])
-    slots = np.clip(bounds, found, found + len(hits))
-    mine = slice(*(np.maximum(slots[team.rank : team.rank + 2] - bounds[team.rank], 0)))
-    draws.send(Exchange(team, order[hits], bounds, slots - found), state.reserves["found"][mine])
 
-    spare = None if progress.budget is None else progress.budget - progress.spent
-    choice = stages.Choice(np.full(len(draws), -math.log(count)), runs=spare and spare / (3.0 * len(ahead)))
-    total = int(ledger["draws"].sum())
-    if complete:
-        state.genealogy.reweight(
-            ledger["draws"] / total, np.bincount(ledger["finds"], minlength=count) / count
+class Alive(Subsets):
+    def next_target(self, state: State) -> tuple[State, Floats]:
+        draws, alive = state.particles.flat(), state.alive
+        scores = self.team.gather(self.hazard.score(draws.quantity))
+        count, old = len(scores), state.target
+        if alive is None:  # the posterior particles are both the survivors and the first draws
+            alive = _new_level(draws.copy(), draws.copy(), np.flatnonzero(~np.isnan(scores)), count)
+            old = Target(old.exponent, -math.inf)
+        assert self.settings.risk.levels is not None and old.score is not None
+        ahead = [score for score in self.settings.risk.levels if score > old.score]
+        alive, complete = self._count_draws(state, alive, scores, ahead[0])
+        step = replace(state.step, levels_left=len(ahead))
+        state, total = replace(state, target=old, step=step, alive=alive), int(alive.draw_counts.sum())
+
+        spare, log_weights = state.budget.left, np.full(len(draws), -math.log(count))
+        runs = spare and spare / (h.ALIVE_ROUNDS_PER_LEVEL * len(ahead))
+        if complete:
+            shares = alive.draw_counts / total, np.bincount(alive.found_parents, minlength=count) / count
+            genealogy = state.genealogy.reweighted(*shares).branched(alive.found_parents)
+            alive = _new_level(alive.found, alive.survivors, np.arange(count), count)
+            state, target = replace(state, genealogy=genealogy, alive=alive), Target(old.exponent, ahead[0])
+            return self.arrive(state, target, math.log(count / total), runs, reserve=0.0), log_weights
+        if total >= count * (h.MOST_ALIVE_ROUNDS if len(alive.found_parents) else h.MOST_EMPTY_ROUNDS):
+            return self.give_up(state, "died"), log_weights
+        if not len(alive.usable) or (spare is not None and spare < budget.smallest_level(self.context)):
+            return self.give_up(state, "budget"), log_weights
+        return self.sized(state, runs), log_weights
+
+    def _count_draws(
+        self, state: State, alive: AliveDraws, scores: Floats, level: float
+    ) -> tuple[AliveDraws, bool]:
+        """Count the latest draws and keep those that reach the level. Also say whether N + 1 now have."""
+        team, draws, count, found = self.team, state.particles.flat(), len(scores), len(alive.found_parents)
+        # The draws are sorted by parent, so only a random order makes them independent of each other.
+        streams = self.context.streams(state, "alive").child("order")
+        order = np.argsort(streams.uniform(count)[0], kind="stable")
+        order = order[~np.isnan(scores[order])]
+        hits = np.flatnonzero(scores[order] >= level)
+        if complete := found + len(hits) > count:
+            order, hits = order[: hits[count - found]], hits[: count - found]
+        bounds = team.bounds(len(draws))
+        slots = np.clip(bounds, found, found + len(hits))  # each rank's part of the rows to fill
+        mine = slice(*(np.maximum(slots[team.rank : team.rank + 2] - bounds[team.rank], 0)))
+        draws.send(Exchange(team, order[hits], bounds, slots - found), alive.found[mine])
+        draw_counts = alive.draw_counts + np.bincount(alive.parents[order], minlength=count)
+        found_parents = np.concatenate([alive.found_parents, alive.parents[order[hits]]])
+        return replace(alive, draw_counts=draw_counts, found_parents=found_parents), complete
+
+    def resample(self, state: State, log_weights: Floats) -> tuple[State, Offspring]:
+        """Pick survivors independently. They are stored beside the chains, so no rank's share may change."""
+        assert state.alive is not None
+        alive, count = state.alive, len(state.alive.parents)
+        uniforms = self.context.streams(state, "alive").child("parents").uniform(count)[0]
+        parents = np.sort(alive.usable[(uniforms * len(alive.usable)).astype(np.int64)])
+        sample = Sample.by_weight(self.team, alive.survivors, np.bincount(parents, minlength=count) / count)
+        step = replace(
+            state.step, ess=resampling.effective_size(self.team, log_weights) / count, resampled=True
         )
-        state.genealogy.branch(ledger["finds"])
-        state.reserves.update(survivors=state.reserves["found"], found=state.reserves["survivors"])
-        ledger["usable"] = np.arange(count)
-        _open_level(ledger, count)
-        target = Target(progress.target.exponent, ahead[0])
-        choice = stages.arrive(state, hazard, target, math.log(count / total), choice)
-    else:
-        exhausted = total >= count * (_MOST_ROUNDS if len(ledger["finds"]) else _MOST_BARREN_ROUNDS)
-        if exhausted or not len(ledger["usable"]) or (spare is not None and spare < least_runs):
-            stages.give_up(state)
-            return stages.Choice(choice.log_weights, ending="died" if exhausted else "budget"), ledger[
-                "origins"
-            ]
-    picks = (streams.child("parents").uniform(count)[0] * len(ledger["usable"])).astype(np.int64)
-    ledger["origins"] = np.sort(ledger["usable"][picks])
-    return choice, ledger["origins"]
-
-
-def _open_level(ledger: dict[str, Ints], count: int) -> None:
-    """For each survivor, how many draws came from it; and the survivor that each find came from."""
-    ledger.update(draws=np.zeros(count, np.int64), finds=np.zeros(0, np.int64))
+        state = replace(state, step=step, alive=replace(alive, parents=parents))
+        return state, Offspring(sample, parents, rebalance=False)

@@ -1,10 +1,9 @@
 """Settings that cannot all be obeyed, or not on this problem."""
 
-from postrisk_mpi.smc import slopes
+from postrisk_mpi.smc.kernels.base import DensityKernel
+from postrisk_mpi.smc.kernels.registry import KERNELS
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.settings import Settings
-
-LARGEST_LEARNED = 500  # state size
 
 
 def conflict(problem: Problem, settings: Settings) -> str | None:
@@ -12,40 +11,18 @@ def conflict(problem: Problem, settings: Settings) -> str | None:
     return _move_conflict(problem, settings) or _size_conflict(problem, settings)
 
 
-def bridge_allowed(problem: Problem, settings: Settings) -> bool:
-    """Only where the user has left the second stage to the program."""
-    risk = settings.risk
-    given = risk.steps or risk.levels or risk.posterior_steps > 1
-    return not given and risk.bridge is not False and problem.screen is None and problem.hazard is not None
-
-
 def _move_conflict(problem: Problem, settings: Settings) -> str | None:
-    move, size = settings.move, problem.prior.size
-    likelihood = (problem.screen or problem.simulator).likelihood
-    if move == "random-walk" and not problem.prior.white:
-        return 'the random walk needs independent components. Give prior.modes, or use move = "pcn".'
-    if move == "informed" and not (likelihood and likelihood.differentiable):
-        return (
-            'sampler.move = "informed" needs data, a model or screen with an adjoint, and a prior without '
-            "facies. Leave the move out."
-        )
-    if move == "secant" and not slopes.affordable(problem):
-        return (
-            f'sampler.move = "secant" needs data: at most {slopes.MOST_OBSERVATIONS:,} observations, and at '
-            f"most {slopes.MOST_NUMBERS:,} for their number times the unknowns. Leave the move out."
-        )
-    if move == "learned" and size > LARGEST_LEARNED:
-        return (
-            f'sampler.move = "learned" takes at most {LARGEST_LEARNED} unknowns, and this prior has {size}. '
-            "Give prior.modes, or leave the move out."
-        )
-    if settings.scales is not None and move != "random-walk":
+    kernel = KERNELS[settings.move](problem, settings) if settings.move else None
+    size, likelihood = problem.prior.size, problem.proposal_likelihood
+    if kernel and (missing := kernel.unmet_need()):
+        return missing
+    if settings.scales is not None and not (kernel and kernel.takes_scales):
         return 'sampler.scales belongs to the random walk. Add move = "random-walk", or remove it.'
     if settings.scales is not None and len(settings.scales) != size:
         return (
             f"sampler.scales has {len(settings.scales)} values. Give one for each of the {size} components."
         )
-    if (settings.step or 0.0) > 1.0 and move != "random-walk":
+    if (settings.step or 0.0) > 1.0 and not (kernel and kernel.longest_step > 1.0):
         return "sampler.step cannot exceed 1, which is an independent draw, but for the random walk."
     stages = [settings.posterior] * (likelihood is not None) + [settings.risk] * (problem.hazard is not None)
     if settings.acceptance is not None and all(stage.step_decay is not None for stage in stages):
@@ -71,7 +48,8 @@ def _size_conflict(problem: Problem, settings: Settings) -> str | None:
         return "sampler.target_cov is that of the hazard's probability. Add [hazard], or give sampler.budget."
     if risk.alive and (risk.levels is None or particles is None or chains is not None):
         return "risk.alive needs fixed risk.levels and sampler.particles, and no sampler.chains."
-    if risk.bridge and not (settings.move == "learned" and bridge_allowed(problem, settings)):
+    has_density = settings.move and issubclass(KERNELS[settings.move], DensityKernel)
+    if risk.bridge and not (has_density and settings.allows_bridge(problem)):
         return (
             'risk.bridge = true needs move = "learned" and adaptive levels, without risk.steps, '
             "posterior_steps or a screen. Leave it out, and the program bridges where it can."

@@ -7,83 +7,64 @@ is taken for families of several depths (Olsson and Douc 2019), never deeper tha
 and the largest of the results is reported.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-
-DEPTHS = (0, 1, 2, 4, 8, 16, 32, 64)
-_FEWEST_FAMILIES = 4.0
-_MOST_ENTRIES = 1_000_000  # chains times generations remembered
+from postrisk_mpi.smc import heuristics as h
 
 
-def _by_parent(parents: Ints, values: Floats, count: int) -> Floats:
-    return np.asarray(np.bincount(parents, values, count), np.float64)
-
-
-@dataclass
+@dataclass(frozen=True)
 class Genealogy:
-    """The last generations of chains, newest last. The same on every rank."""
+    """The last generations of chains, newest last."""
 
-    parents: list[Ints] = field(default_factory=list)  # of each chain, among the generation before
-    errors: list[Floats] = field(default_factory=list)  # each chain's term; zero outside the second stage
+    parents: tuple[Ints, ...] = ()  # of each chain, among the generation before
+    errors: tuple[Floats, ...] = ()  # each chain's term; zero outside stage two
     founders: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # ancestors at the stage's start
-    variances: Floats = field(default_factory=lambda: np.zeros(len(DEPTHS)))
-    freedoms: Floats = field(default_factory=lambda: np.zeros(len(DEPTHS)))
-
-    def branch(self, parents: Ints) -> None:
-        """Start a new generation."""
-        self.parents.append(parents)
-        self.errors.append(np.zeros(len(parents)))
-        self.founders = self.founders[parents] if len(self.founders) else np.arange(len(parents))
-        surplus = len(self.parents) - 1 - min(DEPTHS[-1], max(4, _MOST_ENTRIES // len(parents)))
-        del self.parents[: max(surplus, 0)], self.errors[: max(surplus, 0)]
-
-    def begin_stage(self) -> None:
-        self.founders = np.arange(len(self.founders))
+    variances: Floats = field(default_factory=lambda: np.zeros(len(h.DEPTHS)))
+    dofs: Floats = field(default_factory=lambda: np.zeros(len(h.DEPTHS)))  # their degrees of freedom
 
     @property
     def ancestors(self) -> int:
         return len(np.unique(self.founders))
 
-    def reweight(self, before: Floats, after: Floats) -> None:
-        """Count one factor of the probability, given each chain's normalised weight before and after it."""
-        self.errors[-1] = after - before
-        variances, freedoms = self.terms(before, after)
-        self.variances, self.freedoms = self.variances + variances, self.freedoms + freedoms
+    def variance(self) -> tuple[float, float]:
+        """The variance of the log probability, and its degrees of freedom."""
+        worst = int(np.argmax(self.variances))
+        return max(float(self.variances[worst]), 0.0), max(float(self.dofs[worst]), h.FEWEST_FAMILIES - 1.0)
 
-    def restart(self, variance: float, freedom: float) -> None:
-        """The probability so far has been replaced by an estimate that owes nothing to the earlier levels."""
-        self.errors = [np.zeros(len(errors)) for errors in self.errors]
-        self.variances, self.freedoms = np.full(len(DEPTHS), variance), np.full(len(DEPTHS), freedom)
+    def at_new_stage(self) -> "Genealogy":
+        return replace(self, founders=np.arange(len(self.founders)))
 
-    def alone(self, before: Floats, after: Floats) -> tuple[float, float]:
-        """The variance and degrees of freedom of one factor by itself."""
-        blank = Genealogy(self.parents, [np.zeros(len(errors)) for errors in self.errors])
-        return blank.variance(blank.terms(before, after))
+    def branched(self, parents: Ints) -> "Genealogy":
+        """With a new generation."""
+        depth = min(h.DEPTHS[-1], max(4, h.GENEALOGY_ENTRIES // len(parents)))
+        founders = self.founders[parents] if len(self.founders) else np.arange(len(parents))
+        errors = (*self.errors[-depth:], np.zeros(len(parents)))
+        return replace(self, parents=(*self.parents[-depth:], parents), errors=errors, founders=founders)
 
-    def terms(self, before: Floats, after: Floats) -> tuple[Floats, Floats]:
-        """What such a factor adds to the variance, and to its degrees of freedom, at each depth."""
+    def restarted(self, variance: float, dof: float) -> "Genealogy":
+        """After the probability so far has been replaced by an estimate that is independent of the levels."""
+        errors, depths = tuple(np.zeros(len(errors)) for errors in self.errors), len(h.DEPTHS)
+        return replace(self, errors=errors, variances=np.full(depths, variance), dofs=np.full(depths, dof))
+
+    def reweighted(self, before: Floats, after: Floats) -> "Genealogy":
+        """With one more factor of the probability, given each chain's normalised weight before and after."""
         error, earlier, share = after - before, np.zeros(len(before)), before
-        variances, freedoms = np.zeros(len(DEPTHS)), np.zeros(len(DEPTHS))
+        variances, dofs = np.zeros(len(h.DEPTHS)), np.zeros(len(h.DEPTHS))
         for depth in range(len(self.parents)):
-            if depth:
+            if depth:  # add up by parent
                 parents, older = self.parents[-depth], self.errors[-depth - 1]
-                error, earlier, share = (_by_parent(parents, v, len(older)) for v in (error, earlier, share))
+                sums = (np.bincount(parents, terms, len(older)) for terms in (error, earlier, share))
+                error, earlier, share = (np.asarray(terms, np.float64) for terms in sums)
                 earlier = earlier + older
             families = 1.0 / np.sum(share * share)
-            if depth and families < _FEWEST_FAMILIES:
+            if depth and families < h.FEWEST_FAMILIES:
                 break
-            deep_enough = np.array(DEPTHS) >= depth
+            deep_enough = np.array(h.DEPTHS) >= depth
             # Terms are measured from their own mean, which costs one degree of freedom.
             variances[deep_enough] = np.sum(error * (error + 2.0 * earlier)) * families / max(families - 1, 1)
-            freedoms[deep_enough] = (families - 1.0) / (depth + 1.0)
-        return variances, freedoms
-
-    def variance(self, extra: tuple[Floats, Floats] | None = None) -> tuple[float, float]:
-        """The variance of the log probability and its degrees of freedom, with `extra` terms if given."""
-        variances = self.variances + (extra[0] if extra else 0.0)
-        freedoms = self.freedoms + (extra[1] if extra else 0.0)
-        worst = int(np.argmax(variances))
-        return max(float(variances[worst]), 0.0), max(float(freedoms[worst]), _FEWEST_FAMILIES - 1.0)
+            dofs[deep_enough] = (families - 1.0) / (depth + 1.0)
+        errors = (*self.errors[:-1], after - before)
+        return replace(self, errors=errors, variances=self.variances + variances, dofs=self.dofs + dofs)

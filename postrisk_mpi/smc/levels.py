@@ -2,8 +2,8 @@
 
 An adaptive level is an order statistic: the k-th smallest score, with only the particles strictly above it
 kept, and their true share counted. An interpolated quantile would overstate a probability of 1e-9 several
-hundred times. Where a plateau of equal scores leaves too few above it, the level stays on the plateau and the
-plateau loses weight instead. That is the same as breaking the ties at random.
+hundred times. If many particles have the same score (a *plateau*), the level cannot rise. A random share of
+them is dropped, by lowering their weight, while the chains look for higher values.
 """
 
 import math
@@ -12,8 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.settings import RiskSettings
-from postrisk_mpi.smc.target import Target
 
 
 def logarithmic(first: float, last: float, count: int) -> list[float]:
@@ -37,6 +38,12 @@ def through(scores: Sequence[float], goals: Sequence[float]) -> tuple[float, ...
     return tuple(sorted({*goals, *(score for score in scores if score < max(goals))}))
 
 
+def exceeded(scores: Floats, shares: Sequence[float], below: float) -> list[float]:
+    """The distinct scores that these shares of `scores` reach, as far as they are finite and `below`."""
+    marks = np.unique(np.quantile(scores, 1.0 - np.array(shares), method="lower")) if len(scores) else ()
+    return [float(mark) for mark in marks if -math.inf < mark < below]
+
+
 def next_level(settings: RiskSettings, goals: Sequence[float], target: Target, scores: Floats) -> Target:
     """The next target, given the scores of all live particles, which have equal weights."""
     ahead = [
@@ -50,12 +57,9 @@ def next_level(settings: RiskSettings, goals: Sequence[float], target: Target, s
     level = float(np.partition(scores, discarded - 1)[discarded - 1])
     if level >= ahead[0]:
         return ahead_target
-    wanted, above, tied = (
-        count - discarded,
-        np.count_nonzero(scores > level),
-        np.count_nonzero(scores == level),
-    )
-    if 4 * above >= wanted:
+    wanted = count - discarded
+    above, tied = np.count_nonzero(scores > level), np.count_nonzero(scores == level)
+    if h.PLATEAU_BELOW * above >= wanted:
         return Target(target.exponent, level, -math.inf)
     log_tie = math.log((wanted - above) / tied) + (target.log_tie if level == target.score else 0.0)
     return Target(target.exponent, level, log_tie)

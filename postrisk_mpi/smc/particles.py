@@ -1,4 +1,4 @@
-"""Particles: states together with what the model has said of them, so that nothing is computed twice."""
+"""Particles, which carry their model outputs so that nothing is computed twice, and chains of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
+from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.exchange import Exchange
-
-FIELDS = ("states", "predictions", "log_likelihood", "quantity")
 
 
 @dataclass
 class Particles:
-    """The leading axes are (particles,), or (chains, kept) for a population. NaN: failed or not computed."""
+    """The leading axes are (particles,) or (chains, states of a chain). NaN: failed or not computed."""
 
     states: Floats
     predictions: Floats
@@ -34,7 +32,7 @@ class Particles:
         return Particles.blank(shape, self.states.shape[-1], self.predictions.shape[-1])
 
     def _each(self, change: Callable[[Floats], Floats]) -> "Particles":
-        return Particles(*(change(getattr(self, name)) for name in FIELDS))
+        return Particles(*map(change, vars(self).values()))
 
     def __len__(self) -> int:
         return len(self.states)
@@ -43,22 +41,51 @@ class Particles:
         return self._each(lambda array: array[rows])
 
     def __setitem__(self, rows: Any, other: "Particles") -> None:
-        for name in FIELDS:
-            getattr(self, name)[rows] = getattr(other, name)
+        for name, array in vars(self).items():
+            array[rows] = getattr(other, name)
 
     def copy(self) -> "Particles":
         return self._each(np.copy)
 
     @property
-    def kept(self) -> int:
-        """The states that each chain of a population keeps."""
+    def per_chain(self) -> int:
+        """The states that each chain keeps."""
         return self.states.shape[1]
 
     def flat(self) -> "Particles":
-        """A population as one list of particles, chain after chain; a view."""
+        """One list of particles, chain after chain; a view."""
         return self._each(lambda array: array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]))
 
     def send(self, exchange: Exchange, into: "Particles") -> None:
         """Collective: fill `into` with the copies that `exchange` asks for."""
-        for name in FIELDS:
-            exchange.copy(getattr(self, name), getattr(into, name))
+        for name, array in vars(self).items():
+            exchange.copy(array, getattr(into, name))
+
+
+@dataclass
+class Chains:
+    """Some Markov chains, and how far each has got in this step. Its last particle is its present state."""
+
+    particles: Particles  # (chains, states of a chain)
+    slots: Ints  # the chains' numbers among those of all ranks
+    ticks: Ints  # done so far; see `execution/tasks.py`
+    seconds: Floats  # spent so far
+    totals: Floats  # whatever the step adds up for each chain
+    last_admitted: Particles | None = (
+        None  # with posterior steps: the last state that passed the subset's test
+    )
+
+    @staticmethod
+    def fresh(particles: Particles, first_slot: int) -> "Chains":
+        count = len(particles)
+        slots, ticks = first_slot + np.arange(count), np.zeros(count, np.int64)
+        return Chains(particles, slots, ticks, np.zeros(count), np.zeros(count))
+
+    def __getitem__(self, rows: Ints) -> "Chains":
+        parts = vars(self).values()
+        return Chains(*(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
+
+    def __setitem__(self, rows: Ints, other: "Chains") -> None:
+        for name, part in vars(self).items():
+            if part is not None:
+                part[rows] = getattr(other, name)

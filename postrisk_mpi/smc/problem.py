@@ -11,6 +11,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.smc import heuristics as h
 
 
 class Prior(Protocol):
@@ -76,7 +77,7 @@ class Simulator:
 class Hazard:
     """R >= threshold, R <= threshold, or low <= R <= high. `thresholds` keeps the user's order.
 
-    The method climbs a *score*, which rises towards the hazard. A *level* is the same thing in the user's
+    The method works with a *score*, which rises towards the hazard. A *level* is the same thing in the user's
     terms: a value of R, or for `between` the distance of R from the interval.
     """
 
@@ -99,6 +100,9 @@ class Hazard:
             return np.minimum(quantity - low, high - quantity)
         return self.sign * quantity
 
+    def level(self, score: float) -> float:
+        return self.sign * score + 0.0  # never -0.0
+
     def limit(self, score: float) -> float:
         """The largest quantity that still reaches a score."""
         if self.kind == "above":
@@ -111,5 +115,40 @@ class Problem:
     prior: Prior
     simulator: Simulator
     hazard: Hazard | None = None
-    screen: Simulator | None = None  # a cheap stand-in that proposes; the simulator decides
+    screen: Simulator | None = None  # a cheap model for delayed acceptance
     max_failed: float = 0.05  # the share of failed model runs above which the job stops
+
+    @property
+    def proposal_likelihood(self) -> Likelihood | None:
+        """The likelihood that guides the kernels: the screen's, if there is one."""
+        return (self.screen or self.simulator).likelihood
+
+
+@dataclass(frozen=True)
+class Target:
+    """One level's distribution: prior * likelihood ** exponent * a subset's indicator (the paper's p_k^A)."""
+
+    exponent: float = 0.0  # alpha
+    score: float | None = None  # the subset lies above this; None while tempering
+    log_tie: float = 0.0  # the log weight of a score equal to it: 0 lets it in, -inf keeps it out
+    soft_edge: float = 0.0  # for a screen: below the score, the weight falls by e over this width
+
+    @property
+    def on_plateau(self) -> bool:
+        """Whether tied scores have a part of their weight."""
+        return self.log_tie not in (0.0, -math.inf)
+
+    def log_weight(self, scores: Floats) -> Floats:
+        """The log of the subset's indicator; -inf for a failed run."""
+        assert self.score is not None
+        weights = np.where(scores > self.score, 0.0, np.where(scores == self.score, self.log_tie, -math.inf))
+        if self.soft_edge > 0.0:
+            below = (scores < self.score) & (scores >= self.score - h.SOFT_EDGE_REACH * self.soft_edge)
+            weights[below] = (scores[below] - self.score) / self.soft_edge
+        return weights
+
+    def log_ratio(self, old: "Target", scores: Floats) -> Floats:
+        """The log of this subset's indicator over that of `old`; -inf for a failed run."""
+        with np.errstate(invalid="ignore"):
+            before = 0.0 if old.score is None else old.log_weight(scores)
+            return np.where(np.isnan(scores), -math.inf, self.log_weight(scores) - before)

@@ -1,19 +1,19 @@
 """What a sampler reports: a record for each step, and an outcome for each repeat."""
 
 import math
-from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Literal
 
-from pydantic import TypeAdapter
-
-Stage = Literal["prior", "posterior", "quantity", "risk", "mcmc", "bridge"]
+StageName = Literal["prior", "posterior", "quantity", "risk", "mcmc", "bridge"]
+Milestone = Literal["posterior", "hazard"]
+Ending = Literal["reached", "died", "floor", "plateau", "budget"]
 
 
 @dataclass(frozen=True)
 class Record:
     """One step. The same on every rank and, but for `seconds`, on any number of ranks."""
 
-    stage: Stage  # "prior" draws the particles; "quantity" computes it for them; "bridge" moves none
+    stage: StageName  # "prior" draws the particles; "quantity" computes it for them; "bridge" moves none
     index: int  # of the step within its stage, from 1
     exponent: float  # alpha
     level: float  # T, in the user's terms; NaN before the second stage
@@ -30,11 +30,11 @@ class Record:
     quantity: int
     failed: int
     progress: float  # a guess at the share of the repeat that is done
-    milestone: Literal["posterior", "hazard"] | None = None  # the particles now sample this, equally weighted
+    milestone: Milestone | None = None  # the particles now sample this, equally weighted
     seconds: tuple[float, ...] = field(default=(), compare=False)  # each rank's working time
     steps: int = 0  # Metropolis steps of each chain
-    memory: float = 0.0  # the correlation between where the chains began and where they ended
-    score_memory: float = 0.0  # the same for the quantity alone; for the log-likelihood while tempering
+    autocorrelation: float = 0.0  # between where the chains began and where they ended
+    score_autocorrelation: float = 0.0  # the same for the quantity alone, or the log-likelihood
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Point:
     level: float  # in the user's terms
     log_probability: float  # -inf where no particle got there
     variance: float  # of log_probability
-    freedom: float = math.inf  # the degrees of freedom of that variance
+    dof: float = math.inf  # the degrees of freedom of that variance
     upper_bound: float | None = None  # of the probability, where no particle got there
     shared_variance: float = 0.0  # allows for what other repeats are likely to miss as well
 
@@ -87,13 +87,3 @@ class Outcome:
     warnings: tuple[str, ...]
     hazard_level: float | None = None  # the threshold of the last "hazard" milestone
     diagnostics: dict[str, float] = field(default_factory=dict)  # such as r_hat
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @staticmethod
-    def from_json(data: dict[str, Any]) -> "Outcome":
-        return _OUTCOME.validate_python(data)
-
-
-_OUTCOME = TypeAdapter(Outcome)

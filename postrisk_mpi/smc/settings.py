@@ -1,9 +1,8 @@
 """How the sampler is to run. None leaves a choice to the program; anything else is obeyed."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-MoveName = Literal["random-walk", "pcn", "learned", "informed", "secant"]
+from postrisk_mpi.smc.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Settings:
     chains: int | None = None  # M, for waste-free SMC; with `particles` alone, each particle is a chain
     budget: int | None = None  # model runs of one repeat
     target_cov: float | None = None
-    move: MoveName | None = None
+    move: str | None = None  # the name of a kernel
     step: float | None = None  # the first step size
     scales: tuple[float, ...] | None = None  # of the random walk, one for each component
     acceptance: float | None = None  # that tuning aims at
@@ -51,3 +50,16 @@ class Settings:
     posterior: PosteriorSettings = PosteriorSettings()
     risk: RiskSettings = RiskSettings()
     mcmc: McmcSettings = McmcSettings()
+
+    def stage(self, name: str) -> StageSettings:
+        return {"posterior": self.posterior, "risk": self.risk}.get(name, StageSettings())
+
+    def posterior_steps(self, problem: Problem) -> int:
+        """The real model's posterior steps within each step of stage two. A screen takes them over."""
+        return 1 if problem.screen else self.risk.posterior_steps
+
+    def allows_bridge(self, problem: Problem) -> bool:
+        """Bridge sampling is used only where the user has left stage two to the program."""
+        risk = self.risk
+        given = risk.steps or risk.levels or risk.posterior_steps > 1 or risk.bridge is False
+        return not given and problem.screen is None and problem.hazard is not None

@@ -1,44 +1,121 @@
-"""Everything that a repeat needs to go on, and its round trip through a snapshot."""
+"""The state of a run, as small records that never change. A step makes new ones with `replace`.
+
+Each record has one owner, named in its docstring: no other module makes a new version of it. All records but
+`Population` and the particles of `AliveDraws` are the same on every rank. `store/v1.py` says how they are
+stored.
+"""
 
 import math
-from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
-
-import numpy as np
-from numpy.typing import NDArray
-from pydantic import TypeAdapter
+from dataclasses import dataclass, field, replace
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.genealogy import Genealogy
-from postrisk_mpi.smc.particles import FIELDS, Particles
-from postrisk_mpi.smc.plan import FIRST_STEPS, Shape
-from postrisk_mpi.smc.proposals import Tuning
-from postrisk_mpi.smc.records import Outcome, Point, Record, Stage
-from postrisk_mpi.smc.settings import MoveName
-from postrisk_mpi.smc.snapshot import Snapshot
-from postrisk_mpi.smc.target import Target
-from postrisk_mpi.smc.work import Chains
-
-Ending = Literal["reached", "died", "floor", "plateau", "budget"]
+from postrisk_mpi.smc.kernels.base import Kernel
+from postrisk_mpi.smc.kernels.schedule import Turn
+from postrisk_mpi.smc.particles import Chains, Particles
+from postrisk_mpi.smc.problem import Problem, Target
+from postrisk_mpi.smc.records import Ending, Milestone, Outcome, Point, Record, StageName
+from postrisk_mpi.smc.settings import Settings
+from postrisk_mpi.smc.surrogates.screen import ScreenFit
 
 
-@dataclass
-class Underway:
-    """The step whose model runs are being made."""
+@dataclass(frozen=True)
+class Shape:
+    chains: int
+    states_per_chain: int = 1  # that become particles
+    steps: int = 0  # of each chain
+
+
+@dataclass(frozen=True)
+class Step:
+    """The plan of the latest step. Owner: the stage that takes the step, or `bridging`."""
 
     shape: Shape
-    ess: float = 1.0
+    stage: StageName = "prior"
+    index: int = 1  # within the stage
+    levels_left: float = math.inf  # a guess, for this stage
+    ess: float = 1.0  # after reweighting, as a share of the particles
     resampled: bool = False
-    milestone: Literal["posterior", "hazard"] | None = None
-    ending: Ending | None = None
-    log_cap: float | None = None  # set if the step is a bridge, which see
-    counts: dict[str, int] = field(default_factory=dict)
-    seconds: list[float] = field(default_factory=list)
+    milestone: Milestone | None = None
+    ending: Ending | None = None  # why the pass ends with this step
+    log_weight_cap: float | None = None  # largest importance weight in a bridge-sampling step; None in others
+
+    @property
+    def gave_up(self) -> bool:
+        return self.ending not in (None, "reached")
 
 
-@dataclass
-class Attempt:
+@dataclass(frozen=True)
+class Population:
+    """This rank's particles. Owner: `execution`."""
+
+    chains: Chains
+    log_weights: Floats  # (chains,): of each of a chain's particles
+    start_values: Floats  # (chains, a few): of the particle at which each chain began, to measure mixing
+
+
+@dataclass(frozen=True)
+class Work:
+    """The model runs so far of a step that is not finished. Owner: `execution`."""
+
+    counts: dict[str, int] = field(default_factory=dict)  # see `counts`
+    seconds: tuple[float, ...] = ()  # of each rank
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The result of stage one. Owner: `tempering`."""
+
+    log_value: float = 0.0
+    error: tuple[float, float] | None = None  # variance and degrees of freedom, after bridge sampling
+    shared_variance: float = 0.0  # the part of that variance which repeats do not average away
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The result of stage two. Owner: `subsets`."""
+
+    log_probability: float = 0.0  # of the present level
+    shared_variance: float = 0.0  # as for the evidence
+    curve: tuple[Point, ...] = ()  # the levels so far
+    reached: tuple[Point, ...] = ()  # the thresholds among them
+    upper_bound: float | None = None  # for the other thresholds, once the stage has given up
+    plateau_chains: tuple[int, ...] = ()  # the chains of each level that has searched the present plateau
+    log_plateau: float = 0.0  # the log probability when that search began
+
+
+@dataclass(frozen=True)
+class AliveDraws:
+    """The alive filter's progress towards its next level. Owner: `alive`."""
+
+    survivors: Particles  # of the last level
+    found: Particles  # the draws that have reached the next level, in the first rows
+    usable: Ints  # the survivors whose model run worked
+    parents: Ints  # the survivor that each of the latest draws came from
+    draw_counts: Ints  # for each survivor, its draws so far
+    found_parents: Ints  # the survivor that each row of `found` came from
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The model runs of this pass, and what its levels have shown about their cost. Owner: `budget`."""
+
+    total: int | None
+    spent: int = 0
+    last_runs: int = 0  # that made the present particles
+    runs_per_step: float = 1.0  # below 1 where proposals are rejected before the model runs
+    enough_steps: float = h.FIRST_STEPS  # to decorrelate a chain from its start
+
+    @property
+    def left(self) -> int | None:
+        return None if self.total is None else self.total - self.spent
+
+
+@dataclass(frozen=True)
+class Pass:
     """A finished pass through both stages. A run with a target accuracy makes several, and averages them."""
 
     weight: float
@@ -47,119 +124,73 @@ class Attempt:
     outcome: Outcome
 
 
-@dataclass
-class Progress:
-    """The part of the state that is small and the same on every rank."""
+@dataclass(frozen=True)
+class History:
+    """What the finished steps have reported. Owner: `sampler`."""
 
-    budget: int | None  # of this pass
-    number: int = 0  # of this pass
-    attempts: list[Attempt] = field(default_factory=list)
-    counts: dict[str, int] = field(default_factory=dict)  # of all passes, but for the step under way
-    spent: int = 0  # model runs of this pass
-    move: MoveName = "pcn"
-    stage: Stage = "prior"
-    index: int = 1  # of the step within its stage
-    underway: Underway | None = None
-    ending: Ending | None = None
-    target: Target = field(default_factory=Target)
-    log_evidence: float = 0.0
-    log_probability: float = 0.0
-    log_working: float = 0.0  # of the share of particles whose model runs did not fail
-    evidence_error: tuple[float, float] | None = None  # variance and degrees of freedom, once it is bridged
-    evidence_unseen: float = 0.0  # the part of that variance which repeats share; see `bridge`
-    unseen: float = 0.0  # the same for the probability
-    tuning: Tuning = field(default_factory=Tuning)
-    enough_steps: float = FIRST_STEPS
-    runs_per_step: float = 1.0  # without data, a proposal that the prior rejects costs no run
-    last_runs: int = 0  # that made the present particles
-    kept: int = 1  # of them by each chain
-    levels_left: float = math.inf
-    # The chains of each level so far on the present plateau.
-    searched: list[int] = field(default_factory=list)
-    log_plateau: float = 0.0  # the log probability when that search began
-    curve: list[Point] = field(default_factory=list)
-    reached: list[Point] = field(default_factory=list)  # the thresholds
-    upper_bound: float | None = None  # for those not reached
-    history: list[Record] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    pass_number: int = 0
+    passes: tuple[Pass, ...] = ()  # the earlier ones that count
+    counts: dict[str, int] = field(default_factory=dict)  # of all passes
+    records: tuple[Record, ...] = ()  # of this pass
+    warnings: tuple[str, ...] = ()  # those that cannot be told from the records
 
 
-@dataclass
+@dataclass(frozen=True)
 class State:
-    progress: Progress
-    chains: Chains
-    log_weights: Floats  # (chains,): of each of a chain's kept particles
-    probes: Floats  # (chains, a few): where the chains began
-    genealogy: Genealogy = field(default_factory=Genealogy)
-    learnt: dict[str, Floats] = field(default_factory=dict)
-    ledger: dict[str, Ints] = field(default_factory=dict)  # the alive filter's counts
-    reserves: dict[str, Particles] = field(default_factory=dict)  # its particles, a row for each chain
+    population: Population
+    target: Target  # owner: the stage that takes the step
+    step: Step
+    kernel: Kernel  # owner: `kernels`
+    genealogy: Genealogy  # owner: `genealogy`
+    budget: Budget
+    history: History
+    work: Work | None = None
+    evidence: Evidence = field(default_factory=Evidence)
+    tail: Tail = field(default_factory=Tail)
+    log_working: float = 0.0  # of the share of the particles whose model runs did not fail; owner: `stage`
+    screen: ScreenFit = field(default_factory=ScreenFit)  # owner: `execution`
+    alive: AliveDraws | None = None
+
+    @property
+    def particles(self) -> Particles:
+        """This rank's, by chain and state of the chain."""
+        return self.population.chains.particles
+
+    @property
+    def ending(self) -> Ending | None:
+        """Why the pass has ended, if it has."""
+        return self.step.ending if self.work is None else None
+
+    def next_step(self, stage: StageName) -> "State":
+        """The state at the start of a step of this stage, which plans no moves yet."""
+        last = self.step
+        index = last.index + 1 if stage == last.stage else 1
+        genealogy = self.genealogy if index > 1 else self.genealogy.at_new_stage()
+        step = Step(replace(last.shape, steps=0), stage, index, last.levels_left)
+        return replace(self, step=step, genealogy=genealogy)
 
 
-_PROGRESS = TypeAdapter(Progress)
-Arrays = dict[str, NDArray[Any]]
+@dataclass(frozen=True)
+class StepInfo:
+    """What a finished step has measured."""
+
+    counts: dict[str, int]
+    seconds: tuple[float, ...]
+    turns: tuple[Turn, ...]  # the kernels that moved the particles; none if the step did not
+    ticks: int  # proposals or other model runs of each chain
 
 
-def prefixed(prefix: str, arrays: Arrays) -> Arrays:
-    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+@dataclass(frozen=True)
+class Context:
+    """All that stays the same throughout a repeat."""
 
+    problem: Problem
+    settings: Settings
+    team: Team
+    seed: int
+    repeat: int
 
-def under(prefix: str, arrays: Arrays) -> Arrays:
-    return {
-        name.removeprefix(f"{prefix}."): array
-        for name, array in arrays.items()
-        if name.startswith(f"{prefix}.")
-    }
-
-
-def pack_chains(chains: Chains) -> Arrays:
-    anchors = {} if chains.anchors is None else prefixed("anchors", vars(chains.anchors))
-    return {
-        **vars(chains.population),
-        "ticks": chains.ticks,
-        "seconds": chains.seconds,
-        "totals": chains.totals,
-        **anchors,
-    }
-
-
-def unpack_chains(rows: Arrays, team: Team) -> Chains:
-    population = Particles(*(np.require(rows[name], np.float64, ["C", "W"]) for name in FIELDS))
-    chains = Chains.fresh(population, int(team.bounds(len(population))[team.rank]))
-    chains.ticks[:], chains.seconds[:], chains.totals[:] = rows["ticks"], rows["seconds"], rows["totals"]
-    if anchors := under("anchors", rows):
-        chains.anchors = Particles(**anchors)
-    return chains
-
-
-def pack(state: State) -> Snapshot:
-    tree = state.genealogy
-    family = {
-        "sizes": np.array([len(parents) for parents in tree.parents], np.int64),
-        "parents": np.concatenate(tree.parents),
-        "errors": np.concatenate(tree.errors),
-        "founders": tree.founders,
-        "variances": tree.variances,
-        "freedoms": tree.freedoms,
-    }
-    shared = prefixed("family", family) | prefixed("learnt", state.learnt) | prefixed("ledger", state.ledger)
-    rows = pack_chains(state.chains) | {"log_weights": state.log_weights, "probes": state.probes}
-    for name, particles in state.reserves.items():
-        rows |= prefixed(name, vars(particles))
-    return Snapshot({"progress": asdict(state.progress), "reserves": list(state.reserves)}, shared, rows)
-
-
-def unpack(snapshot: Snapshot, team: Team) -> State:
-    rows, family = snapshot.rows, under("family", snapshot.shared)
-    cuts = np.cumsum(family.pop("sizes"))[:-1]
-    generations = {name: np.split(family.pop(name), cuts) for name in ("parents", "errors")}
-    return State(
-        _PROGRESS.validate_python(snapshot.header["progress"]),
-        unpack_chains(rows, team),
-        rows["log_weights"],
-        rows["probes"],
-        Genealogy(generations["parents"], generations["errors"], **family),
-        under("learnt", snapshot.shared),
-        under("ledger", snapshot.shared),
-        {name: Particles(**under(name, rows)) for name in snapshot.header["reserves"]},
-    )
+    def streams(self, state: State, use: str) -> Streams:
+        """Random numbers for one use in the present step."""
+        history = state.history
+        return Streams.of([0], self.seed, self.repeat, history.pass_number, len(history.records), use)

@@ -21,7 +21,6 @@ from numpy.typing import NDArray
 from postrisk_mpi.errors import PostriskError
 from postrisk_mpi.parallel.blockwise import BLOCK_BYTES, blocks, send_to_root
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.snapshot import Snapshot
 from postrisk_mpi.store import files
 from postrisk_mpi.store.files import DamagedError
 
@@ -29,6 +28,19 @@ VERSION = 1
 _HDF5_FORMAT = ("v108", "v108")  # the oldest with checksums on its metadata
 _METADATA_BYTES = 512  # more than HDF5 needs for each array
 _COLLECTIVE_BYTES = 8 * BLOCK_BYTES
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A state as plain data. `header` and `shared` are the same on every rank; `rows` are this rank's part.
+
+    All arrays in `rows` have the same first axis, with the ranks' parts in rank order. Any split will do
+    when they are read back, and a part, or any other axis, may be empty.
+    """
+
+    header: dict[str, Any]  # for the json module; holds infinities and NaN
+    shared: dict[str, NDArray[Any]]
+    rows: dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -52,14 +64,14 @@ class _Array:
     first: int | None = None  # the place of `part` among the rows; None if all ranks hold the whole array
 
 
-class _Attempts:
+class _FirstError:
     """Holds back the first error, so that a rank whose writing failed still keeps step with the others."""
 
     def __init__(self) -> None:
         self.error: Exception | None = None
 
     @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
+    def caught(self) -> Iterator[None]:
         try:
             yield
         except (OSError, RuntimeError, ValueError) as error:
@@ -108,12 +120,12 @@ def _size(arrays: list[_Array]) -> int:
     return data + _METADATA_BYTES * (len(arrays) + 8)
 
 
-def _write_serially(partial: Path, arrays: list[_Array], team: Team, attempts: _Attempts) -> None:
+def _write_serially(partial: Path, arrays: list[_Array], team: Team, first_error: _FirstError) -> None:
     file = None
     if team.leads:
         import h5py
 
-        with attempts.held():
+        with first_error.caught():
             file = h5py.File(partial, "w", libver=_HDF5_FORMAT, locking=False)
             file.attrs["format_version"] = VERSION
             for array in arrays:
@@ -121,24 +133,27 @@ def _write_serially(partial: Path, arrays: list[_Array], team: Team, attempts: _
                 file.create_dataset(array.name, array.shape, array.part.dtype, whole)
 
     def put(name: str, first: int, block: NDArray[Any]) -> None:
-        if file is not None and attempts.error is None:
-            with attempts.held():
+        if file is not None and first_error.error is None:
+            with first_error.caught():
                 file[name][first : first + len(block)] = block
 
     for array in arrays:
         if array.first is not None:
             send_to_root(team, array.part, bind(put, array.name))
     if file is not None:
-        with attempts.held():
+        with first_error.caught():
             file.close()
 
 
-def _write_collectively(partial: Path, arrays: list[_Array], team: Team, attempts: _Attempts) -> None:
+def _write_collectively(partial: Path, arrays: list[_Array], team: Team, first_error: _FirstError) -> None:
     import h5py
 
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    with attempts.held(), h5py.File(partial, "w", driver="mpio", comm=team.comm, libver=_HDF5_FORMAT) as file:
+    with (
+        first_error.caught(),
+        h5py.File(partial, "w", driver="mpio", comm=team.comm, libver=_HDF5_FORMAT) as file,
+    ):
         file.attrs["format_version"] = VERSION
         datasets = [file.create_dataset(array.name, array.shape, array.part.dtype) for array in arrays]
         # Open MPI hangs if the disk fills during a collective write, so the space is made sure of first.
@@ -148,7 +163,7 @@ def _write_collectively(partial: Path, arrays: list[_Array], team: Team, attempt
                 continue
             if array.first is None:
                 if team.leads:
-                    with attempts.held():
+                    with first_error.caught():
                         dataset[...] = array.part
                 continue
             parts = list(blocks(len(array.part), array.part[:1].nbytes, _COLLECTIVE_BYTES))
@@ -163,7 +178,7 @@ def _write_collectively(partial: Path, arrays: list[_Array], team: Team, attempt
                 else:  # h5py's own collective write skips a rank without rows, and the others wait for ever
                     in_file.select_none()
                     in_memory.select_none()
-                with attempts.held():
+                with first_error.caught():
                     dataset.id.write(in_memory, in_file, block, dxpl=transfer)
         file.flush()
 
@@ -186,7 +201,7 @@ def write_checkpoint(
 
     Collective. `allowed` is called on rank 0 just before the new file takes its place, and may raise.
     """
-    arrays, attempts = _lay_out(snapshot, stamp, team), _Attempts()
+    arrays, first_error = _lay_out(snapshot, stamp, team), _FirstError()
     partial, parallel = team.once(lambda: (files.beside(path), team.size > 1 and _parallel_h5py()))
 
     def finish(errors: list[Exception | None]) -> None:
@@ -198,8 +213,8 @@ def write_checkpoint(
 
     try:
         team.once(lambda: files.probe_space(partial, _size(arrays)))
-        (_write_collectively if parallel else _write_serially)(partial, arrays, team, attempts)
-        team.once(bind(finish, team.collect(attempts.error)))
+        (_write_collectively if parallel else _write_serially)(partial, arrays, team, first_error)
+        team.once(bind(finish, team.collect(first_error.error)))
     except OSError as error:
         raise files.write_error(path, error) from error
     finally:

@@ -7,7 +7,7 @@ from dataclasses import fields
 import numpy as np
 
 from postrisk_mpi import __version__
-from postrisk_mpi.smc.pool import pool
+from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.records import Evaluations, Outcome
 from postrisk_mpi.store.identity import Identity
 from postrisk_mpi.store.results import Curve, Findings, History

@@ -14,9 +14,8 @@ from typing import Literal
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.records import Outcome
-from postrisk_mpi.smc.snapshot import Snapshot
-from postrisk_mpi.store import files
-from postrisk_mpi.store.checkpoint import Checkpoint, Stamp, read_checkpoint, write_checkpoint
+from postrisk_mpi.store import files, v1
+from postrisk_mpi.store.checkpoint import Checkpoint, Snapshot, Stamp, read_checkpoint, write_checkpoint
 from postrisk_mpi.store.files import DamagedError
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import Identity
@@ -120,7 +119,7 @@ class RepeatFiles:
                 self.path(kind).unlink()
 
     def write_outcome(self, outcome: Outcome) -> None:
-        content = {"run": self.run, "repeat": self.number, "goal": self.goal, "outcome": outcome.to_json()}
+        content = {"run": self.run, "repeat": self.number, "goal": self.goal, "outcome": v1.write(outcome)}
         files.write_text(self.outcome_path, files.seal(content, VERSION), durable=outcome.finished)
 
     def read_outcome(self, warn: Warn = lambda text: None) -> Outcome | None:
@@ -134,4 +133,4 @@ class RepeatFiles:
             return None
         if (content["run"], content["repeat"], content["goal"]) != (self.run, self.number, self.goal):
             return None
-        return Outcome.from_json(content["outcome"])
+        return v1.read(Outcome, content["outcome"])

@@ -10,12 +10,14 @@ from unittest.mock import patch
 import numpy as np
 from problems import Linear, reliability
 
+from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc import worker
-from postrisk_mpi.smc.mcmc import Baseline
+from postrisk_mpi.smc import heuristics
+from postrisk_mpi.smc.execution.batches import Queue
 from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import McmcSettings, PosteriorSettings, RiskSettings, Settings
-from postrisk_mpi.smc.snapshot import Snapshot
+from postrisk_mpi.store import v1
+from postrisk_mpi.store.checkpoint import Snapshot
 
 WHITE, FIELD = Linear(3, 2, std=0.5), Linear(30, 2, std=0.5, correlated=True, adjoint=True)
 FEW = {"posterior": PosteriorSettings(steps=2, cess=0.8, resample_below=0.5), "risk": RiskSettings(steps=3)}
@@ -73,30 +75,30 @@ def digest(way, team, pause_every=None):
         )
         if pause_every:
             pauses += record is None
-            snapshot, sampler = dealt_again(sampler.pack(state), team), kind(problem, settings, team, 5)
-            state = sampler.unpack(snapshot)
+            snapshot, sampler = dealt_again(v1.pack(sampler, state), team), kind(problem, settings, team, 5)
+            state = v1.unpack(sampler, snapshot)
     assert pauses or not pause_every
     outcome = sampler.outcome(state)
     outcome = replace(outcome, history=tuple(replace(record, seconds=()) for record in outcome.history))
-    states = team.gather(sampler.pack(state).rows["states"])
-    return hashlib.sha256(json.dumps(outcome.to_json()).encode() + states.tobytes()).hexdigest()
+    states = team.gather(v1.pack(sampler, state).rows["states"])
+    return hashlib.sha256(json.dumps(v1.write(outcome)).encode() + states.tobytes()).hexdigest()
 
 
 def helped_digests(team):
-    """With small batches and a slow last rank, whose chains the others borrow."""
-    lent, lend, take = [], worker.Queue.give_away, worker.Queue.take
+    """With small batches and a slow last rank, whose chains the others take over."""
+    given, give_away, take = [], Queue.give_away, Queue.take
 
     def slowly(queue, most):
         time.sleep(0.005 * (team.rank == team.size - 1))
         return take(queue, most)
 
     with (
-        patch.object(worker, "_BLOCK_NUMBERS", 1),
-        patch.object(worker.Queue, "take", slowly),
-        patch.object(worker.Queue, "give_away", lambda queue: lent.append(1) or lend(queue)),
+        patch.object(heuristics, "BATCH_NUMBERS", 1),
+        patch.object(Queue, "take", slowly),
+        patch.object(Queue, "give_away", lambda queue: given.append(1) or give_away(queue)),
     ):
         found = {way: digest(way, team, 7 + 4 * team.rank) for way in HELPED}
-    assert team.add(len(lent))
+    assert team.add(len(given))
     return found
 
 

@@ -8,10 +8,10 @@ import pytest
 from problems import Data, Linear, Normal, simulator, solve, tail
 from scipy import stats
 
+from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.errors import RunError
-from postrisk_mpi.smc import trust
-from postrisk_mpi.smc.mcmc import Baseline
-from postrisk_mpi.smc.pool import pool
+from postrisk_mpi.smc.estimates import warnings as texts
+from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.records import Evaluations, Outcome, Point
 from postrisk_mpi.smc.settings import McmcSettings, PosteriorSettings, RiskSettings, Settings
@@ -38,7 +38,7 @@ def test_a_hazard_that_is_not_reached_gets_an_upper_bound(quantity, settings, en
     estimate, warnings = answer(tail(2, quantity, "above", 2.0), settings)
     assert (estimate.probability, estimate.cov, estimate.interval) == (0.0, None, (0.0, estimate.upper_bound))
     assert (stats.norm.sf(6.0) if ending == "budget" else 0.0) < estimate.upper_bound < bound
-    assert trust.ENDINGS[ending] in warnings
+    assert texts.ENDINGS[ending] in warnings
 
 
 def test_a_certain_hazard_still_has_an_interval():
@@ -49,18 +49,18 @@ def test_a_certain_hazard_still_has_an_interval():
 
 def test_chains_that_do_not_move_and_few_ancestors_are_reported():
     frozen = Settings(particles=40, move="pcn", step=1.0, risk=RiskSettings(steps=1, step_decay=1.0))
-    assert trust.STUCK in answer(tail(2, lambda x: x[:, 0], "above", 2.5), frozen)[1]
+    assert texts.STUCK in answer(tail(2, lambda x: x[:, 0], "above", 2.5), frozen)[1]
     creeping = replace(frozen, step=0.02, risk=RiskSettings(steps=5, step_decay=1.0))
     assert (
-        trust.SLOW in answer(tail(2, lambda x: x[:, 0], "above", 2.0), replace(creeping, particles=2000))[1]
+        texts.SLOW in answer(tail(2, lambda x: x[:, 0], "above", 2.0), replace(creeping, particles=2000))[1]
     )
-    assert trust.SLOW not in answer(tail(2, lambda x: x[:, 0], "above", 4.0), PCN)[1]
-    assert trust.FEW_ANCESTORS in answer(tail(2, lambda x: x[:, 0], "above", 2.5), creeping)[1]
+    assert texts.SLOW not in answer(tail(2, lambda x: x[:, 0], "above", 4.0), PCN)[1]
+    assert texts.FEW_ANCESTORS in answer(tail(2, lambda x: x[:, 0], "above", 2.5), creeping)[1]
 
 
 @pytest.mark.parametrize(
     ("values", "expected"),
-    [([0.5, 0.45], ()), ([0.0, 1.0], (trust.MISFIT,)), ([8.0, 8.0], (trust.STRAINED,))],
+    [([0.5, 0.45], ()), ([0.0, 1.0], (texts.MISFIT,)), ([8.0, 8.0], (texts.PRIOR_CONFLICT,))],
 )
 def test_data_that_the_model_or_the_prior_cannot_explain_are_reported(values, expected):
     problem = Problem(Normal(2), simulator(None, Data(lambda x: x[:, [0, 0]], values, 0.1)))
@@ -69,7 +69,7 @@ def test_data_that_the_model_or_the_prior_cannot_explain_are_reported(values, ex
 
 def test_unconverged_baseline_chains_are_reported():
     problem = Problem(Normal(1), simulator(None, Data(lambda x: x**2, [4.0], 0.01)))
-    assert trust.UNCONVERGED in answer(problem, Settings(mcmc=McmcSettings(20, 400)), kind=Baseline)[1]
+    assert texts.UNCONVERGED in answer(problem, Settings(mcmc=McmcSettings(20, 400)), kind=Baseline)[1]
 
 
 def test_too_many_failures_stop_the_run():

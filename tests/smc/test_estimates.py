@@ -8,9 +8,9 @@ import pytest
 from problems import RELIABILITY, Data, Linear, reliability, repeats, simulator, solve, tail
 from scipy import stats
 
-from postrisk_mpi.smc import trust
-from postrisk_mpi.smc.mcmc import Baseline
-from postrisk_mpi.smc.pool import pool
+from postrisk_mpi.baseline.mcmc import Baseline
+from postrisk_mpi.smc.estimates import warnings as texts
+from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.settings import McmcSettings, PosteriorSettings, RiskSettings, Settings
 
 LINEAR = Linear()
@@ -68,7 +68,7 @@ def test_precise_data_on_many_unknowns_without_an_adjoint():
     """Plain pCN is too low by orders of magnitude here."""
     linear = Linear(120, 8, std=0.05)
     outcomes = check(linear.problem(1e-4), Settings(budget=20_000), [1e-4], 12, linear.log_evidence, 0.15)
-    assert not any(trust.SLOW in outcome.warnings for outcome in outcomes)
+    assert not any(texts.SLOW in outcome.warnings for outcome in outcomes)
 
 
 def test_a_mixture_with_too_few_particles_does_not_collapse_the_posterior():
@@ -202,19 +202,19 @@ def test_a_target_accuracy_is_reached(sizes):
     problem, truth = reliability("parabola")
     outcome, state = solve(problem, Settings(target_cov=0.03, **sizes))
     (estimate,) = pool([outcome], problem.hazard).hazards
-    assert state.progress.number > 0
+    assert state.history.pass_number > 0
     assert 0.015 < estimate.cov <= 0.03
     assert abs(estimate.probability / truth - 1) < 4 * estimate.cov
 
 
 def test_a_pilot_that_cannot_be_believed_is_followed_up_and_left_out(monkeypatch):
-    warnings = trust.run_warnings
+    warnings = texts.run_warnings
     monkeypatch.setattr(
-        trust, "run_warnings", lambda state: warnings(state) + [trust.SLOW] * (not state.number)
+        texts, "run_warnings", lambda state: warnings(state) + [texts.SLOW] * (not state.history.pass_number)
     )
     outcome, state = solve(reliability("parabola")[0], Settings(target_cov=0.3, move="pcn"))
-    assert state.progress.number == 1
-    assert outcome.hazards[0].log_probability == pytest.approx(state.progress.log_probability)
+    assert state.history.pass_number == 1
+    assert outcome.hazards[0].log_probability == pytest.approx(state.tail.log_probability)
     assert not outcome.warnings
 
 

@@ -1,27 +1,27 @@
-"""One invariance test for every move: chains that start as exact samples of a target must stay so."""
+"""One invariance test for every kernel: chains that start as exact samples of a target must stay so."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
-from problems import Data, Normal, simulator
+from problems import Data, Linear, Normal, simulator
 from scipy import stats
 
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.metropolis import Kernel
-from postrisk_mpi.smc.mover import Mover
-from postrisk_mpi.smc.moves.base import Proposal
-from postrisk_mpi.smc.moves.mixture import FOLDS
-from postrisk_mpi.smc.moves.random_walk import RandomWalk
-from postrisk_mpi.smc.plan import Shape
-from postrisk_mpi.smc.problem import Hazard, Problem
-from postrisk_mpi.smc.proposals import Proposals, Tuning
+from postrisk_mpi.smc.execution.executor import Executor
+from postrisk_mpi.smc.kernels.base import Kernel, Proposal, Tuning, squares
+from postrisk_mpi.smc.kernels.registry import KERNELS, choose
+from postrisk_mpi.smc.particles import Chains
+from postrisk_mpi.smc.problem import Hazard, Problem, Target
+from postrisk_mpi.smc.resampling import Sample
+from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import RiskSettings, Settings
-from postrisk_mpi.smc.state import Underway
-from postrisk_mpi.smc.target import Target
-from postrisk_mpi.smc.work import Chains
+from postrisk_mpi.smc.state import Shape, Work
+from postrisk_mpi.smc.surrogates import emulator
+from postrisk_mpi.smc.surrogates.screen import ScreenFit
+from postrisk_mpi.store import v1
 
 CHAINS, STEPS, TRAINING = 12_000, 16, 1500  # fewer chains cannot tell every wrong move below from a right one
 TARGET = Target(exponent=0.7, score=0.2)
@@ -68,55 +68,38 @@ def exact(correlated, tied):
 
 
 def worst_p_value(
-    move,
-    only=None,
-    correlated=False,
-    tied=False,
-    screen=None,
-    inner=1,
-    emulate=False,
-    own=None,
-    secants=False,
+    move, only=None, correlated=False, tied=False, screen=None, inner=1, emulate=False, secants=False
 ):
     """The smallest Kolmogorov-Smirnov p-value, times the number of tests, of walked against fresh samples."""
     problem, target, samples = exact(correlated, tied)
     problem, team = replace(problem, screen=screen), Team.alone()
     settings = Settings(screen_steps=3, risk=RiskSettings(posterior_steps=inner))
-    mover = Mover(problem, settings, team)
-    particles = mover.real(target).evaluate(samples).particles
-    particles.quantity = mover.real(target).quantity(samples)
+    executor = Executor(problem, settings, team)
+    model = executor.model(target)
+    particles = model.evaluate(samples).particles
+    particles.quantity = model.quantity(samples)
     start, training, fresh = (
         particles[:CHAINS],
         particles[CHAINS : CHAINS + TRAINING],
         particles[CHAINS + TRAINING :],
     )
 
-    proposals = Proposals(problem, settings, team, move, Tuning(acceptance={"jump": 0.3}), {})
-    equal = np.full(TRAINING, 1 / TRAINING)
+    kernel = KERNELS[move](problem, settings, tuning=Tuning({}, {"jump": 0.3}))
     if secants or move == "secant":
-        noted = proposals.learner.secants(TRAINING)
-        noted.note(
-            np.arange(TRAINING),
-            0,
-            training,
-            mover.real(target).evaluate(1.2 * training.states[::-1]).particles,
-        )
-        noted.pool(team)
-    proposals.learner.learn(
-        training, 0, equal, np.arange(TRAINING) * FOLDS // TRAINING, target.exponent, mover.adjoint()
-    )
-    if emulate:
-        proposals.learner.emulate(training, 0, equal, 0.3)
-    kernels = [
-        kernel for kernel in proposals.kernels(target.exponent, CHAINS, 0) if only in (None, kernel.name)
-    ]
+        recorder = kernel.recorder(TRAINING)
+        recorder.note(np.arange(TRAINING), 0, training, model.evaluate(1.2 * training.states[::-1]).particles)
+        kernel = kernel.with_arrays(**recorder.pooled(team, {}))
+    sample = Sample(team, training, np.full(TRAINING, 1 / TRAINING), np.arange(TRAINING) / TRAINING)
+    kernel = kernel.adapt(sample, target, executor.jacobians)
     chains = Chains.fresh(start.like(CHAINS, 1), 0)
-    chains.population[:, 0] = start
-    mover.prepare(chains, CHAINS, target, proposals.learnt)
-    walk = mover.walk(target, move, own or kernels, STEPS, proposals.learnt, Streams.of(chains.slots, "walk"))
-    assert mover.run(walk, chains, Underway(Shape(CHAINS)), {}, lambda: False)
+    chains.particles[:, 0] = start
+    fit = ScreenFit(emulator.fit(problem, settings, sample) if emulate else None)
+    fit = executor.prepare(chains, CHAINS, target, fit)
+    walk = executor.walk(kernel, target, fit, Shape(CHAINS, 1, STEPS), 0, Streams.of(chains.slots, "walk"))
+    walk = replace(walk, turns=[turn for turn in walk.turns if only in (None, turn.label)])
+    assert executor.run(walk, chains, Work(), {}, lambda: False)[1]
 
-    end = chains.population.flat()
+    end = chains.particles.flat()
     assert (end.states != start.states).any(axis=1).mean() > 0.5, (
         "a chain that stays put is trivially invariant"
     )
@@ -154,24 +137,65 @@ def test_the_move_leaves_its_target_invariant(name):
     assert worst_p_value(**MOVES[name]) > 1e-3
 
 
-@dataclass
-class Forgetful:
-    """A real move without its proposal ratio, or without the way back."""
-
-    move: object
-    keep_ratio: bool = False
-
-    def propose(self, walkers, step, streams):
-        proposal = self.move.propose(walkers, step, streams)
-        return Proposal(proposal.states, proposal.log_ratio if self.keep_ratio else 0.0)
+def test_every_kernel_has_an_invariance_test():
+    assert {keys["move"] for keys in MOVES.values()} == set(KERNELS)
 
 
-def test_a_random_walk_that_forgets_the_prior_fails():
-    assert worst_p_value("pcn", own=[Kernel("wrong", Forgetful(RandomWalk(np.ones(5))), 0.4)]) < 1e-6
-
-
-@pytest.mark.parametrize("move", ["informed", "secant"])
-def test_a_move_that_forgets_the_way_back_fails(move, monkeypatch):
-    build = Proposals._build
-    monkeypatch.setattr(Proposals, "_build", lambda *arguments: Forgetful(build(*arguments), keep_ratio=True))
+@pytest.mark.parametrize(
+    ("move", "forgotten"),
+    [
+        ("random-walk", {"log_ratio": 0.0}),
+        ("informed", {"log_reverse": None}),
+        ("secant", {"log_reverse": None}),
+    ],
+)
+def test_a_kernel_that_forgets_a_part_of_its_ratio_fails(move, forgotten, monkeypatch):
+    propose = KERNELS[move].propose
+    monkeypatch.setattr(KERNELS[move], "propose", lambda *given: propose(*given)._replace(**forgotten))
     assert worst_p_value(move, only=move) < 1e-6
+
+
+class Centred(Kernel):
+    """A kernel that the package does not know: pCN about the mean of the particles."""
+
+    name = "centred"
+
+    def unmet_need(self):
+        return None if self.problem.prior.white else "it needs a white prior."
+
+    def preference(self, particles):
+        return 100
+
+    def adapt(self, sample, target, jacobians):
+        _, counts, states, _ = sample.training_set(sample.weights)
+        return self.with_arrays(centre=np.average(states, axis=0, weights=counts))
+
+    def propose(self, walkers, target, step, streams):
+        old, centre = walkers.particles.states, self.arrays["centre"]
+        new = centre + np.sqrt(1 - step**2) * (old - centre) + step * streams.normal(len(centre))
+        return Proposal(
+            new, 0.5 * (squares(old) - squares(new) + squares(new - centre) - squares(old - centre))
+        )
+
+
+@pytest.fixture
+def registered(monkeypatch):
+    monkeypatch.setitem(KERNELS, Centred.name, Centred)
+
+
+@pytest.mark.parametrize("keys", [{}, {"screen": CLOSE, "inner": 2}], ids=["alone", "screened"])
+def test_a_kernel_from_outside_the_package_leaves_its_target_invariant(registered, keys):
+    assert worst_p_value("centred", **keys) > 1e-3
+
+
+def test_a_kernel_from_outside_is_chosen_tuned_and_stored(registered):
+    linear, settings = Linear(), Settings(particles=1000)
+    assert choose(Linear(correlated=True).problem(0.01), settings, 1000).name != "centred"
+    sampler = Sampler(linear.problem(0.01), settings, Team.alone(), seed=1)
+    state = sampler.start()
+    while not sampler.finished(state):
+        state = v1.unpack(sampler, v1.pack(sampler, sampler.step(state)[0]))
+    assert isinstance(state.kernel, Centred)
+    assert state.kernel.tuning.acceptance["centred"] == pytest.approx(0.3, abs=0.1)
+    (point,) = sampler.outcome(state).hazards
+    assert abs(point.log_probability - np.log(0.01)) < 4 * np.sqrt(point.variance) < 0.6

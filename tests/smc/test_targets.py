@@ -8,16 +8,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc import exponents, levels, weights
+from postrisk_mpi.smc import levels, resampling, tempering
+from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.settings import PosteriorSettings, RiskSettings
-from postrisk_mpi.smc.target import Target
 
 
 @pytest.mark.parametrize("scale", [1e2, 1e12])
 def test_the_exponent_brings_the_cess_to_its_target(scale):
     generator = np.random.default_rng(0)
     old, log_likelihood = generator.dirichlet(np.ones(300)), -scale * generator.chisquare(3, 300)
-    exponent = exponents.next_exponent(
+    exponent = tempering.next_exponent(
         Team.alone(), PosteriorSettings(cess=0.9), 0.0, np.log(old), log_likelihood
     )
     increments = np.exp(exponent * log_likelihood)
@@ -27,7 +27,7 @@ def test_the_exponent_brings_the_cess_to_its_target(scale):
 def test_particles_of_zero_likelihood_do_not_stall_the_exponent():
     log_likelihood = np.where(np.arange(10) < 6, -np.inf, -3.0)
     assert (
-        exponents.next_exponent(
+        tempering.next_exponent(
             Team.alone(), PosteriorSettings(), 0.0, np.log(np.full(10, 0.1)), log_likelihood
         )
         == 1
@@ -42,7 +42,7 @@ def test_particles_of_zero_likelihood_do_not_stall_the_exponent():
 )
 def test_systematic_resampling_gives_each_particle_its_share_to_within_one(sizes, count, uniform):
     shares = np.array(sizes) / sum(sizes)
-    copies = np.bincount(weights.systematic(shares, count, uniform), minlength=len(sizes))
+    copies = np.bincount(resampling.systematic(shares, count, uniform), minlength=len(sizes))
     assert (np.abs(copies - count * shares) < 1 + 1e-9).all()
     assert not copies[shares == 0].any()
 

@@ -10,8 +10,7 @@ import support
 
 from postrisk_mpi.errors import InputError, RunError
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.snapshot import Snapshot
-from postrisk_mpi.store.checkpoint import Stamp, read_checkpoint, write_checkpoint
+from postrisk_mpi.store.checkpoint import Snapshot, Stamp, read_checkpoint, write_checkpoint
 from postrisk_mpi.store.files import DamagedError
 
 STAMP = Stamp("run", 1, "goal", 7)

@@ -43,7 +43,7 @@ if __name__ == "__main__":
     import toy
 
     import postrisk_mpi
-    from postrisk_mpi.smc.metropolis import Metropolis
+    from postrisk_mpi.smc.execution.metropolis import Metropolis
     from postrisk_mpi.store.folder import Folder
     from postrisk_mpi.store.identity import read_identity, write_identity
 

@@ -1,0 +1,1 @@
+"""The paper's baselines: Metropolis-Hastings chains, and plain Monte Carlo."""

@@ -1,0 +1,51 @@
+"""An extra step after the posterior and after each threshold: bridge sampling (see `estimates/bridge.py`).
+
+It moves no particle. It draws from the density that the kernel has fitted, and its estimate replaces the
+product of the levels' factors if its variance is smaller.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from postrisk_mpi.smc import budget, subsets, tempering
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import bridge, warnings
+from postrisk_mpi.smc.execution.runner import ChainRunner
+from postrisk_mpi.smc.resampling import Sample
+from postrisk_mpi.smc.state import Context, State
+
+
+def begin(context: Context, state: State, run: ChainRunner) -> State:
+    """Plan a bridge step to follow the step that has just reached a milestone, if it promises a gain."""
+    team, shape, in_tail = context.team, state.step.shape, state.step.stage == "risk"
+    if in_tail and not (shape.steps and state.tail.log_probability < 0.0):
+        return state
+    if not (draws := budget.bridge_draws(context, state)):
+        return state
+    count = shape.chains * shape.states_per_chain
+    places = np.arange(count) // shape.states_per_chain / shape.chains
+    sample = Sample(team, state.particles.flat(), np.full(count, 1.0 / count), places)
+    state = replace(state, kernel=state.kernel.adapt(sample, state.target, run.jacobians))
+    # So high a cap relies on the draws, which are independent. One adds at most 2 / chains to the mass.
+    log_cap = bridge.log_mass(state) + math.log(max(2.0 * draws, 3.0))
+    overlap = bridge.overlap(team, state, log_cap)
+    if overlap.mean < h.LEAST_OVERLAP or (in_tail and overlap.variance > state.genealogy.variance()[0]):
+        return state
+    step = replace(state.step, ess=1.0, resampled=False, milestone=None, log_weight_cap=log_cap)
+    return run.restart(replace(state, step=replace(step, shape=replace(shape, steps=draws))))
+
+
+def conclude(context: Context, state: State) -> tuple[State, tuple[str, ...]]:
+    """Take over the estimate of a finished bridge step if it is the better one. Also return any warning."""
+    mass = bridge.mass(context.team, state)
+    if mass is None:
+        return state, ()
+    if state.step.stage == "quantity":
+        return tempering.with_bridge(state, mass), ()
+    product = state.tail.reached[-1]
+    if mass.variance >= product.variance:
+        return state, ()
+    disagree = mass.log_change**2 > h.DISAGREEMENT**2 * (mass.variance + product.variance)
+    return subsets.with_bridge(state, mass), (warnings.DISAGREEMENT,) * disagree

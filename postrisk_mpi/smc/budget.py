@@ -1,0 +1,208 @@
+"""How many chains and steps each level gets.
+
+What the user gave is kept. The rest follows from two things measured during the run: the steps that
+decorrelate a chain from its start, and the levels still to come, among which the budget is shared. When the
+number of particles is free, the chains keep all their states (waste-free SMC, Dau and Chopin 2022).
+"""
+
+import math
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.errors import RunError
+from postrisk_mpi.smc import counts
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.kernels.base import DensityKernel
+from postrisk_mpi.smc.problem import Hazard, Problem
+from postrisk_mpi.smc.settings import PosteriorSettings, RiskSettings, Settings
+from postrisk_mpi.smc.state import Budget, Context, Shape, State, StepInfo
+
+
+def with_default_size(settings: Settings) -> Settings:
+    if settings.particles or settings.chains or settings.budget or settings.target_cov:
+        return settings
+    if settings.posterior.steps or settings.risk.steps or settings.risk.posterior_steps > 1:
+        return replace(settings, particles=h.DEFAULT_PARTICLES)
+    return replace(settings, budget=h.DEFAULT_BUDGET)
+
+
+def fixed_particles(runs: int | None) -> int:
+    """The particles within a budget, for settings that need their number fixed."""
+    if runs is None:
+        return h.DEFAULT_PARTICLES
+    return min(max(runs // h.RUNS_PER_PARTICLE, h.FEWEST_CHAINS), h.MOST_CHAINS)
+
+
+def first_particles(problem: Problem, settings: Settings, runs: int | None) -> int:
+    """The number of draws from the prior."""
+    if settings.particles:
+        return settings.particles
+    if runs is None:  # about the states of a later level
+        return 10 * (settings.chains or h.DEFAULT_PARTICLES)
+    share = h.PRIOR_SHARE if problem.simulator.likelihood is None else h.PRIOR_SHARE_WITH_DATA
+    return max(min(int(share * runs), _most_particles(problem)), h.FEWEST_CHAINS)
+
+
+def _most_particles(problem: Problem) -> int:
+    return max(min(h.MOST_PARTICLES, h.MOST_STATE_NUMBERS // problem.prior.size), 2 * h.FEWEST_CHAINS)
+
+
+def shape(
+    problem: Problem, settings: Settings, steps: int | None, enough: float, allowed: float | None
+) -> Shape:
+    """A level of `allowed` steps in all, if that is limited. `enough` steps decorrelate a chain."""
+    chains = settings.chains or settings.particles
+    if chains is None:
+        assert allowed is not None
+        chains = int(allowed / (steps or h.WASTE_FREE_LENGTH * enough))
+        chains = min(max(chains, h.FEWEST_CHAINS), h.MOST_CHAINS, _most_particles(problem))
+    if steps is None and allowed is not None:
+        steps = max(int(allowed / chains), 1)
+    elif steps is None:
+        plain = settings.particles and not settings.chains
+        steps = math.ceil(
+            min(h.PLAIN_LENGTH * enough, h.MOST_PLAIN_STEPS) if plain else h.WASTE_FREE_LENGTH * enough
+        )
+    if settings.particles:
+        return Shape(chains, settings.particles // chains, max(steps, settings.particles // chains))
+    return Shape(chains, max(min(steps, _most_particles(problem) // chains), 1), steps)
+
+
+def level_shape(context: Context, state: State, runs: float | None) -> Shape:
+    """The chains and steps at the state's target, for about `runs` model runs and never past the budget."""
+    problem, settings, budget = context.problem, context.settings, state.budget
+    steps, enough = settings.stage(state.step.stage).steps, budget.enough_steps
+    if state.step.ending and not isinstance(state.kernel, DensityKernel):
+        enough = min(enough, h.FIRST_STEPS)  # no level or bridge follows, so no estimate gains
+    if budget.left is None or runs is None:
+        return shape(problem, settings, steps, enough, None)
+    cost, inner = state.kernel.cost, settings.posterior_steps(problem) if state.step.stage == "risk" else 1
+    spare, per_step = budget.left - cost.per_level, inner * cost.per_proposal
+    allowed = min(runs / budget.runs_per_step, spare) / (per_step + cost.per_start)
+    planned = shape(problem, settings, steps, enough, allowed)
+    # With posterior steps, a chain that fails the subset's test starts again from its earlier state.
+    starts = 1 + planned.steps * (inner > 1)
+    if planned.chains * (planned.steps * per_step + starts * cost.per_start) <= spare:
+        return planned
+    if state.step.stage == "posterior":
+        raise RunError(
+            f"sampler.budget ran out after {budget.spent} model runs, at exponent "
+            f"{state.target.exponent:.3g} on the way to the posterior. Raise it."
+        )
+    return Shape(state.step.shape.chains * state.step.shape.states_per_chain)
+
+
+def smallest_level(context: Context) -> int:
+    """The model runs of the smallest level of stage two that the settings allow."""
+    settings = context.settings
+    chains = settings.chains or settings.particles or h.FEWEST_CHAINS
+    return chains * (settings.risk.steps or 1) * settings.posterior_steps(context.problem)
+
+
+def charged(problem: Problem, state: State, info: StepInfo, autocorrelation: float) -> Budget:
+    """The budget after a step, with what its moves have shown about the cost of a level."""
+    budget, done, used = state.budget, state.step.shape, counts.evaluations(info.counts)
+    runs = used.quantity if problem.simulator.likelihood is None else used.forward
+    budget = replace(budget, spent=budget.spent + runs, last_runs=runs or budget.last_runs)
+    if not info.turns:
+        return budget
+    decay = math.log(min(max(autocorrelation, h.LEAST_CORRELATION), 0.99))
+    measured = done.steps * math.log(h.DECORRELATED) / decay
+    enough = min(max(math.sqrt(budget.enough_steps * measured), h.FEWEST_STEPS), h.MOST_STEPS)
+    runs_per_step = min(max(runs / (done.chains * info.ticks * state.kernel.cost.per_proposal), 0.1), 1.0)
+    return replace(budget, enough_steps=enough, runs_per_step=runs_per_step)
+
+
+def exponents_left(settings: PosteriorSettings, old: float, new: float) -> float:
+    """Adaptive exponents rise about geometrically, after some first leaps."""
+    if settings.exponents:
+        return sum(exponent > new for exponent in settings.exponents)
+    rise = math.log(new / old) if old > 0.0 else 1.0
+    return -math.log(new) / min(max(rise, 1e-3), 1.0)
+
+
+def exponent_runs(budget: Budget, hazard: bool, last: bool, exponents_left: float) -> float | None:
+    """The model runs for one exponent."""
+    if budget.total is None or budget.left is None:
+        return None
+    if last:  # these particles are the result, or the first level of stage two
+        return budget.left / (h.FIRST_TAIL_LEVELS if hazard else 1.0)
+    if not hazard:
+        return budget.left / (exponents_left + h.POSTERIOR_LEVELS)
+    runs = (h.TEMPERING_SHARE * budget.total - budget.spent) / (exponents_left + 1.0)
+    least = budget.left / (4.0 * exponents_left + h.LEVELS_AFTER_TEMPERING)
+    return min(max(runs, least), budget.total / h.MOST_EXPONENT_SHARE)
+
+
+def levels_left(
+    settings: RiskSettings, hazard: Hazard, scores: Floats, log_probability: float, score: float
+) -> float:
+    """How many levels are needed from `score` on, if the tail of `scores` goes on like that of a normal.
+
+    `log_probability` is that of the subset from which `scores` come.
+    """
+    if settings.levels is not None:
+        return sum(level > score for level in settings.levels)
+    goal, normal = max(hazard.goals), NormalDist()
+    finite = np.sort(scores[np.isfinite(scores) & (scores >= score)])
+    log_here = log_probability + math.log(max(len(finite), 1) / len(scores))
+    log_goal = math.log(settings.floor)
+    if len(finite) >= 4:
+        # A straight line on normal probability paper, through the survivors' lowest score and top fifth.
+        points = np.array([finite[0], finite[int(0.8 * len(finite))], goal])
+        if hazard.kind == "below" and goal < 0.0:  # a time or a head that only just stays positive
+            points = -np.log(-np.minimum(points, goal))
+        near, far = (-normal.inv_cdf(min(max(part * math.exp(log_here), 1e-300), 0.999)) for part in (1, 0.2))
+        if points[1] > points[0]:
+            z = near + (far - near) * (points[2] - points[0]) / (points[1] - points[0])
+            log_goal = max(log_goal, math.log(0.5 * math.erfc(min(z, 30.0) / math.sqrt(2.0))))
+    thresholds = sum(score < other for other in hazard.goals)  # each cuts a level short
+    return max(log_here - log_goal, 0.0) / -math.log1p(-settings.discard) + 0.5 * thresholds + 0.5
+
+
+def tail_runs(budget: Budget) -> float | None:
+    """The model runs left for the levels of stage two."""
+    return None if budget.total is None else (1.0 - h.LAST_WALK_SHARE) * budget.total - budget.spent
+
+
+def threshold_runs(budget: Budget, usual: float | None, last: bool, bridged: bool) -> float | None:
+    """The model runs for a level that is a threshold. Before a bridge it gets more, for better particles."""
+    if budget.total is None or budget.left is None:
+        return None
+    if bridged:
+        return h.BRIDGE_WALK_SHARE * budget.left if last else 2.0 * (usual or 0.0)
+    return h.LAST_WALK_SHARE * budget.total if last else usual
+
+
+def _bridges(context: Context, state: State) -> bool:
+    """Whether bridge sampling can follow the milestones of the present stage."""
+    problem = context.problem
+    # With data, the hazard's mass is of use only if the posterior's has been measured too.
+    has_evidence = state.evidence.error is not None or problem.simulator.likelihood is None
+    allowed = isinstance(state.kernel, DensityKernel) and context.settings.allows_bridge(problem)
+    return allowed and has_evidence != (state.step.stage == "quantity")
+
+
+def bridge_reserve(context: Context, state: State) -> float:
+    """The model runs to set aside for the bridges still to come."""
+    kernel, hazard, total = state.kernel, context.problem.hazard, state.budget.total
+    if not (total and hazard and _bridges(context, state) and isinstance(kernel, DensityKernel)):
+        return 0.0
+    milder = len(set(hazard.goals)) - len(state.tail.reached) - 1
+    promising = kernel.density_acceptance > h.LEAST_JUMP_ACCEPTANCE
+    return promising * (h.LAST_BRIDGE_SHARE + min(milder, 2) * h.BRIDGE_SHARE) * total
+
+
+def bridge_draws(context: Context, state: State) -> int:
+    """The draws of each chain in a bridge after the present step; 0 if there can be none."""
+    budget, step, hazard = state.budget, state.step, context.problem.hazard
+    if hazard is None or not _bridges(context, state):
+        return 0
+    if budget.total is None or budget.left is None:
+        return h.BRIDGE_DRAWS * step.shape.states_per_chain
+    share = h.BRIDGE_SHARE * (1 if step.stage == "quantity" else min(2 / len(hazard.goals), 1))
+    runs = budget.left if step.ending else min(share * budget.total, 0.25 * budget.left)
+    return int(runs) // step.shape.chains

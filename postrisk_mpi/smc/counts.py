@@ -1,0 +1,76 @@
+"""Counts of model runs, failures and accepted proposals, and the one policy on failed runs.
+
+A failed run is never taken as safe, nor as hazardous: its parameter set is left out, so the probability is
+that among the sets for which the model works. The job stops when too large a share fails.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Literal
+
+from postrisk_mpi.errors import RunError
+from postrisk_mpi.smc.records import Evaluations
+
+Kind = Literal["forward", "quantity"]
+KINDS: tuple[Kind, ...] = ("forward", "quantity")
+_CAUSE = "cause: "
+
+
+class Counts(Counter[str]):
+    """One rank's counts since they were last added up. The keys are stored in checkpoints."""
+
+    def add_runs(self, kind: Kind, count: int, causes: tuple[str, ...]) -> None:
+        self[kind] += count
+        for cause in causes:
+            self[f"{kind} failed"] += 1
+            self[_CAUSE + cause] += 1
+
+    def add_proposals(self, label: str, tried: int, taken: int) -> None:
+        self[f"{label} tried"] += tried
+        self[f"{label} taken"] += taken
+
+    def absorb_screen(self, screen: "Counts") -> None:
+        """Move a screen's counts here. Its runs count apart, and its failures cost only time."""
+        self["screen"] += sum(screen[kind] for kind in KINDS)
+        self.update({key: count for key, count in screen.items() if key.endswith((" tried", " taken"))})
+        screen.clear()
+
+
+def added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:
+    return dict(sorted((Counter(first) + Counter(second)).items()))
+
+
+def acceptance(counts: Mapping[str, int], *labels: str) -> float | None:
+    tried = sum(counts.get(f"{label} tried", 0) for label in labels)
+    return sum(counts.get(f"{label} taken", 0) for label in labels) / tried if tried else None
+
+
+def evaluations(counts: Mapping[str, int]) -> Evaluations:
+    forward, quantity = counts.get("forward", 0), counts.get("quantity", 0)
+    failures = {key.removeprefix(_CAUSE): count for key, count in counts.items() if key.startswith(_CAUSE)}
+    # With data, the quantity is only ever computed for a set that has been through forward.
+    return Evaluations(forward, quantity, forward or quantity, counts.get("screen", 0), failures)
+
+
+def too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int = 0) -> Kind | None:
+    """The kind of run whose failures exceed the allowed share even if `to_come` more all succeed."""
+    for kind in KINDS:
+        runs, failed = counts.get(kind, 0), counts.get(f"{kind} failed", 0)
+        # A model that has never worked is not waited for: each run may take its whole time limit.
+        if failed > max_failed * (runs + to_come) or (failed == runs and max_failed**runs < 1e-6):
+            return kind
+    return None
+
+
+def stop_if_too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int = 0) -> None:
+    if kind := too_many_failed(counts, max_failed, to_come):
+        causes = commonest_causes(evaluations(counts))
+        raise RunError(
+            f"{counts[f'{kind} failed']} of {counts[kind]} {kind} runs of the model failed, more than "
+            f"model.max_failed = {max_failed:g} allows ({causes}). Mend the model or narrow the "
+            "prior; raise max_failed only if the failures have nothing to do with the hazard."
+        )
+
+
+def commonest_causes(runs: Evaluations) -> str:
+    return "; ".join(f"{count} x {cause}" for cause, count in Counter(runs.failures).most_common(5))

@@ -1,0 +1,1 @@
+"""Estimates, error bars and warnings. They read the state and the history, and change neither."""

@@ -1,0 +1,43 @@
+"""How well the chains of a level have mixed: the rank correlation of their starts and ends."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parallel import sums
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.state import State
+
+
+class Mixing(NamedTuple):
+    moved: float = 1.0  # the share of chains that left their start
+    autocorrelation: float = 0.0  # of the slower of the monitored values
+    score_autocorrelation: float = 0.0  # of the first
+
+
+def monitored(particles: Particles, stage: str) -> Floats:
+    """For each particle: what the stage selects on, then a few evenly spaced components of the state."""
+    size = particles.states.shape[1]
+    columns = np.linspace(0, size - 1, min(size, h.MIXING_COMPONENTS)).astype(int)
+    selected = particles.quantity if stage == "risk" else particles.log_likelihood
+    return np.column_stack([selected, particles.states[:, columns]])
+
+
+def measure(team: Team, state: State) -> Mixing:
+    """Collective."""
+    start, end = state.population.start_values, monitored(state.particles[:, -1], state.step.stage)
+    total = state.step.shape.chains
+    moved = float(sums.add_fractions(team, (start[:, 1:] != end[:, 1:]).any(axis=1).astype(float))) / total
+    rows = state.population.chains.slots % -(-total // h.MIXING_CHAINS) == 0
+    both = np.nan_to_num(np.concatenate([team.gather(start[rows]), team.gather(end[rows])]))
+    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in both.T]).astype(float)
+    first, last = np.split(ranks, 2)
+    varies = ranks.var(axis=0) > 0.0
+    if not varies[1:].any():
+        return Mixing(moved, 1.0, 1.0)
+    correlation = 1.0 - 0.5 * np.square(first - last).mean(axis=0)[varies] / ranks.var(axis=0)[varies]
+    selected = float(correlation[0]) if varies[0] else 0.0
+    return Mixing(moved, max(float(np.quantile(correlation, 0.75)), selected), selected)

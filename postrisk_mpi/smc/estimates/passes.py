@@ -1,0 +1,112 @@
+"""From the state of a repeat to its outcome, and whether another pass is needed.
+
+A repeat is one pass through both stages, unless it has a target accuracy. Then a small pilot pass shows what
+that will cost, further passes make it up, and all are averaged in proportion to their sizes.
+"""
+
+import math
+from dataclasses import replace
+
+from postrisk_mpi.smc import counts
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import pool, warnings
+from postrisk_mpi.smc.problem import Problem
+from postrisk_mpi.smc.records import Evaluations, Outcome, Point
+from postrisk_mpi.smc.settings import Settings
+from postrisk_mpi.smc.state import Pass, State
+
+
+def _pass_is_over(problem: Problem, state: State) -> bool:
+    at_posterior = state.work is None and state.target.exponent == 1.0
+    return state.ending is not None or (problem.hazard is None and at_posterior)
+
+
+def finished(problem: Problem, settings: Settings, state: State) -> bool:
+    return _pass_is_over(problem, state) and not _runs_needed(problem, settings, state)
+
+
+def next_budget(problem: Problem, settings: Settings, earlier: State | None) -> int | None:
+    """The model runs of the pass after `earlier`, or of the first. None if the particles set its size."""
+    if settings.particles is not None and settings.budget is None:
+        return None
+    if earlier is not None:
+        return _runs_needed(problem, settings, earlier)
+    pilot = settings.target_cov is not None and (settings.budget or math.inf) > 4 * h.PILOT_RUNS
+    return h.PILOT_RUNS if pilot else settings.budget
+
+
+def counted(problem: Problem, state: State) -> tuple[Pass, ...]:
+    """The passes that count, this one last. One that was too small is left out once there is another."""
+    goals, total = () if problem.hazard is None else problem.hazard.goals, state.budget.total
+    earlier = (old for old in state.history.passes if total is None or not _too_small(old))
+    return (*earlier, Pass(total or 1, goals, state.ending, _pass_outcome(problem, state)))
+
+
+def _too_small(one: Pass) -> bool:
+    return one.ending == "budget" or not {warnings.SLOW, warnings.STUCK}.isdisjoint(one.outcome.warnings)
+
+
+def _averaged(passes: tuple[Pass, ...]) -> Outcome:
+    return pool.average([one.outcome for one in passes], [one.weight for one in passes])
+
+
+def _worst_cov(outcome: Outcome) -> float:
+    reached = [point for point in outcome.hazards if point and point.log_probability > -math.inf]
+    return math.sqrt(max((point.variance for point in reached), default=0.0))
+
+
+def _runs_needed(problem: Problem, settings: Settings, state: State) -> int:
+    """The size of the next pass; 0 if the target is met, or if no pass of a useful size is affordable."""
+    number, budget = state.history.pass_number, state.budget
+    if settings.target_cov is None or number + 1 >= h.MOST_PASSES:
+        return 0
+    passes, spent = counted(problem, state), counts.evaluations(state.history.counts).runs
+    shortfall = (_worst_cov(_averaged(passes)) / settings.target_cov) ** 2  # the factor on the runs so far
+    if number < 3 and (state.ending == "died" or (budget.total and _too_small(passes[-1]))):
+        shortfall = max(shortfall, 4.0)  # the error bar of such a pass means nothing, so try a larger one
+    least = 0.5 * (budget.total or budget.spent)
+    wanted = max(spent * min(h.PASS_MARGIN * shortfall - 1.0, h.PASS_GROWTH), least)
+    runs = int(min(wanted, (settings.budget or h.MOST_RUNS) - spent))
+    return runs if shortfall > 1.0 and runs >= least else 0
+
+
+def _pass_outcome(problem: Problem, state: State) -> Outcome:
+    tail, hazard = state.tail, problem.hazard
+    levels = [hazard.level(goal) for goal in hazard.goals] if hazard else []
+    missed = [Point(level, -math.inf, 0.0, upper_bound=tail.upper_bound) for level in levels if state.ending]
+    points = {point.level: point for point in (*missed, *tail.reached)}
+    has_evidence = problem.simulator.likelihood is not None and state.target.exponent == 1.0
+    return Outcome(
+        finished=_pass_is_over(problem, state),
+        hazards=tuple(map(points.get, levels)),
+        curve=tail.curve,
+        log_evidence=state.evidence.log_value if has_evidence else None,
+        evaluations=Evaluations(),
+        history=(),
+        warnings=(*state.history.warnings, *warnings.run_warnings(state)),
+        hazard_level=tail.reached[-1].level if tail.reached else None,
+    )
+
+
+def outcome(problem: Problem, settings: Settings, state: State) -> Outcome:
+    """What the repeat has found so far. Warnings about the chains are those of its last pass."""
+    passes, done = counted(problem, state), finished(problem, settings, state)
+    found = _averaged(passes) if len(passes) > 1 and state.ending else passes[-1].outcome
+    if done and settings.target_cov is not None and _worst_cov(found) > settings.target_cov:
+        found = replace(found, warnings=(*found.warnings, warnings.TARGET_MISSED))
+    runs = counts.evaluations(counts.added(state.history.counts, state.work.counts if state.work else {}))
+    return replace(found, finished=done, evaluations=runs, history=state.history.records)
+
+
+def share_done(problem: Problem, state: State) -> float:
+    """A guess, for the progress bar, that never falls within a pass."""
+    if _pass_is_over(problem, state):
+        return 1.0
+    if state.budget.total is not None:
+        return state.budget.spent / state.budget.total
+    step, records = state.step, state.history.records
+    tempering = 0.0 if problem.simulator.likelihood is None else 0.4 if problem.hazard else 1.0
+    within = step.index / (step.index + step.levels_left + 1.0)
+    guess = tempering * within if step.stage == "posterior" else tempering + (1.0 - tempering) * within
+    guess = {"prior": 0.0, "quantity": tempering}.get(step.stage, guess)
+    return max(guess, records[-1].progress if records else 0.0)

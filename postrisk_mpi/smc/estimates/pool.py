@@ -1,0 +1,186 @@
+"""From independent repeats to the answer: a probability, its relative standard error and a 95 % interval.
+
+One repeat brings its own variance, from its genealogy. Several give it by their spread. A product of many
+factors is skewed to the right, so intervals are taken on the log scale.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.counts import commonest_causes
+from postrisk_mpi.smc.estimates.warnings import FEW_ANCESTORS
+from postrisk_mpi.smc.problem import Hazard
+from postrisk_mpi.smc.records import Evaluations, Outcome, Point
+
+
+@dataclass(frozen=True)
+class Estimate:
+    threshold: float | tuple[float, ...]  # (low, high) for `between`
+    probability: float | None  # None until a repeat has got there
+    cov: float | None
+    interval: tuple[float, float] | None
+    repeats: tuple[float, ...]
+    upper_bound: float | None = None  # where no particle of any repeat reached the hazard
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    level: float
+    probability: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Pooled:
+    hazards: tuple[Estimate, ...]
+    curve: tuple[CurvePoint, ...]
+    log_evidence: float | None
+    evaluations: Evaluations
+    warnings: tuple[str, ...]
+
+
+def _log_mean(logs: Sequence[float], weights: Sequence[float]) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.logaddexp.reduce(np.array(logs) + np.log(np.array(weights) / sum(weights))))
+
+
+def _mean_point(points: Sequence[Point], weights: Sequence[float]) -> Point:
+    """The weighted mean, with the variance that the points themselves report."""
+    log_mean = _log_mean([point.log_probability for point in points], weights)
+    if log_mean == -math.inf:
+        bounds = [1.0 if point.upper_bound is None else point.upper_bound for point in points]
+        return Point(points[0].level, log_mean, 0.0, upper_bound=float(np.average(bounds, weights=weights)))
+    shares = np.array(weights) / sum(weights) * np.exp([point.log_probability - log_mean for point in points])
+    terms = shares**2 * [point.variance for point in points]
+    scatter = float(np.sum(terms**2 / [point.dof for point in points]))
+    dof = float(terms.sum()) ** 2 / scatter if scatter > 0.0 else math.inf
+    shared = float(shares @ [point.shared_variance for point in points])  # no averaging reduces it
+    return Point(points[0].level, min(log_mean, 0.0), float(terms.sum()), dof, None, shared)
+
+
+def _on_common_levels(outcomes: Sequence[Outcome]) -> list[list[Point]]:
+    """For each level of the longest curve, each outcome's point there, interpolated."""
+    curves = [outcome.curve for outcome in outcomes if outcome.curve]
+    if not curves:
+        return []
+    longest = max(curves, key=lambda curve: (abs(curve[-1].level - curves[0][0].level), len(curve)))
+    sign = -1.0 if longest[-1].level < longest[0].level else 1.0
+    common = sign * np.array([point.level for point in longest])
+    rows: list[list[Point]] = [[] for _ in longest]
+    for outcome in outcomes:
+        known = np.array(
+            [(sign * p.level, p.log_probability, p.variance, min(p.dof, 1e9)) for p in outcome.curve]
+        )
+        for row, point, score in zip(rows, longest, common, strict=True):
+            if len(known) and score <= known[-1, 0]:
+                row.append(
+                    Point(point.level, *(float(np.interp(score, known[:, 0], v)) for v in known.T[1:]))
+                )
+            elif outcome.finished:
+                row.append(Point(point.level, -math.inf, 0.0))
+    return rows
+
+
+def average(outcomes: Sequence[Outcome], weights: Sequence[float]) -> Outcome:
+    """The weighted mean of finished passes; all else is as in the last."""
+    hazards = zip(*(outcome.hazards for outcome in outcomes), strict=True)
+    evidences = [outcome.log_evidence for outcome in outcomes if outcome.log_evidence is not None]
+    return replace(
+        outcomes[-1],
+        hazards=tuple(_mean_point([point for point in points if point], weights) for points in hazards),
+        curve=tuple(_mean_point(points, weights) for points in _on_common_levels(outcomes)),
+        log_evidence=_log_mean(evidences, weights) if evidences else None,
+    )
+
+
+def _interval(probability: float, variance: float, dof: float) -> tuple[float, float]:
+    from scipy.special import stdtrit
+
+    half_width = float(stdtrit(min(dof, 1e9), 0.975)) * math.sqrt(variance)
+    # The estimate is unbiased, so its log is low by half its variance.
+    lift = min(0.5 * math.log1p(variance), 0.5 * half_width)
+    high = probability * math.exp(min(lift + half_width, 700.0))
+    return probability * math.exp(lift - half_width), min(high, 1.0)
+
+
+def _estimate(threshold: float | tuple[float, ...], points: Sequence[Point]) -> Estimate:
+    if not points:
+        return Estimate(threshold, None, None, None, ())
+    repeats, count = tuple(math.exp(point.log_probability) for point in points), len(points)
+    own, probability = _mean_point(points, [1.0] * count), math.fsum(repeats) / count
+    if probability == 0.0:
+        bound = own.upper_bound or 0.0
+        return Estimate(threshold, 0.0, None, (0.0, bound), repeats, bound)
+    variance = own.variance
+    low, high = _interval(probability, max(variance, own.shared_variance), own.dof)
+    if count > 1:
+        variance = float(np.var(np.array(repeats) / probability, ddof=1)) / count
+        spread = _interval(probability, variance + own.shared_variance, count - 1.0)
+        # A few repeats can agree by luck, so their interval is never narrower than their own error bars say.
+        low, high = spread if count >= h.ENOUGH_REPEATS else (min(low, spread[0]), max(high, spread[1]))
+    if probability > 1.0 - 1e-12:  # all particles are hazardous, but a safe share may have been missed
+        low = min(low, 0.05 ** (1.0 / sum(min(point.dof, 1e9) for point in points)))
+    return Estimate(threshold, probability, math.sqrt(variance), (low, high), repeats)
+
+
+def _capped(estimates: Sequence[Estimate], goals: Sequence[float], index: int) -> Estimate:
+    """A hazard that was not reached is no likelier than a milder one."""
+    estimate = estimates[index]
+    if estimate.upper_bound is None:
+        return estimate
+    milder = (other for other, goal in zip(estimates, goals, strict=True) if goal <= goals[index])
+    bound = min(other.interval[1] for other in milder if other.interval)
+    return replace(estimate, interval=(0.0, bound), upper_bound=bound)
+
+
+def _warnings(outcomes: Sequence[Outcome], estimates: Sequence[Estimate], runs: Evaluations) -> list[str]:
+    count = len(outcomes)
+    warnings = [
+        text if count == 1 else f"In {times} of {count} repeats: {text}"
+        for text, times in Counter(text for outcome in outcomes for text in outcome.warnings).items()
+        if text != FEW_ANCESTORS or count < h.ENOUGH_REPEATS
+    ]
+    if any((estimate.cov or 0.0) > h.ROUGH_COV for estimate in estimates):
+        warnings.append(
+            f"The relative error is above {h.ROUGH_COV:.0%}: the probability is an order of magnitude at "
+            "best. Use more repeats, more particles or a larger budget."
+        )
+    if runs.failed:
+        causes = commonest_causes(runs)
+        share = runs.failed / (runs.forward + runs.quantity)
+        warnings.append(
+            f"{runs.failed} model runs failed, {100 * share:.2g} % of all ({causes}). They were left out, "
+            "not taken as safe, so the result holds among the parameter sets for which the model works. If "
+            "the failed sets are the more hazardous, as when solvers give up on the most conductive "
+            "fields, the probability is biased low, by up to their share of the posterior; if they are the "
+            "safer ones, it is biased slightly high."
+        )
+    return warnings
+
+
+def pool(outcomes: Sequence[Outcome], hazard: Hazard | None) -> Pooled:
+    """Repeats that have not reached a threshold yet are left out of its estimate."""
+    thresholds: Sequence[float | tuple[float, ...]] = ()
+    if hazard is not None:
+        thresholds = (hazard.thresholds,) if hazard.kind == "between" else hazard.thresholds
+    estimates = tuple(
+        _estimate(threshold, [point for outcome in outcomes if (point := outcome.hazards[index])])
+        for index, threshold in enumerate(thresholds)
+    )
+    if hazard is not None:
+        estimates = tuple(_capped(estimates, hazard.goals, index) for index in range(len(estimates)))
+    curve = []
+    for points in _on_common_levels(outcomes):
+        estimate = _estimate(points[0].level, points)
+        if estimate.probability and estimate.interval:
+            curve.append(CurvePoint(points[0].level, estimate.probability, *estimate.interval))
+    evidences = [outcome.log_evidence for outcome in outcomes if outcome.log_evidence is not None]
+    runs = sum((outcome.evaluations for outcome in outcomes), Evaluations())
+    log_evidence = _log_mean(evidences, [1.0] * len(evidences)) if evidences else None
+    return Pooled(estimates, tuple(curve), log_evidence, runs, tuple(_warnings(outcomes, estimates, runs)))

@@ -1,0 +1,117 @@
+"""Warnings for when a probability or its error bar should not be believed.
+
+Outcomes are stored with these texts, and STUCK, SLOW and FEW_ANCESTORS are later recognised by them.
+"""
+
+import math
+
+import numpy as np
+
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.kernels.base import squares
+from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.problem import Problem
+from postrisk_mpi.smc.records import Record
+from postrisk_mpi.smc.state import State
+
+FEW_ANCESTORS = (
+    "Few ancestors survive: the hazard particles descend from fewer than five of the particles that "
+    "entered the tail, so the error bar of a single run may be too narrow. Use --repeats, or more "
+    "particles."
+)
+STUCK = (
+    "The chains did not move: at some levels more than half of them stayed where they began. The "
+    "probability and its error bar may both be wrong. Allow more steps or a larger budget, or leave the "
+    "move to the program."
+)
+SLOW = (
+    "The chains mix slowly: at the later levels they ended close to where they began. The probability cannot "
+    "be believed, and may be too low by orders of magnitude, whatever its error bar says. Allow more steps "
+    "or a larger budget, add a screen, or leave the move to the program."
+)
+MISFIT = (
+    "The model cannot fit the data: the posterior particles miss the observations by more than their "
+    "errors allow. Check the model, the units and the stds. The probability rests on a posterior that does "
+    "not explain the data."
+)
+PRIOR_CONFLICT = (
+    "The data conflict with the prior: the model fits them only with parameters that the prior all but "
+    "rules out. Check the prior, the units and the stds."
+)
+DISAGREEMENT = (
+    "Two ways of estimating the probability, through the levels and by bridge sampling, disagree by more "
+    "than their errors allow. The second is reported. Check it with --repeats or a larger budget."
+)
+UNCONVERGED = (
+    "The chains have not converged: R-hat is above 1.1. The probability cannot be believed. Raise "
+    "mcmc.steps, or use `postrisk run`."
+)
+NO_HITS = (
+    "No sample reached the hazard. It counts as 0, with an upper bound. `postrisk run` reaches rarer events."
+)
+TARGET_MISSED = "The run stopped at its limit of model runs before reaching sampler.target_cov."
+ENDINGS = {
+    "died": "All particles died at a fixed level, and such a run counts as probability 0. Use more "
+    "particles, closer levels, adaptive levels or risk.alive = true.",
+    "floor": "No particle reached the hazard before the probability fell below risk.floor. It is "
+    "impossible or rarer than that: it counts as 0, with an upper bound.",
+    "plateau": "No particle reached the hazard: the quantity of interest has the same value for every "
+    "particle, and a search found no way off that plateau. It counts as 0, with an upper bound. A quantity "
+    "that keeps changing, such as a breakthrough time with a longer horizon, would tell more.",
+    "budget": "sampler.budget ran out before any particle reached the hazard. It counts as 0, but only its "
+    "upper bound is known. Unless the hazard is impossible, raise the budget.",
+}
+
+
+def fit_warnings(team: Team, problem: Problem, chains: Particles) -> tuple[str, ...]:
+    """Collective: do the posterior particles explain the data, with parameters that the prior allows?"""
+    likelihood, particles = problem.simulator.likelihood, chains.flat()
+    if likelihood is None:
+        return ()
+    typical = np.median(team.gather(particles.log_likelihood))
+    warnings = [MISFIT] if typical < team.once(lambda: likelihood.poorest_fit) else []
+    if problem.prior.white:
+        size, blocks = problem.prior.size, np.array_split(particles.states, 1 + len(particles) // 1000)
+        distance = np.median(team.gather(np.concatenate([squares(block) for block in blocks])))
+        # Wilson and Hilferty's approximation of the chi-square quantile, four deviations out.
+        if distance > size * (1.0 - 2.0 / (9.0 * size) + 4.0 * math.sqrt(2.0 / (9.0 * size))) ** 3:
+            warnings.append(PRIOR_CONFLICT)
+    return tuple(warnings)
+
+
+def _e_foldings(autocorrelations: list[float]) -> float:
+    """How many times some levels have cut the chains' correlation with their start by a factor of e."""
+    return sum(-math.log(min(max(value, h.LEAST_CORRELATION), 1.0)) for value in autocorrelations)
+
+
+def _tempering_outran_chains(moves: list[Record]) -> bool:
+    """Whether the later exponents all together have hardly renewed the particles."""
+    values = [record.autocorrelation for record in moves if record.stage == "posterior"]
+    return len(values) >= 6 and _e_foldings(values[len(values) // 2 :]) < h.SLOW_TEMPERING
+
+
+def _levels_outran_chains(moves: list[Record]) -> bool:
+    """Whether the later levels have cut off the quantity's tail faster than the chains could refill it."""
+    levels = [record for record in moves if record.stage == "risk"]
+    depth = -levels[-1].log_probability if levels else 0.0
+    if depth < 2.0:
+        return False
+    later = [record for record in levels if record.log_probability < -0.5 * depth]
+    quantity = _e_foldings([record.score_autocorrelation for record in later]) / (0.5 * depth)
+    state = _e_foldings([record.autocorrelation for record in later]) / (0.5 * depth)
+    return quantity < h.SLOW_QUANTITY or (quantity < h.FAST_QUANTITY and state < h.SLOW_STATE)
+
+
+def run_warnings(state: State) -> list[str]:
+    records, ending = state.history.records, state.ending
+    warnings = [ENDINGS[ending]] if ending and ending in ENDINGS else []
+    # The moves of a pass's last step feed no estimate.
+    moves = [record for record in (records[:-1] if ending else records) if not math.isnan(record.acceptance)]
+    if sum(record.moved < h.STUCK_MOVED for record in moves) > h.STUCK_LEVELS * len(moves):
+        warnings.append(STUCK)
+    elif _tempering_outran_chains(moves) or _levels_outran_chains(moves):
+        warnings.append(SLOW)
+    if ending == "reached" and records[-1].ancestors < h.FEW_ANCESTORS:
+        warnings.append(FEW_ANCESTORS)
+    return warnings

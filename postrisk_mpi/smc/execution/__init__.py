@@ -1,0 +1,1 @@
+"""Run Markov chains on ranks: in batches, with work stealing, and able to pause at any model run."""

@@ -1,0 +1,52 @@
+"""Delayed acceptance (Christen and Fox 2005): a cheap model, the *screen*, proposes and the real one decides.
+
+A short chain runs on the screen's version of the target. It is reversible for that version, so its last state
+is a proposal whose Metropolis ratio is the real target's ratio over the screen's. A poor screen lowers the
+acceptance and cannot change what is sampled.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.smc.execution.metropolis import Metropolis, Note
+from postrisk_mpi.smc.kernels.schedule import Turn
+from postrisk_mpi.smc.particles import Particles
+
+
+@dataclass(frozen=True)
+class DelayedAcceptance:
+    real: Metropolis
+    screen: Metropolis
+    steps: int
+
+    def _log_density(self, particles: Particles) -> Floats:
+        return self.screen.target.exponent * particles.log_likelihood + self.screen.log_subset(particles)
+
+    def step(self, old: Particles, turn: Turn, streams: Streams, note: Note | None) -> None:
+        """Take `steps` steps on the screen, then at most one run of the real model for each particle."""
+        real, screen = self.real, self.screen
+        walkers = screen.evaluate(old.states.copy())
+        cheap = walkers.particles
+        if screen.target.score is not None:
+            cheap.quantity = screen.quantity(old.states)
+        before = self._log_density(cheap)
+        last_admitted = cheap.copy() if screen.posterior_steps > 1 else None
+        for tick in range(self.steps * screen.posterior_steps):
+            screen.tick(walkers, last_admitted, turn, streams.child("screen"), tick, None if tick else note)
+        real.counts.absorb_screen(screen.counts)
+
+        # The screen's chain cannot return to where its density is zero, so only unscreened steps leave there.
+        rows = np.flatnonzero(np.isfinite(before) & (cheap.states != old.states).any(axis=1))
+        taken = 0
+        if len(rows):
+            new = real.evaluate(cheap.states[rows]).particles
+            log_uniform = np.log(streams[rows].child("decide").uniform(2))
+            gain = real.target.exponent * (new.log_likelihood - old.log_likelihood[rows])
+            passed = log_uniform[:, 0] < gain - (self._log_density(cheap)[rows] - before[rows])
+            accepted = real.admit(old[rows], new, passed, log_uniform[:, 1])
+            old[rows[accepted]] = new[accepted]
+            taken = int(accepted.sum())
+        real.counts.add_proposals("screened", len(old), taken)

@@ -1,0 +1,122 @@
+"""Set up the model runs of a level, and make them on all ranks. The sampler and the baseline share it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import counts
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.execution.batches import BatchRunner
+from postrisk_mpi.smc.execution.delayed_acceptance import DelayedAcceptance
+from postrisk_mpi.smc.execution.metropolis import Metropolis
+from postrisk_mpi.smc.execution.tasks import Task, Walk
+from postrisk_mpi.smc.kernels import schedule
+from postrisk_mpi.smc.kernels.base import Kernel
+from postrisk_mpi.smc.particles import Chains, Particles
+from postrisk_mpi.smc.problem import Problem, Simulator, Target
+from postrisk_mpi.smc.settings import Settings
+from postrisk_mpi.smc.state import Shape, Work
+from postrisk_mpi.smc.surrogates.screen import ScreenFit
+
+
+class Executor:
+    def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
+        self.problem, self.settings, self.team = problem, settings, team
+        self._counts = counts.Counts()
+        likelihood = problem.simulator.likelihood
+        self._observations = 0 if likelihood is None else likelihood.size
+        gradients = self._observations if likelihood and likelihood.differentiable else 0
+        self._batches = BatchRunner(team, problem.simulator.batch, problem.prior.size * (1 + gradients))
+
+    def blank_chains(self, count: int) -> Chains:
+        """This rank's even share of `count` chains."""
+        share = self.team.share(count)
+        particles = Particles.blank(
+            (share.stop - share.start, 1), self.problem.prior.size, self._observations
+        )
+        return Chains.fresh(particles, share.start)
+
+    def model(self, target: Target) -> Metropolis:
+        """The real model at a target."""
+        return Metropolis(self.problem.simulator, self.problem.hazard, target, self._counts)
+
+    def _screen(self, simulator: Simulator, target: Target) -> Metropolis:
+        return Metropolis(simulator, self.problem.hazard, target, counts.Counts())
+
+    def _posterior_steps(self, target: Target) -> int:
+        return 1 if target.score is None else self.settings.risk.posterior_steps
+
+    def jacobians(self, states: Floats) -> Floats:
+        """From the screen if there is one."""
+        model = self._screen(self.problem.screen, Target()) if self.problem.screen else self.model(Target())
+        jacobians = replace(model, jacobian=True).evaluate(states).jacobian
+        assert jacobians is not None
+        return jacobians
+
+    def prepare(self, chains: Chains, total: int, target: Target, fit: ScreenFit) -> ScreenFit:
+        """Get `chains`, of `total` on all ranks, ready to walk, and calibrate any screen. Collective."""
+        if (simulator := fit.simulator(self.problem)) is None:
+            if self._posterior_steps(target) > 1:
+                chains.last_admitted = chains.particles[:, -1].copy()
+            return fit
+        screen = self._screen(simulator, replace(target, score=None))
+        real = chains.particles[np.flatnonzero(chains.slots % max(total // h.CALIBRATION_CHAINS, 1) == 0), -1]
+        cheap = screen.evaluate(real.states).particles if len(real) else real
+        if len(real) and target.score is not None:
+            cheap.quantity = screen.quantity(real.states)
+        self._counts.absorb_screen(screen.counts)
+        return fit.calibrated(self.team, self.problem.hazard, target, real, cheap)
+
+    def walk(
+        self, kernel: Kernel, target: Target, fit: ScreenFit, shape: Shape, level: int, streams: Streams
+    ) -> Walk:
+        """The task of moving prepared chains. With a screen, the kernel's proposals are made on that."""
+        model, simulator = self.model(target), fit.simulator(self.problem)
+        proposing = self._screen(simulator, replace(target, soft_edge=fit.soft_edge)) if simulator else model
+        proposing = replace(
+            proposing, jacobian=kernel.needs_jacobian, posterior_steps=self._posterior_steps(target)
+        )
+        turns = schedule.turns(kernel, shape.chains, level, has_screen=simulator is not None)
+        walk = Walk(proposing, turns, shape.steps, streams, recorder=kernel.recorder(shape.chains))
+        if simulator is None:
+            return walk
+        return replace(
+            walk, model=model, screened=DelayedAcceptance(model, proposing, self.settings.screen_steps)
+        )
+
+    def run(
+        self, task: Task, chains: Chains, work: Work, earlier: dict[str, int], pause: Callable[[], bool]
+    ) -> tuple[Work, bool]:
+        """Work until the task is done or paused. Returns the step's work so far, and whether it is done.
+
+        Collective. Raises RunError if too many runs have failed, among these and the `earlier` counts.
+        """
+        team, mine, max_failed = self.team, self._counts, self.problem.max_failed
+        known = counts.added(earlier, work.counts)
+
+        def most_runs_left() -> int:
+            return 2 * int(team.add((task.ticks - chains.ticks).sum()))
+
+        to_come = most_runs_left()
+
+        def interrupt() -> bool:
+            # A rank that has seen too many failures for the whole step does not wait for the step's end.
+            failed = mine["forward failed"] or mine["quantity failed"]
+            return (
+                bool(failed and counts.too_many_failed(counts.added(known, mine), max_failed, to_come))
+                or pause()
+            )
+
+        done, seconds = self._batches.run(task, chains, interrupt)
+        before = work.seconds if len(work.seconds) == team.size else [0.0] * team.size
+        all_seconds = team.gather(np.array([seconds])) + before
+        work = Work(counts.added(work.counts, team.count(mine)), tuple(all_seconds.tolist()))
+        mine.clear()
+        counts.stop_if_too_many_failed(
+            counts.added(earlier, work.counts), max_failed, 0 if done else most_runs_left()
+        )
+        return work, done

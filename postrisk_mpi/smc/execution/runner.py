@@ -1,0 +1,101 @@
+"""The `RunChains` of `algorithm`: turn the plan of a step into model runs on all ranks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parallel import balance
+from postrisk_mpi.parallel.exchange import Exchange
+from postrisk_mpi.smc.estimates import bridge, mixing
+from postrisk_mpi.smc.execution.executor import Executor
+from postrisk_mpi.smc.execution.tasks import BridgeDraws, PriorDraws, Quantities, Task, Walk
+from postrisk_mpi.smc.particles import Chains
+from postrisk_mpi.smc.resampling import Offspring
+from postrisk_mpi.smc.state import Context, Population, State, StepInfo, Work
+from postrisk_mpi.smc.surrogates import emulator
+from postrisk_mpi.smc.surrogates.screen import ScreenFit
+
+
+class Paused(Exception):
+    """The model runs of a step were interrupted. `algorithm.move` goes on from `state`."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+
+class ChainRunner:
+    """Every method but `jacobians` is collective. `pause` is asked between model runs."""
+
+    def __init__(self, context: Context, executor: Executor, pause: Callable[[], bool]) -> None:
+        self._context, self._team, self._executor, self._pause = context, context.team, executor, pause
+
+    def jacobians(self, states: Floats) -> Floats:
+        return self._executor.jacobians(states)
+
+    def start(self, state: State, offspring: Offspring) -> State:
+        context, shape, old = self._context, state.step.shape, state.population.chains
+        population, screen = self._distribute(state, offspring), state.screen
+        if shape.steps:
+            wanted = state.kernel.wants_emulator
+            fit = ScreenFit(
+                emulator.fit(context.problem, context.settings, offspring.sample) if wanted else None
+            )
+            screen = self._executor.prepare(population.chains, shape.chains, state.target, fit)
+        old.particles = old.particles.like(0, 1)  # frees the memory, though callers still hold the old state
+        return replace(state, population=population, screen=screen)
+
+    def _distribute(self, state: State, offspring: Offspring) -> Population:
+        """Copy each parent to the rank of its new chain. The ranks' shares are balanced by measured cost."""
+        team, shape, sample = self._team, state.step.shape, offspring.sample
+        bounds = sample.bounds
+        if offspring.rebalance:
+            costs = team.gather(state.population.chains.seconds)
+            # A chain's cost is only partly inherited, so half of the forecast is the mean cost.
+            costs = (costs + costs.mean())[offspring.parents // state.particles.per_chain]
+            bounds = balance.by_cost(costs, team.size)
+        exchange = Exchange(team, offspring.parents, sample.bounds, bounds)
+        particles = sample.particles.like(len(exchange), shape.states_per_chain)
+        sample.particles.send(exchange, particles[:, -1])
+        log_weights = np.full(len(exchange), -math.log(shape.chains * shape.states_per_chain))
+        if offspring.log_weights is not None:
+            exchange.copy(offspring.log_weights - math.log(shape.states_per_chain), log_weights)
+        chains = Chains.fresh(particles, int(bounds[team.rank]))
+        return Population(chains, log_weights, mixing.monitored(particles[:, -1], state.step.stage))
+
+    def restart(self, state: State) -> State:
+        """Begin new model runs for the same particles."""
+        old = state.population.chains
+        chains = replace(old, ticks=np.zeros_like(old.ticks), totals=np.zeros_like(old.totals))
+        return replace(state, population=replace(state.population, chains=chains), work=Work())
+
+    def quantities(self, state: State) -> tuple[State, StepInfo]:
+        state = self.restart(replace(state, step=replace(state.step, milestone="posterior")))
+        state.population.chains.seconds[:] = 0.0  # the cost of the forward model says little of the next
+        return self.finish(state)
+
+    def finish(self, state: State) -> tuple[State, StepInfo]:
+        """Raises Paused if it is interrupted."""
+        task, chains = self._task(state), state.population.chains
+        work, done = self._executor.run(task, chains, state.work or Work(), state.history.counts, self._pause)
+        if isinstance(task, Walk) and task.recorder:
+            arrays = task.recorder.pooled(self._team, state.kernel.arrays)
+            state = replace(state, kernel=state.kernel.with_arrays(**arrays))
+        if not done:
+            raise Paused(replace(state, work=work))
+        chains.last_admitted = None
+        turns = task.turns if isinstance(task, Walk) else ()
+        return replace(state, work=None), StepInfo(work.counts, work.seconds, turns, task.ticks)
+
+    def _task(self, state: State) -> Task:
+        step, streams = state.step, self._context.streams(state, "chains")
+        model = self._executor.model(state.target)
+        if step.stage == "prior":
+            return PriorDraws(self._context.problem.prior, model, streams)
+        if step.log_weight_cap is not None:
+            return BridgeDraws(bridge.density(state), model, step.log_weight_cap, step.shape.steps, streams)
+        if not step.shape.steps:
+            return Quantities(model, step.shape.states_per_chain if step.stage == "quantity" else 0)
+        return self._executor.walk(state.kernel, state.target, state.screen, step.shape, step.index, streams)

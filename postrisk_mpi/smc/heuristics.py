@@ -1,0 +1,128 @@
+"""The sampler's tuning constants, each with its reason.
+
+Each heading names the program in benchmarks/ whose figures would show that the constants under it are wrong.
+Most are round numbers, chosen for the reason given and not optimised. A change to any but those of the last
+section changes the bits of results. Defaults that a case file can override are in `settings`.
+"""
+
+# == Sizes of the levels: accuracy.py 1d-55k 1d-550k field
+DEFAULT_BUDGET = 100_000  # minutes with a fast model, and enough for a few per cent on small problems
+DEFAULT_PARTICLES = 400  # if steps are given but no size: ten times the paper's, so that one run is of use
+RUNS_PER_PARTICLE = 1000  # of a budget, where the particles must be fixed: about 50 levels of 20 steps
+FEWEST_CHAINS, MOST_CHAINS = 24, 20_000  # fewer give no usable error bar; more gain less than longer chains
+MOST_PARTICLES, MOST_STATE_NUMBERS = 200_000, 50_000_000  # keep a population that we size under 400 MB
+PRIOR_SHARE, PRIOR_SHARE_WITH_DATA = 1 / 12, 1 / 50  # of the budget: about that of one later level
+FIRST_STEPS = 8.0  # the guess at the steps that decorrelate a chain, until a level has measured them
+FEWEST_STEPS, MOST_STEPS = 4.0, 64.0  # bounds on that measurement, which is noisy near correlations 0 and 1
+DECORRELATED = 0.3  # the correlation with its start at which a chain counts as decorrelated: about 1 / e
+LEAST_CORRELATION = 0.05  # a measured correlation below this is noise
+WASTE_FREE_LENGTH, PLAIN_LENGTH = 2.0, 1.5  # chain lengths in decorrelation times; kept states repay length
+MOST_PLAIN_STEPS = 40  # a chain that keeps only its last state wastes the others
+TEMPERING_SHARE = 0.3  # of the budget, if a hazard follows: the levels of the tail add most of the error
+MOST_EXPONENT_SHARE = 20.0  # an exponent gets at most 1 / this of the budget, as their number is a guess
+LEVELS_AFTER_TEMPERING = 60.0  # over its share, tempering leaves enough for so many more levels of its size
+POSTERIOR_LEVELS = 4.0  # without a hazard the last exponent is the result, and gets the runs of so many
+FIRST_TAIL_LEVELS = 12.0  # with one, it is the first of about so many levels: 1e-6 at the default discard
+LAST_WALK_SHARE = 0.01  # of the budget: the walk after the last threshold only spreads out the realisations
+ALIVE_ROUNDS_PER_LEVEL = 3.0  # the alive filter's guess: a third of the draws reach the next level
+
+# == Choice of targets: paper.py, and accuracy.py plane
+BISECTIONS = 24  # find the log of an exponent's rise to 4e-5, far finer than the CESS can be measured
+PLATEAU_BELOW = 4  # ties form a plateau if they leave fewer than 1 / this of the wanted survivors
+PLATEAU_LEVELS = 8  # spent searching a plateau: bounds the cost where there is no way off it
+MOST_ALIVE_ROUNDS, MOST_EMPTY_ROUNDS = 1000, 100  # of N draws at a level, with some and with no survivor
+CURVE_SHARES = (0.99, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)  # to plot well
+
+# == Choice and tuning of kernels: accuracy.py field field-pcn, and informed.py
+ACCEPTANCE = 0.3  # the paper's target
+INFORMED_ACCEPTANCE, INFORMED_POWER = 0.4, 0.6  # its error grows as the step squared, so it is tuned gently
+FIRST_STEP_SIZE = 0.6  # long, since the first target is close to the prior
+STEP_FACTORS = (0.25, 2.0)  # bound one level's change of a step size, as its acceptance is noisy
+SHORTEST_JUMP = 0.02  # a jump's step moves the rest of the state, and cannot make up for a poor mixture
+LONGEST_LOCAL_STEP = 0.7  # a longer local step is only another jump
+CYCLE = 16  # turns in a cycle of kernels: one pCN step in so many costs little, and guards against a bad fit
+CYCLE_OFFSET = 5  # each level starts so much further on; coprime with CYCLE, so short walks use every kernel
+MOST_SECANT_TURNS = 12  # of a learned kernel's cycle: the mixture's acceptance must still be measured
+JUMPS_PREFERRED = 0.25  # times the local acceptance: an accepted jump is worth about four local steps
+SCALE_POWER = 0.25  # the random walk's scales go this part of the way to the spread, on the log scale
+INFORMED_OBSERVATIONS = 64  # each costs an adjoint solve at every step
+INFORMED_RANKS = (16, 64)  # bounds on its directions, two for each observation: each step takes an SVD
+INFORMED_DRAWS = (4, 32)  # bounds on the prior draws that find them, at about eight gradients a direction
+INFORMED_NUMBERS = 20_000_000  # in those draws' Jacobians: 160 MB on one rank
+SECANT_OBSERVATIONS, SECANT_NUMBERS = 1000, 5_000_000  # every rank holds the Jacobian: at most 40 MB
+MOST_SECANTS = 400  # a level may have twice as many, and the regression's cost goes as their cube
+SECANT_DIRECTIONS = 128  # each costs two passes over the state at every step
+
+# == The learned mixture: accuracy.py plane parabola four-branches 1d-55k
+LEARNED_BY_DEFAULT, LARGEST_LEARNED = 300, 500  # unknowns: the regression's cost goes as their cube
+LEARNED_PARTICLES = 100  # at least, or the folds are too small to fit
+PARTICLES_PER_UNKNOWN, STATES_PER_UNKNOWN = 5, 10  # for the regression; states of one chain count for less
+FULL_RANK = 24  # the most dimensions of a mixture: each component has their square of parameters
+TRAINING_POINTS = 4000  # rank 0 fits alone while the others wait
+FOLDS = 4  # each fit sees three quarters of the particles, and costs four fits
+STUDENT_DOF = 10  # tails heavier than the target's keep the weights bounded; must be even
+COMPONENTS = (2, 4, 8, 16, 32)  # tried in turn, each by splitting the one before
+POINTS_PER_PARAMETER, LEAST_GAIN = 3, 0.01  # a split needs so many points a mean, and nats a held-out point
+EM_ROUNDS, FRINGE_ROUNDS = 8, 3  # a proposal need not converge, and both start from a close fit
+POOLED_POINTS = 0.5  # a dimension: the weight of the pooled covariance, which keeps small components regular
+WIDE_SHARE, WIDE_WIDTH = 0.03, 1.5  # one wide component covers what the fit has missed
+TAIL_SHARE = 0.25  # of the weight, for copies stretched towards the hazard: the next levels lie there
+TAIL_SHIFT, TAIL_WIDTH = 2.0, 2.5  # their place and width in deviations of the score, whose tail is long
+FRINGE_SHARE, FRINGE_WEIGHT = 0.4, 30.0  # for copies fitted where the mixture is thin; the cap on a point
+CURVED_AXES, CUBIC_AXES = 10, 3  # curvature comes from the widest axes, and the terms grow as their square
+POINTS_PER_TERM = 12  # held-out folds alone allow too many terms, as the folds share ancestors
+FARTHEST = 4.0  # deviations at which coordinates are clipped, or a polynomial of polynomials would explode
+
+# == Screens: screening.py, and accuracy.py 1d-55k
+CALIBRATION_CHAINS = 48  # enough for a median, and their runs of the screen are extra
+SCREEN_ACCEPTANCE = 0.1  # below this, the screen costs more steps than it saves
+UNSCREENED_EVERY = 8  # one step in so many goes the other way, so that a wrong screen cannot trap a chain
+SOFT_EDGE_REACH = 8.0  # widths at which the screen's soft edge is cut off: the weight there is 3e-4
+SOFT_EDGE_SHARE = 3.0  # the edge is at most 1 / this of the median excess, or chains drift below the level
+EMULATE_BELOW, ENOUGH_JUMPS = 4000, 0.45  # particles and jump acceptance above which no emulator is needed
+
+# == Bridge sampling: accuracy.py 1d-55k 1d-550k linear, and peers.py
+BRIDGE_SHARE = 0.08  # of the budget, for the posterior and each of up to two milder thresholds
+LAST_BRIDGE_SHARE, BRIDGE_WALK_SHARE = 0.3, 0.35  # for the rarest, the main answer; its walk's part of that
+BRIDGE_DRAWS = 16  # for each particle, without a budget: about the cost of one level
+LEAST_JUMP_ACCEPTANCE, LEAST_OVERLAP = 0.03, 0.4  # below these the mixture is too poor to beat the product
+RENEWING_STEP = 0.9  # a draw renews the state outside the subspace too, so jumps must have done so
+ROULETTE_BELOW = 1e-3  # draws of less weight seldom get their quantity computed, as they hardly count
+REMOTE_WEIGHT = 10.0  # times the mean weight: the mixture is far too thin at such a particle
+UNSEEN_PER_REMOTE = 0.4  # unseen over seen remote mass, fitted on the paper's 1D posterior
+DISAGREEMENT = 5.0  # standard errors between bridge and product; wide, as both errors are estimates
+
+# == Error bars and warnings: accuracy.py, whose coverage and warnings they decide
+DEPTHS = (0, 1, 2, 4, 8, 16, 32, 64)  # of families: doubling covers any mixing time at little cost
+FEWEST_FAMILIES = 4.0  # a variance from fewer is too noisy
+GENEALOGY_ENTRIES = 1_000_000  # chains times generations: every rank holds them, in 16 MB
+ENOUGH_REPEATS = 5  # for their spread alone to give the interval: fewer can agree by luck
+ROUGH_COV = 0.5  # beyond it, the interval spans about a factor of ten
+FEW_ANCESTORS = 5  # just above FEWEST_FAMILIES, where the single run's error bar loses its deep families
+MIXING_COMPONENTS, MIXING_CHAINS = 12, 2000  # measure a correlation to 0.02, at a cost that cannot grow
+STUCK_MOVED, STUCK_LEVELS = 0.5, 0.1  # warn if under half of the chains moved at over a tenth of the levels
+SLOW_TEMPERING = 0.6  # e-foldings of correlation in the later exponents: less has not halved it
+SLOW_QUANTITY, SLOW_STATE = 0.3, 0.2  # the same for each e-folding of the probability; less starves the tail
+FAST_QUANTITY = 3.0  # a quantity renewed so fast owes little to the slow components
+
+# == Passes to a target accuracy, and the forecast of the cost: accuracy.py 1d-550k
+PILOT_RUNS = 20_000  # the least at which the error bar is good enough to plan with
+PASS_MARGIN, PASS_GROWTH = 1.25, 10.0  # aim past a noisy variance, but trust it only tenfold at a time
+MOST_PASSES, MOST_RUNS = 200, 100_000_000  # end a run whose target cannot be reached
+FORECAST_NATS = 14.0  # the forecast assumes a probability of one in a million
+FORECAST_EXPONENTS = 40.0  # at a CESS of 0.9, as on the paper's 1D example; goes as 1 / sqrt(1 / cess - 1)
+
+# == The MCMC baseline: paper.py
+TUNING_STRETCHES, SAMPLING_STRETCHES = 40, 20  # enough to tune step sizes; a progress line every 5 %
+FIRST_EXPONENT = 1e-6  # the burn-in starts close to the prior, even with precise data
+MOST_SAMPLES, STORED_SAMPLES = 10_000, 2000  # of a chain, as each costs a quantity; of all, in the results
+STRETCH_NUMBERS = 20_000_000  # in the states of a stretch: 160 MB
+MCMC_CURVE_SHARES = (0.99, *CURVE_SHARES[2:], 0.003, 0.001)  # chains have more samples, so it goes further
+HIGHEST_R_HAT = 1.1  # the customary limit
+
+# == Batches and work stealing: native.py, memory.py and two_ranks.py
+BATCH_NUMBERS = 500_000  # in the states of one batch: 4 MB, so that temporary arrays stay small
+SCALE_COLUMNS = 64  # summed at a time for the random walk's scales, for the same reason
+QUICK_SECONDS, TICK_SECONDS = 5e-4, 0.05  # a model this quick gets batches this long, to hide Python's cost
+SCREENED_SECONDS = 1.0  # the length of a screened batch: a screen is quick even where the model is not
+STOLEN_SHARE = 1 / 3  # of the waiting chains; a rank that took half would often finish last

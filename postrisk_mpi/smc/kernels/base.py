@@ -1,0 +1,175 @@
+"""What a kernel is. To add one, subclass `Kernel` in a file of its own and list it in `registry`.
+
+A kernel only proposes: `execution/metropolis.py` runs the model and accepts or rejects. It adapts between
+levels and never within one, so every chain leaves its target exactly invariant.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.problem import Likelihood, Problem, Target
+from postrisk_mpi.smc.resampling import Sample
+from postrisk_mpi.smc.settings import Settings
+
+Jacobians = Callable[[Floats], Floats]  # of the residuals, at some states
+SCREENED = "screened "  # before the label of a kernel whose steps run on a screen
+
+
+@dataclass
+class Walkers:
+    """The present particles of a batch of chains, with the residuals' Jacobian if the kernel needs it."""
+
+    particles: Particles
+    jacobian: Floats | None = None
+
+
+class Proposal(NamedTuple):
+    """New states, and log[p(new) q(old | new) / p(old) q(new | old)] for the prior p and the proposal q."""
+
+    states: Floats
+    log_ratio: Floats | float = 0.0
+    log_reverse: Callable[[Walkers], Floats] | None = None  # the part that needs the model's new output
+
+
+class Cost(NamedTuple):
+    """In runs of the real model."""
+
+    per_proposal: int = 1
+    per_start: int = 0  # of a chain, as for its first Jacobian
+    per_level: int = 0  # at most, to adapt
+
+
+class Tuning(NamedTuple):
+    """By label: the step size, and the acceptance at the last level that used it."""
+
+    steps: dict[str, float]
+    acceptance: dict[str, float]
+
+
+class Recorder(Protocol):
+    """Collects what a kernel learns from the proposals of a level."""
+
+    def note(self, slots: Ints, tick: int, old: Particles, new: Particles) -> None: ...
+
+    def pooled(self, team: Team, arrays: dict[str, Floats]) -> dict[str, Floats]:
+        """New arrays for the kernel, with what all ranks have noted. Collective."""
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    problem: Problem
+    settings: Settings
+    arrays: dict[str, Floats] = field(default_factory=dict)  # what it has learned; checkpoints store the keys
+    tuning: Tuning = field(default_factory=lambda: Tuning({}, {}))
+
+    name: ClassVar[str]  # as in sampler.move
+    needs_white_prior: ClassVar[bool] = False
+    needs_jacobian: ClassVar[bool] = False
+    needs_population: ClassVar[bool] = False  # it learns from more chains than the MCMC baseline has
+    takes_scales: ClassVar[bool] = False  # sampler.scales
+    from_paper: ClassVar[bool] = False  # if the user asks for it, it is tuned exactly as the paper says
+    target_acceptance: ClassVar[float] = h.ACCEPTANCE
+    tuning_power: ClassVar[float] = 1.0  # below 1 for a gentler change of the step size
+    shortest_step: ClassVar[float] = 0.0
+    longest_step: ClassVar[float] = 1.0
+    reports_step: ClassVar[bool] = True  # whether the history's step size includes this one
+
+    @abstractmethod
+    def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
+        """Propose for each walker from its own stream. A row's bits must not depend on the other rows."""
+
+    def unmet_need(self) -> str | None:
+        """Why it cannot be used on this problem, with the remedy."""
+        return None
+
+    def preference(self, particles: int) -> int | None:
+        """Without sampler.move, the kernel of the highest preference is used. None: only on request."""
+        return None
+
+    @property
+    def cost(self) -> Cost:
+        return Cost()
+
+    def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
+        """The kernel for the next target, the same on every rank. Collective."""
+        return self
+
+    def cycle(self, chains: int) -> "list[Kernel]":
+        """The kernels that the steps of a level take in turn."""
+        return [self]
+
+    def recorder(self, chains: int) -> Recorder | None:
+        return None
+
+    @property
+    def wants_emulator(self) -> bool:
+        """Whether a quadratic emulator as a screen would help it."""
+        return False
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """For a kernel that needs data."""
+        assert self.problem.proposal_likelihood is not None
+        return self.problem.proposal_likelihood
+
+    @property
+    def label(self) -> str:
+        """The name under which its step size and acceptance are kept."""
+        return self.name
+
+    @property
+    def first_step(self) -> float:
+        return h.FIRST_STEP_SIZE
+
+    @property
+    def step(self) -> float:
+        steps = self.tuning.steps
+        return (
+            steps.get(self.label) or steps.get(SCREENED + self.label) or self.settings.step or self.first_step
+        )
+
+    def with_arrays(self, **arrays: Floats) -> Self:
+        return replace(self, arrays=self.arrays | arrays)
+
+    def sibling(self, kind: "type[Kernel]") -> "Kernel":
+        """Another kind of kernel with the same arrays and tuning, for use in a cycle."""
+        return kind(self.problem, self.settings, self.arrays, self.tuning)
+
+
+class Density(Protocol):
+    """A distribution q that approximates the target. Which one may depend on the chain's slot."""
+
+    def draw(self, streams: Streams) -> Floats: ...
+
+    def log_prior_ratio(self, states: Floats, slots: Ints) -> Floats:
+        """The log of the prior's density over q."""
+
+
+class DensityKernel(Kernel):
+    """A kernel that fits a density to the target, which bridge sampling can then draw from."""
+
+    @abstractmethod
+    def density(self, chains: int) -> Density: ...
+
+    @property
+    @abstractmethod
+    def density_acceptance(self) -> float:
+        """The share of independent draws from it that the last level accepted."""
+
+
+def times(rows: Floats, matrices: Floats) -> Floats:
+    """Each row times one matrix, or its own, one product at a time so that the batch cannot matter."""
+    return np.matmul(np.ascontiguousarray(rows)[:, None, :], matrices)[:, 0]
+
+
+def squares(rows: Floats) -> Floats:
+    return np.square(rows, order="C").sum(axis=1)

@@ -1,0 +1,81 @@
+"""The turns that kernels take within a level, and the tuning of their step sizes between levels."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.counts import acceptance
+from postrisk_mpi.smc.kernels.base import SCREENED, Kernel, Tuning
+from postrisk_mpi.smc.kernels.pcn import Pcn
+
+
+class Turn(NamedTuple):
+    kernel: Kernel
+    step: float
+    screened: bool = False
+
+    @property
+    def label(self) -> str:
+        return SCREENED * self.screened + self.kernel.label
+
+
+def turns(kernel: Kernel, chains: int, level: int, has_screen: bool) -> tuple[Turn, ...]:
+    """What the steps of a level do, repeated for as many steps as there are."""
+    cycle = kernel.cycle(chains)
+    if has_screen:
+        cycle = cycle * max(h.CYCLE // len(cycle), 1)
+    # Some steps do without the screen, and most do if it has been proposing badly.
+    helps, found = kernel.tuning.acceptance.get("screened", 1.0) > h.SCREEN_ACCEPTANCE, []
+    for number, one in enumerate(cycle, 1):
+        screened = has_screen and (number % h.UNSCREENED_EVERY == 0) != helps
+        if has_screen and not screened and one.needs_jacobian:  # which only the screen provides
+            one = one.sibling(Pcn)
+        found.append(
+            Turn(one, kernel.tuning.steps.get(SCREENED * screened + one.label) or one.step, screened)
+        )
+    first = h.CYCLE_OFFSET * level % len(found)
+    return (*found[first:], *found[:first])
+
+
+def independent_draws(kernel: Kernel) -> tuple[Turn, ...]:
+    """Turns that propose a fresh draw from the prior at every step."""
+    return (Turn(kernel.sibling(Pcn), 1.0),)
+
+
+def tuned(kernel: Kernel, taken: Sequence[Turn], counts: Mapping[str, int], stage: str) -> Kernel:
+    """The kernel with the step sizes for the next level, from the acceptance at this one."""
+    settings, steps, rates = kernel.settings, dict(kernel.tuning.steps), dict(kernel.tuning.acceptance)
+    decay = settings.stage(stage).step_decay
+    if (rate := acceptance(counts, "screened")) is not None:
+        rates["screened"] = rate
+    # Posterior steps that go too far only leave the subset, so its test limits the step size too.
+    admitted = None if settings.move and kernel.from_paper else acceptance(counts, "subset")
+    for label, (one, step, _) in {turn.label: turn for turn in taken}.items():
+        if (rate := acceptance(counts, one.label, SCREENED + one.label)) is not None:
+            rates[one.label] = rate
+        if decay is not None:
+            step *= decay
+        elif (rate := acceptance(counts, label)) is not None:
+            factor = _correction(rate, settings.acceptance or one.target_acceptance) ** one.tuning_power
+            step *= factor if admitted is None else min(factor, _correction(admitted, h.ACCEPTANCE))
+        steps[label] = min(max(step, one.shortest_step * (decay is None), 1e-12), one.longest_step)
+    return replace(kernel, tuning=Tuning(steps, rates))
+
+
+def _correction(rate: float, wanted: float) -> float:
+    """The factor on the step that would turn one acceptance into another, if it went as 2 Phi(-c step)."""
+    quantile, (least, most) = NormalDist().inv_cdf, h.STEP_FACTORS
+    return min(max(quantile(wanted / 2.0) / quantile(min(max(rate, 1e-3), 0.99) / 2.0), least), most)
+
+
+def summary(taken: Sequence[Turn], counts: Mapping[str, int]) -> tuple[float, float]:
+    """The acceptance and the median step size of a level; NaN if nothing was moved."""
+    if not taken:
+        return math.nan, math.nan
+    steps = [turn.step for turn in taken if turn.kernel.reports_step]
+    return acceptance(counts, *{turn.label for turn in taken}) or 0.0, float(np.median(steps or math.nan))

@@ -1,1 +1,0 @@
-"""Metropolis-Hastings proposals, one family a file."""

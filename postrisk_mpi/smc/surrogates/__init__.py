@@ -1,0 +1,1 @@
+"""Cheap approximations of the model. They improve proposals, and never decide what is sampled."""

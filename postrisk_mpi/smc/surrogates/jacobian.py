@@ -1,0 +1,73 @@
+"""Learn the residuals' average Jacobian without an adjoint, from proposals that are made anyway.
+
+Each proposal, accepted or not, gives one secant: a change of state and the change in the residuals. After
+each level the Jacobian is corrected by a ridge regression of what it failed to predict (a damped block form
+of Broyden's update). A regression on the particles would not do: they all fit the data, so show no slope.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.problem import Likelihood
+
+
+@dataclass
+class Secants:
+    """Recorded from the first steps of evenly spaced chains. A row: slot, tick, and the two changes."""
+
+    likelihood: Likelihood
+    size: int
+    chains: int
+    _rows: list[Floats] = field(default_factory=list)
+
+    def note(self, slots: Ints, tick: int, old: Particles, new: Particles) -> None:
+        most = min(h.MOST_SECANTS, 64 + 4 * self.size, h.SECANT_NUMBERS // self.size)
+        wanted = slots % max(self.chains // most, 1) == 0
+        if tick < math.ceil(most / self.chains) and wanted.any():
+            old, new, residuals = old[wanted], new[wanted], self.likelihood.residuals
+            with np.errstate(invalid="ignore", over="ignore"):
+                changes = residuals(new.predictions) - residuals(old.predictions)
+            rows = np.column_stack([slots[wanted], np.full(len(old), tick), new.states - old.states, changes])
+            self._rows.append(rows[(np.abs(rows) < 1e100).all(axis=1)])
+
+    def pooled(self, team: Team, arrays: dict[str, Floats]) -> dict[str, Floats]:
+        """The rows of all ranks and of any earlier part of the level, sorted by slot and tick. Collective."""
+        none = np.empty((0, 2 + self.size + self.likelihood.size))
+        rows = np.concatenate([arrays.get("secants", none), team.gather(np.concatenate([none, *self._rows]))])
+        return {"secants": rows[np.lexsort((rows[:, 1], rows[:, 0]))]}
+
+
+def corrected(jacobian: Floats, secants: Floats) -> Floats:
+    """The Jacobian, (observations, state size), after one level's secants."""
+    steps, changes = np.split(secants[:, 2:], [jacobian.shape[1]], axis=1)
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    if np.count_nonzero(lengths) < 4:
+        return jacobian
+    usable = lengths[:, 0] > 0.0
+    steps, changes = steps[usable] / lengths[usable], changes[usable] / lengths[usable]
+    misses = changes - steps @ jacobian.T
+    # Outliers get less weight.
+    sizes = np.abs(misses).sum(axis=1, keepdims=True)
+    weights = 1.0 / np.maximum(sizes / (2.0 * np.median(sizes) + 1e-300), 1.0)
+    steps, misses = steps * weights, misses * weights
+    # Components that have mattered so far are expected to matter again.
+    power = np.square(jacobian).sum(axis=0)
+    expected = 1.0 + power / (power.mean() + 1e-300)
+    gram = (steps * expected) @ steps.T
+    values, vectors = np.linalg.eigh(gram)
+    values, turned = np.maximum(values, 0.0), vectors.T @ misses
+
+    def left_out(ridge: float) -> float:
+        """The squared error in predicting each secant from the others."""
+        inverse = 1.0 / (values + ridge)
+        errors = (vectors * inverse) @ turned / (np.square(vectors) @ inverse)[:, None]
+        return float(np.square(errors).sum())
+
+    ridge = min(np.logspace(-8, 2, 21) * values.mean(), key=left_out)
+    return jacobian + ((vectors / (values + ridge)) @ turned).T @ (steps * expected)

@@ -1,0 +1,196 @@
+"""Format version 1 of a sampler's state and outcome: the stored names, and the attributes that they hold.
+
+The stored names never change. If an attribute is renamed, change its entry here from "name" to
+name="new_attribute". A new attribute needs an entry, and a default for the files that lack it.
+"""
+
+import functools
+from collections.abc import Callable
+from types import UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from postrisk_mpi.baseline.chain_sums import ChainSums
+from postrisk_mpi.baseline.mcmc import Baseline, BaselineState, Estimates
+from postrisk_mpi.smc import state as smc
+from postrisk_mpi.smc.genealogy import Genealogy
+from postrisk_mpi.smc.kernels import registry
+from postrisk_mpi.smc.kernels.base import Kernel, Tuning
+from postrisk_mpi.smc.particles import Chains, Particles
+from postrisk_mpi.smc.problem import Target
+from postrisk_mpi.smc.records import Evaluations, Outcome, Point, Record
+from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.smc.surrogates.emulator import Quadratic
+from postrisk_mpi.smc.surrogates.screen import ScreenFit
+from postrisk_mpi.store.checkpoint import Snapshot
+
+
+def _names(same: str = "", **renamed: str) -> dict[str, str]:
+    return {name: name for name in same.split()} | renamed
+
+
+# For each class, from the stored name to the attribute.
+NAMES: dict[type, dict[str, str]] = {
+    Record: _names(
+        "stage index exponent level log_evidence log_probability particles ess resampled acceptance "
+        "step_size moved ancestors forward quantity failed progress milestone seconds steps",
+        memory="autocorrelation",
+        score_memory="score_autocorrelation",
+    ),
+    Point: _names("level log_probability variance upper_bound shared_variance", freedom="dof"),
+    Evaluations: _names("forward quantity runs screen failures"),
+    Outcome: _names(
+        "finished hazards curve log_evidence evaluations history warnings hazard_level diagnostics"
+    ),
+    Target: _names("exponent score log_tie", fringe="soft_edge"),
+    Tuning: _names("steps acceptance"),
+    smc.Shape: _names("chains steps", kept="states_per_chain"),
+    smc.Step: _names(
+        "shape stage index levels_left ess resampled milestone ending", log_cap="log_weight_cap"
+    ),
+    smc.Work: _names("counts seconds"),
+    smc.Evidence: _names(log_evidence="log_value", evidence_error="error", evidence_unseen="shared_variance"),
+    smc.Tail: _names(
+        "log_probability curve reached upper_bound log_plateau",
+        unseen="shared_variance",
+        searched="plateau_chains",
+    ),
+    smc.Budget: _names("spent last_runs runs_per_step enough_steps", budget="total"),
+    smc.Pass: _names("weight goals ending outcome"),
+    smc.History: _names("counts warnings", number="pass_number", attempts="passes", history="records"),
+    Estimates: _names("scores curve r_hat"),
+    # The arrays of these classes; their other attributes are stored by the functions below.
+    Particles: _names("states predictions log_likelihood quantity"),
+    Chains: _names("ticks seconds totals"),
+    smc.Population: _names("log_weights", probes="start_values"),
+    smc.AliveDraws: _names("usable", origins="parents", draws="draw_counts", finds="found_parents"),
+    Genealogy: _names("founders variances", freedoms="dofs"),
+    Quadratic: _names("origin", quadratic="coefficients"),
+    ChainSums: _names("moments hits"),
+}
+_POSITION = ("stage", "index", "levels_left")  # the part of a step that is stored even when it is finished
+
+
+def write(value: Any, prefix: str = "") -> Any:
+    """A record as a dict with the stored names."""
+    if names := NAMES.get(type(value)):
+        return {prefix + name: write(getattr(value, attribute)) for name, attribute in names.items()}
+    return [write(item) for item in value] if isinstance(value, tuple) else value
+
+
+def read(kind: type, stored: dict[str, Any], prefix: str = "", **others: Any) -> Any:
+    """A record from its names among `stored`, and its `others` attributes."""
+    for name, attribute, convert in _converters(kind):
+        if prefix + name in stored:
+            value = stored[prefix + name]
+            others[attribute] = value if convert is None or value is None else convert(value)
+    return kind(**others)
+
+
+@functools.cache
+def _converters(kind: type) -> list[tuple[str, str, Callable[[Any], Any] | None]]:
+    def converter(hint: Any) -> Callable[[Any], Any] | None:
+        if get_origin(hint) in (Union, UnionType):  # with None
+            return converter(get_args(hint)[0])
+        if get_origin(hint) is tuple:
+            each = converter(get_args(hint)[0])
+            return tuple if each is None else lambda items: tuple(item and each(item) for item in items)
+        return functools.partial(read, hint) if hint in NAMES else None
+
+    hints = get_type_hints(kind)
+    return [(name, attribute, converter(hints[attribute])) for name, attribute in NAMES[kind].items()]
+
+
+def pack(sampler: Sampler | Baseline, state: smc.State | BaselineState) -> Snapshot:
+    """The arrays of the snapshot are those of the state, not copies."""
+    chains = state.chains if isinstance(state, BaselineState) else state.population.chains
+    rows = write(chains) | write(chains.particles) | (write(chains.last_admitted, "anchors.") or {})
+    learned = state.kernel.arrays | (write(state.screen.quadratic) or {})
+    if state.screen.calibration is not None:
+        learned["calibration"] = state.screen.calibration
+    shared = {f"learnt.{name}": array for name, array in learned.items()}
+    progress = write(state.history) | {"tuning": write(state.kernel.tuning), "underway": write(state.work)}
+    header: dict[str, Any] = {"progress": progress}
+
+    if isinstance(state, BaselineState):
+        assert isinstance(sampler, Baseline)
+        step = write(smc.Step(sampler.shape(state) if state.work else smc.Shape(0)))
+        progress |= write(state.estimates) | {"surveying": state.walked}
+        rows |= write(state.stored, "stored.") | write(state.sums, "sums.")
+    else:
+        step, tree = write(state.step), state.genealogy
+        progress |= write(state.evidence) | write(state.tail) | write(state.budget)
+        progress |= {name: step[name] for name in _POSITION} | {"ending": state.ending}
+        progress |= {"move": state.kernel.name, "target": write(state.target)}
+        progress |= {"log_working": state.log_working, "kept": state.particles.per_chain}
+        rows |= write(state.population)
+        shared |= write(tree, "family.") | {"family.sizes": np.array(list(map(len, tree.parents)), np.int64)}
+        shared |= {
+            "family.parents": np.concatenate(tree.parents),
+            "family.errors": np.concatenate(tree.errors),
+        }
+        header["reserves"] = ["survivors", "found"] if state.alive else []
+        if state.alive:
+            shared |= write(state.alive, "ledger.")
+            rows |= write(state.alive.survivors, "survivors.") | write(state.alive.found, "found.")
+    if state.work:
+        progress["underway"] |= {name: value for name, value in step.items() if name not in _POSITION}
+    return Snapshot(header, shared, rows)
+
+
+def unpack(sampler: Sampler | Baseline, snapshot: Snapshot) -> Any:
+    """The state from which `sampler` goes on. Collective."""
+    progress, shared = snapshot.header["progress"], snapshot.shared
+    rows = {name: np.require(array, requirements=["C", "W"]) for name, array in snapshot.rows.items()}
+    team, particles = sampler.team, read(Particles, rows)
+    bounds = team.bounds(len(particles))
+    admitted = read(Particles, rows, "anchors.") if "anchors.states" in rows else None
+    slots = np.arange(bounds[team.rank], bounds[team.rank + 1])
+    chains = read(Chains, rows, particles=particles, slots=slots, last_admitted=admitted)
+    history, work = read(smc.History, progress), progress["underway"] and read(smc.Work, progress["underway"])
+    kernel, screen = _kernel_and_screen(sampler, snapshot)
+    if isinstance(sampler, Baseline):
+        stored, sums = read(Particles, rows, "stored."), read(ChainSums, rows, "sums.")
+        estimates = read(Estimates, progress)
+        return BaselineState(
+            chains, stored, sums, kernel, work, progress["surveying"], screen, history, estimates
+        )
+
+    cuts = np.cumsum(shared["family.sizes"])[:-1]
+    parents, errors = (tuple(np.split(shared[name], cuts)) for name in ("family.parents", "family.errors"))
+    alive = None
+    if snapshot.header["reserves"]:
+        survivors, found = read(Particles, rows, "survivors."), read(Particles, rows, "found.")
+        alive = read(smc.AliveDraws, shared, "ledger.", survivors=survivors, found=found)
+    shape = smc.Shape(int(bounds[-1]), particles.per_chain)
+    state = smc.State(
+        population=read(smc.Population, rows, chains=chains),
+        target=read(Target, progress["target"]),
+        step=read(smc.Step, progress | (progress["underway"] or {}), shape=shape),
+        kernel=kernel,
+        genealogy=read(Genealogy, shared, "family.", parents=parents, errors=errors),
+        budget=read(smc.Budget, progress),
+        history=history,
+        work=work,
+        evidence=read(smc.Evidence, progress),
+        tail=read(smc.Tail, progress),
+        log_working=progress["log_working"],
+        screen=screen,
+        alive=alive,
+    )
+    return sampler.resume(state)
+
+
+def _kernel_and_screen(sampler: Sampler | Baseline, snapshot: Snapshot) -> tuple[Kernel, ScreenFit]:
+    """Their arrays are stored together."""
+    progress, problem, settings = snapshot.header["progress"], sampler.problem, sampler.settings
+    arrays = {
+        name.removeprefix("learnt."): array
+        for name, array in snapshot.shared.items()
+        if name.startswith("learnt.")
+    }
+    screen = ScreenFit(read(Quadratic, arrays) if "quadratic" in arrays else None, arrays.get("calibration"))
+    arrays = {name: array for name, array in arrays.items() if name not in (*NAMES[Quadratic], "calibration")}
+    name = progress.get("move") or registry.choose_for_mcmc(problem, settings).name
+    return registry.KERNELS[name](problem, settings, arrays, read(Tuning, progress["tuning"])), screen
