@@ -61,7 +61,7 @@ def multiply_add(vectors, count):
 
 def useful_multiply_adds(model):
     """Those of the elimination alone: no padding, exponentials, divisions or additions."""
-    plan = model._flow._brief
+    plan = model._flow._partial
     p, b = plan.fronts["pivots"], plan.fronts["border"]
     return 6 * len(plan.stars) + int(
         (p * b * (b - 1) / 2 + b * p * (p - 1) / 2 + p * (p - 1) * (p - 2) / 6).sum()

@@ -99,12 +99,16 @@ def within_a_level(folder):
     return False
 
 
+def check_out(revision, tree):
+    tree.mkdir(parents=True)
+    archive = subprocess.run(["git", "archive", revision], cwd=ROOT, check=True, capture_output=True)
+    subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
+
+
 def compare(revision, names, all_ranks, kept, scratch):
     tree, old = kept / "tree", kept / "runs"
     if not tree.exists():
-        tree.mkdir(parents=True)
-        archive = subprocess.run(["git", "archive", revision], cwd=ROOT, check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
+        check_out(revision, tree)
     if missing := [name for name in names if not (old / name).exists()]:
         launch(tree, 1, "record", missing, old)
     different = 0

@@ -1,5 +1,6 @@
 """The manual's links lead somewhere, and its commands and programs run."""
 
+import pkgutil
 import re
 import shlex
 import sys
@@ -70,3 +71,11 @@ def test_the_python_examples_run(tmp_path):
     done = finish(start(sys.executable, "-c", own_functions + small + analysis, cwd=site))
     assert done.returncode == 0, done.stderr
     assert 0 < float(done.stdout.split()[0]) < 1
+
+
+def test_the_functions_that_stand_for_the_papers_steps_exist():
+    section = PAGES["docs/architecture.md"].read_text().split("\n## ")[1]
+    names = re.findall(r"`(\w+(?:\.\w+)+)`", section)
+    assert len(names) > 30
+    for name in names:
+        pkgutil.resolve_name(f"postrisk_mpi.smc.{name}")

@@ -104,15 +104,10 @@ class Baseline:
     def start(self) -> BaselineState:
         self._note_unused_settings()
         chains = self._executor.blank_chains(self._count)
-        mine, stored = (
-            len(chains.slots),
-            max(min(self._samples, h.STORED_SAMPLES // self._count, self._most_states), 1),
-        )
-        sums, kernel = (
-            ChainSums.blank(mine, self.problem.prior.size),
-            registry.choose_for_mcmc(self.problem, self.settings),
-        )
-        return BaselineState(chains, chains.particles.like(mine, stored), sums, kernel, Work())
+        stored = max(min(self._samples, h.STORED_SAMPLES // self._count, self._most_states), 1)
+        sums = ChainSums.blank(len(chains.slots), self.problem.prior.size)
+        kernel = registry.choose_for_mcmc(self.problem, self.settings)
+        return BaselineState(chains, chains.particles.like(len(chains.slots), stored), sums, kernel, Work())
 
     def shape(self, state: BaselineState) -> Shape:
         """That of the stretch under way."""
@@ -125,26 +120,19 @@ class Baseline:
         self, state: BaselineState, pause: Callable[[], bool] = lambda: False
     ) -> tuple[BaselineState, Record | None]:
         stretch = self._stretches[len(state.history.records)]
-
-        def run(task: Task) -> bool:
-            state.work, done = self._executor.run(
-                task, state.chains, state.work or Work(), state.history.counts, pause
-            )
-            return done
-
         if state.work is None:
             self._begin(state, stretch)
-        walk = self._walk(state, stretch)
-        if not state.walked:
-            if not run(walk):
+        tasks = [self._walk(state, stretch)]
+        if self.problem.hazard is not None and stretch.first_sample is not None:
+            tasks.append(Quantities(self._executor.model(Target(1.0)), stretch.shape.states_per_chain))
+        for task in tasks[state.walked :]:
+            work = state.work or Work()
+            state.work, done = self._executor.run(task, state.chains, work, state.history.counts, pause)
+            if not done:
                 return state, None
-            state.chains.ticks[:], state.walked = 0, True
-        sampling = self.problem.hazard is not None and stretch.first_sample is not None
-        if sampling and not run(
-            Quantities(self._executor.model(Target(1.0)), stretch.shape.states_per_chain)
-        ):
-            return state, None
-        return state, self._conclude(state, stretch, walk.turns if isinstance(walk, Walk) else ())
+            if not state.walked:
+                state.chains.ticks[:], state.walked = 0, True
+        return state, self._conclude(state, stretch, tasks[0].turns if isinstance(tasks[0], Walk) else ())
 
     def _begin(self, state: BaselineState, stretch: _Stretch) -> None:
         old, target = state.chains.particles, Target(stretch.exponent)

@@ -25,7 +25,7 @@ _TIME_LIMIT = 20.0  # seconds for a program to say its version
 
 
 @dataclass
-class Findings:
+class Checks:
     leads: bool = True  # whether this rank is the one to print
     ok: bool = True
     lines: list[str] = field(default_factory=list)
@@ -38,9 +38,9 @@ class Findings:
         self.lines.append(f"{subject:10} {found}")
 
 
-def examine() -> Findings:
+def examine() -> Checks:
     """Collective. Executables are optional, so their absence is noted but is no problem."""
-    findings, scratch = Findings(), Scratch()
+    findings, scratch = Checks(), Scratch()
     findings.check(
         "postrisk", lambda: f"{__version__} on Python {platform.python_version()}, in {sys.prefix}"
     )
@@ -77,7 +77,7 @@ def _launcher(scratch: Scratch) -> str:
     beside = Path(sys.executable).with_name("mpiexec")
     if path is None:
         return f"{beside}, which is not on PATH" if beside.exists() else "no mpiexec on PATH"
-    said = _says([path, "--version"], scratch)
+    said = _output([path, "--version"], scratch)
     family = "Open MPI" if re.search("Open ?(MPI|RTE)", said) else "MPICH" if "HYDRA" in said else None
     other = {"Open MPI": "MPICH", "MPICH": "Open MPI", None: None}[family]
     if other and launch.library().startswith(other):
@@ -114,14 +114,14 @@ def _executable(name: str, scratch: Scratch) -> str:
     path = locate([name])
     if path is None:
         return "not found. If your model needs it, run `get-modflow :flopy` or set POSTRISK_BIN."
-    said = _says([path, "--version" if name in programs.MODFLOW6 else "absent.nam"], scratch)
+    said = _output([path, "--version" if name in programs.MODFLOW6 else "absent.nam"], scratch)
     if "error while loading shared libraries" in said:
         raise InputError(said.strip())
     version = re.search(r"(?:Version|Ver|mf6:) +(\d[\d.]*)", said)
     return f"{version[1]}, {path}" if version else str(path)
 
 
-def _says(argv: list[str | Path], scratch: Scratch) -> str:
+def _output(argv: list[str | Path], scratch: Scratch) -> str:
     try:
         return runner.run(argv, scratch.folder, _TIME_LIMIT).output
     except RunFailed as failure:  # a program without input may well complain, after it has given its name

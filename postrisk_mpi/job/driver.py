@@ -1,6 +1,6 @@
-"""The job from start to end: take the folder, load the case, run the repeats that are missing, publish.
+"""The job from start to end: lock the folder, load the case, run the repeats that are missing, publish.
 
-New, resumed and extended runs all go this one way. What is left to do is read from the folder.
+New, resumed and extended runs all take this path. What is left to do is read from the folder.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from postrisk_mpi.job.identify import fingerprint, identify
 from postrisk_mpi.job.journal import Journal, Watcher, logged_warnings
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.job.publish import Publisher
-from postrisk_mpi.job.repeat import Group, Task, Timekeeper
+from postrisk_mpi.job.repeat import Group, PauseTimer, Task
 from postrisk_mpi.parallel.barrier import ERROR_WAIT_SECONDS, SleepingBarrier, StopBroadcast
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
@@ -64,7 +64,7 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
         case.require_goal()
         journal, allowed = Journal(folder.log, watcher), partial(check_token, folder.lock, token)
         team.once(allowed)
-        identity, unchanged = team.once(lambda: _admit(source, case, options, journal, warnings))
+        identity, unchanged = team.once(lambda: _register(source, case, options, journal, warnings))
         if unchanged and (summary := team.once(lambda: _complete(folder))):
             if team.leads:
                 watcher.note(f"{folder.path} is complete already.")
@@ -73,10 +73,10 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
         return _Job(case, options, team, stop, journal, publisher).run()
 
 
-def _admit(
+def _register(
     source: Source, case: Case, options: Options, journal: Journal, warnings: list[str]
 ) -> tuple[Identity, bool]:
-    """Make the folder this run's, unless it is another's. Also say whether it asks for just what it did."""
+    """Write run.json, unless the folder holds another run. Also say whether the request is unchanged."""
     folder = Folder(options.out)
     earlier = read_identity(folder) if folder.identity.exists() else None
     identity = identify(
@@ -133,7 +133,7 @@ class _Job:
                 f"on {counted(team.size, 'rank')}{together}"
             )
         with self._failure_recorded():
-            finished = self._work(tasks, groups)
+            finished = self._run_groups(tasks, groups)
             summary = publisher.finish(team) if finished else team.once(lambda: publisher.hurried("stopped"))
         reason = next(filter(None, team.collect(self.stop.signal)), "the wall time")
         if team.leads and finished:
@@ -164,34 +164,34 @@ class _Job:
             self.team.size, repeats, guess.chains, 8.0 * guess.particles * self.case.prior.size
         )
 
-    def _work(self, tasks: list[Task], groups: int) -> bool:
+    def _run_groups(self, tasks: list[Task], groups: int) -> bool:
         """Return whether all groups finished. One that stops or fails has the others stop at a checkpoint."""
         team = self.team
         members = [group_of(rank, team.size, groups) for rank in range(team.size)]
         group = team.split(members[team.rank])
         broadcast = StopBroadcast(team, [members.index(number) for number in range(groups)])
         everyone, own_group = SleepingBarrier(team), SleepingBarrier(group)
-        timekeeper = Timekeeper(self.stop, broadcast if group.leads else None, self.options.checkpoint_every)
+        timer = PauseTimer(self.stop, broadcast if group.leads else None, self.options.checkpoint_every)
         idle = self.publisher.refresh if team.leads else lambda: None
-        worker = Group(self.case, self.options, group, timekeeper, self.journal, self.publisher.allowed, idle)
+        mine = Group(self.case, self.options, group, timer, self.journal, self.publisher.allowed, idle)
         finished, failure = False, None
         try:
-            finished = worker.work(tasks[members[team.rank] :: groups])
+            finished = mine.run(tasks[members[team.rank] :: groups])
         except Exception as error:
             if not own_group.wait(ERROR_WAIT_SECONDS):
-                # The others are deep in the sampler, so only an abort ends them.
+                # The others are waiting in a collective, so only an abort ends them.
                 self.journal.log(f"failed on rank {team.rank}: {error}")
                 raise
             failure = error
 
-        def pass_on() -> None:
+        def forward_stop() -> None:
             if group.leads and (not finished or self.stop.signal is not None):
                 broadcast.send()
             if team.leads:
                 broadcast.received()
 
-        pass_on()
-        everyone.wait(meanwhile=pass_on)
+        forward_stop()
+        everyone.wait(meanwhile=forward_stop)
         for communicator in (broadcast, everyone, own_group):
             communicator.close()
         group.comm.Free()

@@ -6,7 +6,7 @@ But a smaller group holds more particles on each rank, and the repeats must come
 
 import math
 
-ROOMY_BYTES = 200e6  # of particles on one rank; no group is made so small that its ranks hold more
+MOST_BYTES = 200e6  # of particles on one rank; no group is made so small that its ranks hold more
 
 
 def count_groups(ranks: int, repeats: int, chains: int, particle_bytes: float) -> int:
@@ -16,7 +16,7 @@ def count_groups(ranks: int, repeats: int, chains: int, particle_bytes: float) -
         return math.ceil(repeats / groups) * math.ceil(chains / (ranks // groups))
 
     def fits(groups: int) -> bool:
-        return groups == 1 or particle_bytes / (ranks // groups) <= ROOMY_BYTES or ranks // groups >= chains
+        return groups == 1 or particle_bytes / (ranks // groups) <= MOST_BYTES or ranks // groups >= chains
 
     return min(filter(fits, range(max(1, min(ranks, repeats)), 0, -1)), key=turns)
 

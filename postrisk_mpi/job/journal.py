@@ -1,4 +1,4 @@
-"""What a job says while it works: all of it goes to the run's log, and to whoever watches."""
+"""A job's progress messages, which go to the run's log and to a watcher such as the terminal."""
 
 import contextlib
 import logging
@@ -14,7 +14,7 @@ class Watcher:
     """Is told of a job's progress, on the first rank of each group. This one does nothing with it."""
 
     def step(self, repeat: int, record: Record, done: float) -> None:
-        """`done` is a guess at the share of this group's work that is behind it."""
+        """`done` is a guess at the share of this group's work that is done."""
 
     def note(self, text: str) -> None: ...
 

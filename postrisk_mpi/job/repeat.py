@@ -1,6 +1,6 @@
-"""One group of ranks takes its repeats from wherever they stand to their end, or to a request to stop.
+"""Run the repeats of one group of ranks, from their checkpoints to their end or a request to stop.
 
-Each rank has its own clock and hears its own signals. Between two steps they agree on what is due.
+Each rank has its own clock and signals. Between steps the ranks agree whether to stop or to checkpoint.
 """
 
 import time
@@ -32,8 +32,8 @@ class Task:
     place: int  # among the run's repeats, from 1
 
 
-class Timekeeper:
-    """Says, without talking, whether this rank wants to stop or to take a checkpoint."""
+class PauseTimer:
+    """Says whether this rank wants to stop or to take a checkpoint, without any collective."""
 
     def __init__(self, stop: StopRequest, broadcast: StopBroadcast | None, every: float) -> None:
         self._stop, self._broadcast, self._every = stop, broadcast, every
@@ -68,64 +68,64 @@ class Timekeeper:
 class Group:
     case: Case
     options: Options
-    team: Team  # the group
-    timekeeper: Timekeeper
+    team: Team
+    timer: PauseTimer
     journal: Journal
     allowed: Callable[[], None]  # raises if the folder is no longer this job's
     idle: Callable[[], None]  # called now and then on the group's first rank
 
-    def work(self, tasks: list[Task]) -> bool:
+    def run(self, tasks: list[Task]) -> bool:
         """Return whether all were finished. Collective."""
         return all(_Repeat(self, task).advance(done, len(tasks)) for done, task in enumerate(tasks))
 
 
 class _Repeat:
-    def __init__(self, worker: Group, task: Task) -> None:
-        self.worker, self.team, self.files, self.place = worker, worker.team, task.files, task.place
-        case, method = worker.case, Baseline if worker.options.method == "mcmc" else Sampler
+    def __init__(self, group: Group, task: Task) -> None:
+        self.group, self.team, self.files, self.place = group, group.team, task.files, task.place
+        case, method = group.case, Baseline if group.options.method == "mcmc" else Sampler
         self.sampler: Any = method(case.problem, case.settings, self.team, case.seed, self.files.number - 1)
-        resumed = self.files.resume(self.team, worker.journal.warn)
+        resumed = self.files.resume(self.team, group.journal.warn)
         self.state = v1.unpack(self.sampler, resumed.snapshot) if resumed else self.sampler.start()
         self.sequence = resumed.sequence if resumed else 0
-        self.shown = time.monotonic()
+        self.outcome_written = time.monotonic()
         if resumed and self.team.leads:
-            worker.journal.note(f"repeat {self.files.number} resumes from {resumed.path.name}")
+            group.journal.note(f"repeat {self.files.number} resumes from {resumed.path.name}")
 
     def advance(self, done: int, total: int) -> bool:
-        worker, timekeeper = self.worker, self.worker.timekeeper
+        group, timer = self.group, self.group.timer
         while not self.sampler.finished(self.state):
-            wishes = [timekeeper.stopping(), timekeeper.due(), time.monotonic() - self.shown > _STATUS_EVERY]
-            stopping, due, stale = self.team.largest(wishes)
+            flags = [timer.stopping(), timer.due(), time.monotonic() - self.outcome_written > _STATUS_EVERY]
+            stopping, due, stale = self.team.largest(flags)
             if stopping or due:
                 self._save("latest")
             if stopping or due or stale:
-                self._show()
+                self._write_outcome()
             if stopping:
                 return False
             if stale:
-                self.team.once(worker.idle)
-            self.state, record = self.sampler.step(self.state, timekeeper.pause)
+                self.team.once(group.idle)
+            self.state, record = self.sampler.step(self.state, timer.pause)
             if record is not None:
                 if self.team.leads:
-                    worker.journal.step(self.files.number, record, (done + record.progress) / total)
-                self._keep(record)
-        self._show()
+                    group.journal.step(self.files.number, record, (done + record.progress) / total)
+                self._store_milestone(record)
+        self._write_outcome()
         if self.team.leads:
             self.files.discard("latest", "previous")
-        self.team.once(worker.idle)
+        self.team.once(group.idle)
         return True
 
     def _save(self, kind: Kind, level: float | None = None) -> None:
         began = time.monotonic()
         self.sequence += 1
         self.files.save(
-            kind, v1.pack(self.sampler, self.state), self.sequence, self.team, level, self.worker.allowed
+            kind, v1.pack(self.sampler, self.state), self.sequence, self.team, level, self.group.allowed
         )
-        self.worker.timekeeper.saved(time.monotonic() - began)
+        self.group.timer.saved(time.monotonic() - began)
         if kind == "latest" and self.team.leads:
-            self.worker.journal.log(f"repeat {self.files.number}: checkpoint written")
+            self.group.journal.log(f"repeat {self.files.number}: checkpoint written")
 
-    def _keep(self, record: Record) -> None:
+    def _store_milestone(self, record: Record) -> None:
         """Store a milestone, unless the repeats before this one have used up the room for it."""
         if record.milestone is None:
             return
@@ -133,16 +133,16 @@ class _Repeat:
         if record.milestone == "hazard" and has_room(self.place, size):
             self._save("hazard", record.level)
         if record.milestone == "posterior" and (
-            has_room(self.place, size) or size <= self.worker.options.keep_bytes
+            has_room(self.place, size) or size <= self.group.options.keep_bytes
         ):
             self._save("posterior")
 
-    def _show(self) -> None:
+    def _write_outcome(self) -> None:
         outcome = self.sampler.outcome(self.state)
 
         def write() -> None:
-            self.worker.allowed()
+            self.group.allowed()
             self.files.write_outcome(outcome)
 
         self.team.once(write)
-        self.shown = time.monotonic()
+        self.outcome_written = time.monotonic()

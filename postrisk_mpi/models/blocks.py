@@ -13,7 +13,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 
 REFERENCE = 32
-_WORTH = 64  # a larger block is probed after this many times its rows have been served
+_PROBE_AFTER = 64  # a larger block is probed after this many times its rows have been served
 
 
 class Blocks:
@@ -23,11 +23,11 @@ class Blocks:
         self._function, self._probe = function, probe
         self._expected = function(probe)
         self._served = 0
-        self.steady = all(self._agrees(REFERENCE, shift) for shift in (1, 7, 13, 22))
+        self.position_free = all(self._agrees(REFERENCE, shift) for shift in (1, 7, 13, 22))
         # Results that are mostly alike, such as zeros or failures, would agree by accident.
         varied = len(np.unique(np.nan_to_num(self._expected), axis=0)) > REFERENCE // 2
         self._allowed = {REFERENCE: True}
-        self._open = varied
+        self._can_probe = varied
 
     def __call__(self, parameters: Floats) -> Floats:
         values = np.empty((len(parameters), *self._expected.shape[1:]))
@@ -44,7 +44,7 @@ class Blocks:
 
     def _size(self, rows: int) -> int:
         """The largest allowed block that `rows` fill, or else the smallest that holds them."""
-        if not self.steady:
+        if not self.position_free:
             return 1
         size = 1 << rows.bit_length() - 1
         if size >= REFERENCE:
@@ -58,7 +58,7 @@ class Blocks:
 
     def _allows(self, size: int) -> bool:
         if size not in self._allowed:
-            if not self._open or (size > REFERENCE and self._served < _WORTH * size):
+            if not self._can_probe or (size > REFERENCE and self._served < _PROBE_AFTER * size):
                 return False
             shifts = range(0, REFERENCE, size) if size < REFERENCE else (0, 11)
             self._allowed[size] = all(self._agrees(size, shift) for shift in shifts)

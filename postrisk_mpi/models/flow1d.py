@@ -61,7 +61,7 @@ class Flow1d:
         return Runs(heads, (_OUT_OF_RANGE,) * failed, jacobian if adjoint else None)
 
     def _resistivities(self, parameters: Floats) -> Floats:
-        """1 / K. NumPy's exponential fills the vector lanes, which Numba's does not."""
+        """1 / K. NumPy's exponential is vectorised, and Numba's is not."""
         if parameters.shape[1:] != self._mean.shape:
             raise ValueError(f"expected sets of {self.grid.size} cells, got the shape {parameters.shape}")
         values = np.negative(parameters, dtype=np.float64, order="C")

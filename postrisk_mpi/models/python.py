@@ -30,7 +30,7 @@ PROBE_SETS = REFERENCE
 
 _BATCH_SECONDS = 0.2
 _BATCH_NUMBERS = 1 << 22
-_NOT_THEIRS = (
+_LIBRARY_PATHS = (
     str(Path(__file__).parent.parent),
     *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
     "<",
@@ -68,8 +68,8 @@ class PythonModel:
     @property
     def batch(self) -> int:
         """Follows the measured speed, so that a job can stop soon after it is asked to."""
-        paces = [caller.pace for caller in self._callers]
-        return min(filter(None, paces), default=REFERENCE if any(c.vectorized for c in self._callers) else 1)
+        sizes = [caller.batch for caller in self._callers]
+        return min(filter(None, sizes), default=REFERENCE if any(c.vectorized for c in self._callers) else 1)
 
     def forward(self, parameters: Floats) -> Runs:
         return self._forward(parameters) if self._forward else Runs(np.empty((len(parameters), 0)))
@@ -101,12 +101,14 @@ class _Caller:
         self.place = f"{code.co_filename}, line {code.co_firstlineno}: " if code else ""
         self.name, self.function, self.shape, self.grid, self.probe = name, function, shape, grid, probe
         self.vectorized = probe is not None
-        self.pace = 0  # the sets that fit in a batch; 0 until measured
+        self.batch = 0  # the sets that fit in a batch; 0 until measured
         self.blocks: Blocks | None = None
         self.causes: dict[bytes, str] = {}  # by parameter set, for the batch in hand
-        self.late = f"{self.place}{name}() passed the time limit of {time_limit or 0:g} s"
+        self.timeout_text = f"{self.place}{name}() passed the time limit of {time_limit or 0:g} s"
         remedy = "and could not be interrupted. Find out why it hangs, or raise model.time_limit."
-        self.deadline = Deadline(time_limit, f"postrisk: {self.late} {remedy}") if time_limit else None
+        self.deadline = (
+            Deadline(time_limit, f"postrisk: {self.timeout_text} {remedy}") if time_limit else None
+        )
 
     def __call__(self, parameters: Floats) -> Runs:
         if self.probe is not None and self.blocks is None:
@@ -115,8 +117,8 @@ class _Caller:
         start = time.perf_counter()
         values = self.blocks(parameters) if self.blocks else self._each(parameters)
         fitting = _BATCH_SECONDS * len(parameters) / (time.perf_counter() - start + 1e-9)
-        least = REFERENCE if self.blocks and self.blocks.steady else 1
-        self.pace = max(least, int(min(fitting, _BATCH_NUMBERS / parameters.shape[1])))
+        least = REFERENCE if self.blocks and self.blocks.position_free else 1
+        self.batch = max(least, int(min(fitting, _BATCH_NUMBERS / parameters.shape[1])))
         good = np.isfinite(values) if self.shape else ~np.isnan(values)
         if good.all():
             return Runs(values)
@@ -147,7 +149,7 @@ class _Caller:
             return self._checked(self._invoke(block), len(block))
         except Expired:
             raise RunError(
-                f"{self.late} on {len(block)} sets. Find out why it hangs, or raise model.time_limit."
+                f"{self.timeout_text} on {len(block)} sets. Find out why it hangs, or raise model.time_limit."
             ) from None
         except RunFailed as failure:
             if (block == block[0]).all():
@@ -164,13 +166,9 @@ class _Caller:
     def _invoke(self, parameters: Floats) -> Any:
         arguments: tuple[Floats, ...] = (parameters.copy(),)
         if self.grid is not None:
-            field, scalars = (
-                parameters[..., : self.grid.size].copy(),
-                parameters[..., self.grid.size :].copy(),
-            )
-            arguments = (field.reshape(*field.shape[:-1], *self.grid.shape), scalars)[
-                : 1 + bool(scalars.size)
-            ]
+            field, scalars = parameters[..., : self.grid.size].copy(), parameters[..., self.grid.size :]
+            field = field.reshape(*field.shape[:-1], *self.grid.shape)
+            arguments = (field, scalars.copy()) if scalars.size else (field,)
         try:
             return (
                 self.deadline.call(self.function, *arguments) if self.deadline else self.function(*arguments)
@@ -218,10 +216,10 @@ class _Caller:
 def describe(error: BaseException, place: str = "") -> str:
     """An exception in a user's code: their deepest file and line, and the calls that led there."""
     frames = traceback.extract_tb(error.__traceback__)
-    theirs = [frame for frame in frames if not frame.filename.startswith(_NOT_THEIRS)]
+    user_frames = [frame for frame in frames if not frame.filename.startswith(_LIBRARY_PATHS)]
     if isinstance(error, SyntaxError) and error.filename:
         return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"
-    if theirs:
-        place = f"{theirs[-1].filename}, line {theirs[-1].lineno}: "
-    calls = "".join(traceback.format_list(theirs[-8:])).rstrip()
+    if user_frames:
+        place = f"{user_frames[-1].filename}, line {user_frames[-1].lineno}: "
+    calls = "".join(traceback.format_list(user_frames[-8:])).rstrip()
     return f"{place}{type(error).__name__}: {error}\n{calls}".rstrip()

@@ -1,4 +1,4 @@
-"""The one way in which executables are run.
+"""Run an executable. All models that need one use this.
 
 A program gets an argument list and no shell, /dev/null as input, an absolute time limit, no core dumps, a
 session of its own and an environment without the MPI launcher's variables. Nothing that it starts outlives
@@ -129,8 +129,8 @@ def _wait(replies: int, time_limit: float, until: Callable[[], bool] | None) -> 
     poller.register(replies, select.POLLIN)
     start, elapsed = time.monotonic(), 0.0
     while elapsed < time_limit:
-        nap = min(0.005 + elapsed / 20, 1.0) if until else 3600.0
-        if poller.poll(math.ceil(1000 * min(nap, time_limit - elapsed))):
+        interval = min(0.005 + elapsed / 20, 1.0) if until else 3600.0
+        if poller.poll(math.ceil(1000 * min(interval, time_limit - elapsed))):
             return None
         if until and until():
             return "enough"

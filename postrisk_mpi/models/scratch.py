@@ -70,7 +70,7 @@ class Scratch:
                 values[index] = self.attempt(lambda row=row: run(row))  # type: ignore[misc]
             except RunFailed as failure:
                 causes.append(failure.cause)
-                self._keep(failure, row)
+                self._keep_failed(failure, row)
         return Runs(values, tuple(causes))
 
     def attempt(self, work: Callable[[], T]) -> T:
@@ -81,7 +81,7 @@ class Scratch:
                     return work()
             return work()
         except RunFailed:
-            self._probe()
+            self._probe_quota()
             raise
         except OSError as error:
             if error.errno in NO_SPACE:
@@ -94,7 +94,7 @@ class Scratch:
         self._remove()
         self._folder = None
 
-    def _probe(self) -> None:
+    def _probe_quota(self) -> None:
         """Only a write shows that a quota is used up."""
         try:
             with tempfile.TemporaryFile(dir=self.folder) as file:
@@ -103,8 +103,8 @@ class Scratch:
             if error.errno in NO_SPACE:
                 raise disk_full(self.folder) from None
 
-    def _keep(self, failure: RunFailed, parameters: Floats) -> None:
-        """Ranks compete for the numbered places by making the folder. Keeping is a help, so it may fail."""
+    def _keep_failed(self, failure: RunFailed, parameters: Floats) -> None:
+        """Copy a failed run to the first free numbered folder. That is only a help, so errors are ignored."""
         if self.failed_folder is None:
             return
         with contextlib.suppress(OSError):
@@ -124,7 +124,7 @@ class Scratch:
 
 
 def _claim(root: Path) -> tuple[Path, int]:
-    """Make a locked folder. It gets a name that others may sweep away only once it is locked."""
+    """Make a locked folder. Only once it is locked does it get a name that others may remove."""
     root.mkdir(parents=True, exist_ok=True)
     prefix = f"postrisk-{socket.gethostname()}-{os.getuid()}."  # locks may not reach other hosts
     for old in root.glob(f"{prefix}*.locked"):

@@ -1,4 +1,4 @@
-"""Deal rows out to ranks so that the slowest rank finishes as early as it can.
+"""Split rows among ranks so that the slowest rank finishes as early as it can.
 
 Rows stay in order, so a rank's share is one block of every stored array. Who owns a row never changes its
 result, so the costs may be measured times.
@@ -19,7 +19,7 @@ def even(rows: int, ranks: int) -> Ints:
 
 
 def by_cost(costs: Floats, ranks: int) -> Ints:
-    """Like `even`, but with the least possible cost on the dearest rank, found by bisection."""
+    """Like `even`, but with the least possible cost on the slowest rank, found by bisection."""
     rows = len(costs)
     if ranks == 1 or rows <= ranks or not costs.sum() > 0.0:
         return even(rows, ranks)

@@ -21,7 +21,7 @@ def blocks(rows: int, row_bytes: int, block_bytes: int = BLOCK_BYTES) -> Iterato
 def send_to_root(team: Team, rows: NDArray[Any], sink: Callable[[int, NDArray[Any]], None]) -> None:
     """Call `sink(first row, block)` on rank 0 for all ranks' rows, in order. Collective.
 
-    Rank 0 holds one block of another rank's rows at a time. `sink` must not raise: the others would wait.
+    Rank 0 holds one block of another rank's rows at a time. `sink` must not raise, or the others hang.
     """
     bounds = team.bounds(len(rows))
     row_bytes = rows.itemsize * int(np.prod(rows.shape[1:], dtype=np.int64))

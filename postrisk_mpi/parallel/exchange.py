@@ -19,14 +19,14 @@ class Exchange:
         self._team = team
         total = int(old_bounds[-1])
         receivers = np.repeat(np.arange(team.size), np.diff(new_bounds))
-        parcels, parcel_of = np.unique(receivers * total + sources, return_inverse=True)
-        receiver, source = np.divmod(parcels, total)
+        pairs, pair_of = np.unique(receivers * total + sources, return_inverse=True)
+        receiver, source = np.divmod(pairs, total)
         sender = np.searchsorted(old_bounds, source, side="right") - 1
         outgoing, incoming = sender == team.rank, receiver == team.rank
         self._send_rows = source[outgoing] - old_bounds[team.rank]
         self._send_counts = np.bincount(receiver[outgoing], minlength=team.size)
         self._receive_counts = np.bincount(sender[incoming], minlength=team.size)
-        mine = parcel_of[new_bounds[team.rank] : new_bounds[team.rank + 1]]
+        mine = pair_of[new_bounds[team.rank] : new_bounds[team.rank + 1]]
         self._copies = mine - np.count_nonzero(receiver < team.rank)
         self._busiest = max(np.bincount(sender).max(initial=1), np.diff(new_bounds).max())
 
@@ -40,11 +40,11 @@ class Exchange:
             old, new = old[:, None], new[:, None]
         width = max(1, _BUFFER_NUMBERS // self._busiest)
         for first in range(0, old.shape[1], width):
-            arrived = parcels = np.ascontiguousarray(old[self._send_rows, first : first + width])
+            arrived = outgoing = np.ascontiguousarray(old[self._send_rows, first : first + width])
             if self._team.size > 1:
-                columns = parcels.shape[1]
+                columns = outgoing.shape[1]
                 arrived = np.empty((self._receive_counts.sum(), columns))
                 self._team.comm.Alltoallv(
-                    (parcels, self._send_counts * columns), (arrived, self._receive_counts * columns)
+                    (outgoing, self._send_counts * columns), (arrived, self._receive_counts * columns)
                 )
             new[:, first : first + width] = arrived[self._copies]

@@ -1,4 +1,4 @@
-"""What must be right at the start and the end of an MPI process, or the job hangs or goes wrong in silence.
+"""Start and end an MPI process so that a wrong launcher or an error on one rank cannot hang the job.
 
 Importing this module does not start MPI, so that `prepare` can run first.
 """
@@ -136,7 +136,7 @@ def fail(message: str, status: int) -> NoReturn:
 
 
 def _all_fail() -> bool:
-    """Wait for every rank to get here. A rank that a lower one has greeted gives that one time to abort."""
+    """Wait for every rank to get here. A rank that hears from a lower one gives that one time to abort."""
     arrived = _errors.Ibarrier()
 
     def wait(seconds: float) -> bool:

@@ -35,7 +35,7 @@ class Team:
         return Team(self.comm.Split(group, self.rank))
 
     def share(self, total: int) -> slice:
-        """This rank's rows when `total` rows are dealt out evenly, in order. Needs no communication."""
+        """This rank's rows when `total` rows are split evenly, in order. Needs no communication."""
         return slice(total * self.rank // self.size, total * (self.rank + 1) // self.size)
 
     def bounds(self, rows: int) -> Ints:

@@ -1,1 +1,1 @@
-"""What is believed about the parameters before the data are seen."""
+"""Prior distributions of the parameters: random fields and independent scalars."""

@@ -47,3 +47,16 @@ class Prior(Protocol):
 
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the standard deviation of each parameter."""
+
+
+class WhitePrior:
+    """The part of a prior that follows from a state of independent standard normals."""
+
+    white = True
+    size: int
+
+    def draw(self, streams: Streams) -> Floats:
+        return streams.normal(self.size)
+
+    def covariance_times(self, vectors: Floats) -> Floats:
+        return vectors.copy()

@@ -22,7 +22,7 @@ from postrisk_mpi.arrays import Floats
 Kind = Literal["exponential", "gaussian", "matern", "spherical"]
 
 JITTER = 1e-8  # share of the variance added as a nugget, so that rounding cannot stop a factorisation
-_NOTHING = 1e-14  # a correlation that counts as zero
+_NEGLIGIBLE = 1e-14  # a correlation that counts as zero
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Covariance:
     def reach(self) -> float:
         """The scaled distance beyond which nothing is correlated."""
         distances = np.asarray(1.02 ** np.arange(400), np.float64)
-        return float(distances[np.argmax(self.correlation(distances) < _NOTHING)])
+        return float(distances[np.argmax(self.correlation(distances) < _NEGLIGIBLE)])
 
     def matrix(self, points: Sequence[Floats]) -> Floats:
         """The covariance matrix of distinct points, given as one array of coordinates an axis."""

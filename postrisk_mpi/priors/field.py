@@ -92,7 +92,7 @@ def _choose(field: Field, white: bool) -> GridField | ModalField:
     free = _cheap_method(field)
     if free is None and _dense_fits(field):
         return _dense(field)
-    return GridField(field, free or _dear_method(field))
+    return GridField(field, free or _costly_method(field))
 
 
 def _dense_fits(field: Field) -> bool:
@@ -109,7 +109,7 @@ def _cheap_method(field: Field) -> Gaussian | None:
     return exact or mixed(field.covariance, field.grid)
 
 
-def _dear_method(field: Field) -> Gaussian:
+def _costly_method(field: Field) -> Gaussian:
     found = embedded(field.covariance, field.grid) or snapped(field.covariance, field.grid, field.tolerance)
     if found is None:
         raise InputError(
@@ -133,7 +133,7 @@ def _truncated(field: Field, count: int) -> ModalField:
     free = _cheap_method(field) if cells > max(_EIGEN, 20 * count) else None
     if free is None and _dense_fits(field):
         return _dense(field)
-    whole = GridField(field, free or _dear_method(field))
+    whole = GridField(field, free or _costly_method(field))
     active = np.zeros(whole.size)
     active[field.active] = 1.0
     return ModalField(field.grid, whole.mean, lanczos_modes(whole, active, count))

@@ -1,7 +1,7 @@
 """Independent parameters: each is a function of one standard normal.
 
 A parameter with the distribution function F is F⁻¹(Φ(z)). Above the median that is computed from the
-survival functions, as S⁻¹(Φ(-z)), since Φ(z) rounds to 1 at z = 8.3 and rare events live out there.
+survival functions, as S⁻¹(Φ(-z)), since Φ(z) rounds to 1 at z = 8.3 and rare events lie that far out.
 """
 
 import math
@@ -15,23 +15,12 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.grid import Grid
-from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.priors.base import WhitePrior
 
 _STOPS = (2.0, 4.0, 5.0, 6.0, 7.0, 8.0, 10.0, 14.0, 20.0, 28.0, 37.5)  # Φ(-z) underflows beyond the last
 
 
-class _White:
-    white = True
-    size: int
-
-    def draw(self, streams: Streams) -> Floats:
-        return streams.normal(self.size)
-
-    def covariance_times(self, vectors: Floats) -> Floats:
-        return vectors.copy()
-
-
-class Normals(_White):
+class Normals(WhitePrior):
     """Independent normal parameters named x1, x2 and so on; or the cells of `grid`, if one is given."""
 
     differentiable = True
@@ -55,7 +44,7 @@ class Normals(_White):
         return self._mean.copy(), self._std.copy()
 
 
-class Scalars(_White):
+class Scalars(WhitePrior):
     """Named parameters, each with a frozen distribution of `scipy.stats`."""
 
     grid = None

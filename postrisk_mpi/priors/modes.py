@@ -13,6 +13,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.priors.base import WhitePrior
 from postrisk_mpi.priors.products import Matrix
 from postrisk_mpi.priors.stationary import Gaussian
 
@@ -20,22 +21,15 @@ _SPARE = 6  # modes computed beyond those wanted, in case the last one's eigenva
 _REPEATED = 1e-9  # a gap between eigenvalues, relative to the largest, that counts as none
 
 
-class ModalField:
+class ModalField(WhitePrior):
     """A prior whose state holds the weights of `modes`, (modes, cells)."""
 
-    white = True
     differentiable = True
     names: tuple[str, ...] = ()
 
     def __init__(self, grid: Grid, mean: Floats, modes: Floats) -> None:
         self.grid, self.size = grid, len(modes)
         self._mean, self._modes = mean, Matrix(modes)
-
-    def draw(self, streams: Streams) -> Floats:
-        return streams.normal(self.size)
-
-    def covariance_times(self, vectors: Floats) -> Floats:
-        return vectors.copy()
 
     def parameters(self, states: Floats) -> Floats:
         out = np.empty((len(states), len(self._mean)))

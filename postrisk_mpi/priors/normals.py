@@ -1,4 +1,4 @@
-"""The numbers of `Streams.normal`, equal up to rounding, in a loop that fills the vector lanes.
+"""The numbers of `Streams.normal`, equal up to rounding, in a loop that the compiler vectorises.
 
 A field takes thousands of normals, and calls to the library's logarithm and sine would keep the loop scalar.
 Here Box and Muller's transform uses series that are exact to double precision on a reduced argument.

@@ -1,4 +1,4 @@
-"""Ways to lay a grid into a periodic lattice, cheapest first.
+"""Ways to embed a grid in a periodic lattice, cheapest first.
 
 The covariance matrix of a periodic lattice is circulant, but it is a covariance only if the period is long
 enough (Dietrich and Newsam 1997). Three things shorten the period that is needed:
@@ -6,7 +6,7 @@ enough (Dietrich and Newsam 1997). Three things shorten the period that is neede
 - One axis, `across`, can be left out and handled by small exact factors. Its spacing may then be anything.
 - Lags longer than the grid are never used, so the correlation may be flattened there, which suits lengths
   as long as the grid (the cut-off embedding of Gneiting and others, 2006).
-- Where the correlation dies out within the grid, the period need only exceed the grid by that reach.
+- Where the correlation vanishes within the grid, the period need only exceed the grid by that reach.
 
 An unevenly spaced axis is picked from a finer lattice: exactly if its centres lie on one, or else snapped.
 """
@@ -117,7 +117,7 @@ def _plans(
         for lattice, unit in zip(embedded, units, strict=True):
             # An oblique covariance differs at opposite lags, so they may not share a node.
             least = min(2 * lattice.span + covariance.oblique, lattice.span + covariance.reach * unit + 1)
-            found.append(_smooth(max(least, 2.0 * radius * unit)) if lattice.span else 1)
+            found.append(_fast_length(max(least, 2.0 * radius * unit)) if lattice.span else 1)
         return tuple(found)
 
     radii = [0.0, *(covariance.reach / 1.4**power for power in range(12))]
@@ -133,7 +133,7 @@ def _plans(
             yield Plan(across, depth, embedded, periods(radius), (diameter, radius))
 
 
-def _smooth(least: float) -> int:
+def _fast_length(least: float) -> int:
     """The first even number from `least` on with no prime factor above 5, which transforms fast."""
     odd = (3**threes * 5**fives for threes in range(6) for fives in range(5))
     return min(part << max(1, math.ceil(math.log2(least / part))) for part in odd)

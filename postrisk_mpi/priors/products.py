@@ -9,7 +9,7 @@ _ROWS = 16  # taken together, so that a large matrix is read from memory once fo
 
 
 class Matrix:
-    """The right-hand factor of many products. The zeros that open its rows cost nothing."""
+    """The right-hand factor of many products. Leading zeros in its rows are skipped."""
 
     def __init__(self, values: Floats) -> None:
         self.values = np.ascontiguousarray(values, dtype=np.float64)

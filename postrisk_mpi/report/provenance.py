@@ -28,21 +28,7 @@ def section(study: Study) -> Section:
         ("software", study.setting.versions),
     ]  # fmt: skip
     keys = [(key, _value(value)) for key, value in study.keys.items() if key != "seed"]
-    return Section(
-        "What was run",
-        [
-            Table(
-                (),
-                [
-                    (name, value if isinstance(value, str) else words.number(value))
-                    for name, value in facts
-                    if value is not None
-                ],
-            ),
-            Table(
-                (),
-                keys,
-                f"The keys of {study.setting.case_name} as they were run, with any changes by --set.",
-            ),
-        ],
-    )
+    known = ((name, value) for name, value in facts if value is not None)
+    rows = [(name, value if isinstance(value, str) else words.number(value)) for name, value in known]
+    caption = f"The keys of {study.setting.case_name} as they were run, with any changes by --set."
+    return Section("What was run", [Table((), rows), Table((), keys, caption)])

@@ -59,6 +59,11 @@ def _histogram(study: Study, place: int, samples: Mapping[str, Floats]) -> Panel
     return canvas.finish(axes, f"parameter-{place + 1}")
 
 
+def _spreads(moments: Sequence[float]) -> list[str]:
+    pairs = np.reshape(moments, (-1, 2))
+    return [f"{words.within(mean, std)} ± {words.number(std, 2)}" for mean, std in pairs]
+
+
 def section(study: Study) -> Section | None:
     setting, beliefs = study.setting, study.beliefs
     if not (names := setting.names):
@@ -77,16 +82,7 @@ def section(study: Study) -> Section | None:
     moments = fields.moment_columns(beliefs)
     values = setting.scalars(np.array(list(moments.values()))).T.tolist()
     rows = [[name, *row] for name, row in zip(names, values, strict=True)]
-    shown = [
-        [
-            name,
-            *(
-                f"{words.within(mean, std)} ± {words.number(std, 2)}"
-                for mean, std in np.reshape(row, (-1, 2))
-            ),
-        ]
-        for name, *row in (rows[place] for place in sorted(order[:_MOST_ROWS]))
-    ]
+    shown = [[names[place], *_spreads(values[place])] for place in sorted(order[:_MOST_ROWS])]
     caption = "Mean and standard deviation."
     if len(shown) < len(rows):
         caption += f" These {len(shown)} change most; parameters.csv has all {len(rows):,}."

@@ -8,10 +8,10 @@ from pathlib import Path
 from postrisk_mpi.report import (
     answer,
     canvas,
-    course,
     exceedance,
     fields,
     fit,
+    history,
     page,
     provenance,
     realisations,
@@ -22,7 +22,7 @@ from postrisk_mpi.report.parts import Export, Gallery, Section
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store import files
 
-_TOPICS = (exceedance, fields, scalars, realisations, fit, course, provenance)
+_TOPICS = (exceedance, fields, scalars, realisations, fit, history, provenance)
 _CONTENTS = ".contents"  # the files of the last report, so that the next removes those and no others
 
 

@@ -81,8 +81,7 @@ class Alive(Subsets):
         uniforms = self.context.streams(state, "alive").child("parents").uniform(count)[0]
         parents = np.sort(alive.usable[(uniforms * len(alive.usable)).astype(np.int64)])
         sample = Sample.by_weight(self.team, alive.survivors, np.bincount(parents, minlength=count) / count)
-        step = replace(
-            state.step, ess=resampling.effective_size(self.team, log_weights) / count, resampled=True
-        )
+        ess = resampling.effective_size(self.team, log_weights) / count
+        step = replace(state.step, ess=ess, resampled=True)
         state = replace(state, step=step, alive=replace(alive, parents=parents))
         return state, Offspring(sample, parents, rebalance=False)

@@ -61,11 +61,10 @@ def shape(
         chains = min(max(chains, h.FEWEST_CHAINS), h.MOST_CHAINS, _most_particles(problem))
     if steps is None and allowed is not None:
         steps = max(int(allowed / chains), 1)
+    elif steps is None and settings.particles and not settings.chains:
+        steps = math.ceil(min(h.PLAIN_LENGTH * enough, h.MOST_PLAIN_STEPS))
     elif steps is None:
-        plain = settings.particles and not settings.chains
-        steps = math.ceil(
-            min(h.PLAIN_LENGTH * enough, h.MOST_PLAIN_STEPS) if plain else h.WASTE_FREE_LENGTH * enough
-        )
+        steps = math.ceil(h.WASTE_FREE_LENGTH * enough)
     if settings.particles:
         return Shape(chains, settings.particles // chains, max(steps, settings.particles // chains))
     return Shape(chains, max(min(steps, _most_particles(problem) // chains), 1), steps)

@@ -71,9 +71,7 @@ class Chains:
     ticks: Ints  # done so far; see `execution/tasks.py`
     seconds: Floats  # spent so far
     totals: Floats  # whatever the step adds up for each chain
-    last_admitted: Particles | None = (
-        None  # with posterior steps: the last state that passed the subset's test
-    )
+    last_admitted: Particles | None = None  # see `Metropolis.tick`
 
     @staticmethod
     def fresh(particles: Particles, first_slot: int) -> "Chains":

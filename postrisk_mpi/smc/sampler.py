@@ -68,10 +68,10 @@ class Sampler:
             state = self.start(state)
         run = ChainRunner(self._context, self._executor, pause)
         try:
-            begun = state.work is not None
-            state, info = (
-                algorithm.move(state, run) if begun else algorithm.advance(state, *self._stages, run)
-            )
+            if state.work is None:
+                state, info = algorithm.advance(state, *self._stages, run)
+            else:  # the draws from the prior, a bridge, or a step that was paused
+                state, info = algorithm.move(state, run)
         except Paused as paused:
             return paused.state, None
         return self._conclude(state, info, run)

@@ -42,9 +42,8 @@ class Subsets(Stage):
         if old.score is None:
             state = self._start_curve(state, target, scores)
 
-        log_weights, log_share = resampling.normalise(
-            self.team, log_weights + target.log_ratio(old, own_scores)
-        )
+        log_weights = log_weights + target.log_ratio(old, own_scores)
+        log_weights, log_share = resampling.normalise(self.team, log_weights)
         genealogy = state.genealogy.reweighted(_by_chain(state, live), _by_chain(state, np.exp(log_ratios)))
         return self.arrive(replace(state, genealogy=genealogy), target, log_share, runs, reserve), log_weights
 
@@ -63,16 +62,11 @@ class Subsets(Stage):
         self, state: State, target: Target, ending: Ending | None, scores: Floats, reserve: float
     ) -> tuple[State, Target, Ending | None, float | None]:
         """Change the target where the budget calls for it, and add the model runs that the level may use."""
-        old, risk, goals, last_runs = (
-            state.target,
-            self.settings.risk,
-            self.hazard.goals,
-            state.budget.last_runs,
-        )
+        old, risk, goals = state.target, self.settings.risk, self.hazard.goals
         goal = min(goal for goal in goals if old.score is None or goal > old.score)
         spare, hurry = budget.tail_runs(state.budget), False
         if spare is not None:
-            least = budget.smallest_level(self.context)
+            least, last_runs = budget.smallest_level(self.context), state.budget.last_runs
             ending = "budget" if spare < least else ending
             spare = max(spare - reserve, 0.25 * spare)
             if risk.levels is None and not reserve:

@@ -45,7 +45,7 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Stamp:
-    """Where a snapshot belongs."""
+    """Which run, repeat and moment a checkpoint is of."""
 
     run: str  # the digest of the run's identity
     repeat: int
@@ -65,7 +65,7 @@ class _Array:
 
 
 class _FirstError:
-    """Holds back the first error, so that a rank whose writing failed still keeps step with the others."""
+    """Keeps the first error for later, so that a rank whose writing failed still joins the collectives."""
 
     def __init__(self) -> None:
         self.error: Exception | None = None
@@ -284,7 +284,7 @@ class Checkpoint:
 
 
 def read_checkpoint(path: Path, team: Team) -> Snapshot:
-    """Deal the rows out evenly. All ranks raise if any finds damage. Collective."""
+    """Split the rows evenly over the ranks. All ranks raise if any finds damage. Collective."""
     failure = None
     try:
         with Checkpoint(path) as checkpoint:

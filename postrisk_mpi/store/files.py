@@ -1,4 +1,4 @@
-"""Files that are either whole or absent, and that say which version of their format they hold.
+"""Write files atomically, with their format version and a checksum.
 
 Each file is written beside its place under a hidden name, flushed to the disk, and then renamed.
 """

@@ -1,9 +1,8 @@
-"""What a run folder holds, under which names, and how a job takes it."""
+"""The names of the files in a run folder, and how a job locks it."""
 
 import contextlib
 import errno
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 from postrisk_mpi.errors import InputError
@@ -11,43 +10,17 @@ from postrisk_mpi.store.files import PARTIAL, write_error
 from postrisk_mpi.store.lock import Lock
 
 
-@dataclass(frozen=True)
 class Folder:
-    path: Path
-
-    @property
-    def identity(self) -> Path:
-        return self.path / "run.json"
-
-    @property
-    def summary(self) -> Path:
-        return self.path / "summary.json"
-
-    @property
-    def results(self) -> Path:
-        return self.path / "results.nc"
-
-    @property
-    def log(self) -> Path:
-        return self.path / "run.log"
-
-    @property
-    def lock(self) -> Path:
-        return self.path / "postrisk.lock"
-
-    @property
-    def checkpoints(self) -> Path:
-        return self.path / "checkpoints"
-
-    @property
-    def failed(self) -> Path:
-        """Where the folders of the first failed model runs are kept."""
-        return self.path / "failed"
-
-    @property
-    def own(self) -> tuple[Path, ...]:
-        """What a run writes to or replaces."""
-        return (self.identity, self.summary, self.results, self.log, self.checkpoints)
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.identity = path / "run.json"
+        self.summary = path / "summary.json"
+        self.results = path / "results.nc"
+        self.log = path / "run.log"
+        self.lock = path / "postrisk.lock"
+        self.checkpoints = path / "checkpoints"
+        self.failed = path / "failed"  # the folders of the first failed model runs
+        self.own = (self.identity, self.summary, self.results, self.log, self.checkpoints)  # what it writes
 
     def make_checkpoints(self) -> None:
         try:
@@ -58,7 +31,7 @@ class Folder:
 
 @contextlib.contextmanager
 def holding(folder: Folder, ranks: int) -> Iterator[str]:
-    """Make the folder and hold its lock, whose token is given. A folder made in vain is removed again."""
+    """Make and lock the folder, and yield the lock's token. A new folder that stays empty is removed."""
     try:
         if folder.path.exists() and not folder.path.is_dir():
             raise InputError(f"--out {folder.path} is a file. Name a folder.")

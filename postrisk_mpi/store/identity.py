@@ -1,4 +1,4 @@
-"""run.json: what a run is a run of, so that it is never resumed or pooled with anything else.
+"""run.json: the case, seed and input files of a run, so that it is never resumed or pooled with others.
 
 Files count by their content and the case by its checked keys. So comments, layout and the place of the
 folders do not matter, and neither do the keys that only say how to operate the models.

@@ -1,4 +1,4 @@
-"""One job to a run folder, and no waiting for a dead one.
+"""Lock a run folder for one job, in such a way that a killed job's lock does not block the next.
 
 Three things work together, because no one of them can be trusted on every cluster file system:
 - The system's lock on the lock file. It vanishes with its process, but may hold on one node only.
@@ -26,7 +26,7 @@ from postrisk_mpi.store import files
 HEARTBEAT = 2.0  # seconds
 SILENCE = 20.0  # seconds without a heartbeat after which a job on another node counts as dead
 _LONG_DEAD = 600.0  # more than the clocks of two nodes, or their cached file times, can differ
-_DYING = 3.0  # the time that the ranks of a killed job may take to go
+_EXIT_SECONDS = 3.0  # that the ranks of a killed job may take to exit
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def _is_dying(holder: Holder | None) -> bool:
 
 
 def is_held(path: Path) -> bool:
-    """Whether a live job holds the lock. Takes no time and changes nothing."""
+    """Whether a live job holds the lock. Does not wait, and changes nothing."""
     if _is_dying(read_holder(path)):
         return False
     try:
@@ -136,8 +136,8 @@ class Lock:
             os.close(self._descriptor)
             raise files.write_error(path, error) from error
         self._released = threading.Event()
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
+        self._heartbeat = threading.Thread(target=self._beat, daemon=True)
+        self._heartbeat.start()
 
     def _take(self) -> int:
         began = time.monotonic()
@@ -151,8 +151,8 @@ class Lock:
                     if os.path.samestat(os.fstat(descriptor), os.stat(self.path)):
                         return descriptor
             os.close(descriptor)
-            patience = SILENCE if _is_dying(holder) else _DYING
-            if beating or (granted is False and time.monotonic() > began + patience):
+            wait = SILENCE if _is_dying(holder) else _EXIT_SECONDS
+            if beating or (granted is False and time.monotonic() > began + wait):
                 raise InputError(
                     f"{self.path.parent} is in use by a running job{f' ({holder})' if holder else ''}. "
                     "Wait for it, stop it, or give this job another --out folder."
@@ -166,7 +166,7 @@ class Lock:
 
     def release(self) -> None:
         self._released.set()
-        self._heart.join()
+        self._heartbeat.join()
         with contextlib.suppress(RunError, OSError):
             check_token(self.path, self.token)
             self.path.unlink()

@@ -42,13 +42,8 @@ def _put_realisations(root: Group, realisations: Realisations, setting: Setting)
     if realisations.plumes is not None:
         on_grid = setting.grid is not None and setting.grid.shape[-2:] == realisations.plumes.shape[1:]
         label = Label("concentration in the model's units, at the moment that sets the quantity")
-        put(
-            root,
-            "plume",
-            (*along, *(("y", "x") if on_grid else ("row", "column"))),
-            realisations.plumes,
-            label,
-        )
+        axes = ("y", "x") if on_grid else ("row", "column")
+        put(root, "plume", (*along, *axes), realisations.plumes, label)
 
 
 def _get_realisations(root: Group) -> Realisations | None:

@@ -1,4 +1,4 @@
-"""Read a run folder, whether its job has finished, is at work, has stopped or was killed.
+"""Read a run folder, whether its job has finished, is running, has stopped or was killed.
 
 Nothing here writes or takes the lock. results.nc is rewritten only now and then during a run, so the findings
 of an unfinished run are taken afresh from the files of its repeats.
@@ -21,10 +21,10 @@ from postrisk_mpi.store.summary import Status, Summary, read_summary
 
 @dataclass(frozen=True)
 class Standing:
-    """Where a run stands."""
+    """The present status of a run, as `postrisk status` shows it."""
 
     summary: Summary
-    holder: Holder | None  # the job that is at work, or that was killed
+    holder: Holder | None  # the job that is running, or that was killed
     unfinished: dict[int, Outcome]  # the repeats that have begun and not finished, by number
     checkpoint_time: float | None  # of the newest, in seconds since 1970
 

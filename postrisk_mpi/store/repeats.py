@@ -1,8 +1,8 @@
 """The files of one repeat: its checkpoints, and what it has found.
 
-A repeat at work has its latest checkpoint and the one before. It also stores the snapshots at which its
+A running repeat has its latest checkpoint and the one before. It also stores the snapshots at which its
 particles sample the posterior and the hazard. Results are made from these two, and they are checkpoints as
-well: work goes on from the furthest one that is whole. The posterior serves for any thresholds.
+well: a run resumes from the latest one that is undamaged. The posterior serves for any thresholds.
 """
 
 import contextlib
@@ -79,7 +79,7 @@ class RepeatFiles:
         return stamp if kind == "posterior" or stamp.goal == self.goal else None
 
     def resume(self, team: Team, warn: Warn) -> Resumed | None:
-        """Read the furthest checkpoint that is whole. Damaged ones are set aside, on rank 0. Collective."""
+        """Read the latest undamaged checkpoint. Damaged ones are set aside, on rank 0. Collective."""
         damage: list[DamagedError] = []
 
         def set_aside(kind: Kind, error: DamagedError) -> None:

@@ -16,7 +16,7 @@ from postrisk_mpi.baseline.mcmc import Baseline, BaselineState, Estimates
 from postrisk_mpi.smc import state as smc
 from postrisk_mpi.smc.genealogy import Genealogy
 from postrisk_mpi.smc.kernels import registry
-from postrisk_mpi.smc.kernels.base import Kernel, Tuning
+from postrisk_mpi.smc.kernels.base import Tuning
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.records import Evaluations, Outcome, Point, Record
@@ -70,6 +70,7 @@ NAMES: dict[type, dict[str, str]] = {
     ChainSums: _names("moments hits"),
 }
 _POSITION = ("stage", "index", "levels_left")  # the part of a step that is stored even when it is finished
+_LEARNED = "learnt."
 
 
 def write(value: Any, prefix: str = "") -> Any:
@@ -102,64 +103,60 @@ def _converters(kind: type) -> list[tuple[str, str, Callable[[Any], Any] | None]
     return [(name, attribute, converter(hints[attribute])) for name, attribute in NAMES[kind].items()]
 
 
-def pack(sampler: Sampler | Baseline, state: smc.State | BaselineState) -> Snapshot:
+def pack(sampler: Sampler | Baseline, state: Any) -> Snapshot:
     """The arrays of the snapshot are those of the state, not copies."""
-    chains = state.chains if isinstance(state, BaselineState) else state.population.chains
-    rows = write(chains) | write(chains.particles) | (write(chains.last_admitted, "anchors.") or {})
     learned = state.kernel.arrays | (write(state.screen.quadratic) or {})
     if state.screen.calibration is not None:
         learned["calibration"] = state.screen.calibration
-    shared = {f"learnt.{name}": array for name, array in learned.items()}
-    progress = write(state.history) | {"tuning": write(state.kernel.tuning), "underway": write(state.work)}
-    header: dict[str, Any] = {"progress": progress}
-
-    if isinstance(state, BaselineState):
-        assert isinstance(sampler, Baseline)
-        step = write(smc.Step(sampler.shape(state) if state.work else smc.Shape(0)))
-        progress |= write(state.estimates) | {"surveying": state.walked}
-        rows |= write(state.stored, "stored.") | write(state.sums, "sums.")
-    else:
-        step, tree = write(state.step), state.genealogy
-        progress |= write(state.evidence) | write(state.tail) | write(state.budget)
-        progress |= {name: step[name] for name in _POSITION} | {"ending": state.ending}
-        progress |= {"move": state.kernel.name, "target": write(state.target)}
-        progress |= {"log_working": state.log_working, "kept": state.particles.per_chain}
-        rows |= write(state.population)
-        shared |= write(tree, "family.") | {"family.sizes": np.array(list(map(len, tree.parents)), np.int64)}
-        shared |= {
-            "family.parents": np.concatenate(tree.parents),
-            "family.errors": np.concatenate(tree.errors),
-        }
-        header["reserves"] = ["survivors", "found"] if state.alive else []
-        if state.alive:
-            shared |= write(state.alive, "ledger.")
-            rows |= write(state.alive.survivors, "survivors.") | write(state.alive.found, "found.")
+    shared = {_LEARNED + name: array for name, array in learned.items()}
+    progress = write(state.history) | {"tuning": write(state.kernel.tuning), "underway": None}
     if state.work:
-        progress["underway"] |= {name: value for name, value in step.items() if name not in _POSITION}
-    return Snapshot(header, shared, rows)
+        step = write(smc.Step(sampler.shape(state)) if isinstance(sampler, Baseline) else state.step)
+        progress["underway"] = write(state.work) | {key: step[key] for key in step if key not in _POSITION}
+    if isinstance(state, smc.State):
+        return _pack_smc(state, progress, shared)
+    rows = _pack_chains(state.chains) | write(state.stored, "stored.") | write(state.sums, "sums.")
+    return Snapshot(
+        {"progress": progress | write(state.estimates) | {"surveying": state.walked}}, shared, rows
+    )
+
+
+def _pack_chains(chains: Chains) -> dict[str, Any]:
+    return write(chains) | write(chains.particles) | (write(chains.last_admitted, "anchors.") or {})
+
+
+def _pack_smc(state: smc.State, progress: dict[str, Any], shared: dict[str, Any]) -> Snapshot:
+    tree, alive = state.genealogy, state.alive
+    progress |= write(state.evidence) | write(state.tail) | write(state.budget)
+    progress |= {key: write(state.step)[key] for key in _POSITION}
+    progress.update(ending=state.ending, move=state.kernel.name, target=write(state.target))
+    progress.update(log_working=state.log_working, kept=state.particles.per_chain)
+    shared |= write(tree, "family.")
+    shared["family.sizes"] = np.array([len(parents) for parents in tree.parents], np.int64)
+    shared["family.parents"], shared["family.errors"] = map(np.concatenate, (tree.parents, tree.errors))
+    rows = _pack_chains(state.population.chains) | write(state.population)
+    if alive:
+        shared |= write(alive, "ledger.")
+        rows |= write(alive.survivors, "survivors.") | write(alive.found, "found.")
+    return Snapshot({"progress": progress, "reserves": ["survivors", "found"] if alive else []}, shared, rows)
 
 
 def unpack(sampler: Sampler | Baseline, snapshot: Snapshot) -> Any:
     """The state from which `sampler` goes on. Collective."""
-    progress, shared = snapshot.header["progress"], snapshot.shared
+    progress, shared, team = snapshot.header["progress"], snapshot.shared, sampler.team
     rows = {name: np.require(array, requirements=["C", "W"]) for name, array in snapshot.rows.items()}
-    team, particles = sampler.team, read(Particles, rows)
-    bounds = team.bounds(len(particles))
+    particles, bounds = read(Particles, rows), team.bounds(len(rows["states"]))
     admitted = read(Particles, rows, "anchors.") if "anchors.states" in rows else None
     slots = np.arange(bounds[team.rank], bounds[team.rank + 1])
     chains = read(Chains, rows, particles=particles, slots=slots, last_admitted=admitted)
-    history, work = read(smc.History, progress), progress["underway"] and read(smc.Work, progress["underway"])
-    kernel, screen = _kernel_and_screen(sampler, snapshot)
+    common = _unpack_common(sampler, progress, shared)
     if isinstance(sampler, Baseline):
         stored, sums = read(Particles, rows, "stored."), read(ChainSums, rows, "sums.")
-        estimates = read(Estimates, progress)
-        return BaselineState(
-            chains, stored, sums, kernel, work, progress["surveying"], screen, history, estimates
-        )
+        estimates, walked = read(Estimates, progress), progress["surveying"]
+        return BaselineState(chains, stored, sums, walked=walked, estimates=estimates, **common)
 
-    cuts = np.cumsum(shared["family.sizes"])[:-1]
+    cuts, alive = np.cumsum(shared["family.sizes"])[:-1], None
     parents, errors = (tuple(np.split(shared[name], cuts)) for name in ("family.parents", "family.errors"))
-    alive = None
     if snapshot.header["reserves"]:
         survivors, found = read(Particles, rows, "survivors."), read(Particles, rows, "found.")
         alive = read(smc.AliveDraws, shared, "ledger.", survivors=survivors, found=found)
@@ -168,29 +165,27 @@ def unpack(sampler: Sampler | Baseline, snapshot: Snapshot) -> Any:
         population=read(smc.Population, rows, chains=chains),
         target=read(Target, progress["target"]),
         step=read(smc.Step, progress | (progress["underway"] or {}), shape=shape),
-        kernel=kernel,
         genealogy=read(Genealogy, shared, "family.", parents=parents, errors=errors),
         budget=read(smc.Budget, progress),
-        history=history,
-        work=work,
         evidence=read(smc.Evidence, progress),
         tail=read(smc.Tail, progress),
         log_working=progress["log_working"],
-        screen=screen,
         alive=alive,
+        **common,
     )
     return sampler.resume(state)
 
 
-def _kernel_and_screen(sampler: Sampler | Baseline, snapshot: Snapshot) -> tuple[Kernel, ScreenFit]:
-    """Their arrays are stored together."""
-    progress, problem, settings = snapshot.header["progress"], sampler.problem, sampler.settings
-    arrays = {
-        name.removeprefix("learnt."): array
-        for name, array in snapshot.shared.items()
-        if name.startswith("learnt.")
+def _unpack_common(sampler: Sampler | Baseline, progress: dict[str, Any], shared: dict[str, Any]) -> Any:
+    """The attributes that both kinds of state have. The kernel's and the screen's arrays share a prefix."""
+    learned = {name.removeprefix(_LEARNED): shared[name] for name in shared if name.startswith(_LEARNED)}
+    arrays = {name: learned[name] for name in learned if name not in (*NAMES[Quadratic], "calibration")}
+    quadratic = read(Quadratic, learned) if "quadratic" in learned else None
+    problem, settings = sampler.problem, sampler.settings
+    kind = registry.KERNELS[progress.get("move") or registry.choose_for_mcmc(problem, settings).name]
+    return {
+        "kernel": kind(problem, settings, arrays, read(Tuning, progress["tuning"])),
+        "screen": ScreenFit(quadratic, learned.get("calibration")),
+        "history": read(smc.History, progress),
+        "work": progress["underway"] and read(smc.Work, progress["underway"]),
     }
-    screen = ScreenFit(read(Quadratic, arrays) if "quadratic" in arrays else None, arrays.get("calibration"))
-    arrays = {name: array for name, array in arrays.items() if name not in (*NAMES[Quadratic], "calibration")}
-    name = progress.get("move") or registry.choose_for_mcmc(problem, settings).name
-    return registry.KERNELS[name](problem, settings, arrays, read(Tuning, progress["tuning"])), screen

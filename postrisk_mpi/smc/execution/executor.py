@@ -24,6 +24,8 @@ from postrisk_mpi.smc.surrogates.screen import ScreenFit
 
 
 class Executor:
+    """It counts this rank's model runs, also those made to adapt or calibrate, until `run` adds them up."""
+
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.problem, self.settings, self.team = problem, settings, team
         self._counts = counts.Counts()
@@ -34,10 +36,8 @@ class Executor:
 
     def blank_chains(self, count: int) -> Chains:
         """This rank's even share of `count` chains."""
-        share = self.team.share(count)
-        particles = Particles.blank(
-            (share.stop - share.start, 1), self.problem.prior.size, self._observations
-        )
+        share, size = self.team.share(count), self.problem.prior.size
+        particles = Particles.blank((share.stop - share.start, 1), size, self._observations)
         return Chains.fresh(particles, share.start)
 
     def model(self, target: Target) -> Metropolis:
@@ -75,18 +75,16 @@ class Executor:
         self, kernel: Kernel, target: Target, fit: ScreenFit, shape: Shape, level: int, streams: Streams
     ) -> Walk:
         """The task of moving prepared chains. With a screen, the kernel's proposals are made on that."""
-        model, simulator = self.model(target), fit.simulator(self.problem)
-        proposing = self._screen(simulator, replace(target, soft_edge=fit.soft_edge)) if simulator else model
-        proposing = replace(
-            proposing, jacobian=kernel.needs_jacobian, posterior_steps=self._posterior_steps(target)
-        )
-        turns = schedule.turns(kernel, shape.chains, level, has_screen=simulator is not None)
-        walk = Walk(proposing, turns, shape.steps, streams, recorder=kernel.recorder(shape.chains))
+        model, simulator, screened = self.model(target), fit.simulator(self.problem), None
+        jacobian, inner = kernel.needs_jacobian, self._posterior_steps(target)
         if simulator is None:
-            return walk
-        return replace(
-            walk, model=model, screened=DelayedAcceptance(model, proposing, self.settings.screen_steps)
-        )
+            model = replace(model, jacobian=jacobian, posterior_steps=inner)
+        else:
+            screen = self._screen(simulator, replace(target, soft_edge=fit.soft_edge))
+            screen = replace(screen, jacobian=jacobian, posterior_steps=inner)
+            screened = DelayedAcceptance(model, screen, self.settings.screen_steps)
+        turns = schedule.turns(kernel, shape.chains, level, has_screen=screened is not None)
+        return Walk(model, turns, shape.steps, streams, screened, kernel.recorder(shape.chains))
 
     def run(
         self, task: Task, chains: Chains, work: Work, earlier: dict[str, int], pause: Callable[[], bool]
@@ -99,24 +97,21 @@ class Executor:
         known = counts.added(earlier, work.counts)
 
         def most_runs_left() -> int:
-            return 2 * int(team.add((task.ticks - chains.ticks).sum()))
+            return 2 * int(team.add((task.ticks - chains.ticks).sum()))  # a forward and a quantity each
 
         to_come = most_runs_left()
 
         def interrupt() -> bool:
             # A rank that has seen too many failures for the whole step does not wait for the step's end.
             failed = mine["forward failed"] or mine["quantity failed"]
-            return (
-                bool(failed and counts.too_many_failed(counts.added(known, mine), max_failed, to_come))
-                or pause()
-            )
+            hopeless = failed and counts.too_many_failed(counts.added(known, mine), max_failed, to_come)
+            return bool(hopeless) or pause()
 
         done, seconds = self._batches.run(task, chains, interrupt)
         before = work.seconds if len(work.seconds) == team.size else [0.0] * team.size
         all_seconds = team.gather(np.array([seconds])) + before
         work = Work(counts.added(work.counts, team.count(mine)), tuple(all_seconds.tolist()))
         mine.clear()
-        counts.stop_if_too_many_failed(
-            counts.added(earlier, work.counts), max_failed, 0 if done else most_runs_left()
-        )
+        to_come = 0 if done else most_runs_left()
+        counts.stop_if_too_many_failed(counts.added(earlier, work.counts), max_failed, to_come)
         return work, done

@@ -42,12 +42,8 @@ class Metropolis:
     def quantity(self, states: Floats) -> Floats:
         """The quantity of interest, which may come back infinite where it is outside the subset."""
         assert self.simulator.quantity is not None and self.hazard is not None
-        score = self.target.score
-        limit = (
-            math.inf
-            if score is None
-            else self.hazard.limit(score - h.SOFT_EDGE_REACH * self.target.soft_edge)
-        )
+        score, margin = self.target.score, h.SOFT_EDGE_REACH * self.target.soft_edge
+        limit = math.inf if score is None else self.hazard.limit(score - margin)
         values, causes = self.simulator.quantity(states, limit)
         self.counts.add_runs("quantity", len(states), causes)
         return values

@@ -36,14 +36,11 @@ class ChainRunner:
         return self._executor.jacobians(states)
 
     def start(self, state: State, offspring: Offspring) -> State:
-        context, shape, old = self._context, state.step.shape, state.population.chains
-        population, screen = self._distribute(state, offspring), state.screen
+        problem, settings, old = self._context.problem, self._context.settings, state.population.chains
+        population, shape, screen = self._distribute(state, offspring), state.step.shape, state.screen
         if shape.steps:
-            wanted = state.kernel.wants_emulator
-            fit = ScreenFit(
-                emulator.fit(context.problem, context.settings, offspring.sample) if wanted else None
-            )
-            screen = self._executor.prepare(population.chains, shape.chains, state.target, fit)
+            fit = emulator.fit(problem, settings, offspring.sample) if state.kernel.wants_emulator else None
+            screen = self._executor.prepare(population.chains, shape.chains, state.target, ScreenFit(fit))
         old.particles = old.particles.like(0, 1)  # frees the memory, though callers still hold the old state
         return replace(state, population=population, screen=screen)
 
@@ -73,7 +70,7 @@ class ChainRunner:
 
     def quantities(self, state: State) -> tuple[State, StepInfo]:
         state = self.restart(replace(state, step=replace(state.step, milestone="posterior")))
-        state.population.chains.seconds[:] = 0.0  # the cost of the forward model says little of the next
+        state.population.chains.seconds[:] = 0.0  # the first level is balanced by these runs alone
         return self.finish(state)
 
     def finish(self, state: State) -> tuple[State, StepInfo]:

@@ -92,7 +92,10 @@ class Kernel(ABC):
         return None
 
     def preference(self, particles: int) -> int | None:
-        """Without sampler.move, the kernel of the highest preference is used. None: only on request."""
+        """Without sampler.move, the kernel of the highest preference is used. None: only on request.
+
+        The built-in kernels range from 1 for pCN, which always works, to 5 for a mixture on few unknowns.
+        """
         return None
 
     @property

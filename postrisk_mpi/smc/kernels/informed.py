@@ -119,6 +119,5 @@ class Informed(Kernel):
             there = _Linearised(self, arrived, target.exponent, new, step)
             return there.log_density(old - there.mean(states - proposed, old))
 
-        return Proposal(
-            proposed, 0.5 * (squares(old) - squares(new)) - here.log_density(deviation), log_reverse
-        )
+        log_ratio = 0.5 * (squares(old) - squares(new)) - here.log_density(deviation)
+        return Proposal(proposed, log_ratio, log_reverse)

@@ -49,10 +49,8 @@ class Learned(DensityKernel):
     def preference(self, particles: int) -> int | None:
         size = self.problem.prior.size
         from_chains = self.problem.proposal_likelihood is not None and self.settings.particles is None
-        needed = max(
-            h.LEARNED_PARTICLES, (h.STATES_PER_UNKNOWN if from_chains else h.PARTICLES_PER_UNKNOWN) * size
-        )
-        if size > h.LEARNED_BY_DEFAULT or particles < needed:
+        per_unknown = h.STATES_PER_UNKNOWN if from_chains else h.PARTICLES_PER_UNKNOWN
+        if size > h.LEARNED_BY_DEFAULT or particles < max(h.LEARNED_PARTICLES, per_unknown * size):
             return None
         return 5 if size <= h.FULL_RANK else 3
 
@@ -87,11 +85,8 @@ class Learned(DensityKernel):
         return None if self.settings.move or secant.unmet_need() else secant.recorder(chains)
 
     def cycle(self, chains: int) -> list[Kernel]:
-        jump = replace(self, chains=chains)
-        local, rates = (
-            Local(self.problem, self.settings, self.arrays, self.tuning, chains),
-            self.tuning.acceptance,
-        )
+        jump, rates = replace(self, chains=chains), self.tuning.acceptance
+        local = Local(self.problem, self.settings, self.arrays, self.tuning, chains)
         jumps_work = rates.get("jump", 1.0) > h.JUMPS_PREFERRED * rates.get("local", 0.0)
         usual, other = (jump, local) if jumps_work else (local, jump)
         own = itertools.cycle((usual, other, usual, usual))
@@ -128,10 +123,8 @@ class Learned(DensityKernel):
             scores = np.clip(np.nan_to_num(scores, nan=-math.inf), finite.min(), finite.max())
         if not (prior.white and prior.size <= h.FULL_RANK):
             others = (mixture_fit.training_rows(folds == fold) for fold in range(h.FOLDS))
-            spans = [
-                Subspace.spanning(prior, _regress(states[rows], outputs[rows]), h.FULL_RANK)
-                for rows in others
-            ]
+            gradients = (_regress(states[rows], outputs[rows]) for rows in others)
+            spans = [Subspace.spanning(prior, rows, h.FULL_RANK) for rows in gradients]
             rank = min(len(span.directions) for span in spans)
             arrays["functionals"] = np.array([span.functionals[:rank] for span in spans])
             arrays["directions"] = np.array([span.directions[:rank] for span in spans])
@@ -139,9 +132,8 @@ class Learned(DensityKernel):
         elif likelihood is not None:  # without data, the components towards the hazard cover the fringes
             fits = likelihood.log_likelihood(np.ascontiguousarray(outputs[:, 1:]))
             log_target = target.exponent * fits - 0.5 * np.square(states).sum(axis=1)
-        return arrays | dict(
-            zip(_MIXTURE, mixture_fit.fit(views, counts, folds, scores, log_target), strict=True)
-        )
+        fit = mixture_fit.fit(views, counts, folds, scores, log_target)
+        return arrays | dict(zip(_MIXTURE, fit, strict=True))
 
 
 class Local(Learned):
@@ -165,7 +157,6 @@ def _regress(states: Floats, outputs: Floats) -> Floats:
     gradients = gradients[np.abs(gradients).max(axis=1) > 0.0]
     if len(gradients) > h.FULL_RANK:  # the first is the quantity's, if it is known, and is always kept
         others = gradients[1:] / np.linalg.norm(gradients[1:], axis=1, keepdims=True)
-        gradients = np.vstack(
-            [gradients[:1], np.linalg.svd(others, full_matrices=False)[2][: h.FULL_RANK - 1]]
-        )
+        leading = np.linalg.svd(others, full_matrices=False)[2][: h.FULL_RANK - 1]
+        gradients = np.vstack([gradients[:1], leading])
     return gradients if len(gradients) else np.ones((1, len(gram)))

@@ -81,9 +81,8 @@ class Mixture:
         """The log of the prior's density over that of `draw`."""
         folds = slots * h.FOLDS // self._chains
         coordinates = self._coordinates(states, folds)
-        densities = _log_densities(
-            curvature.apply(coordinates, folds, self._curve, -1.0), folds, *self._shapes
-        )
+        straight = curvature.apply(coordinates, folds, self._curve, -1.0)
+        densities = _log_densities(straight, folds, *self._shapes)
         return -0.5 * squares(coordinates) - densities - self._constants[folds]
 
 
@@ -110,9 +109,8 @@ def _log_density(point: Floats, heights: Floats, centres: Floats, inverses: Floa
 def _log_densities(points: Floats, folds: Ints, heights: Floats, centres: Floats, inverses: Floats) -> Floats:
     out, work = np.empty(len(points)), np.empty((2, heights.shape[1]))
     for row in range(len(points)):
-        out[row] = _log_density(
-            points[row], heights[folds[row]], centres[folds[row]], inverses[folds[row]], work
-        )
+        fold = folds[row]
+        out[row] = _log_density(points[row], heights[fold], centres[fold], inverses[fold], work)
     return out
 
 

@@ -140,12 +140,10 @@ class _Fit:
         The best fit to the particles neglects the target's thin fringes. Chains then seldom jump there, and
         the bridge, which relies on both, finds too little mass.
         """
-        shortfall = log_target[self._training] - _log_sums(
-            self._space.log_densities(components, self._features)
-        )
-        counts = self._counts * np.exp(
-            np.minimum(shortfall - np.median(shortfall), math.log(h.FRINGE_WEIGHT))
-        )
+        log_mixture = _log_sums(self._space.log_densities(components, self._features))
+        shortfall = log_target[self._training] - log_mixture
+        log_weights = np.minimum(shortfall - np.median(shortfall), math.log(h.FRINGE_WEIGHT))
+        counts = self._counts * np.exp(log_weights)
         counts *= self._counts.sum() / counts.sum()
         for _ in range(h.FRINGE_ROUNDS):
             components = self._space.estimate(self._shared_out(components, counts) @ self._features)
@@ -190,11 +188,7 @@ class _Fit:
 
 
 def fit(
-    views: Sequence[Floats],
-    weights: Floats,
-    fold_of: Ints,
-    scores: Floats | None,
-    log_target: Floats | None = None,
+    views: Sequence[Floats], weights: Floats, fold_of: Ints, scores: Floats | None, log_target: Floats | None
 ) -> MixtureFit:
     """Fit to weighted points, each in one fold. `views` has their coordinates as each fold sees them.
 

@@ -41,9 +41,8 @@ class RandomWalk(Kernel):
         for first in range(0, len(scales), h.SCALE_COLUMNS):
             columns = slice(first, first + h.SCALE_COLUMNS)
             block = sample.particles.states[:, columns]
-            spread[columns] = np.sqrt(
-                sums.add(team, weights * (block - sums.add(team, weights * block)) ** 2)
-            )
+            mean = sums.add(team, weights * block)
+            spread[columns] = np.sqrt(sums.add(team, weights * (block - mean) ** 2))
         return self.with_arrays(scales=scales * np.clip(spread / scales, 0.25, 4.0) ** h.SCALE_POWER)
 
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:

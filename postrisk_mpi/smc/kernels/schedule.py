@@ -35,9 +35,8 @@ def turns(kernel: Kernel, chains: int, level: int, has_screen: bool) -> tuple[Tu
         screened = has_screen and (number % h.UNSCREENED_EVERY == 0) != helps
         if has_screen and not screened and one.needs_jacobian:  # which only the screen provides
             one = one.sibling(Pcn)
-        found.append(
-            Turn(one, kernel.tuning.steps.get(SCREENED * screened + one.label) or one.step, screened)
-        )
+        step = kernel.tuning.steps.get(SCREENED * screened + one.label) or one.step
+        found.append(Turn(one, step, screened))
     first = h.CYCLE_OFFSET * level % len(found)
     return (*found[first:], *found[:first])
 

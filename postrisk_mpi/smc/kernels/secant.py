@@ -29,9 +29,8 @@ class Secant(Kernel):
 
     def unmet_need(self) -> str | None:
         likelihood = self.problem.simulator.likelihood
-        if likelihood and likelihood.size <= min(
-            h.SECANT_OBSERVATIONS, h.SECANT_NUMBERS // self.problem.prior.size
-        ):
+        most = min(h.SECANT_OBSERVATIONS, h.SECANT_NUMBERS // self.problem.prior.size)
+        if likelihood and likelihood.size <= most:
             return None
         return (
             f'sampler.move = "secant" needs data: at most {h.SECANT_OBSERVATIONS:,} observations, and at '

@@ -1,4 +1,4 @@
-"""Steady flow for a batch of fields: groups of fields go through the kernels together, one to a lane."""
+"""Steady flow for a batch of fields: groups of fields are solved together, one in each SIMD lane."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -43,7 +43,7 @@ class Flow:
 
     def heads(self, fields: Floats) -> tuple[Floats, Bools]:
         """The observed heads of the pumping test, and which fields were in range."""
-        plan = self._brief
+        plan = self._partial
         heads, valid = np.empty((len(fields), len(self._observed))), np.empty(len(fields), bool)
         for group, width in self._groups(fields, plan, valid):
             solution = self._solve(plan, width, self._pumping[:, None])
@@ -88,7 +88,7 @@ class Flow:
         return row * self.columns + column if 0 < column < self.columns - 1 else column
 
     @cached_property
-    def _brief(self) -> Plan:
+    def _partial(self) -> Plan:
         return make_plan(self._order, self._free, keep_all=False)
 
     @cached_property
