@@ -16,13 +16,14 @@ from threadpoolctl import threadpool_limits
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
-from problems import RELIABILITY, Linear, reliability, solve
+from problems import RELIABILITY, Linear, reliability, solve, tail
 from support import SHARED
 
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.estimates.pool import pool
-from postrisk_mpi.smc.settings import Settings
+from postrisk_mpi.smc.forecast import forecast
+from postrisk_mpi.smc.settings import RiskSettings, Settings
 
 PAPER, LINEAR = ((2.53e-3, 4.7e-9), 2.95), ((2.849685e-4, 2.2164e-9), -9.968633)
 CASES = {  # file, overrides, probabilities and log evidence
@@ -35,7 +36,12 @@ FIELDS = {
     "field": None,
     "field-pcn": "pcn",
 }  # the move; 400 correlated unknowns, ten precise data, no adjoint
-STUDIES = [*RELIABILITY, *CASES, *FIELDS]
+EDGES = {  # quantity, threshold and settings; the answer is the normal's tail beyond the threshold
+    "plateau": (lambda x: np.where(x[:, 0] > 3.3, x[:, 0], 0.0), 3.5, Settings(particles=400, move="pcn")),
+    "alive": (lambda x: x[:, 0], 3.4, Settings(40, risk=RiskSettings(levels=(1.6, 2.6, 3.4), alive=True))),
+    "target": (lambda x: x[:, 0], 3.0, Settings(target_cov=0.05, move="pcn")),
+}
+STUDIES = [*RELIABILITY, *CASES, *FIELDS, *EDGES]
 
 
 def study(name):
@@ -43,6 +49,9 @@ def study(name):
     if name in RELIABILITY:
         problem, probability = reliability(name)
         return problem, Settings(), (probability,), None
+    if name in EDGES:
+        quantity, threshold, settings = EDGES[name]
+        return tail(2, quantity, "above", threshold), settings, (0.5 * math.erfc(threshold / 2**0.5),), None
     if name in FIELDS:
         linear = Linear(400, 10, std=0.05, correlated=True)
         return linear.problem(1e-6), Settings(move=FIELDS[name]), (1e-6,), linear.log_evidence
@@ -51,13 +60,15 @@ def study(name):
     return case.problem, case.settings, *answers
 
 
-def report(name, hazard, outcomes, truths, log_evidence):
-    count, singles = len(outcomes), [pool([outcome], hazard) for outcome in outcomes]
+def report(name, problem, settings, outcomes, truths, log_evidence):
+    count, singles = len(outcomes), [pool([outcome], problem.hazard) for outcome in outcomes]
     runs, warned = (
         np.mean([one.evaluations.runs for one in singles]),
         sum(bool(one.warnings) for one in singles),
     )
-    print(f"{name}: {count} runs of {runs:,.0f} model runs; {warned} with warnings")
+    guess = forecast(problem, settings)
+    cost = f"{runs:,.0f} model runs (forecast: {guess.forward or guess.quantity:,})"
+    print(f"{name}: {count} runs of {cost}; {warned} with warnings")
     for index, truth in enumerate(truths):
         estimates = [one.hazards[index] for one in singles]
         ratios = np.array([estimate.probability for estimate in estimates]) / truth
@@ -95,7 +106,7 @@ def main():
         ]
         outcomes = [outcome for part in team.collect(mine) for outcome in part]
         if team.leads:
-            report(name, problem.hazard, outcomes, truths, log_evidence)
+            report(name, problem, settings, outcomes, truths, log_evidence)
 
 
 if __name__ == "__main__":

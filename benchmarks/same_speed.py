@@ -1,30 +1,32 @@
 """CPU time of this tree over that of an earlier revision, on the work that the other benchmarks time.
 
-    python benchmarks/same_speed.py REVISION [WORK ...] [--rounds 9]
+    python benchmarks/same_speed.py REVISION [WORK ...] [--rounds 5]
 
-One process runs this tree and two run the earlier one. They take turns on one core, in a rotating order, so
-that drift in the machine's speed falls on all alike. The ratio of the two earlier processes shows the noise.
-Each ratio is the median over the rounds, with the standard error of that median. Needs ../shared.
+One process runs this tree and two run the earlier one. They take turns on one core after every step of the
+sampler, so that drift in the machine's speed falls on all alike. A time is the sum over the steps of each
+step's best round. The ratio of the two earlier processes shows the noise. Both revisions must take the same
+steps, as they do if same_results.py passes. Needs ../shared.
 """
 
 import argparse
+import itertools
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT.parent / "shared/cases"
-NATIVE = ("model.engine=native", "sampler.particles=20")
+PAPER_2D, NATIVE = "paper-2d/posterior.toml", ("model.engine=native", "sampler.particles=20")
 
 
 def workloads(scratch):
-    """By name, a function that prepares the work and returns it. Imports come from the tree under test."""
-    import numpy as np
-    from problems import Linear, reliability, solve
+    """By name, generators that yield after each piece of work. Imports come from the tree under test."""
+    from problems import Linear, reliability
 
     import postrisk_mpi
     from postrisk_mpi.case.load import load_case
@@ -34,33 +36,33 @@ def workloads(scratch):
     from postrisk_mpi.smc.settings import Settings
 
     def solved(problem, settings, kind=Sampler):
-        return lambda: solve(problem, settings, kind=kind)
+        sampler = kind(problem, settings, Team.alone(), 1)
+        state = sampler.start()
+        yield
+        while not sampler.finished(state):
+            state, _ = sampler.step(state)
+            yield
 
     def case(file, *changes, kind=Sampler):
         loaded = load_case(CASES / file, changes, Team.alone())
         return solved(loaded.problem, loaded.settings, kind)
 
-    def levels(count, *changes):
-        loaded = load_case(CASES / "paper-2d/posterior.toml", (*NATIVE, *changes), Team.alone())
+    def levels(move):
+        return itertools.islice(case(PAPER_2D, *NATIVE, f"sampler.move={move}", "posterior.steps=20"), 12)
 
-        def work():
-            sampler = Sampler(loaded.problem, loaded.settings, Team.alone(), 1)
-            state = sampler.start()
-            for _ in range(count):
-                state, _ = sampler.step(state)
-
-        return work
-
-    def engine(method, times):
-        loaded = load_case(CASES / "paper-2d/posterior.toml", NATIVE, Team.alone())
+    def engine(method):
+        loaded = load_case(CASES / PAPER_2D, NATIVE, Team.alone())
         fields = np.load(CASES.parent / "reference/aquifer2d-fields.npy").reshape(24, -1).astype(float)
-        if method == "draw":
-            return lambda: [loaded.prior.draw(Streams.of(range(24), 1)) for _ in range(times)]
-        return lambda: [getattr(loaded.model, method)(fields[:12]) for _ in range(times)]
+        work = getattr(loaded.prior if method == "draw" else loaded.model, method)
+        for _ in range(40):
+            yield [work(Streams.of(range(12), 1) if method == "draw" else fields[:12]) for _ in range(3)]
 
     def job():
-        case_file, keys = CASES / "paper-1d/auto.toml", {"sampler.budget": 55_000}
-        return lambda: postrisk_mpi.run(case_file, tempfile.mkdtemp(dir=scratch), overrides=keys)
+        keys = {"sampler.budget": 10_000, "sampler.move": "pcn"}
+        for _ in range(5):
+            yield postrisk_mpi.run(
+                CASES / "paper-1d/auto.toml", tempfile.mkdtemp(dir=scratch), overrides=keys
+            )
 
     field = Linear(400, 10, std=0.05, correlated=True).problem(1e-6)
     return {
@@ -69,30 +71,29 @@ def workloads(scratch):
         "linear": lambda: case("linear-gaussian/case.toml"),
         "1d-paper": lambda: case("paper-1d/case.toml"),
         "1d-55k": lambda: case("paper-1d/auto.toml", "sampler.budget=55000"),
-        "1d-mcmc": lambda: case("paper-1d/case.toml", "mcmc.steps=3000", kind=Baseline),
+        "1d-mcmc": lambda: case("paper-1d/auto.toml", "mcmc.steps=3000", kind=Baseline),
         "field-secant": lambda: solved(field, Settings(budget=15_000)),
         "field-pcn": lambda: solved(field, Settings(budget=15_000, move="pcn")),
-        "2d-pcn": lambda: levels(3),
-        "2d-informed": lambda: levels(2, "sampler.move=informed"),
-        "2d-prior": lambda: engine("draw", 200),
-        "2d-flow": lambda: engine("forward", 400),
-        "2d-transport": lambda: engine("quantity", 20),
+        "2d-pcn": lambda: levels("pcn"),
+        "2d-informed": lambda: levels("informed"),
+        "2d-prior": lambda: engine("draw"),
+        "2d-flow": lambda: engine("forward"),
+        "2d-transport": lambda: engine("quantity"),
         "whole-job": job,
     }
 
 
 def serve():
-    """Do each piece of work that is named on standard input, and answer with its CPU time."""
+    """Do the next piece of the work named on standard input, and answer with its CPU time, if any is left."""
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as scratch:
-        makers, prepared = workloads(scratch), {}
+        makers, pieces, end = workloads(scratch), None, object()
         print(*makers, flush=True)
         for name in map(str.strip, sys.stdin):
-            if name not in prepared:
-                prepared = {name: makers[name]()}
-            began = time.process_time()
-            prepared[name]()
-            print(time.process_time() - began, flush=True)
+            pieces, began = pieces or makers[name](), time.process_time()
+            if next(pieces, end) is end:
+                pieces = None
+            print(time.process_time() - began if pieces else "", flush=True)
 
 
 def start(tree):
@@ -101,14 +102,16 @@ def start(tree):
     return subprocess.Popen([sys.executable, __file__, "--serve"], env=os.environ | environment, **pipes)
 
 
-def seconds(process, name):
-    print(name, file=process.stdin, flush=True)
-    return float(process.stdout.readline())
-
-
-def ratio(times, others):
-    ratios = [one / other for one, other in zip(times, others, strict=True)]
-    return f"{statistics.median(ratios):.3f} +- {1.25 * statistics.stdev(ratios) / len(ratios) ** 0.5:.3f}"
+def one_round(processes, name):
+    """For each piece of the work, each process's seconds."""
+    for turn in itertools.count():
+        answers = {}
+        for process in processes[turn % 3 :] + processes[: turn % 3]:
+            print(name, file=process.stdin, flush=True)
+            answers[process] = process.stdout.readline().strip()
+        if not any(answers.values()):
+            return
+        yield [float(answers[process]) for process in processes]
 
 
 def main():
@@ -117,7 +120,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("revision")
     parser.add_argument("work", nargs="*")
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=5)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         tree = Path(scratch, "tree")
@@ -125,18 +128,11 @@ def main():
         with start(tree) as old, start(tree) as again, start(ROOT) as new:
             processes = [old, again, new]
             names, *_ = [process.stdout.readline().split() for process in processes]
-            print(f"{'work':14} {'seconds':>8}  {'new / old':16}  old / old")
+            print("work            seconds  new / old  old / old")
             for name in given.work or names:
-                times = {process: [] for process in processes}
-                for turn in range(given.rounds + 1):
-                    for process in processes[turn % 3 :] + processes[: turn % 3]:
-                        times[process].append(seconds(process, name))
-                before, control, after = (times[process][1:] for process in processes)  # the first compiles
-                typical = statistics.median(before)
-                print(
-                    f"{name:14} {typical:8.2f}  {ratio(after, before):16}  {ratio(control, before)}",
-                    flush=True,
-                )
+                rounds = [list(one_round(processes, name)) for _ in range(given.rounds)]
+                before, control, after = np.min(rounds, axis=0).sum(axis=0)
+                print(f"{name:14} {before:8.2f} {after / before:10.3f} {control / before:10.3f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -203,5 +203,5 @@ def bridge_draws(context: Context, state: State) -> int:
     if budget.total is None or budget.left is None:
         return h.BRIDGE_DRAWS * step.shape.states_per_chain
     share = h.BRIDGE_SHARE * (1 if step.stage == "quantity" else min(2 / len(hazard.goals), 1))
-    runs = budget.left if step.ending else min(share * budget.total, 0.25 * budget.left)
+    runs = budget.left if step.ending else min(share * budget.total, h.MILDER_BRIDGE_SHARE * budget.left)
     return int(runs) // step.shape.chains

@@ -5,7 +5,7 @@ Most are round numbers, chosen for the reason given and not optimised. A change 
 section changes the bits of results. Defaults that a case file can override are in `settings`.
 """
 
-# == Sizes of the levels: accuracy.py 1d-55k 1d-550k field
+# == Sizes of the levels: accuracy.py 1d-55k 1d-550k field alive
 DEFAULT_BUDGET = 100_000  # minutes with a fast model, and enough for a few per cent on small problems
 DEFAULT_PARTICLES = 400  # if steps are given but no size: ten times the paper's, so that one run is of use
 RUNS_PER_PARTICLE = 1000  # of a budget, where the particles must be fixed: about 50 levels of 20 steps
@@ -16,7 +16,7 @@ FIRST_STEPS = 8.0  # the guess at the steps that decorrelate a chain, until a le
 FEWEST_STEPS, MOST_STEPS = 4.0, 64.0  # bounds on that measurement, which is noisy near correlations 0 and 1
 DECORRELATED = 0.3  # the correlation with its start at which a chain counts as decorrelated: about 1 / e
 LEAST_CORRELATION = 0.05  # a measured correlation below this is noise
-WASTE_FREE_LENGTH, PLAIN_LENGTH = 2.0, 1.5  # chain lengths in decorrelation times; kept states repay length
+WASTE_FREE_LENGTH, PLAIN_LENGTH = 2.0, 1.5  # in decorrelation times; longer if every state is used
 MOST_PLAIN_STEPS = 40  # a chain that keeps only its last state wastes the others
 TEMPERING_SHARE = 0.3  # of the budget, if a hazard follows: the levels of the tail add most of the error
 MOST_EXPONENT_SHARE = 20.0  # an exponent gets at most 1 / this of the budget, as their number is a guess
@@ -26,12 +26,12 @@ FIRST_TAIL_LEVELS = 12.0  # with one, it is the first of about so many levels: 1
 LAST_WALK_SHARE = 0.01  # of the budget: the walk after the last threshold only spreads out the realisations
 ALIVE_ROUNDS_PER_LEVEL = 3.0  # the alive filter's guess: a third of the draws reach the next level
 
-# == Choice of targets: paper.py, and accuracy.py plane
+# == Choice of targets: paper.py, and accuracy.py plane plateau alive
 BISECTIONS = 24  # find the log of an exponent's rise to 4e-5, far finer than the CESS can be measured
 PLATEAU_BELOW = 4  # ties form a plateau if they leave fewer than 1 / this of the wanted survivors
 PLATEAU_LEVELS = 8  # spent searching a plateau: bounds the cost where there is no way off it
 MOST_ALIVE_ROUNDS, MOST_EMPTY_ROUNDS = 1000, 100  # of N draws at a level, with some and with no survivor
-CURVE_SHARES = (0.99, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)  # to plot well
+CURVE_SHARES = (0.99, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01)  # a smooth plot
 
 # == Choice and tuning of kernels: accuracy.py field field-pcn, and informed.py
 ACCEPTANCE = 0.3  # the paper's target
@@ -44,7 +44,8 @@ CYCLE = 16  # turns in a cycle of kernels: one pCN step in so many costs little,
 CYCLE_OFFSET = 5  # each level starts so much further on; coprime with CYCLE, so short walks use every kernel
 MOST_SECANT_TURNS = 12  # of a learned kernel's cycle: the mixture's acceptance must still be measured
 JUMPS_PREFERRED = 0.25  # times the local acceptance: an accepted jump is worth about four local steps
-SCALE_POWER = 0.25  # the random walk's scales go this part of the way to the spread, on the log scale
+SCALE_POWER = 0.25  # the random walk's log scales go this part of the way to the spread, which is noisy
+SCALE_RATIOS = (0.25, 4.0)  # bound the spread over the scale, as a collapsed population has no spread
 INFORMED_OBSERVATIONS = 64  # each costs an adjoint solve at every step
 INFORMED_RANKS = (16, 64)  # bounds on its directions, two for each observation: each step takes an SVD
 INFORMED_DRAWS = (4, 32)  # bounds on the prior draws that find them, at about eight gradients a direction
@@ -84,6 +85,8 @@ EMULATE_BELOW, ENOUGH_JUMPS = 4000, 0.45  # particles and jump acceptance above 
 # == Bridge sampling: accuracy.py 1d-55k 1d-550k linear, and peers.py
 BRIDGE_SHARE = 0.08  # of the budget, for the posterior and each of up to two milder thresholds
 LAST_BRIDGE_SHARE, BRIDGE_WALK_SHARE = 0.3, 0.35  # for the rarest, the main answer; its walk's part of that
+LEVELS_SHARE = 0.25  # of the runs left: the levels get at least this, or a bridge has no hazard to measure
+MILDER_BRIDGE_SHARE = 0.25  # of the runs left: the most for a bridge that further levels must follow
 BRIDGE_DRAWS = 16  # for each particle, without a budget: about the cost of one level
 LEAST_JUMP_ACCEPTANCE, LEAST_OVERLAP = 0.03, 0.4  # below these the mixture is too poor to beat the product
 RENEWING_STEP = 0.9  # a draw renews the state outside the subspace too, so jumps must have done so
@@ -97,17 +100,20 @@ DEPTHS = (0, 1, 2, 4, 8, 16, 32, 64)  # of families: doubling covers any mixing 
 FEWEST_FAMILIES = 4.0  # a variance from fewer is too noisy
 GENEALOGY_ENTRIES = 1_000_000  # chains times generations: every rank holds them, in 16 MB
 ENOUGH_REPEATS = 5  # for their spread alone to give the interval: fewer can agree by luck
-ROUGH_COV = 0.5  # beyond it, the interval spans about a factor of ten
+ROUGH_COV = 0.5  # beyond it, the interval spans a factor of seven
 FEW_ANCESTORS = 5  # just above FEWEST_FAMILIES, where the single run's error bar loses its deep families
 MIXING_COMPONENTS, MIXING_CHAINS = 12, 2000  # measure a correlation to 0.02, at a cost that cannot grow
 STUCK_MOVED, STUCK_LEVELS = 0.5, 0.1  # warn if under half of the chains moved at over a tenth of the levels
 SLOW_TEMPERING = 0.6  # e-foldings of correlation in the later exponents: less has not halved it
-SLOW_QUANTITY, SLOW_STATE = 0.3, 0.2  # the same for each e-folding of the probability; less starves the tail
+SLOW_QUANTITY, SLOW_STATE = (
+    0.3,
+    0.2,
+)  # the same for each e-folding of the probability, to refill the tail
 FAST_QUANTITY = 3.0  # a quantity renewed so fast owes little to the slow components
 
-# == Passes to a target accuracy, and the forecast of the cost: accuracy.py 1d-550k
-PILOT_RUNS = 20_000  # the least at which the error bar is good enough to plan with
-PASS_MARGIN, PASS_GROWTH = 1.25, 10.0  # aim past a noisy variance, but trust it only tenfold at a time
+# == Passes to a target accuracy, and the forecast of the cost: accuracy.py target 1d-paper
+PILOT_RUNS = 20_000  # a fifth of the default budget: cheap, but with an error bar to plan by
+PASS_MARGIN, PASS_GROWTH = 1.25, 10.0  # aim past a noisy variance, but grow at most tenfold at a time
 MOST_PASSES, MOST_RUNS = 200, 100_000_000  # end a run whose target cannot be reached
 FORECAST_NATS = 14.0  # the forecast assumes a probability of one in a million
 FORECAST_EXPONENTS = 40.0  # at a CESS of 0.9, as on the paper's 1D example; goes as 1 / sqrt(1 / cess - 1)

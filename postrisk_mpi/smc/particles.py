@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.exchange import Exchange
+
+_arrays = attrgetter("states", "predictions", "log_likelihood", "quantity")
 
 
 @dataclass
@@ -32,17 +35,18 @@ class Particles:
         return Particles.blank(shape, self.states.shape[-1], self.predictions.shape[-1])
 
     def _each(self, change: Callable[[Floats], Floats]) -> "Particles":
-        return Particles(*map(change, vars(self).values()))
+        return Particles(*map(change, _arrays(self)))
 
     def __len__(self) -> int:
         return len(self.states)
 
     def __getitem__(self, rows: Any) -> "Particles":
-        return self._each(lambda array: array[rows])
+        states, predictions, log_likelihood, quantity = _arrays(self)  # spelt out: this runs at every step
+        return Particles(states[rows], predictions[rows], log_likelihood[rows], quantity[rows])
 
     def __setitem__(self, rows: Any, other: "Particles") -> None:
-        for name, array in vars(self).items():
-            array[rows] = getattr(other, name)
+        self.states[rows], self.predictions[rows] = other.states, other.predictions
+        self.log_likelihood[rows], self.quantity[rows] = other.log_likelihood, other.quantity
 
     def copy(self) -> "Particles":
         return self._each(np.copy)
@@ -58,8 +62,8 @@ class Particles:
 
     def send(self, exchange: Exchange, into: "Particles") -> None:
         """Collective: fill `into` with the copies that `exchange` asks for."""
-        for name, array in vars(self).items():
-            exchange.copy(array, getattr(into, name))
+        for old, new in zip(_arrays(self), _arrays(into), strict=True):
+            exchange.copy(old, new)
 
 
 @dataclass

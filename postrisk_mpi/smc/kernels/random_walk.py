@@ -43,7 +43,7 @@ class RandomWalk(Kernel):
             block = sample.particles.states[:, columns]
             mean = sums.add(team, weights * block)
             spread[columns] = np.sqrt(sums.add(team, weights * (block - mean) ** 2))
-        return self.with_arrays(scales=scales * np.clip(spread / scales, 0.25, 4.0) ** h.SCALE_POWER)
+        return self.with_arrays(scales=scales * np.clip(spread / scales, *h.SCALE_RATIOS) ** h.SCALE_POWER)
 
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
         states, scales = walkers.particles.states, self.arrays["scales"]
