@@ -68,8 +68,8 @@ class PythonModel:
     @property
     def batch(self) -> int:
         """Follows the measured speed, so that a job can stop soon after it is asked to."""
-        sizes = [caller.batch for caller in self._callers]
-        return min(filter(None, sizes), default=REFERENCE if any(c.vectorized for c in self._callers) else 1)
+        paces = [caller.pace for caller in self._callers]
+        return min(filter(None, paces), default=REFERENCE if any(c.vectorized for c in self._callers) else 1)
 
     def forward(self, parameters: Floats) -> Runs:
         return self._forward(parameters) if self._forward else Runs(np.empty((len(parameters), 0)))
@@ -101,7 +101,7 @@ class _Caller:
         self.place = f"{code.co_filename}, line {code.co_firstlineno}: " if code else ""
         self.name, self.function, self.shape, self.grid, self.probe = name, function, shape, grid, probe
         self.vectorized = probe is not None
-        self.batch = 0  # the sets that fit in a batch; 0 until measured
+        self.pace = 0  # the sets that fit in a batch; 0 until measured
         self.blocks: Blocks | None = None
         self.causes: dict[bytes, str] = {}  # by parameter set, for the batch in hand
         self.timeout_text = f"{self.place}{name}() passed the time limit of {time_limit or 0:g} s"
@@ -118,7 +118,7 @@ class _Caller:
         values = self.blocks(parameters) if self.blocks else self._each(parameters)
         fitting = _BATCH_SECONDS * len(parameters) / (time.perf_counter() - start + 1e-9)
         least = REFERENCE if self.blocks and self.blocks.position_free else 1
-        self.batch = max(least, int(min(fitting, _BATCH_NUMBERS / parameters.shape[1])))
+        self.pace = max(least, int(min(fitting, _BATCH_NUMBERS / parameters.shape[1])))
         good = np.isfinite(values) if self.shape else ~np.isnan(values)
         if good.all():
             return Runs(values)

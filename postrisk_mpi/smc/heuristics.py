@@ -105,10 +105,7 @@ FEW_ANCESTORS = 5  # just above FEWEST_FAMILIES, where the single run's error ba
 MIXING_COMPONENTS, MIXING_CHAINS = 12, 2000  # measure a correlation to 0.02, at a cost that cannot grow
 STUCK_MOVED, STUCK_LEVELS = 0.5, 0.1  # warn if under half of the chains moved at over a tenth of the levels
 SLOW_TEMPERING = 0.6  # e-foldings of correlation in the later exponents: less has not halved it
-SLOW_QUANTITY, SLOW_STATE = (
-    0.3,
-    0.2,
-)  # the same for each e-folding of the probability, to refill the tail
+SLOW_QUANTITY, SLOW_STATE = 0.3, 0.2  # the same for each e-folding of the probability, to refill the tail
 FAST_QUANTITY = 3.0  # a quantity renewed so fast owes little to the slow components
 
 # == Passes to a target accuracy, and the forecast of the cost: accuracy.py target 1d-paper

@@ -51,7 +51,7 @@ def test_a_live_job_is_seen_keeps_others_out_and_stops_on_a_signal_to_its_launch
     assert ": running (" in capsys.readouterr().out
     assert read_results(tmp_path).findings.summary.status == "running"
     with pytest.MonkeyPatch.context() as patch, pytest.raises(InputError, match="in use by a running job"):
-        patch.setattr("postrisk_mpi.store.lock._DYING", 0.1)
+        patch.setattr("postrisk_mpi.store.lock._EXIT_SECONDS", 0.1)
         toy.command("run", case, "--out", tmp_path)
     job.send_signal(signal.SIGUSR1)
     result = support.finish(job, 60)

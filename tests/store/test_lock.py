@@ -15,7 +15,7 @@ from postrisk_mpi.store.lock import Lock, check_token, is_held
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    for name, seconds in (("_DYING", 0.1), ("HEARTBEAT", 0.04), ("SILENCE", 1.0)):
+    for name, seconds in (("_EXIT_SECONDS", 0.1), ("HEARTBEAT", 0.04), ("SILENCE", 1.0)):
         monkeypatch.setattr(lock, name, seconds)
     return tmp_path / "postrisk.lock"
 
@@ -53,7 +53,7 @@ def test_a_killed_job_that_has_not_let_go_yet_is_dead_and_is_waited_for(path, mo
         assert is_held(path)
         os.kill(job.pid, signal.SIGKILL)
         assert not is_held(path)
-        threading.Timer(3 * lock._DYING, job.stdin.close).start()
+        threading.Timer(3 * lock._EXIT_SECONDS, job.stdin.close).start()
         Lock(path, 1).release()
 
 
