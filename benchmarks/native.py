@@ -27,8 +27,8 @@ from postrisk_mpi.case.load import load_case
 from postrisk_mpi.models.aquifer2d import files
 from postrisk_mpi.models.executables import find_executable
 from postrisk_mpi.models.modflow import outputs, programs
-from postrisk_mpi.parallel.compiled import kernel
-from postrisk_mpi.parallel.lanes import allocate, fma, pointer, register_bytes
+from postrisk_mpi.numerics.compiled import kernel
+from postrisk_mpi.numerics.simd import allocate, fma, pointer, register_bytes
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.sampler import Sampler
 
@@ -61,7 +61,7 @@ def multiply_add(vectors, count):
 
 def useful_multiply_adds(model):
     """Those of the elimination alone: no padding, exponentials, divisions or additions."""
-    plan = model._flow._brief
+    plan = model._flow._partial
     p, b = plan.fronts["pivots"], plan.fronts["border"]
     return 6 * len(plan.stars) + int(
         (p * b * (b - 1) / 2 + b * p * (p - 1) / 2 + p * (p - 1) * (p - 2) / 6).sum()
@@ -132,7 +132,8 @@ def main():
     state = sampler.step(sampler.step(sampler.start())[0])[0]
     if options.profile:
         with cProfile.Profile() as profile:
-            repeat(options.rounds, sampler.step, state)
+            for _ in range(options.rounds):
+                state, _ = sampler.step(state)
         return profile.print_stats("tottime")
 
     fields = np.load(SHARED / "reference/aquifer2d-fields.npy").reshape(24, -1).astype(float)

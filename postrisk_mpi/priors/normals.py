@@ -1,4 +1,4 @@
-"""The numbers of `Streams.normal`, equal up to rounding, in a loop that fills the vector lanes.
+"""The numbers of `Streams.normal`, equal up to rounding, in a loop that the compiler vectorises.
 
 A field takes thousands of normals, and calls to the library's logarithm and sine would keep the loop scalar.
 Here Box and Muller's transform uses series that are exact to double precision on a reduced argument.
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.parallel.streams import philox
 
 _ATANH = tuple(2.0 / (2 * k + 1) for k in reversed(range(10)))

@@ -1,12 +1,12 @@
-"""Ways to lay a grid into a periodic lattice, cheapest first.
+"""Ways to embed a grid in a periodic lattice, cheapest first.
 
 The covariance matrix of a periodic lattice is circulant, but it is a covariance only if the period is long
 enough (Dietrich and Newsam 1997). Three things shorten the period that is needed:
 
 - One axis, `across`, can be left out and handled by small exact factors. Its spacing may then be anything.
-- Lags longer than the grid are never used, so the correlation may be bent flat there, which suits lengths
+- Lags longer than the grid are never used, so the correlation may be flattened there, which suits lengths
   as long as the grid (the cut-off embedding of Gneiting and others, 2006).
-- Where the correlation dies out within the grid, the period need only exceed the grid by that reach.
+- Where the correlation vanishes within the grid, the period need only exceed the grid by that reach.
 
 An unevenly spaced axis is picked from a finer lattice: exactly if its centres lie on one, or else snapped.
 """
@@ -67,7 +67,7 @@ class Plan:
     depth: int  # its length, or 1
     lattices: tuple[Lattice, ...]  # of the other axes
     periods: tuple[int, ...]
-    bend: tuple[float, float] | None = None  # the correlation is bent flat between these scaled distances
+    taper: tuple[float, float] | None = None  # the correlation is flattened between these scaled distances
 
     @property
     def points(self) -> int:
@@ -117,7 +117,7 @@ def _plans(
         for lattice, unit in zip(embedded, units, strict=True):
             # An oblique covariance differs at opposite lags, so they may not share a node.
             least = min(2 * lattice.span + covariance.oblique, lattice.span + covariance.reach * unit + 1)
-            found.append(_smooth(max(least, 2.0 * radius * unit)) if lattice.span else 1)
+            found.append(_fast_length(max(least, 2.0 * radius * unit)) if lattice.span else 1)
         return tuple(found)
 
     radii = [0.0, *(covariance.reach / 1.4**power for power in range(12))]
@@ -133,21 +133,23 @@ def _plans(
             yield Plan(across, depth, embedded, periods(radius), (diameter, radius))
 
 
-def _smooth(least: float) -> int:
+def _fast_length(least: float) -> int:
     """The first even number from `least` on with no prime factor above 5, which transforms fast."""
     odd = (3**threes * 5**fives for threes in range(6) for fives in range(5))
     return min(part << max(1, math.ceil(math.log2(least / part))) for part in odd)
 
 
-def bent_correlation(covariance: Covariance, distance: Floats, bend: tuple[float, float] | None) -> Floats:
-    """The correlation, with its slope fading to nothing between the two distances of `bend`."""
-    if bend is None:
+def tapered_correlation(
+    covariance: Covariance, distance: Floats, taper: tuple[float, float] | None
+) -> Floats:
+    """The correlation, with its slope fading to nothing between the two distances of `taper`."""
+    if taper is None:
         return covariance.correlation(distance)
-    knots = np.linspace(*bend, 100_001)
+    knots = np.linspace(*taper, 100_001)
     exact = covariance.correlation(knots)
     fade = np.cos(np.linspace(0.0, math.pi / 2.0, len(knots) - 1)) ** 2
-    bent = exact[0] + np.concatenate([[0.0], np.cumsum(np.diff(exact) * fade)])
-    out = np.interp(distance, knots, bent)
-    near = distance <= bend[0]
+    tapered = exact[0] + np.concatenate([[0.0], np.cumsum(np.diff(exact) * fade)])
+    out = np.interp(distance, knots, tapered)
+    near = distance <= taper[0]
     out[near] = covariance.correlation(distance[near])
     return out

@@ -3,13 +3,13 @@
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.parallel.compiled import kernel
+from postrisk_mpi.numerics.compiled import kernel
 
 _ROWS = 16  # taken together, so that a large matrix is read from memory once for all of them
 
 
 class Matrix:
-    """The right-hand factor of many products. The zeros that open its rows cost nothing."""
+    """The right-hand factor of many products. Leading zeros in its rows are skipped."""
 
     def __init__(self, values: Floats) -> None:
         self.values = np.ascontiguousarray(values, dtype=np.float64)

@@ -1,8 +1,8 @@
 """The files of one repeat: its checkpoints, and what it has found.
 
-A repeat at work has its latest checkpoint and the one before. It also stores the snapshots at which its
+A running repeat has its latest checkpoint and the one before. It also stores the snapshots at which its
 particles sample the posterior and the hazard. Results are made from these two, and they are checkpoints as
-well: work goes on from the furthest one that is whole. The posterior serves for any thresholds.
+well: a run resumes from the latest one that is undamaged. The posterior serves for any thresholds.
 """
 
 import contextlib
@@ -14,9 +14,8 @@ from typing import Literal
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.records import Outcome
-from postrisk_mpi.smc.snapshot import Snapshot
-from postrisk_mpi.store import files
-from postrisk_mpi.store.checkpoint import Checkpoint, Stamp, read_checkpoint, write_checkpoint
+from postrisk_mpi.store import files, v1
+from postrisk_mpi.store.checkpoint import Checkpoint, Snapshot, Stamp, read_checkpoint, write_checkpoint
 from postrisk_mpi.store.files import DamagedError
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import Identity
@@ -80,7 +79,7 @@ class RepeatFiles:
         return stamp if kind == "posterior" or stamp.goal == self.goal else None
 
     def resume(self, team: Team, warn: Warn) -> Resumed | None:
-        """Read the furthest checkpoint that is whole. Damaged ones are set aside, on rank 0. Collective."""
+        """Read the latest undamaged checkpoint. Damaged ones are set aside, on rank 0. Collective."""
         damage: list[DamagedError] = []
 
         def set_aside(kind: Kind, error: DamagedError) -> None:
@@ -120,7 +119,7 @@ class RepeatFiles:
                 self.path(kind).unlink()
 
     def write_outcome(self, outcome: Outcome) -> None:
-        content = {"run": self.run, "repeat": self.number, "goal": self.goal, "outcome": outcome.to_json()}
+        content = {"run": self.run, "repeat": self.number, "goal": self.goal, "outcome": v1.write(outcome)}
         files.write_text(self.outcome_path, files.seal(content, VERSION), durable=outcome.finished)
 
     def read_outcome(self, warn: Warn = lambda text: None) -> Outcome | None:
@@ -134,4 +133,4 @@ class RepeatFiles:
             return None
         if (content["run"], content["repeat"], content["goal"]) != (self.run, self.number, self.goal):
             return None
-        return Outcome.from_json(content["outcome"])
+        return v1.read(Outcome, content["outcome"])
