@@ -88,10 +88,11 @@ class Metropolis:
             accepted = log_uniform[:, 0] < gain + proposal.log_ratio + log_reverse
         if last_admitted is None:
             accepted = self.admit(old, arrived.particles, accepted, log_uniform[:, 1])
-        self.counts.add_proposals(turn.label, len(old), int(accepted.sum()))
-        old[accepted] = arrived.particles[accepted]
+        rows = accepted.nonzero()[0]  # numbers index faster than a mask
+        self.counts.add_proposals(turn.label, len(old), len(rows))
+        old[rows] = arrived.particles[rows]
         if walkers.jacobian is not None and arrived.jacobian is not None:
-            walkers.jacobian[accepted] = arrived.jacobian[accepted]
+            walkers.jacobian[rows] = arrived.jacobian[rows]
         if last_admitted is not None and (tick + 1) % self.posterior_steps == 0:
             moved = (old.states != last_admitted.states).any(axis=1)
             admitted = self.admit(last_admitted, old, moved, log_uniform[:, 1])
