@@ -126,16 +126,10 @@ def synth(arguments: Namespace) -> None:
 
 def status(arguments: Namespace) -> None:
     from postrisk_mpi.cli.texts import status_lines
-    from postrisk_mpi.store.reading import read_standing
+    from postrisk_mpi.store.reading import read_status
 
-    standing = read_standing(arguments.folder)
-    _say(
-        *(
-            [standing.summary.to_json().rstrip()]
-            if arguments.json
-            else status_lines(arguments.folder, standing)
-        )
-    )
+    found = read_status(arguments.folder)
+    _say(*([found.summary.to_json().rstrip()] if arguments.json else status_lines(arguments.folder, found)))
 
 
 def report(arguments: Namespace) -> None:

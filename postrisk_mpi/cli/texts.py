@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from postrisk_mpi.case.load import Case
     from postrisk_mpi.job.check import Costs, Trial
     from postrisk_mpi.job.synth import Synthetic
-    from postrisk_mpi.store.reading import Standing
+    from postrisk_mpi.store.reading import RunStatus
 
 _MOST_LINES = 10
 _RESUME = "The same command resumes it."
@@ -48,8 +48,8 @@ def cost_lines(trials: "list[Trial]", costs: "Costs", repeats: int) -> list[str]
     ]
 
 
-def status_lines(folder: Path, standing: "Standing") -> list[str]:
-    summary, job = standing.summary, f" ({standing.holder})" if standing.holder else ""
+def status_lines(folder: Path, found: "RunStatus") -> list[str]:
+    summary, job = found.summary, f" ({found.holder})" if found.holder else ""
     state = {
         "complete": "complete.",
         "running": f"running{job}.",
@@ -58,18 +58,16 @@ def status_lines(folder: Path, standing: "Standing") -> list[str]:
         "killed": f"killed: its job{job} has gone without stopping. {_RESUME}",
     }[summary.status]
     lines = [f"{folder}: {state}"]
-    for number, outcome in list(standing.unfinished.items())[:_MOST_LINES]:
+    for number, outcome in list(found.unfinished.items())[:_MOST_LINES]:
         last = outcome.history[-1] if outcome.history else None
         lines.append(
             f"repeat {number}, "
             + (f"{position(last)}; about {last.progress:.0%} done" if last else "starting")
         )
-    if len(standing.unfinished) > _MOST_LINES:
-        lines.append(f"and {len(standing.unfinished) - _MOST_LINES:,} more repeats under way")
-    if standing.checkpoint_time is not None:
-        lines.append(
-            f"The last checkpoint is {duration(max(0, time.time() - standing.checkpoint_time))} old."
-        )
+    if len(found.unfinished) > _MOST_LINES:
+        lines.append(f"and {len(found.unfinished) - _MOST_LINES:,} more repeats under way")
+    if found.checkpoint_time is not None:
+        lines.append(f"The last checkpoint is {duration(max(0, time.time() - found.checkpoint_time))} old.")
     if not summary.repeats:
         return [*lines, "It is loading its case."]
     return [*lines, *["So far:"] * (summary.status != "complete"), *answer(summary)]

@@ -26,7 +26,7 @@ from postrisk_mpi.parallel.barrier import ERROR_WAIT_SECONDS, SleepingBarrier
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.records import Record
-from postrisk_mpi.store.reading import read_standing
+from postrisk_mpi.store.reading import read_status
 from postrisk_mpi.store.summary import Summary
 
 Place = str | os.PathLike[str]
@@ -147,4 +147,4 @@ def estimate(
 
 def read_summary(folder: Place) -> Summary:
     """The summary of a run, finished or not: see its `status`. Needs no other rank."""
-    return read_standing(Path(folder)).summary
+    return read_status(Path(folder)).summary

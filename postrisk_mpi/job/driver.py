@@ -26,7 +26,7 @@ from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store.files import NewerError
-from postrisk_mpi.store.folder import Folder, holding
+from postrisk_mpi.store.folder import Folder, locked
 from postrisk_mpi.store.identity import Identity, read_identity, write_identity
 from postrisk_mpi.store.lock import check_token
 from postrisk_mpi.store.netcdf import read_netcdf
@@ -57,7 +57,7 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
     """Return a summary that is "complete" or "stopped", the same on all ranks. Collective."""
     folder = Folder(options.out)
     with contextlib.ExitStack() as stack:
-        token = team.once(lambda: stack.enter_context(holding(folder, team.size)))
+        token = team.once(lambda: stack.enter_context(locked(folder, team.size)))
         with logged_warnings() as warnings:
             case = source.load(team, folder.failed)
         stack.callback(case.close)
@@ -136,7 +136,9 @@ class _Job:
             )
         with self._failure_recorded():
             finished = self._run_groups(tasks, groups)
-            summary = publisher.finish(team) if finished else team.once(lambda: publisher.hurried("stopped"))
+            summary = (
+                publisher.finish(team) if finished else team.once(lambda: publisher.update_quickly("stopped"))
+            )
         reason = next(filter(None, team.collect(self.stop.signal)), "the wall time")
         if team.leads and finished:
             self.journal.log("\n".join(["complete", *wording.answer(summary)]))
@@ -153,7 +155,7 @@ class _Job:
                 tasks.append(Task(files, place))
             else:
                 files.discard("latest", "previous")
-        self.publisher.hurried("running")
+        self.publisher.update_quickly("running")
         return tasks
 
     def _groups(self, repeats: int) -> int:
@@ -211,7 +213,7 @@ class _Job:
                 self.journal.log(f"failed: {error}")
                 # The disk may be full, and the first error is the one to show.
                 with contextlib.suppress(Exception):
-                    self.publisher.hurried("failed")
+                    self.publisher.update_quickly("failed")
             raise
 
 

@@ -8,10 +8,10 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.smc.records import Outcome
 from postrisk_mpi.store.ensembles import choose
 from postrisk_mpi.store.findings import make_findings
-from postrisk_mpi.store.folder import Folder, holding
+from postrisk_mpi.store.folder import Folder, locked
 from postrisk_mpi.store.identity import Identity, listed, read_identity, write_identity
 from postrisk_mpi.store.netcdf import read_netcdf, write_netcdf
-from postrisk_mpi.store.reading import read_outcomes, read_standing
+from postrisk_mpi.store.reading import read_outcomes, read_status
 from postrisk_mpi.store.results import Chain, Realisations
 from postrisk_mpi.store.summary import Summary, write_summary
 
@@ -20,7 +20,7 @@ def _read(folder: Folder) -> tuple[Identity, dict[int, Outcome]]:
     identity = read_identity(folder)
     if identity.method == "pool":
         raise InputError(f"{folder.path} is itself pooled. Name the runs that it was pooled from.")
-    status, outcomes = read_standing(folder.path).summary.status, read_outcomes(folder, identity)
+    status, outcomes = read_status(folder.path).summary.status, read_outcomes(folder, identity)
     if status != "complete" or sum(outcome.finished for outcome in outcomes.values()) != len(
         identity.repeats
     ):
@@ -78,7 +78,7 @@ def pool_runs(paths: Sequence[Path], out: Path) -> Summary:
             realisations.setdefault(results.hazard.level, results.realisations)
     shown = realisations[chains["hazard"][0].level] if chains["hazard"] else None
 
-    with holding(target, 1):
+    with locked(target, 1):
         earlier = read_identity(target) if target.identity.exists() else pooled
         if pooled.changes(earlier, seed=False):
             raise InputError(f"{out} holds a run, or the pool of another case. Choose another --out folder.")

@@ -36,7 +36,7 @@ from postrisk_mpi.store.summary import Status, Summary, write_summary
 REALISATIONS = 6
 _REFRESH_EVERY = 30.0  # seconds at least between two refreshes during a run
 _REFRESH_SHARE = 0.02  # of the job's time at most
-_HURRIED_BYTES = 50e6  # the most particles that a job writes to results.nc once it has been told to stop
+_QUICK_BYTES = 50e6  # the most particles that a job writes to results.nc once it has been told to stop
 _COLUMNS = ("states", "predictions", "log_likelihood", "quantity")
 
 
@@ -135,7 +135,7 @@ class Publisher:
             f"{error}. Its particles are left out of results.nc; the probabilities do not need them."
         )
 
-    def interim(self, status: Status, most_bytes: float = math.inf) -> Summary:
+    def update(self, status: Status, most_bytes: float = math.inf) -> Summary:
         """Bring the summary up to date, and results.nc too if it has new particles or a new status."""
         self.allowed()
         findings = read_findings(self.folder, self.identity, status)
@@ -152,13 +152,13 @@ class Publisher:
             self.journal.log(f"results.nc is not up to date: {error}")
         return findings.summary
 
-    def hurried(self, status: Status) -> Summary:
-        return self.interim(status, _HURRIED_BYTES)
+    def update_quickly(self, status: Status) -> Summary:
+        return self.update(status, _QUICK_BYTES)
 
     def refresh(self) -> None:
         """Let a report see how far the run has come, if the time for that has come."""
         if (began := time.monotonic()) >= self._next_refresh:
-            self.interim("running")
+            self.update("running")
             spent = time.monotonic() - began
             self._next_refresh = began + max(_REFRESH_EVERY, spent / _REFRESH_SHARE)
 

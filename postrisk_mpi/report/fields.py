@@ -10,7 +10,7 @@ from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import canvas, maps, words
 from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Section
-from postrisk_mpi.report.study import Belief, Study
+from postrisk_mpi.report.study import Distribution, Study
 
 _MOST_LAYERS = 6
 
@@ -24,8 +24,8 @@ def introduction(study: Study) -> str:
     }
     if study.run.hazard:
         meanings["hazard"] = f'"Hazard" stands for those cases alone in which {study.sampled_event}.'
-    text = " ".join(meanings[belief.name] for belief in study.beliefs)
-    sampled = [(belief.name, belief.ensemble) for belief in study.beliefs[1:]]
+    text = " ".join(meanings[distribution.name] for distribution in study.distributions)
+    sampled = [(distribution.name, distribution.ensemble) for distribution in study.distributions[1:]]
     if counts := [f"{len(found.quantity):,} of the {name}" for name, found in sampled if found]:
         text += f" The figures rest on sampled cases, called particles: {' and '.join(counts)}."
     waiting = study.setting.observed and study.run.posterior is None
@@ -36,11 +36,18 @@ def _profiles(study: Study, view: maps.View) -> Gallery:
     label, panels = study.setting.description.field, []
     for moment in ("mean", "spread"):
         axes = view.start(f"{moment.capitalize()} of the field", 0.3)
-        for belief in study.beliefs:
-            mean, std = (_cells(study, values).ravel() for values in (belief.mean, belief.std))
-            axes.plot(view.along, mean if moment == "mean" else std, color=belief.colour, label=belief.name)
+        for distribution in study.distributions:
+            mean, std = (_cells(study, values).ravel() for values in (distribution.mean, distribution.std))
+            axes.plot(
+                view.along,
+                mean if moment == "mean" else std,
+                color=distribution.colour,
+                label=distribution.name,
+            )
             if moment == "mean":
-                axes.fill_between(view.along, mean - std, mean + std, color=belief.colour, alpha=0.15, lw=0)
+                axes.fill_between(
+                    view.along, mean - std, mean + std, color=distribution.colour, alpha=0.15, lw=0
+                )
         axes.margins(y=0.12)
         if moment == "spread":
             axes.set_ylim(bottom=0.0)
@@ -63,10 +70,12 @@ def _cells(study: Study, parameters: Floats) -> Floats:
 
 def _sheets(study: Study, view: maps.View) -> dict[int | None, Callable[[Floats], Floats]]:
     """How to take each map from parameters, by layer. Of many layers, those that change most are shown."""
-    numbers, beliefs = maps.layer_numbers(view.grid), study.beliefs
+    numbers, distributions = maps.layer_numbers(view.grid), study.distributions
     if not view.is_map:
         return {None: lambda values: _cells(study, values).reshape(len(numbers), -1)}
-    change = np.nansum(_cells(study, beliefs[-1].mean - beliefs[-min(2, len(beliefs))].mean) ** 2, (1, 2))
+    change = np.nansum(
+        _cells(study, distributions[-1].mean - distributions[-min(2, len(distributions))].mean) ** 2, (1, 2)
+    )
 
     def taking(place: int) -> Callable[[Floats], Floats]:
         return lambda values: _cells(study, values)[place]
@@ -76,7 +85,7 @@ def _sheets(study: Study, view: maps.View) -> dict[int | None, Callable[[Floats]
 
 
 def _maps(study: Study, view: maps.View) -> list[Part]:
-    label, beliefs, sheets = study.setting.description.field, study.beliefs, _sheets(study, view)
+    label, distributions, sheets = study.setting.description.field, study.distributions, _sheets(study, view)
 
     def draw(title: str, values: Floats, colours: str, label: Label, norm: Normalize) -> Iterator[Panel]:
         for layer, take in sheets.items():
@@ -90,26 +99,28 @@ def _maps(study: Study, view: maps.View) -> list[Part]:
     def compare(moment: str, values: Sequence[Floats], colours: str, label: Label) -> list[Panel]:
         norm = maps.scale([take(item) for take in sheets.values() for item in values], moment == "spread")
         columns = [
-            draw(f"{belief.name} {moment}", item, colours, label, norm)
-            for belief, item in zip(beliefs, values, strict=True)
+            draw(f"{distribution.name} {moment}", item, colours, label, norm)
+            for distribution, item in zip(distributions, values, strict=True)
         ]
         return [panel for row in zip(*columns, strict=True) for panel in row]
 
-    across = len(beliefs) if len(beliefs) > 1 else None
+    across = len(distributions) if len(distributions) > 1 else None
     parts: list[Part] = [
         Gallery(
-            compare("mean", [belief.mean for belief in beliefs], "viridis", label),
+            compare("mean", [distribution.mean for distribution in distributions], "viridis", label),
             "The mean of the field, on one colour scale. A mean is smoother than any real ground.",
             across,
         ),
         Gallery(
-            compare("spread", [belief.std for belief in beliefs], "magma_r", _spread(label)),
+            compare(
+                "spread", [distribution.std for distribution in distributions], "magma_r", _spread(label)
+            ),
             "The spread of the field, on one colour scale. The lighter a place, the better it is known.",
             across,
         ),
     ]
     if study.run.hazard:
-        shift, base = beliefs[-1].mean - beliefs[-2].mean, beliefs[-2].name
+        shift, base = distributions[-1].mean - distributions[-2].mean, distributions[-2].name
         reach = maps.scale([np.abs(take(shift)) for take in sheets.values()], from_zero=True).vmax or 1.0
         change = Label(f"change in {label.name}", label.units)
         panels = list(draw(f"hazard minus {base}", shift, "RdBu_r", change, Normalize(-reach, reach)))
@@ -123,12 +134,16 @@ def _maps(study: Study, view: maps.View) -> list[Part]:
     return parts
 
 
-def moment_columns(beliefs: Sequence[Belief]) -> dict[str, Floats]:
-    return {f"{belief.name}_{key}": getattr(belief, key) for belief in beliefs for key in ("mean", "std")}
+def moment_columns(distributions: Sequence[Distribution]) -> dict[str, Floats]:
+    return {
+        f"{distribution.name}_{key}": getattr(distribution, key)
+        for distribution in distributions
+        for key in ("mean", "std")
+    }
 
 
 def _export(study: Study, grid: Grid) -> Export:
-    moments = moment_columns(study.beliefs)
+    moments = moment_columns(study.distributions)
 
     def rows() -> Iterator[list[Cell]]:
         cells = np.stack([_cells(study, values) for values in moments.values()], axis=-1)

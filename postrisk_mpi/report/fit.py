@@ -11,7 +11,7 @@ from postrisk_mpi.models.base import Label
 from postrisk_mpi.models.censored import misfits
 from postrisk_mpi.report import canvas, words
 from postrisk_mpi.report.parts import Export, Gallery, Panel, Section, Table
-from postrisk_mpi.report.study import Belief, Study
+from postrisk_mpi.report.study import Distribution, Study
 from postrisk_mpi.store.results import Observed
 
 _MOST_NAMES = 20
@@ -21,7 +21,7 @@ _MOST_NAMES = 20
 class _Predicted:
     """The mean prediction of each observation, and the range that holds 95 % of the particles."""
 
-    belief: Belief
+    distribution: Distribution
     mean: Floats
     low: Floats
     high: Floats
@@ -29,12 +29,12 @@ class _Predicted:
 
 def _predicted(study: Study) -> list[_Predicted]:
     found = []
-    for belief in study.beliefs[1:]:
-        assert belief.ensemble is not None
-        values = belief.ensemble.predictions
+    for distribution in study.distributions[1:]:
+        assert distribution.ensemble is not None
+        values = distribution.ensemble.predictions
         if len(values := values[np.isfinite(values).all(axis=1)]):
             found.append(
-                _Predicted(belief, values.mean(axis=0), *np.quantile(values, [0.025, 0.975], axis=0))
+                _Predicted(distribution, values.mean(axis=0), *np.quantile(values, [0.025, 0.975], axis=0))
             )
     return found
 
@@ -44,13 +44,13 @@ def _misfits(observed: Observed, predictions: Floats) -> Floats:
 
 
 def _scatter(observed: Observed, predicted: _Predicted, label: Label) -> Panel:
-    axes, colour = canvas.start("Predicted against observed", 3.2), predicted.belief.colour
+    axes, colour = canvas.start("Predicted against observed", 3.2), predicted.distribution.colour
     ends = [min(observed.values.min(), predicted.low.min()), max(observed.values.max(), predicted.high.max())]
     axes.plot(ends, ends, color=canvas.PRIOR, linewidth=0.8, label="perfect fit")
     axes.vlines(observed.values, predicted.low, predicted.high, colour, linewidth=1.0)
     size = 4 if len(observed.names) < 100 else 1.5
     axes.plot(
-        observed.values, predicted.mean, "o", color=colour, markersize=size, label=predicted.belief.name
+        observed.values, predicted.mean, "o", color=colour, markersize=size, label=predicted.distribution.name
     )
     canvas.name_axis(axes.xaxis, Label(f"observed {label.name}", label.units))
     canvas.name_axis(axes.yaxis, Label(f"predicted {label.name}", label.units))
@@ -65,10 +65,10 @@ def _residuals(observed: Observed, predictions: Sequence[_Predicted]) -> Panel:
     axes.axhline(0.0, color=canvas.PRIOR, linewidth=0.8)
     for place, item in enumerate(predictions):
         mean, low, high = _misfits(observed, np.array([item.mean, item.low, item.high]))
-        x, colour = numbers + 0.24 * (place - (len(predictions) - 1) / 2), item.belief.colour
+        x, colour = numbers + 0.24 * (place - (len(predictions) - 1) / 2), item.distribution.colour
         axes.vlines(x, low, high, colour, linewidth=1.0, alpha=1.0 if count < 100 else 0.15)
         size = 4 if count < 100 else 1.5
-        axes.plot(x, mean, "o", color=colour, markersize=size, label=item.belief.name, zorder=4 - place)
+        axes.plot(x, mean, "o", color=colour, markersize=size, label=item.distribution.name, zorder=4 - place)
     axes.set_xlim(0.4, count + 0.6)
     names = [words.short(name, 16) for name in observed.names[:_MOST_NAMES]]
     if len(set(names)) == count:
@@ -104,7 +104,7 @@ def section(study: Study) -> Section | None:
             "it has no misfit."
         )
     for item in predictions:
-        columns |= {f"{item.belief.name}_{key}": getattr(item, key) for key in ("mean", "low", "high")}
+        columns |= {f"{item.distribution.name}_{key}": getattr(item, key) for key in ("mean", "low", "high")}
     if sides.any():
         columns["censoring"] = sides.astype(float)
     values = np.column_stack([*columns.values(), misfit]).tolist()

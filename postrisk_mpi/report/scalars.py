@@ -8,27 +8,32 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import canvas, fields, words
 from postrisk_mpi.report.parts import Export, Gallery, Panel, Part, Section, Table
-from postrisk_mpi.report.study import Belief, Study, sample
+from postrisk_mpi.report.study import Distribution, Study, sample
 
 _MOST_HISTOGRAMS = 6
 _MOST_ROWS = 12
 
 
-def _shifts(study: Study, belief: Belief) -> tuple[Floats, Floats]:
+def _shifts(study: Study, distribution: Distribution) -> tuple[Floats, Floats]:
     """The mean, from the prior's, and the spread, both in the prior's standard deviations."""
     setting = study.setting
     with np.errstate(all="ignore"):
-        shift, spread = (belief.mean - setting.prior_mean) / setting.prior_std, belief.std / setting.prior_std
+        shift, spread = (
+            (distribution.mean - setting.prior_mean) / setting.prior_std,
+            distribution.std / setting.prior_std,
+        )
     return setting.scalars(shift), setting.scalars(spread)
 
 
-def _overview(study: Study, beliefs: Sequence[Belief]) -> Gallery:
+def _overview(study: Study, distributions: Sequence[Distribution]) -> Gallery:
     axes, numbers = canvas.start("All parameters", 3.2, 5.0), np.arange(len(study.setting.names)) + 1
     axes.axhspan(-1.0, 1.0, color=canvas.PRIOR, alpha=0.15, linewidth=0, label="prior")
-    for place, belief in enumerate(beliefs):
-        shift, spread = _shifts(study, belief)
-        axes.vlines(numbers + 0.3 * place, shift - spread, shift + spread, belief.colour, alpha=0.4, lw=0.8)
-        axes.plot(numbers + 0.3 * place, shift, ".", color=belief.colour, label=belief.name)
+    for place, distribution in enumerate(distributions):
+        shift, spread = _shifts(study, distribution)
+        axes.vlines(
+            numbers + 0.3 * place, shift - spread, shift + spread, distribution.colour, alpha=0.4, lw=0.8
+        )
+        axes.plot(numbers + 0.3 * place, shift, ".", color=distribution.colour, label=distribution.name)
     canvas.count_axis(axes.xaxis, "number of the parameter")
     canvas.name_axis(axes.yaxis, Label("distance from the prior's mean", "prior deviations"), letters=30)
     canvas.legend(axes)
@@ -45,14 +50,14 @@ def _histogram(study: Study, place: int, samples: Mapping[str, Floats]) -> Panel
         low, high = low - 0.05 * (abs(low) or 1.0), high + 0.05 * (abs(high) or 1.0)
     count = int(np.clip(np.sqrt(min(map(len, samples.values()))), 10, 40))
     bins = (np.geomspace if log else np.linspace)(low, high, count + 1)
-    for belief in study.beliefs:
-        if belief.name in samples:
-            values = samples[belief.name][:, place]
+    for distribution in study.distributions:
+        if distribution.name in samples:
+            values = samples[distribution.name][:, place]
             shares = 100.0 * np.histogram(values, bins)[0] / len(values)
-            axes.stairs(shares, bins, fill=True, color=belief.colour, alpha=0.2)
-            axes.stairs(shares, bins, color=belief.colour, linewidth=1.3, label=belief.name)
-        elif low <= (mean := setting.scalars(belief.mean)[place]) <= high:
-            axes.axvline(mean, color=belief.colour, linestyle="--", linewidth=1.0, label="prior mean")
+            axes.stairs(shares, bins, fill=True, color=distribution.colour, alpha=0.2)
+            axes.stairs(shares, bins, color=distribution.colour, linewidth=1.3, label=distribution.name)
+        elif low <= (mean := setting.scalars(distribution.mean)[place]) <= high:
+            axes.axvline(mean, color=distribution.colour, linestyle="--", linewidth=1.0, label="prior mean")
     canvas.name_axis(axes.xaxis, words.measured(Label(name)), log)
     canvas.name_axis(axes.yaxis, Label("share of the particles", "%"))
     canvas.legend(axes)
@@ -65,26 +70,30 @@ def _spreads(moments: Sequence[float]) -> list[str]:
 
 
 def section(study: Study) -> Section | None:
-    setting, beliefs = study.setting, study.beliefs
+    setting, distributions = study.setting, study.distributions
     if not (names := setting.names):
         return None
     change = np.zeros(len(names))
-    for shift, spread in (_shifts(study, belief) for belief in beliefs[1:]):
+    for shift, spread in (_shifts(study, distribution) for distribution in distributions[1:]):
         change += np.nan_to_num(np.abs(shift) + np.abs(1.0 - spread), posinf=0.0)
     order = np.argsort(-change, kind="stable")
     parts: list[Part] = [] if setting.grid else [fields.introduction(study)]
-    if len(names) > _MOST_HISTOGRAMS and beliefs[1:]:
-        parts.append(_overview(study, beliefs[1:]))
-    if samples := {belief.name: sample(setting, belief.ensemble) for belief in beliefs if belief.ensemble}:
+    if len(names) > _MOST_HISTOGRAMS and distributions[1:]:
+        parts.append(_overview(study, distributions[1:]))
+    if samples := {
+        distribution.name: sample(setting, distribution.ensemble)
+        for distribution in distributions
+        if distribution.ensemble
+    }:
         panels = [_histogram(study, place, samples) for place in sorted(order[:_MOST_HISTOGRAMS])]
         which = "each parameter" if len(panels) == len(names) else f"the {len(panels)} that change most"
         parts.append(Gallery(panels, f"The distribution of {which}."))
-    moments = fields.moment_columns(beliefs)
+    moments = fields.moment_columns(distributions)
     values = setting.scalars(np.array(list(moments.values()))).T.tolist()
     rows = [[name, *row] for name, row in zip(names, values, strict=True)]
     shown = [[names[place], *_spreads(values[place])] for place in sorted(order[:_MOST_ROWS])]
     caption = "Mean and standard deviation."
     if len(shown) < len(rows):
         caption += f" These {len(shown)} change most; parameters.csv has all {len(rows):,}."
-    parts.append(Table(["parameter", *(belief.name for belief in beliefs)], shown, caption))
+    parts.append(Table(["parameter", *(distribution.name for distribution in distributions)], shown, caption))
     return Section("The parameters", [*parts, Export("parameters", ["parameter", *moments], rows)])

@@ -22,7 +22,7 @@ _FREE = {"measurements", "engine", "scratch", "bin", "time_limit", "max_failed",
 
 
 @dataclass(frozen=True)
-class Belief:
+class Distribution:
     """The prior, the posterior or the hazard, as a distribution of the parameters."""
 
     name: str
@@ -87,17 +87,17 @@ class Study:
         return case_keys(self.setting)
 
     @property
-    def beliefs(self) -> list[Belief]:
+    def distributions(self) -> list[Distribution]:
         """The prior, and those of the posterior and the hazard that the run has particles of."""
         setting, posterior, hazard = self.setting, self.run.posterior, self.run.hazard
         drawn = None if setting.observed else posterior
         if self.prior and drawn is None and np.array_equal(self.prior.setting.prior_mean, setting.prior_mean):
             drawn = self.prior.posterior if not self.differences else None
-        found = [Belief("prior", PRIOR, setting.prior_mean, setting.prior_std, drawn)]
+        found = [Distribution("prior", PRIOR, setting.prior_mean, setting.prior_std, drawn)]
         if posterior and setting.observed:
-            found.append(Belief("posterior", POSTERIOR, posterior.mean, posterior.std, posterior))
+            found.append(Distribution("posterior", POSTERIOR, posterior.mean, posterior.std, posterior))
         if hazard:
-            found.append(Belief("hazard", HAZARD, hazard.mean, hazard.std, hazard))
+            found.append(Distribution("hazard", HAZARD, hazard.mean, hazard.std, hazard))
         return found
 
     @property

@@ -30,7 +30,7 @@ class Folder:
 
 
 @contextlib.contextmanager
-def holding(folder: Folder, ranks: int) -> Iterator[str]:
+def locked(folder: Folder, ranks: int) -> Iterator[str]:
     """Make and lock the folder, and yield the lock's token. A new folder that stays empty is removed."""
     try:
         if folder.path.exists() and not folder.path.is_dir():

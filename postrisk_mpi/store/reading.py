@@ -20,7 +20,7 @@ from postrisk_mpi.store.summary import Status, Summary, read_summary
 
 
 @dataclass(frozen=True)
-class Standing:
+class RunStatus:
     """The present status of a run, as `postrisk status` shows it."""
 
     summary: Summary
@@ -47,13 +47,13 @@ def _status(folder: Folder) -> Status:
     return "running" if held else "killed"
 
 
-def read_standing(path: Path) -> Standing:
+def read_status(path: Path) -> RunStatus:
     folder = Folder(path)
     if not folder.identity.exists() and is_held(folder.lock):
-        return Standing(make_findings({}, None, "running").summary, read_holder(folder.lock), {}, None)
+        return RunStatus(make_findings({}, None, "running").summary, read_holder(folder.lock), {}, None)
     status = _status(folder)
     if status == "complete" and (summary := read_summary(folder.summary)):
-        return Standing(summary, None, {}, None)
+        return RunStatus(summary, None, {}, None)
     identity = read_identity(folder)
     outcomes = read_outcomes(folder, identity)
     times = []
@@ -62,7 +62,7 @@ def read_standing(path: Path) -> Standing:
             times.append(stored.stat().st_mtime)
         except FileNotFoundError:
             continue
-    return Standing(
+    return RunStatus(
         make_findings(outcomes, identity, status).summary,
         read_holder(folder.lock),
         {number: outcome for number, outcome in outcomes.items() if not outcome.finished},

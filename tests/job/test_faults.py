@@ -12,7 +12,7 @@ import toy
 from toy import ranks_of
 
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.store.reading import read_results, read_standing
+from postrisk_mpi.store.reading import read_results, read_status
 
 pytestmark = pytest.mark.mpi
 SLOW = {"TOY_SECONDS": "0.1"}
@@ -126,7 +126,7 @@ def test_a_job_killed_again_and_again_ends_with_the_same_bits(case, tmp_path):
         for pid in ranks_of(job):
             os.kill(pid, signal.SIGKILL)
         assert support.finish(job, 60).returncode != 0
-        assert read_standing(tmp_path).summary.status == "killed"
+        assert read_status(tmp_path).summary.status == "killed"
     # As Open MPI leaves it when the kill comes while it opens the file.
     (tmp_path / "checkpoints/.repeat-0001-latest.h5.0.postrisk-partial.locktest.1").touch()
     resumes(case, tmp_path)

@@ -7,7 +7,7 @@ import toy
 from toy import command
 
 from postrisk_mpi.errors import InputError, RunError
-from postrisk_mpi.store.reading import read_results, read_standing
+from postrisk_mpi.store.reading import read_results, read_status
 
 
 @pytest.fixture
@@ -205,10 +205,10 @@ def test_bad_input_leaves_no_folder(case, out):
 
 def test_a_stopped_run_can_be_read(case, out):
     interrupted(case, out, "quantity 20 0 signal")
-    results, standing = read_results(out), read_standing(out)
-    assert results.findings.summary == standing.summary
-    assert (standing.summary.status, standing.summary.finished_repeats) == ("stopped", 0)
-    assert standing.summary.log_evidence is not None
+    results, found = read_results(out), read_status(out)
+    assert results.findings.summary == found.summary
+    assert (found.summary.status, found.summary.finished_repeats) == ("stopped", 0)
+    assert found.summary.log_evidence is not None
     assert list(results.findings.history.stage[:5]) == ["prior", *["posterior"] * 3, "quantity"]
     assert (len(results.posterior.quantity), results.hazard) == (12, None)
 

@@ -17,7 +17,7 @@ import toy
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import read_identity, write_identity
-from postrisk_mpi.store.reading import read_results, read_standing
+from postrisk_mpi.store.reading import read_results, read_status
 
 SAMPLES = Path(__file__).parent / "formats"
 
@@ -29,7 +29,7 @@ def sample(request, tmp_path):
 
 def test_results_open(sample):
     results, stored = read_results(sample / "complete"), toy.summary(sample / "complete")
-    assert results.findings.summary == read_standing(sample / "complete").summary
+    assert results.findings.summary == read_status(sample / "complete").summary
     assert results.findings.summary.hazards[0].probability == stored["hazards"][0]["probability"] > 0
     fields = results.setting.field(results.hazard.parameters(np.arange(12)))
     np.testing.assert_allclose(fields.mean(axis=(1, 2)), results.hazard.quantity)
