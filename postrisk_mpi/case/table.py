@@ -203,13 +203,6 @@ class Table:
             raise self.error(int(row), f"{column} {text[:40]!r} must be a whole number.")
         return numbers.astype(np.int64)
 
-    def positive(self, column: str, blank: float | None = None) -> Floats:
-        """A column of numbers above zero, such as standard deviations."""
-        numbers = self.numbers(column, blank)
-        for row in np.flatnonzero(numbers <= 0):
-            raise self.error(int(row), f"{column} is {numbers[row]:g}. It must be above zero.")
-        return numbers
-
 
 def _resembles(name: str, column: str) -> bool:
     bare = UNIT_SUFFIX.sub("", name)

@@ -175,6 +175,7 @@ REFUSED = {
     "line 3: the unit is ft, but the header says m": valued("head (m),unit,std", "4,m,1", "3,ft,1"),
     "'variance' looks like an error": (valued("value,variance", "4,1", "3,1"), "data.std=1"),
     "'sd' looks like an error": (valued("value,sd,error", "4,1,1", "3,1,1"), "data.std=1"),
+    "line 2: std is 0": valued("value,std", "4,0", "3,1"),
     "line 3: weight is -1": valued("value,weight", "4,1", "3,-1"),
     "line 2: std is missing": valued("value,std", "4,NA", "3,1"),
     "line 2: value 'ND' needs its detection limit": valued("value,std", "ND,1", "3,1"),

@@ -52,7 +52,7 @@ def test_every_form_reads_alike(tmp_path, form):
     assert read.texts("name") == ("Süd", "w2")
     assert read.integers("row").tolist() == [7, 12]
     assert read.numbers("value").tolist() == [1234.5, -0.0025]
-    assert read.positive("std").tolist() == [0.125, 2.0]
+    assert read.numbers("std").tolist() == [0.125, 2.0]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,6 @@ def test_every_form_reads_alike(tmp_path, form):
         ("value,std\n1_0,0.1\n", "is not a number"),
         ("name,value,std\na,,0.1\n", "line 2: value is missing"),
         ("name,value,std\na,1\n", "line 2: std is missing"),
-        ("value,std\n1,0\n", "line 2: std is 0"),
         ("value;std\n1.234;0,1\n", "line 2: value '1.234' could be 1234 or 1.2340"),
         ("value;std\n1.234;2\n", "could be 1234 or"),
         ('value,std\n"1,234",0.1\n', "could be 1234 or"),
@@ -89,7 +88,7 @@ def test_every_form_reads_alike(tmp_path, form):
 def test_what_is_wrong_or_ambiguous_is_refused(tmp_path, content, message):
     with pytest.raises(InputError, match=r"t\.csv") as caught:
         read = table(tmp_path, content)
-        read.numbers("value"), read.positive("std")
+        read.numbers("value"), read.numbers("std")
     assert message in str(caught.value)
 
 
