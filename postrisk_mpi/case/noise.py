@@ -31,6 +31,8 @@ def build_noise(section: DataSection, context: Context, observations: Observatio
         if section.correlation.file is None:
             placement = model.placement if isinstance(model, Placed) else None
             matrix = _correlation(section.correlation, table, model.grid, placement)
+            if "x" in table.columns and "x" not in table.settled:
+                context.corrections.add("places")
         else:
             assert table.kept is not None
             matrix = read_matrix(context.watch(context.path(section.correlation.file)), table.total)

@@ -1,6 +1,6 @@
 """Whether the five digits of MT3D's observation file are enough for a case.
 
-They are for a plume that enters clean water in a run of a few periods. They are not where most digits go to
+They are for an ordinary plume in a run of a few periods. They are not where most digits go to
 an offset: a short test after a long period, or a small rise above a background. Those cases are recorded
 through the TOB package instead. The others keep the observation file, which every version of MT3D has, so
 that their stored runs resume to the same bits.
@@ -15,6 +15,7 @@ from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, Transport
 
 _OF_PERIOD = 2e-4  # the largest rounding of a time, as a share of its period
 _OF_ERROR = 0.01  # the largest rounding of a concentration, as a share of an observation's error
+_BACKGROUND = 2.0  # times the range of the concentrations: from here on, rounding can pass 0.01 % of it
 _NEAR = 0.1  # a threshold within this share of a plateau depends on the last digits
 
 
@@ -32,10 +33,13 @@ def five_digits_suffice(transport: Transport, cells: Ints, last_field: Floats, q
     """
     lengths = np.array([period.length for period in transport.timeline.periods])
     short_periods = (FIVE_DIGITS * transport.timeline.period_ends > _OF_PERIOD * lengths).any()
-    background = transport.start.ravel()[cells].any()
     precise_data = question.finest_error * _OF_ERROR < FIVE_DIGITS
     wet = last_field[~np.isnan(last_field)]
-    plateaus = np.quantile(wet, [0.5, 1.0]) if wet.size else wet
+    starts = transport.start.ravel()[cells]
+    background = (
+        (np.abs(starts) > _BACKGROUND * np.ptp(np.append(wet, starts))).any() if len(cells) else False
+    )
+    plateaus = np.append(np.quantile(wet, [0.5, 1.0]) if wet.size else wet, starts[starts != 0])
     near_plateau = any(
         (np.abs(plateaus - level) <= _NEAR * abs(level)).any() for level in question.thresholds
     )

@@ -41,6 +41,13 @@ def test_a_small_rise_above_a_background(tmp_path, load):
     np.testing.assert_allclose(found - 35_000, np.interp([100, 200], times, values[:, 4]) - 35_000, rtol=1e-6)
 
 
+def test_a_small_background_keeps_the_five_digits(tmp_path, load):
+    _, values = both(tmp_path, [100.0], background=10.0, dt0=5.0)
+    quantity = {"kind": "peak_concentration", "cells": [[1, 1, 2]]}
+    found = load(**BOTH, quantity=quantity, thresholds=(50,)).quantity(ZEROS).values[0]
+    assert found == float(f"{values[:, 1].max():.5g}") != values[:, 1].max()
+
+
 def test_a_threshold_close_to_the_source_concentration(tmp_path, load):
     _, values = both(tmp_path, [100.0], dt0=5.0)
     quantity = {"kind": "peak_concentration", "cells": [[1, 1, 2]]}
