@@ -15,7 +15,7 @@ from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, Transport
 
 _OF_PERIOD = 2e-4  # the largest rounding of a time, as a share of its period
 _OF_ERROR = 0.01  # the largest rounding of a concentration, as a share of an observation's error
-_BACKGROUND = 2.0  # times the range of the concentrations: from here on, rounding can pass 0.01 % of it
+_BACKGROUND = 1.0  # times the rise above it: from here on, rounding can pass 0.01 % of that rise
 _NEAR = 0.1  # a threshold within this share of a plateau depends on the last digits
 
 
@@ -36,9 +36,8 @@ def five_digits_suffice(transport: Transport, cells: Ints, last_field: Floats, q
     precise_data = question.finest_error * _OF_ERROR < FIVE_DIGITS
     wet = last_field[~np.isnan(last_field)]
     starts = transport.start.ravel()[cells]
-    background = (
-        (np.abs(starts) > _BACKGROUND * np.ptp(np.append(wet, starts))).any() if len(cells) else False
-    )
+    ambient = float(np.median(transport.start[transport.active])) if transport.active.any() else 0.0
+    background = ambient > _BACKGROUND * (wet.max(initial=ambient) - ambient)
     plateaus = np.append(np.quantile(wet, [0.5, 1.0]) if wet.size else wet, starts[starts != 0])
     near_plateau = any(
         (np.abs(plateaus - level) <= _NEAR * abs(level)).any() for level in question.thresholds

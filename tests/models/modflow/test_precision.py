@@ -1,5 +1,7 @@
 """Times, places and concentrations keep the digits that the question needs."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from models.modflow import sites, strips
@@ -8,6 +10,7 @@ from models.modflow.strips import BOTH, FIELD, KEYS
 from postrisk_mpi.models.executables import find_executable
 from postrisk_mpi.models.modflow.layout import Period, Timeline
 from postrisk_mpi.models.modflow.outputs import TobFile
+from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
 
 pytestmark = pytest.mark.modflow
 
@@ -39,6 +42,15 @@ def test_a_small_rise_above_a_background(tmp_path, load):
     times, values = both(tmp_path, [35_002.0], background=35_000.0, dt0=5.0)
     found = load(strips.concentrations(5, 100, 200), **BOTH).forward(ZEROS).values[0]
     np.testing.assert_allclose(found - 35_000, np.interp([100, 200], times, values[:, 4]) - 35_000, rtol=1e-6)
+
+
+def test_a_background_counts_although_clean_water_widens_the_range():
+    start, question = np.full((1, 1, 4), 1000.0), Question()
+    transport = SimpleNamespace(start=start, active=start > 0, timeline=Timeline((Period(100.0),)))
+    assert not five_digits_suffice(transport, np.array([1]), np.array([1050.0, 1003, 600, 0]), question)
+    start[0, 0, [0, 2, 3]] = 0  # now it is a plume in clean water
+    transport.active = start >= 0
+    assert five_digits_suffice(transport, np.array([1]), np.array([0.0, 900, 600, 0]), question)
 
 
 def test_a_small_background_keeps_the_five_digits(tmp_path, load):
