@@ -11,3 +11,7 @@ class InputError(PostriskError):
 
 class RunError(PostriskError):
     """A run cannot go on, such as on a full disk or after too many failed model runs. Exit status 1."""
+
+
+class ModelCodeError(RunError):
+    """The user's Python model has raised an exception."""

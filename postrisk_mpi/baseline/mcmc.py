@@ -127,7 +127,8 @@ class Baseline:
             tasks.append(Quantities(self._executor.model(Target(1.0)), stretch.shape.states_per_chain))
         for task in tasks[state.walked :]:
             work = state.work or Work()
-            state.work, done = self._executor.run(task, state.chains, work, state.history.counts, pause)
+            allowed = counts.allowance(self.problem.max_failed, state.history.counts)
+            state.work, done = self._executor.run(task, state.chains, work, allowed, pause)
             if not done:
                 return state, None
             if not state.walked:

@@ -17,7 +17,7 @@ CHECK_SUFFIX = ".check.csv"  # of the file that `postrisk check` writes
 
 
 class ModelSection(Section):
-    max_failed: float = Field(0.05, ge=0, le=1)  # share of failed runs above which the job stops
+    max_failed: float | None = Field(None, ge=0, le=1)  # share of failed runs above which the job stops
 
 
 class ExecutableSection(ModelSection):

@@ -88,7 +88,7 @@ def build_problem(
     noise: Noise | None,
     hazard: Hazard | None,
     screen: Model | None = None,
-    max_failed: float = 0.05,
+    max_failed: float | None = None,
 ) -> Problem:
     def simulator(model: Model) -> Simulator:
         return Simulator(

@@ -115,6 +115,7 @@ class RiskSection(Section):
     posterior_steps: Count | None = None
     alive: bool | None = None
     bridge: bool | None = None
+    search: bool | None = None
     floor: Share | None = None
 
     @field_validator("levels", mode="before")

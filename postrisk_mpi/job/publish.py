@@ -22,6 +22,8 @@ from postrisk_mpi.models.base import Plume
 from postrisk_mpi.parallel import launch
 from postrisk_mpi.parallel.blockwise import blocks
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import heuristics
+from postrisk_mpi.smc.estimates import ways
 from postrisk_mpi.store.checkpoint import Checkpoint, Stamp
 from postrisk_mpi.store.ensembles import MOST_REPEATS, choose
 from postrisk_mpi.store.files import DamagedError
@@ -33,21 +35,22 @@ from postrisk_mpi.store.repeats import Kind, RepeatFiles
 from postrisk_mpi.store.results import Chain, Observed, Particles, Realisations, Setting
 from postrisk_mpi.store.summary import Status, Summary, write_summary
 
-REALISATIONS = 6
 _REFRESH_EVERY = 30.0  # seconds at least between two refreshes during a run
 _REFRESH_SHARE = 0.02  # of the job's time at most
 _QUICK_BYTES = 50e6  # the most particles that a job writes to results.nc once it has been told to stop
 _COLUMNS = ("states", "predictions", "log_likelihood", "quantity")
 
 
-def _pick(chains: list[Chain]) -> Realisations | None:
-    """A few of the first chain's hazard particles, spread evenly over its distinct values of the quantity."""
+def _pick(chains: list[Chain], repeats: list[RepeatFiles]) -> Realisations | None:
+    """A few of the first chain's hazard particles: those that its repeat has chosen for each way, if any."""
     if not chains:
         return None
     quantity = np.concatenate([block.quantity for block in chains[0].blocks()])
-    distinct = np.unique(quantity, return_index=True)[1]
-    count = min(REALISATIONS, len(distinct))
-    chosen = distinct[(2 * np.arange(count) + 1) * len(distinct) // (2 * count)]
+    outcome = next(one for one in repeats if one.number == chains[0].repeat).read_outcome()
+    current = outcome.ways if outcome and outcome.hazard_level == chains[0].level else ()
+    chosen = np.array([number for way in current for number in way.particles], np.int64)
+    if not len(chosen) or chosen.max() >= len(quantity):
+        chosen = ways.spread_over(quantity, heuristics.REALISATIONS)
     rows: dict[int, Floats] = {}
     first = 0
     for block in chains[0].blocks():
@@ -146,7 +149,14 @@ class Publisher:
             if results_bytes(self.setting, posterior + hazard) > most_bytes:
                 return findings.summary
             if stored != self._published or status != "running":
-                write_netcdf(self.folder.results, self.setting, findings, posterior, hazard, _pick(hazard))
+                write_netcdf(
+                    self.folder.results,
+                    self.setting,
+                    findings,
+                    posterior,
+                    hazard,
+                    _pick(hazard, self._repeats),
+                )
                 self._published = stored
         except PostriskError as error:
             self.journal.log(f"results.nc is not up to date: {error}")
@@ -178,7 +188,7 @@ class Publisher:
     def finish(self, team: Team) -> Summary:
         """Write the results of a complete run. The summary comes last, as the sign that all is there."""
         hazard = self._chains("hazard", verify=True) if team.leads else []
-        shown = team.once(lambda: _pick(hazard))
+        shown = team.once(lambda: _pick(hazard, self._repeats))
         if shown is not None:
             shown = Realisations(shown.parameters, shown.quantity, self._plumes(shown.parameters, team))
 

@@ -4,7 +4,7 @@ import math
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.smc.records import Record
-from postrisk_mpi.store.summary import Estimate, Summary
+from postrisk_mpi.store.summary import Estimate, Summary, Way
 
 
 def amount(size: float) -> str:
@@ -19,7 +19,7 @@ def position(record: Record) -> str:
         return f"{step}: exponent {record.exponent:.4g}, log evidence {record.log_evidence:.4g}"
     if record.stage == "risk":
         return f"{step}: level {record.level:.6g}, probability {math.exp(record.log_probability):.3g}"
-    if record.stage == "bridge":
+    if record.stage in ("bridge", "search"):
         estimate = f"probability {math.exp(record.log_probability):.3g}"
         return f"{step}: " + (
             f"log evidence {record.log_evidence:.4g}" if math.isnan(record.level) else estimate
@@ -48,16 +48,41 @@ def _estimate_line(estimate: Estimate, kind: str | None) -> str:
     if estimate.probability is None:
         return f"{event}: not reached yet"
     if estimate.probability == 0 and estimate.upper_bound is not None:
-        return f"{event} < {estimate.upper_bound:.3g} (an upper bound: no particle reached it)"
+        return f"{event} < {estimate.upper_bound:.3g} (an upper bound, 95 % sure: no particle reached it)"
     line = f"{event} = {estimate.probability:.3g}"
     if estimate.interval is not None:
         line += ", 95 % interval {:.3g} to {:.3g}".format(*estimate.interval)
     return line if estimate.cov is None else f"{line}, relative standard error {estimate.cov:.2g}"
 
 
+def _search_lines(estimate: Estimate, summary: Summary) -> list[str]:
+    """What belongs beside an estimate: its ways, what may have been missed, and the failed runs."""
+    ways = [way for way in summary.ways if way.threshold == estimate.threshold]
+    lines = [
+        f"way {number} of {len(ways)}: {100 * way.share:.3g} % of it; see {_realisations(way)}"
+        for number, way in enumerate(ways if len(ways) > 1 else (), 1)
+    ]
+    if estimate.caveat:
+        lines.append(estimate.caveat)
+    elif estimate.rules_out is not None and summary.evaluations.search:
+        lines.append(f"The search would have found a broad pathway likelier than {estimate.rules_out:.2g}.")
+    if estimate.with_failures is not None:
+        lines.append(
+            f"With failed model runs counted as hazardous, it is about {estimate.with_failures:.2g}."
+        )
+    return [f"  {line}" for line in lines]
+
+
+def _realisations(way: Way) -> str:
+    first, last = way.realisations[0], way.realisations[-1]
+    return f"realisation {first}" if first == last else f"realisations {first} to {last}"
+
+
 def answer(summary: Summary) -> list[str]:
     """The probabilities with their intervals, what they cost, and the warnings."""
-    lines = [_estimate_line(estimate, summary.hazard_kind) for estimate in summary.hazards]
+    lines = []
+    for estimate in summary.hazards:
+        lines += [_estimate_line(estimate, summary.hazard_kind), *_search_lines(estimate, summary)]
     if summary.log_evidence is not None:
         lines.append(f"log evidence = {summary.log_evidence:.4g}")
     if summary.diagnostics.get("r_hat") is not None:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.errors import InputError, RunError
+from postrisk_mpi.errors import InputError, ModelCodeError, RunError
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.blocks import REFERENCE, Blocks
@@ -183,7 +183,7 @@ class _Caller:
         except RunFailed:
             raise
         except (Exception, SystemExit) as error:
-            raise RunError(
+            raise ModelCodeError(
                 f"{describe(error, self.place)}\nThis happened in {self.name}(), given an array of shape "
                 f"{arguments[0].shape}. To count a run as failed instead, return NaN or raise RunFailed."
             ) from error

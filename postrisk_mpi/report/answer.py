@@ -43,6 +43,7 @@ def _details(study: Study, estimate: Estimate) -> str:
         return "The run has not reached this threshold."
     if estimate.probability == 0.0:
         text = "The run found no case in which this happens, so it gives an upper bound and no estimate."
+        text += " The bound holds with 95 % confidence."
     elif estimate.probability > 1.0 - 1e-12:
         text = "The run found no case in which this does not happen."
     elif estimate.interval is None:
@@ -51,7 +52,25 @@ def _details(study: Study, estimate: Estimate) -> str:
         text = f"Its 95 % interval is {words.chances(estimate.probability, estimate.interval)}."
     if (other := study.without_data(estimate)) is not None:
         text += f" Without the data it is {_figure(other)}{_change(estimate, other)}."
-    return text
+    return " ".join([text, *_beside_interval(study, estimate)])
+
+
+def _beside_interval(study: Study, estimate: Estimate) -> list[str]:
+    sentences, ways = [], [way for way in study.summary.ways if way.threshold == estimate.threshold]
+    if len(ways) > 1:
+        share = words.chance(ways[0].share, percent=True)
+        sentences.append(
+            f"It can happen in {len(ways)} distinct ways, of which the likeliest makes up {share}."
+        )
+    if estimate.caveat:
+        sentences.append(estimate.caveat)
+    elif estimate.rules_out and study.summary.evaluations.search:
+        chance = words.chance(estimate.rules_out, bound=True)
+        sentences.append(f"A search would have found any broad pathway that is likelier than {chance}.")
+    if estimate.with_failures:
+        chance = words.chance(estimate.with_failures)
+        sentences.append(f"If the cases in which the model fails are hazardous, it is about {chance}.")
+    return sentences
 
 
 def _change(estimate: Estimate, other: Estimate) -> str:

@@ -1,7 +1,8 @@
 """How the run went, step by step, and what it cost.
 
 The first repeat is drawn in full and some others faintly. A line breaks where a stage ends, also between a
-pilot and the pass that follows it. A bridge moves no particle, so it shows in the probability alone.
+pilot and the pass that follows it. A search or a bridge moves no particle, so it shows in the probability
+alone.
 """
 
 from collections import Counter
@@ -25,7 +26,9 @@ _STAGES = {
     "risk": ("seeking the hazard", canvas.HAZARD),
     "mcmc": ("Markov chains", canvas.POSTERIOR),
     "bridge": ("refined by a bridge", canvas.INK),
+    "search": ("after the search", canvas.INK),
 }
+_REFINING = {"search": "s", "bridge": "D"}  # the steps that move no particle, and their markers
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ def _series(study: Study) -> list[_Series]:
     return [
         _Series("exponents", "Exponents", exponent, history.exponent, ("posterior",), True),
         _Series("levels", "Levels", level, history.level, ("risk",), canvas.wants_log(history.level)),
-        _Series("probability", "Probability of the level", chance, reached, ("risk", "bridge"), True),
+        _Series("probability", "Probability of the level", chance, reached, ("risk", *_REFINING), True),
         _Series("ess", "Effective sample size", share, 100 * history.ess, both),
         _Series("acceptance", "Acceptance", accepted, 100 * history.acceptance, (*both, "mcmc")),
         _Series("ancestors", "Ancestors", Label("distinct ancestors"), 1.0 * history.ancestors, both, True),
@@ -67,13 +70,13 @@ def _trace(history: History, series: _Series) -> Panel | None:
         for stage in series.stages:
             if not (here := (known & (history.stage == stage))[own]).any():
                 continue
-            through = here | (history.stage[own] != "bridge")
+            through = here | ~np.isin(history.stage[own], list(_REFINING))
             x, y = steps[through], np.where(here, series.values[own], np.nan)[through]
             name, colour = _STAGES[stage]
             if place:
                 axes.plot(x, y, color=colour, alpha=0.25, linewidth=0.7, zorder=1)
-            elif stage == "bridge":
-                axes.plot(x, y, "D", color=colour, markerfacecolor="none", label=name)
+            elif stage in _REFINING:
+                axes.plot(x, y, _REFINING[stage], color=colour, markerfacecolor="none", label=name)
             else:
                 axes.plot(x, y, ".-" if len(steps) < 120 else "-", color=colour, linewidth=1.1, label=name)
     axes.set_xlim(0, last + 1)

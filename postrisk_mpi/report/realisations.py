@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm, Normalize
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Label
-from postrisk_mpi.report import canvas, maps, words
+from postrisk_mpi.report import canvas, maps, ways, words
 from postrisk_mpi.report.parts import Export, Gallery, Panel, Part, Section, Table
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Realisations
@@ -38,7 +38,9 @@ def _titles(study: Study, shown: Realisations) -> list[str]:
     label = Label(quantity.name, words.short(quantity.units))
     digits = words.digits_for(shown.quantity[0], float(shown.quantity.max()) - float(shown.quantity.min()))
     values = (words.amount(value, label, min(digits, 7)) for value in shown.quantity)
-    return [f"Realisation {number}: {value}" for number, value in enumerate(values, 1)]
+    return [
+        f"Realisation {number}{ways.mark(study, number)}: {value}" for number, value in enumerate(values, 1)
+    ]
 
 
 def _lines(view: maps.View, rows: Floats, title: str, label: Label) -> Panel:
@@ -106,7 +108,8 @@ def section(study: Study) -> Section | None:
         return None
     parts: list[Part] = [
         f"A realisation is one case that agrees with the prior{' and the data' if setting.observed else ''} "
-        f"and in which {study.sampled_event}. These show how that could come about; none is a forecast."
+        f"and in which {study.sampled_event}. These show how that could come about; none is a forecast.",
+        *ways.parts(study, shown),
     ]
     view = maps.View(setting.grid, setting.description.markers) if setting.grid else None
     plumes = shown.plumes

@@ -162,18 +162,74 @@ def levels_left(
     return max(log_here - log_goal, 0.0) / -math.log1p(-settings.discard) + 0.5 * thresholds + 0.5
 
 
-def tail_runs(budget: Budget) -> float | None:
+def tail_runs(context: Context, state: State) -> float | None:
     """The model runs left for the levels of stage two."""
-    return None if budget.total is None else (1.0 - h.LAST_WALK_SHARE) * budget.total - budget.spent
+    if (total := state.budget.total) is None:
+        return None
+    return (1.0 - h.LAST_WALK_SHARE) * total - state.budget.spent - _search_reserve(context, state)
 
 
-def threshold_runs(budget: Budget, usual: float | None, last: bool, bridged: bool) -> float | None:
+def threshold_runs(
+    context: Context, state: State, usual: float | None, last: bool, bridged: bool
+) -> float | None:
     """The model runs for a level that is a threshold. Before a bridge it gets more, for better particles."""
+    budget = state.budget
     if budget.total is None or budget.left is None:
         return None
     if bridged:
-        return h.BRIDGE_WALK_SHARE * budget.left if last else 2.0 * (usual or 0.0)
+        return (
+            h.BRIDGE_WALK_SHARE * max(budget.left - _search_reserve(context, state), 0)
+            if last
+            else 2.0 * (usual or 0.0)
+        )
     return h.LAST_WALK_SHARE * budget.total if last else usual
+
+
+def _size(state: State) -> int:
+    """The model runs by which a search is sized: the budget, or without one what the pass has used."""
+    return state.budget.total or state.budget.spent
+
+
+def search_draws(context: Context, state: State) -> int:
+    """The wide draws of one search. The milder thresholds share as many as the rarest has."""
+    problem, total = context.problem, _size(state)
+    assert problem.hazard is not None
+    draws = max(h.SEARCH_DRAWS_SHARE * total, min(h.USEFUL_DRAWS, h.MOST_DRAWS_SHARE * total))
+    observations = problem.simulator.likelihood.size if problem.simulator.likelihood else 1
+    draws = min(draws, h.MOST_DRAWS, max(h.SEARCH_NUMBERS / observations, h.USEFUL_DRAWS))
+    if state.step.stage != "risk":
+        return int(h.MODE_DRAWS_SHARE * draws)
+    return int(draws if state.step.ending else draws / max(len(problem.hazard.goals) - 1, 2))
+
+
+def _search_reserve(context: Context, state: State) -> float:
+    """For the last search. It borrows from the bridge what it needs beyond its draws, if there is one."""
+    problem, total = context.problem, _size(state)
+    if not context.settings.allows_search(problem):
+        return 0.0
+    draws = search_draws(context, replace(state, step=replace(state.step, stage="risk", ending="reached")))
+    size = problem.prior.size
+    can_follow = size <= h.LARGEST_FOLLOWED and h.SEARCH_SHARE * total > draws + 4 * (size + h.PILOT_DRAWS)
+    return h.SEARCH_SHARE * total if can_follow and not bridge_reserve(context, state) else 1.5 * draws
+
+
+def search_runs(state: State) -> int:
+    """The most model runs for the search at the state's place. It leaves what it does not need."""
+    total, left = _size(state), state.budget.left
+    if left is None:
+        return int(h.UNBUDGETED_SEARCH_SHARE * total)
+    if state.step.ending:
+        return max(int(left - h.LAST_WALK_SHARE * total) if state.step.ending == "reached" else left // 2, 0)
+    return int(h.EARLY_SEARCH_SHARE * left)
+
+
+def runs_after_search(context: Context, state: State) -> float | None:
+    """For the moves of the particles that a search has added to."""
+    if (left := state.budget.left) is None:
+        return None
+    if not state.step.ending:
+        return left / h.FIRST_TAIL_LEVELS
+    return (h.BRIDGE_WALK_SHARE if _bridges(context, state) else 1.0) * left
 
 
 def _bridges(context: Context, state: State) -> bool:

@@ -48,6 +48,8 @@ def _size_conflict(problem: Problem, settings: Settings) -> str | None:
         return "sampler.target_cov is that of the hazard's probability. Add [hazard], or give sampler.budget."
     if risk.alive and (risk.levels is None or particles is None or chains is not None):
         return "risk.alive needs fixed risk.levels and sampler.particles, and no sampler.chains."
+    if risk.alive and risk.search:
+        return "risk.search does not work with risk.alive. Remove one of them."
     has_density = settings.move and issubclass(KERNELS[settings.move], DensityKernel)
     if risk.bridge and not (has_density and settings.allows_bridge(problem)):
         return (

@@ -1,14 +1,16 @@
 """Counts of model runs, failures and accepted proposals, and the one policy on failed runs.
 
-A failed run is never taken as safe, nor as hazardous: its parameter set is left out, so the probability is
-that among the sets for which the model works. The job stops when too large a share fails.
+A failed run's parameter set is left out, so the probability is that among the sets for which the model works.
+The summary also gives it with the failures taken as hazardous. The job stops when too large a share fails.
+The search goes far into the prior's tails on purpose, so its failures are not counted.
 """
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from postrisk_mpi.errors import RunError
+from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.records import Evaluations
 
 Kind = Literal["forward", "quantity"]
@@ -36,6 +38,20 @@ class Counts(Counter[str]):
         screen.clear()
 
 
+class Allowance(NamedTuple):
+    """The share of a step's runs that may fail, together with some `earlier` ones."""
+
+    share: float
+    earlier: Mapping[str, int]
+
+
+def allowance(max_failed: float | None, earlier: Mapping[str, int], in_tail: bool = False) -> Allowance:
+    """A given `max_failed` holds for all runs. The default lets the levels go up to where the model fails."""
+    if max_failed is None and in_tail:
+        return Allowance(h.MAX_FAILED_IN_TAIL, {})
+    return Allowance(h.MAX_FAILED if max_failed is None else max_failed, earlier)
+
+
 def added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:
     return dict(sorted((Counter(first) + Counter(second)).items()))
 
@@ -49,7 +65,8 @@ def evaluations(counts: Mapping[str, int]) -> Evaluations:
     forward, quantity = counts.get("forward", 0), counts.get("quantity", 0)
     failures = {key.removeprefix(_CAUSE): count for key, count in counts.items() if key.startswith(_CAUSE)}
     # With data, the quantity is only ever computed for a set that has been through forward.
-    return Evaluations(forward, quantity, forward or quantity, counts.get("screen", 0), failures)
+    screen, search = counts.get("screen", 0), counts.get("search", 0)
+    return Evaluations(forward, quantity, forward or quantity, screen, failures, search)
 
 
 def too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int = 0) -> Kind | None:
@@ -68,7 +85,7 @@ def stop_if_too_many_failed(counts: Mapping[str, int], max_failed: float, to_com
         raise RunError(
             f"{counts[f'{kind} failed']} of {counts[kind]} {kind} runs of the model failed, more than "
             f"model.max_failed = {max_failed:g} allows ({causes}). Mend the model or narrow the "
-            "prior; raise max_failed only if the failures have nothing to do with the hazard."
+            "prior; or raise max_failed, and read the probability with the failures counted as hazardous too."
         )
 
 

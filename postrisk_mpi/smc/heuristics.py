@@ -95,11 +95,76 @@ REMOTE_WEIGHT = 10.0  # times the mean weight: the mixture is far too thin at su
 UNSEEN_PER_REMOTE = 0.4  # unseen over seen remote mass, fitted on the paper's 1D posterior
 DISAGREEMENT = 5.0  # standard errors between bridge and product; wide, as both errors are estimates
 
+# == The search's share of the budget: reliability.py, and accuracy.py for its cost where it finds nothing
+SEARCH_DRAWS_SHARE, MODE_DRAWS_SHARE = 0.03, 0.4  # of the budget, for wide draws; of those, again for modes
+USEFUL_DRAWS, MOST_DRAWS_SHARE = 200, 0.06  # a small budget gives up to this share to reach so many draws
+FEWEST_DRAWS, MOST_DRAWS = 10, 20_000  # fewer rule out nothing; more add little to how far out they reach
+SEARCH_SHARE = 0.2  # of the budget, kept for the last search if no bridge follows: adds a tenth to the error
+EARLY_SEARCH_SHARE = 0.15  # of the runs left: the most for a search that further levels must follow
+UNBUDGETED_SEARCH_SHARE = 0.2  # of the runs so far, where no budget is given
+PATIENCE = 0.7  # times the draws: the runs that hits may cost without leading to anything new
+MEASURING_SHARE = 0.2  # of the runs after the draws: kept from following hits, to measure what was found
+EVIDENCE_DRAWS = 2  # times the wide draws, to measure the posterior's modes: about 2 % error
+SEARCH_NUMBERS = 2_000_000  # in the states that one rank holds of those of all: 16 MB
+SMALLEST_SAMPLE, LARGEST_SAMPLE = 12, 2000  # of those states: to have a spread; to see a share of 0.5 %
+LARGEST_FOLLOWED = 1000  # unknowns: following a hit costs several model runs for each, and a dense factor
+MOST_MEASURED_NUMBERS = 10_000_000  # in the draws that measure the regions: 80 MB on rank 0
+
+# == The search's wide draws: reliability.py
+WANTED_HITS = 100  # in a half-space as likely as the answer: a corner, or a tenth of that, still gets some
+NEAREST_HITS, FARTHEST_HITS = 1.4, 1.8  # deviations to that half-space, once widened
+WIDEST_SCALE = 3.0  # beyond it models fail, or reach the hazard for reasons that never matter
+PRIOR_SCALE = 2.5  # for other modes: one 5 deviations out is then at 2
+MOST_HITS, DRAWS_PER_HIT = 200, 8  # that are examined: each costs up to JOIN_TRIES runs
+KNOWN_POINTS, JOIN_TRIES = 32, 2  # so few that a region with hardly any particles is examined as unknown
+VALLEY_DEPTH = 3.0  # standard errors by which a prediction halfway may lie outside those at the ends
+MODE_SAMPLE, MOST_MINOR_MODES = 128, 4  # states that give a mode's spread to 6 %; modes that share the draws
+CONFIDENCE = 0.95  # of bounds, as of intervals
+TELLING_HITS, TELLING_SHARE = 2, 0.15  # hits, and their part of a half-space's: a corner leaves about so many
+UNUSUAL_SHARE = 0.15  # a score that only this share of the posterior exceeds is a sign that levels follow
+COUNTED_FAILURES = 20  # among the posterior's runs: they give their own probability to a quarter
+
+# == The search's descent to a region's most probable point: reliability.py
+DIFFERENCE_STEP = 0.01  # prior deviations: well above the rounding of a solver in single precision
+LEAST_VARIANCE = 1e-10  # of the largest: the prior's directions below it are rounding
+LARGEST_CHANGE = 1e100  # in an output: larger ones are overflows
+GRADIENT_ROUNDS, DRAW_ROUNDS = 10, 8  # at most; a plane takes two, and a corner one more for each face
+SETTLED, SETTLED_BY_DRAWS = 0.1, 0.3  # gains in log density too small to change the weights' spread
+NEAR_FACE, BEHIND_FACE = 0.5, 0.02  # deviations: within which a face can have stopped a line; to stay inside
+FARTHEST_FACE = 100.0  # deviations: a plane beyond is the rounding of a flat quantity
+LINE_ROUNDS, LINE_POINTS = 3, 5  # find a line's best point to a part in 125, with five ranks at work
+BEYOND_AIM = (1.0, 1.03, 1.06, 1.1, 1.2, 1.4, 1.8)  # times its distance, since a plane is only a guess
+CORRECTIONS, LONGEST_CORRECTION = 2, 3.0  # of a point that has left the data; in prior deviations
+DRAWS_PER_UNKNOWN, LEAST_DESCENT_DRAWS = 3, 60  # of a round: each tells one bit of a face's direction
+FIRST_SPREAD, MOST_SHRINKING = 1.5, 0.7  # a draw so wide often makes up for a step of this part of the way
+FEWEST_HITS = 5  # with fewer, the region is narrow, and the draws' spread is halved
+LOGISTIC_ROUNDS, LOGISTIC_PENALTY = 10, 0.05  # Newton steps; the penalty keeps separable points finite
+
+# == The search's importance sampling: reliability.py
+PILOT_DRAWS, PRECISE_PILOT = 300, 20.0  # a half-space gives 45 effective draws; fewer show a poor density
+WIDER_FRAME, WIDER_FRAME_SHARE = 2.5, 0.3  # for a posterior that curves away from the linear model
+LARGEST_LOG_WEIGHT = 300.0  # so that its square is finite
+NEW_BEYOND, ALWAYS_NEW = 3.0, 10.0  # standard errors, or a factor, by which a pilot must exceed the particles
+LEAST_WAY_SHARE, LEAST_MODE_SHARE = 0.003, 0.02  # to be taken up: about the error of a bridge; of the product
+CONFIRMED_SHARE = 0.03  # of the particles: a pilot that covers fewer more than the earlier ones adds nothing
+ROUGH_DRAWS, ROUGH_SHARE = 30.0, 0.1  # warn if fewer effective draws have measured more than this share
+MOSTLY_DRAWN = 0.9  # of an estimate: the chains' mixing then no longer matters
+EVIDENCE_DOF = 10.0  # of the evidence's variance, which is rough unless it was measured
+CURVE_REACH, CURVE_GAIN_ERROR = 30.0, 0.5  # times the largest weight, for milder levels; that part's error
+
+# == Distinct ways: reliability.py
+CLEAR_GAP = 5.0  # distance of two groups over their spread: halves of a ring give 4.1, ways at 90 degrees 6
+KEPT_GAP = 4.0  # below it, two groups are joined again: halves of a normal give 2.7
+GAP_BLOCKS, FEWEST_IN_GROUP = 16, 4  # of neighbours, dealt to the two halves in turn; in each half
+GAP_GUESSES, GAP_ROUNDS = 3, 6  # starts of each kind, and iterations: a clear gap needs few
+MOST_WAYS, REALISATIONS = 12, 6  # more ways describe nothing; the realisations fill a page
+
 # == Error bars and warnings: accuracy.py, whose coverage and warnings they decide
 DEPTHS = (0, 1, 2, 4, 8, 16, 32, 64)  # of families: doubling covers any mixing time at little cost
 FEWEST_FAMILIES = 4.0  # a variance from fewer is too noisy
 GENEALOGY_ENTRIES = 1_000_000  # chains times generations: every rank holds them, in 16 MB
 ENOUGH_REPEATS = 5  # for their spread alone to give the interval: fewer can agree by luck
+MAX_FAILED, MAX_FAILED_IN_TAIL = 0.05, 0.8  # a level beside a failing region loses up to half of its runs
 ROUGH_COV = 0.5  # beyond it, the interval spans a factor of seven
 FEW_ANCESTORS = 5  # just above FEWEST_FAMILIES, where the single run's error bar loses its deep families
 MIXING_COMPONENTS, MIXING_CHAINS = 12, 2000  # measure a correlation to 0.02, at a cost that cannot grow

@@ -1,6 +1,6 @@
 """Particles, which carry their model outputs so that nothing is computed twice, and chains of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
@@ -9,6 +9,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.exchange import Exchange
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import heuristics as h
 
 _arrays = attrgetter("states", "predictions", "log_likelihood", "quantity")
 
@@ -30,6 +32,10 @@ class Particles:
             np.zeros(shape),
             np.full(shape, np.nan),
         )
+
+    @staticmethod
+    def joined(parts: "Sequence[Particles]") -> "Particles":
+        return Particles(*map(np.concatenate, zip(*map(_arrays, parts), strict=True)))
 
     def like(self, *shape: int) -> "Particles":
         return Particles.blank(shape, self.states.shape[-1], self.predictions.shape[-1])
@@ -64,6 +70,20 @@ class Particles:
         """Collective: fill `into` with the copies that `exchange` asks for."""
         for old, new in zip(_arrays(self), _arrays(into), strict=True):
             exchange.copy(old, new)
+
+
+def sample_size(state_size: int) -> int:
+    """How many states one rank may hold of those of all."""
+    return min(max(h.SEARCH_NUMBERS // state_size, h.SMALLEST_SAMPLE), h.LARGEST_SAMPLE)
+
+
+def gathered_sample(team: Team, mine: Particles) -> tuple[Ints, Particles]:
+    """Evenly spaced particles of all ranks, after their numbers. Collective."""
+    bounds = team.bounds(len(mine))
+    count = min(sample_size(mine.states.shape[1] + mine.predictions.shape[1]), int(bounds[-1]))
+    numbers = (2 * np.arange(count) + 1) * bounds[-1] // (2 * count)
+    rows = numbers - bounds[team.rank]
+    return numbers, mine[rows[(rows >= 0) & (rows < len(mine))]]._each(team.gather)
 
 
 @dataclass

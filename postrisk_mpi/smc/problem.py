@@ -116,7 +116,7 @@ class Problem:
     simulator: Simulator
     hazard: Hazard | None = None
     screen: Simulator | None = None  # a cheap model for delayed acceptance
-    max_failed: float = 0.05  # the share of failed model runs above which the job stops
+    max_failed: float | None = None  # the share of failed runs above which the job stops; see `counts`
 
     @property
     def proposal_likelihood(self) -> Likelihood | None:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
-StageName = Literal["prior", "posterior", "quantity", "risk", "mcmc", "bridge"]
+StageName = Literal["prior", "posterior", "quantity", "risk", "mcmc", "bridge", "search"]
 Milestone = Literal["posterior", "hazard"]
 Ending = Literal["reached", "died", "floor", "plateau", "budget"]
 
@@ -13,7 +13,7 @@ Ending = Literal["reached", "died", "floor", "plateau", "budget"]
 class Record:
     """One step. The same on every rank and, but for `seconds`, on any number of ranks."""
 
-    stage: StageName  # "prior" draws the particles; "quantity" computes it for them; "bridge" moves none
+    stage: StageName  # "prior" draws the particles; "quantity", "bridge" and "search" move none
     index: int  # of the step within its stage, from 1
     exponent: float  # alpha
     level: float  # T, in the user's terms; NaN before the second stage
@@ -45,7 +45,8 @@ class Evaluations:
     quantity: int = 0
     runs: int = 0
     screen: int = 0
-    failures: dict[str, int] = field(default_factory=dict)  # by cause
+    failures: dict[str, int] = field(default_factory=dict)  # by cause, without those of the search
+    search: int = 0  # the part of `runs` that the search made
 
     @property
     def failed(self) -> int:
@@ -59,6 +60,7 @@ class Evaluations:
             self.runs + other.runs,
             self.screen + other.screen,
             {cause: self.failures.get(cause, 0) + other.failures.get(cause, 0) for cause in causes},
+            self.search + other.search,
         )
 
 
@@ -75,6 +77,14 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Way:
+    """A group of the hazard particles that a gap separates from the others."""
+
+    share: float
+    particles: tuple[int, ...]  # the numbers of a few to show
+
+
+@dataclass(frozen=True)
 class Outcome:
     """What one repeat found, or has found so far."""
 
@@ -87,3 +97,6 @@ class Outcome:
     warnings: tuple[str, ...]
     hazard_level: float | None = None  # the threshold of the last "hazard" milestone
     diagnostics: dict[str, float] = field(default_factory=dict)  # such as r_hat
+    rules_out: tuple[float | None, ...] = ()  # for each hazard: a likelier pathway would have been found
+    failing: float | None = None  # the probability that the model fails, if it has
+    ways: tuple[Way, ...] = ()  # to the threshold `hazard_level`, the likeliest first

@@ -1,7 +1,7 @@
 """Run `algorithm` one step at a time for a job, and keep the history.
 
-This is where a step can be paused and resumed, where bridge sampling follows a milestone, and where a run
-with a target accuracy starts its next pass.
+This is where a step can be paused and resumed, where the search and then bridge sampling follow the posterior
+and each threshold, and where a run with a target accuracy starts its next pass.
 """
 
 import math
@@ -11,13 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc import algorithm, bridging, budget, counts
+from postrisk_mpi.smc import algorithm, bridging, budget, counts, searching
 from postrisk_mpi.smc.alive import Alive
-from postrisk_mpi.smc.estimates import mixing, passes, warnings
+from postrisk_mpi.smc.estimates import mixing, passes, warnings, ways
 from postrisk_mpi.smc.execution.executor import Executor
+from postrisk_mpi.smc.execution.requests import Requests
 from postrisk_mpi.smc.execution.runner import ChainRunner, Paused
 from postrisk_mpi.smc.genealogy import Genealogy
 from postrisk_mpi.smc.kernels import registry, schedule
+from postrisk_mpi.smc.particles import gathered_sample
 from postrisk_mpi.smc.problem import Problem, Target
 from postrisk_mpi.smc.records import Outcome, Record
 from postrisk_mpi.smc.settings import Settings
@@ -67,7 +69,11 @@ class Sampler:
         if state.ending is not None:
             state = self.start(state)
         run = ChainRunner(self._context, self._executor, pause)
+        if state.work is None and searching.is_due(self._context, state):  # at the posterior
+            state = searching.begin(self._context, state, run)
         try:
+            if state.search.runs is not None:
+                return self._search(state, Requests(self._executor, pause), run)
             if state.work is None:
                 state, info = algorithm.advance(state, *self._stages, run)
             else:  # the draws from the prior, a bridge, or a step that was paused
@@ -83,21 +89,42 @@ class Sampler:
         return passes.outcome(self.problem, self.settings, state)
 
     def _conclude(self, state: State, info: StepInfo, run: ChainRunner) -> tuple[State, Record]:
-        """Charge the step to the budget, begin or conclude a bridge, and add the step to the history."""
-        done, history, texts = state.step, state.history, state.history.warnings
+        """Charge the step to the budget, begin a search or a bridge or conclude a bridge, and record it."""
+        done, texts = state.step, state.history.warnings
         mixed = mixing.measure(self.team, state) if info.turns else mixing.Mixing()
         state = replace(state, budget=budget.charged(self.problem, state, info, mixed.autocorrelation))
         if done.milestone == "posterior":
             texts = warnings.fit_warnings(self.team, self.problem, state.particles)
+        if done.milestone == "hazard":
+            state = self._with_ways(state)
         if done.log_weight_cap is not None:
             state, more = bridging.conclude(self._context, state)
             texts = tuple(dict.fromkeys(texts + more))
+        elif done.stage == "risk" and searching.is_due(self._context, state):
+            state = searching.begin(self._context, state, run)
         elif done.milestone:
             state = bridging.begin(self._context, state, run)
-        record = self._record(state, done, info, mixed)
-        totals = counts.added(history.counts, info.counts)
-        history = replace(history, counts=totals, records=(*history.records, record), warnings=texts)
-        return replace(state, history=history), record
+        state = replace(state, history=replace(state.history, warnings=texts))
+        return _recorded(state, self._record(state, done, info, mixed), info)
+
+    def _search(self, state: State, requests: Requests, run: ChainRunner) -> tuple[State, Record]:
+        """Make or finish a search, and begin what follows it: moves of what it has found, or a bridge."""
+        context, in_tail = self._context, state.step.stage == "risk"
+        state, info, found = searching.run(context, state, requests)
+        spent = state.budget.spent + counts.evaluations(info.counts).runs
+        state = searching.conclude(context, replace(state, budget=replace(state.budget, spent=spent)), found)
+        record = self._record(state, replace(state.step, ess=1.0, resampled=False), info, mixing.Mixing())
+        state, record = _recorded(state, replace(record, stage="search"), info)
+        if found.measured and found.measured.particles:
+            return searching.move_found(context, state, found.measured, self._stages[in_tail], run), record
+        if in_tail and not state.step.gave_up:
+            state = bridging.begin(context, state, run)
+        return state, record
+
+    def _with_ways(self, state: State) -> State:
+        numbers, sample = gathered_sample(self.team, state.particles.flat())
+        found = self.team.once(lambda: ways.describe(sample.states, sample.quantity, numbers))
+        return replace(state, tail=replace(state.tail, ways=found))
 
     def _record(self, state: State, done: Step, info: StepInfo, mixed: mixing.Mixing) -> Record:
         used, hazard, score = counts.evaluations(info.counts), self.problem.hazard, state.target.score
@@ -124,3 +151,11 @@ class Sampler:
             steps=done.shape.steps if info.turns else 0,
             **mixed._asdict(),
         )
+
+
+def _recorded(state: State, record: Record, info: StepInfo) -> tuple[State, Record]:
+    history = state.history
+    history = replace(
+        history, counts=counts.added(history.counts, info.counts), records=(*history.records, record)
+    )
+    return replace(state, history=history), record

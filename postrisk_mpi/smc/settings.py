@@ -25,6 +25,7 @@ class RiskSettings(StageSettings):
     posterior_steps: int = 1  # ss_R
     alive: bool = False
     bridge: bool | None = None
+    search: bool | None = None
     floor: float = 1e-15  # adaptive levels give up below this probability
 
 
@@ -57,6 +58,13 @@ class Settings:
     def posterior_steps(self, problem: Problem) -> int:
         """The real model's posterior steps within each step of stage two. A screen takes them over."""
         return 1 if problem.screen else self.risk.posterior_steps
+
+    def allows_search(self, problem: Problem) -> bool:
+        """Unless told, there is a search if it has a budget, or if stage two is left to the program."""
+        risk = self.risk
+        given = risk.steps or risk.levels or risk.posterior_steps > 1
+        wanted = bool(self.budget or not given) if risk.search is None else risk.search
+        return wanted and not risk.alive and problem.hazard is not None
 
     def allows_bridge(self, problem: Problem) -> bool:
         """Bridge sampling is used only where the user has left stage two to the program."""

@@ -17,7 +17,7 @@ from postrisk_mpi.smc.kernels.base import Kernel
 from postrisk_mpi.smc.kernels.schedule import Turn
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.problem import Problem, Target
-from postrisk_mpi.smc.records import Ending, Milestone, Outcome, Point, Record, StageName
+from postrisk_mpi.smc.records import Ending, Milestone, Outcome, Point, Record, StageName, Way
 from postrisk_mpi.smc.settings import Settings
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
 
@@ -72,6 +72,7 @@ class Evidence:
     log_value: float = 0.0
     error: tuple[float, float] | None = None  # variance and degrees of freedom, after bridge sampling
     shared_variance: float = 0.0  # the part of that variance which repeats do not average away
+    variance: float | None = None  # after the search has measured it
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,38 @@ class Tail:
     upper_bound: float | None = None  # for the other thresholds, once the stage has given up
     plateau_chains: tuple[int, ...] = ()  # the chains of each level that has searched the present plateau
     log_plateau: float = 0.0  # the log probability when that search began
+    ways: tuple[Way, ...] = ()  # to the last threshold that was reached
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A mode of the posterior, which may be too minor to hold any particle."""
+
+    share: float
+    sample: Floats  # some states
+
+
+@dataclass(frozen=True)
+class Searched:
+    """What the search at one threshold has shown."""
+
+    goal: float  # the threshold's score
+    rules_out: float  # a pathway of a higher probability would have been found
+    drawn_share: float  # of the probability: the part that owes nothing to the levels
+
+
+@dataclass(frozen=True)
+class Search:
+    """What the search has found, and how far it has got if it is under way. Owner: `searching`."""
+
+    modes: tuple[Mode, ...] = ()
+    drawn_evidence: float = 0.0  # the share of the evidence that owes nothing to the exponents
+    thresholds: tuple[Searched, ...] = ()
+    failing: float | None = None  # the probability that the model fails, if the search has measured it
+    warnings: tuple[str, ...] = ()
+    runs: int | None = None  # that the search under way may use
+    bridged: bool = False  # whether bridge sampling is to follow it
+    outputs: dict[str, Floats] = field(default_factory=dict)  # of its runs; see `execution/requests.py`
 
 
 @dataclass(frozen=True)
@@ -150,6 +183,7 @@ class State:
     log_working: float = 0.0  # of the share of the particles whose model runs did not fail; owner: `stage`
     screen: ScreenFit = field(default_factory=ScreenFit)  # owner: `execution`
     alive: AliveDraws | None = None
+    search: Search = field(default_factory=Search)
 
     @property
     def particles(self) -> Particles:

@@ -7,17 +7,19 @@ budget runs short, when many particles tie, and when the threshold is out of rea
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.smc import budget, levels, resampling
 from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import bounds
 from postrisk_mpi.smc.estimates.bridge import Mass
 from postrisk_mpi.smc.problem import Hazard, Target
 from postrisk_mpi.smc.records import Ending, Point
 from postrisk_mpi.smc.stage import Stage
-from postrisk_mpi.smc.state import State
+from postrisk_mpi.smc.state import State, Tail
 
 
 class Subsets(Stage):
@@ -64,7 +66,7 @@ class Subsets(Stage):
         """Change the target where the budget calls for it, and add the model runs that the level may use."""
         old, risk, goals = state.target, self.settings.risk, self.hazard.goals
         goal = min(goal for goal in goals if old.score is None or goal > old.score)
-        spare, hurry = budget.tail_runs(state.budget), False
+        spare, hurry = budget.tail_runs(self.context, state), False
         if spare is not None:
             least, last_runs = budget.smallest_level(self.context), state.budget.last_runs
             ending = "budget" if spare < least else ending
@@ -110,22 +112,12 @@ class Subsets(Stage):
             last = target.score == max(goals)
             tail = replace(tail, reached=(*tail.reached, point))
             step = replace(step, milestone="hazard", ending="reached" if last else None)
-            runs = budget.threshold_runs(state.budget, runs, last, bridged=bool(reserve))
+            runs = budget.threshold_runs(self.context, state, runs, last, bridged=bool(reserve))
         return self.sized(replace(state, target=target, tail=tail, step=step), runs)
 
     def give_up(self, state: State, ending: Ending) -> State:
-        """End the pass, with an upper bound for the thresholds that no particle has reached.
-
-        If none of n independent particles reaches a threshold, its share is below 3 / n with 95 % confidence.
-        Particles with the same parent count as one.
-        """
-        tail = state.tail
-        independent, log_probability = len(np.unique(state.genealogy.parents[-1])), tail.log_probability
-        if searches := tail.plateau_chains:
-            moved = min(record.moved for record in state.history.records[-len(searches) :]) > h.STUCK_MOVED
-            independent, log_probability = sum(searches) if moved else 1, tail.log_plateau
-        margin = 2.0 * math.sqrt(state.genealogy.variance()[0])
-        bound = math.exp(min(log_probability + margin + min(math.log(3.0 / independent), 0.0), 0.0))
+        """End the pass, with an upper bound for the thresholds that no particle has reached."""
+        tail, bound = state.tail, bounds.upper_bound(state.history.records)
         step = replace(state.step, ess=0.0, ending=ending)
         return replace(state, tail=replace(tail, upper_bound=bound), step=step)
 
@@ -154,20 +146,68 @@ def _search_plateau(state: State, target: Target, chains: int) -> tuple[State, T
 
 
 def with_bridge(state: State, mass: Mass) -> State:
-    """Replace the last threshold's probability by that from bridge sampling, and stretch the curve to it."""
-    *milder, old = state.tail.reached
+    """Replace the last threshold's probability by that from bridge sampling."""
+    old = state.tail.reached[-1]
+    new = Point(old.level, old.log_probability + mass.log_change, mass.variance, mass.dof)
+    return _with_tail(state, _stretched(state.tail, replace(new, shared_variance=mass.shared_variance)))
+
+
+def _with_tail(state: State, tail: Tail) -> State:
+    """Later levels go on from the last threshold's new estimate."""
+    last = tail.reached[-1]
+    tail = replace(tail, log_probability=last.log_probability, shared_variance=last.shared_variance)
+    return replace(state, tail=tail, genealogy=state.genealogy.restarted(last.variance, last.dof))
+
+
+def _stretched(tail: Tail, new: Point) -> Tail:
+    """With a new estimate for the last threshold, and the curve since the one before stretched to it."""
+    *milder, old = tail.reached
     start = milder[-1].log_probability if milder else 0.0
-    log_probability = min(old.log_probability + mass.log_change, start)
-    new = Point(old.level, log_probability, mass.variance, mass.dof, None, mass.shared_variance)
+    new = replace(new, log_probability=min(new.log_probability, start))
 
     def stretched(point: Point) -> Point:
         if not point.log_probability < start:
             return point
         part = (point.log_probability - start) / (old.log_probability - start)
         variance = min(point.variance, max(old.variance - point.variance, 0.0) + new.variance)
-        return replace(point, log_probability=start + part * (log_probability - start), variance=variance)
+        return replace(point, log_probability=start + part * (new.log_probability - start), variance=variance)
 
-    curve = (*map(stretched, state.tail.curve[:-1]), new)
-    tail = replace(state.tail, curve=curve, reached=(*milder, new))
-    tail = replace(tail, log_probability=log_probability, shared_variance=mass.shared_variance)
-    return replace(state, tail=tail, genealogy=state.genealogy.restarted(mass.variance, mass.dof))
+    return replace(tail, curve=(*map(stretched, tail.curve[:-1]), new), reached=(*milder, new))
+
+
+class Addition(NamedTuple):
+    """Ways to a threshold that the levels had missed: their probability, and weighted scores about them."""
+
+    probability: float
+    scores: Floats
+    masses: Floats
+
+
+def with_search(hazard: Hazard, state: State, new: Point, added: Addition) -> State:
+    """Take over the search's estimate for the threshold that was reached last, or was given up."""
+    tail, goal, probability = state.tail, hazard.sign * new.level, math.exp(new.log_probability)
+    if state.step.gave_up:
+        tail = replace(tail, curve=(*tail.curve, new), reached=(*tail.reached, new))
+        tail = replace(tail, upper_bound=None, plateau_chains=())
+        ending: Ending | None = "reached" if goal == max(hazard.goals) else None
+        state = replace(state, target=Target(1.0, goal), step=replace(state.step, ending=ending))
+    elif not added.probability:
+        tail = _stretched(tail, new)
+    milder = tail.reached[-2] if len(tail.reached) > 1 else None
+
+    def raised(point: Point) -> Point:
+        """The added ways reach the milder levels too. A threshold's own search has counted them already."""
+        score, old = hazard.sign * point.level, math.exp(point.log_probability)
+        if milder is not None and score <= hazard.sign * milder.level:
+            return point if old >= probability else replace(new, level=point.level)
+        more = max(float(added.masses[added.scores >= score].sum()), added.probability)
+        # The draws cover less and less of a way at milder levels, so its gain there is uncertain.
+        spread = (h.CURVE_GAIN_ERROR * (more - added.probability)) ** 2 + more**2 * new.variance
+        total = max(old + more, probability)
+        variance = (old**2 * point.variance + spread) / total**2
+        return replace(point, log_probability=min(math.log(total), 0.0), variance=variance)
+
+    if added.probability:
+        curve, reached = ((*map(raised, points[:-1]), new) for points in (tail.curve, tail.reached))
+        tail = replace(tail, curve=curve, reached=reached)
+    return _with_tail(state, tail)

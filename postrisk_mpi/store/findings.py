@@ -1,5 +1,6 @@
 """From the repeats' outcomes to the summary, the exceedance curve and the history."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -7,11 +8,12 @@ from dataclasses import fields
 import numpy as np
 
 from postrisk_mpi import __version__
-from postrisk_mpi.smc.estimates.pool import pool
+from postrisk_mpi.smc.estimates import pool
+from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.smc.records import Evaluations, Outcome
 from postrisk_mpi.store.identity import Identity
 from postrisk_mpi.store.results import Curve, Findings, History
-from postrisk_mpi.store.summary import Counts, Estimate, Status, Summary, strict
+from postrisk_mpi.store.summary import Counts, Estimate, Status, Summary, Way, strict
 
 _COUNTS = {"repeat", "index", "particles", "ancestors", "forward", "quantity", "failed"}
 
@@ -34,6 +36,36 @@ def _levels(outcome: Outcome) -> tuple[float, ...]:
     return tuple(record.level for record in steps[first:])
 
 
+def _estimate(found: pool.Estimate, searched: bool) -> Estimate:
+    caveat = None
+    if found.probability and found.interval and found.rules_out and found.rules_out > found.interval[1]:
+        remedy = (
+            "A larger budget lets the search see more." if searched else "Set risk.search = true to look."
+        )
+        caveat = (
+            "The interval covers only the ways to the hazard that were found. Another, with a probability of "
+            f"up to {found.rules_out:.2g}, could have been missed, though nothing points to one. {remedy}"
+        )
+    return Estimate(**vars(found), caveat=caveat)
+
+
+def _ways(outcomes: Sequence[Outcome], hazard: Hazard, estimates: Sequence[Estimate]) -> tuple[Way, ...]:
+    """Those of the first repeat that got furthest, which the realisations come from too."""
+    reached = {hazard.sign * one.hazard_level: one for one in outcomes[::-1] if one.hazard_level is not None}
+    if not reached or max(reached) not in hazard.goals:
+        return ()
+    estimate, numbers = estimates[hazard.goals.index(max(reached))], itertools.count(1)
+    return tuple(
+        Way(
+            estimate.threshold,
+            way.share,
+            way.share * (estimate.probability or 0.0),
+            tuple(next(numbers) for _ in way.particles),
+        )
+        for way in reached[max(reached)].ways
+    )
+
+
 def make_findings(
     outcomes: Mapping[int, Outcome], identity: Identity | None, status: Status, seeds: Sequence[int] = ()
 ) -> Findings:
@@ -45,16 +77,15 @@ def make_findings(
     hazard = identity.hazard if identity else None
     finished = [outcome for outcome in outcomes.values() if outcome.finished]
     used = finished or list(outcomes.values())
-    pooled = pool(used, hazard)
+    pooled = pool.pool(used, hazard)
     runs = sum((outcome.evaluations for outcome in outcomes.values()), Evaluations())
+    estimates = tuple(_estimate(found, bool(runs.search)) for found in pooled.hazards)
     summary = Summary(
         status=status,
         hazard_kind=hazard.kind if hazard else None,
-        hazards=tuple(
-            Estimate(*(getattr(item, key.name) for key in fields(Estimate))) for item in pooled.hazards
-        ),
+        hazards=estimates,
         log_evidence=strict(pooled.log_evidence),
-        evaluations=Counts(runs.forward, runs.quantity, runs.failed, runs.runs, runs.screen),
+        evaluations=Counts(runs.forward, runs.quantity, runs.failed, runs.runs, runs.screen, runs.search),
         failures=runs.failures,
         warnings=(*(identity.warnings if identity else ()), *pooled.warnings),
         levels=_levels(used[0]) if used else (),
@@ -63,6 +94,7 @@ def make_findings(
         finished_repeats=len(finished),
         seeds=tuple(seeds or ([identity.seed] if identity else [])),
         version=__version__,
+        ways=_ways(used, hazard, estimates) if hazard else (),
     )
     curve = Curve(
         *(np.array([getattr(point, field.name) for point in pooled.curve], float) for field in fields(Curve))

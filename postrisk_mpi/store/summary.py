@@ -26,7 +26,20 @@ class Estimate:
     cov: float | None  # its relative standard error
     interval: tuple[float, float] | None  # 95 %
     repeats: tuple[float, ...]
-    upper_bound: float | None  # given where no particle reached the hazard
+    upper_bound: float | None  # at 95 % confidence; given where no particle reached the hazard
+    rules_out: float | None = None  # a broad pathway of a higher probability would have been found
+    caveat: str | None = None  # a sentence, where that is above the probability
+    with_failures: float | None = None  # the probability if failed model runs are hazardous
+
+
+@dataclass(frozen=True)
+class Way:
+    """One of the distinct ways to the rarest hazard that was reached."""
+
+    threshold: float | tuple[float, float]
+    share: float  # of the hazard's probability
+    probability: float
+    realisations: tuple[int, ...]  # their numbers, from 1
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,7 @@ class Counts:
     failed: int
     runs: int  # counts a parameter set once, whichever of forward and quantity it was used for
     screen: int
+    search: int = 0  # the part of `runs` that looked for other ways to the hazard
 
 
 @dataclass(frozen=True)
@@ -55,6 +69,7 @@ class Summary:
     finished_repeats: int
     seeds: tuple[int, ...]  # more than one only in pooled results
     version: str  # of postrisk
+    ways: tuple[Way, ...] = ()  # the likeliest first
 
     def to_json(self) -> str:
         return (
@@ -66,11 +81,13 @@ class Summary:
         try:
             data = json.loads(text)
             files.check_version(path, data["format_version"], VERSION)
+            data.setdefault("ways", [])
             values = {field.name: _frozen(data[field.name]) for field in fields(Summary)}
             values["evaluations"] = Counts(**data["evaluations"])
-            values["hazards"] = tuple(
-                Estimate(**{key: _frozen(value) for key, value in item.items()}) for item in data["hazards"]
-            )
+            for name, kind in (("hazards", Estimate), ("ways", Way)):
+                values[name] = tuple(
+                    kind(**{key: _frozen(value) for key, value in item.items()}) for item in data[name]
+                )
         except (ValueError, KeyError, TypeError, files.DamagedError):
             raise InputError(f"{path} is no summary of postrisk, or has been altered.") from None
         return Summary(**values)

@@ -19,7 +19,7 @@ from postrisk_mpi.smc.kernels import registry
 from postrisk_mpi.smc.kernels.base import Tuning
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.problem import Target
-from postrisk_mpi.smc.records import Evaluations, Outcome, Point, Record
+from postrisk_mpi.smc.records import Evaluations, Outcome, Point, Record, Way
 from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.surrogates.emulator import Quadratic
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
@@ -39,9 +39,11 @@ NAMES: dict[type, dict[str, str]] = {
         score_memory="score_autocorrelation",
     ),
     Point: _names("level log_probability variance upper_bound shared_variance", freedom="dof"),
-    Evaluations: _names("forward quantity runs screen failures"),
+    Evaluations: _names("forward quantity runs screen failures search"),
+    Way: _names("share particles"),
     Outcome: _names(
-        "finished hazards curve log_evidence evaluations history warnings hazard_level diagnostics"
+        "finished hazards curve log_evidence evaluations history warnings hazard_level diagnostics rules_out "
+        "failing ways"
     ),
     Target: _names("exponent score log_tie", fringe="soft_edge"),
     Tuning: _names("steps acceptance"),
@@ -50,15 +52,22 @@ NAMES: dict[type, dict[str, str]] = {
         "shape stage index levels_left ess resampled milestone ending", log_cap="log_weight_cap"
     ),
     smc.Work: _names("counts seconds"),
-    smc.Evidence: _names(log_evidence="log_value", evidence_error="error", evidence_unseen="shared_variance"),
+    smc.Evidence: _names(
+        log_evidence="log_value",
+        evidence_error="error",
+        evidence_unseen="shared_variance",
+        evidence_variance="variance",
+    ),
     smc.Tail: _names(
-        "log_probability curve reached upper_bound log_plateau",
+        "log_probability curve reached upper_bound log_plateau ways",
         unseen="shared_variance",
         searched="plateau_chains",
     ),
     smc.Budget: _names("spent last_runs runs_per_step enough_steps", budget="total"),
     smc.Pass: _names("weight goals ending outcome"),
     smc.History: _names("counts warnings", number="pass_number", attempts="passes", history="records"),
+    smc.Searched: _names("goal rules_out drawn_share"),
+    smc.Search: _names("drawn_evidence thresholds failing warnings runs bridged"),
     Estimates: _names("scores curve r_hat"),
     # The arrays of these classes; their other attributes are stored by the functions below.
     Particles: _names("states predictions log_likelihood quantity"),
@@ -70,7 +79,7 @@ NAMES: dict[type, dict[str, str]] = {
     ChainSums: _names("moments hits"),
 }
 _POSITION = ("stage", "index", "levels_left")  # the part of a step that is stored even when it is finished
-_LEARNED = "learnt."
+_LEARNED, _MODE, _OUTPUTS = "learnt.", "mode.", "outputs."
 
 
 def write(value: Any, prefix: str = "") -> Any:
@@ -134,6 +143,10 @@ def _pack_smc(state: smc.State, progress: dict[str, Any], shared: dict[str, Any]
     shared |= write(tree, "family.")
     shared["family.sizes"] = np.array([len(parents) for parents in tree.parents], np.int64)
     shared["family.parents"], shared["family.errors"] = map(np.concatenate, (tree.parents, tree.errors))
+    search = state.search
+    progress["search"] = write(search) | {"shares": [mode.share for mode in search.modes]}
+    shared |= {f"{_MODE}{number}": mode.sample for number, mode in enumerate(search.modes)}
+    shared |= {_OUTPUTS + name: table for name, table in search.outputs.items()}
     rows = _pack_chains(state.population.chains) | write(state.population)
     if alive:
         shared |= write(alive, "ledger.")
@@ -171,9 +184,18 @@ def unpack(sampler: Sampler | Baseline, snapshot: Snapshot) -> Any:
         tail=read(smc.Tail, progress),
         log_working=progress["log_working"],
         alive=alive,
+        search=_unpack_search(progress.get("search", {}), shared),
         **common,
     )
     return sampler.resume(state)
+
+
+def _unpack_search(stored: dict[str, Any], shared: dict[str, Any]) -> smc.Search:
+    modes = (
+        smc.Mode(share, shared[f"{_MODE}{number}"]) for number, share in enumerate(stored.get("shares", ()))
+    )
+    outputs = {name.removeprefix(_OUTPUTS): shared[name] for name in shared if name.startswith(_OUTPUTS)}
+    return read(smc.Search, stored, modes=tuple(modes), outputs=outputs)
 
 
 def _unpack_common(sampler: Sampler | Baseline, progress: dict[str, Any], shared: dict[str, Any]) -> Any:

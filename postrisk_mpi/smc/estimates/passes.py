@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from postrisk_mpi.smc import counts
 from postrisk_mpi.smc import heuristics as h
-from postrisk_mpi.smc.estimates import pool, warnings
+from postrisk_mpi.smc.estimates import bounds, pool, warnings
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.records import Evaluations, Outcome, Point
 from postrisk_mpi.smc.settings import Settings
@@ -83,9 +83,25 @@ def _pass_outcome(problem: Problem, state: State) -> Outcome:
         log_evidence=state.evidence.log_value if has_evidence else None,
         evaluations=Evaluations(),
         history=(),
-        warnings=(*state.history.warnings, *warnings.run_warnings(state)),
+        warnings=(*state.history.warnings, *state.search.warnings, *warnings.run_warnings(state)),
         hazard_level=tail.reached[-1].level if tail.reached else None,
+        rules_out=tuple(_rules_out(state, goal) for goal in (hazard.goals if hazard else ())),
+        failing=_failing(state),
+        ways=tail.ways,
     )
+
+
+def _rules_out(state: State, goal: float) -> float:
+    """By the posterior's particles, or by the search at this threshold or the last before it."""
+    searched = [one.rules_out for one in state.search.thresholds if one.goal <= goal]
+    return min([bounds.upper_bound(state.history.records), *searched[-1:]])
+
+
+def _failing(state: State) -> float | None:
+    if state.search.failing is not None:
+        return state.search.failing
+    records = state.history.records
+    return bounds.failing(records) if any(record.failed for record in records) else None
 
 
 def outcome(problem: Problem, settings: Settings, state: State) -> Outcome:

@@ -13,7 +13,8 @@ import numpy as np
 
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.counts import commonest_causes
-from postrisk_mpi.smc.estimates.warnings import FEW_ANCESTORS
+from postrisk_mpi.smc.estimates.bounds import joint_bound
+from postrisk_mpi.smc.estimates.warnings import FAILS_NEARBY, FEW_ANCESTORS
 from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.smc.records import Evaluations, Outcome, Point
 
@@ -26,6 +27,8 @@ class Estimate:
     interval: tuple[float, float] | None
     repeats: tuple[float, ...]
     upper_bound: float | None = None  # where no particle of any repeat reached the hazard
+    rules_out: float | None = None  # the search would have found a pathway of a higher probability
+    with_failures: float | None = None  # the probability with failed runs taken as hazardous
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def _mean_point(points: Sequence[Point], weights: Sequence[float]) -> Point:
     log_mean = _log_mean([point.log_probability for point in points], weights)
     if log_mean == -math.inf:
         bounds = [1.0 if point.upper_bound is None else point.upper_bound for point in points]
-        return Point(points[0].level, log_mean, 0.0, upper_bound=float(np.average(bounds, weights=weights)))
+        return Point(points[0].level, log_mean, 0.0, upper_bound=joint_bound(bounds))
     shares = np.array(weights) / sum(weights) * np.exp([point.log_probability - log_mean for point in points])
     terms = shares**2 * [point.variance for point in points]
     scatter = float(np.sum(terms**2 / [point.dof for point in points]))
@@ -96,7 +99,21 @@ def average(outcomes: Sequence[Outcome], weights: Sequence[float]) -> Outcome:
         hazards=tuple(_mean_point([point for point in points if point], weights) for points in hazards),
         curve=tuple(_mean_point(points, weights) for points in _on_common_levels(outcomes)),
         log_evidence=_log_mean(evidences, weights) if evidences else None,
+        rules_out=tuple(_rules_out(outcomes, index) for index in range(len(outcomes[-1].hazards))),
+        failing=_failing(outcomes, weights),
     )
+
+
+def _rules_out(outcomes: Sequence[Outcome], index: int) -> float | None:
+    """The weakest of their searches, since each must find a pathway for the mean to hold all of it."""
+    found = [one.rules_out[index] if one.rules_out else None for one in outcomes if one.hazards[index]]
+    return None if None in found else max(filter(None, found), default=None)
+
+
+def _failing(outcomes: Sequence[Outcome], weights: Sequence[float]) -> float | None:
+    if all(outcome.failing is None for outcome in outcomes):
+        return None
+    return float(np.average([outcome.failing or 0.0 for outcome in outcomes], weights=weights))
 
 
 def _interval(probability: float, variance: float, dof: float) -> tuple[float, float]:
@@ -139,6 +156,13 @@ def _capped(estimates: Sequence[Estimate], goals: Sequence[float], index: int) -
     return replace(estimate, interval=(0.0, bound), upper_bound=bound)
 
 
+def _with_search(estimate: Estimate, rules_out: float | None, failing: float | None) -> Estimate:
+    if estimate.probability is None:
+        return estimate
+    both = None if failing is None else failing + (1.0 - failing) * estimate.probability
+    return replace(estimate, rules_out=rules_out, with_failures=both)
+
+
 def _warnings(outcomes: Sequence[Outcome], estimates: Sequence[Estimate], runs: Evaluations) -> list[str]:
     count = len(outcomes)
     warnings = [
@@ -158,9 +182,11 @@ def _warnings(outcomes: Sequence[Outcome], estimates: Sequence[Estimate], runs: 
             f"{runs.failed} model runs failed, {100 * share:.2g} % of all ({causes}). They were left out, "
             "not taken as safe, so the result holds among the parameter sets for which the model works. If "
             "the failed sets are the more hazardous, as when solvers give up on the most conductive "
-            "fields, the probability is biased low, by up to their share of the posterior; if they are the "
-            "safer ones, it is biased slightly high."
+            "fields, the probability is biased low, and may be as high as that with failures counted as "
+            "hazardous; if they are the safer ones, it is biased slightly high."
         )
+    elif any((one.with_failures or 0.0) > 2.0 * (one.probability or 0.0) for one in estimates):
+        warnings.append(FAILS_NEARBY)
     return warnings
 
 
@@ -175,6 +201,11 @@ def pool(outcomes: Sequence[Outcome], hazard: Hazard | None) -> Pooled:
     )
     if hazard is not None:
         estimates = tuple(_capped(estimates, hazard.goals, index) for index in range(len(estimates)))
+    failing = _failing(outcomes, [1.0] * len(outcomes))
+    estimates = tuple(
+        _with_search(estimate, _rules_out(outcomes, index), failing)
+        for index, estimate in enumerate(estimates)
+    )
     curve = []
     for points in _on_common_levels(outcomes):
         estimate = _estimate(points[0].level, points)

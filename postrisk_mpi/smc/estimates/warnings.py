@@ -43,6 +43,20 @@ DISAGREEMENT = (
     "Two ways of estimating the probability, through the levels and by bridge sampling, disagree by more "
     "than their errors allow. The second is reported. Check it with --repeats or a larger budget."
 )
+UNMEASURED_WAY = (
+    "The search found a way to the hazard that the levels had missed, and had too few model runs to measure "
+    "it. The probability leaves that way out, and may be too low by orders of magnitude. Raise the budget, "
+    "or use fewer unknowns."
+)
+ROUGH_REGION = (
+    "The search found a region that the particles had missed, but could measure it only roughly. The "
+    "probability includes it, and may still be too low or too high by more than its error bar says. Raise "
+    "the budget, or use repeats."
+)
+FAILS_NEARBY = (
+    "The search found parameter sets for which the model fails, and they are likelier than the hazard. If "
+    "they are hazardous, the probability is that with failures counted as hazardous. Find out why it fails."
+)
 UNCONVERGED = (
     "The chains have not converged: R-hat is above 1.1. The probability cannot be believed. Raise "
     "mcmc.steps, or use `postrisk run`."
@@ -103,15 +117,25 @@ def _levels_outran_chains(moves: list[Record]) -> bool:
     return quantity < h.SLOW_QUANTITY or (quantity < h.FAST_QUANTITY and state < h.SLOW_STATE)
 
 
+def _moves_that_count(state: State) -> list[Record]:
+    """The steps whose moves feed an estimate: not the last, nor those that the search's draws replace."""
+    records, search = [record for record in state.history.records if record.stage != "search"], state.search
+    drawn = [one.drawn_share > h.MOSTLY_DRAWN for one in search.thresholds]
+    replaced = {"risk"} if drawn and all(drawn) else set()
+    if replaced and search.drawn_evidence > h.MOSTLY_DRAWN:
+        replaced.add("posterior")
+    moves = records[:-1] if state.ending else records
+    return [record for record in moves if not math.isnan(record.acceptance) and record.stage not in replaced]
+
+
 def run_warnings(state: State) -> list[str]:
-    records, ending = state.history.records, state.ending
+    records, ending, moves = state.history.records, state.ending, _moves_that_count(state)
     warnings = [ENDINGS[ending]] if ending and ending in ENDINGS else []
-    # The moves of a pass's last step feed no estimate.
-    moves = [record for record in (records[:-1] if ending else records) if not math.isnan(record.acceptance)]
     if sum(record.moved < h.STUCK_MOVED for record in moves) > h.STUCK_LEVELS * len(moves):
         warnings.append(STUCK)
     elif _tempering_outran_chains(moves) or _levels_outran_chains(moves):
         warnings.append(SLOW)
-    if ending == "reached" and records[-1].ancestors < h.FEW_ANCESTORS:
+    from_levels = not state.search.thresholds or state.search.thresholds[-1].drawn_share <= h.MOSTLY_DRAWN
+    if ending == "reached" and from_levels and records[-1].ancestors < h.FEW_ANCESTORS:
         warnings.append(FEW_ANCESTORS)
     return warnings

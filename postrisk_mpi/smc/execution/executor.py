@@ -87,13 +87,13 @@ class Executor:
         return Walk(model, turns, shape.steps, streams, screened, kernel.recorder(shape.chains))
 
     def run(
-        self, task: Task, chains: Chains, work: Work, earlier: dict[str, int], pause: Callable[[], bool]
+        self, task: Task, chains: Chains, work: Work, allowed: counts.Allowance, pause: Callable[[], bool]
     ) -> tuple[Work, bool]:
         """Work until the task is done or paused. Returns the step's work so far, and whether it is done.
 
-        Collective. Raises RunError if too many runs have failed, among these and the `earlier` counts.
+        Collective. Raises RunError if more runs have failed than are `allowed` to.
         """
-        team, mine, max_failed = self.team, self._counts, self.problem.max_failed
+        team, mine, (max_failed, earlier) = self.team, self._counts, allowed
         known = counts.added(earlier, work.counts)
 
         def most_runs_left() -> int:

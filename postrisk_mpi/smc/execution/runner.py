@@ -9,6 +9,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel import balance
 from postrisk_mpi.parallel.exchange import Exchange
+from postrisk_mpi.smc import counts
 from postrisk_mpi.smc.estimates import bridge, mixing
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.execution.tasks import BridgeDraws, PriorDraws, Quantities, Task, Walk
@@ -76,7 +77,10 @@ class ChainRunner:
     def finish(self, state: State) -> tuple[State, StepInfo]:
         """Raises Paused if it is interrupted."""
         task, chains = self._task(state), state.population.chains
-        work, done = self._executor.run(task, chains, state.work or Work(), state.history.counts, self._pause)
+        history = state.history
+        in_tail = state.step.stage == "risk" or history.pass_number > 0
+        allowed = counts.allowance(self._context.problem.max_failed, history.counts, in_tail)
+        work, done = self._executor.run(task, chains, state.work or Work(), allowed, self._pause)
         if isinstance(task, Walk) and task.recorder:
             arrays = task.recorder.pooled(self._team, state.kernel.arrays)
             state = replace(state, kernel=state.kernel.with_arrays(**arrays))

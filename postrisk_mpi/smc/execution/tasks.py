@@ -5,14 +5,15 @@ random numbers depend on its slot and the tick alone. So the chains can be run i
 stopped part-way and continued on another rank, and the result is the same.
 """
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from postrisk_mpi.arrays import Ints
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.errors import ModelCodeError
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.counts import Counts
@@ -21,7 +22,7 @@ from postrisk_mpi.smc.execution.delayed_acceptance import DelayedAcceptance
 from postrisk_mpi.smc.execution.metropolis import Metropolis
 from postrisk_mpi.smc.kernels.base import Density, Recorder, Walkers
 from postrisk_mpi.smc.kernels.schedule import Turn
-from postrisk_mpi.smc.particles import Chains
+from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.problem import Prior
 
 
@@ -93,6 +94,43 @@ class BridgeDraws:
                 terms = raised * np.exp(self.model.log_subset(drawn))
             chains.totals[rows] += terms
             yield
+
+
+@dataclass(frozen=True)
+class SearchRuns:
+    """Run the model at the state of each slot, and keep only its outputs.
+
+    These states can be far less likely than any that the user has tried. So an exception in their code counts
+    as a failed run here, and no failure counts against the job.
+    """
+
+    states: Callable[[Ints], Floats]
+    model: Metropolis
+    ticks: int = 1
+
+    def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
+        has_data, has_goal = self.model.simulator.likelihood is not None, self.model.target.score is not None
+        count, outputs = len(rows), chains.particles.like(len(rows))
+        self._fill(outputs, self.states(chains.slots[rows]))
+        chains.particles[rows, 0] = outputs
+        self.model.counts.update(forward=count * has_data, quantity=count * has_goal, search=count)
+        yield
+
+    def _fill(self, outputs: Particles, states: Floats) -> None:
+        model = replace(self.model, counts=Counts())
+        try:
+            with np.errstate(all="ignore"):
+                found = model.evaluate(states).particles
+                working = ~np.isnan(found.log_likelihood)
+                if model.target.score is not None and working.any():
+                    found.quantity[working] = model.quantity(states[working])
+            outputs[:] = replace(found, states=outputs.states)
+        except ModelCodeError:
+            outputs.log_likelihood[:] = np.nan if model.simulator.likelihood else 0.0
+            outputs.predictions[:] = np.nan
+            middle = len(states) // 2
+            for half in (slice(middle), slice(middle, None)) if middle else ():
+                self._fill(outputs[half], states[half])
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,107 @@
+"""Sort particles into groups that a gap separates: the modes of a posterior, or the ways to a hazard.
+
+A group is cut in two where its particles, projected on the line between two centres, leave a clear gap. In
+many dimensions any two sets of points have such a line. So it is found from half of the particles, relatives
+together, and the gap must show in the other half.
+"""
+
+import itertools
+
+import numpy as np
+
+from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.kernels.base import squares
+from postrisk_mpi.smc.records import Way
+
+
+def separate(states: Floats) -> list[Ints]:
+    """The rows of each group, the largest first. Neighbouring rows may be relatives."""
+    blocks = np.arange(len(states)) * h.GAP_BLOCKS // max(len(states), 1)
+    waiting, groups = [np.arange(len(states))] if len(states) else [], list[Ints]()
+    while waiting:
+        rows = waiting.pop(0)
+        room = len(groups) + len(waiting) + 1 < h.MOST_WAYS
+        if room and (side := _cut(states[rows], blocks[rows])) is not None:
+            waiting += [rows[side], rows[~side]]
+        else:
+            groups.append(rows)
+    return sorted(_rejoined(groups, states), key=len, reverse=True)
+
+
+def _rejoined(groups: list[Ints], states: Floats) -> list[Ints]:
+    """A cut between two large groups can pass through a third. Its parts have no gap between them."""
+    for one, other in itertools.combinations(range(len(groups)), 2):
+        direction = states[groups[one]].mean(axis=0) - states[groups[other]].mean(axis=0)
+        if _gap(states[groups[one]] @ direction, states[groups[other]] @ direction) < h.KEPT_GAP:
+            rest = [group for number, group in enumerate(groups) if number not in (one, other)]
+            return _rejoined([*rest, np.union1d(groups[one], groups[other])], states)
+    return groups
+
+
+def _gap(higher: Floats, lower: Floats) -> float:
+    return float((higher.mean() - lower.mean()) / max(0.5 * (higher.std() + lower.std()), 1e-300))
+
+
+def _cut(states: Floats, blocks: Ints) -> Bools | None:
+    """Which side of the clearest gap each state is on; None if there is no gap."""
+    training = blocks % 2 == 0
+    if min(training.sum(), (~training).sum()) < 2 * h.FEWEST_IN_GROUP:
+        return None
+    offsets = states - states.mean(axis=0)
+    fitted, clearest, best = offsets[training], h.CLEAR_GAP, None
+    for guess in _first_guesses(fitted):
+        if (line := _two_means(fitted, guess)) is None:
+            continue
+        along = offsets @ line[0] - line[1]
+        sides = along > 0.0, along <= 0.0
+        higher, lower = (along[side & ~training] for side in sides)
+        # One family of chains that has not mixed stays within two blocks, and is no group.
+        families = min(len(np.unique(blocks[side])) for side in sides)
+        if (
+            min(len(higher), len(lower)) >= h.FEWEST_IN_GROUP
+            and families > 2
+            and _gap(higher, lower) > clearest
+        ):
+            clearest, best = _gap(higher, lower), sides[0]
+    return best
+
+
+def _first_guesses(offsets: Floats) -> list[Bools]:
+    """Sides along the axes of widest spread, and about the farthest points, for groups that are small."""
+    farthest = offsets[np.argsort(-squares(offsets), kind="stable")[: h.GAP_GUESSES]]
+    axes = farthest.T
+    for _ in range(h.GAP_ROUNDS):
+        axes = np.linalg.qr(offsets.T @ (offsets @ axes))[0]
+    along = offsets @ np.column_stack([axes, farthest.T])
+    return [*(along > 0.5 * (along.min(axis=0) + along.max(axis=0))).T, along[:, 0] > 0.0]
+
+
+def _two_means(offsets: Floats, side: Bools) -> tuple[Floats, float] | None:
+    """The direction from one mean to the other, and the place halfway between them."""
+    for _ in range(h.GAP_ROUNDS):
+        if side.all() or not side.any():
+            return None
+        one, other = side @ offsets / side.sum(), ~side @ offsets / (~side).sum()
+        direction, halfway = one - other, float(0.5 * (one - other) @ (one + other))
+        side, before = offsets @ direction > halfway, side
+        if np.array_equal(side, before):
+            break
+    return direction, halfway
+
+
+def spread_over(quantity: Floats, most: int) -> Ints:
+    """A few rows, spread evenly over the distinct values of the quantity."""
+    distinct = np.unique(quantity, return_index=True)[1]
+    count = min(most, len(distinct))
+    return distinct[(2 * np.arange(count) + 1) * len(distinct) // (2 * count)]
+
+
+def describe(states: Floats, quantity: Floats, numbers: Ints) -> tuple[Way, ...]:
+    """The ways to the hazard in a sample of its particles, which have these `numbers` among all."""
+    groups, found = separate(states), []
+    for rows in groups:
+        count = max(h.REALISATIONS // len(groups), 1)
+        shown = spread_over(quantity[rows], count)
+        found.append(Way(len(rows) / len(states), tuple(numbers[rows[shown]].tolist())))
+    return tuple(found)

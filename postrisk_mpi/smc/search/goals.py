@@ -1,0 +1,171 @@
+"""The two searches: for other modes of the posterior, and for other ways to a threshold."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import warnings, ways
+from postrisk_mpi.smc.particles import Particles, sample_size
+from postrisk_mpi.smc.search.regions import Known, Measured, Regions
+from postrisk_mpi.smc.search.runs import OutOfRuns, Runs, Widened
+from postrisk_mpi.smc.search.space import Failures, Space
+from postrisk_mpi.smc.search.survey import Survey, deviations, normal_tail, scale_for
+from postrisk_mpi.smc.state import Mode
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Model runs, within those that the search may use in all."""
+
+    draws: int
+    patience: int  # for hits that lead to nothing new
+    bridged: bool  # bridge sampling will follow, and can do the precise measuring
+
+
+@dataclass(frozen=True)
+class Findings:
+    measured: Measured | None = None  # None: the sampler's estimate stands
+    modes: tuple[Mode, ...] = ()
+    rules_out: float = 1.0
+    failing: float | None = None  # the probability that the model fails
+    warnings: tuple[str, ...] = ()
+
+
+def _most_hits(runs: Runs, draws: int) -> int:
+    return max(min(h.MOST_HITS, sample_size(runs.problem.prior.size), draws // h.DRAWS_PER_HIT), 1)
+
+
+def _thinned(particles: Particles, count: int) -> Particles:
+    count = min(count, len(particles))
+    return particles[np.arange(count) * len(particles) // max(count, 1)]
+
+
+def _measure(regions: Regions, plan: Plan, most: int) -> Measured | None:
+    """A bridge is relied on where it can cover several regions: with few unknowns, or if none is new."""
+    small = regions.space.problem.prior.size <= h.FULL_RANK
+    if plan.bridged and (small or not regions.taken):
+        return regions.measure(min(plan.draws, most))
+    regions.take_up_precise(ways.separate(regions.known.particles.states))
+    return regions.measure(most)
+
+
+def find_modes(runs: Runs, known: Known, plan: Plan) -> Findings:
+    """The posterior's modes: those that the particles are in, and any that wide draws from the prior find."""
+    space, size = Space(runs, None), runs.problem.prior.size
+    regions = Regions(space, known, h.LEAST_MODE_SHARE)
+    measured, count = None, min(h.MODE_SAMPLE, sample_size(size))
+    if regions.affordable:
+        draws = Widened(None, h.PRIOR_SCALE, min(plan.draws, runs.left // 4), runs.streams(1))
+        survey = Survey.of(space, draws, runs.outputs(draws, None), 1.0, _most_hits(runs, len(draws)))
+        survey.join_to_particles(_thinned(known.particles, h.KNOWN_POINTS))
+        regions.follow([survey], plan.patience)
+        with contextlib.suppress(OutOfRuns):
+            measured = _measure(regions, plan, h.EVIDENCE_DRAWS * plan.draws)
+    particles = measured.particles if measured and measured.particles else known.particles
+    clusters = [particles[rows] for rows in ways.separate(particles.states)]
+    total = sum(map(len, clusters))
+    modes = [Mode(len(cluster) / total, _thinned(cluster, count).states) for cluster in clusters]
+    for region in sorted(regions.minor, key=lambda region: -region.mass)[: h.MOST_MINOR_MODES]:
+        offsets = region.frame.scaled(runs.streams(count).normal(region.centre.points.shape[1]))
+        modes.append(Mode(region.mass / regions.mass, space.states(region.centre.points + offsets)))
+    return Findings(measured, tuple(modes), warnings=_rough(measured))
+
+
+def _rough(measured: Measured | None) -> tuple[str, ...]:
+    matters = measured is not None and measured.drawn_share > h.ROUGH_SHARE
+    return (
+        (warnings.ROUGH_REGION,) if measured and matters and measured.effective_draws < h.ROUGH_DRAWS else ()
+    )
+
+
+@dataclass(frozen=True)
+class Threshold:
+    goal: float  # its score
+    modes: tuple[Mode, ...]  # none without data
+    usual_score: float  # that most of the posterior does not exceed
+    working: Floats | None  # a state near the hazard at which the model works, if failures are to be measured
+
+
+def _wide_draws(
+    runs: Runs, threshold: Threshold, probability: float, count: int
+) -> list[tuple[float, Widened]]:
+    """For each mode that can matter: its share of the posterior, and draws about it."""
+    modes = [mode for mode in threshold.modes if mode.share > h.LEAST_WAY_SHARE * probability]
+    samples: list[tuple[float, Floats | None]] = [(mode.share, mode.sample) for mode in modes] or [
+        (1.0, None)
+    ]
+    found = []
+    for share, sample in samples:
+        number = max(int(0.5 * count * (share + 1.0 / len(samples))), 1)
+        found.append(
+            (share, Widened(sample, scale_for(probability / share, number), number, runs.streams(1)))
+        )
+    return found
+
+
+def find_ways(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Findings:
+    space, goal = Space(runs, threshold.goal), threshold.goal
+    count = min(plan.draws, 2 * runs.left // 3)
+    if count < h.FEWEST_DRAWS:
+        return Findings()
+    drawn = [
+        (share, draws, runs.outputs(draws, goal))
+        for share, draws in _wide_draws(runs, threshold, known.mass, count)
+    ]
+
+    def surveys_of(space: Space) -> list[Survey]:
+        return [
+            Survey.of(space, one, outputs, share, _most_hits(runs, len(one))) for share, one, outputs in drawn
+        ]
+
+    surveys, regions = surveys_of(space), Regions(space, known, h.LEAST_WAY_SHARE)
+    for survey in surveys:
+        survey.join_to_particles(_thinned(known.particles, h.KNOWN_POINTS))
+    reserved = int(h.MEASURING_SHARE * runs.left)
+    runs.left -= reserved
+    regions.follow(surveys, plan.patience)
+    runs.left += reserved
+    unmeasured = any(_is_unmeasured(survey, regions.mass, threshold.usual_score) for survey in surveys)
+    failing, measured = None, None
+    with contextlib.suppress(OutOfRuns):
+        if threshold.working is not None:
+            failures = Failures(runs, goal, threshold.working)
+            failing = _failing(failures, surveys_of(failures), known, plan, regions.mass)
+    with contextlib.suppress(OutOfRuns):
+        measured = _measure(regions, plan, runs.left)
+    unmeasured |= measured is None and any(region.new for region in regions.taken)
+    texts = (*_rough(measured), *(warnings.UNMEASURED_WAY,) * unmeasured)
+    rules_out = min(sum(survey.rules_out() for survey in surveys), 1.0)
+    return Findings(measured, rules_out=rules_out, failing=failing, warnings=texts)
+
+
+def _could_matter(survey: Survey, hits: int, probability: float) -> bool:
+    """Whether so many hits are not far fewer than a half-space of this probability would leave."""
+    expected = normal_tail(deviations(probability / survey.share) / survey.draws.scale)
+    return hits >= h.TELLING_HITS and survey.share_of(hits) >= h.TELLING_SHARE * expected
+
+
+def _is_unmeasured(survey: Survey, probability: float, usual_score: float) -> bool:
+    """Whether the hits that were not followed show a way that the levels cannot have seen."""
+    if not _could_matter(survey, int(np.count_nonzero(survey.unexplained & survey.apart)), probability):
+        return False
+    return _could_matter(survey, survey.unsignalled(usual_score), probability)
+
+
+def _failing(space: Failures, surveys: list[Survey], known: Known, plan: Plan, hazard: float) -> float | None:
+    """The probability that the model fails, if it can matter beside the hazard's and can be measured."""
+    surveys = [survey for survey in surveys if _could_matter(survey, len(survey.hits), hazard)]
+    nothing = replace(known, particles=known.particles[:0], mass=0.0)
+    regions, reserved = Regions(space, nothing, h.LEAST_WAY_SHARE), space.runs.left // 2
+    space.runs.left -= reserved  # for the hazard itself
+    try:
+        regions.follow(surveys, plan.patience)
+        measured = regions.measure(plan.draws)
+    finally:
+        space.runs.left += reserved
+    usable = measured and measured.effective_draws >= h.ROUGH_DRAWS and math.isfinite(measured.mass)
+    return min(measured.mass, 1.0) if measured and usable else None

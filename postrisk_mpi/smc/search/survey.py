@@ -1,0 +1,128 @@
+"""Draws that are wider than the posterior, and which of those in the region belong to no known part of it.
+
+An event 4.5 deviations out is at 1.8 once the spread is 2.5 times as wide, in any number of dimensions. So a
+few hundred draws hit it, whether or not the quantity gives a sign of it on the way.
+
+A hit is *joined* to a known point if the point halfway between them is in the region too, and if none of the
+predictions there lies well outside those at the two ends, as one does between two modes of the posterior.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.kernels.base import squares
+from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.search.runs import Widened
+from postrisk_mpi.smc.search.space import Space
+
+
+def deviations(probability: float) -> float:
+    """How far out a standard normal's tail of this probability begins."""
+    return -NormalDist().inv_cdf(min(max(probability, 1e-300), 0.5))
+
+
+def normal_tail(distance: float) -> float:
+    return 0.5 * math.erfc(distance / math.sqrt(2.0))
+
+
+def scale_for(probability: float, count: int) -> float:
+    """The widening at which `count` draws hit a half-space of this probability often enough."""
+    distance = min(max(deviations(h.WANTED_HITS / count), h.NEAREST_HITS), h.FARTHEST_HITS)
+    return min(max(deviations(probability) / distance, 1.0), h.WIDEST_SCALE)
+
+
+@dataclass
+class Survey:
+    """The hits among one set of draws, and what is known of them so far."""
+
+    space: Space
+    draws: Widened
+    share: float  # of the posterior, that the draws were widened from
+    working: int  # draws at which the region could be told
+    found: int  # hits, of which only some may be kept
+    slots: Ints
+    hits: Particles
+    unfollowed: Bools  # joined to no region that the search has examined
+    unexplained: Bools  # nor to any particle
+    apart: Bools  # no halfway point was inside the region
+
+    @staticmethod
+    def of(space: Space, draws: Widened, outputs: Particles, share: float, most: int) -> "Survey":
+        """Keeps the `most` hits that fit the data best."""
+        margins = space.margins(outputs)
+        inside = (margins >= 0.0) & (space.goal is not None or np.isfinite(outputs.log_likelihood))
+        slots = np.flatnonzero(inside)
+        slots = slots[np.argsort(-outputs.log_likelihood[slots], kind="stable")][:most]
+        hits = replace(
+            outputs[slots],
+            states=draws.states(space.problem.prior, slots) if len(slots) else outputs.states[slots],
+        )
+        working = int(np.count_nonzero(inside | ~np.isnan(outputs.quantity)))
+        every = np.ones(len(slots), bool)
+        return Survey(
+            space, draws, share, working, int(inside.sum()), slots, hits, every, every.copy(), every.copy()
+        )
+
+    def join_to_particles(self, known: Particles) -> None:
+        """Try each hit with the particles that are nearest to it."""
+        if not (len(known) and len(self.hits)):
+            return
+        distances = 0.5 * squares(known.states) - self.hits.states @ known.states.T
+        for nearest in np.argsort(distances, axis=1, kind="stable").T[: h.JOIN_TRIES]:
+            rows = np.flatnonzero(self.unexplained)[: self.space.runs.left]
+            self._join(rows, known[nearest[rows]])
+
+    def join_to_centre(self, centre: Particles) -> None:
+        rows = np.flatnonzero(self.unfollowed)[: self.space.runs.left]
+        self.unfollowed[self._join(rows, centre[np.zeros_like(rows)])] = False
+
+    def next_hit(self) -> int:
+        """The row of the unfollowed hit of which least is known."""
+        return int(np.argmax(self.unfollowed * (1 + self.unexplained.astype(int) + self.apart)))
+
+    def _join(self, rows: Ints, others: Particles) -> Ints:
+        """Returns the rows that are joined."""
+        if not len(rows):
+            return rows
+        space, hits = self.space, self.hits[rows]
+        halfway = space.runs.at(0.5 * (hits.states + others.states), space.goal)
+        inside = space.margins(halfway) >= 0.0
+        ends, middle = np.array([space.residuals(hits), space.residuals(others)]), space.residuals(halfway)
+        with np.errstate(invalid="ignore"):
+            outside_ends = np.maximum(middle - ends.max(axis=0), ends.min(axis=0) - middle) > h.VALLEY_DEPTH
+        self.apart[rows[inside]] = False
+        joined = rows[inside & ~outside_ends.any(axis=1)]
+        self.unexplained[joined] = False
+        return joined
+
+    def share_of(self, count: float) -> float:
+        """The share of the draws that so many of the kept hits stand for."""
+        return count * max(self.found / max(len(self.hits), 1), 1.0) / max(self.working, 1)
+
+    def rules_out(self) -> float:
+        """The probability above which a half-space would, with 95 % confidence, have left more hits."""
+        from scipy.special import gammaincinv
+
+        share = self.share_of(float(gammaincinv(np.count_nonzero(self.unexplained) + 1, h.CONFIDENCE)))
+        scale, sample = self.draws.scale, self.draws.sample
+        if sample is not None:  # whose spread may be too small, by about its standard error
+            scale *= 1.0 - 1.0 / math.sqrt(2.0 * len(sample))
+        return self.share * (1.0 if share >= 0.5 else normal_tail(scale * deviations(share)))
+
+    def unsignalled(self, usual_score: float) -> int:
+        """The unexplained hits that, before they were widened, had no unusual score."""
+        slots, hazard = (
+            self.slots[self.unexplained & self.apart][: self.space.runs.left],
+            self.space.problem.hazard,
+        )
+        if not len(slots) or hazard is None:
+            return 0
+        states: Floats = replace(self.draws, scale=1.0).states(self.space.problem.prior, slots)
+        return int(
+            np.count_nonzero(hazard.score(self.space.runs.at(states, usual_score).quantity) <= usual_score)
+        )

@@ -1,0 +1,161 @@
+"""An extra step after the posterior and after each threshold: the search (see `search/__init__.py`).
+
+If it finds a region that matters, its mass enters the estimate, and its draws join the particles. These then
+move once more, so that the kernel, the bridge and the later levels all cover it.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from postrisk_mpi.smc import bridging, budget, subsets
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import bounds
+from postrisk_mpi.smc.execution.requests import Requests
+from postrisk_mpi.smc.execution.runner import ChainRunner
+from postrisk_mpi.smc.genealogy import Genealogy
+from postrisk_mpi.smc.kernels import registry
+from postrisk_mpi.smc.kernels.base import DensityKernel
+from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
+from postrisk_mpi.smc.records import Point
+from postrisk_mpi.smc.search import goals
+from postrisk_mpi.smc.search.regions import Known, Measured
+from postrisk_mpi.smc.search.runs import Runs
+from postrisk_mpi.smc.stage import Stage
+from postrisk_mpi.smc.state import Context, Evidence, Population, Searched, State, StepInfo, Work
+
+
+def _goal(context: Context, state: State) -> float | None:
+    """The score of the threshold that was just reached or given up; None at the posterior."""
+    assert context.problem.hazard is not None
+    score = state.target.score
+    if not state.step.gave_up:
+        return score
+    return min(goal for goal in context.problem.hazard.goals if score is None or goal > score)
+
+
+def is_due(context: Context, state: State) -> bool:
+    """Whether the state, which has no work left, is at a place that is to be searched."""
+    problem, search, step = context.problem, state.search, state.step
+    if not context.settings.allows_search(problem):
+        return False
+    has_data = problem.simulator.likelihood is not None
+    if step.stage != "risk":
+        return has_data and state.target.exponent == 1.0 and not search.modes
+    # A repeat whose particles die at a fixed level must count as 0, or the mean of repeats is biased.
+    at_threshold = step.milestone == "hazard" or (step.gave_up and step.ending != "died")
+    done = any(one.goal == _goal(context, state) for one in search.thresholds)
+    return at_threshold and not done and bool(search.modes or not has_data)
+
+
+def begin(context: Context, state: State, run: ChainRunner) -> State:
+    """Plan the search, which depends on whether bridge sampling promises to measure what is known."""
+    if state.step.stage == "risk":
+        bridged = not state.step.gave_up and bridging.begin(context, state, run).work is not None
+    else:
+        bridged = isinstance(state.kernel, DensityKernel) and context.problem.prior.size <= h.FULL_RANK
+    search = replace(state.search, runs=budget.search_runs(state), bridged=bridged)
+    return replace(state, search=search, step=replace(state.step, milestone=None), work=Work())
+
+
+def run(context: Context, state: State, requests: Requests) -> tuple[State, StepInfo, goals.Findings]:
+    """Make the search that was begun. Raises Paused if it is interrupted."""
+    goal, known = _goal(context, state), _known(context, state)
+    draws = budget.search_draws(context, state)
+    plan = goals.Plan(draws, int(h.PATIENCE * draws), state.search.bridged)
+
+    def search(runs: Runs) -> goals.Findings:
+        if goal is None:
+            return goals.find_modes(runs, known, plan)
+        return goals.find_ways(runs, known, plan, _threshold(context, state, goal, particles))
+
+    particles = known.particles
+    if state.step.gave_up:
+        known = replace(known, particles=particles[:0])
+    make_runs = partial(Runs, context.problem, streams=context.streams(state, "search"))
+    return requests.serve(state, lambda evaluate, allowed: search(make_runs(evaluate, allowed)))
+
+
+def _known(context: Context, state: State) -> Known:
+    _, particles = gathered_sample(context.team, state.particles.flat())
+    evidence, chains = state.evidence, state.step.shape.chains
+    log_unit, variance = evidence.log_value + state.log_working, 0.0
+    if context.problem.simulator.likelihood is not None:
+        rough = evidence.variance or bounds.evidence_variance(state.history.records)
+        variance = evidence.error[0] + evidence.shared_variance if evidence.error else rough
+    if state.step.stage != "risk":
+        return Known(particles, chains, 1.0, variance, h.EVIDENCE_DOF, log_unit, 0.0)
+    mass = 0.0 if state.step.gave_up else math.exp(state.tail.log_probability)
+    return Known(particles, chains, mass, *state.genealogy.variance(), log_unit, variance)
+
+
+def _threshold(context: Context, state: State, goal: float, particles: Particles) -> goals.Threshold:
+    hazard, records = context.problem.hazard, state.history.records
+    assert hazard is not None
+    rarer = (point for point in state.tail.curve if point.log_probability < math.log(h.UNUSUAL_SHARE))
+    usual = next((hazard.sign * point.level for point in rarer), math.nextafter(goal, -math.inf))
+    # Failures that are common in the posterior have been counted well enough.
+    counted = sum(failed for failed, _ in bounds.failures_in_posterior(records)) >= h.COUNTED_FAILURES
+    working = particles.states[~np.isnan(particles.quantity)]
+    wanted = state.step.ending is not None and not counted and len(working)
+    return goals.Threshold(goal, state.search.modes, usual, working[0] if wanted else None)
+
+
+def conclude(context: Context, state: State, found: goals.Findings) -> State:
+    """Take the findings into the estimate."""
+    goal, search, measured = _goal(context, state), state.search, found.measured
+    texts = tuple(dict.fromkeys(search.warnings + found.warnings))
+    search = replace(search, runs=None, outputs={}, warnings=texts)
+    precise = measured is not None and measured.effective_draws >= h.ROUGH_DRAWS
+    drawn = measured.drawn_share if measured and precise else 0.0
+    if goal is None:
+        state = replace(state, search=replace(search, modes=found.modes, drawn_evidence=drawn))
+        if measured is None:
+            return state
+        log_value = state.evidence.log_value + math.log(measured.mass)
+        return replace(state, evidence=Evidence(log_value, variance=measured.variance))
+    thresholds = (*search.thresholds, Searched(goal, found.rules_out, drawn))
+    state = replace(state, search=replace(search, thresholds=thresholds, failing=found.failing))
+    if measured is None:
+        return state
+    hazard = context.problem.hazard
+    assert hazard is not None
+    more = subsets.Addition(measured.new_mass, measured.new_scores, measured.new_masses)
+    point = Point(hazard.level(goal), min(math.log(measured.mass), 0.0), measured.variance, measured.dof)
+    return subsets.with_search(hazard, state, point, more)
+
+
+def move_found(context: Context, state: State, measured: Measured, stage: Stage, run: ChainRunner) -> State:
+    """Replace the particles by those of the search, and plan their moves."""
+    assert measured.particles is not None
+    problem, count, in_tail = context.problem, len(measured.particles), stage.name == "risk"
+    share = context.team.share(count)
+    chains = Chains.fresh(measured.particles[share][:, None].copy(), share.start)
+    chains.seconds[:] = 1.0
+    log_weights = np.full(len(chains.slots), -math.log(count))
+    genealogy = Genealogy().branched(np.arange(count))
+    state = replace(
+        state.next_step(stage.name),
+        population=Population(chains, log_weights, np.zeros((len(log_weights), 0))),
+        genealogy=genealogy.restarted(measured.variance, measured.dof) if in_tail else genealogy,
+    )
+    if measured.new_mass > 0.5 * measured.mass:  # what the kernel has learned is of another place
+        kernel = registry.choose(
+            problem, context.settings, budget.first_particles(problem, context.settings, state.budget.total)
+        )
+        state = replace(state, kernel=kernel, budget=replace(state.budget, enough_steps=h.FIRST_STEPS))
+    step = replace(
+        state.step, shape=replace(state.step.shape, chains=count, states_per_chain=1), resampled=True
+    )
+    if in_tail:
+        assert problem.hazard is not None
+        last = state.target.score == max(problem.hazard.goals)
+        step = replace(step, milestone="hazard", ending="reached" if last else None)
+    state = replace(state, step=step)
+    state = stage.sized(state, budget.runs_after_search(context, state))
+    state, offspring = stage.resample(state, log_weights)
+    if state.step.shape.steps:
+        state = replace(state, kernel=state.kernel.adapt(offspring.sample, state.target, run.jacobians))
+    return replace(run.start(state, offspring), work=Work())
