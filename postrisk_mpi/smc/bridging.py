@@ -6,6 +6,7 @@ product of the levels' factors if its variance is smaller.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,20 @@ from postrisk_mpi.smc.resampling import Sample
 from postrisk_mpi.smc.state import Context, State
 
 
-def begin(context: Context, state: State, run: ChainRunner) -> State:
-    """Plan a bridge step to follow the step that has just reached a milestone, if it promises a gain."""
+class Plan(NamedTuple):
+    state: State  # with the kernel fitted to its particles
+    draws: int  # of each chain
+    log_cap: float
+    variance: float  # without that of the draws
+
+
+def plan(context: Context, state: State, run: ChainRunner) -> Plan | None:
+    """A bridge to follow the step that has just reached a milestone, if one promises a gain."""
     team, shape, in_tail = context.team, state.step.shape, state.step.stage == "risk"
     if in_tail and not (shape.steps and state.tail.log_probability < 0.0):
-        return state
+        return None
     if not (draws := budget.bridge_draws(context, state)):
-        return state
+        return None
     count = shape.chains * shape.states_per_chain
     places = np.arange(count) // shape.states_per_chain / shape.chains
     sample = Sample(team, state.particles.flat(), np.full(count, 1.0 / count), places)
@@ -32,9 +40,16 @@ def begin(context: Context, state: State, run: ChainRunner) -> State:
     log_cap = bridge.log_mass(state) + math.log(max(2.0 * draws, 3.0))
     overlap = bridge.overlap(team, state, log_cap)
     if overlap.mean < h.LEAST_OVERLAP or (in_tail and overlap.variance > state.genealogy.variance()[0]):
+        return None
+    return Plan(state, draws, log_cap, overlap.variance)
+
+
+def begin(context: Context, state: State, run: ChainRunner) -> State:
+    """The state at the start of the bridge, if there is to be one."""
+    if (found := plan(context, state, run)) is None:
         return state
-    step = replace(state.step, ess=1.0, resampled=False, milestone=None, log_weight_cap=log_cap)
-    return run.restart(replace(state, step=replace(step, shape=replace(shape, steps=draws))))
+    step = replace(state.step, ess=1.0, resampled=False, milestone=None, log_weight_cap=found.log_cap)
+    return run.restart(replace(found.state, step=replace(step, shape=replace(step.shape, steps=found.draws))))
 
 
 def conclude(context: Context, state: State) -> tuple[State, tuple[str, ...]]:

@@ -163,10 +163,10 @@ def levels_left(
 
 
 def tail_runs(context: Context, state: State) -> float | None:
-    """The model runs left for the levels of stage two."""
+    """The model runs left for stage two, without those of the search."""
     if (total := state.budget.total) is None:
         return None
-    return (1.0 - h.LAST_WALK_SHARE) * total - state.budget.spent - _search_reserve(context, state)
+    return (1.0 - h.LAST_WALK_SHARE) * total - state.budget.spent - _search_reserve(context, state)[1]
 
 
 def threshold_runs(
@@ -178,7 +178,7 @@ def threshold_runs(
         return None
     if bridged:
         return (
-            h.BRIDGE_WALK_SHARE * max(budget.left - _search_reserve(context, state), 0)
+            h.BRIDGE_WALK_SHARE * max(budget.left - _search_reserve(context, state)[0], 0)
             if last
             else 2.0 * (usual or 0.0)
         )
@@ -202,34 +202,44 @@ def search_draws(context: Context, state: State) -> int:
     return int(draws if state.step.ending else draws / max(len(problem.hazard.goals) - 1, 2))
 
 
-def _search_reserve(context: Context, state: State) -> float:
-    """For the last search. It borrows from the bridge what it needs beyond its draws, if there is one."""
+def _search_reserve(context: Context, state: State) -> tuple[float, float]:
+    """For the last search: the runs that it always needs, and those with what it may find."""
     problem, total = context.problem, _size(state)
     if not context.settings.allows_search(problem):
-        return 0.0
+        return 0.0, 0.0
     draws = search_draws(context, replace(state, step=replace(state.step, stage="risk", ending="reached")))
-    size = problem.prior.size
+    size, usual = problem.prior.size, 1.5 * draws
     can_follow = size <= h.LARGEST_FOLLOWED and h.SEARCH_SHARE * total > draws + 4 * (size + h.PILOT_DRAWS)
-    return h.SEARCH_SHARE * total if can_follow and not bridge_reserve(context, state) else 1.5 * draws
+    return usual, h.SEARCH_SHARE * total if can_follow else usual
 
 
-def search_runs(state: State) -> int:
+def beyond_search(context: Context, state: State, reserve: float) -> float:
+    """The part of the bridges' `reserve` that the search does not hold too. What it leaves goes to them."""
+    usual, most = _search_reserve(context, state)
+    return max(reserve - (most - usual), 0.0)
+
+
+def search_runs(context: Context, state: State) -> int:
     """The most model runs for the search at the state's place. It leaves what it does not need."""
-    total, left = _size(state), state.budget.left
+    total, left, hazard = _size(state), state.budget.left, context.problem.hazard
     if left is None:
         return int(h.UNBUDGETED_SEARCH_SHARE * total)
-    if state.step.ending:
-        return max(int(left - h.LAST_WALK_SHARE * total) if state.step.ending == "reached" else left // 2, 0)
-    return int(h.EARLY_SEARCH_SHARE * left)
+    if not state.step.ending or hazard is None:
+        return int(h.EARLY_SEARCH_SHARE * left)
+    more_levels = len(set(hazard.goals)) > len(state.tail.reached) + state.step.gave_up
+    return left // 2 if more_levels else max(int(left - h.LAST_WALK_SHARE * total), 0)
 
 
-def runs_after_search(context: Context, state: State) -> float | None:
-    """For the moves of the particles that a search has added to."""
-    if (left := state.budget.left) is None:
-        return None
+def shape_after_search(context: Context, state: State) -> Shape:
+    """For the moves of the particles that a search has added to. They stay if nothing is to follow."""
+    total, left, settings = state.budget.total, state.budget.left, context.settings
+    if total is None or left is None:
+        return level_shape(context, state, None)
     if not state.step.ending:
-        return left / h.FIRST_TAIL_LEVELS
-    return (h.BRIDGE_WALK_SHARE if _bridges(context, state) else 1.0) * left
+        return level_shape(context, state, left / h.FIRST_TAIL_LEVELS)
+    if _bridges(context, state) and left > h.BRIDGE_SHARE * total:
+        return level_shape(context, state, h.BRIDGE_WALK_SHARE * left)
+    return Shape(settings.particles or state.step.shape.chains)
 
 
 def _bridges(context: Context, state: State) -> bool:

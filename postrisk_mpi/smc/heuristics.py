@@ -82,7 +82,7 @@ SOFT_EDGE_REACH = 8.0  # widths at which the screen's soft edge is cut off: the 
 SOFT_EDGE_SHARE = 3.0  # the edge is at most 1 / this of the median excess, or chains drift below the level
 EMULATE_BELOW, ENOUGH_JUMPS = 4000, 0.45  # particles and jump acceptance above which no emulator is needed
 
-# == Bridge sampling: accuracy.py 1d-55k 1d-550k linear, and peers.py
+# == Bridge sampling: accuracy.py 1d-55k 1d-550k linear, fringes.py and peers.py
 BRIDGE_SHARE = 0.08  # of the budget, for the posterior and each of up to two milder thresholds
 LAST_BRIDGE_SHARE, BRIDGE_WALK_SHARE = 0.3, 0.35  # for the rarest, the main answer; its walk's part of that
 LEVELS_SHARE = 0.25  # of the runs left: the levels get at least this, or a bridge has no hazard to measure
@@ -92,7 +92,7 @@ LEAST_JUMP_ACCEPTANCE, LEAST_OVERLAP = 0.03, 0.4  # below these the mixture is t
 RENEWING_STEP = 0.9  # a draw renews the state outside the subspace too, so jumps must have done so
 ROULETTE_BELOW = 1e-3  # draws of less weight seldom get their quantity computed, as they hardly count
 REMOTE_WEIGHT = 10.0  # times the mean weight: the mixture is far too thin at such a particle
-UNSEEN_PER_REMOTE = 0.4  # unseen over seen remote mass, fitted on the paper's 1D posterior
+UNSEEN_PER_REMOTE = 0.6  # unseen over seen remote mass, as fringes.py finds it on five exact posteriors
 DISAGREEMENT = 5.0  # standard errors between bridge and product; wide, as both errors are estimates
 
 # == The search's share of the budget: reliability.py, and accuracy.py for its cost where it finds nothing
@@ -121,6 +121,7 @@ VALLEY_DEPTH = 3.0  # standard errors by which a prediction halfway may lie outs
 MODE_SAMPLE, MOST_MINOR_MODES = 128, 4  # states that give a mode's spread to 6 %; modes that share the draws
 CONFIDENCE = 0.95  # of bounds, as of intervals
 TELLING_HITS, TELLING_SHARE = 2, 0.15  # hits, and their part of a half-space's: a corner leaves about so many
+FALSE_ALARMS = 3  # in a row, after which the hits that are left are taken for the same
 UNUSUAL_SHARE = 0.15  # a score that only this share of the posterior exceeds is a sign that levels follow
 COUNTED_FAILURES = 20  # among the posterior's runs: they give their own probability to a quarter
 
@@ -141,8 +142,17 @@ FEWEST_HITS = 5  # with fewer, the region is narrow, and the draws' spread is ha
 LOGISTIC_ROUNDS, LOGISTIC_PENALTY = 10, 0.05  # Newton steps; the penalty keeps separable points finite
 
 # == The search's importance sampling: reliability.py
-PILOT_DRAWS, PRECISE_PILOT = 300, 20.0  # a half-space gives 45 effective draws; fewer show a poor density
-WIDER_FRAME, WIDER_FRAME_SHARE = 2.5, 0.3  # for a posterior that curves away from the linear model
+PILOT_DRAWS, PRECISE_PILOT = 300, 0.04  # the least share of effective draws that can replace the particles
+WIDER_FRAME, WIDER_FRAME_SHARE = 2.5, 0.4  # for a posterior that curves away from the linear model
+FITTING_ROUNDS, GOOD_PILOT = 5, 0.1  # at most; until this share is effective, where a half-space has 0.15
+WHOLE_FIT, FITTED_DRAWS = 8, 20.0  # unknowns that need no gradients to choose from; draws that a fit rests on
+DRAWS_PER_DIRECTION, NEW_DIRECTION = 30, 0.03  # more in a round; a gradient's part outside the span so far
+CONCAVE_SHARE, ROUND_WIDTH = 0.05, 2.0  # of the hits, cut off by a tangent plane; the first width then
+SHARE_BEFORE_BRIDGE = 0.25  # of the runs left, to measure new regions if a bridge may do it again
+FITTED_WIDTH, FITTED_SHARE = 1.15, 1.5  # a little wider than the fit; its weight beside the safe shape's 1
+HOPELESS = 0.01  # times the least share: a first pilot can be so much too low, and is not fitted below it
+USUAL_QUANTILE, STRAY_WEIGHT = 0.95, 20.0  # of a pilot's weights; so many times that is of another region
+WORTH_FITTING = 0.5  # of the mass: if the first pilots miss more, fitted ones will not beat a bridge
 LARGEST_LOG_WEIGHT = 300.0  # so that its square is finite
 NEW_BEYOND, ALWAYS_NEW = 3.0, 10.0  # standard errors, or a factor, by which a pilot must exceed the particles
 LEAST_WAY_SHARE, LEAST_MODE_SHARE = 0.003, 0.02  # to be taken up: about the error of a bridge; of the product

@@ -53,10 +53,12 @@ def is_due(context: Context, state: State) -> bool:
 def begin(context: Context, state: State, run: ChainRunner) -> State:
     """Plan the search, which depends on whether bridge sampling promises to measure what is known."""
     if state.step.stage == "risk":
-        bridged = not state.step.gave_up and bridging.begin(context, state, run).work is not None
-    else:
-        bridged = isinstance(state.kernel, DensityKernel) and context.problem.prior.size <= h.FULL_RANK
-    search = replace(state.search, runs=budget.search_runs(state), bridged=bridged)
+        bridge = None if state.step.gave_up else bridging.plan(context, state, run)
+        variance = bridge.variance if bridge else None
+    else:  # it cannot be planned before the quantities are known, but is good where it covers all unknowns
+        covers_all = isinstance(state.kernel, DensityKernel) and context.problem.prior.size <= h.FULL_RANK
+        variance = 0.0 if covers_all and context.settings.allows_bridge(context.problem) else None
+    search = replace(state.search, runs=budget.search_runs(context, state), bridge_variance=variance)
     return replace(state, search=search, step=replace(state.step, milestone=None), work=Work())
 
 
@@ -64,7 +66,7 @@ def run(context: Context, state: State, requests: Requests) -> tuple[State, Step
     """Make the search that was begun. Raises Paused if it is interrupted."""
     goal, known = _goal(context, state), _known(context, state)
     draws = budget.search_draws(context, state)
-    plan = goals.Plan(draws, int(h.PATIENCE * draws), state.search.bridged)
+    plan = goals.Plan(draws, int(h.PATIENCE * draws), state.search.bridge_variance)
 
     def search(runs: Runs) -> goals.Findings:
         if goal is None:
@@ -83,8 +85,7 @@ def _known(context: Context, state: State) -> Known:
     evidence, chains = state.evidence, state.step.shape.chains
     log_unit, variance = evidence.log_value + state.log_working, 0.0
     if context.problem.simulator.likelihood is not None:
-        rough = evidence.variance or bounds.evidence_variance(state.history.records)
-        variance = evidence.error[0] + evidence.shared_variance if evidence.error else rough
+        variance = evidence.error[0] if evidence.error else bounds.evidence_variance(state.history.records)
     if state.step.stage != "risk":
         return Known(particles, chains, 1.0, variance, h.EVIDENCE_DOF, log_unit, 0.0)
     mass = 0.0 if state.step.gave_up else math.exp(state.tail.log_probability)
@@ -115,7 +116,8 @@ def conclude(context: Context, state: State, found: goals.Findings) -> State:
         if measured is None:
             return state
         log_value = state.evidence.log_value + math.log(measured.mass)
-        return replace(state, evidence=Evidence(log_value, variance=measured.variance))
+        error = (measured.variance, measured.dof) if drawn > h.MOSTLY_DRAWN else None
+        return replace(state, evidence=Evidence(log_value, error))
     thresholds = (*search.thresholds, Searched(goal, found.rules_out, drawn))
     state = replace(state, search=replace(search, thresholds=thresholds, failing=found.failing))
     if measured is None:
@@ -154,7 +156,7 @@ def move_found(context: Context, state: State, measured: Measured, stage: Stage,
         last = state.target.score == max(problem.hazard.goals)
         step = replace(step, milestone="hazard", ending="reached" if last else None)
     state = replace(state, step=step)
-    state = stage.sized(state, budget.runs_after_search(context, state))
+    state = replace(state, step=replace(step, shape=budget.shape_after_search(context, state)))
     state, offspring = stage.resample(state, log_weights)
     if state.step.shape.steps:
         state = replace(state, kernel=state.kernel.adapt(offspring.sample, state.target, run.jacobians))

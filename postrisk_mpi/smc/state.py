@@ -70,9 +70,8 @@ class Evidence:
     """The result of stage one. Owner: `tempering`."""
 
     log_value: float = 0.0
-    error: tuple[float, float] | None = None  # variance and degrees of freedom, after bridge sampling
+    error: tuple[float, float] | None = None  # variance and degrees of freedom, after the search or a bridge
     shared_variance: float = 0.0  # the part of that variance which repeats do not average away
-    variance: float | None = None  # after the search has measured it
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ class Search:
     failing: float | None = None  # the probability that the model fails, if the search has measured it
     warnings: tuple[str, ...] = ()
     runs: int | None = None  # that the search under way may use
-    bridged: bool = False  # whether bridge sampling is to follow it
+    bridge_variance: float | None = None  # that bridge sampling promises, if it can follow
     outputs: dict[str, Floats] = field(default_factory=dict)  # of its runs; see `execution/requests.py`
 
 

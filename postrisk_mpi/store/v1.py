@@ -52,12 +52,7 @@ NAMES: dict[type, dict[str, str]] = {
         "shape stage index levels_left ess resampled milestone ending", log_cap="log_weight_cap"
     ),
     smc.Work: _names("counts seconds"),
-    smc.Evidence: _names(
-        log_evidence="log_value",
-        evidence_error="error",
-        evidence_unseen="shared_variance",
-        evidence_variance="variance",
-    ),
+    smc.Evidence: _names(log_evidence="log_value", evidence_error="error", evidence_unseen="shared_variance"),
     smc.Tail: _names(
         "log_probability curve reached upper_bound log_plateau ways",
         unseen="shared_variance",
@@ -67,7 +62,7 @@ NAMES: dict[type, dict[str, str]] = {
     smc.Pass: _names("weight goals ending outcome"),
     smc.History: _names("counts warnings", number="pass_number", attempts="passes", history="records"),
     smc.Searched: _names("goal rules_out drawn_share"),
-    smc.Search: _names("drawn_evidence thresholds failing warnings runs bridged"),
+    smc.Search: _names("drawn_evidence thresholds failing warnings runs bridge_variance"),
     Estimates: _names("scores curve r_hat"),
     # The arrays of these classes; their other attributes are stored by the functions below.
     Particles: _names("states predictions log_likelihood quantity"),

@@ -128,6 +128,11 @@ def _moves_that_count(state: State) -> list[Record]:
     return [record for record in moves if not math.isnan(record.acceptance) and record.stage not in replaced]
 
 
+def _bridged(records: tuple[Record, ...]) -> bool:
+    """Whether the last estimate, and so its error bar, is that of a bridge."""
+    return records[-1].stage == "bridge" and records[-1].log_probability != records[-2].log_probability
+
+
 def run_warnings(state: State) -> list[str]:
     records, ending, moves = state.history.records, state.ending, _moves_that_count(state)
     warnings = [ENDINGS[ending]] if ending and ending in ENDINGS else []
@@ -135,7 +140,6 @@ def run_warnings(state: State) -> list[str]:
         warnings.append(STUCK)
     elif _tempering_outran_chains(moves) or _levels_outran_chains(moves):
         warnings.append(SLOW)
-    from_levels = not state.search.thresholds or state.search.thresholds[-1].drawn_share <= h.MOSTLY_DRAWN
-    if ending == "reached" and from_levels and records[-1].ancestors < h.FEW_ANCESTORS:
+    if ending == "reached" and records[-1].ancestors < h.FEW_ANCESTORS and not _bridged(records):
         warnings.append(FEW_ANCESTORS)
     return warnings

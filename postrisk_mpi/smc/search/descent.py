@@ -7,6 +7,7 @@ a poor one costs precision and no more.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,39 +25,41 @@ class Plane(NamedTuple):
     offset: float
 
 
-def most_probable(space: Space, start: Floats) -> tuple[Values, Frame] | None:
-    """The point and the frame there; None if `start` is not inside the region."""
+class Descent(NamedTuple):
+    point: Values
+    frame: Frame
+    gradients: Floats  # of the margin and the residuals, met on the way
+
+
+def most_probable(space: Space, start: Floats, is_known: Callable[[Values], bool]) -> Descent | None:
+    """None if `start` is outside the region, or leads to a point that `is_known`."""
     best = space.evaluate(start[None])
-    if not best.inside[0]:
-        return None
-    best, frame, settled = _follow_gradients(space, best)
-    if not settled and space.goal is not None:
-        best, frame = _follow_draws(space, best, frame)
-    return best, frame
-
-
-def _follow_gradients(space: Space, best: Values) -> tuple[Values, Frame, bool]:
-    """Also says whether the point is as good as the planes allow."""
     planes: list[Plane] = []
-    blocked = False
+    blocked = settled = False
     for _ in range(h.GRADIENT_ROUNDS):
+        if not best.inside[0] or is_known(best):
+            return None
         frame, gradient = linearise(space, best)
         slope = float(np.linalg.norm(frame.scaled(gradient)))
-        if blocked and space.goal is not None and space.likelihood is None:
-            if best.margins[0] >= h.NEAR_FACE * slope:  # stopped by a face that the gradient does not show
-                return best, frame, False
+        if blocked and space.likelihood is None and best.margins[0] >= h.NEAR_FACE * slope:
+            break  # at a face that the gradient does not show
         if slope > 0.0:
             planes.append(Plane(gradient, float(gradient @ best.points[0] - best.margins[0])))
+        # All planes suit a corner. Of a region that is not convex they cut off too much; the last is better.
         aims = [_nearest(frame, planes)] + ([_nearest(frame, planes[-1:])] if len(planes) > 1 else [])
-        promised = frame.cost(best.points[0]) - min(map(frame.cost, aims[:1]))
-        if promised < h.SETTLED:
-            return best, frame, True
+        promised = [frame.cost(best.points[0]) - frame.cost(aim) for aim in aims]
+        if settled := max(promised) < h.SETTLED:
+            break
         new = _best_of([_towards(space, frame, best, aim) for aim in aims])
         gain, best = float(best.costs[0] - new.costs[0]), new
-        if gain < h.SETTLED and (blocked or promised < 1.0):
-            return best, frame, promised < 1.0
-        blocked = gain < promised - 1.0
-    return best, frame, False
+        settled = promised[0] < 1.0
+        if gain < (h.SETTLED_BY_DRAWS if settled else blocked * h.SETTLED):
+            break
+        blocked = gain < promised[0] - 1.0
+    if not settled and space.goal is not None:
+        best, frame = _follow_draws(space, best, frame)
+    gradients = np.vstack([*(plane.normal for plane in planes[::-1]), frame.jacobian])
+    return None if is_known(best) else Descent(best, frame, gradients)
 
 
 def _follow_draws(space: Space, best: Values, frame: Frame) -> tuple[Values, Frame]:

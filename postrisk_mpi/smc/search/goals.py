@@ -23,7 +23,11 @@ class Plan:
 
     draws: int
     patience: int  # for hits that lead to nothing new
-    bridged: bool  # bridge sampling will follow, and can do the precise measuring
+    bridge_variance: float | None  # that bridge sampling promises, if it can follow
+
+    @property
+    def bridged(self) -> bool:
+        return self.bridge_variance is not None
 
 
 @dataclass(frozen=True)
@@ -45,34 +49,48 @@ def _thinned(particles: Particles, count: int) -> Particles:
 
 
 def _measure(regions: Regions, plan: Plan, most: int) -> Measured | None:
-    """A bridge is relied on where it can cover several regions: with few unknowns, or if none is new."""
+    """Use all runs, unless a bridge can do better. Its mixture covers new regions only with few unknowns."""
+    to_beat = math.inf if regions.taken or plan.bridge_variance is None else plan.bridge_variance
     small = regions.space.problem.prior.size <= h.FULL_RANK
-    if plan.bridged and (small or not regions.taken):
-        return regions.measure(min(plan.draws, most))
-    regions.take_up_precise(ways.separate(regions.known.particles.states))
+    if not regions.take_up_precise(to_beat) and plan.bridged and small:
+        most = min(int(h.SHARE_BEFORE_BRIDGE * regions.space.runs.left), most)
     return regions.measure(most)
 
 
 def find_modes(runs: Runs, known: Known, plan: Plan) -> Findings:
     """The posterior's modes: those that the particles are in, and any that wide draws from the prior find."""
     space, size = Space(runs, None), runs.problem.prior.size
-    regions = Regions(space, known, h.LEAST_MODE_SHARE)
+    regions = Regions(space, known, h.LEAST_MODE_SHARE, plan.bridged)
     measured, count = None, min(h.MODE_SAMPLE, sample_size(size))
     if regions.affordable:
         draws = Widened(None, h.PRIOR_SCALE, min(plan.draws, runs.left // 4), runs.streams(1))
         survey = Survey.of(space, draws, runs.outputs(draws, None), 1.0, _most_hits(runs, len(draws)))
         survey.join_to_particles(_thinned(known.particles, h.KNOWN_POINTS))
         regions.follow([survey], plan.patience)
+        regions.check(() if plan.bridged else ways.separate(known.particles.states))
         with contextlib.suppress(OutOfRuns):
             measured = _measure(regions, plan, h.EVIDENCE_DRAWS * plan.draws)
-    particles = measured.particles if measured and measured.particles else known.particles
-    clusters = [particles[rows] for rows in ways.separate(particles.states)]
+    clusters = _known_modes(
+        regions, measured.particles if measured and measured.particles else known.particles
+    )
     total = sum(map(len, clusters))
     modes = [Mode(len(cluster) / total, _thinned(cluster, count).states) for cluster in clusters]
     for region in sorted(regions.minor, key=lambda region: -region.mass)[: h.MOST_MINOR_MODES]:
-        offsets = region.frame.scaled(runs.streams(count).normal(region.centre.points.shape[1]))
-        modes.append(Mode(region.mass / regions.mass, space.states(region.centre.points + offsets)))
+        (density,) = region.pilot.densities
+        offsets = density.frame.scaled(runs.streams(count).normal(len(density.centre)))
+        modes.append(Mode(region.mass / regions.mass, space.states(density.centre + offsets)))
     return Findings(measured, tuple(modes), warnings=_rough(measured))
+
+
+def _known_modes(regions: Regions, particles: Particles) -> list[Particles]:
+    """The particles of each mode. Two modes can be too close for a gap to show, and still be known apart."""
+    found = {id(region.descent): region.pilot for region in regions.confirmed + regions.taken}.values()
+    if len(found) > 1:
+        points = regions.space.coordinates(particles.states)
+        covered = np.array([pilot.covers(points, particles.log_likelihood) for pilot in found])
+        if np.mean(covered.sum(axis=0) == 1) > h.MOSTLY_DRAWN:
+            return [particles[rows] for rows in covered if rows.sum() > h.FEWEST_IN_GROUP]
+    return [particles[rows] for rows in ways.separate(particles.states)]
 
 
 def _rough(measured: Measured | None) -> tuple[str, ...]:
@@ -122,12 +140,15 @@ def find_ways(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Fin
             Survey.of(space, one, outputs, share, _most_hits(runs, len(one))) for share, one, outputs in drawn
         ]
 
-    surveys, regions = surveys_of(space), Regions(space, known, h.LEAST_WAY_SHARE)
+    surveys, regions = surveys_of(space), Regions(space, known, h.LEAST_WAY_SHARE, plan.bridged)
     for survey in surveys:
         survey.join_to_particles(_thinned(known.particles, h.KNOWN_POINTS))
     reserved = int(h.MEASURING_SHARE * runs.left)
     runs.left -= reserved
+    groups = ways.separate(known.particles.states)
+    regions.check(groups[:1])
     regions.follow(surveys, plan.patience)
+    regions.check(groups[1:])
     runs.left += reserved
     unmeasured = any(_is_unmeasured(survey, regions.mass, threshold.usual_score) for survey in surveys)
     failing, measured = None, None
@@ -151,6 +172,8 @@ def _could_matter(survey: Survey, hits: int, probability: float) -> bool:
 
 def _is_unmeasured(survey: Survey, probability: float, usual_score: float) -> bool:
     """Whether the hits that were not followed show a way that the levels cannot have seen."""
+    if survey.false_alarms >= h.FALSE_ALARMS:  # the region is not convex, so being apart says little
+        return False
     if not _could_matter(survey, int(np.count_nonzero(survey.unexplained & survey.apart)), probability):
         return False
     return _could_matter(survey, survey.unsignalled(usual_score), probability)
@@ -160,7 +183,7 @@ def _failing(space: Failures, surveys: list[Survey], known: Known, plan: Plan, h
     """The probability that the model fails, if it can matter beside the hazard's and can be measured."""
     surveys = [survey for survey in surveys if _could_matter(survey, len(survey.hits), hazard)]
     nothing = replace(known, particles=known.particles[:0], mass=0.0)
-    regions, reserved = Regions(space, nothing, h.LEAST_WAY_SHARE), space.runs.left // 2
+    regions, reserved = Regions(space, nothing, h.LEAST_WAY_SHARE, bridged=False), space.runs.left // 2
     space.runs.left -= reserved  # for the hazard itself
     try:
         regions.follow(surveys, plan.patience)

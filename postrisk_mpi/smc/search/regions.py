@@ -5,10 +5,11 @@ that this decision does not bias it.
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,10 +17,11 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc import resampling
 from postrisk_mpi.smc.particles import Particles, sample_size
-from postrisk_mpi.smc.search.descent import most_probable
-from postrisk_mpi.smc.search.importance import Draws, density_about, effective_count, relative_variance
+from postrisk_mpi.smc.search import shaping
+from postrisk_mpi.smc.search.descent import Descent, most_probable
+from postrisk_mpi.smc.search.importance import Density, Draws, effective_count, efficiency, relative_variance
 from postrisk_mpi.smc.search.runs import OutOfRuns
-from postrisk_mpi.smc.search.space import Frame, Space, Values
+from postrisk_mpi.smc.search.space import Space, Values
 from postrisk_mpi.smc.search.survey import Survey
 
 
@@ -38,8 +40,7 @@ class Known:
 
 @dataclass(frozen=True)
 class Region:
-    centre: Values
-    frame: Frame
+    descent: Descent
     pilot: Draws
     covered: Bools  # which of the known particles the pilot's density covers
     mass: float = 0.0  # without the parts of the regions that were taken up before it
@@ -61,12 +62,23 @@ class Measured:
     new_masses: Floats
 
 
+def _beyond(regions: Sequence[Region], pilot: Draws) -> Floats:
+    """The pilot's masses, but for the draws that lie in other regions."""
+    masses = pilot.masses.copy()
+    for region in regions:
+        masses[region.pilot.covers(pilot.values.points, pilot.values.log_likelihood)] = 0.0
+    return masses
+
+
 class Regions:
-    def __init__(self, space: Space, known: Known, least_share: float) -> None:
-        self.space, self.known, self._least_share = space, known, least_share
+    """`bridged`: a bridge will measure what the particles have found, so that needs only a rough check."""
+
+    def __init__(self, space: Space, known: Known, least_share: float, bridged: bool) -> None:
+        self.space, self.known, self._least_share, self._bridged = space, known, least_share, bridged
+        self.examined: list[Region] = []
         self.taken: list[Region] = []
-        self.minor: list[Region] = []  # new, but of too little mass to take up
-        self._confirmed: list[Region] = []  # of about the mass that the particles give them
+        self.minor: list[Region] = []  # of too little mass for the particles to stand for them
+        self.confirmed: list[Region] = []  # of about the mass that the particles give them
 
     def _covered(self, regions: Sequence[Region]) -> Bools:
         return np.any([np.zeros(len(self.known.particles), bool), *(one.covered for one in regions)], axis=0)
@@ -96,58 +108,82 @@ class Regions:
         """
         runs, turns = self.space.runs, list(surveys)
         with contextlib.suppress(OutOfRuns):
+            for region, survey in itertools.product(self.examined, surveys):
+                survey.join_to_region(region.pilot, region.descent.point.particles)
             while (
                 patience > 0 and self.affordable and (turns := [one for one in turns if one.unfollowed.any()])
             ):
-                survey, before, known = turns[0], runs.left, len(self.taken + self._confirmed)
+                survey, before, useful = turns[0], runs.left, len(self.taken + self.confirmed)
                 row, turns = survey.next_hit(), turns[1:] + turns[:1]
                 region = self._examine(survey.hits.states[row])
-                survey.unfollowed[row] = survey.unexplained[row] = False
+                survey.followed(row, in_vain=region is None or not region.new)
                 if region is not None:
                     for one in turns:
-                        one.join_to_centre(region.centre.particles)
-                patience -= before - runs.left if len(self.taken + self._confirmed) == known else 0
+                        one.join_to_region(region.pilot, region.descent.point.particles)
+                patience -= before - runs.left if len(self.taken + self.confirmed) == useful else 0
 
-    def take_up_precise(self, groups: Sequence[Ints]) -> None:
-        """Take up the regions of these groups of particles too, where draws can measure them better."""
-        if self.known.unit_variance >= self.known.variance:
-            return
+    def check(self, groups: Sequence[Ints]) -> None:
+        """Examine the regions of these groups of particles, unless that has been done."""
         with contextlib.suppress(OutOfRuns):
             for rows in groups:
-                if self.affordable and self._share(self._covered(self.taken + self._confirmed)[rows]) < 0.5:
-                    self._examine(self.known.particles.states[rows[len(rows) // 2]])
-        for region in self._confirmed:
-            if effective_count(masses := self._beyond_taken(region.pilot)) >= h.PRECISE_PILOT:
-                self.taken.append(replace(region, mass=float(masses.sum())))
+                missing = rows[~self._covered(self.examined)[rows]]
+                if self.affordable and 2 * len(missing) > len(rows):
+                    self._examine(self.known.particles.states[missing[len(missing) // 2]])
 
-    def _beyond_taken(self, pilot: Draws) -> Floats:
-        """The pilot's masses, but for the draws in regions that were taken up."""
-        masses = pilot.masses.copy()
-        for region in self.taken:
-            masses[region.pilot.covers(pilot.values.points, pilot.values.log_likelihood)] = 0.0
-        return masses
+    def take_up_precise(self, to_beat: float) -> bool:
+        """Take up the confirmed regions too, if draws can measure nearly all with less than this variance."""
+        known, others, found = self.known, self.taken + self.confirmed, []
+        if (known.unit_variance >= known.variance and not self.taken) or (
+            self._bridged and self._missing(others) > h.WORTH_FITTING
+        ):
+            return False
+        for region in self.confirmed:
+            pilot, beyond = region.pilot, partial(_beyond, [one for one in others if one is not region])
+            if self._bridged:  # so it has not been fitted yet
+                pilot = shaping.fitted(self.space, pilot, region.descent.gradients, beyond)
+            if max(efficiency(pilot.masses), efficiency(beyond(pilot))) >= h.PRECISE_PILOT:
+                found.append(replace(region, pilot=pilot, covered=self._covers(pilot)))
+        whole = self.taken + found
+        spread = sum(region.mass / max(efficiency(region.pilot.masses), h.PRECISE_PILOT) for region in whole)
+        variance = spread / max(self.space.runs.left * sum(region.mass for region in whole), 1e-300)
+        if self._bridged and (self._missing(whole) > 1.0 - h.MOSTLY_DRAWN or variance > to_beat):
+            return False
+        self.taken = whole
+        return True
+
+    def _missing(self, regions: Sequence[Region]) -> float:
+        """The share of the mass so far that lies outside these regions."""
+        return self.known.mass * self._share(~self._covered(regions)) / max(self.mass, 1e-300)
+
+    def _is_known(self, point: Values) -> bool:
+        return any(region.pilot.reaches(point.points, point.residuals)[0] for region in self.examined)
 
     def _examine(self, start: Floats) -> Region | None:
-        """Find the region of a state, and compare its mass with what the particles have of it."""
-        space, known = self.space, self.known
-        if (found := most_probable(space, space.coordinates(start[None])[0])) is None:
+        """Find the region of a state, unless it is known, and compare its mass with the particles'."""
+        space, earlier = self.space, self.taken + self.confirmed
+        if (found := most_probable(space, space.coordinates(start[None])[0], self._is_known)) is None:
             return None
-        centre, frame = found
-        pilot = Draws.make(space, density_about(centre.points[0], frame), h.PILOT_DRAWS, known.log_unit)
-        masses, covered = self._beyond_taken(pilot), self._covers(pilot)
+        density = Density(found.point.points[0], found.frame)
+        region = self._judged(found, Draws.make(space, [density], h.PILOT_DRAWS, self.known.log_unit))
+        if (region.new or not self._bridged) and region.mass > h.HOPELESS * self._least_share * self.mass:
+            pilot = shaping.fitted(space, region.pilot, found.gradients, partial(_beyond, earlier))
+            region = self._judged(found, pilot)
+        self.examined.append(region)
+        if region.new and region.mass > self._least_share * self.mass:
+            self.taken.append(region)
+        elif not region.new and self._share(region.covered & ~self._covered(earlier)) > h.CONFIRMED_SHARE:
+            self.confirmed.append(region)
+        elif _beyond(self.examined[:-1], region.pilot).sum() > 0.5 * region.pilot.masses.sum():
+            self.minor.append(region)
+        return region
+
+    def _judged(self, descent: Descent, pilot: Draws) -> Region:
+        known, masses, covered = self.known, _beyond(self.taken, pilot), self._covers(pilot)
         mass, share = float(masses.sum()), self._share(covered & ~self._covered(self.taken))
         counting = 1.0 / max(share * known.chains, 1.0)
         error = math.sqrt(relative_variance(masses) + known.variance + known.unit_variance + counting)
         excess = math.exp(min(h.NEW_BEYOND * error, math.log(h.ALWAYS_NEW)))
-        region = Region(centre, frame, pilot, covered, mass, mass > excess * share * known.mass)
-        if not region.new:
-            if self._share(covered & ~self._covered(self.taken + self._confirmed)) > h.CONFIRMED_SHARE:
-                self._confirmed.append(region)
-        elif mass > self._least_share * self.mass:
-            self.taken.append(region)
-        elif mass > 0.5 * pilot.masses.sum():
-            self.minor.append(region)
-        return region
+        return Region(descent, pilot, covered, mass, mass > excess * share * known.mass)
 
     def _covers(self, draws: Draws) -> Bools:
         if not len(self.known.particles):
@@ -160,49 +196,59 @@ class Regions:
             return None
         known, space = self.known, self.space
         roots = np.sqrt([region.mass for region in self.taken])  # so that the small ones get enough draws
-        parts = [
-            density_about(region.centre.points[0], region.frame, root / roots.sum())
+        densities = [
+            replace(region.pilot.densities[0], share=root / roots.sum())
             for region, root in zip(self.taken, roots, strict=True)
         ]
         count = min(count, space.runs.left, h.MOST_MEASURED_NUMBERS // space.problem.prior.size)
-        draws = Draws.make(space, [one for part in parts for one in part], max(count, 1), known.log_unit)
-        if not (drawn := float(draws.masses.sum())) > 0.0:
+        draws = Draws.make(space, densities, max(count, 1), known.log_unit)
+        # A confirmed region that was not taken up is left to the particles, though a draw may stray into it.
+        left_alone = [
+            one for one in self.confirmed if all(one.descent is not other.descent for other in self.taken)
+        ]
+        stray = (_beyond(left_alone, draws) == 0.0) & (_beyond(self.taken, draws) > 0.0)
+        masses = np.where(stray, 0.0, draws.masses)
+        if not (drawn := float(masses.sum())) > 0.0:
             return None
-        covered = self._covers(draws)
+        covered = ~(self._covered(left_alone) & ~self._covered(self.taken))
+        if len(covered):
+            covered &= draws.weights(self._points, known.particles.log_likelihood) < masses.max() * len(
+                masses
+            )
         share = float(covered.mean()) if len(covered) else 1.0
-        kept, effective = known.mass * (1.0 - share), effective_count(draws.masses)
+        kept, effective = known.mass * (1.0 - share), effective_count(masses)
         mass = drawn + kept
         counting = (share * (1.0 - share) + 1.0 / known.chains) / known.chains  # the error of `share`
         terms = [
-            ((drawn / mass) ** 2 * relative_variance(draws.masses), max(effective / 2.0, 2.0)),
+            ((drawn / mass) ** 2 * relative_variance(masses), max(effective / 2.0, 2.0)),
             ((drawn / mass) ** 2 * known.unit_variance, h.EVIDENCE_DOF),
             ((kept / mass) ** 2 * known.variance + (known.mass / mass) ** 2 * counting, known.dof),
         ]
         variance = sum(term for term, _ in terms)
         dof = variance**2 / max(sum(term**2 / dof for term, dof in terms), 1e-300)
-        is_new = np.array([region.new for region, part in zip(self.taken, parts, strict=True) for _ in part])
+        is_new = np.array([region.new for region in self.taken])
         new = is_new[draws.sources]
-        near = new & (draws.all_weights < h.CURVE_REACH * draws.masses.max() * len(new))
+        near = new & (draws.all_weights < h.CURVE_REACH * masses.max() * len(new))
         # The posterior's particles cost many model runs to move again, so they stay if they are as good.
         replaced = is_new.any() or len(self.taken) > 1 or space.goal is not None
         return Measured(
             mass,
             variance,
             dof,
-            float(draws.masses[new].sum()),
+            float(masses[new].sum()),
             drawn / mass,
             effective,
-            self._mixed(draws, ~covered) if replaced else None,
+            self._mixed(draws.values.particles, masses, ~covered) if replaced else None,
             draws.values.margins[near] + (space.goal or 0.0),
             draws.all_weights[near] / len(new),
         )
 
-    def _mixed(self, draws: Draws, kept: Bools) -> Particles:
+    def _mixed(self, draws: Particles, drawn: Floats, kept: Bools) -> Particles:
         """Particles and draws, resampled together. Each kind is spread over all folds of a learned kernel."""
         particles = self.known.particles[kept]
-        masses = np.append(np.full(len(particles), self.known.mass / max(len(kept), 1)), draws.masses)
-        places = np.append(np.linspace(0.0, 1.0, len(particles)), np.linspace(0.0, 1.0, len(draws.masses)))
+        masses = np.append(np.full(len(particles), self.known.mass / max(len(kept), 1)), drawn)
+        places = np.append(np.linspace(0.0, 1.0, len(particles)), np.linspace(0.0, 1.0, len(drawn)))
         order, uniform = np.argsort(places, kind="stable"), float(self.space.runs.streams(1).uniform()[0, 0])
         count = sample_size(self.space.problem.prior.size)
         chosen = order[resampling.systematic(masses[order], count, uniform)]
-        return Particles.joined([particles, draws.values.particles])[chosen]
+        return Particles.joined([particles, draws])[chosen]

@@ -75,27 +75,33 @@ class Space:
 
 
 @dataclass(frozen=True)
-class Frame:
-    """The normal distribution that prior and data give if the model is linear about a point (Gauss-Newton).
+class Stretch:
+    """A linear map that multiplies by `widths` along orthonormal `axes`, and changes nothing else."""
 
-    It is the prior, but for its `origin` and for its narrower `widths` along some `axes`.
-    """
-
-    point: Values  # one
-    jacobian: Floats  # of the residuals
-    origin: Floats
     axes: Floats
     widths: Floats
+
+    def scaled(self, offsets: Floats, power: float = 1.0) -> Floats:
+        """A power of -1 undoes it."""
+        return offsets + (offsets @ self.axes.T * (self.widths**power - 1.0)) @ self.axes
+
+
+@dataclass(frozen=True)
+class Frame(Stretch):
+    """The normal distribution that prior and data give if the model is linear about a point (Gauss-Newton).
+
+    It is the prior, moved to `origin` and narrowed along the axes that the data fix.
+    """
+
+    origin: Floats
+    point: Values  # one
+    jacobian: Floats  # of the residuals
 
     @staticmethod
     def about(point: Values, jacobian: Floats) -> "Frame":
         _, singular, axes = np.linalg.svd(jacobian, full_matrices=False)
-        frame = Frame(point, jacobian, point.points[0], axes, 1.0 / np.sqrt(1.0 + singular**2))
+        frame = Frame(axes, 1.0 / np.sqrt(1.0 + singular**2), point.points[0], point, jacobian)
         return replace(frame, origin=frame.correction(point.points @ jacobian.T - point.residuals)[0])
-
-    def scaled(self, offsets: Floats, power: float = 1.0) -> Floats:
-        """From standard normal offsets to those of this distribution; with a power of -1, back."""
-        return offsets + (offsets @ self.axes.T * (self.widths**power - 1.0)) @ self.axes
 
     def correction(self, residuals: Floats) -> Floats:
         """The most probable changes of the point that account for these residuals."""

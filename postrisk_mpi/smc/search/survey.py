@@ -17,6 +17,7 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
 from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.search.importance import Draws
 from postrisk_mpi.smc.search.runs import Widened
 from postrisk_mpi.smc.search.space import Space
 
@@ -50,6 +51,7 @@ class Survey:
     unfollowed: Bools  # joined to no region that the search has examined
     unexplained: Bools  # nor to any particle
     apart: Bools  # no halfway point was inside the region
+    false_alarms: int = 0  # hits in a row that were apart, and yet led to a known region
 
     @staticmethod
     def of(space: Space, draws: Widened, outputs: Particles, share: float, most: int) -> "Survey":
@@ -77,9 +79,20 @@ class Survey:
             rows = np.flatnonzero(self.unexplained)[: self.space.runs.left]
             self._join(rows, known[nearest[rows]])
 
-    def join_to_centre(self, centre: Particles) -> None:
-        rows = np.flatnonzero(self.unfollowed)[: self.space.runs.left]
+    def join_to_region(self, pilot: Draws, centre: Particles) -> None:
+        rows, space = np.flatnonzero(self.unfollowed), self.space
+        if len(rows):
+            hits = self.hits[rows]
+            reached = rows[pilot.reaches(space.coordinates(hits.states), space.residuals(hits))]
+            self.unfollowed[reached] = self.unexplained[reached] = False
+        rows = np.flatnonzero(self.unfollowed)[: space.runs.left]
         self.unfollowed[self._join(rows, centre[np.zeros_like(rows)])] = False
+
+    def followed(self, row: int, in_vain: bool) -> None:
+        """`in_vain`: the hit has led to a region that was known."""
+        if self.unexplained[row] and self.apart[row]:
+            self.false_alarms = (self.false_alarms + 1) * in_vain
+        self.unfollowed[row] = self.unexplained[row] = False
 
     def next_hit(self) -> int:
         """The row of the unfollowed hit of which least is known."""
