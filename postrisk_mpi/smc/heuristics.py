@@ -144,13 +144,16 @@ LOGISTIC_ROUNDS, LOGISTIC_PENALTY = 10, 0.05  # Newton steps; the penalty keeps 
 # == The search's importance sampling: reliability.py
 PILOT_DRAWS, PRECISE_PILOT = 300, 0.04  # the least share of effective draws that can replace the particles
 WIDER_FRAME, WIDER_FRAME_SHARE = 2.5, 0.4  # for a posterior that curves away from the linear model
-FITTING_ROUNDS, GOOD_PILOT = 5, 0.1  # at most; until this share is effective, where a half-space has 0.15
+FITTING_ROUNDS, GOOD_PILOT = 6, 0.1  # at most; until this share is effective, where a half-space has 0.15
 WHOLE_FIT, FITTED_DRAWS = 8, 20.0  # unknowns that need no gradients to choose from; draws that a fit rests on
 DRAWS_PER_DIRECTION, NEW_DIRECTION = 30, 0.03  # more in a round; a gradient's part outside the span so far
 CONCAVE_SHARE, ROUND_WIDTH = 0.05, 2.0  # of the hits, cut off by a tangent plane; the first width then
+ROUND_START = 0.5  # of the way from the origin to the most probable point: corners must still be hit
+FINDING_SHARE = 0.45  # of the runs, to find regions before any is fitted: a fit costs as much as ten finds
+LEFT_TO_PARTICLES = 0.2  # of the mass: if the densities miss more, a bridge is to measure it
 SHARE_BEFORE_BRIDGE = 0.25  # of the runs left, to measure new regions if a bridge may do it again
 FITTED_WIDTH, FITTED_SHARE = 1.15, 1.5  # a little wider than the fit; its weight beside the safe shape's 1
-HOPELESS = 0.01  # times the least share: a first pilot can be so much too low, and is not fitted below it
+HOPELESS = 0.1  # times the least share: a first pilot can be so much too low, and is not fitted below it
 USUAL_QUANTILE, STRAY_WEIGHT = 0.95, 20.0  # of a pilot's weights; so many times that is of another region
 WORTH_FITTING = 0.5  # of the mass: if the first pilots miss more, fitted ones will not beat a bridge
 LARGEST_LOG_WEIGHT = 300.0  # so that its square is finite
@@ -166,6 +169,7 @@ CURVE_REACH, CURVE_GAIN_ERROR = 30.0, 0.5  # times the largest weight, for milde
 CLEAR_GAP = 5.0  # distance of two groups over their spread: halves of a ring give 4.1, ways at 90 degrees 6
 KEPT_GAP = 4.0  # below it, two groups are joined again: halves of a normal give 2.7
 GAP_BLOCKS, FEWEST_IN_GROUP = 16, 4  # of neighbours, dealt to the two halves in turn; in each half
+PREDICTED_AXES = 10  # of the predictions, in which gaps are looked for too: they show narrow directions
 GAP_GUESSES, GAP_ROUNDS = 3, 6  # starts of each kind, and iterations: a clear gap needs few
 MOST_WAYS, REALISATIONS = 12, 6  # more ways describe nothing; the realisations fill a page
 

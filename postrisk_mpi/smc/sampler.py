@@ -123,7 +123,7 @@ class Sampler:
 
     def _with_ways(self, state: State) -> State:
         numbers, sample = gathered_sample(self.team, state.particles.flat())
-        found = self.team.once(lambda: ways.describe(sample.states, sample.quantity, numbers))
+        found = self.team.once(lambda: ways.describe(sample, numbers))
         return replace(state, tail=replace(state.tail, ways=found))
 
     def _record(self, state: State, done: Step, info: StepInfo, mixed: mixing.Mixing) -> Record:

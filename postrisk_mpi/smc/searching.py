@@ -21,7 +21,8 @@ from postrisk_mpi.smc.kernels.base import DensityKernel
 from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
 from postrisk_mpi.smc.records import Point
 from postrisk_mpi.smc.search import goals
-from postrisk_mpi.smc.search.regions import Known, Measured
+from postrisk_mpi.smc.search.measuring import Measured
+from postrisk_mpi.smc.search.regions import Known
 from postrisk_mpi.smc.search.runs import Runs
 from postrisk_mpi.smc.stage import Stage
 from postrisk_mpi.smc.state import Context, Evidence, Population, Searched, State, StepInfo, Work

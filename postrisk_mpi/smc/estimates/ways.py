@@ -12,30 +12,47 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
+from postrisk_mpi.smc.particles import Particles
 from postrisk_mpi.smc.records import Way
 
 
-def separate(states: Floats) -> list[Ints]:
+def separate(particles: Particles) -> list[Ints]:
     """The rows of each group, the largest first. Neighbouring rows may be relatives."""
-    blocks = np.arange(len(states)) * h.GAP_BLOCKS // max(len(states), 1)
-    waiting, groups = [np.arange(len(states))] if len(states) else [], list[Ints]()
+    count = len(particles)
+    blocks, views = np.arange(count) * h.GAP_BLOCKS // max(count, 1), _views(particles)
+    waiting, groups = [np.arange(count)] if count else [], list[Ints]()
     while waiting:
         rows = waiting.pop(0)
         room = len(groups) + len(waiting) + 1 < h.MOST_WAYS
-        if room and (side := _cut(states[rows], blocks[rows])) is not None:
+        cuts = (_cut(view[rows], blocks[rows]) for view in views if room)
+        if (side := next((side for side in cuts if side is not None), None)) is not None:
             waiting += [rows[side], rows[~side]]
         else:
             groups.append(rows)
-    return sorted(_rejoined(groups, states), key=len, reverse=True)
+    return sorted(_rejoined(groups, views), key=len, reverse=True)
 
 
-def _rejoined(groups: list[Ints], states: Floats) -> list[Ints]:
+def _views(particles: Particles) -> list[Floats]:
+    """The states, and the whitened predictions: a gap in a direction that the data fix is a narrow one."""
+    predictions = particles.predictions[:, np.isfinite(particles.predictions).all(axis=0)]
+    if len(particles) < 2 or not (varies := predictions.std(axis=0) > 0.0).any():
+        return [particles.states]
+    offsets = predictions[:, varies] - predictions[:, varies].mean(axis=0)
+    scores, spreads, _ = np.linalg.svd(offsets / offsets.std(axis=0), full_matrices=False)
+    return [particles.states, scores[:, spreads > 1e-6 * spreads[0]][:, : h.PREDICTED_AXES]]
+
+
+def _rejoined(groups: list[Ints], views: list[Floats]) -> list[Ints]:
     """A cut between two large groups can pass through a third. Its parts have no gap between them."""
+
+    def gap(one: Floats, other: Floats) -> float:
+        direction = one.mean(axis=0) - other.mean(axis=0)
+        return _gap(one @ direction, other @ direction)
+
     for one, other in itertools.combinations(range(len(groups)), 2):
-        direction = states[groups[one]].mean(axis=0) - states[groups[other]].mean(axis=0)
-        if _gap(states[groups[one]] @ direction, states[groups[other]] @ direction) < h.KEPT_GAP:
+        if all(gap(view[groups[one]], view[groups[other]]) < h.KEPT_GAP for view in views):
             rest = [group for number, group in enumerate(groups) if number not in (one, other)]
-            return _rejoined([*rest, np.union1d(groups[one], groups[other])], states)
+            return _rejoined([*rest, np.union1d(groups[one], groups[other])], views)
     return groups
 
 
@@ -97,11 +114,11 @@ def spread_over(quantity: Floats, most: int) -> Ints:
     return distinct[(2 * np.arange(count) + 1) * len(distinct) // (2 * count)]
 
 
-def describe(states: Floats, quantity: Floats, numbers: Ints) -> tuple[Way, ...]:
+def describe(particles: Particles, numbers: Ints) -> tuple[Way, ...]:
     """The ways to the hazard in a sample of its particles, which have these `numbers` among all."""
-    groups, found = separate(states), []
+    groups, found = separate(particles), []
     for rows in groups:
         count = max(h.REALISATIONS // len(groups), 1)
-        shown = spread_over(quantity[rows], count)
-        found.append(Way(len(rows) / len(states), tuple(numbers[rows[shown]].tolist())))
+        shown = spread_over(particles.quantity[rows], count)
+        found.append(Way(len(rows) / len(particles), tuple(numbers[rows[shown]].tolist())))
     return tuple(found)

@@ -2,8 +2,10 @@
 
     survey.py      draws that are wider than the posterior, and which of them lie in no known region
     descent.py     from such a draw to the most probable point of its region
-    importance.py  the mass of the regions, by importance sampling about those points
-    regions.py     these three in turn, within the model runs that the search may use
+    importance.py  a region's mass, by importance sampling about that point
+    shaping.py     a better density for that, where the region has corners or curved faces
+    regions.py     these in turn, and which of the regions the particles have missed
+    measuring.py   the new estimate, and particles to go with it
     goals.py       what is searched for after the posterior, and after a threshold
 
 All of it runs on rank 0, and is a function of the model's outputs alone. `runs.py` has the model run on all

@@ -10,10 +10,11 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import warnings, ways
 from postrisk_mpi.smc.particles import Particles, sample_size
-from postrisk_mpi.smc.search.regions import Known, Measured, Regions
+from postrisk_mpi.smc.search.measuring import Measured, measure
+from postrisk_mpi.smc.search.regions import Known, Regions
 from postrisk_mpi.smc.search.runs import OutOfRuns, Runs, Widened
 from postrisk_mpi.smc.search.space import Failures, Space
-from postrisk_mpi.smc.search.survey import Survey, deviations, normal_tail, scale_for
+from postrisk_mpi.smc.search.survey import Survey, scale_for
 from postrisk_mpi.smc.state import Mode
 
 
@@ -52,9 +53,9 @@ def _measure(regions: Regions, plan: Plan, most: int) -> Measured | None:
     """Use all runs, unless a bridge can do better. Its mixture covers new regions only with few unknowns."""
     to_beat = math.inf if regions.taken or plan.bridge_variance is None else plan.bridge_variance
     small = regions.space.problem.prior.size <= h.FULL_RANK
-    if not regions.take_up_precise(to_beat) and plan.bridged and small:
+    if not regions.take_up_confirmed(to_beat) and plan.bridged and small:
         most = min(int(h.SHARE_BEFORE_BRIDGE * regions.space.runs.left), most)
-    return regions.measure(most)
+    return measure(regions, most)
 
 
 def find_modes(runs: Runs, known: Known, plan: Plan) -> Findings:
@@ -66,8 +67,9 @@ def find_modes(runs: Runs, known: Known, plan: Plan) -> Findings:
         draws = Widened(None, h.PRIOR_SCALE, min(plan.draws, runs.left // 4), runs.streams(1))
         survey = Survey.of(space, draws, runs.outputs(draws, None), 1.0, _most_hits(runs, len(draws)))
         survey.join_to_particles(_thinned(known.particles, h.KNOWN_POINTS))
-        regions.follow([survey], plan.patience)
-        regions.check(() if plan.bridged else ways.separate(known.particles.states))
+        with runs.holding_back(h.MEASURING_SHARE):
+            groups = () if plan.bridged else ways.separate(known.particles)
+            regions.explore([survey], groups, plan.patience)
         with contextlib.suppress(OutOfRuns):
             measured = _measure(regions, plan, h.EVIDENCE_DRAWS * plan.draws)
     clusters = _known_modes(
@@ -84,13 +86,13 @@ def find_modes(runs: Runs, known: Known, plan: Plan) -> Findings:
 
 def _known_modes(regions: Regions, particles: Particles) -> list[Particles]:
     """The particles of each mode. Two modes can be too close for a gap to show, and still be known apart."""
-    found = {id(region.descent): region.pilot for region in regions.confirmed + regions.taken}.values()
+    found = [region.pilot for region in regions.confirmed + regions.taken]
     if len(found) > 1:
         points = regions.space.coordinates(particles.states)
         covered = np.array([pilot.covers(points, particles.log_likelihood) for pilot in found])
         if np.mean(covered.sum(axis=0) == 1) > h.MOSTLY_DRAWN:
             return [particles[rows] for rows in covered if rows.sum() > h.FEWEST_IN_GROUP]
-    return [particles[rows] for rows in ways.separate(particles.states)]
+    return [particles[rows] for rows in ways.separate(particles)]
 
 
 def _rough(measured: Measured | None) -> tuple[str, ...]:
@@ -142,14 +144,10 @@ def find_ways(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Fin
 
     surveys, regions = surveys_of(space), Regions(space, known, h.LEAST_WAY_SHARE, plan.bridged)
     for survey in surveys:
+        survey.minor = survey.share <= h.CONFIRMED_SHARE
         survey.join_to_particles(_thinned(known.particles, h.KNOWN_POINTS))
-    reserved = int(h.MEASURING_SHARE * runs.left)
-    runs.left -= reserved
-    groups = ways.separate(known.particles.states)
-    regions.check(groups[:1])
-    regions.follow(surveys, plan.patience)
-    regions.check(groups[1:])
-    runs.left += reserved
+    with runs.holding_back(h.MEASURING_SHARE):
+        regions.explore(surveys, ways.separate(known.particles), plan.patience)
     unmeasured = any(_is_unmeasured(survey, regions.mass, threshold.usual_score) for survey in surveys)
     failing, measured = None, None
     with contextlib.suppress(OutOfRuns):
@@ -164,31 +162,21 @@ def find_ways(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Fin
     return Findings(measured, rules_out=rules_out, failing=failing, warnings=texts)
 
 
-def _could_matter(survey: Survey, hits: int, probability: float) -> bool:
-    """Whether so many hits are not far fewer than a half-space of this probability would leave."""
-    expected = normal_tail(deviations(probability / survey.share) / survey.draws.scale)
-    return hits >= h.TELLING_HITS and survey.share_of(hits) >= h.TELLING_SHARE * expected
-
-
 def _is_unmeasured(survey: Survey, probability: float, usual_score: float) -> bool:
     """Whether the hits that were not followed show a way that the levels cannot have seen."""
-    if survey.false_alarms >= h.FALSE_ALARMS:  # the region is not convex, so being apart says little
+    if not survey.is_telling(probability):
         return False
-    if not _could_matter(survey, int(np.count_nonzero(survey.unexplained & survey.apart)), probability):
-        return False
-    return _could_matter(survey, survey.unsignalled(usual_score), probability)
+    return survey.minor or survey.could_matter(survey.unsignalled(usual_score), probability)
 
 
 def _failing(space: Failures, surveys: list[Survey], known: Known, plan: Plan, hazard: float) -> float | None:
     """The probability that the model fails, if it can matter beside the hazard's and can be measured."""
-    surveys = [survey for survey in surveys if _could_matter(survey, len(survey.hits), hazard)]
+    surveys = [survey for survey in surveys if survey.could_matter(len(survey.hits), hazard)]
     nothing = replace(known, particles=known.particles[:0], mass=0.0)
-    regions, reserved = Regions(space, nothing, h.LEAST_WAY_SHARE, bridged=False), space.runs.left // 2
-    space.runs.left -= reserved  # for the hazard itself
-    try:
-        regions.follow(surveys, plan.patience)
-        measured = regions.measure(plan.draws)
-    finally:
-        space.runs.left += reserved
+    regions = Regions(space, nothing, h.LEAST_WAY_SHARE, bridged=False)
+    with space.runs.holding_back(0.5):  # for the hazard itself
+        with space.runs.holding_back(h.MEASURING_SHARE):
+            regions.explore(surveys, (), plan.patience)
+        measured = measure(regions, plan.draws)
     usable = measured and measured.effective_draws >= h.ROUGH_DRAWS and math.isfinite(measured.mass)
     return min(measured.mass, 1.0) if measured and usable else None

@@ -1,7 +1,8 @@
 """How the search asks for model runs, and how many it has left."""
 
+import contextlib
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,6 +80,16 @@ class Runs:
         """New streams at every call."""
         self._uses += 1
         return self._streams.child(self._uses).of_slots(np.arange(count))
+
+    @contextlib.contextmanager
+    def holding_back(self, share: float) -> Iterator[None]:
+        """Keep a share of the runs that are left for later."""
+        held = int(share * self.left)
+        self.left -= held
+        try:
+            yield
+        finally:
+            self.left += held
 
     def outputs(self, points: Listed | Widened, score: float | None) -> Particles:
         """The model's outputs, without the states."""

@@ -26,7 +26,9 @@ def fitted(space: Space, pilot: Draws, gradients: Floats, masses_of: Callable[[D
     count, points = h.PILOT_DRAWS + h.DRAWS_PER_DIRECTION * len(basis), pilot.values.points
     if concave:  # the region may go right round the origin, and a fit from one side would stay there
         density = Density(
-            density.frame.origin, density.frame, Stretch(basis, np.full(len(basis), h.ROUND_WIDTH))
+            density.frame.origin + h.ROUND_START * (density.centre - density.frame.origin),
+            density.frame,
+            Stretch(basis, np.full(len(basis), h.ROUND_WIDTH)),
         )
         points, masses = points[:0], masses[:0]
     elif basis.shape[1] <= h.WHOLE_FIT:
@@ -82,8 +84,10 @@ def _extended(basis: Floats, directions: Floats) -> Floats:
 def _tempered(masses: Floats, wanted: float) -> Floats:
     """The masses, raised to the highest power up to 1 that leaves `wanted` effective draws."""
     relative = masses / masses.max()
-    powers = (relative**power for power in np.linspace(1.0, 0.05, 20))
-    return next((weights for weights in powers if effective_count(weights) >= wanted), 1.0 * (masses > 0.0))
+    for power in np.linspace(1.0, 0.05, 20):
+        if effective_count(weights := relative**power) >= wanted:
+            break
+    return weights
 
 
 def _refitted(density: Density, basis: Floats, points: Floats, masses: Floats) -> Density:

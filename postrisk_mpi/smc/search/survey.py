@@ -51,6 +51,8 @@ class Survey:
     unfollowed: Bools  # joined to no region that the search has examined
     unexplained: Bools  # nor to any particle
     apart: Bools  # no halfway point was inside the region
+    minor: bool = False  # the draws are about a mode that has no particles
+    tries: int = 0  # hits that were followed
     false_alarms: int = 0  # hits in a row that were apart, and yet led to a known region
 
     @staticmethod
@@ -79,24 +81,45 @@ class Survey:
             rows = np.flatnonzero(self.unexplained)[: self.space.runs.left]
             self._join(rows, known[nearest[rows]])
 
-    def join_to_region(self, pilot: Draws, centre: Particles) -> None:
-        rows, space = np.flatnonzero(self.unfollowed), self.space
-        if len(rows):
+    def join_to_region(self, pilot: Draws) -> None:
+        """This needs no model run."""
+        if len(rows := np.flatnonzero(self.unfollowed)):
             hits = self.hits[rows]
-            reached = rows[pilot.reaches(space.coordinates(hits.states), space.residuals(hits))]
+            reached = rows[pilot.reaches(self.space.coordinates(hits.states), self.space.residuals(hits))]
             self.unfollowed[reached] = self.unexplained[reached] = False
-        rows = np.flatnonzero(self.unfollowed)[: space.runs.left]
+
+    def join_to_centre(self, centre: Particles) -> None:
+        rows = np.flatnonzero(self.unfollowed)[: self.space.runs.left]
         self.unfollowed[self._join(rows, centre[np.zeros_like(rows)])] = False
 
-    def followed(self, row: int, in_vain: bool) -> None:
-        """`in_vain`: the hit has led to a region that was known."""
-        if self.unexplained[row] and self.apart[row]:
-            self.false_alarms = (self.false_alarms + 1) * in_vain
-        self.unfollowed[row] = self.unexplained[row] = False
+    @property
+    def suspicious(self) -> Bools:
+        """The hits that nothing known can account for. A curved posterior alone leaves some unexplained."""
+        return self.unexplained & (self.apart | self.minor)
+
+    def promise(self) -> float:
+        """Which survey is to have its next hit followed."""
+        return self.rules_out() / 4.0**self.tries
 
     def next_hit(self) -> int:
         """The row of the unfollowed hit of which least is known."""
-        return int(np.argmax(self.unfollowed * (1 + self.unexplained.astype(int) + self.apart)))
+        return int(np.argmax(self.unfollowed * (1 + self.unexplained.astype(int) + self.suspicious)))
+
+    def followed(self, row: int, suspicious: bool, in_vain: bool) -> None:
+        """`in_vain`: the hit has led to a region that was known."""
+        self.false_alarms = (self.false_alarms + 1) * in_vain if suspicious else self.false_alarms
+        self.unfollowed[row] = self.unexplained[row] = False
+        self.tries += 1
+
+    def could_matter(self, hits: int, probability: float) -> bool:
+        """Whether so many hits are not far fewer than a half-space of this probability would leave."""
+        expected = normal_tail(deviations(probability / self.share) / self.draws.scale)
+        return hits >= h.TELLING_HITS and self.share_of(hits) >= h.TELLING_SHARE * expected
+
+    def is_telling(self, probability: float) -> bool:
+        """Whether the hits point to a further way, and not only to a known one that is not convex."""
+        count = int(np.count_nonzero(self.suspicious))
+        return self.false_alarms < h.FALSE_ALARMS and self.could_matter(count, probability)
 
     def _join(self, rows: Ints, others: Particles) -> Ints:
         """Returns the rows that are joined."""
@@ -130,7 +153,7 @@ class Survey:
     def unsignalled(self, usual_score: float) -> int:
         """The unexplained hits that, before they were widened, had no unusual score."""
         slots, hazard = (
-            self.slots[self.unexplained & self.apart][: self.space.runs.left],
+            self.slots[self.suspicious][: self.space.runs.left],
             self.space.problem.hazard,
         )
         if not len(slots) or hazard is None:
