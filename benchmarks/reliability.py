@@ -57,6 +57,7 @@ class Run:
     low: float = math.nan
     high: float = math.nan
     cov: float | None = None
+    ways: tuple[float, ...] = ()  # the shares of those that the run reports
 
     @property
     def covered(self):
@@ -82,12 +83,13 @@ class Run:
 def measure(problem, answer, seed, repeat):
     traits, start = (problem.prior.size, problem.simulator.likelihood is not None), time.perf_counter()
     try:
-        pooled = pool([solve(problem, Settings(), seed, repeat)[0]], problem.hazard)
+        outcome = solve(problem, Settings(), seed, repeat)[0]
     except RunError as error:
         return Run(*traits, time.perf_counter() - start, (f"RunError: {error}",))
+    pooled, shares = pool([outcome], problem.hazard), tuple(way.share for way in outcome.ways)
     estimate = pooled.hazards[0]
     ratios = (value / answer for value in (estimate.probability, *estimate.interval))
-    return Run(*traits, time.perf_counter() - start, pooled.warnings, *ratios, estimate.cov)
+    return Run(*traits, time.perf_counter() - start, pooled.warnings, *ratios, estimate.cov, shares)
 
 
 def shared(team, work, items):
@@ -135,7 +137,8 @@ def study_generated(arguments, team):
         warnings = "".join(f"  [{' '.join(text.split()[:5])}]" for text in run.warnings)
         sys.stdout.write(  # in one piece, so that the ranks' lines stay whole
             f"{number:4}  {run.size:3} inputs  P {generated.probability:.2e}  ratio {run.ratio:<8.3g}  "
-            f"cov {cov:5}  {verdict:11} {run.seconds:5.1f} s  {generated.description}{warnings}\n"
+            f"cov {cov:5}  {verdict:11} {run.seconds:5.1f} s  {generated.description}; "
+            f"reported ways: {' '.join(f'{share:.2g}' for share in run.ways)}{warnings}\n"
         )
         sys.stdout.flush()
         return run

@@ -55,7 +55,8 @@ def measure(regions: Regions, count: int) -> Measured | None:
     terms = [
         (drawn**2 * relative_variance(masses), max(effective / 2.0, 2.0)),
         (drawn**2 * known.unit_variance, h.EVIDENCE_DOF),
-        (known.mass**2 * (share**2 * known.variance + counting), known.dof),
+        # A part of the particles is as much less precise as it is smaller.
+        (known.mass**2 * (share * known.variance + counting), known.dof),
     ]
     variance = sum(term for term, _ in terms) / mass**2
     dof = variance**2 / max(sum((term / mass**2) ** 2 / dof for term, dof in terms), 1e-300)
@@ -83,10 +84,10 @@ def _calibrated(known: Known, share: float, drawn: float) -> Known:
 
 
 def _mixed(known: Known, kept: Bools, draws: Particles, drawn: Floats, uniform: float) -> Particles:
-    """Particles and draws, resampled together. Each kind is spread over all folds of a learned kernel."""
+    """Particles and draws, resampled together. The draws are spread among the particles, over all folds."""
     particles = known.particles[kept]
     masses = np.append(np.full(len(particles), known.mass / max(len(kept), 1)), drawn)
-    places = np.append(np.linspace(0.0, 1.0, len(particles)), np.linspace(0.0, 1.0, len(drawn)))
+    places = np.append(np.flatnonzero(kept) / max(len(kept), 1), np.linspace(0.0, 1.0, len(drawn)))
     order = np.argsort(places, kind="stable")
     count = sample_size(draws.states.shape[1] + draws.predictions.shape[1])
     return Particles.joined([particles, draws])[order[resampling.systematic(masses[order], count, uniform)]]

@@ -128,7 +128,11 @@ class Regions:
             if fit and region and region is self._next_to_fit():
                 self._fit(region, surveys)
             survey.followed(row, suspicious, in_vain=region is None or not region.new)
-            patience -= before - runs.left if len(self.taken + self.confirmed) <= useful else 0
+            if len(self.taken + self.confirmed) <= useful:
+                # Importance sampling loses less by these runs than a bridge, which is more precise.
+                patience -= (before - runs.left) / (
+                    1.0 if self._bridged and not self.taken else h.MORE_PATIENCE
+                )
         return patience
 
     def _is_known(self, point: Values) -> bool:
@@ -153,12 +157,12 @@ class Regions:
             return np.zeros(0, bool)
         return pilot.covers(self.points, self.known.particles.log_likelihood)
 
-    def _next_to_fit(self) -> Region | None:
+    def _next_to_fit(self, all_wanted: bool = False) -> Region | None:
         least = h.HOPELESS * self._least_share * self.mass
         rough = (
             one for one in self.examined if not one.fitted and efficiency(one.pilot.masses) < h.GOOD_PILOT
         )
-        wanted = [one for one in rough if one.mass > least and (one.new or not self._bridged)]
+        wanted = [one for one in rough if one.mass > least and (one.new or all_wanted or not self._bridged)]
         return max(wanted, key=lambda one: one.mass, default=None)
 
     def _fit(self, region: Region, surveys: Sequence[Survey] = ()) -> None:
@@ -171,6 +175,7 @@ class Regions:
         self._sort_out()
         for survey in surveys:
             survey.join_to_region(region.pilot)
+            survey.false_alarms = 0  # the hits that are left now lie outside the region's fitted shape
 
     def _is_good(self, region: Region) -> bool:
         return efficiency(region.pilot.masses) >= h.PRECISE_PILOT
@@ -205,9 +210,8 @@ class Regions:
             return False
         if self._bridged and self._missing(self.taken + self.confirmed) > h.WORTH_FITTING:
             return False
-        with contextlib.suppress(OutOfRuns):
-            for region in [one for one in self.confirmed if not one.fitted]:
-                self._fit(region)
+        with contextlib.suppress(OutOfRuns), self.space.runs.holding_back(h.HELD_FOR_DRAWS):
+            self._complete(to_beat)
         whole = self.taken + [region for region in self.confirmed if self._is_precise(region)]
         spread = sum(region.mass / max(efficiency(region.pilot.masses), h.PRECISE_PILOT) for region in whole)
         variance = spread / max(self.space.runs.left * sum(region.mass for region in whole), 1e-300)
@@ -215,6 +219,18 @@ class Regions:
             return False
         self.taken, self.confirmed = whole, [region for region in self.confirmed if region not in whole]
         return True
+
+    def _complete(self, to_beat: float) -> None:
+        """Fit what a bridge would not have needed, and examine particles that are in no region yet."""
+        if to_beat < 1.0 / (h.GOOD_PILOT * max(self.space.runs.left, 1)):  # which draws seldom do
+            return
+        for _ in range(h.JOIN_TRIES + 1):
+            while region := self._next_to_fit(all_wanted=True):
+                self._fit(region)
+            missing = np.flatnonzero(~self.covered(self.examined))
+            if len(missing) <= h.CONFIRMED_SHARE * len(self.known.particles):
+                break
+            self._check([missing], ())
 
     def _is_precise(self, region: Region) -> bool:
         others = [one for one in self.taken + self.confirmed if one is not region]

@@ -50,7 +50,7 @@ class Survey:
     hits: Particles
     unfollowed: Bools  # joined to no region that the search has examined
     unexplained: Bools  # nor to any particle
-    apart: Bools  # no halfway point was inside the region
+    apart: Bools  # nor was any halfway point inside the region, on this side of the data's modes
     minor: bool = False  # the draws are about a mode that has no particles
     tries: int = 0  # hits that were followed
     false_alarms: int = 0  # hits in a row that were apart, and yet led to a known region
@@ -131,8 +131,11 @@ class Survey:
         ends, middle = np.array([space.residuals(hits), space.residuals(others)]), space.residuals(halfway)
         with np.errstate(invalid="ignore"):
             outside_ends = np.maximum(middle - ends.max(axis=0), ends.min(axis=0) - middle) > h.VALLEY_DEPTH
-        self.apart[rows[inside]] = False
-        joined = rows[inside & ~outside_ends.any(axis=1)]
+        valley = outside_ends.any(axis=1)
+        # About a curved posterior, wide draws miss the data by far, and a valley then shows no other mode.
+        astray = ~(squares(ends[0]) < h.ASTRAY_MISFIT * self.draws.scale**2 * (middle.shape[1] + 1))
+        self.apart[rows[inside & (astray | ~valley)]] = False
+        joined = rows[inside & ~valley]
         self.unexplained[joined] = False
         return joined
 
