@@ -172,6 +172,7 @@ CLEAR_GAP = 5.0  # distance of two groups over their spread: halves of a ring gi
 KEPT_GAP = 4.0  # below it, two groups are joined again: halves of a normal give 2.7
 GAP_BLOCKS, FEWEST_IN_GROUP = 16, 4  # of neighbours, dealt to the two halves in turn; in each half
 PREDICTED_AXES = 10  # of the predictions, in which gaps are looked for too: they show narrow directions
+EMPTY_SHARE = 0.2  # of the smaller group: a quarter of the way between them must hold fewer points
 GAP_GUESSES, GAP_ROUNDS = 3, 6  # starts of each kind, and iterations: a clear gap needs few
 MOST_WAYS, REALISATIONS = 12, 6  # more ways describe nothing; the realisations fill a page
 

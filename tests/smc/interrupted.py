@@ -8,6 +8,7 @@ from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
+from hidden_ways import PROBLEMS
 from problems import Linear, reliability
 
 from postrisk_mpi.baseline.mcmc import Baseline
@@ -45,6 +46,8 @@ WAYS = {
         reliability("parabola")[0],
         Settings(particles=60, move="pcn", target_cov=0.25, risk=FEW["risk"]),
     ),
+    "second way": (Sampler, PROBLEMS["ceiling"][0], Settings(budget=9000, move="pcn")),
+    "minor mode": (Sampler, PROBLEMS["minor-mode"][0], Settings(budget=14_000, move="pcn")),
     "baseline": (
         Baseline,
         WHITE.problem(0.3),

@@ -28,6 +28,13 @@ def text(value):
     return json.dumps(value, sort_keys=True)
 
 
+def within(new, old):
+    """`new` without the names that have been added since `old` was written."""
+    if isinstance(old, dict):
+        return {name: within(new[name], value) for name, value in old.items()}
+    return [within(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
+
+
 def stored(name):
     return read_checkpoint(SAMPLES / name / "checkpoints/repeat-0001-latest.h5", Team.alone())
 
@@ -44,7 +51,7 @@ def test_nothing_is_lost_or_renamed_between_reading_and_writing(name):
     if "learnt.quadratic" not in old.shared:
         old.shared.pop("learnt.origin", None)  # never read: left over from an emulator no longer in use
     for key, value in old.header["progress"].items():
-        assert text(new.header["progress"][key]) == text(value), key
+        assert text(within(new.header["progress"][key], value)) == text(value), key
     assert new.header.get("reserves") == old.header.get("reserves")
     for before, after in ((old.rows, new.rows), (old.shared, new.shared)):
         assert set(before) == set(after)
@@ -68,7 +75,18 @@ def test_the_run_goes_on_from_within_the_level(name, tmp_path, capsys):
 
 
 def test_every_attribute_of_a_stored_record_has_a_stored_name():
-    by_hand = {"particles", "slots", "last_admitted", "chains", "survivors", "found", "parents", "errors"}
+    by_hand = {
+        "particles",
+        "slots",
+        "last_admitted",
+        "chains",
+        "survivors",
+        "found",
+        "parents",
+        "errors",
+        "modes",
+        "outputs",
+    }
     for kind, names in v1.NAMES.items():
         fields = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
         assert set(names.values()) <= set(fields) <= {*names.values(), *by_hand}, kind

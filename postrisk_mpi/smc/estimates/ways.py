@@ -19,7 +19,7 @@ from postrisk_mpi.smc.records import Way
 def separate(particles: Particles) -> list[Ints]:
     """The rows of each group, the largest first. Neighbouring rows may be relatives."""
     count = len(particles)
-    blocks, views = np.arange(count) * h.GAP_BLOCKS // max(count, 1), _views(particles)
+    blocks, views = _blocks(particles.states), _views(particles)
     waiting, groups = [np.arange(count)] if count else [], list[Ints]()
     while waiting:
         rows = waiting.pop(0)
@@ -30,6 +30,14 @@ def separate(particles: Particles) -> list[Ints]:
         else:
             groups.append(rows)
     return sorted(_rejoined(groups, views), key=len, reverse=True)
+
+
+def _blocks(states: Floats) -> Ints:
+    """Number runs of neighbouring rows. Each ends at a long step, as from one chain to the next."""
+    steps = squares(np.diff(states, axis=0))
+    parts = np.array_split(np.arange(len(steps)), 2 * h.GAP_BLOCKS - 1)[1::2]
+    ends = [part[np.argmax(steps[part])] for part in parts if len(part)]
+    return np.searchsorted(ends, np.arange(len(states)))
 
 
 def _views(particles: Particles) -> list[Floats]:
@@ -60,6 +68,13 @@ def _gap(higher: Floats, lower: Floats) -> float:
     return float((higher.mean() - lower.mean()) / max(0.5 * (higher.std() + lower.std()), 1e-300))
 
 
+def _is_empty_between(higher: Floats, lower: Floats) -> bool:
+    """The far tail of one group is narrow and distant too, but no emptier stretch lies before it."""
+    values, ends = np.sort(np.append(higher, lower)), np.linspace(lower.mean(), higher.mean(), 9)
+    below = np.searchsorted(values, ends)
+    return bool((below[2:] - below[:-2]).min() < h.EMPTY_SHARE * min(len(higher), len(lower)))
+
+
 def _cut(states: Floats, blocks: Ints) -> Bools | None:
     """Which side of the clearest gap each state is on; None if there is no gap."""
     training = blocks % 2 == 0
@@ -73,13 +88,11 @@ def _cut(states: Floats, blocks: Ints) -> Bools | None:
         along = offsets @ line[0] - line[1]
         sides = along > 0.0, along <= 0.0
         higher, lower = (along[side & ~training] for side in sides)
-        # One family of chains that has not mixed stays within two blocks, and is no group.
-        families = min(len(np.unique(blocks[side])) for side in sides)
-        if (
-            min(len(higher), len(lower)) >= h.FEWEST_IN_GROUP
-            and families > 2
-            and _gap(higher, lower) > clearest
-        ):
+        # A family of chains that has not mixed lies in one held-out block, and is no group.
+        families = min(len(np.unique(blocks[side & ~training])) for side in sides)
+        if min(len(higher), len(lower)) < h.FEWEST_IN_GROUP or families < 2:
+            continue
+        if _gap(higher, lower) > clearest and _is_empty_between(higher, lower):
             clearest, best = _gap(higher, lower), sides[0]
     return best
 
