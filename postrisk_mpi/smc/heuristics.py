@@ -145,6 +145,7 @@ LOGISTIC_ROUNDS, LOGISTIC_PENALTY = 10, 0.05  # Newton steps; the penalty keeps 
 
 # == The search's importance sampling: reliability.py
 PILOT_DRAWS, PRECISE_PILOT = 300, 0.04  # the least share of effective draws that can replace the particles
+PILOT_SHARE, SMALLEST_PILOT = 0.125, 60  # of a small search's runs; these tell a half-space to a third
 WIDER_FRAME, WIDER_FRAME_SHARE = 2.5, 0.4  # for a posterior that curves away from the linear model
 FITTING_ROUNDS, GOOD_PILOT = 6, 0.1  # at most; until this share is effective, where a half-space has 0.15
 WHOLE_FIT, FITTED_DRAWS = 8, 20.0  # unknowns that need no gradients to choose from; draws that a fit rests on

@@ -102,7 +102,9 @@ def _threshold(context: Context, state: State, goal: float, particles: Particles
     counted = sum(failed for failed, _ in bounds.failures_in_posterior(records)) >= h.COUNTED_FAILURES
     working = particles.states[~np.isnan(particles.quantity)]
     wanted = state.step.ending is not None and not counted and len(working)
-    return goals.Threshold(goal, state.search.modes, usual, working[0] if wanted else None)
+    return goals.Threshold(
+        goal, state.search.modes, state.search.curved, usual, working[0] if wanted else None
+    )
 
 
 def conclude(context: Context, state: State, found: goals.Findings) -> State:
@@ -113,7 +115,9 @@ def conclude(context: Context, state: State, found: goals.Findings) -> State:
     precise = measured is not None and measured.effective_draws >= h.ROUGH_DRAWS
     drawn = measured.drawn_share if measured and precise else 0.0
     if goal is None:
-        state = replace(state, search=replace(search, modes=found.modes, drawn_evidence=drawn))
+        state = replace(
+            state, search=replace(search, modes=found.modes, curved=found.curved, drawn_evidence=drawn)
+        )
         if measured is None:
             return state
         log_value = state.evidence.log_value + math.log(measured.mass)

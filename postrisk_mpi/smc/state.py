@@ -110,6 +110,7 @@ class Search:
     """What the search has found, and how far it has got if it is under way. Owner: `searching`."""
 
     modes: tuple[Mode, ...] = ()
+    curved: bool = False  # the posterior is far from normal, even about one mode
     drawn_evidence: float = 0.0  # the share of the evidence that owes nothing to the exponents
     thresholds: tuple[Searched, ...] = ()
     failing: float | None = None  # the probability that the model fails, if the search has measured it

@@ -62,7 +62,7 @@ NAMES: dict[type, dict[str, str]] = {
     smc.Pass: _names("weight goals ending outcome"),
     smc.History: _names("counts warnings", number="pass_number", attempts="passes", history="records"),
     smc.Searched: _names("goal rules_out drawn_share"),
-    smc.Search: _names("drawn_evidence thresholds failing warnings runs bridge_variance"),
+    smc.Search: _names("curved drawn_evidence thresholds failing warnings runs bridge_variance"),
     Estimates: _names("scores curve r_hat"),
     # The arrays of these classes; their other attributes are stored by the functions below.
     Particles: _names("states predictions log_likelihood quantity"),

@@ -67,7 +67,7 @@ def _follow_draws(space: Space, best: Values, frame: Frame) -> tuple[Values, Fra
     size, spread = best.points.shape[1], h.FIRST_SPREAD
     count, seen, hit = h.DRAWS_PER_UNKNOWN * size + h.LEAST_DESCENT_DRAWS, [], []
     for _ in range(h.DRAW_ROUNDS):
-        if space.runs.left < count + h.PILOT_DRAWS + size:
+        if space.runs.left < count + space.runs.pilot + size:
             break
         parts = 1.0 - h.MOST_SHRINKING * space.runs.streams(count).uniform()
         middles = frame.origin + parts * (best.points - frame.origin)

@@ -35,13 +35,21 @@ class Plan:
 class Findings:
     measured: Measured | None = None  # None: the sampler's estimate stands
     modes: tuple[Mode, ...] = ()
+    curved: bool = False  # the posterior is far from normal, even about one mode
     rules_out: float = 1.0
     failing: float | None = None  # the probability that the model fails
     warnings: tuple[str, ...] = ()
 
 
 def _most_hits(runs: Runs, draws: int) -> int:
-    return max(min(h.MOST_HITS, sample_size(runs.problem.prior.size), draws // h.DRAWS_PER_HIT), 1)
+    return max(
+        min(
+            h.MOST_HITS,
+            sample_size(runs.problem.prior.size),
+            max(draws // h.DRAWS_PER_HIT, min(draws // 3, h.KNOWN_POINTS)),
+        ),
+        1,
+    )
 
 
 def _thinned(particles: Particles, count: int) -> Particles:
@@ -62,14 +70,18 @@ def find_modes(runs: Runs, known: Known, plan: Plan) -> Findings:
     """The posterior's modes: those that the particles are in, and any that wide draws from the prior find."""
     space, size = Space(runs, None), runs.problem.prior.size
     regions = Regions(space, known, h.LEAST_MODE_SHARE, plan.bridged)
+    curved = False
     measured, count = None, min(h.MODE_SAMPLE, sample_size(size))
     if regions.affordable:
         draws = Widened(None, h.PRIOR_SCALE, min(plan.draws, runs.left // 4), runs.streams(1))
         survey = Survey.of(space, draws, runs.outputs(draws, None), 1.0, _most_hits(runs, len(draws)))
         survey.join_to_particles(_thinned(known.particles, h.KNOWN_POINTS))
+        if plan.bridged or runs.pilot < h.PILOT_DRAWS:  # the modes that the particles are in need no check
+            survey.unfollowed &= survey.unexplained
         with runs.holding_back(h.MEASURING_SHARE):
             groups = () if plan.bridged else ways.separate(known.particles)
             regions.explore([survey], groups, plan.patience)
+        curved = regions.is_curved
         with contextlib.suppress(OutOfRuns):
             measured = _measure(regions, plan, h.EVIDENCE_DRAWS * plan.draws)
     clusters = _known_modes(
@@ -81,7 +93,7 @@ def find_modes(runs: Runs, known: Known, plan: Plan) -> Findings:
         (density,) = region.pilot.densities
         offsets = density.frame.scaled(runs.streams(count).normal(len(density.centre)))
         modes.append(Mode(region.mass / regions.mass, space.states(density.centre + offsets)))
-    return Findings(measured, tuple(modes), warnings=_rough(measured))
+    return Findings(measured, tuple(modes), curved, warnings=_rough(measured))
 
 
 def _known_modes(regions: Regions, particles: Particles) -> list[Particles]:
@@ -106,6 +118,7 @@ def _rough(measured: Measured | None) -> tuple[str, ...]:
 class Threshold:
     goal: float  # its score
     modes: tuple[Mode, ...]  # none without data
+    curved: bool
     usual_score: float  # that most of the posterior does not exceed
     working: Floats | None  # a state near the hazard at which the model works, if failures are to be measured
 
@@ -142,12 +155,14 @@ def find_ways(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Fin
             Survey.of(space, one, outputs, share, _most_hits(runs, len(one))) for share, one, outputs in drawn
         ]
 
+    # With few runs, or where pilots will be poor, only the hits that point to a further way are followed.
+    thorough = runs.pilot == h.PILOT_DRAWS and not threshold.curved
     surveys, regions = surveys_of(space), Regions(space, known, h.LEAST_WAY_SHARE, plan.bridged)
     for survey in surveys:
         survey.minor = survey.share <= h.CONFIRMED_SHARE
         survey.join_to_particles(_thinned(known.particles, h.KNOWN_POINTS))
     with runs.holding_back(h.MEASURING_SHARE):
-        regions.explore(surveys, ways.separate(known.particles), plan.patience)
+        regions.explore(surveys, ways.separate(known.particles) * thorough, plan.patience * thorough)
     unmeasured = any(_is_unmeasured(survey, regions.mass, threshold.usual_score) for survey in surveys)
     failing, measured = None, None
     with contextlib.suppress(OutOfRuns):
@@ -155,7 +170,7 @@ def find_ways(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Fin
             failures = Failures(runs, goal, threshold.working)
             failing = _failing(failures, surveys_of(failures), known, plan, regions.mass)
     with contextlib.suppress(OutOfRuns):
-        measured = _measure(regions, plan, runs.left)
+        measured = _measure(regions, plan, runs.left) if thorough or regions.taken else None
     unmeasured |= measured is None and any(region.new for region in regions.taken)
     texts = (*_rough(measured), *(warnings.UNMEASURED_WAY,) * unmeasured)
     rules_out = min(sum(survey.rules_out() for survey in surveys), 1.0)

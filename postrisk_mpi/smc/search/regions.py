@@ -83,9 +83,14 @@ class Regions:
         return self.known.mass * self.share(~self.covered(measured)) + sum(one.mass for one in measured)
 
     @property
+    def is_curved(self) -> bool:
+        """Whether a region that holds particles is one that a plain density cannot describe."""
+        return any(region.covered.any() and not self._is_good(region) for region in self.examined)
+
+    @property
     def affordable(self) -> bool:
         size = self.space.problem.prior.size
-        return size <= h.LARGEST_FOLLOWED and self.space.runs.left >= 2 * (size + h.PILOT_DRAWS)
+        return size <= h.LARGEST_FOLLOWED and self.space.runs.left >= 2 * (size + self.space.runs.pilot)
 
     def explore(self, surveys: Sequence[Survey], groups: Sequence[Ints], patience: float) -> None:
         """Examine the regions of the hits, and those of these groups of particles.
@@ -144,7 +149,7 @@ class Regions:
         if (descent := most_probable(space, space.coordinates(start[None])[0], self._is_known)) is None:
             return None
         density = Density(descent.point.points[0], descent.frame)
-        pilot = Draws.make(space, [density], h.PILOT_DRAWS, self.known.log_unit)
+        pilot = Draws.make(space, [density], space.runs.pilot, self.known.log_unit)
         self.examined.append(region := Region(descent, pilot, self._covers(pilot)))
         self._sort_out()
         for survey in surveys:
@@ -197,7 +202,8 @@ class Regions:
                 self.confirmed.append(region)
             elif region.new:
                 self.taken.append(region)
-            if masses.sum() > 0.5 * region.pilot.masses.sum() and share <= h.CONFIRMED_SHARE:
+            own = masses.sum() > 0.5 * region.pilot.masses.sum() and share <= h.CONFIRMED_SHARE
+            if own and (region.new or self._is_good(region)):
                 self.minor.append(region)
             earlier.append(region)
         least = self._least_share * self.mass

@@ -74,6 +74,7 @@ class Runs:
         self, problem: Problem, evaluate: Callable[[Request], Particles], allowed: int, streams: Streams
     ) -> None:
         self.problem, self.left = problem, allowed
+        self.pilot = min(max(int(h.PILOT_SHARE * allowed), h.SMALLEST_PILOT), h.PILOT_DRAWS)  # its draws
         self._evaluate, self._streams, self._uses = evaluate, streams, 0
 
     def streams(self, count: int) -> Streams:

@@ -23,7 +23,7 @@ def fitted(space: Space, pilot: Draws, gradients: Floats, masses_of: Callable[[D
         return pilot
     density, best = pilot.densities[0], pilot
     basis, concave = _directions(space, pilot, masses, gradients)
-    count, points = h.PILOT_DRAWS + h.DRAWS_PER_DIRECTION * len(basis), pilot.values.points
+    count, points = space.runs.pilot + h.DRAWS_PER_DIRECTION * len(basis), pilot.values.points
     if concave:  # the region may go right round the origin, and a fit from one side would stay there
         density = Density(
             density.frame.origin + h.ROUND_START * (density.centre - density.frame.origin),
@@ -58,7 +58,7 @@ def _directions(space: Space, pilot: Draws, masses: Floats, gradients: Floats) -
     towards = frame.scaled(density.centre - frame.origin, -1.0)
     basis, cut_off = _extended(np.zeros((0, size)), np.vstack([towards, frame.scaled(gradients)])), []
     for row in np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)]:
-        if space.runs.left < 2 * size + h.FITTING_ROUNDS * h.PILOT_DRAWS:
+        if space.runs.left < 2 * size + h.FITTING_ROUNDS * space.runs.pilot:
             break
         there, gradient = linearise(space, values[[row]])
         # Behind a convex region's tangent plane lies all of it.
