@@ -25,6 +25,13 @@ class Plan(NamedTuple):
     variance: float  # without that of the draws
 
 
+def _variance_so_far(state: State) -> float:
+    """Of the estimate that a bridge would replace. That of the evidence is known only from a search."""
+    if state.step.stage == "risk":
+        return state.genealogy.variance()[0]
+    return state.evidence.error[0] if state.evidence.error else math.inf
+
+
 def plan(context: Context, state: State, run: ChainRunner) -> Plan | None:
     """A bridge to follow the step that has just reached a milestone, if one promises a gain."""
     team, shape, in_tail = context.team, state.step.shape, state.step.stage == "risk"
@@ -39,7 +46,7 @@ def plan(context: Context, state: State, run: ChainRunner) -> Plan | None:
     # So high a cap relies on the draws, which are independent. One adds at most 2 / chains to the mass.
     log_cap = bridge.log_mass(state) + math.log(max(2.0 * draws, 3.0))
     overlap = bridge.overlap(team, state, log_cap)
-    if overlap.mean < h.LEAST_OVERLAP or (in_tail and overlap.variance > state.genealogy.variance()[0]):
+    if overlap.mean < h.LEAST_OVERLAP or overlap.variance > _variance_so_far(state):
         return None
     return Plan(state, draws, log_cap, overlap.variance)
 
@@ -58,7 +65,7 @@ def conclude(context: Context, state: State) -> tuple[State, tuple[str, ...]]:
     if mass is None:
         return state, ()
     if state.step.stage == "quantity":
-        return tempering.with_bridge(state, mass), ()
+        return tempering.with_bridge(state, mass) if mass.variance < _variance_so_far(state) else state, ()
     product = state.tail.reached[-1]
     if mass.variance >= product.variance:
         return state, ()

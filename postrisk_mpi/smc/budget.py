@@ -248,7 +248,8 @@ def _bridges(context: Context, state: State) -> bool:
     # With data, the hazard's mass is of use only if the posterior's has been measured too.
     has_evidence = state.evidence.error is not None or problem.simulator.likelihood is None
     allowed = isinstance(state.kernel, DensityKernel) and context.settings.allows_bridge(problem)
-    return allowed and has_evidence != (state.step.stage == "quantity")
+    in_tail = state.step.stage == "risk"
+    return allowed and (has_evidence if in_tail else problem.simulator.likelihood is not None)
 
 
 def bridge_reserve(context: Context, state: State) -> float:

@@ -171,7 +171,7 @@ CURVE_REACH, CURVE_GAIN_ERROR = 30.0, 0.5  # times the largest weight, for milde
 # == Distinct ways: reliability.py
 CLEAR_GAP = 5.0  # distance of two groups over their spread: halves of a ring give 4.1, ways at 90 degrees 6
 KEPT_GAP = 4.0  # below it, two groups are joined again: halves of a normal give 2.7
-GAP_BLOCKS, FEWEST_IN_GROUP = 16, 4  # of neighbours, dealt to the two halves in turn; in each half
+GAP_BLOCKS, FEWEST_IN_GROUP = 16, 8  # of neighbours, dealt to the two halves in turn; in each half
 PREDICTED_AXES = 10  # of the predictions, in which gaps are looked for too: they show narrow directions
 EMPTY_SHARE = 0.2  # of the smaller group: a quarter of the way between them must hold fewer points
 GAP_GUESSES, GAP_ROUNDS = 3, 6  # starts of each kind, and iterations: a clear gap needs few

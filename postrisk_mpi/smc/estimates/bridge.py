@@ -82,7 +82,7 @@ def mass(team: Team, state: State) -> Mass | None:
     change = log_cap + math.log(means.mean() / below.mean) - log_mass(state)
     draws_variance = float(np.var(means / means.mean(), ddof=1)) / len(means)
     parts = [(below.variance, below.dof), (draws_variance, len(means) - 1.0)]
-    if evidence.error is not None:  # a probability is a mass over the evidence
+    if evidence.error is not None and state.step.stage == "risk":  # a probability is a mass over the evidence
         parts.append(evidence.error)
     variance = sum(part for part, _ in parts)
     dof = variance**2 / sum(part**2 / dof for part, dof in parts)  # Welch and Satterthwaite

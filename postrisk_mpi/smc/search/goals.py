@@ -142,7 +142,7 @@ def _wide_draws(
 
 def find_ways(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Findings:
     space, goal = Space(runs, threshold.goal), threshold.goal
-    count = min(plan.draws, 2 * runs.left // 3)
+    count, allowed = min(plan.draws, 2 * runs.left // 3), runs.left
     if count < h.FEWEST_DRAWS:
         return Findings()
     drawn = [
@@ -155,8 +155,9 @@ def find_ways(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Fin
             Survey.of(space, one, outputs, share, _most_hits(runs, len(one))) for share, one, outputs in drawn
         ]
 
-    # With few runs, or where pilots will be poor, only the hits that point to a further way are followed.
-    thorough = runs.pilot == h.PILOT_DRAWS and not threshold.curved
+    # Where pilots will be poor, or would take much from a good bridge, only telling hits are followed.
+    cheap = runs.pilot == h.PILOT_DRAWS or (plan.bridge_variance or math.inf) > 1.0 / (h.GOOD_PILOT * allowed)
+    thorough = cheap and not threshold.curved
     surveys, regions = surveys_of(space), Regions(space, known, h.LEAST_WAY_SHARE, plan.bridged)
     for survey in surveys:
         survey.minor = survey.share <= h.CONFIRMED_SHARE
