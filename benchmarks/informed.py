@@ -23,6 +23,7 @@ from support import SHARED
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc.counts import Allowance
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.kernels import schedule
 from postrisk_mpi.smc.kernels.base import Tuning
@@ -65,7 +66,7 @@ class Walker:
         walk = self.executor.walk(
             self.kernel, Target(1.0), ScreenFit(), Shape(count, kept, steps), 0, streams
         )
-        work, _ = self.executor.run(walk, chains, Work(), {}, lambda: False)
+        work, _ = self.executor.run(walk, chains, Work(), Allowance(1.0, {}), lambda: False)
         seconds = time.process_time() - began
         if tune:
             self.kernel = schedule.tuned(self.kernel, walk.turns, work.counts, "posterior")

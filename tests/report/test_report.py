@@ -187,7 +187,9 @@ def test_a_prior_of_another_model_is_pointed_out(scalars, prior):
 def test_an_impossible_hazard_is_given_as_an_upper_bound(home, panels):
     folder = run(home, "impossible", "[hazard]\nabove = [6.0]")
     text = Page(write_report(folder)).text
-    assert "Without data, the probability" in text and "or more is below 1 in" in text
+    assert (
+        "Without data, the probability" in text and "or more is below " in text and "95 % confidence" in text
+    )
     (bound,) = (line for line in panels["exceedance"].lines if line.get_label() == "upper bound")
     assert bound.get_xydata().tolist() == [[6.0, postrisk_mpi.read_summary(folder).hazards[0].upper_bound]]
 

@@ -200,7 +200,7 @@ def test_a_screen_does_not_change_the_answer(sign):
 @pytest.mark.parametrize("sizes", [{"move": "pcn"}, {"move": "pcn", "particles": 1000}])
 def test_a_target_accuracy_is_reached(sizes):
     problem, truth = reliability("parabola")
-    outcome, state = solve(problem, Settings(target_cov=0.03, **sizes))
+    outcome, state = solve(problem, Settings(target_cov=0.03, risk=RiskSettings(search=False), **sizes))
     (estimate,) = pool([outcome], problem.hazard).hazards
     assert state.history.pass_number > 0
     assert 0.015 < estimate.cov <= 0.03

@@ -10,6 +10,7 @@ from scipy import stats
 
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc.counts import Allowance
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.kernels.base import Kernel, Proposal, Tuning, squares
 from postrisk_mpi.smc.kernels.registry import KERNELS, choose
@@ -97,7 +98,7 @@ def worst_p_value(
     fit = executor.prepare(chains, CHAINS, target, fit)
     walk = executor.walk(kernel, target, fit, Shape(CHAINS, 1, STEPS), 0, Streams.of(chains.slots, "walk"))
     walk = replace(walk, turns=[turn for turn in walk.turns if only in (None, turn.label)])
-    assert executor.run(walk, chains, Work(), {}, lambda: False)[1]
+    assert executor.run(walk, chains, Work(), Allowance(1.0, {}), lambda: False)[1]
 
     end = chains.particles.flat()
     assert (end.states != start.states).any(axis=1).mean() > 0.5, (

@@ -109,7 +109,10 @@ def _nearest(frame: Frame, planes: list[Plane]) -> Floats:
     distances = np.clip(distances + h.BEHIND_FACE, -h.FARTHEST_FACE, h.FARTHEST_FACE)
     system = np.vstack([(normals / lengths[:, None]).T, distances])
     wanted = np.append(np.zeros(len(system) - 1), 1.0)
-    rest = system @ nnls(system, wanted, maxiter=100 * len(planes))[0] - wanted
+    try:
+        rest = system @ nnls(system, wanted)[0] - wanted
+    except RuntimeError:  # it has not converged
+        rest = np.zeros(1)
     if rest[-1] > -0.5 / h.FARTHEST_FACE**2:  # the planes leave no room, so the region is not convex
         return _nearest(frame, planes[1:])
     return frame.origin - frame.scaled(rest[:-1] / rest[-1])

@@ -221,6 +221,8 @@ class Regions:
         whole = self.taken + [region for region in self.confirmed if self._is_precise(region)]
         spread = sum(region.mass / max(efficiency(region.pilot.masses), h.PRECISE_PILOT) for region in whole)
         variance = spread / max(self.space.runs.left * sum(region.mass for region in whole), 1e-300)
+        if not self.taken and variance + self.known.unit_variance > self.known.variance:
+            return False
         if self._bridged and (self._missing(whole) > h.LEFT_TO_PARTICLES or variance > to_beat):
             return False
         self.taken, self.confirmed = whole, [region for region in self.confirmed if region not in whole]
