@@ -220,13 +220,15 @@ class Baseline:
             texts += (warnings.UNCONVERGED,)
         if any(point and point.upper_bound is not None for point in hazards):
             texts += (warnings.NO_HITS,)
+        runs = counts.evaluations(state.history.counts)
         return Outcome(
             finished=self.finished(state),
             hazards=hazards,
             curve=tuple(point for point in found.curve if point.log_probability > -math.inf),
             log_evidence=None,
-            evaluations=counts.evaluations(state.history.counts),
+            evaluations=runs,
             history=state.history.records,
             warnings=texts,
             diagnostics={} if found.r_hat is None else {"r_hat": found.r_hat},
+            failing=min(runs.failed / runs.runs, 1.0) if runs.failed else None,
         )

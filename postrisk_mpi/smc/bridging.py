@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.smc import budget, subsets, tempering
+from postrisk_mpi.smc import budget, corrections, tempering
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import bridge, warnings
 from postrisk_mpi.smc.execution.runner import ChainRunner
@@ -70,4 +70,4 @@ def conclude(context: Context, state: State) -> tuple[State, tuple[str, ...]]:
     if mass.variance >= product.variance:
         return state, ()
     disagree = mass.log_change**2 > h.DISAGREEMENT**2 * (mass.variance + product.variance)
-    return subsets.with_bridge(state, mass), (warnings.DISAGREEMENT,) * disagree
+    return corrections.with_bridge(state, mass), (warnings.DISAGREEMENT,) * disagree

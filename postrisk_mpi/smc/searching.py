@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from postrisk_mpi.smc import bridging, budget, subsets
+from postrisk_mpi.smc import bridging, budget, corrections
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import bounds
 from postrisk_mpi.smc.execution.requests import Requests
@@ -129,9 +129,9 @@ def conclude(context: Context, state: State, found: goals.Findings) -> State:
         return state
     hazard = context.problem.hazard
     assert hazard is not None
-    more = subsets.Addition(measured.new_mass, measured.new_scores, measured.new_masses)
+    more = corrections.Addition(measured.new_mass, measured.new_scores, measured.new_masses)
     point = Point(hazard.level(goal), min(math.log(measured.mass), 0.0), measured.variance, measured.dof)
-    return subsets.with_search(hazard, state, point, more)
+    return corrections.with_search(hazard, state, point, more)
 
 
 def move_found(context: Context, state: State, measured: Measured, stage: Stage, run: ChainRunner) -> State:

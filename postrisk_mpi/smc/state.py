@@ -76,7 +76,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Tail:
-    """The result of stage two. Owner: `subsets`."""
+    """The result of stage two. Owner: `subsets`, with `corrections`."""
 
     log_probability: float = 0.0  # of the present level
     shared_variance: float = 0.0  # as for the evidence
