@@ -54,6 +54,11 @@ class Particles:
         self.states[rows], self.predictions[rows] = other.states, other.predictions
         self.log_likelihood[rows], self.quantity[rows] = other.log_likelihood, other.quantity
 
+    def thinned(self, most: int) -> "Particles":
+        """Evenly spaced ones."""
+        count = min(most, len(self))
+        return self[np.arange(count) * len(self) // max(count, 1)]
+
     def copy(self) -> "Particles":
         return self._each(np.copy)
 

@@ -5,8 +5,8 @@ move once more, so that the kernel, the bridge and the later levels all cover it
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -20,12 +20,13 @@ from postrisk_mpi.smc.kernels import registry
 from postrisk_mpi.smc.kernels.base import DensityKernel
 from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
 from postrisk_mpi.smc.records import Point
-from postrisk_mpi.smc.search import goals
+from postrisk_mpi.smc.search import modes, pathways
 from postrisk_mpi.smc.search.measuring import Measured
+from postrisk_mpi.smc.search.plan import Findings, Plan
 from postrisk_mpi.smc.search.regions import Known
-from postrisk_mpi.smc.search.runs import Runs
+from postrisk_mpi.smc.search.runs import Request, Runs
 from postrisk_mpi.smc.stage import Stage
-from postrisk_mpi.smc.state import Context, Evidence, Population, Searched, State, StepInfo, Work
+from postrisk_mpi.smc.state import Context, Evidence, Population, Searched, Shape, State, StepInfo, Work
 
 
 def _goal(context: Context, state: State) -> float | None:
@@ -63,26 +64,23 @@ def begin(context: Context, state: State, run: ChainRunner) -> State:
     return replace(state, search=search, step=replace(state.step, milestone=None), work=Work())
 
 
-def run(context: Context, state: State, requests: Requests) -> tuple[State, StepInfo, goals.Findings]:
+def run(context: Context, state: State, requests: Requests) -> tuple[State, StepInfo, Findings]:
     """Make the search that was begun. Raises Paused if it is interrupted."""
-    goal, known = _goal(context, state), _known(context, state)
-    draws = budget.search_draws(context, state)
-    plan = goals.Plan(draws, int(h.PATIENCE * draws), state.search.bridge_variance)
-
-    def search(runs: Runs) -> goals.Findings:
-        if goal is None:
-            return goals.find_modes(runs, known, plan)
-        return goals.find_ways(runs, known, plan, _threshold(context, state, goal, particles))
-
-    particles = known.particles
-    if state.step.gave_up:
-        known = replace(known, particles=particles[:0])
-    make_runs = partial(Runs, context.problem, streams=context.streams(state, "search"))
-    return requests.serve(state, lambda evaluate, allowed: search(make_runs(evaluate, allowed)))
-
-
-def _known(context: Context, state: State) -> Known:
+    goal, draws = _goal(context, state), budget.search_draws(context, state)
+    plan = Plan(draws, int(h.PATIENCE * draws), state.search.bridge_variance)
     _, particles = gathered_sample(context.team, state.particles.flat())
+    known = _known(context, state, particles[:0] if state.step.gave_up else particles)
+
+    def search(evaluate: Callable[[Request], Particles], allowed: int) -> Findings:
+        runs = Runs(context.problem, evaluate, allowed, context.streams(state, "search"))
+        if goal is None:
+            return modes.find(runs, known, plan)
+        return pathways.find(runs, known, plan, _threshold(context, state, goal, particles))
+
+    return requests.serve(state, search)
+
+
+def _known(context: Context, state: State, particles: Particles) -> Known:
     evidence, chains = state.evidence, state.step.shape.chains
     log_unit, variance = evidence.log_value + state.log_working, 0.0
     if context.problem.simulator.likelihood is not None:
@@ -93,7 +91,7 @@ def _known(context: Context, state: State) -> Known:
     return Known(particles, chains, mass, *state.genealogy.variance(), log_unit, variance)
 
 
-def _threshold(context: Context, state: State, goal: float, particles: Particles) -> goals.Threshold:
+def _threshold(context: Context, state: State, goal: float, particles: Particles) -> pathways.Threshold:
     hazard, records = context.problem.hazard, state.history.records
     assert hazard is not None
     rarer = (point for point in state.tail.curve if point.log_probability < math.log(h.UNUSUAL_SHARE))
@@ -102,12 +100,12 @@ def _threshold(context: Context, state: State, goal: float, particles: Particles
     counted = sum(failed for failed, _ in bounds.failures_in_posterior(records)) >= h.COUNTED_FAILURES
     working = particles.states[~np.isnan(particles.quantity)]
     wanted = state.step.ending is not None and not counted and len(working)
-    return goals.Threshold(
+    return pathways.Threshold(
         goal, state.search.modes, state.search.curved, usual, working[0] if wanted else None
     )
 
 
-def conclude(context: Context, state: State, found: goals.Findings) -> State:
+def conclude(context: Context, state: State, found: Findings) -> State:
     """Take the findings into the estimate."""
     goal, search, measured = _goal(context, state), state.search, found.measured
     texts = tuple(dict.fromkeys(search.warnings + found.warnings))
@@ -115,9 +113,8 @@ def conclude(context: Context, state: State, found: goals.Findings) -> State:
     precise = measured is not None and measured.effective_draws >= h.ROUGH_DRAWS
     drawn = measured.drawn_share if measured and precise else 0.0
     if goal is None:
-        state = replace(
-            state, search=replace(search, modes=found.modes, curved=found.curved, drawn_evidence=drawn)
-        )
+        search = replace(search, modes=found.modes, curved=found.curved, drawn_evidence=drawn)
+        state = replace(state, search=search)
         if measured is None:
             return state
         log_value = state.evidence.log_value + math.log(measured.mass)
@@ -149,13 +146,10 @@ def move_found(context: Context, state: State, measured: Measured, stage: Stage,
         genealogy=genealogy.restarted(measured.variance, measured.dof) if in_tail else genealogy,
     )
     if measured.new_mass > 0.5 * measured.mass:  # what the kernel has learned is of another place
-        kernel = registry.choose(
-            problem, context.settings, budget.first_particles(problem, context.settings, state.budget.total)
-        )
+        particles = budget.first_particles(problem, context.settings, state.budget.total)
+        kernel = registry.choose(problem, context.settings, particles)
         state = replace(state, kernel=kernel, budget=replace(state.budget, enough_steps=h.FIRST_STEPS))
-    step = replace(
-        state.step, shape=replace(state.step.shape, chains=count, states_per_chain=1), resampled=True
-    )
+    step = replace(state.step, shape=Shape(count), resampled=True)
     if in_tail:
         assert problem.hazard is not None
         last = state.target.score == max(problem.hazard.goals)

@@ -98,9 +98,9 @@ def _rules_out(state: State, goal: float) -> float:
 
 
 def _failing(state: State) -> float | None:
-    if state.search.failing is not None:
-        return state.search.failing
-    records = state.history.records
+    records, measured = state.history.records, state.search.failing
+    if measured is not None:  # of a region; failures that are scattered show among the posterior's runs
+        return max(measured, sum(failed / runs for failed, runs in bounds.failures_in_posterior(records)))
     return bounds.failing(records) if any(record.failed for record in records) else None
 
 

@@ -6,7 +6,8 @@
     shaping.py     a better density for that, where the region has corners or curved faces
     regions.py     these in turn, and which of the regions the particles have missed
     measuring.py   the new estimate, and particles to go with it
-    goals.py       what is searched for after the posterior, and after a threshold
+    modes.py       the search after the posterior
+    pathways.py    the search at a threshold
 
 All of it runs on rank 0, and is a function of the model's outputs alone. `runs.py` has the model run on all
 ranks, and `smc/searching.py` takes the result into the sampler's state.

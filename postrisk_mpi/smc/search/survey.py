@@ -16,7 +16,7 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
-from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.particles import Particles, sample_size
 from postrisk_mpi.smc.search.importance import Draws
 from postrisk_mpi.smc.search.runs import Widened
 from postrisk_mpi.smc.search.space import Space
@@ -51,13 +51,14 @@ class Survey:
     unfollowed: Bools  # joined to no region that the search has examined
     unexplained: Bools  # nor to any particle
     apart: Bools  # nor was any halfway point inside the region, on this side of the data's modes
-    minor: bool = False  # the draws are about a mode that has no particles
     tries: int = 0  # hits that were followed
     false_alarms: int = 0  # hits in a row that were apart, and yet led to a known region
 
     @staticmethod
-    def of(space: Space, draws: Widened, outputs: Particles, share: float, most: int) -> "Survey":
-        """Keeps the `most` hits that fit the data best."""
+    def of(space: Space, draws: Widened, outputs: Particles, share: float) -> "Survey":
+        """Keeps the hits that fit the data best."""
+        affordable = max(len(draws) // h.DRAWS_PER_HIT, min(len(draws) // 3, h.KNOWN_POINTS), 1)
+        most = min(affordable, h.MOST_HITS, sample_size(space.problem.prior.size))
         margins = space.margins(outputs)
         inside = (margins >= 0.0) & (space.goal is not None or np.isfinite(outputs.log_likelihood))
         slots = np.flatnonzero(inside)
@@ -72,8 +73,9 @@ class Survey:
             space, draws, share, working, int(inside.sum()), slots, hits, every, every.copy(), every.copy()
         )
 
-    def join_to_particles(self, known: Particles) -> None:
-        """Try each hit with the particles that are nearest to it."""
+    def join_to_particles(self, particles: Particles) -> None:
+        """Try each hit with those of a few particles that are nearest to it."""
+        known = particles.thinned(h.KNOWN_POINTS)
         if not (len(known) and len(self.hits)):
             return
         distances = 0.5 * squares(known.states) - self.hits.states @ known.states.T
@@ -91,6 +93,11 @@ class Survey:
     def join_to_centre(self, centre: Particles) -> None:
         rows = np.flatnonzero(self.unfollowed)[: self.space.runs.left]
         self.unfollowed[self._join(rows, centre[np.zeros_like(rows)])] = False
+
+    @property
+    def minor(self) -> bool:
+        """Whether the draws are about a mode that has next to no particles."""
+        return self.share <= h.CONFIRMED_SHARE
 
     @property
     def suspicious(self) -> Bools:

@@ -1,0 +1,59 @@
+"""The search after stage one: the modes that the particles are in, and any that wide prior draws find.
+
+A mode with a fair share of the posterior enters the evidence and the particles. A minor one is only noted,
+since it may still hold the hazard.
+"""
+
+import contextlib
+
+import numpy as np
+
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import ways
+from postrisk_mpi.smc.particles import Particles, sample_size
+from postrisk_mpi.smc.search.plan import Findings, Plan, final_estimate, warnings_about
+from postrisk_mpi.smc.search.regions import Known, Regions
+from postrisk_mpi.smc.search.runs import OutOfRuns, Runs, Widened
+from postrisk_mpi.smc.search.space import Space
+from postrisk_mpi.smc.search.survey import Survey
+from postrisk_mpi.smc.state import Mode
+
+
+def find(runs: Runs, known: Known, plan: Plan) -> Findings:
+    space = Space(runs, None)
+    regions, measured, curved = Regions(space, known, h.LEAST_MODE_SHARE, plan.bridged), None, False
+    if regions.affordable:
+        draws = Widened(None, h.PRIOR_SCALE, min(plan.draws, runs.left // 4), runs.streams(1))
+        survey = Survey.of(space, draws, runs.outputs(draws, None), 1.0)
+        survey.join_to_particles(known.particles)
+        if plan.bridged or runs.pilot < h.PILOT_DRAWS:  # the modes that the particles are in need no check
+            survey.unfollowed &= survey.unexplained
+        with runs.holding_back(h.MEASURING_SHARE):
+            regions.explore([survey], () if plan.bridged else ways.separate(known.particles), plan.patience)
+        curved = regions.is_curved
+        with contextlib.suppress(OutOfRuns):
+            measured = final_estimate(regions, plan, h.EVIDENCE_DRAWS * plan.draws)
+    particles = measured.particles if measured and measured.particles else known.particles
+    return Findings(measured, _modes(regions, particles), curved, warnings=warnings_about(measured))
+
+
+def _modes(regions: Regions, particles: Particles) -> tuple[Mode, ...]:
+    space, groups = regions.space, _by_mode(regions, particles)
+    count, total = min(h.MODE_SAMPLE, sample_size(space.problem.prior.size)), sum(map(len, groups))
+    modes = [Mode(len(group) / total, group.thinned(count).states) for group in groups]
+    for region in sorted(regions.minor, key=lambda region: -region.mass)[: h.MOST_MINOR_MODES]:
+        (density,) = region.pilot.densities
+        offsets = density.frame.scaled(space.runs.streams(count).normal(len(density.centre)))
+        modes.append(Mode(region.mass / regions.mass, space.states(density.centre + offsets)))
+    return tuple(modes)
+
+
+def _by_mode(regions: Regions, particles: Particles) -> list[Particles]:
+    """Two modes can be too close for a gap to show between their particles, and still be known apart."""
+    found = [region.pilot for region in regions.confirmed + regions.taken]
+    if len(found) > 1:
+        points = regions.space.coordinates(particles.states)
+        covered = np.array([pilot.covers(points, particles.log_likelihood) for pilot in found])
+        if np.mean(covered.sum(axis=0) == 1) > h.MOSTLY_DRAWN:
+            return [particles[rows] for rows in covered if rows.sum() > h.FEWEST_IN_GROUP]
+    return [particles[rows] for rows in ways.separate(particles)]

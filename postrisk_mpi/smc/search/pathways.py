@@ -1,0 +1,102 @@
+"""The search at a threshold: other pathways to the hazard, and any region in which the model fails."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import warnings, ways
+from postrisk_mpi.smc.search.measuring import measure
+from postrisk_mpi.smc.search.plan import Findings, Plan, final_estimate, warnings_about
+from postrisk_mpi.smc.search.regions import Known, Regions
+from postrisk_mpi.smc.search.runs import OutOfRuns, Runs, Widened
+from postrisk_mpi.smc.search.space import Failures, Space
+from postrisk_mpi.smc.search.survey import Survey, scale_for
+from postrisk_mpi.smc.state import Mode
+
+
+@dataclass(frozen=True)
+class Threshold:
+    goal: float  # its score
+    modes: tuple[Mode, ...]  # none without data
+    curved: bool  # the posterior is far from normal, even about one mode
+    usual_score: float  # that most of the posterior does not exceed
+    working: Floats | None  # a state near the hazard at which the model works, if failures are to be measured
+
+
+def find(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Findings:
+    space, goal = Space(runs, threshold.goal), threshold.goal
+    if (count := min(plan.draws, 2 * runs.left // 3)) < h.FEWEST_DRAWS:
+        return Findings()
+    thorough = _can_be_thorough(runs, plan, threshold)
+    wide = _wide_draws(runs, threshold, known.mass, count)
+    drawn = [(draws, runs.outputs(draws, goal), share) for draws, share in wide]
+    surveys = [Survey.of(space, *one) for one in drawn]
+    regions = Regions(space, known, h.LEAST_WAY_SHARE, plan.bridged)
+    for survey in surveys:
+        survey.join_to_particles(known.particles)
+    groups, patience = (ways.separate(known.particles), plan.patience) if thorough else ([], 0)
+    with runs.holding_back(h.MEASURING_SHARE):
+        regions.explore(surveys, groups, patience)
+    unmeasured = any(_is_unmeasured(survey, regions.mass, threshold.usual_score) for survey in surveys)
+
+    failing, measured = None, None
+    if threshold.working is not None:
+        failures = Failures(runs, goal, threshold.working)
+        with contextlib.suppress(OutOfRuns):
+            failing = _failing(
+                failures, [Survey.of(failures, *one) for one in drawn], known, plan, regions.mass
+            )
+    if thorough or regions.taken:
+        with contextlib.suppress(OutOfRuns):
+            measured = final_estimate(regions, plan, runs.left)
+    texts = warnings_about(measured)
+    if unmeasured or (measured is None and any(region.new for region in regions.taken)):
+        texts += (warnings.UNMEASURED_WAY,)
+    rules_out = min(sum(survey.rules_out() for survey in surveys), 1.0)
+    return Findings(measured, rules_out=rules_out, failing=failing, warnings=texts)
+
+
+def _can_be_thorough(runs: Runs, plan: Plan, threshold: Threshold) -> bool:
+    """Whether to check the particles' own regions too, or to follow only hits that point to a further way.
+
+    Pilots are poor where the posterior is curved, and those of a small search take much from a good bridge.
+    """
+    poor_bridge = (plan.bridge_variance or math.inf) > 1.0 / (h.GOOD_PILOT * runs.left)
+    return (runs.pilot == h.PILOT_DRAWS or poor_bridge) and not threshold.curved
+
+
+def _wide_draws(
+    runs: Runs, threshold: Threshold, probability: float, count: int
+) -> list[tuple[Widened, float]]:
+    """Draws about each mode that can matter, with its share of the posterior. Half go by these shares."""
+    least, found = h.LEAST_WAY_SHARE * probability, []
+    modes: list[tuple[float, Floats | None]] = [
+        (one.share, one.sample) for one in threshold.modes if one.share > least
+    ]
+    for share, sample in modes or [(1.0, None)]:
+        number = max(int(0.5 * count * (share + 1.0 / max(len(modes), 1))), 1)
+        scale = scale_for(probability / share, number)
+        found.append((Widened(sample, scale, number, runs.streams(1)), share))
+    return found
+
+
+def _is_unmeasured(survey: Survey, probability: float, usual_score: float) -> bool:
+    """Whether the hits that were not followed show a way that the levels cannot have seen."""
+    if not survey.is_telling(probability):
+        return False
+    return survey.minor or survey.could_matter(survey.unsignalled(usual_score), probability)
+
+
+def _failing(space: Failures, surveys: list[Survey], known: Known, plan: Plan, hazard: float) -> float | None:
+    """The probability that the model fails, if it can matter beside the hazard's and can be measured."""
+    surveys = [survey for survey in surveys if survey.could_matter(len(survey.hits), hazard)]
+    nothing = replace(known, particles=known.particles[:0], mass=0.0)
+    regions = Regions(space, nothing, h.LEAST_WAY_SHARE, bridged=False)
+    with space.runs.holding_back(0.5):  # for the hazard itself
+        with space.runs.holding_back(h.MEASURING_SHARE):
+            regions.explore(surveys, (), plan.patience)
+        measured = measure(regions, plan.draws)
+    usable = measured and measured.effective_draws >= h.ROUGH_DRAWS and math.isfinite(measured.mass)
+    return min(measured.mass, 1.0) if measured and usable else None
