@@ -213,10 +213,13 @@ def _search_reserve(context: Context, state: State) -> tuple[float, float]:
     return usual, h.SEARCH_SHARE * total if can_follow and not state.search.curved else usual
 
 
-def beyond_search(context: Context, state: State, reserve: float) -> float:
-    """The part of the bridges' `reserve` that the search does not hold too. What it leaves goes to them."""
+def beside_bridges(context: Context, state: State, spare: float, reserve: float) -> float:
+    """The levels' part of the `spare` runs. The bridges also get what the search holds in vain."""
     usual, most = _search_reserve(context, state)
-    return max(reserve - (most - usual), 0.0)
+    # On a curved posterior the search cannot make up for poor levels, so the bridges pay for it.
+    searched = usual + state.history.counts.get("search", 0) if state.search.curved else 0.0
+    least = min(h.LEVELS_SHARE * (spare + searched), max(spare, h.LEVELS_SHARE * spare))
+    return max(spare - max(reserve - (most - usual), 0.0), least)
 
 
 def search_runs(context: Context, state: State) -> int:

@@ -68,7 +68,7 @@ class Subsets(Stage):
         if spare is not None:
             least, last_runs = budget.smallest_level(self.context), state.budget.last_runs
             ending = "budget" if spare < least else ending
-            spare = max(spare - budget.beyond_search(self.context, state, reserve), h.LEVELS_SHARE * spare)
+            spare = budget.beside_bridges(self.context, state, spare, reserve)
             if risk.levels is None and not reserve:
                 # A level with far fewer runs than the last one adds more error than it removes.
                 hurry = spare < (1.0 - risk.discard) * last_runs

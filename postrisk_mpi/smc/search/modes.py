@@ -21,7 +21,7 @@ from postrisk_mpi.smc.state import Mode
 
 def find(runs: Runs, known: Known, plan: Plan) -> Findings:
     space = Space(runs, None)
-    regions, measured, curved = Regions(space, known, h.LEAST_MODE_SHARE, plan.bridged), None, False
+    regions, measured = Regions(space, known, h.LEAST_MODE_SHARE, plan.bridged), None
     if regions.affordable:
         draws = Widened(None, h.PRIOR_SCALE, min(plan.draws, runs.left // 4), runs.streams(1))
         survey = Survey.of(space, draws, runs.outputs(draws, None), 1.0)
@@ -30,11 +30,10 @@ def find(runs: Runs, known: Known, plan: Plan) -> Findings:
             survey.unfollowed &= survey.unexplained
         with runs.holding_back(h.MEASURING_SHARE):
             regions.explore([survey], () if plan.bridged else ways.separate(known.particles), plan.patience)
-        curved = regions.is_curved
         with contextlib.suppress(OutOfRuns):
             measured = final_estimate(regions, plan, h.EVIDENCE_DRAWS * plan.draws)
     particles = measured.particles if measured and measured.particles else known.particles
-    return Findings(measured, _modes(regions, particles), curved, warnings=warnings_about(measured))
+    return Findings(measured, _modes(regions, particles), regions.curved, warnings=warnings_about(measured))
 
 
 def _modes(regions: Regions, particles: Particles) -> tuple[Mode, ...]:

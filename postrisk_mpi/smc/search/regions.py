@@ -61,6 +61,7 @@ class Regions:
     def __init__(self, space: Space, known: Known, least_share: float, bridged: bool) -> None:
         self.space, self.known, self._least_share, self._bridged = space, known, least_share, bridged
         self.examined: list[Region] = []
+        self.curved = False  # a plain density has failed to describe a part of the posterior's particles
         self.taken: list[Region] = []
         self.confirmed: list[Region] = []
         self.minor: list[Region] = []  # of too little mass to be taken up, or for particles to stand for them
@@ -81,11 +82,6 @@ class Regions:
         """So far, from the pilots and the particles outside their regions."""
         measured = self.taken + self.confirmed
         return self.known.mass * self.share(~self.covered(measured)) + sum(one.mass for one in measured)
-
-    @property
-    def is_curved(self) -> bool:
-        """Whether a region that holds particles is one that a plain density cannot describe."""
-        return any(region.covered.any() and not self._is_good(region) for region in self.examined)
 
     @property
     def affordable(self) -> bool:
@@ -117,6 +113,7 @@ class Regions:
         """Returns the patience that is left."""
         runs = self.space.runs
         while self.affordable and runs.left > leave:
+            patience = 0.0 if self.curved else patience
             waiting = [
                 one for one in surveys if one.unfollowed.any() and (patience > 0 or one.is_telling(self.mass))
             ]
@@ -151,6 +148,7 @@ class Regions:
         density = Density(descent.point.points[0], descent.frame)
         pilot = Draws.make(space, [density], space.runs.pilot, self.known.log_unit)
         self.examined.append(region := Region(descent, pilot, self._covers(pilot)))
+        self.curved |= space.goal is None and bool(region.covered.any()) and not self._is_good(region)
         self._sort_out()
         for survey in surveys:
             survey.join_to_region(pilot)
@@ -168,6 +166,8 @@ class Regions:
             one for one in self.examined if not one.fitted and efficiency(one.pilot.masses) < h.GOOD_PILOT
         )
         wanted = [one for one in rough if one.mass > least and (one.new or all_wanted or not self._bridged)]
+        # Parts of a curved posterior would cost many runs to fit, and still be measured badly.
+        wanted = [one for one in wanted if not (self.curved and one.covered.any())]
         return max(wanted, key=lambda one: one.mass, default=None)
 
     def _fit(self, region: Region, surveys: Sequence[Survey] = ()) -> None:
@@ -197,7 +197,7 @@ class Regions:
             counting = 1.0 / max(share * known.chains, 1.0)
             error = math.sqrt(relative_variance(masses) + known.variance + known.unit_variance + counting)
             excess = math.exp(min(h.NEW_BEYOND * error, math.log(h.ALWAYS_NEW)))
-            region.new = region.mass > excess * share * known.mass
+            region.new = region.mass > excess * share * known.mass and not (self.curved and share)
             if not region.new and share > h.CONFIRMED_SHARE:
                 self.confirmed.append(region)
             elif region.new:
