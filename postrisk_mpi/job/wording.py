@@ -4,7 +4,7 @@ import math
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.smc.records import Record
-from postrisk_mpi.store.summary import Estimate, Summary, Way
+from postrisk_mpi.store.summary import Estimate, Summary, Way, ruled_out
 
 
 def amount(size: float) -> str:
@@ -64,8 +64,10 @@ def _search_lines(estimate: Estimate, summary: Summary) -> list[str]:
     ]
     if estimate.caveat:
         lines.append(estimate.caveat)
-    elif estimate.rules_out is not None and summary.evaluations.search:
-        lines.append(f"The search would have found a broad pathway likelier than {estimate.rules_out:.2g}.")
+    elif found := ruled_out(summary, estimate):
+        lines.append(
+            f"Any other pathway likelier than {found:.2g} would have been found, unless it is narrow."
+        )
     if estimate.with_failures is not None:
         lines.append(
             f"With failed model runs counted as hazardous, it is about {estimate.with_failures:.2g}."

@@ -10,7 +10,7 @@ from postrisk_mpi.amounts import counted
 from postrisk_mpi.report import words
 from postrisk_mpi.report.parts import Cell, Export, Opening, Part, Statement, Table
 from postrisk_mpi.report.study import Study
-from postrisk_mpi.store.summary import Estimate
+from postrisk_mpi.store.summary import Estimate, ruled_out
 
 _MOST_STATEMENTS = 4
 _STATES = {
@@ -60,13 +60,15 @@ def _beside_interval(study: Study, estimate: Estimate) -> list[str]:
     if len(ways) > 1:
         share = words.chance(ways[0].share, percent=True)
         sentences.append(
-            f"It can happen in {len(ways)} distinct ways, of which the likeliest makes up {share}."
+            f"The run tells apart {len(ways)} distinct ways to it; the likeliest makes up {share}."
         )
     if estimate.caveat:
         sentences.append(estimate.caveat)
-    elif estimate.rules_out and study.summary.evaluations.search:
-        chance = words.chance(estimate.rules_out, bound=True)
-        sentences.append(f"A search would have found any broad pathway that is likelier than {chance}.")
+    elif found := ruled_out(study.summary, estimate):
+        chance = words.chance(found, bound=True)
+        sentences.append(
+            f"Any other pathway likelier than {chance} would have been found, unless it is a narrow window."
+        )
     if estimate.with_failures:
         chance = words.chance(estimate.with_failures)
         sentences.append(f"If the cases in which the model fails are hazardous, it is about {chance}.")

@@ -98,6 +98,8 @@ def wants_log(values: ArrayLike) -> bool:
 
 
 def _log_tick(value: float, plain: bool) -> str:
+    if not 0.0 < value < math.inf:  # a tick beyond the axis, which has overflowed
+        return ""
     power = math.log10(value)
     if plain:
         return words.number(value, 3)

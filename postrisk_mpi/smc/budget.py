@@ -209,7 +209,7 @@ def _search_reserve(context: Context, state: State) -> tuple[float, float]:
         return 0.0, 0.0
     draws = search_draws(context, replace(state, step=replace(state.step, stage="risk", ending="reached")))
     size, usual = problem.prior.size, 1.5 * draws
-    can_follow = size <= h.LARGEST_FOLLOWED and h.SEARCH_SHARE * total > draws + 4 * (size + h.PILOT_DRAWS)
+    can_follow = size <= h.LARGEST_FOLLOWED and h.SEARCH_SHARE * total > draws + 4 * (size + h.SMALLEST_PILOT)
     return usual, h.SEARCH_SHARE * total if can_follow and not state.search.curved else usual
 
 

@@ -125,6 +125,7 @@ CONFIDENCE = 0.95  # of bounds, as of intervals
 TELLING_HITS, TELLING_SHARE = 2, 0.15  # hits, and their part of a half-space's: a corner leaves about so many
 FALSE_ALARMS = 3  # in a row, after which the hits that are left are taken for the same
 UNUSUAL_SHARE = 0.15  # a score that only this share of the posterior exceeds is a sign that levels follow
+WIDENED_FAILURES = 0.003  # a probability of failing that a thousand runs of the posterior would show
 COUNTED_FAILURES = 20  # among the posterior's runs: they give their own probability to a quarter
 
 # == The search's descent to a region's most probable point: reliability.py

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -36,17 +36,23 @@ def _levels(outcome: Outcome) -> tuple[float, ...]:
     return tuple(record.level for record in steps[first:])
 
 
-def _estimate(found: pool.Estimate, searched: bool) -> Estimate:
-    caveat = None
-    if found.probability and found.interval and found.rules_out and found.rules_out > found.interval[1]:
-        remedy = (
-            "A larger budget lets the search see more." if searched else "Set risk.search = true to look."
-        )
+def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool) -> Estimate:
+    estimate = Estimate(**vars(found))
+    highest = found.interval[1] if found.probability and found.interval else 0.0
+    if not runs.failed and (found.with_failures or 0.0) <= highest:
+        estimate = replace(
+            estimate, with_failures=None
+        )  # only the search has met failures, and they are rare
+    if caveats and highest and (found.rules_out or 0.0) > highest:
+        remedy = "A larger budget lets the search see more"
+        if not runs.search:
+            remedy = "No search was made: that needs risk.search = true, or a larger budget"
         caveat = (
             "The interval covers only the ways to the hazard that were found. Another, with a probability of "
-            f"up to {found.rules_out:.2g}, could have been missed, though nothing points to one. {remedy}"
+            f"up to {found.rules_out:.2g}, could have been missed. {remedy}."
         )
-    return Estimate(**vars(found), caveat=caveat)
+        estimate = replace(estimate, caveat=caveat)
+    return estimate
 
 
 def _ways(outcomes: Sequence[Outcome], hazard: Hazard, estimates: Sequence[Estimate]) -> tuple[Way, ...]:
@@ -79,7 +85,7 @@ def make_findings(
     used = finished or list(outcomes.values())
     pooled = pool.pool(used, hazard)
     runs = sum((outcome.evaluations for outcome in outcomes.values()), Evaluations())
-    estimates = tuple(_estimate(found, bool(runs.search)) for found in pooled.hazards)
+    estimates = tuple(_estimate(found, runs, caveats=bool(finished)) for found in pooled.hazards)
     summary = Summary(
         status=status,
         hazard_kind=hazard.kind if hazard else None,

@@ -93,6 +93,17 @@ class Summary:
         return Summary(**values)
 
 
+def ruled_out(summary: Summary, estimate: Estimate) -> float | None:
+    """`rules_out`, where a finished search has made it worth saying."""
+    rare = estimate.probability is not None and estimate.probability < 0.5
+    below_bound = (estimate.rules_out or 1.0) < (estimate.upper_bound or 1.0)
+    return (
+        estimate.rules_out
+        if rare and below_bound and summary.finished_repeats and summary.evaluations.search
+        else None
+    )
+
+
 def _frozen(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 

@@ -36,7 +36,7 @@ def test_each_way_has_its_share_and_its_own_realisations_everywhere(tmp_path):
     assert np.all(shown[:3, 1] <= -4.0) and np.all(shown[3:, 0] >= 4.2)
     assert summary.hazards[0].rules_out < 1e-8 and summary.hazards[0].caveat is None and not summary.warnings
     lines = "\n".join(wording.answer(summary))
-    assert "way 2 of 2" in lines and "realisations 4 to 6" in lines and "would have found" in lines
+    assert "way 2 of 2" in lines and "realisations 4 to 6" in lines and "would have been found" in lines
 
     assert toy.command("report", tmp_path) == 0
     page = (tmp_path / "report.html").read_text()

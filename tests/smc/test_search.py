@@ -175,6 +175,28 @@ def test_an_upper_bound_holds_for_a_narrow_hazard_that_nothing_finds():
     assert estimate.upper_bound > 4e-6 * stats.norm.pdf(1.0)
 
 
+def test_a_bound_does_not_rest_on_a_milder_threshold_that_has_missed_a_way():
+    problem = replace(beside_a_slope(2, lambda x: x[:, 1] - 4.0), hazard=Hazard("above", (5.0, 30.0)))
+    settings = Settings(particles=100, move="pcn", risk=RiskSettings(steps=5, floor=1e-9))
+    milder, rarer = run(problem, settings)[0].hazards
+    assert milder.interval[1] < sf(4.0) and rarer.probability == 0.0
+    assert rarer.upper_bound > sf(4.8) and rarer.upper_bound == pytest.approx(bounds.bound_after(100))
+
+
+def test_nothing_broad_is_ruled_out_for_a_hazard_between_two_values():
+    (estimate,) = run(tail(2, lambda x: x[:, 0], "between", 4.0, 4.1))[0].hazards
+    assert estimate.rules_out == pytest.approx(bounds.bound_after(2500))
+
+
+def test_a_small_budget_measures_a_second_way_and_owns_up_to_failures_that_it_cannot_measure():
+    def quantity(x):
+        return np.where(x[:, 2] < -3.5, np.nan, np.maximum(x[:, 0], 4.2 + 30.0 * (x[:, 1] - 4.0)))
+
+    pooled, *_ = run(tail(3, quantity, "above", 4.2), replace(SMALL, budget=6000))
+    assert_right(pooled.hazards[0], sf(4.0) + sf(4.2), cov=0.4)
+    assert 0.1 < pooled.hazards[0].with_failures / sf(3.5) < 10.0 and pooled.warnings
+
+
 def test_the_bounds_of_repeats_add_their_draws():
     assert bounds.joint_bound([bounds.bound_after(100), bounds.bound_after(50), 1.0]) == pytest.approx(
         stats.beta.isf(0.05, 1, 150)

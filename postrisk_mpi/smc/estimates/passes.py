@@ -99,8 +99,9 @@ def _rules_out(state: State, goal: float) -> float:
 
 def _failing(state: State) -> float | None:
     records, measured = state.history.records, state.search.failing
-    if measured is not None:  # of a region; failures that are scattered show among the posterior's runs
-        return max(measured, sum(failed / runs for failed, runs in bounds.failures_in_posterior(records)))
+    if measured is not None:  # of a region; scattered failures show in the posterior's quantities
+        failed, runs = bounds.failures_in_posterior(records)[-1]
+        return max(measured, failed / runs)
     return bounds.failing(records) if any(record.failed for record in records) else None
 
 

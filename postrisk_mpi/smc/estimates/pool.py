@@ -146,16 +146,6 @@ def _estimate(threshold: float | tuple[float, ...], points: Sequence[Point]) -> 
     return Estimate(threshold, probability, math.sqrt(variance), (low, high), repeats)
 
 
-def _capped(estimates: Sequence[Estimate], goals: Sequence[float], index: int) -> Estimate:
-    """A hazard that was not reached is no likelier than a milder one."""
-    estimate = estimates[index]
-    if estimate.upper_bound is None:
-        return estimate
-    milder = (other for other, goal in zip(estimates, goals, strict=True) if goal <= goals[index])
-    bound = min(other.interval[1] for other in milder if other.interval)
-    return replace(estimate, interval=(0.0, bound), upper_bound=bound)
-
-
 def _with_search(estimate: Estimate, rules_out: float | None, failing: float | None) -> Estimate:
     if estimate.probability is None:
         return estimate
@@ -199,8 +189,6 @@ def pool(outcomes: Sequence[Outcome], hazard: Hazard | None) -> Pooled:
         _estimate(threshold, [point for outcome in outcomes if (point := outcome.hazards[index])])
         for index, threshold in enumerate(thresholds)
     )
-    if hazard is not None:
-        estimates = tuple(_capped(estimates, hazard.goals, index) for index in range(len(estimates)))
     failing = _failing(outcomes, [1.0] * len(outcomes))
     estimates = tuple(
         _with_search(estimate, _rules_out(outcomes, index), failing)

@@ -44,17 +44,16 @@ DISAGREEMENT = (
     "than their errors allow. The second is reported. Check it with --repeats or a larger budget."
 )
 UNMEASURED_WAY = (
-    "The search found a way to the hazard that the levels had missed, and had too few model runs to measure "
-    "it. The probability leaves that way out, and may be too low by orders of magnitude. Raise the budget, "
-    "or use fewer unknowns."
+    "The search found a way to the hazard that the levels seem to have missed, and could not measure it. The "
+    "probability may leave that way out, and be too low by orders of magnitude. Raise the budget; with over "
+    f"{h.LARGEST_FOLLOWED:,} unknowns, use fewer."
 )
 ROUGH_REGION = (
-    "The search found a region that the particles had missed, but could measure it only roughly. The "
-    "probability includes it, and may still be too low or too high by more than its error bar says. Raise "
-    "the budget, or use repeats."
+    "The search found a region that it could measure only roughly. The probability includes it, and may be "
+    "too low or too high by more than its error bar says. Raise the budget, or use repeats."
 )
 FAILS_NEARBY = (
-    "The search found parameter sets for which the model fails, and they are likelier than the hazard. If "
+    "The search found parameter sets for which the model fails, and they seem likelier than the hazard. If "
     "they are hazardous, the probability is that with failures counted as hazardous. Find out why it fails."
 )
 UNCONVERGED = (

@@ -44,18 +44,22 @@ def find(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Findings
     failing, measured = None, None
     if threshold.working is not None:
         failures = Failures(runs, goal, threshold.working)
-        with contextlib.suppress(OutOfRuns):
-            failing = _failing(
-                failures, [Survey.of(failures, *one) for one in drawn], known, plan, regions.mass
-            )
+        failing = _failing(failures, [Survey.of(failures, *one) for one in drawn], known, plan, regions.mass)
     if thorough or regions.taken:
         with contextlib.suppress(OutOfRuns):
             measured = final_estimate(regions, plan, runs.left)
-    texts = warnings_about(measured)
     if unmeasured or (measured is None and any(region.new for region in regions.taken)):
-        texts += (warnings.UNMEASURED_WAY,)
-    rules_out = min(sum(survey.rules_out() for survey in surveys), 1.0)
-    return Findings(measured, rules_out=rules_out, failing=failing, warnings=texts)
+        return Findings(measured, failing=failing, warnings=(warnings.UNMEASURED_WAY,))
+    return Findings(
+        measured, rules_out=_rules_out(surveys, regions), failing=failing, warnings=warnings_about(measured)
+    )
+
+
+def _rules_out(surveys: list[Survey], regions: Regions) -> float:
+    """The hits that are unexplained leave room for a pathway, and so do the regions that were passed over."""
+    if (hazard := regions.space.problem.hazard) and hazard.kind == "between":
+        return 1.0  # every pathway is then a window, and wide draws can all miss it
+    return min(sum(survey.rules_out() for survey in surveys) + regions.passed_over, 1.0)
 
 
 def _can_be_thorough(runs: Runs, plan: Plan, threshold: Threshold) -> bool:
@@ -90,13 +94,16 @@ def _is_unmeasured(survey: Survey, probability: float, usual_score: float) -> bo
 
 
 def _failing(space: Failures, surveys: list[Survey], known: Known, plan: Plan, hazard: float) -> float | None:
-    """The probability that the model fails, if it can matter beside the hazard's and can be measured."""
+    """The probability that the model fails, if that can matter beside the hazard's."""
     surveys = [survey for survey in surveys if survey.could_matter(len(survey.hits), hazard)]
     nothing = replace(known, particles=known.particles[:0], mass=0.0)
     regions = Regions(space, nothing, h.LEAST_WAY_SHARE, bridged=False)
-    with space.runs.holding_back(0.5):  # for the hazard itself
+    with contextlib.suppress(OutOfRuns), space.runs.holding_back(0.5):  # for the hazard itself
         with space.runs.holding_back(h.MEASURING_SHARE):
             regions.explore(surveys, (), plan.patience)
         measured = measure(regions, plan.draws)
-    usable = measured and measured.effective_draws >= h.ROUGH_DRAWS and math.isfinite(measured.mass)
-    return min(measured.mass, 1.0) if measured and usable else None
+        if measured and measured.effective_draws >= h.ROUGH_DRAWS:
+            return min(measured.mass, 1.0)
+    # Failures so common that the posterior's own runs would have shown them come from the widening alone.
+    rough = sum(survey.as_half_space(survey.share_of(len(survey.hits))) for survey in surveys)
+    return rough if 0.0 < rough < h.WIDENED_FAILURES else None

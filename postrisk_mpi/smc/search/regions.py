@@ -84,6 +84,12 @@ class Regions:
         return self.known.mass * self.share(~self.covered(measured)) + sum(one.mass for one in measured)
 
     @property
+    def passed_over(self) -> float:
+        """The most mass that the new regions can have which were too small to take up."""
+        small = (region for region in self.examined if region.new and region not in self.taken)
+        return sum(region.mass / (1.0 if self._is_good(region) else h.HOPELESS) for region in small)
+
+    @property
     def affordable(self) -> bool:
         size = self.space.problem.prior.size
         return size <= h.LARGEST_FOLLOWED and self.space.runs.left >= 2 * (size + self.space.runs.pilot)

@@ -155,10 +155,14 @@ class Survey:
         from scipy.special import gammaincinv
 
         share = self.share_of(float(gammaincinv(np.count_nonzero(self.unexplained) + 1, h.CONFIDENCE)))
-        scale, sample = self.draws.scale, self.draws.sample
-        if sample is not None:  # whose spread may be too small, by about its standard error
-            scale *= 1.0 - 1.0 / math.sqrt(2.0 * len(sample))
-        return self.share * (1.0 if share >= 0.5 else normal_tail(scale * deviations(share)))
+        sample = self.draws.sample  # whose spread may be too small, by about its standard error
+        return self.as_half_space(share, 1.0 if sample is None else 1.0 - 1.0 / math.sqrt(2.0 * len(sample)))
+
+    def as_half_space(self, share: float, spread: float = 1.0) -> float:
+        """The probability of a half-space that holds this share of the draws."""
+        return self.share * (
+            1.0 if share >= 0.5 else normal_tail(self.draws.scale * spread * deviations(share))
+        )
 
     def unsignalled(self, usual_score: float) -> int:
         """The unexplained hits that, before they were widened, had no unusual score."""
