@@ -67,7 +67,8 @@ def conclude(context: Context, state: State) -> tuple[State, tuple[str, ...]]:
     if state.step.stage == "quantity":
         return tempering.with_bridge(state, mass) if mass.variance < _variance_so_far(state) else state, ()
     product = state.tail.reached[-1]
-    if mass.variance >= product.variance:
+    # The allowance for unseen mass is a cautious one, which the product's variance has no counterpart to.
+    if mass.variance - mass.shared_variance >= product.variance:
         return state, ()
     disagree = mass.log_change**2 > h.DISAGREEMENT**2 * (mass.variance + product.variance)
     return corrections.with_bridge(state, mass), (warnings.DISAGREEMENT,) * disagree
