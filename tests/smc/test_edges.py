@@ -31,17 +31,22 @@ def answer(problem, settings, **more):
         (lambda x: np.tanh(x[:, 0]), Settings(budget=30_000), "floor", 2500),
         (lambda x: np.minimum(x[:, 0], 1.0), PCN, "plateau", 100),
         (lambda x: np.zeros(len(x)), Settings(), "plateau", 8333),
-        (lambda x: x[:, 0] - 4.0, replace(PCN, budget=3000, risk=RiskSettings(steps=10)), "budget", 100),
+        (lambda x: np.tanh(x[:, 0]), replace(PCN, budget=3000, risk=RiskSettings(steps=10)), "budget", 100),
     ],
 )
 def test_a_hazard_that_is_not_reached_gets_an_upper_bound(quantity, settings, ending, draws):
     estimate, warnings = answer(tail(2, quantity, "above", 2.0), settings)
     assert (estimate.probability, estimate.cov, estimate.interval) == (0.0, None, (0.0, estimate.upper_bound))
     assert estimate.upper_bound == pytest.approx(stats.beta.isf(0.05, 1, draws))  # of the prior's draws
-    assert (
-        (stats.norm.sf(6.0) if ending == "budget" else 0.0) < estimate.rules_out < 0.1 * estimate.upper_bound
-    )
+    assert 0.0 < estimate.rules_out < 0.1 * estimate.upper_bound
     assert texts.ENDINGS[ending] in warnings
+
+
+def test_the_search_reaches_a_hazard_for_which_the_levels_have_no_budget():
+    settings = replace(PCN, budget=3000, risk=RiskSettings(steps=10))
+    estimate, warnings = answer(tail(2, lambda x: x[:, 0], "above", 6.0), settings)
+    assert abs(estimate.probability / stats.norm.sf(6.0) - 1.0) < 4.0 * estimate.cov < 1.0
+    assert texts.ENDINGS["budget"] not in warnings
 
 
 def test_a_certain_hazard_still_has_an_interval():
