@@ -46,7 +46,9 @@ def plan(context: Context, state: State, run: ChainRunner) -> Plan | None:
     # So high a cap relies on the draws, which are independent. One adds at most 2 / chains to the mass.
     log_cap = bridge.log_mass(state) + math.log(max(2.0 * draws, 3.0))
     overlap = bridge.overlap(team, state, log_cap)
-    if overlap.mean < h.LEAST_OVERLAP or overlap.variance > _variance_so_far(state):
+    # The allowance for unseen mass is a cautious one, which the product's variance has no counterpart to.
+    sampling_variance = overlap.variance - in_tail * overlap.shared_variance
+    if overlap.mean < h.LEAST_OVERLAP or sampling_variance > _variance_so_far(state):
         return None
     return Plan(state, draws, log_cap, overlap.variance)
 
@@ -67,8 +69,7 @@ def conclude(context: Context, state: State) -> tuple[State, tuple[str, ...]]:
     if state.step.stage == "quantity":
         return tempering.with_bridge(state, mass) if mass.variance < _variance_so_far(state) else state, ()
     product = state.tail.reached[-1]
-    # The allowance for unseen mass is a cautious one, which the product's variance has no counterpart to.
-    if mass.variance - mass.shared_variance >= product.variance:
+    if mass.variance - mass.shared_variance >= product.variance:  # as in `plan`
         return state, ()
     disagree = mass.log_change**2 > h.DISAGREEMENT**2 * (mass.variance + product.variance)
     return corrections.with_bridge(state, mass), (warnings.DISAGREEMENT,) * disagree
