@@ -12,7 +12,7 @@ import tracemalloc
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.covariance import Covariance
 from postrisk_mpi.priors.field import Field, field_prior
@@ -55,7 +55,7 @@ def conditioned(grid, covariance):
 
 def small():
     axis = even(51, 250 / 51)
-    grid, covariance = Grid((axis[::-1], axis)), Covariance("exponential", 3.0, (25.0, 25.0, 25.0))
+    grid, covariance = StructuredGrid((axis[::-1], axis)), Covariance("exponential", 3.0, (25.0, 25.0, 25.0))
     prior, generator = field_prior(conditioned(grid, covariance)), np.random.default_rng(1)
     dense = np.linalg.cholesky(covariance.matrix(points(grid)))
     lags = np.fft.fftfreq(100, 1 / 100) * 250 / 51
@@ -81,7 +81,10 @@ def small():
         print(f"{batch:6}{times[0]:8.0f}{times[1]:18.0f}{times[2]:16.0f}{times[3]:17.0f}")
 
     line = Field(
-        Grid((even(40, 1 / 40),)), np.zeros(40), Covariance("exponential", 3.0, (0.3,) * 3), modes=10
+        StructuredGrid((even(40, 1 / 40),)),
+        np.zeros(40),
+        Covariance("exponential", 3.0, (0.3,) * 3),
+        modes=10,
     )
     prior = field_prior(line)
     states = prior.draw(Streams.of(np.arange(1000), 1))
@@ -107,9 +110,9 @@ def large():
     print(f"\n{'grid':36}{'set-up s':>9}{'draw ms':>9}{'kept MB':>9}{'peak MB':>9}{'error':>9}")
     streams = Streams.of([0], 1)
     for axis, covariance in ((even(60), plain), (telescoped(60), turned)):  # load the kernels and libraries
-        field_prior(Field(Grid((axis, axis)), np.zeros(3600), covariance)).draw(streams)
+        field_prior(Field(StructuredGrid((axis, axis)), np.zeros(3600), covariance)).draw(streams)
     for name, (centres, covariance) in cases.items():
-        grid = Grid(centres)
+        grid = StructuredGrid(centres)
         tracemalloc.start()
         start = time.process_time()
         prior = field_prior(Field(grid, np.zeros(grid.size), covariance))

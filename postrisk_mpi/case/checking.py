@@ -221,10 +221,18 @@ def located(source: Source, table: str, error: InputError) -> InputError:
     message = str(error)
     if table == "screen":
         message = re.sub(r"(?<![\w/.])model\.(?=[a-z_]+[:\s.\[])(?!py\b)", "screen.", message)
+    for old, own in source.aliases.items():
+        message = (
+            re.sub(rf"(?<![\w/.]){re.escape(dotted(old))}(?=[:.\[])", dotted(own), message)
+            if len(old) > 1
+            else message
+        )
     if re.match(r"[^:\n]*, (line|row) \d+|--set ", message):
         return InputError(message)
     message = re.sub(rf"^{re.escape(str(source.path))}[:,] ", "", message)
-    named = re.match(r"(prior|model|screen|data|hazard|sampler|posterior|risk|mcmc)((?:\.\w+)+)", message)
+    named = re.match(
+        r"(prior|model|screen|data|hazard|forecasts|sampler|posterior|risk|mcmc)((?:\.\w+)+)", message
+    )
     if named:
         return InputError(f"{source.place(tuple(named[0].split('.')))}: {message}")
     return InputError(f"{source.place((table,))}: [{dotted((table,))}] {message}")

@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import AfterValidator, BaseModel, ConfigDict
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.team import Team
@@ -22,6 +24,29 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+def _identifier(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise ValueError(
+            f"{name[:50]!r} must be up to 40 letters, digits and underscores, with a letter first"
+        )
+    return name.lower()
+
+
+Identifier = Annotated[
+    str, AfterValidator(_identifier)
+]  # it becomes a part of the names of files and variables
+
+
+@dataclass(frozen=True)
+class Declared:
+    """The names in the `[prior]` table, for a model that is built before its prior."""
+
+    main_field: bool = True
+    fields: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+    scalars: tuple[str, ...] = ()
+
+
 @dataclass
 class Context:
     """Every rank builds the case, in step, so a builder may use `team.once` for work to be done one time."""
@@ -31,6 +56,10 @@ class Context:
     failed_folder: Path | None = None  # where the folders of the first failed model runs are kept
     inputs: list[Path] = field(default_factory=list)  # a run cannot be resumed once one of these has changed
     thresholds: tuple[float, ...] = ()  # of the hazard; none without one
+    declared: Declared = Declared()
+    has_forecasts: bool = False  # the case has several, so what this one does not use may serve another
+    is_repeated: bool = False  # another forecast of the case has been loaded, and has proved the model
+    forecast_inputs: list[Path] = field(default_factory=list)  # further ones, which only the quantity needs
     relative_errors: Floats | None = None  # each observation's std over its value
     notes: list[str] = field(default_factory=list)  # on how the input was read, for the user
     # What the first release passed over in this input. It joins the run's identity, so that a run that was
@@ -41,9 +70,9 @@ class Context:
         """Resolve a path that the case file gives."""
         return resolve(self.case_file.parent, name)
 
-    def watch(self, path: Path) -> Path:
+    def watch(self, path: Path, for_posterior: bool = True) -> Path:
         """Note a file that the result depends on."""
-        self.inputs.append(path)
+        (self.inputs if for_posterior else self.forecast_inputs).append(path)
         return path
 
 

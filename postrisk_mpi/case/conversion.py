@@ -87,6 +87,7 @@ def _scales(
                 key = "model.labels.observation.units"
                 if isinstance(model, Placed):
                     key = "model.units.length" if units.comparable(unit, "m") else "model.units.concentration"
+                    key = "model.units.length and time" if units.comparable(unit, "m3/d") else key
                 raise ValueError(f"the model's unit is not known. State it in {key}")
             found[unit, target] = units.factor(unit, target)
         except ValueError as error:

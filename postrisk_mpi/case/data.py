@@ -37,7 +37,9 @@ class DataSection(Section):
     select: dict[str, str | list[str]] = Field(
         default_factory=dict
     )  # by header, the entries of the rows to use
-    kind: Literal["head", "drawdown", "concentration"] | None = None  # if the table does not say
+    kind: Literal["head", "drawdown", "concentration", "outflow", "streamflow", "stage"] | None = (
+        None  # if the table does not say
+    )
     unit: str | None = None  # of the values, if the table does not say
     date_order: Order | None = None
     missing: list[float | str] | None = None  # what stands for no value

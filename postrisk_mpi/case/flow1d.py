@@ -3,11 +3,12 @@
 import numpy as np
 from pydantic import Field
 
-from postrisk_mpi.case.cells import edges, index_along, locate
+from postrisk_mpi.case.cells import locate
 from postrisk_mpi.case.context import Context, Section
 from postrisk_mpi.case.model import ModelSection
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.grids.structured import edges, index_along
 from postrisk_mpi.models.base import Marker
 from postrisk_mpi.models.flow1d import Flow1d, line
 from postrisk_mpi.priors import limits

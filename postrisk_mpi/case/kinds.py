@@ -1,6 +1,9 @@
-"""What each row of a table is a measurement of: a head, a drawdown or a concentration."""
+"""What each row of a table is a measurement of: a head, a drawdown, a concentration or a flow."""
 
 import re
+from collections.abc import Sequence
+
+import numpy as np
 
 from postrisk_mpi.case import headers, units
 from postrisk_mpi.case.table import Table
@@ -12,6 +15,10 @@ _OTHER_MEASUREMENT = re.compile(
     r"(water|air)?temp(erature)?|(stream|base|river)?flow|flux|discharge|depth(to(ground)?water)?|dtw"
     r"|pressure|ph|ec|(electrical|specific)?conduct(ivity|ance)|rain(fall)?|precipitation"
 )
+# What a MODFLOW model gives besides. "flow" alone is a flow between zones, which the case must describe.
+_FURTHER = {
+    headers.squeezed(kind): kind for kind in ("outflow", "streamflow", "stage", "flow", "head_difference")
+}
 
 
 def kind_column(table: Table) -> str | None:
@@ -38,8 +45,24 @@ def stated_kinds(table: Table) -> list[str]:
     return [kind(cells) for cells in table.cells]
 
 
-def read_kinds(table: Table) -> list[str]:
-    """The kinds for a groundwater model, in which a row is a head unless something says otherwise."""
+def read_kinds(table: Table, known: Sequence[str] | None = None) -> list[str]:
+    """The kinds for a groundwater model, in which a row is a head unless something says otherwise.
+
+    A model that also gives flows passes the kinds that are `known` from the case, with "" for the others.
+    """
+    if known is not None:
+        column = kind_column(table)
+        texts = table.texts(column, blank="") if column else [""] * len(table)
+        stated = [_FURTHER.get(headers.squeezed(text or table.kind), "") for text in texts]
+        for row, (own, text) in enumerate(zip(known, texts, strict=True)):
+            if own and text and (stated[row] or headers.parse(text).kind or own) != own:
+                raise table.error(row, f"the kind is {text[:40]!r}, but model.outputs has {own}. Delete one.")
+        kinds = [own or other for own, other in zip(known, stated, strict=True)]
+        rest = [row for row, kind in enumerate(kinds) if not kind]
+        plain = iter(
+            read_kinds(table if len(rest) == len(table) else table.take(np.array(rest))) if rest else ()
+        )
+        return [kind or next(plain) for kind in kinds]
     column, found = kind_column(table), stated_kinds(table)
     if "kind" not in table.settled:
         _check_other_measurements(table)
@@ -48,8 +71,8 @@ def read_kinds(table: Table) -> list[str]:
         if not name.kind or name.unit:
             raise table.place_error(
                 row,
-                f"there is no kind {text[:40]!r}. Use head, drawdown or concentration, or choose the rows "
-                "with data.select.",
+                f"there is no kind {text[:40]!r}. Use head, drawdown or concentration, or for a MODFLOW "
+                "model outflow, streamflow or stage; or choose the rows with data.select.",
             )
     for at in _columns(table, _PARAMETERS, _SUBSTANCES):
         _check_parameters(table, at, found)

@@ -6,10 +6,13 @@ ranks compare notes, so that bad input is one error on all of them.
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from postrisk_mpi.case import forecasts, joined
 from postrisk_mpi.case import prior as prior_table
 from postrisk_mpi.case.checking import located
 from postrisk_mpi.case.context import Context
@@ -23,11 +26,12 @@ from postrisk_mpi.case.schema import Document, ModelTable, check_document, kind_
 from postrisk_mpi.case.source import Source
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError, PostriskError
-from postrisk_mpi.grid import Grid
-from postrisk_mpi.models.base import Model
+from postrisk_mpi.models.base import Model, SeveralInputs
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.parameters import all_fields, cells_digest
 from postrisk_mpi.priors.base import Prior
+from postrisk_mpi.priors.joint import fields_of
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.settings import Settings
 
@@ -48,6 +52,9 @@ class Case:
     inputs: tuple[Path, ...]  # the other files that the result depends on
     notes: tuple[str, ...] = ()  # how the input was read; complete on rank 0 only
     corrections: tuple[str, ...] = ()  # see `Context`
+    forecast_inputs: frozenset[Path] = frozenset()  # those of `inputs` that the posterior does not depend on
+    forecast: str | None = None  # its name, in a case with [forecasts]
+    forecasts: tuple[str, ...] = ()  # the names of them all
 
     def require_goal(self) -> None:
         """Sampling needs something to aim at, which `simulate` and `synth` do not."""
@@ -68,24 +75,97 @@ def load_case(
     team: Team | None = None,
     failed_folder: Path | None = None,
     needs_values: bool = True,
+    forecast: str | None = None,
 ) -> Case:
-    """Load a case on every rank of `team` (this rank alone by default). Overrides are `table.key=value`."""
-    team = team or Team.alone()
-    source = team.once(lambda: Source.read(Path(path), overrides))
-    loader = _Loader(source, check_document(source), Context(source.path, team, failed_folder))
-    with loader.cleanup:
-        case = loader.load(needs_values)
-        loader.cleanup.pop_all()
+    """The case of one forecast, the first by default. See `load_forecasts`."""
+    *others, case = load_forecasts(path, overrides, team, failed_folder, needs_values, [forecast])
+    for other in others:
+        other.close()
     return case
 
 
+def load_forecasts(
+    path: Path | str,
+    overrides: Sequence[str] = (),
+    team: Team | None = None,
+    failed_folder: Path | None = None,
+    needs_values: bool = True,
+    only: Sequence[str | None] | None = None,
+) -> list[Case]:
+    """Load a case on every rank of `team` (this rank alone by default). Overrides are `table.key=value`.
+
+    There is one `Case` for each forecast, or for the first, those of `only` and those that they join.
+    """
+    team = team or Team.alone()
+    source = team.once(lambda: Source.read(Path(path), overrides))
+    parts, cases = forecasts.split(source), dict[str | None, Case]()
+    documents = {name: check_document(part) for name, part in parts.items() if isinstance(part, Source)}
+    wanted = {next(iter(parts)), *(parts if only is None else filter(None, only))}
+    for name in wanted - set(parts):
+        raise source.error(("forecasts",), f"there is no forecast {name!r} any more.")
+    wanted.update(*(part.thresholds for name in wanted if isinstance(part := parts[name], forecasts.Join)))
+    with contextlib.ExitStack() as cleanup:
+        for name, part in ((name, part) for name, part in parts.items() if name in wanted):
+            first = next(iter(cases.values()), None)
+            context = Context(
+                source.path, team, failed_folder, has_forecasts=len(parts) > 1, is_repeated=bool(first)
+            )
+            if isinstance(part, Source):
+                case = _Loader(part, documents[name], context, cleanup, first).load(needs_values)
+            else:
+                try:
+                    case = _joined(part, f"forecasts.{name}.{part.how}", cases)
+                except InputError as error:
+                    raise located(source, "forecasts", error) from None
+            cases[name] = replace(case, forecast=name, forecasts=tuple(filter(None, parts)))
+        cleanup.pop_all()
+    return list(cases.values())
+
+
+def _joined(join: forecasts.Join, key: str, cases: dict[str | None, Case]) -> Case:
+    members = {name: cases[name] for name in join.thresholds}
+    own = {name: case.problem.hazard for name, case in members.items() if case.problem.hazard}
+    hazards, first = joined.member_hazards(join, own, key), next(iter(members.values()))
+    if first.settings.risk.levels is not None or first.screen:
+        raise InputError(f"{key}: a joined hazard goes neither with fixed risk.levels nor with a [screen].")
+    model = joined.JoinedModel(join.how, {name: case.model for name, case in members.items()}, hazards)
+    described = {
+        name: {hazards[name].kind: list(hazards[name].thresholds)}
+        | {part: keys for part, keys in case.document["model"].items() if part in ("quantity", "forecast")}
+        for name, case in members.items()
+    }
+    keys = {name: value for name, value in first.document["model"].items() if name != "forecast"}
+    return replace(
+        first,
+        problem=build_problem(first.prior, model, first.noise, joined.HAZARD, None, first.problem.max_failed),
+        model=model,
+        document=first.document
+        | {"model": keys | {"quantity": {join.how: described}}, "hazard": {"above": [0]}},
+        inputs=tuple(dict.fromkeys(path for case in members.values() for path in case.inputs)),
+        forecast_inputs=frozenset().union(*(case.forecast_inputs for case in members.values())),
+    )
+
+
 class _Loader:
-    def __init__(self, source: Source, document: Document, context: Context) -> None:
+    """`first` is the case of an earlier forecast, whose prior this one shares."""
+
+    def __init__(
+        self,
+        source: Source,
+        document: Document,
+        context: Context,
+        cleanup: contextlib.ExitStack,
+        first: Case | None,
+    ) -> None:
         self.source, self.document, self.context = source, document, context
-        self.cleanup = contextlib.ExitStack()
+        self.cleanup, self.first = cleanup, first
+        if first:
+            context.inputs += [path for path in first.inputs if path not in first.forecast_inputs]
+            context.corrections |= set(first.corrections)
 
     def load(self, needs_values: bool) -> Case:
         document, context = self.document, self.context
+        context.declared = document.prior.declared
         observations = noise = screen = hazard = None
         if document.data:
             with self._table("data"):
@@ -101,10 +181,10 @@ class _Loader:
             model = self._model("model", document.model, table, prior)
         else:
             model = self._model("model", document.model, table, None)
-            prior = self._prior(model.grid)
+            prior = self._prior(model)
         if document.screen:
             screen = self._model("screen", document.screen, table, prior)
-            self._require_fit(screen, prior)
+            self._require_fit(screen, model, prior)
         if document.data and observations:
             with self._table("data"):
                 observations = in_model_units(observations, document.data, model)
@@ -127,7 +207,8 @@ class _Loader:
             observations=observations,
             text=self.source.text,
             document=document.as_json(),
-            inputs=tuple(dict.fromkeys(context.inputs)),
+            inputs=tuple(dict.fromkeys(context.inputs + context.forecast_inputs)),
+            forecast_inputs=frozenset(context.forecast_inputs) - set(context.inputs),
             notes=tuple(dict.fromkeys(context.notes)),
             corrections=tuple(sorted(set().union(*context.team.collect(context.corrections)))),
         )
@@ -145,10 +226,25 @@ class _Loader:
         for found in filter(None, self.context.team.collect(failure)):
             raise found from None
 
-    def _prior(self, grid: Grid | None) -> Prior:
+    def _prior(self, model: Model | None) -> Prior:
         white = bool(self.document.sampler and self.document.sampler.needs_white)
         with self._table("prior"):
-            return prior_table.build(self.document.prior, self.context, grid, white)
+            further = model.further_fields if isinstance(model, SeveralInputs) else None
+            grid = model.grid if model else None
+            if self.first:
+                if further is not None and cells_digest(all_fields(grid, further)) != cells_digest(
+                    fields_of(self.first.prior)
+                ):
+                    raise InputError(
+                        "model.forecast: its uncertain cells are not those of the first forecast, so they "
+                        "cannot share a posterior. Give their models the same active cells, or use a case "
+                        "for each."
+                    )
+                return self.first.prior
+            prior = prior_table.build(self.document.prior, self.context, grid, white, further)
+            if isinstance(model, SeveralInputs):
+                self.context.team.once(lambda: prior_table.check_ranges(prior, model))
+        return prior
 
     def _model(self, name: str, table: ModelTable, data: Table | None, prior: Prior | None) -> Model:
         extra = (prior,) if isinstance(table.section, BlackBoxSection) else ()
@@ -157,12 +253,20 @@ class _Loader:
             self.cleanup.callback(model.close)
         return model
 
-    def _require_fit(self, screen: Model, prior: Prior) -> None:
+    def _require_fit(self, screen: Model, model: Model, prior: Prior) -> None:
         """A screen gets the parameters of the model, so one with a grid of its own must have the same."""
-        if screen.grid is None or screen.grid is prior.grid:
+        if isinstance(screen, SeveralInputs) and isinstance(model, SeveralInputs):
+            pairs = zip(all_fields(screen.grid, screen.further_fields), fields_of(prior), strict=True)
+            if all(np.array_equal(own.grid.model_cells(), other.grid.model_cells()) for own, other in pairs):
+                return
+        elif any(field.name for field in fields_of(prior)):
+            raise self.source.error(
+                ("screen",), 'must be of kind "modflow", since the prior has several fields.'
+            )
+        elif screen.grid is None or screen.grid is prior.grid:
             return
-        if prior.names or prior.grid is None or prior.grid.shape != screen.grid.shape:
-            shape = " x ".join(map(str, screen.grid.shape))
+        if prior.names or prior.grid is None or screen.grid is None or prior.grid.shape != screen.grid.shape:
+            shape = " x ".join(map(str, screen.grid.shape if screen.grid else (0,)))
             raise self.source.error(
                 ("screen",),
                 f"takes a field of {shape} cells, which is not what the prior gives the model. Use the "

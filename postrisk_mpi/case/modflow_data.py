@@ -1,71 +1,206 @@
-"""The rows of the data table as cells and times of a MODFLOW model, and what it gives there as it stands."""
+"""The rows of the data table as places and times of a MODFLOW model, and what it gives there as it stands."""
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
-from postrisk_mpi.arrays import Bools, Floats
+from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.case.cells import locate, numbered
 from postrisk_mpi.case.headers import ROLES
 from postrisk_mpi.case.kinds import read_kinds
 from postrisk_mpi.case.modflow_folder import ModelFolder
+from postrisk_mpi.case.modflow_keys import OutputSection
+from postrisk_mpi.case.modflow_outputs import model_time, record, units_of
 from postrisk_mpi.case.numerals import is_number
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.case.times import model_times
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Placement
 from postrisk_mpi.models.modflow.layout import Timeline
-from postrisk_mpi.models.modflow.model import CONCENTRATION, DRAWDOWN, HEAD, Probes
 from postrisk_mpi.models.modflow.proof import Baseline
+from postrisk_mpi.models.modflow.quantities import OF_FLOWS, Probes
 
-KINDS = {"head": HEAD, "drawdown": DRAWDOWN, "concentration": CONCENTRATION}
+_PLACE_COLUMNS = ("model", "package", "boundname", "reach", "segment")
 
 
-def read_probes(data: Table, model: ModelFolder) -> Probes:
-    kinds = np.array([KINDS[name] for name in read_kinds(data)])
-    if "kind" not in data.settled and (kinds != HEAD).any():
-        model.context.corrections.add("kinds")
-    cells, solute = locate(data, model.layout.grid()), kinds == CONCENTRATION
-    flow, times = model.layout.timeline, _times(data, solute, model)
-    ends = np.full(len(data), flow.end)
-    times[~solute] = flow.meant(times[~solute])
-    if solute.any():
-        transport, species = model.need_transport("a concentration in the data"), model.section.species
-        ends[solute], times[solute] = transport.timeline.end, transport.timeline.meant(times[solute])
-        for at in np.flatnonzero(solute & ~transport.active.ravel()[cells]):
-            raise data.place_error(
-                int(at), "the cell is inactive in the transport model. Move the point or delete the row."
+class DataRows:
+    """Has the model record what each row needs: a cell, a flow, or one of `model.outputs`."""
+
+    def __init__(self, data: Table, model: ModelFolder) -> None:
+        self._data, self._model, count = data, model, len(data)
+        outputs = self._named_outputs()
+        variables = read_kinds(data, [output.kind if output else "" for output in outputs])
+        if "kind" not in data.settled and set(variables) != {"head"}:
+            model.context.corrections.add("kinds")
+        self._of_cells = np.array([variable not in OF_FLOWS for variable in variables])
+        solute = np.array(variables) == "concentration"
+        columns, minus, self._places = np.zeros(count, np.int64), np.full(count, -1), [""] * count
+        plain = np.flatnonzero(self._of_cells & [output is None for output in outputs])
+        for row in (row for row in plain.tolist() if variables[row] == "head_difference"):
+            raise data.error(
+                row, "a head difference needs two cells. Give them in model.outputs, under its name."
             )
-        if "species" in data.columns:
-            for at in np.flatnonzero(solute & (data.integers("species", blank=species) != species)):
-                raise data.error(int(at), f"only one species is supported, and model.species is {species}.")
-    _require_within_run(data, times, ends, model)
-    model.record(cells[~solute], cells[solute])
-    return Probes(kinds, cells, times, model.drawdown_from() if DRAWDOWN in kinds else None)
+        if len(plain):
+            columns[plain] = locate(data.take(plain) if len(plain) < count else data, model.layout.grid())
+        since = np.full(count, np.nan)
+        found: dict[str, tuple[int, int]] = {}
+        for row in np.setdiff1d(np.arange(count), plain).tolist():
+            section = outputs[row] or self._flow_of(row, variables[row])
+            if (place := repr(section)) not in found:
+                found[place] = self._record(row, section, named=outputs[row] is not None)
+            columns[row], minus[row] = found[place]
+            self._places[row] = self._names[row] if outputs[row] else f"{variables[row]} {columns[row] + 1}"
+            if section.since is not None:
+                key = f"model.outputs.{self._names[row]}.since"
+                since[row] = model_time(section.since, key, model, self._timeline(solute[row]))
+        for row in np.flatnonzero(self._of_cells):
+            self._places[row] = self._places[row] or model.layout.numbering.name(columns[row])
 
+        times = self._times(solute, columns)
+        own = self._since(solute)
+        model.record(columns[self._of_cells & ~solute], columns[solute])
+        reference = model.drawdown_from() if "drawdown" in variables else None
+        self.probes = Probes(
+            tuple(variables), columns, times, minus, np.where(np.isnan(own), since, own), reference
+        )
 
-def placement(probes: Probes, model: ModelFolder, baseline: Baseline) -> Placement:
-    names, layout, calendar = {number: name for name, number in KINDS.items()}, model.layout, model.calendar()
-    solute = probes.kinds == CONCENTRATION
-    ends = np.where(solute, model.transport.timeline.end if model.transport else 0.0, layout.timeline.end)
-    start = (
-        f", and time 0 is {calendar.start.isoformat(' ').removesuffix(' 00:00:00')}" if calendar.start else ""
-    )
-    unit = "" if layout.time_units == "1" else f" {layout.time_units}"
-    lasts = f"{layout.timeline.end:.10g}{unit}"
-    if solute.any() and not math.isclose(ends[solute][0], layout.timeline.end, rel_tol=1e-6):
-        lasts += f", its transport for {ends[solute][0]:.10g}{unit}"
-    return Placement(
-        kinds=tuple(names[kind] for kind in probes.kinds.tolist()),
-        cells=numbered(probes.cells, layout.grid()),
-        times=probes.times,
-        ends=ends,
-        units=tuple(model.concentration_units if is_solute else layout.length_units for is_solute in solute),
-        untouched=probes.read(baseline.heads, baseline.concentrations),
-        time_units=layout.time_units,
-        summary=f"The model runs for {lasts}{start}.",
-    )
+    @cached_property
+    def _names(self) -> tuple[str, ...]:
+        return self._data.texts("name", blank="")
+
+    def _named_outputs(self) -> list[OutputSection | None]:
+        outputs = {name.lower(): output for name, output in self._model.section.outputs.items()}
+        for name in sorted(set(outputs) - {name.lower() for name in self._names}):
+            raise InputError(
+                f"model.outputs.{name}: no row of {self._data.path} that is used has this name. Correct the "
+                "name, or delete the output."
+            )
+        return [outputs.get(name.lower()) for name in self._names]
+
+    @cached_property
+    def _flow_columns(self) -> dict[str, Sequence[Any]]:
+        data = self._data
+        return {
+            key: data.integers(key, blank=0).tolist()
+            if key in ("reach", "segment")
+            else data.texts(key, blank="")
+            for key in _PLACE_COLUMNS
+            if key in data.columns and (key != "model" or len(self._model.layout.numbering.parts) > 1)
+        }
+
+    def _flow_of(self, row: int, variable: str) -> OutputSection:
+        """The place of a flow, from the row's own columns."""
+        data, keys = self._data, {key: texts[row] for key, texts in self._flow_columns.items() if texts[row]}
+        placed = any(
+            data.cells[row][data.columns.index(key)]
+            for key in ("column", "cell", "node", "x")
+            if key in data.columns
+        )
+        if placed and not {"boundname", "reach"} & set(keys):
+            part, numbers = self._model.layout.numbering.numbers(
+                locate(data.take(np.array([row])), self._model.layout.grid())[0]
+            )
+            keys |= {"cells": [list(numbers)], "model": part.name or None}
+        try:
+            return OutputSection(kind=variable, **keys)
+        except ValidationError as error:
+            problem = error.errors()[0]["msg"].removeprefix("Value error, ")
+            raise data.error(
+                row, f"{problem}. Use the columns, or give the place in model.outputs."
+            ) from None
+
+    def _record(self, row: int, section: OutputSection, named: bool) -> tuple[int, int]:
+        key = f"model.outputs.{self._names[row]}" if named else str(self._data.error(row, section.kind))
+        columns, others = record(section, section.kind, key, self._model)
+        if len(columns) != 1:
+            raise InputError(f"{key}: an observation is of one cell, and this has {len(columns)}.")
+        return int(columns[0]), -1 if others is None else int(others[0])
+
+    def _timeline(self, solute: bool) -> Timeline:
+        model = self._model
+        return (
+            model.need_transport("a concentration in the data").timeline if solute else model.layout.timeline
+        )
+
+    def _times(self, solute: Bools, cells: Ints) -> Floats:
+        data, model = self._data, self._model
+        flow, times = model.layout.timeline, _times(data, solute, model)
+        self._ends = np.full(len(data), flow.end)
+        times[~solute] = flow.meant(times[~solute])
+        if solute.any():
+            transport, species = model.need_transport("a concentration in the data"), model.section.species
+            self._ends[solute], times[solute] = (
+                transport.timeline.end,
+                transport.timeline.meant(times[solute]),
+            )
+            for at in np.flatnonzero(solute)[~transport.active.ravel()[cells[solute]]]:
+                raise data.place_error(
+                    int(at), "the cell is inactive in the transport model. Move the point or delete the row."
+                )
+            if "species" in data.columns:
+                for at in np.flatnonzero(solute & (data.integers("species", blank=species) != species)):
+                    raise data.error(
+                        int(at), f"only one species is supported, and model.species is {species}."
+                    )
+        _require_within_run(data, times, self._ends, model)
+        return times
+
+    def _since(self, solute: Bools) -> Floats:
+        """The column "since", which holds times or dates. NaN where it is blank."""
+        data, since = self._data, np.full(len(self._data), np.nan)
+        if "since" not in data.columns or not len(rows := np.flatnonzero(data.given("since"))):
+            return since
+        self._model.context.corrections.add("differences in time")
+        texts = [[text] for text in data.take(rows).texts("since")]
+        role = "time" if all(is_number(text) for (text,) in texts) else "date"
+        units = {role: data.units[role]} if role in data.units else {}
+        own = replace(
+            data.take(rows), columns=(role,), headers=("since",), cells=texts, units=units, used=set()
+        )
+        since[rows] = model_times(replace(own, settled=frozenset([role])), self._model.calendar())
+        _require_within_run(data, since, self._ends, self._model)
+        for row in rows:
+            since[row] = self._timeline(solute[row]).meant(np.array(since[row]))
+        return since
+
+    def named_cells(self) -> list[tuple[int, str]]:
+        """Each observed cell, with the name of its first row."""
+        rows = np.flatnonzero(self._of_cells)[::-1].tolist()
+        return list(reversed({int(self.probes.columns[row]): self._names[row] for row in rows}.items()))
+
+    def placement(self, baseline: Baseline) -> Placement:
+        model, probes, calendar = self._model, self.probes, self._model.calendar()
+        layout, grid, ends = model.layout, model.layout.whole, self._ends
+        start = (
+            f", and time 0 is {calendar.start.isoformat(' ').removesuffix(' 00:00:00')}"
+            if calendar.start
+            else ""
+        )
+        unit = "" if layout.time_units == "1" else f" {layout.time_units}"
+        lasts = f"{layout.timeline.end:.10g}{unit}"
+        if len(other := ends[~np.isclose(ends, layout.timeline.end, rtol=1e-6, atol=0.0)]):
+            lasts += f", its transport for {other[0]:.10g}{unit}"
+        cells = np.where(self._of_cells, probes.columns, 0)
+        centres = np.column_stack(grid.to_map(*grid.face_centres()))[cells % grid.faces]
+        return Placement(
+            kinds=probes.variables,
+            cells=numbered(cells, grid) * self._of_cells[:, None],
+            times=probes.times,
+            ends=ends,
+            units=tuple(units_of(variable, model) for variable in probes.variables),
+            untouched=probes.read(baseline),
+            time_units=layout.time_units,
+            summary=f"The model runs for {lasts}{start}.",
+            places=tuple(self._places),
+            centres=np.where(self._of_cells[:, None], centres, np.nan),
+            map_scale=grid.map_scale,
+        )
 
 
 def _has_plain_times(data: Table) -> bool:
@@ -113,7 +248,11 @@ def _step_ends(timeline: Timeline) -> list[Floats]:
 def _unused_numbers(data: Table) -> list[str]:
     """The headers of the columns without a role that begin with a number."""
     cells = zip(data.columns, data.headers, data.cells[0], strict=True)
-    return [name for column, name, text in cells if column not in ("", "species", *ROLES) and is_number(text)]
+    return [
+        name
+        for column, name, text in cells
+        if column not in ("", "species", "cell", "node", "since", *_PLACE_COLUMNS, *ROLES) and is_number(text)
+    ]
 
 
 def _require_within_run(data: Table, times: Floats, ends: Floats, model: ModelFolder) -> None:

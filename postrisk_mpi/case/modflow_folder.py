@@ -13,14 +13,23 @@ from postrisk_mpi.case.context import Context, resolve
 from postrisk_mpi.case.model_calendar import Calendar
 from postrisk_mpi.case.modflow_keys import ModflowSection
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.executables import find_each
+from postrisk_mpi.models.executables import find_each, find_executable
 from postrisk_mpi.models.modflow import programs
-from postrisk_mpi.models.modflow.layout import Flow, Layout, Transport
+from postrisk_mpi.models.modflow.flows import classic, mf6
+from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge, Place
+from postrisk_mpi.models.modflow.inputs import names
+from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted
+from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
+from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
+from postrisk_mpi.models.modflow.layout import Flow, Inputs, Layout, Transport
+from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
+from postrisk_mpi.models.modflow.modpath import Particles, Tracking
 from postrisk_mpi.models.modflow.precision import Question
-from postrisk_mpi.models.modflow.project import Programs, Project, read_flow, read_transport
+from postrisk_mpi.models.modflow.project import Programs, Project
 from postrisk_mpi.models.modflow.proof import Baseline, prove
+from postrisk_mpi.models.modflow.reading import read_flow, read_transport
 from postrisk_mpi.models.modflow.simulation import NAME_FILE
-from postrisk_mpi.models.modflow.uncertain import Uncertain, choose
+from postrisk_mpi.models.modflow.uncertain import Uncertain
 from postrisk_mpi.models.scratch import Scratch
 
 MAX_RECORDED = 100_000  # cells whose value is kept at every step
@@ -29,8 +38,12 @@ NO_CELLS = np.empty(0, np.int64)
 _SUFFIXES = (".nam", ".mfn", ".mt_nam", ".mts")  # of name files, as FloPy, GMS and ModelMuse save them
 
 
+class Absent(Missing):
+    """The model has no transport, or tracks no particles."""
+
+
 class ModelFolder:
-    """One of the user's models, as a table of the case names it, and the cells that are wanted of it."""
+    """One of the user's models, as a table of the case names it, and the outputs that are wanted of it."""
 
     def __init__(self, section: ModflowSection, context: Context, key: str) -> None:
         self.section, self.context, self.key = section, context, key
@@ -42,13 +55,18 @@ class ModelFolder:
         self._flow = read_flow(self.folder, self._name_file("flow", section.flow))
         self.flow: Flow = self._flow
         self.layout = _as_stated(self.flow.layout, section, key)
-        if self.layout.map_scale != 1:
+        if self.layout.whole.map_scale != 1:
             context.corrections.add("map units")
         self.concentration_units = section.units.concentration or units.UNKNOWN
         self.transport: Transport | None = None
         self.head_cells = self.concentration_cells = NO_CELLS
-        wish = section.uncertain
-        self.layers = [layer - 1 for layer in wish.layers or range(1, self.layout.shape[0] + 1)]
+        self.gauges: list[tuple[Gauge, str]] = []  # each with its key in the case
+        self.tracking: Tracking | None = None
+        self.warned_of_k22: set[Path] = set()
+        self._inputs = (
+            Modflow6Inputs(self._flow.group) if isinstance(self._flow, Modflow6) else self._flow.inputs
+        )
+        self._transport_inputs: Inputs | None = None
 
     def _name_file(self, key: str, name: str) -> Path:
         """A folder stands for the simulation in it."""
@@ -60,15 +78,64 @@ class ModelFolder:
             raise InputError(f"{self.key}.{key}: there is no name file {name} in {self.folder}. {hint}")
         return path
 
-    def uncertain(self) -> Uncertain:
-        wish = self.section.uncertain
-        return choose(self.flow, wish.array, self.layers, wish.apply == "multiply", wish.also)
+    def is_for_transport(self, wanted: Wanted) -> bool:
+        if wanted.package is None:
+            return wanted.array in names.TRANSPORT_ARRAYS
+        return wanted.package in names.TRANSPORT_PACKAGES
 
-    def need_transport(self, use: str) -> Transport:
+    def find(self, wanted: Wanted) -> list[Input]:
+        """Raises Missing."""
+        if wanted.package == names.TRACKING:
+            if self.tracking is None:
+                raise Absent(
+                    "no quantity tracks particles, so MODPATH's porosity has no use. Delete the entry."
+                )
+            return self.tracking.find(wanted)
+        if not self.is_for_transport(wanted):
+            if wanted.model and isinstance(self._inputs, ClassicInputs):
+                raise Missing("only MODFLOW 6 has several models. Delete model.")
+            return self._inputs.find(wanted)
+        if self._read_transport() is None:
+            raise Absent(
+                f"{wanted.array} belongs to a transport model, and there is none. Name it as "
+                f"{self.key}.transport"
+                '. The porosity of particles has package = "mp7".'
+            )
+        self.need_transport(wanted.array)
+        assert self._transport_inputs
+        return self._transport_inputs.find(wanted)
+
+    def find_gauge(self, place: Place) -> Gauge:
+        """Raises Missing."""
+        if isinstance(self._inputs, ClassicInputs):
+            return classic.find_gauge(self._inputs, place)
+        return mf6.find_gauge(self._inputs, place)
+
+    def add_gauge(self, gauge: Gauge, key: str) -> Ints:
+        """Returns its columns."""
+        first = sum(one.width for one, _ in self.gauges)
+        self.gauges.append((gauge, key))
+        return first + np.arange(gauge.width)
+
+    def track(self, particles: Particles) -> None:
+        try:
+            self.tracking = Tracking(self.flow, particles)
+        except InputError as error:
+            raise InputError(f"model.quantity: {error}") from None
+
+    def _read_transport(self) -> Transport | None:
         section = self.section
         if self.transport is None:
             path = self._name_file("transport", section.transport) if section.transport else None
-            self.transport = read_transport(self._flow, self.folder, path, section.species, self.key)
+            self.transport = found = read_transport(self._flow, self.folder, path, section.species, self.key)
+            if found:
+                self._transport_inputs = (
+                    Modflow6Inputs(found.group) if isinstance(found, Gwt) else found.inputs
+                )
+        return self.transport
+
+    def need_transport(self, use: str) -> Transport:
+        self._read_transport()
         if self.transport is None:
             raise InputError(
                 f"{self.key}.transport: missing, but {use} needs it. Name the transport name file."
@@ -121,13 +188,33 @@ class ModelFolder:
     def proved(self, uncertain: Uncertain, question: Question, scratch: Scratch) -> tuple[Project, Baseline]:
         """The project to run, once it has given the model's own results."""
         choices, cells = self._programs(), (self.head_cells, self.concentration_cells)
-        project = Project(self.folder, self.flow, self.transport, uncertain, choices[0], *cells)
-        return project, prove(project, choices, question, scratch)
+        if self.tracking:
+            tracker = find_executable(programs.MODPATH, self._bin)
+            choices = [dataclasses.replace(choice, tracking=tracker) for choice in choices]
+        gauges = tuple(gauge for gauge, _ in self.gauges)
+        project = Project(
+            self.folder, self.flow, self.transport, uncertain, choices[0], *cells, gauges, self.tracking
+        )
+        baseline, columns = prove(project, choices, question, scratch), 0
+        for gauge, key in self.gauges:
+            if np.isnan(baseline.flows.values[:, columns]).all():
+                problem = {
+                    Exchange: "the package has no boundary there",
+                    Between: "the two zones do not touch",
+                }
+                raise InputError(
+                    f"{key}: {problem.get(type(gauge), 'the reach is inactive')}. Check the place."
+                )
+            columns += gauge.width
+        return project, baseline
+
+    @property
+    def _bin(self) -> Path | None:
+        return self.context.path(self.section.bin) if self.section.bin else None
 
     def _programs(self) -> list[Programs]:
         """The executables to try, in order. Those that the case names are the only choice."""
-        section, able = self.section, self.flow.programs
-        folder = self.context.path(section.bin) if section.bin else None
+        section, able, folder = self.section, self.flow.programs, self._bin
         if section.program in (*programs.MODFLOW, *programs.MODFLOW6) and section.program not in able:
             raise InputError(
                 f"{self.key}.program: {section.program} cannot run {section.flow}. Use {able[0]}."
@@ -136,28 +223,28 @@ class ModelFolder:
         flows = find_each([section.program] if section.program else able, folder, able != programs.MODFLOW)
         if not (self.transport and self.transport.programs and len(self.concentration_cells)):
             return [Programs(flow, None, section.time_limit) for flow in flows]
-        names = [section.transport_program] if section.transport_program else self.transport.programs
-        transports = flows if names == programs.MODFLOW6 else find_each(names, folder, in_order=True)
+        able = (section.transport_program,) if section.transport_program else self.transport.programs
+        in_mf6 = not section.transport_program and able == programs.MODFLOW6
+        transports = flows if in_mf6 else find_each(able, folder, in_order=True)
         pairs = itertools.product(transports, flows)
         return [Programs(flow, transport, section.time_limit) for transport, flow in pairs]
 
 
 def _as_stated(layout: Layout, section: ModflowSection, key: str) -> Layout:
     """The layout with the place on the map and the units that the case gives."""
-    stated = section.units
-    length, time = stated.length or layout.length_units, stated.time or layout.time_units
-    layout = dataclasses.replace(layout, length_units=length, time_units=time)
+    stated, grid = section.units, layout.whole
+    grid = grid.changed(units=stated.length or grid.units)
     if section.origin is not None:  # the model's note on the map's unit goes with its own corner
-        layout = dataclasses.replace(layout, origin=(section.origin[0], section.origin[1]), map_scale=1.0)
+        grid = grid.changed(origin=(section.origin[0], section.origin[1]), map_scale=1.0)
     if section.rotation is not None:
-        layout = dataclasses.replace(layout, rotation=section.rotation)
+        grid = grid.changed(rotation=section.rotation)
     if stated.map is not None:
-        if length == units.UNKNOWN:
+        if grid.units == units.UNKNOWN:
             raise InputError(
                 f"{key}.units: the model does not state its length unit, so give length beside map."
             )
-        layout = dataclasses.replace(layout, map_scale=float(units.factor(length, stated.map)))
-    return layout
+        grid = grid.changed(map_scale=float(units.factor(grid.units, stated.map)))
+    return dataclasses.replace(layout, whole=grid, time_units=stated.time or layout.time_units)
 
 
 def size_text(shape: tuple[int, ...]) -> str:

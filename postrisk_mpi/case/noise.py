@@ -12,7 +12,7 @@ from postrisk_mpi.case.table import Table
 from postrisk_mpi.case.tables import read_matrix
 from postrisk_mpi.case.times import model_times
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Model, Placed, Placement
 from postrisk_mpi.models.censored import CensoredNoise
 from postrisk_mpi.models.noise import Noise
@@ -54,14 +54,18 @@ def _correlation(
     decay = np.zeros((len(table), len(table)))
     labels = [placement.kinds if placement else [kind.lower() for kind in table.texts("kind", blank="")]]
     if section.length is not None:
-        x, y = _positions(table, grid)
-        decay += np.hypot(x - x[:, None], y - y[:, None]) / (
-            section.length * (grid.map_scale if grid else 1.0)
-        )
+        x, y = _positions(table, grid, placement)
+        scale = placement.map_scale if placement else grid.map_scale if grid else 1.0
+        decay += np.nan_to_num(np.hypot(x - x[:, None], y - y[:, None]) / (section.length * scale))
+        if placement:  # a flow is at no one point, so its errors are correlated only with its own
+            labels.append(
+                [place * bool(np.isnan(one)) for place, one in zip(placement.places, x, strict=True)]
+            )
     if section.time is not None:
         times = _times(table, placement)
         decay += np.abs(times - times[:, None]) / section.time
     if section.time is not None and section.length is None:
+        labels += [placement.places] if placement else []
         for column in ("layer", "row", "column", "x", "y"):
             labels.append([repr(number) for number in table.numbers(column, blank=np.nan)])
     for label in labels:
@@ -88,8 +92,10 @@ def _times(table: Table, placement: Placement | None) -> Floats:
     return times
 
 
-def _positions(table: Table, grid: Grid | None) -> tuple[Floats, Floats]:
+def _positions(table: Table, grid: Grid | None, placement: Placement | None) -> tuple[Floats, Floats]:
     """Each row's place on the map: its x and y, or else the centre of its cell."""
+    if placement and (grid is None or not table.given("x").all()):
+        return placement.centres[:, 0], placement.centres[:, 1]
     if not table.given("x").all() and grid is not None:
         return centres_on_map(table, grid)
     blank = None if table.given("y").any() else 0.0

@@ -1,181 +1,113 @@
-"""The `[prior]` table: its keys, their checks, and the prior that they describe."""
+"""From the `[prior]` table to the prior that it describes."""
 
-import dataclasses
-import difflib
+import logging
 import math
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
-from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.array import read_array
-from postrisk_mpi.case.cells import locate
-from postrisk_mpi.case.columns import with_roles
-from postrisk_mpi.case.context import Context, Section
-from postrisk_mpi.case.measured import measured, without_gaps
-from postrisk_mpi.case.observations import unused_columns
-from postrisk_mpi.case.table_files import read_measurements
+from postrisk_mpi.case.context import Context
+from postrisk_mpi.case.prior_field import FieldTable
+from postrisk_mpi.case.prior_keys import FurtherFieldSection, PriorSection
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
-from postrisk_mpi.priors import field as fields
+from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
+from postrisk_mpi.models.base import SeveralInputs
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.parameters import NamedField, all_fields
 from postrisk_mpi.priors import limits
 from postrisk_mpi.priors.base import Prior
-from postrisk_mpi.priors.covariance import Covariance, Kind
-from postrisk_mpi.priors.facies import Facies
 from postrisk_mpi.priors.independent import Normals, Scalars
-from postrisk_mpi.priors.joint import Joint
-from postrisk_mpi.priors.kriging import Measurements
+from postrisk_mpi.priors.joint import Joint, Link
+
+_MOST_CHECKED, _CHECKED_NUMBERS = 100, 1_000_000  # draws from the prior, and the numbers in them
 
 
-def _moderate(value: float) -> float:
-    if not 1e-30 <= value <= 1e30:
-        raise ValueError(f"must lie between 1e-30 and 1e30, not {value:g}.")
-    return value
+def build(
+    section: PriorSection,
+    context: Context,
+    grid: Grid | None,
+    white: bool,
+    further: Sequence[NamedField] | None = None,
+) -> Prior:
+    """The prior, on the model's grid if it has one. Collective; `white` asks for a white state.
 
-
-_Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
-_Positive = Annotated[float, Field(gt=0), AfterValidator(_moderate)]
-_Count = Annotated[int, Field(gt=0)]
-_INDEPENDENT_KEYS = {"kind", "size", "mean", "std", "parameters"}
-
-
-class ParameterSection(Section):
-    """A named scalar. Its other keys are the arguments of its distribution in `scipy.stats`."""
-
-    model_config = ConfigDict(extra="allow")
-
-    name: str = Field(min_length=1)
-    distribution: str = "norm"
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self.freeze()
-        return self
-
-    def freeze(self) -> Any:
-        from scipy import stats
-
-        known = [
-            n for n in dir(stats) if isinstance(getattr(stats, n), stats.rv_continuous | stats.rv_discrete)
-        ]
-        if self.distribution not in known:
-            close = difflib.get_close_matches(self.distribution.lower(), known, 1)
-            hint = (
-                f"Did you mean {close[0]!r}?"
-                if close
-                else "Use a name such as 'norm', 'lognorm' or 'uniform'."
-            )
-            raise ValueError(f"scipy.stats has no distribution {self.distribution!r}. {hint}")
-        family, arguments = getattr(stats, self.distribution), self.model_extra or {}
-        shapes = (family.shapes or "").replace(",", " ").split()
-        takes = [*shapes, "loc", *(["scale"] if hasattr(family, "pdf") else [])]
-        usage = f"{self.distribution} takes {', '.join(takes)}, as in scipy.stats"
-        for key, value in arguments.items():
-            if key not in takes:
-                raise ValueError(f"{key!r} is not an argument of {self.name!r}: {usage}.")
-            if isinstance(value, bool) or not isinstance(value, int | float) or math.isnan(value):
-                raise ValueError(f"{key} of {self.name!r} must be a number.")
-        if missing := [shape for shape in shapes if shape not in arguments]:
-            raise ValueError(f"{self.name!r} lacks {' and '.join(missing)}: {usage}.")
-        with np.errstate(all="ignore"):
-            frozen = family(**arguments)
-            if not np.isfinite(frozen.ppf([0.25, 0.75])).all():
-                raise ValueError(f"the arguments of {self.name!r} are out of range: {usage}.")
-        return frozen
-
-
-class FaciesSection(Section):
-    """The value of each facies, and either where the Gaussian field is cut or the share of each facies."""
-
-    values: list[float] = Field(min_length=2, max_length=100)
-    thresholds: list[float] | None = None
-    proportions: list[_Positive] | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (self.thresholds is None) == (self.proportions is None):
-            raise ValueError("give either thresholds or proportions.")
-        if self.thresholds is not None:
-            if len(self.thresholds) != len(self.values) - 1 or np.any(np.diff(self.thresholds) <= 0.0):
-                raise ValueError("thresholds must rise, and be one fewer than values.")
-        elif len(shares := self.proportions or []) != len(self.values) or abs(sum(shares) - 1.0) > 0.011:
-            raise ValueError("proportions must add up to 1, with one for each of values.")
-        return self
-
-
-class PriorSection(Section):
-    kind: Literal["field", "independent"]
-    mean: float | list[float] | str | None = None
-    std: Annotated[list[_Positive], _Listed] | None = None
-    size: Annotated[list[_Positive], _Listed] | None = None  # a count, or a field's extent along x, y, z
-    parameters: list[ParameterSection] = Field(default=[], max_length=10_000)
-    covariance: Kind = "exponential"
-    length: Annotated[list[_Positive], _Listed] | None = None
-    rotation: float = Field(default=0.0, ge=-360.0, le=360.0)
-    nugget: float = Field(default=0.0, ge=0.0, le=1e15)
-    smoothness: float | None = Field(default=None, ge=0.1, le=20.0)
-    modes: _Count | None = None
-    measurements: str | None = None
-    facies: FaciesSection | None = None
-    tolerance: float = Field(default=0.01, gt=0.0, le=0.2)
-    shape: Annotated[list[_Count], _Listed, Field(min_length=1, max_length=3)] | None = None
-    spacing: Annotated[list[_Positive], _Listed] | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        names = [parameter.name for parameter in self.parameters]
-        if len(set(names)) < len(names):
-            raise ValueError(f"two parameters are called {max(names, key=names.count)!r}. Rename one.")
-        if self.kind == "field":
-            self._check_field()
-        elif stray := sorted(self.model_fields_set - _INDEPENDENT_KEYS):
-            raise ValueError(f'{stray[0]} belongs to kind = "field". Remove it, or change kind.')
-        elif (self.size is None) == (not self.parameters):
-            raise ValueError(
-                "give either size, the number of normal parameters, or parameters, a list of named ones."
-            )
-        elif self.size is None and (self.mean is not None or self.std is not None):
-            raise ValueError("mean and std go with size. Give each named parameter its own loc and scale.")
-        elif self.size is not None and (len(self.size) != 1 or self.size[0] % 1.0):
-            raise ValueError("size must be one whole number, the count of the parameters.")
-        return self
-
-    def _check_field(self) -> None:
-        for key in ("length",) if self.facies else ("mean", "std", "length"):
-            if getattr(self, key) is None:
-                raise ValueError(f"a field needs {key}. Add it.")
-        if self.std is not None and len(self.std) != 1:
-            raise ValueError("std of a field must be one number.")
-        if (self.covariance == "matern") != (self.smoothness is not None):
-            raise ValueError('covariance = "matern" and smoothness go together. Give both or neither.')
-        if self.rotation and len(self.length or []) < 2:
-            raise ValueError("rotation has no effect with one length. Give length = [along, across].")
-        if self.facies and self.measurements:
-            raise ValueError("facies cannot be conditioned on measurements. Remove one of the two keys.")
-        if self.facies and self.facies.proportions and (self.modes or isinstance(self.mean, list | str)):
-            raise ValueError("facies.proportions needs a constant mean and no modes. Give facies.thresholds.")
-
-
-def build(section: PriorSection, context: Context, grid: Grid | None, white: bool) -> Prior:
-    """The prior, on the model's grid if it has one. Collective; `white` asks for a white state."""
-    for name in (section.mean, section.measurements):
-        if isinstance(name, str):
-            context.watch(context.path(name))
-    if section.parameters and grid is not None:
+    `further` has the grids of the other fields and the series, for a model that takes them and scalars.
+    """
+    if further is None and (section.fields or section.series):
+        key = "fields" if section.fields else "series"
+        raise _error(context, key, 'only a model of kind "modflow" takes these. Remove the key.')
+    if further is None and section.parameters and grid is not None:
         raise _error(context, "parameters", "this model takes a field and no scalars. Remove the key.")
-    scalars = Scalars({each.name: each.freeze() for each in section.parameters})
-    if section.kind == "independent":
-        return scalars if section.parameters else context.team.once(lambda: _normals(section, context, grid))
-    field = context.team.once(lambda: _field(section, context, _grid(section, context, grid), white))
-    return Joint(field, scalars) if section.parameters else field
+    tables = _tables(section, context)
+    parts = []
+    if section.size is not None and section.kind == "independent":
+        parts.append(context.team.once(lambda: _normals(section, tables[""], grid)))
+    elif section.kind == "field":
+        parts.append(context.team.once(lambda: tables[""].prior(_grid(section, context, grid), white)))
+    parts += [context.team.once(partial(tables[one.name].prior, one.grid, white)) for one in further or ()]
+    if section.parameters:
+        parts.append(Scalars({each.name: each.freeze() for each in section.parameters}))
+    if len(parts) == 1 and not further:
+        return parts[0]
+    fields = {field.name: field for field in all_fields(grid, further or ())}
+    links = [_link(one, tables, fields) for one in section.fields if one.correlation is not None]
+    return Joint(parts, further or (), links)
+
+
+def check_ranges(prior: Prior, model: SeveralInputs) -> None:
+    """An input outside its physical range fails a run, so say at once if the prior leads there."""
+    if problem := model.out_of_range(prior.parameters(np.zeros((1, prior.size)))[0]):
+        raise InputError(
+            f"model.uncertain: at the centre of the prior, an input is out of range. {problem} Check the "
+            "prior's mean, and whether the entry should multiply, replace or add."
+        )
+    count = min(max(_CHECKED_NUMBERS // prior.size, 1), _MOST_CHECKED)
+    draws = (prior.parameters(prior.draw(Streams.of([draw], "ranges")))[0] for draw in range(count))
+    if problems := list(filter(None, map(model.out_of_range, draws))):
+        logging.getLogger("postrisk").warning(
+            f"In {len(problems)} of {count} draws from the prior an input is out of range, so that the run "
+            f"would count as failed. {problems[0]} Narrow the prior, or choose a distribution that has "
+            "bounds."
+        )
+
+
+def _tables(section: PriorSection, context: Context) -> dict[str, FieldTable]:
+    """By the field's name."""
+    tables = {"": FieldTable(section, context, "prior")}
+    for number, field in enumerate(section.fields, 1):
+        tables[field.name] = FieldTable(field, context, f"prior.fields[{number}]")
+    for number, series in enumerate(section.series, 1):
+        tables[series.name] = FieldTable(series.as_field(), context, f"prior.series[{number}]")
+    return tables
+
+
+def _link(section: FurtherFieldSection, tables: dict[str, FieldTable], fields: dict[str, NamedField]) -> Link:
+    table, own, name = tables[section.name], fields[section.name], section.correlated_with or ""
+    source = fields.get(name)
+    if source is None or source.in_time or source.first >= own.first:
+        raise table.error("correlated_with", "name a field that stands earlier in prior.fields.")
+    if tables[name].keys.facies or not tables[name].keys.length:
+        raise table.error("correlation", "the other field must be a Gaussian field, without facies.")
+    cells, theirs = own.grid.model_cells(), source.grid.model_cells()
+    at = np.minimum(np.searchsorted(theirs, cells), len(theirs) - 1)
+    shared = (theirs[at] == cells) & (source.grid.active is None or source.grid.active.ravel()[at])
+    if not shared[slice(None) if own.grid.active is None else own.grid.active.ravel()].all():
+        raise table.error(
+            "correlation", "this field has cells that the other lacks. Give both the same layers."
+        )
+    ratio = math.sqrt(table.covariance(own.grid).variance / tables[name].covariance(source.grid).variance)
+    means = table.mean(own.grid), tables[name].mean(source.grid)[at]
+    return Link(own.place, source.first + at, section.correlation or 0.0, *means, ratio)
 
 
 def _error(context: Context, key: str, message: str) -> InputError:
     return InputError(f"{context.case_file}: prior.{key}: {message}")
 
 
-def _normals(section: PriorSection, context: Context, grid: Grid | None) -> Prior:
+def _normals(section: PriorSection, table: FieldTable, grid: Grid | None) -> Prior:
+    context = table.context
     size = int((section.size or [0])[0])
     if size > limits.PARAMETERS:
         raise _error(
@@ -188,21 +120,7 @@ def _normals(section: PriorSection, context: Context, grid: Grid | None) -> Prio
     std = section.std or [1.0]
     if len(std) not in (1, size):
         raise _error(context, "std", f"{len(std)} numbers for {size} parameters. Give one, or one for each.")
-    return Normals(_mean(section, context, (size,)), np.resize(std, size), grid)
-
-
-def _mean(section: PriorSection, context: Context, shape: tuple[int, ...], active: Any = None) -> Floats:
-    if isinstance(section.mean, str):
-        return read_array(context.path(section.mean), shape, active).ravel()
-    if isinstance(section.mean, list) and (len(section.mean) != shape[0] or len(shape) == 2):
-        each = {1: f"a list of {shape[0]}, ", 2: "", 3: f"one for each of the {shape[0]} layers, "}[
-            len(shape)
-        ]
-        raise _error(
-            context, "mean", f"the list does not fit. Give one number, {each}or an array file's name."
-        )
-    values = np.atleast_1d(0.0 if section.mean is None else section.mean)
-    return np.repeat(values, math.prod(shape) // len(values))
+    return Normals(table.mean_array((size,)), np.resize(std, size), grid)
 
 
 def _grid(section: PriorSection, context: Context, grid: Grid | None) -> Grid:
@@ -224,66 +142,4 @@ def _grid(section: PriorSection, context: Context, grid: Grid | None) -> Grid:
         raise _error(context, given[1], f"give one number, or [{', '.join('xyz'[: len(shape)])}].")
     steps = np.resize(numbers, len(shape))[::-1] / (1 if section.spacing else np.array(shape))
     rising = [(np.arange(count) + 0.5) * step for count, step in zip(shape, steps, strict=True)]
-    return Grid((*(axis[::-1].copy() for axis in rising[:-1]), rising[-1]))
-
-
-def _covariance(section: PriorSection, context: Context, grid: Grid) -> Covariance:
-    lengths, dimensions = section.length or [], len(grid.shape)
-    one_layer = dimensions == 3 and grid.shape[0] == 1
-    if len(lengths) not in (1, dimensions, 2 if one_layer else 1):
-        raise _error(
-            context, "length", f"give one number, or [{', '.join('xyz'[:dimensions])}] for this grid."
-        )
-    x, y, z = (lengths + lengths[:1] * 2)[:3]
-    std, smoothness = (section.std or [1.0])[0], section.smoothness or 0.5
-    return Covariance(section.covariance, std, (x, y, z), section.rotation, section.nugget, smoothness)
-
-
-def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
-    table = with_roles(read_measurements(context.path(name), max_rows=limits.MEASUREMENTS))
-    table, notes = without_gaps(dataclasses.replace(table, kind="field"))
-    cells, read = locate(table, grid), measured(table)
-    values, stds = read.values, read.stds
-    for role in filter(table.units.get, ("value", "std")):
-        raise table.error(
-            None,
-            f"the column {table.header(role)!r} states a unit, but the prior's measurements are values of "
-            f"its field, such as ln K. Give those, and call the column {role!r}.",
-        )
-    for at in np.flatnonzero(np.isnan(stds) | (read.censoring != 0)):
-        problem = "the prior cannot be conditioned on a limit" if read.censoring[at] else "std is missing"
-        raise table.error(int(at), f"{problem}. Give a value and its std, or delete the row.")
-    table.used.add("name")
-    if notes:
-        context.corrections.add("measurements left out")
-    context.notes += [*notes, *unused_columns(table)]
-    exact: dict[int, int] = {}
-    for row, cell in enumerate(cells.tolist()):
-        if stds[row] < 0.0:
-            raise table.error(row, f"std is {stds[row]:g}. It must be above zero, or 0 for an exact value.")
-        if stds[row] == 0.0 and exact.setdefault(cell, row) != row:
-            line = table.lines[exact[cell]]
-            raise table.error(
-                row, f"line {line} fixes the same cell. Give both a std above 0, or delete one."
-            )
-    return Measurements(cells, values, stds)
-
-
-def _field(section: PriorSection, context: Context, grid: Grid, white: bool) -> Prior:
-    covariance, mean = _covariance(section, context, grid), _mean(section, context, grid.shape, grid.active)
-    data = None if section.measurements is None else _measurements(section.measurements, context, grid)
-    try:
-        prior = fields.field_prior(
-            fields.Field(grid, mean, covariance, data, section.modes, section.tolerance), white
-        )
-    except InputError as error:
-        raise InputError(f"{context.case_file}: {error}") from None
-    if section.facies is None:
-        return prior
-    thresholds = np.array(section.facies.thresholds or [])
-    if section.facies.proportions:
-        from scipy.special import ndtri
-
-        shares = np.cumsum(section.facies.proportions)
-        thresholds = mean[0] + math.sqrt(covariance.variance) * ndtri(shares[:-1] / shares[-1])
-    return Facies(prior, thresholds, np.array(section.facies.values))
+    return StructuredGrid((*(axis[::-1].copy() for axis in rising[:-1]), rising[-1]))

@@ -4,7 +4,7 @@ import inspect
 
 from pydantic import Field
 
-from postrisk_mpi.case.context import Context
+from postrisk_mpi.case.context import Context, Section
 from postrisk_mpi.case.model import BlackBoxSection, examples, watch_files
 from postrisk_mpi.case.script import Script
 from postrisk_mpi.case.table import Table
@@ -13,24 +13,27 @@ from postrisk_mpi.models.python import PROBE_SETS, Function, PythonModel
 from postrisk_mpi.priors.base import Prior
 
 
+class ForecastSection(Section):
+    file: str  # that has the quantity's function, in place of model.file
+
+
 class PythonSection(BlackBoxSection):
     file: str
+    quantity: str = "quantity"  # the function's name
+    forecast: ForecastSection | None = None
     vectorized: bool = False
     time_limit: float = Field(3600.0, gt=0)  # seconds for one call
 
 
 def build(section: PythonSection, context: Context, data: Table | None, prior: Prior) -> PythonModel:
-    path = context.path(section.file)
-    if not path.is_file():
-        raise InputError(f"model.file: there is no file {path}. Paths start from the case file's folder.")
-    script = Script(path)
-    for file in script.files:
-        context.watch(file)
+    script = later = _script("model.file", section.file, context)
+    if section.forecast:
+        later = _script("model.forecast.file", section.forecast.file, context)
     watch_files(section, context)
     arguments = ("field",) * (prior.grid is not None) + ("scalars",) * bool(prior.names)
     return PythonModel(
         _function(script, "forward", arguments, "[data]" if data else None),
-        _function(script, "quantity", arguments, "[hazard]" if context.thresholds else None),
+        _function(later, section.quantity, arguments, "[hazard]" if context.thresholds else None),
         data.total or len(data) if data else None,
         used=data.kept if data and len(data) < data.total else None,
         grid=prior.grid,
@@ -39,6 +42,16 @@ def build(section: PythonSection, context: Context, data: Table | None, prior: P
         time_limit=section.time_limit,
         description=section.labels.build(),
     )
+
+
+def _script(key: str, name: str, context: Context) -> Script:
+    path = context.path(name)
+    if not path.is_file():
+        raise InputError(f"{key}: there is no file {path}. Paths start from the case file's folder.")
+    script = Script(path)
+    for file in script.files:
+        context.watch(file, for_posterior=key == "model.file")
+    return script
 
 
 def _function(

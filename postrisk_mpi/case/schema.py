@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field
 from postrisk_mpi.case.checking import check, keys_of, sections, suggest
 from postrisk_mpi.case.data import DataSection
 from postrisk_mpi.case.model import ModelSection
-from postrisk_mpi.case.prior import PriorSection
+from postrisk_mpi.case.prior_keys import PriorSection
 from postrisk_mpi.case.sampler import (
     HazardSection,
     McmcSection,
@@ -74,7 +74,7 @@ def kind_section(kind: str) -> type[ModelSection]:
 def check_document(source: Source) -> Document:
     homes = {key: f"[{name}]" for name in reversed(TABLES) for key in keys_of(sections(TABLES[name]))}
     homes["seed"] = "the whole case, above the first table"
-    names = [field.name for field in fields(Document)]
+    names = [*(field.name for field in fields(Document)), "forecasts"]  # which `forecasts.split` takes out
     tables = _lower_keys(source, (), source.tables)
     for name in tables:
         if name not in names:

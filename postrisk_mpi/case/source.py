@@ -20,6 +20,7 @@ class Source:
     text: str
     tables: dict[str, Any]  # not yet checked
     overrides: dict[Key, str] = field(default_factory=dict)  # each --set, by its key
+    aliases: dict[Key, Key] = field(default_factory=dict)  # where the file has a forecast's keys
 
     @staticmethod
     def read(path: Path, overrides: Sequence[str] = ()) -> "Source":
@@ -33,7 +34,7 @@ class Source:
 
     def place(self, key: Key) -> str:
         """The file and line of a key, or of the nearest table around it; or the --set that gave it."""
-        key = tuple(part.lower() if isinstance(part, str) else part for part in key)
+        key = self._as_written(tuple(part.lower() if isinstance(part, str) else part for part in key))
         for prefix, setting in reversed(self.overrides.items()):
             if key[: len(prefix)] == prefix:
                 return f"--set {setting}"
@@ -46,7 +47,13 @@ class Source:
                     return f"--set {setting}"
         return str(self.path)
 
+    def _as_written(self, key: Key) -> Key:
+        return next(
+            (own + key[len(old) :] for old, own in self.aliases.items() if key[: len(old)] == old), key
+        )
+
     def error(self, key: Key, message: str) -> InputError:
+        key = self._as_written(key)
         return InputError(f"{self.place(key)}: {dotted(key)}{': ' if key else ''}{message}")
 
     def _override(self, setting: str) -> None:

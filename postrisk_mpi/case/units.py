@@ -31,6 +31,8 @@ _SPELLINGS = {
     **dict.fromkeys(("hr", "hrs", "hour", "hours"), "h"),
     **dict.fromkeys(("day", "days"), "d"),
     **dict.fromkeys(("a", "y", "yr", "yrs", "years"), "year"),  # of 365.25 days
+    **dict.fromkeys(("cfs", "cusec", "cusecs"), "ft**3/s"),
+    **dict.fromkeys(("cms", "cumec", "cumecs"), "m**3/s"),
     "ppm": "mg/l",  # in fresh water
     "ppb": "ug/l",
 }

@@ -13,6 +13,7 @@ from postrisk_mpi.case.measured import numbers_or_gaps
 from postrisk_mpi.case.table import Table
 
 _PLACES = ("layer", "row", "column", "x", "y")
+_NAMED_PLACES = ("model", "cell", "node", "package", "boundname", "reach", "segment")
 
 
 def name_columns(wells: Table) -> list[int]:
@@ -40,6 +41,9 @@ def with_wells(table: Table, wells: Table) -> Table:
             if role in wells.columns or (role in _PLACES and wells.has(role)):
                 numbers = np.where(taken, np.nan, numbers_or_gaps(matched, role))
                 table = _filled(table, role, numbers, wells.units.get(role))
+    for column in _NAMED_PLACES:
+        if column in wells.columns and column not in table.columns:
+            table = table.with_column(column, matched.texts(column, blank=""))
     sources = [f" Its well is on line {line} of {wells.path}." for line in matched.lines]
     return dataclasses.replace(table, sources=sources)
 

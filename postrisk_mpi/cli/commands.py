@@ -36,12 +36,13 @@ def _overrides(arguments: Namespace) -> tuple[str, ...]:
 
 
 @contextlib.contextmanager
-def _loaded(arguments: Namespace, team: "Team", needs_values: bool) -> Iterator["Case"]:
-    from postrisk_mpi.case.load import load_case
+def _loaded(arguments: Namespace, team: "Team", needs_values: bool) -> Iterator["list[Case]"]:
+    """One case for each forecast."""
+    from postrisk_mpi.case.load import load_forecasts
 
-    case = load_case(arguments.case, _overrides(arguments), team, needs_values=needs_values)
-    with contextlib.closing(case):
-        yield case
+    with contextlib.ExitStack() as stack:
+        cases = load_forecasts(arguments.case, _overrides(arguments), team, needs_values=needs_values)
+        yield [stack.enter_context(contextlib.closing(case)) for case in cases]
 
 
 def _say(*lines: str, team: "Team | None" = None) -> None:
@@ -92,20 +93,34 @@ def check(arguments: Namespace) -> None:
             doubts = bool(comparison.far_outside.any())
         return [*check_lines(case, doubts), *reading, *cost_lines(trials, costs, arguments.repeats)]
 
-    with _loaded(arguments, team, needs_values=True) as case:
+    def further(case: "Case") -> list[str]:
+        trials = try_models(case)
+        costs = cost_lines(trials, estimate_costs(case, trials, arguments.repeats), arguments.repeats)
+        return [
+            f"Forecast {case.forecast} (its costs include the first stage, which is run only once):",
+            *costs,
+        ]
+
+    with _loaded(arguments, team, needs_values=True) as (case, *others):
         case.require_goal()
-        lines = team.once(lambda: report(case))
+        lines = team.once(lambda: report(case) + [line for other in others for line in further(other)])
     _say(*lines, team=team)
 
 
 def simulate(arguments: Namespace) -> None:
     team = _world()
+    from postrisk_mpi.case.joined import JoinedModel
     from postrisk_mpi.job.simulate import quiet_output, simulate_file
     from postrisk_mpi.store.summary import strict
 
-    with quiet_output(), _loaded(arguments, team, needs_values=False) as case:
+    with quiet_output(), _loaded(arguments, team, needs_values=False) as (case, *others):
         result = simulate_file(case, arguments.parameters, team)
-    _say(json.dumps(strict({"forward": result.forward, "quantity": result.quantity})), team=team)
+        printed: dict[str, object] = {"forward": result.forward, "quantity": result.quantity}
+        if case.forecasts:  # a joined one has no quantity until a run has found its scales
+            own = (one for one in others if not isinstance(one.model, JoinedModel))
+            found = {one.forecast: simulate_file(one, arguments.parameters, team).quantity for one in own}
+            printed["forecasts"] = {case.forecast: result.quantity, **found}
+    _say(json.dumps(strict(printed)), team=team)
     for note in case.notes if team.leads else ():
         print(note, file=sys.stderr)
     for cause, count in Counter(result.failures).items() if team.leads else ():
@@ -119,7 +134,7 @@ def synth(arguments: Namespace) -> None:
     from postrisk_mpi.cli.texts import synth_lines
     from postrisk_mpi.job.synth import synthesise
 
-    with _loaded(arguments, team, needs_values=False) as case:
+    with _loaded(arguments, team, needs_values=False) as (case, *_):
         made = team.once(lambda: synthesise(case, arguments.out, arguments.truth))
     _say(*synth_lines(made, arguments.case), team=team)
 

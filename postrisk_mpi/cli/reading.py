@@ -43,7 +43,9 @@ def _table(comparison: Comparison, rows: list[int]) -> list[str]:
     columns = {
         "name": ["".join(filter(str.isprintable, seen.names[row]))[:24] for row in rows],
         "kind": ["".join(filter(str.isprintable, kinds[row]))[:16] for row in rows],
-        "layer,row,col": [] if cells is None else [",".join(map(str, cells[row])) for row in rows],
+        "layer,row,col" if cells is None or cells[:, 1].any() else "layer,cell": []
+        if cells is None
+        else [",".join(map(str, filter(None, cells[row]))) for row in rows],
         "time": [] if times is None else [f"{times[row]:.10g}" for row in rows],
         "value": [f"{signs[row]}{seen.values[row]:.7g}" for row in rows],
         "std": [f"{seen.stds[row]:.4g}" for row in rows],

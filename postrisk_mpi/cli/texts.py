@@ -20,9 +20,13 @@ _RESUME = "The same command resumes it."
 
 
 def check_lines(case: "Case", doubts: bool) -> list[str]:
+    from postrisk_mpi.priors.joint import fields_of
+
     prior, parts = case.prior, []
-    if prior.grid is not None:
-        parts.append(f"a field of {' x '.join(map(str, prior.grid.shape))} cells")
+    for field in fields_of(prior):
+        name = f"the {'series' if field.in_time else 'field'} {field.name}" if field.name else "a field"
+        size = " x ".join(map(str, field.grid.shape))
+        parts.append(f"{name} of {size} {'stress periods' if field.in_time else 'cells'}")
     if prior.names:
         parts.append(counted(len(prior.names), "scalar parameter"))
     parts.append(counted(len(case.observations.names), "observation") if case.observations else "no data")

@@ -142,7 +142,13 @@ def estimate(
     hazard = plain({"above": above, "below": below, "between": between})
     objects = Objects(prior, forward, quantity, data, hazard, settings or {}, seed, vectorized)
     options = Options(Path(out), repeats=plain(repeats), checkpoint_every=checkpoint_every)
-    return _execute(Source(objects.load, objects.fingerprint), options, walltime, comm, progress)
+    return _execute(
+        Source(lambda team, failed: [objects.load(team, failed)], objects.fingerprint),
+        options,
+        walltime,
+        comm,
+        progress,
+    )
 
 
 def read_summary(folder: Place) -> Summary:

@@ -179,7 +179,11 @@ def _rows(comparison: Comparison) -> list[tuple[object, ...]]:
     columns = [
         seen.table.lines,
         *(map(as_text, texts) for texts in (seen.names, comparison.kinds)),
-        *([blank] * 3 if comparison.cells is None else comparison.cells.T.tolist()),
+        *(
+            [blank] * 3
+            if comparison.cells is None
+            else np.where(comparison.cells, comparison.cells, "").T.tolist()
+        ),
         numbers(comparison.times),
         blank if seen.censoring is None else [("", "above", "below")[side] for side in seen.censoring],
         *map(numbers, (seen.values, seen.stds)),

@@ -58,7 +58,7 @@ def examine() -> Checks:
         findings.check("netCDF", _netcdf)
         findings.check("Numba", _numba)
         findings.check("scratch", partial(_scratch, scratch))
-        for name in (*programs.MODFLOW, *programs.MODFLOW6, *programs.MT3D):
+        for name in (*programs.MODFLOW, *programs.MODFLOW6, *programs.MT3D, *programs.MODPATH):
             findings.check(name, partial(_executable, name, scratch))
     scratch.close()
     return findings

@@ -12,9 +12,11 @@ from typing import Any
 
 from postrisk_mpi import __version__
 from postrisk_mpi.amounts import counted
-from postrisk_mpi.case.load import Case, load_case
+from postrisk_mpi.case.joined import JoinedModel
+from postrisk_mpi.case.load import Case, load_forecasts
 from postrisk_mpi.errors import InputError, PostriskError, RunError
 from postrisk_mpi.job import wording
+from postrisk_mpi.job.forecasts import joined_scales
 from postrisk_mpi.job.groups import count_groups, group_of
 from postrisk_mpi.job.identify import fingerprint, identify
 from postrisk_mpi.job.journal import Journal, Watcher, logged_warnings
@@ -27,18 +29,19 @@ from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store.files import NewerError
 from postrisk_mpi.store.folder import Folder, locked
+from postrisk_mpi.store.forecasts import alone, update_summary
 from postrisk_mpi.store.identity import Identity, read_identity, write_identity
 from postrisk_mpi.store.lock import check_token
 from postrisk_mpi.store.netcdf import read_netcdf
 from postrisk_mpi.store.repeats import RepeatFiles
-from postrisk_mpi.store.summary import Summary, read_summary
+from postrisk_mpi.store.summary import Status, Summary, read_summary
 
 
 @dataclass(frozen=True)
 class Source:
     """Where a job's case comes from."""
 
-    load: Callable[[Team, Path], Case]  # collective; is given the folder for failed model runs
+    load: Callable[[Team, Path], list[Case]]  # collective; is given the folder for failed model runs
     fingerprint: Callable[[Case, Folder], tuple[dict[str, Any], dict[str, str]]]
     case_file: Path | None = None
     overrides: tuple[str, ...] = ()
@@ -46,7 +49,7 @@ class Source:
     @staticmethod
     def of_file(path: Path, overrides: tuple[str, ...]) -> "Source":
         return Source(
-            lambda team, failed: load_case(path, overrides, team, failed),
+            lambda team, failed: load_forecasts(path, overrides, team, failed),
             fingerprint,
             path,
             overrides,
@@ -57,31 +60,88 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
     """Return a summary that is "complete" or "stopped", the same on all ranks. Collective."""
     folder = Folder(options.out)
     with contextlib.ExitStack() as stack:
-        token = team.once(lambda: stack.enter_context(locked(folder, team.size)))
+        tokens = [team.once(lambda: stack.enter_context(locked(folder, team.size)))]
         with logged_warnings() as warnings:
-            case = source.load(team, folder.failed)
-        stack.callback(case.close)
-        case.require_goal()
-        journal, allowed = Journal(folder.log, watcher), partial(check_token, folder.lock, token)
-        team.once(allowed)
-        identity, unchanged = team.once(lambda: _register(source, case, options, journal, warnings))
-        if unchanged and (summary := team.once(lambda: _complete(folder))):
+            cases = source.load(team, folder.failed)
+        for case in cases:
+            stack.callback(case.close)
+        cases[0].require_goal()
+        if options.method != "run" and len(cases) > 1:
+            warnings.append(f"`postrisk mcmc` estimates only the first forecast, {cases[0].forecast}.")
+            cases = cases[:1]
+        # All are registered before any runs, so that no old answer is ever taken for a changed forecast's.
+        jobs: list[_Job] = []
+        for case in cases:
+            first, own = jobs[0].publisher.identity if jobs else None, options
+            if first:
+                path = folder.of_forecast(case.forecast or "").path
+                own = replace(options, out=path, repeats=len(first.repeats), first_repeat=first.repeats[0])
+                tokens.append(team.once(partial(_lock, stack, Folder(path), team.size)))
+            place = Folder(own.out)
+            journal, allowed = Journal(place.log, watcher), partial(check_token, place.lock, tokens[-1])
+            team.once(allowed)
+            identity = team.once(partial(_register, source, case, own, journal, warnings, folder, first))
+            publisher = Publisher(case, place, identity, journal, allowed)
+            jobs.append(_Job(case, own, team, stop, journal, publisher, jobs[0].publisher if jobs else None))
+        return _run_forecasts(jobs, folder, watcher)
+
+
+def _lock(stack: contextlib.ExitStack, folder: Folder, ranks: int) -> str:
+    return stack.enter_context(locked(folder, ranks))
+
+
+def _run_forecasts(jobs: "list[_Job]", folder: Folder, watcher: Watcher) -> Summary:
+    """Run them one after the other. The first makes the posterior, and a joined one follows its members."""
+    team, names = jobs[0].team, jobs[0].publisher.identity.forecasts
+    folders = {job.case.forecast or "": job.publisher.folder for job in jobs}
+
+    def update(status: Status) -> Summary | None:
+        with contextlib.suppress(InputError):  # a damaged summary is written again by its job
+            return update_summary(folder, names, status)
+        return None
+
+    for job in jobs:
+        own, model = job.publisher.folder, job.case.model
+        team.once(partial(update, "running"))
+        if team.leads and names:
+            job.journal.note(f"Forecast {job.case.forecast}:")
+        if summary := team.once(partial(_complete, own)):
             if team.leads:
-                watcher.note(f"{folder.path} is complete already.")
-            return summary
-        publisher = Publisher(case, folder, identity, journal, allowed)
-        return _Job(case, options, team, stop, journal, publisher).run()
+                watcher.note(f"{own.path} is complete already.")
+            continue
+        try:
+            if isinstance(model, JoinedModel):
+                model.scales = team.once(
+                    partial(joined_scales, model, own, job.publisher.identity.goal, folders)
+                )
+            summary = job.run()
+        except Exception:
+            if team.leads:
+                with contextlib.suppress(Exception):  # the first error is the one to show
+                    update("failed")
+            raise
+        if job is not jobs[-1]:
+            job.case.close()  # frees its scratch folder
+        if summary.status != "complete":
+            break
+    assert summary
+    return team.once(partial(update, "stopped")) or summary
 
 
 def _register(
-    source: Source, case: Case, options: Options, journal: Journal, warnings: list[str]
-) -> tuple[Identity, bool]:
-    """Write run.json, unless the folder holds another run. Also say whether the request is unchanged."""
+    source: Source,
+    case: Case,
+    options: Options,
+    journal: Journal,
+    warnings: list[str],
+    top: Folder,
+    first: Identity | None,
+) -> Identity:
+    """Write run.json, unless the folder holds another run. `first` is the first forecast's, in `top`."""
     folder = Folder(options.out)
     earlier = read_identity(folder) if folder.identity.exists() else None
-    identity = identify(
-        case, source.fingerprint(case, folder), source.case_file, source.overrides, options, earlier
-    )
+    prints = source.fingerprint(case, top)
+    identity = identify(case, prints, source.case_file, source.overrides, options, earlier, first)
     identity = replace(identity, warnings=tuple(dict.fromkeys(warnings)))
     unchanged = earlier is not None and (earlier.repeats, earlier.goal) == (identity.repeats, identity.goal)
     if not unchanged:
@@ -91,21 +151,22 @@ def _register(
         write_identity(folder, identity)
     if earlier is not None and earlier.goal != identity.goal:
         folder.results.unlink(missing_ok=True)
-        journal.note("The thresholds have changed: each repeat goes on from its stored posterior.")
+        what = "thresholds have" if earlier.question == identity.question else "forecast or the budget has"
+        journal.note(f"The {what} changed: each repeat goes on from its stored posterior.")
     if earlier is not None and earlier.version != __version__:
         journal.warn(f"This run was begun with postrisk {earlier.version}, and goes on with {__version__}.")
-    for note in case.notes:
+    for note in () if first else case.notes:
         journal.note(note)
-    for warning in identity.warnings:
+    for warning in () if first else identity.warnings:
         journal.warn(warning)
-    return identity, unchanged
+    return identity
 
 
 def _complete(folder: Folder) -> Summary | None:
     """The summary, if the results are all there. Whatever is missing or damaged will be written again."""
     try:
         summary = read_summary(folder.summary)
-        if summary is not None and summary.status == "complete":
+        if summary is not None and (summary := alone(summary)).status == "complete":
             return summary if read_netcdf(folder.results).findings.summary == summary else None
     except NewerError:
         raise
@@ -122,6 +183,7 @@ class _Job:
     stop: StopRequest
     journal: Journal
     publisher: Publisher
+    first: Publisher | None  # of the first forecast, whose posterior the others share
 
     def run(self) -> Summary:
         team, publisher = self.team, self.publisher
@@ -149,10 +211,11 @@ class _Job:
     def _begin(self) -> list[Task]:
         folder, tasks = self.publisher.folder, []
         folder.make_checkpoints()
+        shared = RepeatFiles.of(self.first.folder, self.first.identity) if self.first else []
         for place, files in enumerate(RepeatFiles.of(folder, self.publisher.identity), 1):
             outcome = files.read_outcome(self.journal.warn)
             if outcome is None or not outcome.finished:
-                tasks.append(Task(files, place))
+                tasks.append(Task(files, place, shared[place - 1] if shared else None))
             else:
                 files.discard("latest", "previous")
         self.publisher.update_quickly("running")

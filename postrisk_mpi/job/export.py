@@ -44,7 +44,7 @@ def export(run: Path, out: Path, realisation: int, particle: int | None, case_fi
     if case_file is None and (identity.case_file is None or not Path(identity.case_file).is_file()):
         raise InputError(f"The case file of {run} ({identity.case_file}) is not there. Name it with --case.")
     case_file = case_file or Path(str(identity.case_file))
-    with contextlib.closing(load_case(case_file, identity.overrides)) as case:
+    with contextlib.closing(load_case(case_file, identity.overrides, forecast=identity.forecast)) as case:
         keys, inputs = fingerprint(case, Folder(run))
         if changes := replace(identity, keys=keys, inputs=inputs).changes(identity, goal=False):
             raise InputError(

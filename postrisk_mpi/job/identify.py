@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from postrisk_mpi import __version__
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.options import Options
+from postrisk_mpi.parameters import cells_digest
+from postrisk_mpi.priors.joint import fields_of
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import Identity, flatten, listed
 
@@ -20,7 +23,8 @@ def _name(path: Path, home: Path) -> str:
 
 
 def _watched(case: Case, case_file: Path, folder: Folder) -> Iterator[Path]:
-    own = [Path(os.path.abspath(path)) for path in (*folder.own, folder.lock, folder.failed)]
+    folders = (folder, *map(folder.of_forecast, case.forecasts))
+    own = [Path(os.path.abspath(path)) for one in folders for path in (*one.own, one.lock, one.failed)]
     for given in dict.fromkeys(Path(os.path.abspath(path)) for path in case.inputs):
         for path in sorted(given.rglob("*")) if given.is_dir() else [given]:
             if path.is_file() and path != case_file and not any(map(path.is_relative_to, own)):
@@ -70,8 +74,14 @@ def identify(
     overrides: tuple[str, ...],
     options: Options,
     earlier: Identity | None,
+    first_forecast: Identity | None = None,
 ) -> Identity:
     """The job's identity. Raises InputError if the folder holds the run of anything else."""
+    home = Path(os.path.abspath(case.path)).parent
+    needed = {_name(Path(os.path.abspath(path)), home) for path in set(case.inputs) - case.forecast_inputs}
+    later = {_name(Path(os.path.abspath(path)), home) for path in case.forecast_inputs}
+    # Of two files with one name, the posterior's comes first and the other has a mark after it.
+    later_names = (name for name in prints[1] if name.rstrip("'") in later and name not in needed)
     before = earlier.repeats if earlier else (1,)
     first = options.first_repeat or before[0]
     identity = Identity(
@@ -83,9 +93,17 @@ def identify(
         case_file=os.path.abspath(case_file) if case_file else None,
         overrides=overrides,
         version=__version__,
+        forecast_inputs=tuple(later_names),
+        cells=cells_digest(fields_of(case.prior)),
+        forecast=case.forecast,
+        forecasts=case.forecasts if first_forecast is None and options.method == "run" else (),
     )
+    if (origin := first_forecast or earlier) and origin.run != identity.question:
+        identity = replace(identity, posterior_of=origin.run)
     if earlier is not None:
-        changes = identity.changes(earlier, goal=options.method != "run" or not identity.extends(earlier))
+        changes = (
+            identity.changes_to_posterior(earlier) if options.method == "run" else identity.changes(earlier)
+        )
         if first != before[0]:
             changes.append(f"the first repeat was {before[0]} and is now {first}")
         if changes:

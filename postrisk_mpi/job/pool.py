@@ -9,6 +9,7 @@ from postrisk_mpi.smc.records import Outcome
 from postrisk_mpi.store.ensembles import choose
 from postrisk_mpi.store.findings import make_findings
 from postrisk_mpi.store.folder import Folder, locked
+from postrisk_mpi.store.forecasts import update_summary, with_forecasts
 from postrisk_mpi.store.identity import Identity, listed, read_identity, write_identity
 from postrisk_mpi.store.netcdf import read_netcdf, write_netcdf
 from postrisk_mpi.store.reading import read_outcomes, read_status
@@ -84,5 +85,7 @@ def pool_runs(paths: Sequence[Path], out: Path) -> Summary:
             raise InputError(f"{out} holds a run, or the pool of another case. Choose another --out folder.")
         write_identity(target, pooled)
         write_netcdf(target.results, setting, findings, chains["posterior"], chains["hazard"], shown)
-        write_summary(target.summary, findings.summary)
-    return findings.summary
+        write_summary(target.summary, with_forecasts(findings.summary, target, first.forecasts))
+        for name in first.forecasts[1:]:
+            pool_runs([folder.of_forecast(name).path for folder, _, _ in runs], target.of_forecast(name).path)
+    return update_summary(target, first.forecasts, "stopped") or findings.summary

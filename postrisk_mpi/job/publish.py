@@ -22,12 +22,14 @@ from postrisk_mpi.models.base import Plume
 from postrisk_mpi.parallel import launch
 from postrisk_mpi.parallel.blockwise import blocks
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.priors.joint import fields_of
 from postrisk_mpi.smc import heuristics
 from postrisk_mpi.smc.estimates import ways
 from postrisk_mpi.store.checkpoint import Checkpoint, Stamp
 from postrisk_mpi.store.ensembles import MOST_REPEATS, choose
 from postrisk_mpi.store.files import DamagedError
 from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.forecasts import with_forecasts
 from postrisk_mpi.store.identity import Identity
 from postrisk_mpi.store.netcdf import results_bytes, write_netcdf
 from postrisk_mpi.store.reading import read_findings
@@ -90,6 +92,7 @@ class Publisher:
             case_text=case.text,
             case_keys=json.dumps(case.document),
             versions=f"postrisk {__version__} ({libraries}, {launch.library()})",
+            further_fields=tuple(field for field in fields_of(case.prior) if field.name),
         )
 
     def _read(self, repeat: RepeatFiles, kind: Kind, stamp: Stamp, rows: range) -> Iterator[Particles]:
@@ -105,7 +108,7 @@ class Publisher:
                     )
 
     def _stored(self, repeat: RepeatFiles, kind: Kind) -> list[Chain]:
-        if (stamp := repeat.stamp(kind)) is None:
+        if (stamp := repeat.stamp(kind)) is None or stamp.question != repeat.question:
             return []
         with Checkpoint(repeat.path(kind)) as file:
             rows, kept = file.shape("states")[:2]
@@ -138,11 +141,14 @@ class Publisher:
             f"{error}. Its particles are left out of results.nc; the probabilities do not need them."
         )
 
+    def _write_summary(self, summary: Summary) -> None:
+        write_summary(self.folder.summary, with_forecasts(summary, self.folder, self.identity.forecasts))
+
     def update(self, status: Status, most_bytes: float = math.inf) -> Summary:
         """Bring the summary up to date, and results.nc too if it has new particles or a new status."""
         self.allowed()
         findings = read_findings(self.folder, self.identity, status)
-        write_summary(self.folder.summary, findings.summary)
+        self._write_summary(findings.summary)
         try:
             posterior, hazard = self._chains("posterior"), self._chains("hazard")
             stored = [(chain.repeat, chain.count, np.nan_to_num(chain.level)) for chain in posterior + hazard]
@@ -201,7 +207,7 @@ class Publisher:
             self.allowed()
             posterior = self._chains("posterior", verify=True)
             write_netcdf(self.folder.results, self.setting, findings, posterior, hazard, shown)
-            write_summary(self.folder.summary, findings.summary)
+            self._write_summary(findings.summary)
             return findings.summary
 
         return team.once(write)

@@ -30,6 +30,7 @@ _LEAST_WORK = 1.0  # seconds that a job works even if starting has used up its w
 class Task:
     files: RepeatFiles
     place: int  # among the run's repeats, from 1
+    shared: RepeatFiles | None = None  # the same repeat of the first forecast
 
 
 class PauseTimer:
@@ -84,12 +85,16 @@ class _Repeat:
         self.group, self.team, self.files, self.place = group, group.team, task.files, task.place
         case, method = group.case, Baseline if group.options.method == "mcmc" else Sampler
         self.sampler: Any = method(case.problem, case.settings, self.team, case.seed, self.files.number - 1)
-        resumed = self.files.resume(self.team, group.journal.warn)
-        self.state = v1.unpack(self.sampler, resumed.snapshot) if resumed else self.sampler.start()
+        resumed = self.files.resume(self.team, group.journal.warn, task.shared)
+        state: Any = v1.unpack(self.sampler, resumed.snapshot) if resumed else None
+        if resumed and resumed.for_another_question and isinstance(self.sampler, Sampler):
+            state = self.sampler.reuse(state)
+        self.state: Any = state or self.sampler.start()
         self.sequence = resumed.sequence if resumed else 0
         self.outcome_written = time.monotonic()
         if resumed and self.team.leads:
-            group.journal.note(f"repeat {self.files.number} resumes from {resumed.path.name}")
+            how = "resumes from" if state else "starts again, which is better than to go on from"
+            group.journal.note(f"repeat {self.files.number} {how} {resumed.path.name}")
 
     def advance(self, done: int, total: int) -> bool:
         group, timer = self.group, self.group.timer
@@ -127,12 +132,14 @@ class _Repeat:
 
     def _store_milestone(self, record: Record) -> None:
         """Store a milestone, unless the repeats before this one have used up the room for it."""
-        if record.milestone is None:
+        # The posterior is stored again with its measured evidence, so that no later forecast pays for that.
+        measured = record.stage == "bridge" and self.state.step.stage == "quantity"
+        if record.milestone is None and not measured:
             return
         size = self.place * int(self.team.add(v1.pack(self.sampler, self.state).rows["states"].nbytes))
         if record.milestone == "hazard" and has_room(self.place, size):
             self._save("hazard", record.level)
-        if record.milestone == "posterior" and (
+        if (record.milestone == "posterior" or measured) and (
             has_room(self.place, size) or size <= self.group.options.keep_bytes
         ):
             self._save("posterior")

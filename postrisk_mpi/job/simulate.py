@@ -14,7 +14,9 @@ from postrisk_mpi.case.load import Case
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.parameters import count_cells
 from postrisk_mpi.priors.base import Prior
+from postrisk_mpi.priors.joint import fields_of
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,21 @@ class Simulated:
 
 
 def parameter_shape(prior: Prior) -> tuple[int, ...]:
-    """The shape of one set in a file: the grid's, or flat where there are scalars."""
-    if prior.grid is not None and not prior.names:
-        return prior.grid.shape
-    return ((prior.grid.size if prior.grid else 0) + len(prior.names),)
+    """The shape of one set in a file: the grid's, or flat where there is more than one field."""
+    fields = fields_of(prior)
+    if len(fields) == 1 and not prior.names:
+        return fields[0].grid.shape
+    return (count_cells(fields) + len(prior.names),)
+
+
+def _contents(prior: Prior) -> str:
+    """What a flat row holds, if it has several parts."""
+    parts = [
+        f"{field.grid.size} {'periods' if field.in_time else 'cells'} of {field.name or 'the field'}"
+        for field in fields_of(prior)
+    ]
+    parts += ["the scalars"] * bool(prior.names)
+    return f": {', then '.join(parts)}" if len(parts) > 1 else ""
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -52,14 +65,15 @@ def read_parameters(path: Path, prior: Prior, team: Team) -> Floats:
             raise InputError(
                 f"{path} has the shape {stored.shape}, but this case needs "
                 f"(sets, {', '.join(map(str, shape))})"
-                f"{': the cells of the field, then the scalars' * bool(prior.grid and prior.names)}."
+                f"{_contents(prior)}."
             )
         stored = stored[None]
     share = team.share(len(stored))
     rows = np.array(stored[share], np.float64, order="C").reshape(-1, size)
-    if prior.grid is not None and prior.grid.active is not None:
-        unused = np.flatnonzero(~prior.grid.active)
-        rows[:, unused] = np.where(np.isfinite(rows[:, unused]), rows[:, unused], 0.0)
+    for field in fields_of(prior):
+        if field.grid.active is not None:
+            unused = field.first + np.flatnonzero(~field.grid.active)
+            rows[:, unused] = np.where(np.isfinite(rows[:, unused]), rows[:, unused], 0.0)
     for number in team.gather(share.start + np.flatnonzero(~np.isfinite(rows).all(axis=1)))[:1]:
         raise InputError(f"{path}: set {number + 1} holds a value that is not finite. Give numbers only.")
     return rows

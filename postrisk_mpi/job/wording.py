@@ -1,6 +1,7 @@
 """How steps, answers and amounts are put into words, for the screen and the log alike."""
 
 import math
+from dataclasses import replace
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.smc.records import Record
@@ -85,6 +86,23 @@ def answer(summary: Summary) -> list[str]:
     lines = []
     for estimate in summary.hazards:
         lines += [_estimate_line(estimate, summary.hazard_kind), *_search_lines(estimate, summary)]
+    if summary.forecasts:
+        first = [*lines, *(f"Warning: {warning}" for warning in summary.warnings)]
+        lines = [f"Forecast {summary.forecasts[0].name}:", *(f"  {line}" for line in first)]
+        for forecast in summary.forecasts[1:]:
+            own = replace(summary, ways=())
+            found = [
+                text
+                for one in forecast.hazards
+                for text in (_estimate_line(one, forecast.hazard_kind), *_search_lines(one, own))
+            ]
+            found += [f"Warning: {warning}" for warning in forecast.warnings]
+            state = "" if forecast.status == "complete" else " (not finished)"
+            lines += [
+                f"Forecast {forecast.name}{state}, in {forecast.folder}:",
+                *(f"  {line}" for line in found),
+            ]
+        lines.append("For the first forecast:")
     if summary.log_evidence is not None:
         lines.append(f"log evidence = {summary.log_evidence:.4g}")
     if summary.diagnostics.get("r_hat") is not None:
@@ -95,4 +113,4 @@ def answer(summary: Summary) -> list[str]:
         f"{summary.finished_repeats:,} of {counted(summary.repeats, 'repeat')} finished; model runs: "
         f"{runs.forward:,} forward, {runs.quantity:,} quantity, {runs.failed:,} failed{screened}"
     )
-    return lines + [f"Warning: {warning}" for warning in summary.warnings]
+    return lines + [f"Warning: {warning}" for warning in summary.warnings if not summary.forecasts]

@@ -1,7 +1,7 @@
 """What every model offers.
 
-Parameters arrive as a C-contiguous float64 array with one set a row: the field's cells in C order, if there
-is a field, then the scalar parameters. A row's result never depends on the other rows of its batch, down to
+Parameters arrive as a C-contiguous float64 array with one set a row: each field's cells in C order, then
+the scalar parameters. A row's result never depends on the other rows of its batch, down to
 the last bit, and a model never changes the array it is given.
 """
 
@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Literal, Protocol, runtime_checkable
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.parameters import NamedField
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Description:
     observation: Label = Label("observation")
     quantity: Label = Label("quantity of interest")
     markers: tuple[Marker, ...] = ()
+    further_fields: tuple[Label, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +58,16 @@ class Placement:
     """How a model has read the data table: one entry for each observation."""
 
     kinds: tuple[str, ...]
-    cells: Ints  # (observations, 3): layer, row and column, from 1
+    cells: Ints  # (observations, 3): layer, row and column, from 1; 0 for what a place lacks
     times: Floats  # in the model's unit, since its start; +inf for the end of the run
     ends: Floats  # of the run, which for concentrations is the transport model's
     units: tuple[str, ...]  # of the predictions; "1" where the model does not say
     untouched: Floats  # what the model gives as the user made it; NaN in a dry cell
     time_units: str
     summary: str  # a sentence on the model's time
+    places: tuple[str, ...]  # equal for the observations of one cell, reach or boundary
+    centres: Floats  # (observations, 2): on the map; NaN where an observation is not of one cell
+    map_scale: float
 
 
 class Model(Protocol):
@@ -70,7 +75,7 @@ class Model(Protocol):
 
     @property
     def grid(self) -> Grid | None:
-        """The grid of the uncertain field, if the model has one."""
+        """The grid of the main field, if the model has one."""
 
     @property
     def batch(self) -> int:
@@ -108,6 +113,17 @@ class Placed(Protocol):
     @property
     def placement(self) -> Placement | None:
         """None without data."""
+
+
+@runtime_checkable
+class SeveralInputs(Protocol):
+    """A model that takes further fields, series and scalars, and knows the physical range of its inputs."""
+
+    @property
+    def further_fields(self) -> tuple[NamedField, ...]: ...
+
+    def out_of_range(self, parameters: Floats) -> str | None:
+        """A sentence on an input that this set puts out of its range, if there is one. Runs no program."""
 
 
 @runtime_checkable

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.models.base import Description, Label, Marker, Runs
 from postrisk_mpi.numerics.compiled import kernel
 
@@ -69,8 +69,8 @@ class Flow1d:
             return np.exp(values, out=values)
 
 
-def line(length: float, cells: int) -> Grid:
-    return Grid(((np.arange(cells) + 0.5) * length / cells,))
+def line(length: float, cells: int) -> StructuredGrid:
+    return StructuredGrid(((np.arange(cells) + 0.5) * length / cells,))
 
 
 @kernel()

@@ -19,7 +19,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.errors import InputError, ModelCodeError, RunError
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.blocks import REFERENCE, Blocks
 from postrisk_mpi.models.deadline import Deadline, Expired

@@ -1,14 +1,14 @@
 """What every prior offers.
 
 The sampler moves a *state*: a Gaussian vector of mean zero. The prior maps it to the model's *parameters*:
-the field's cells in C order, if there is a field, then the scalars. Arrays hold one particle a row, and a
+each field's cells in C order, then the scalars. Arrays hold one particle a row, and a
 row's result never depends on the other rows, down to the last bit.
 """
 
 from typing import Protocol
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.parallel.streams import Streams
 
 
@@ -23,7 +23,7 @@ class Prior(Protocol):
 
     @property
     def grid(self) -> Grid | None:
-        """The grid of the field that leads the parameters, if there is one."""
+        """The grid of the main field, which leads the parameters, if there is one."""
 
     @property
     def names(self) -> tuple[str, ...]:

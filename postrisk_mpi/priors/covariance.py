@@ -45,12 +45,20 @@ class Covariance:
         """Whether the principal directions differ from the grid's axes."""
         return self.length[0] != self.length[1] and self.rotation % 90.0 != 0.0
 
-    def distance(self, lags: Sequence[Floats]) -> Floats:
-        """The scaled distance r of lags that broadcast against each other."""
+    def _components(self, lags: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
         x, y, z = [*lags[::-1], np.zeros(()), np.zeros(())][:3]
         cos, sin = math.cos(math.radians(self.rotation)), math.sin(math.radians(self.rotation))
         along, across = (cos * x + sin * y) / self.length[0], (cos * y - sin * x) / self.length[1]
-        return np.sqrt(along**2 + across**2 + (z / self.length[2]) ** 2)
+        return along, across, z / self.length[2]
+
+    def distance(self, lags: Sequence[Floats]) -> Floats:
+        """The scaled distance r of lags that broadcast against each other."""
+        along, across, up = self._components(lags)
+        return np.sqrt(along**2 + across**2 + up**2)
+
+    def scaled(self, points: Sequence[Floats]) -> Floats:
+        """Points as rows of three coordinates in which r is the plain distance."""
+        return np.column_stack(np.broadcast_arrays(*self._components([axis - axis[0] for axis in points])))
 
     def rates(self, dimensions: int) -> list[float]:
         """The scaled distance of a lag of one unit along each axis."""

@@ -6,12 +6,14 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors import limits
-from postrisk_mpi.priors.covariance import Covariance
+from postrisk_mpi.priors.covariance import JITTER, Covariance
 from postrisk_mpi.priors.kriging import Kriged, Measurements, whitener
 from postrisk_mpi.priors.modes import ModalField, lanczos_modes, matrix_modes
+from postrisk_mpi.priors.neighbours import sequential
 from postrisk_mpi.priors.stationary import Gaussian, embedded, mixed, snapped
 
 _SMALL = 400  # active cells up to which a dense factor is as fast as any method
@@ -31,6 +33,7 @@ class Field:
     measurements: Measurements | None = None
     modes: int | None = None  # keep only this many Karhunen-Loeve terms
     tolerance: float = 0.01  # the largest error in a correlation, where no exact method fits
+    pilot_points: Ints | None = None  # the cells from whose values the others are kriged
 
     @property
     def active(self) -> Ints:
@@ -79,6 +82,8 @@ def field_prior(field: Field, white: bool = False) -> GridField | ModalField:
 
 def _choose(field: Field, white: bool) -> GridField | ModalField:
     cells = len(field.active)
+    if field.pilot_points is not None:
+        return _from_pilot_points(field, field.pilot_points)
     if field.modes:
         return _truncated(field, field.modes)
     if white and not _dense_fits(field):
@@ -103,13 +108,28 @@ def _dense_fits(field: Field) -> bool:
 def _cheap_method(field: Field) -> Gaussian | None:
     """A method that is faster than a dense factor."""
     cells = len(field.active)
+    if not isinstance(field.grid, StructuredGrid):
+        return None if cells <= _MIXED and _dense_fits(field) else _from_neighbours(field)
     if cells <= _MIXED and _dense_fits(field):
         return embedded(field.covariance, field.grid, _DENSE_COST * cells**2)
     exact = embedded(field.covariance, field.grid, _MIXED_COST * field.grid.size)
     return exact or mixed(field.covariance, field.grid)
 
 
+def _from_neighbours(field: Field) -> Gaussian | None:
+    """None where only a dense factor is within the tolerance."""
+    found, error = sequential(field.covariance, field.grid.points(), field.active, field.tolerance)
+    if found is None and not _dense_fits(field):
+        raise InputError(
+            f"prior.tolerance: on these {len(field.active):,} unstructured cells, this covariance cannot be "
+            f"drawn with errors below {error:.2g} in its correlations. Use a rougher one, such as the "
+            "exponential, or add a nugget, or use pilot_points, or raise the tolerance."
+        )
+    return found
+
+
 def _costly_method(field: Field) -> Gaussian:
+    assert isinstance(field.grid, StructuredGrid)
     found = embedded(field.covariance, field.grid) or snapped(field.covariance, field.grid, field.tolerance)
     if found is None:
         raise InputError(
@@ -139,11 +159,34 @@ def _truncated(field: Field, count: int) -> ModalField:
     return ModalField(field.grid, whole.mean, lanczos_modes(whole, active, count))
 
 
+def _from_pilot_points(field: Field, pilots: Ints) -> ModalField:
+    """The pilot points have the field's covariance, and the other cells are kriged from them.
+
+    With L the Cholesky factor of the points' covariance matrix, the modes are L⁻¹ cov(points, cells).
+    """
+    from scipy.linalg import solve_triangular
+
+    covariance, active, points = field.covariance, field.active, field.grid.points()
+    modes = np.zeros((len(pilots), field.grid.size))
+    for mode, pilot in zip(modes, pilots, strict=True):
+        distances = covariance.distance([axis[active] - axis[pilot] for axis in points])
+        mode[active] = covariance.std**2 * covariance.correlation(distances)
+    modes[:, pilots] = covariance.matrix([axis[pilots] for axis in points])
+    modes, mean = solve_triangular(np.linalg.cholesky(modes[:, pilots]), modes, lower=True), field.mean
+    if (data := field.measurements) is not None:
+        seen = modes[:, data.cells]
+        whiten = whitener(seen.T @ seen + JITTER * covariance.variance * np.eye(len(seen.T)), data.stds)
+        gain = whiten @ seen.T
+        mean = mean + (whiten @ (data.values - mean[data.cells])) @ gain @ modes
+        left = np.eye(len(pilots)) - gain.T @ gain
+        modes = np.linalg.cholesky(left + 1e-11 * np.eye(len(pilots))).T @ modes
+    return ModalField(field.grid, mean, modes)
+
+
 def _dense(field: Field) -> ModalField:
     """Factorise the covariance matrix of the active cells. The others stay at the mean."""
     active, mean = field.active, field.mean.copy()
-    indices = np.unravel_index(active, field.grid.shape)
-    matrix = field.covariance.matrix([axis[at] for axis, at in zip(field.grid.centres, indices, strict=True)])
+    matrix = field.covariance.matrix([axis[active] for axis in field.grid.points()])
     if (data := field.measurements) is not None:
         rows = np.searchsorted(active, data.cells)
         whiten = whitener(matrix[np.ix_(rows, rows)], data.stds)

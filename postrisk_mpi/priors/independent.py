@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.priors.base import WhitePrior
 
 _STOPS = (2.0, 4.0, 5.0, 6.0, 7.0, 8.0, 10.0, 14.0, 20.0, 28.0, 37.5)  # Φ(-z) underflows beyond the last

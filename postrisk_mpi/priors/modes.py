@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.base import WhitePrior
 from postrisk_mpi.priors.products import Matrix

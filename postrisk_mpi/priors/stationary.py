@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.covariance import JITTER, Covariance
 from postrisk_mpi.priors.embedding import embed
@@ -46,12 +46,12 @@ class _WithNugget:
         return self._field.covariance_times(vectors) + self._variance * vectors
 
 
-def _exact_lattices(covariance: Covariance, grid: Grid) -> list[Lattice | None]:
+def _exact_lattices(covariance: Covariance, grid: StructuredGrid) -> list[Lattice | None]:
     rates = covariance.rates(len(grid.shape))
     return [exact_lattice(axis, rate) for axis, rate in zip(grid.centres, rates, strict=True)]
 
 
-def embedded(covariance: Covariance, grid: Grid, cost: float = math.inf) -> Gaussian | None:
+def embedded(covariance: Covariance, grid: StructuredGrid, cost: float = math.inf) -> Gaussian | None:
     """The cheapest exact embedding, if a draw from it takes at most about `cost` nanoseconds."""
     for plan in plans(covariance, grid.centres, _exact_lattices(covariance, grid)):
         if plan.cost <= cost and (found := embed(covariance, grid.centres, plan, covariance.nugget)):
@@ -59,13 +59,13 @@ def embedded(covariance: Covariance, grid: Grid, cost: float = math.inf) -> Gaus
     return None
 
 
-def mixed(covariance: Covariance, grid: Grid) -> Gaussian | None:
+def mixed(covariance: Covariance, grid: StructuredGrid) -> Gaussian | None:
     """A sum of smooth fields, within `mixture.ERROR` of every correlation."""
     found = mix(covariance, grid.centres)
     return None if found is None else _WithNugget(found[0], covariance, found[1])
 
 
-def snapped(covariance: Covariance, grid: Grid, tolerance: float) -> Gaussian | None:
+def snapped(covariance: Covariance, grid: StructuredGrid, tolerance: float) -> Gaussian | None:
     """An embedding of the centres moved onto a lattice so fine that no correlation changes by `tolerance`."""
     exact, rates = _exact_lattices(covariance, grid), covariance.rates(len(grid.shape))
     uneven = [lattice is None or lattice.span >= len(lattice.nodes) for lattice in exact]

@@ -131,7 +131,7 @@ def opening(study: Study) -> Opening:
     return Opening(unfinished, _statements(study), warnings, scope if summary.hazards else "")
 
 
-def _shown(estimate: Estimate | None) -> list[Cell]:
+def shown_cells(estimate: Estimate | None) -> list[Cell]:
     if estimate is None or estimate.probability is None:
         return ["not reached", None, None]
     if estimate.probability == 0.0:
@@ -141,7 +141,7 @@ def _shown(estimate: Estimate | None) -> list[Cell]:
     return [words.number(estimate.probability, 3), " to ".join(ends), error]
 
 
-def _exported(estimate: Estimate | None) -> list[Cell]:
+def exported_cells(estimate: Estimate | None) -> list[Cell]:
     if estimate is None:
         return [None] * 5
     return [estimate.probability, *(estimate.interval or (None, None)), estimate.cov, estimate.upper_bound]
@@ -158,10 +158,10 @@ def tables(study: Study) -> list[Part]:
     shown, exported = [], []
     for estimate in summary.hazards:
         other, threshold = study.without_data(estimate), estimate.threshold
-        row: list[Cell] = [words.condition(kind, threshold, quantity), *_shown(estimate)]
-        shown.append([*row, _shown(other)[0] if other else None][: len(header)])
+        row: list[Cell] = [words.condition(kind, threshold, quantity), *shown_cells(estimate)]
+        shown.append([*row, shown_cells(other)[0] if other else None][: len(header)])
         ends = threshold if isinstance(threshold, tuple) else (threshold, None)
-        numbers = [*_exported(estimate), *_exported(other)][: len(columns)]
+        numbers = [*exported_cells(estimate), *exported_cells(other)][: len(columns)]
         row = [quantity.name, quantity.units, *(ends[::-1] if kind == "below" else ends), *numbers]
         exported.append([*row, summary.status])
     names = ["quantity", "units", "at_least", "at_most", *columns, "status"]

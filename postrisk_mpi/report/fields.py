@@ -1,13 +1,15 @@
 """The mean and the spread of the field: before the data, after them, and where the hazard happens."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from matplotlib.colors import Normalize
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.models.base import Label
+from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.report import canvas, maps, words
 from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Section
 from postrisk_mpi.report.study import Distribution, Study
@@ -32,12 +34,12 @@ def introduction(study: Study) -> str:
     return text + (" The run has stored no particles of the posterior yet." if waiting else "")
 
 
-def _profiles(study: Study, view: maps.View) -> Gallery:
-    label, panels = study.setting.description.field, []
+def _profiles(study: Study, field: NamedField, view: maps.View) -> Gallery:
+    label, panels, what = study.setting.label(field), [], "series" if field.in_time else "field"
     for moment in ("mean", "spread"):
-        axes = view.start(f"{moment.capitalize()} of the field", 0.3)
+        axes = view.start(f"{moment.capitalize()} of the {what}", 0.3)
         for distribution in study.distributions:
-            mean, std = (_cells(study, values).ravel() for values in (distribution.mean, distribution.std))
+            mean, std = (_cells(field, values).ravel() for values in (distribution.mean, distribution.std))
             axes.plot(
                 view.along,
                 mean if moment == "mean" else std,
@@ -53,9 +55,9 @@ def _profiles(study: Study, view: maps.View) -> Gallery:
             axes.set_ylim(bottom=0.0)
         canvas.name_axis(axes.yaxis, label if moment == "mean" else _spread(label), letters=28)
         view.frame(axes)
-        panels.append(canvas.finish(axes, f"field-{moment}"))
+        panels.append(canvas.finish(axes, f"{_stem(field)}-{moment}"))
     return Gallery(
-        panels, "The mean of the field, with one standard deviation to either side, and that deviation."
+        panels, f"The mean of the {what}, with one standard deviation to either side, and that deviation."
     )
 
 
@@ -63,29 +65,42 @@ def _spread(label: Label) -> Label:
     return Label(f"standard deviation of {label.name}", label.units)
 
 
-def _cells(study: Study, parameters: Floats) -> Floats:
-    assert study.setting.grid is not None
-    return maps.layered(study.setting.grid, study.setting.field(parameters))
+def _stem(field: NamedField) -> str:
+    """What the names of a field's figures and table begin with."""
+    return f"field-of-{field.name.replace('_', '-')}" if field.name else "field"
 
 
-def _sheets(study: Study, view: maps.View) -> dict[int | None, Callable[[Floats], Floats]]:
+def _cells(field: NamedField, parameters: Floats) -> Floats:
+    return field.grid.by_layer(field.of(parameters))
+
+
+def _sheets(study: Study, field: NamedField, view: maps.View) -> dict[int | None, Callable[[Floats], Floats]]:
     """How to take each map from parameters, by layer. Of many layers, those that change most are shown."""
-    numbers, distributions = maps.layer_numbers(view.grid), study.distributions
+    numbers, distributions = view.grid.layer_numbers, study.distributions
     if not view.is_map:
-        return {None: lambda values: _cells(study, values).reshape(len(numbers), -1)}
+        return {None: lambda values: _cells(field, values).reshape(len(numbers), -1)}
     change = np.nansum(
-        _cells(study, distributions[-1].mean - distributions[-min(2, len(distributions))].mean) ** 2, (1, 2)
+        _cells(field, distributions[-1].mean - distributions[-min(2, len(distributions))].mean) ** 2, (1, 2)
     )
 
     def taking(place: int) -> Callable[[Floats], Floats]:
-        return lambda values: _cells(study, values)[place]
+        return lambda values: _cells(field, values)[place]
 
     places = np.sort(np.argsort(-change, kind="stable")[:_MOST_LAYERS])
-    return {numbers[place] if len(view.grid.shape) == 3 else None: taking(place) for place in places}
+    return {
+        numbers[place] if view.grid.layers or len(numbers) > 1 or len(view.grid.shape) == 3 else None: taking(
+            place
+        )
+        for place in places
+    }
 
 
-def _maps(study: Study, view: maps.View) -> list[Part]:
-    label, distributions, sheets = study.setting.description.field, study.distributions, _sheets(study, view)
+def _maps(study: Study, field: NamedField, view: maps.View) -> list[Part]:
+    label, distributions, sheets = (
+        study.setting.label(field),
+        study.distributions,
+        _sheets(study, field, view),
+    )
 
     def draw(title: str, values: Floats, colours: str, label: Label, norm: Normalize) -> Iterator[Panel]:
         for layer, take in sheets.items():
@@ -93,7 +108,7 @@ def _maps(study: Study, view: maps.View) -> list[Part]:
             maps.colour_bar(axes, view.paint(axes, take(values), colours, norm), label)
             view.frame(axes, layers=True)
             yield canvas.finish(
-                axes, f"field-{title.replace(' ', '-')}" + (f"-layer-{layer}" if layer else "")
+                axes, f"{_stem(field)}-{title.replace(' ', '-')}" + (f"-layer-{layer}" if layer else "")
             )
 
     def compare(moment: str, values: Sequence[Floats], colours: str, label: Label) -> list[Panel]:
@@ -129,8 +144,10 @@ def _maps(study: Study, view: maps.View) -> list[Part]:
             "the field is higher, in blue places lower. Faint patches can be sampling noise."
         )
         parts.append(Gallery(panels, caption))
-    if view.is_map and len(sheets) < (count := len(maps.layer_numbers(view.grid))):
-        parts.append(f"These are the {len(sheets)} of {count} layers that change most; field.csv has all.")
+    if view.is_map and len(sheets) < (count := len(view.grid.layer_numbers)):
+        parts.append(
+            f"These are the {len(sheets)} of {count} layers that change most; {_stem(field)}.csv has all."
+        )
     return parts
 
 
@@ -142,25 +159,48 @@ def moment_columns(distributions: Sequence[Distribution]) -> dict[str, Floats]:
     }
 
 
-def _export(study: Study, grid: Grid) -> Export:
-    moments = moment_columns(study.distributions)
+def _places(field: NamedField) -> tuple[list[str], Iterator[list[Cell]]]:
+    """The columns that say where each value of a field is."""
+    grid = field.grid
+    if field.in_time:
+        times = enumerate(grid.face_centres()[0].tolist(), 1)
+        return ["period", words.heading(Label("time", grid.units))], ([*pair] for pair in times)
+    names = ["layer", "row", "column"]
+    numbers: Iterator[Sequence[Cell]] = itertools.product(
+        grid.layer_numbers, *(range(1, count + 1) for count in grid.plan_shape)
+    )
+    if isinstance(grid, UnstructuredGrid):
+        names, named = ["model", "layer", "cell"], map(grid.numbering.numbers, grid.model_cells().tolist())
+        numbers = (
+            (part.name, layer, own[-1] if len(own) < 3 else (own[1] - 1) * part.shape[2] + own[2])
+            for (part, own), layer in zip(named, grid.cell_layers().tolist(), strict=True)
+        )
+    on_map = itertools.cycle(np.column_stack(grid.to_map(*grid.face_centres())).tolist())
+    names += [words.heading(Label(name, grid.map_units)) for name in "xy"]
+    return names, ([*cell, *point] for cell, point in zip(numbers, on_map, strict=False))
+
+
+def _export(study: Study, field: NamedField) -> Export:
+    moments, (names, places) = moment_columns(study.distributions), _places(field)
 
     def rows() -> Iterator[list[Cell]]:
-        cells = np.stack([_cells(study, values) for values in moments.values()], axis=-1)
-        across = grid.centres[-2] if len(grid.shape) > 1 else np.zeros(1)
-        on_map = grid.to_map(*np.meshgrid(grid.centres[-1], across))
-        for layer, sheet in zip(maps.layer_numbers(grid), cells, strict=True):
-            for row, line in enumerate(np.dstack([*on_map, sheet]), 1):
-                active = np.flatnonzero(~np.isnan(line[:, 2:]).all(axis=1))
-                yield from ([layer, row, int(column) + 1, *line[column].tolist()] for column in active)
+        values = np.column_stack([column[field.place] for column in moments.values()])
+        active = np.ones(len(values), bool) if field.grid.active is None else field.grid.active.ravel()
+        for place, row, used in zip(places, values, active, strict=True):
+            if used:
+                yield [*place, *row.tolist()]
 
-    lengths = [words.heading(Label(name, grid.map_units)) for name in "xy"]
-    return Export("field", ["layer", "row", "column", *lengths, *moments], rows())
+    return Export(_stem(field), [*names, *moments], rows())
 
 
 def section(study: Study) -> Section | None:
-    if (grid := study.setting.grid) is None:
-        return None
-    view = maps.View(grid, study.setting.description.markers)
-    drawn = [_profiles(study, view)] if view.is_profile else _maps(study, view)
-    return Section("The ground", [introduction(study), *drawn, _export(study, grid)])
+    setting, parts = study.setting, list[Part]()
+    for field in setting.fields:
+        view = maps.View(field.grid, setting.description.markers, field.in_time)
+        if field.name:
+            parts.append(
+                f'The {"series" if field.in_time else "field"} "{field.name}": {setting.label(field).name}.'
+            )
+        parts += [_profiles(study, field, view)] if view.is_profile else _maps(study, field, view)
+        parts.append(_export(study, field))
+    return Section("The ground", [introduction(study), *parts]) if parts else None

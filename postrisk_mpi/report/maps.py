@@ -1,7 +1,7 @@
 """Drawing on a grid: its cells where they lie on the map, and the wells and the receptor.
 
 A field is shown as maps, one for each layer. A grid of one row or one column with several layers is shown as
-a section, and one that extends along a single axis as a profile.
+a section, and one that extends along a single axis as a profile. An unstructured grid is always a map.
 """
 
 from collections.abc import Sequence
@@ -10,11 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
+from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.models.base import Label, Marker
 from postrisk_mpi.report import canvas, words
 
@@ -39,16 +42,6 @@ def edges(centres: Floats) -> Floats:
     return np.concatenate([centres[:1] - gaps[0] / 2, centres[1:] - gaps / 2, centres[-1:] + gaps[-1] / 2])
 
 
-def layer_numbers(grid: Grid) -> tuple[int, ...]:
-    return grid.layers or tuple(range(1, (grid.shape[0] if len(grid.shape) == 3 else 1) + 1))
-
-
-def layered(grid: Grid, field: Floats) -> Floats:
-    """A field as (layer, row, column), with NaN in inactive cells."""
-    field = field if grid.active is None else np.where(grid.active, field, np.nan)
-    return field.reshape((1, 1, *grid.shape)[-3:])
-
-
 def scale(fields: Sequence[Floats], from_zero: bool = False) -> Normalize:
     """One colour scale for several fields."""
     values = np.concatenate([canvas.finite(field) for field in fields])
@@ -67,22 +60,45 @@ def colour_bar(axes: Axes, drawn: ScalarMappable, label: Label, below: bool = Fa
     canvas.name_axis(axis, label, isinstance(drawn.norm, LogNorm), 44 if below else 30)
 
 
+def _polygons(
+    axes: Axes, grid: UnstructuredGrid, values: Floats, colours: str, norm: Normalize, alpha: float
+) -> ScalarMappable:
+    """Where the cells of a flat grid lie over each other, those of the upper layer are seen."""
+    faces = np.flatnonzero(np.isfinite(values))
+    if grid.face_layers is not None:
+        faces = faces[np.argsort(-grid.face_layers[faces], kind="stable")]
+    outlines = np.stack(grid.to_map(*np.moveaxis(grid.outlines()[faces], -1, 0)), axis=-1)
+    cells = PolyCollection(
+        list(outlines), array=values[faces], cmap=colours, norm=norm, alpha=alpha, lw=0, antialiased=False
+    )
+    axes.add_collection(cells)
+    x, y = grid.to_map(*grid.vertices.T)
+    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    return cells
+
+
 @dataclass(frozen=True)
 class View:
     grid: Grid
     markers: Sequence[Marker]
+    in_time: bool = False  # the grid's one axis is the model's time
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return (1, 1, *self.grid.shape)[-3:]
 
     @property
+    def _centres(self) -> tuple[Floats, ...]:
+        assert isinstance(self.grid, StructuredGrid)
+        return self.grid.centres
+
+    @property
     def is_map(self) -> bool:
-        return min(self._shape[1:]) > 1
+        return isinstance(self.grid, UnstructuredGrid) or min(self._shape[1:]) > 1
 
     @property
     def is_profile(self) -> bool:
-        return sum(length > 1 for length in self._shape) <= 1
+        return not self.is_map and sum(length > 1 for length in self._shape) <= 1
 
     @property
     def _axis(self) -> int:
@@ -91,13 +107,16 @@ class View:
 
     @property
     def along(self) -> Floats:
-        return self.grid.centres[self._axis]
+        return self._centres[self._axis]
 
     def _length(self, name: str) -> Label:
         return words.measured(Label(name, self.grid.map_units if self.is_map else self.grid.units))
 
     def _mesh(self, corners: bool) -> tuple[Floats, Floats]:
-        y, x = (edges(centres) if corners else centres for centres in self.grid.centres[-2:])
+        if isinstance(self.grid, UnstructuredGrid):
+            x, y = self.grid.vertices.T if corners else self.grid.face_centres()
+            return self.grid.to_map(x, y)
+        y, x = (edges(centres) if corners else centres for centres in self._centres[-2:])
         return self.grid.to_map(*np.meshgrid(x, y))
 
     def start(self, title: str, extra: float = 0.0) -> Axes:
@@ -116,6 +135,8 @@ class View:
         """Colour a map's (row, column) or a section's (layer, cell)."""
         axes.grid(False)
         axes.spines[:].set_visible(True)
+        if isinstance(self.grid, UnstructuredGrid):
+            return _polygons(axes, self.grid, values.ravel(), colours, norm, alpha)
         if self.is_map:
             x, y = self._mesh(corners=True)
         else:
@@ -125,7 +146,8 @@ class View:
 
     def outline(self, axes: Axes, values: Floats, level: float, colour: str) -> None:
         values = np.nan_to_num(values)
-        if values.min() < level < values.max():
+        # Cells of several layers or models may lie over each other, so polygons get no contour.
+        if values.min() < level < values.max() and isinstance(self.grid, StructuredGrid):
             axes.contour(*self._mesh(corners=False), values, [level], colors=colour, linewidths=1.0)
 
     def frame(self, axes: Axes, names: bool = True, layers: bool = False) -> None:
@@ -135,13 +157,13 @@ class View:
             canvas.name_axis(axes.xaxis, self._length("easting" if placed else "x"))
             canvas.name_axis(axes.yaxis, self._length("northing" if placed else "y"))
         else:
-            canvas.name_axis(axes.xaxis, self._length("zyx"[self._axis]))
+            canvas.name_axis(axes.xaxis, self._length("time" if self.in_time else "zyx"[self._axis]))
         if layers and not self.is_map:
-            numbers = layer_numbers(self.grid)
+            numbers = self.grid.layer_numbers
             ticks = range(0, len(numbers), 1 + len(numbers) // 10)
             axes.set_yticks(ticks, [str(numbers[tick]) for tick in ticks])
             axes.set_ylabel("layer")
-        if self._axis != -3:
+        if self._axis != -3 and not self.in_time:
             self._mark(axes, names)
         canvas.legend(axes)
 

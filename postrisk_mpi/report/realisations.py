@@ -5,8 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.models.base import Label
+from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.report import canvas, maps, ways, words
 from postrisk_mpi.report.parts import Export, Gallery, Panel, Part, Section, Table
 from postrisk_mpi.report.study import Study
@@ -53,16 +54,19 @@ def _lines(view: maps.View, rows: Floats, title: str, label: Label) -> Panel:
     return canvas.finish(axes, f"realisations-{title.lower()}")
 
 
-def _fields(study: Study, shown: Realisations, view: maps.View, plumes: Floats | None) -> Gallery:
-    label, quantity = study.setting.description.field, study.setting.description.quantity
-    cells = np.array([maps.layered(view.grid, field) for field in study.setting.field(shown.parameters)])
+def _fields(
+    study: Study, shown: Realisations, field: NamedField, view: maps.View, plumes: Floats | None
+) -> Gallery:
+    label, quantity = study.setting.label(field), study.setting.description.quantity
+    cells = np.array([view.grid.by_layer(values) for values in field.of(shown.parameters)])
     if view.is_profile:
         return Gallery([_lines(view, cells, "Fields", label)], "The field in each realisation.")
     caption, layers = f"The field of each realisation. The title gives its {quantity.name}.", cells.shape[1]
     if view.is_map:
         active = (~np.isnan(cells)).sum(axis=1)
         sheets = np.nansum(cells, axis=1) / np.where(active, active, np.nan)
-        caption += f" The field is averaged over its {layers} layers." if layers > 1 else ""
+        how = "is averaged over" if active.max() > 1 else "is seen from above, through"
+        caption += f" The field {how} its {layers} layers." if layers > 1 else ""
     else:
         sheets = cells.reshape(len(cells), layers, -1)
     norm: Normalize = maps.scale([sheets])
@@ -89,7 +93,10 @@ def _plumes(study: Study, shown: Realisations, plumes: Floats, view: maps.View |
     """Plumes on their own: along a line, or by row and column where they do not lie on the field's grid."""
     rows, columns = plumes.shape[1:]
     view = view or maps.View(
-        Grid((np.arange(rows, 0, -1.0) - 0.5, np.linspace(0.5, columns - 0.5, columns)), units="cells"), ()
+        StructuredGrid(
+            (np.arange(rows, 0, -1.0) - 0.5, np.linspace(0.5, columns - 0.5, columns)), units="cells"
+        ),
+        (),
     )
     if not view.is_map:
         return Gallery([_lines(view, plumes, "Plumes", _CONCENTRATION)], "The plume in each realisation.")
@@ -111,12 +118,12 @@ def section(study: Study) -> Section | None:
         f"and in which {study.sampled_event}. These show how that could come about; none is a forecast.",
         *ways.parts(study, shown),
     ]
-    view = maps.View(setting.grid, setting.description.markers) if setting.grid else None
-    plumes = shown.plumes
-    on_grid = view is not None and plumes is not None and view.grid.shape[-2:] == plumes.shape[1:]
+    field, plumes = next((one for one in setting.fields if not one.in_time), None), shown.plumes
+    view = maps.View(field.grid, setting.description.markers) if field else None
+    on_grid = plumes is not None and setting.field_like(plumes) is not None
     overlaid = on_grid and view is not None and view.is_map
-    if view is not None:
-        parts.append(_fields(study, shown, view, plumes if overlaid else None))
+    if field and view:
+        parts.append(_fields(study, shown, field, view, plumes if overlaid else None))
     if plumes is not None and not overlaid:
         parts.append(_plumes(study, shown, plumes, view if on_grid else None))
     header = ["realisation", words.heading(setting.description.quantity), *setting.names]

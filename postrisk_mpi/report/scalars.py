@@ -77,7 +77,7 @@ def section(study: Study) -> Section | None:
     for shift, spread in (_shifts(study, distribution) for distribution in distributions[1:]):
         change += np.nan_to_num(np.abs(shift) + np.abs(1.0 - spread), posinf=0.0)
     order = np.argsort(-change, kind="stable")
-    parts: list[Part] = [] if setting.grid else [fields.introduction(study)]
+    parts: list[Part] = [] if setting.fields else [fields.introduction(study)]
     if len(names) > _MOST_HISTOGRAMS and distributions[1:]:
         parts.append(_overview(study, distributions[1:]))
     if samples := {

@@ -11,6 +11,7 @@ from postrisk_mpi.report import (
     exceedance,
     fields,
     fit,
+    forecasts,
     history,
     page,
     provenance,
@@ -21,6 +22,8 @@ from postrisk_mpi.report.exports import write_csv
 from postrisk_mpi.report.parts import Export, Gallery, Section
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store import files
+from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.reading import read_results, read_status
 
 _TOPICS = (exceedance, fields, scalars, realisations, fit, history, provenance)
 _CONTENTS = ".contents"  # the files of the last report, so that the next removes those and no others
@@ -56,6 +59,14 @@ def write_report(folder: str | os.PathLike[str], prior_folder: str | os.PathLike
     study = Study.read(folder, None if prior_folder is None else Path(prior_folder))
     with canvas.styled():
         sections = [section for topic in _TOPICS if (section := topic.section(study))]
+    summary = read_status(folder).summary if Folder(folder).identity.exists() else study.summary
+    if summary.forecasts:
+        quantities = {summary.forecasts[0].name: study.setting.description.quantity}
+        for forecast in summary.forecasts[1:]:
+            if (own := Folder(folder / forecast.folder)).results.exists():
+                quantities[forecast.name] = read_results(own.path).setting.description.quantity
+                write_report(own.path)
+        sections.insert(0, forecasts.section(summary, quantities))
     try:
         _write_files(folder / "report", sections)
     except OSError as error:

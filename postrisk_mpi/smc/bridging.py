@@ -37,6 +37,8 @@ def plan(context: Context, state: State, run: ChainRunner) -> Plan | None:
     team, shape, in_tail = context.team, state.step.shape, state.step.stage == "risk"
     if in_tail and not (shape.steps and state.tail.log_probability < 0.0):
         return None
+    if not in_tail and any(record.stage == "bridge" for record in state.history.records):
+        return None  # the posterior is that of another forecast, which has measured the evidence
     if not (draws := budget.bridge_draws(context, state)):
         return None
     count = shape.chains * shape.states_per_chain

@@ -5,6 +5,7 @@ and each threshold, and where a run with a target accuracy starts its next pass.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -63,6 +64,34 @@ class Sampler:
         goals = self.problem.hazard and self.problem.hazard.goals
         same = tuple(one for one in state.history.passes if one.goals == goals)
         return replace(state, history=replace(state.history, passes=same))
+
+    def reuse(self, state: State) -> State | None:
+        """Go on from a posterior that was made for another quantity or a smaller budget.
+
+        None where starting again is better: there are no data, or a larger budget may mend its warnings, or
+        it has used up most of the budget because no hazard was to follow.
+        """
+        history, old = state.history, state.budget
+        total = old.total if self.settings.target_cov else self.settings.budget
+        earlier = next((record for record in history.records if record.stage == "quantity"), None)
+        if self.problem.simulator.likelihood is None:
+            return None
+        if total and total > (old.total or total) and warnings.run_warnings(state):
+            return None
+        state = replace(state, budget=replace(old, total=total))
+        if earlier is None:
+            return None if total and 2 * old.spent > total else state
+        history = replace(
+            history,
+            passes=(),
+            counts=dict(
+                Counter(history.counts) - Counter(history.quantity_counts or {"quantity": earlier.quantity})
+            ),
+            records=tuple(record for record in history.records if record is not earlier),
+        )
+        step = Step(replace(state.step.shape, steps=0), "quantity", 1, state.step.levels_left)
+        run = ChainRunner(self._context, self._executor, lambda: False)
+        return run.begin_quantities(replace(state, step=step, history=history))
 
     def step(self, state: State, pause: Callable[[], bool] = lambda: False) -> tuple[State, Record | None]:
         """Take one step, or a part of it if `pause` interrupts. The old state must not be used again."""
@@ -158,4 +187,6 @@ def _recorded(state: State, record: Record, info: StepInfo) -> tuple[State, Reco
     history = replace(
         history, counts=counts.added(history.counts, info.counts), records=(*history.records, record)
     )
+    if record.stage == "quantity":
+        history = replace(history, quantity_counts=info.counts)
     return replace(state, history=history), record

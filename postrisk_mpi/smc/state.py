@@ -166,6 +166,7 @@ class History:
     counts: dict[str, int] = field(default_factory=dict)  # of all passes
     records: tuple[Record, ...] = ()  # of this pass
     warnings: tuple[str, ...] = ()  # those that cannot be told from the records
+    quantity_counts: dict[str, int] = field(default_factory=dict)  # the part for the posterior's quantities
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,9 @@ class Stamp:
     goal: str  # the digest of the thresholds that the sampler was heading for
     sequence: int  # the higher, the further on
     level: float | None = None  # of the hazard that the particles sample, if they do
+    question: str | None = (
+        None  # the digest of the quantity and the budget, where they are not the run's first
+    )
 
 
 @dataclass(frozen=True)

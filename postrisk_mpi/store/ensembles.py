@@ -14,8 +14,10 @@ import numpy as np
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.parallel.blockwise import blocks
+from postrisk_mpi.store.definitions import Group, create, put
+from postrisk_mpi.store.grids import attributes, axes, put_axes, suffix
 from postrisk_mpi.store.results import Chain, Ensemble, Particles, Setting
-from postrisk_mpi.store.variables import Group, axes, create, get_parameters, put, put_axes, put_parameters
+from postrisk_mpi.store.variables import field_variables, get_parameters, put_parameters
 
 MOST_REPEATS = 50  # whose particles results.nc holds
 MOST_BYTES = 256 << 20  # of one ensemble; the first repeat is always whole
@@ -71,8 +73,8 @@ def _define(group: Group, prefix: str, setting: Setting) -> None:
     along, description = (f"{prefix}chain", f"{prefix}draw"), setting.description
     scalars = "scalar" if prefix else "parameter"
     if not prefix:  # a group is opened on its own, so it needs its own coordinates
-        if setting.grid:
-            put_axes(group, setting.grid)
+        for field in setting.fields:
+            put_axes(group, field)
         if setting.names:
             put(group, scalars, (scalars,), setting.names, Label("name of the scalar parameter"))
         if setting.observed:
@@ -83,8 +85,9 @@ def _define(group: Group, prefix: str, setting: Setting) -> None:
                 setting.observed.names,
                 Label("name of the observation"),
             )
-    if setting.grid:
-        create(group, f"{prefix}field", (*along, *axes(setting.grid)), np.float64, description.field)
+    for field in setting.fields:
+        name, label = f"{prefix}field{suffix(field.name)}", setting.label(field)
+        create(group, name, (*along, *axes(field)), np.float64, label, **attributes(field))
     if setting.names:
         create(group, f"{prefix}scalars", (*along, scalars), np.float64, Label("scalar parameters"))
     if setting.observed:
@@ -124,10 +127,10 @@ def put_ensemble(root: Group, name: str, chains: Sequence[Chain], setting: Setti
     for row, chain in enumerate(chains):
         for place, block in _thinned(chain, draws):
             moments.add(block.parameters)
-            field = setting.field(block.parameters) if setting.grid else None
+            fields = {f"field{suffix(one.name)}": one.of(block.parameters) for one in setting.fields}
             for key, values in {
                 **vars(block),
-                "field": field,
+                **fields,
                 "scalars": setting.scalars(block.parameters),
             }.items():
                 if prefix + key in group.variables:
@@ -139,9 +142,8 @@ def put_ensemble(root: Group, name: str, chains: Sequence[Chain], setting: Setti
 
 def _read_parameters(root: Group, name: str, chain: int, part: slice) -> Floats:
     group, prefix = _home(root, name)
-    parts = [
-        group[key][chain, part] for key in (f"{prefix}field", f"{prefix}scalars") if key in group.variables
-    ]
+    keys = (*field_variables(root, f"{prefix}field"), f"{prefix}scalars")
+    parts = [group[key][chain, part] for key in keys if key in group.variables]
     return np.concatenate([values.reshape(len(values), -1) for values in parts], axis=1)
 
 

@@ -20,7 +20,11 @@ class Folder:
         self.lock = path / "postrisk.lock"
         self.checkpoints = path / "checkpoints"
         self.failed = path / "failed"  # the folders of the first failed model runs
+        self.forecasts = path / "forecasts"  # the runs of all forecasts but the first
         self.own = (self.identity, self.summary, self.results, self.log, self.checkpoints)  # what it writes
+
+    def of_forecast(self, name: str) -> "Folder":
+        return Folder(self.forecasts / name)
 
     def make_checkpoints(self) -> None:
         try:

@@ -6,11 +6,13 @@ folders do not matter, and neither do the keys that only say how to operate the 
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.smc.heuristics import DEFAULT_BUDGET
 from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.store import files
 from postrisk_mpi.store.folder import Folder
@@ -37,6 +39,18 @@ def _sets_goal(key: str) -> bool:
     return key.startswith(("hazard.", "risk.levels"))
 
 
+def _sets_forecast(key: str) -> bool:
+    """Whether only the second stage depends on a key."""
+    starts = (
+        "model.quantity",
+        "model.forecast.",
+        "model.labels.quantity.",
+        "screen.quantity",
+        "screen.forecast.",
+    )
+    return _sets_goal(key) or key.startswith(starts)
+
+
 def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -58,22 +72,65 @@ class Identity:
     overrides: tuple[str, ...]
     version: str  # of postrisk
     warnings: tuple[str, ...] = ()  # that loading the case gave
+    posterior_of: str | None = None  # the `run` of an earlier question or forecast, whose posterior serves
+    forecast_inputs: tuple[str, ...] = ()  # those of `inputs` that the posterior does not depend on
+    cells: int | None = None  # a digest of the fields' active cells
+    forecast: str | None = None  # its name, in a case with several
+    forecasts: tuple[str, ...] = ()  # the names of them all, in the folder of the first
 
     @property
-    def run(self) -> str:
-        """A digest of all that the posterior depends on."""
+    def question(self) -> str:
+        """A digest of all but the thresholds."""
         keys = {key: value for key, value in self.keys.items() if not _sets_goal(key)}
         return _digest([self.method, self.seed, keys, self.inputs])
 
     @property
-    def goal(self) -> str:
-        """A digest of the thresholds, and the levels that lead to them."""
-        return _digest({key: value for key, value in self.keys.items() if _sets_goal(key)})
+    def run(self) -> str:
+        """The digest that names the posterior: that of the question for which it was first made."""
+        return self.posterior_of or self.question
 
-    def extends(self, earlier: "Identity") -> bool:
-        """Whether this asks for other thresholds of the same kind of hazard."""
-        new, old = self.hazard, earlier.hazard
-        return new is not None and old is not None and new.kind == old.kind and new != old
+    @property
+    def goal(self) -> str:
+        """A digest of the thresholds and the levels that lead to them, and of any later question."""
+        goal = _digest({key: value for key, value in self.keys.items() if _sets_goal(key)})
+        return goal if self.question == self.run else _digest([goal, self.question])
+
+    def changes_to_posterior(self, earlier: "Identity") -> list[str]:
+        """The `changes` that keep this from using the posterior of `earlier`."""
+        if not self.changes(earlier):
+            return []
+        same_hazard = self.hazard == earlier.hazard and self.question == earlier.question
+        if self.hazard is None or same_hazard:  # other levels alone would be a second try at the same answer
+            return self.changes(earlier)
+        free = {key for key in {*self.keys, *earlier.keys} if _sets_forecast(key)}
+        if self._has_more_budget(earlier):
+            free.add("sampler.budget")
+        files = {name for name in earlier.forecast_inputs if name not in self.inputs}.union(
+            self.forecast_inputs
+        )
+        new, old = (
+            replace(
+                one,
+                keys={key: value for key, value in one.keys.items() if key not in free},
+                inputs={name: digest for name, digest in one.inputs.items() if name not in files},
+            )
+            for one in (self, earlier)
+        )
+        found = new.changes(old)
+        # A forecast model can add active cells. Version 0.1 did not record them.
+        has_model = any(key.startswith("model.forecast.") for key in (*self.keys, *earlier.keys))
+        if earlier.cells is None and has_model and self.question != earlier.question:
+            return found or self.changes(earlier, goal=False)
+        if not found and earlier.cells not in (None, self.cells):
+            return ["the forecast model has other active cells, so the field has too"]
+        return found
+
+    def _has_more_budget(self, earlier: "Identity") -> bool:
+        """With a target accuracy or a fixed population, the budget also sets the sizes of the first stage."""
+        sized = any(key.startswith("sampler.") or key.endswith("steps") for key in earlier.keys)
+        before = earlier.keys.get("sampler.budget", math.inf if sized else DEFAULT_BUDGET)
+        fixed = {"sampler.target_cov", "posterior.resample_below"} & set(self.keys)
+        return not fixed and self.keys.get("sampler.budget", 0) > before
 
     def changes(self, earlier: "Identity", goal: bool = True, seed: bool = True) -> list[str]:
         """What differs from `earlier`, in words. The thresholds, or the seed, can be left out."""
@@ -118,5 +175,6 @@ def read_identity(folder: Folder) -> Identity:
     except files.DamagedError as error:
         raise InputError(f"{error}. Restore it from a copy, or use another folder.") from None
     hazard = content["hazard"] and Hazard(content["hazard"]["kind"], tuple(content["hazard"]["thresholds"]))
-    lists = {name: tuple(content[name]) for name in ("repeats", "overrides", "warnings")}
+    names = ("repeats", "overrides", "warnings", "forecast_inputs", "forecasts")
+    lists = {name: tuple(content.get(name, ())) for name in names}
     return Identity(**{**content, **lists, "hazard": hazard})

@@ -10,14 +10,14 @@ import numpy as np
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.store import files
+from postrisk_mpi.store.definitions import Group, put
 from postrisk_mpi.store.ensembles import get_ensemble, put_ensemble
+from postrisk_mpi.store.grids import attributes, axes
 from postrisk_mpi.store.results import Chain, Findings, Realisations, Results, Setting
 from postrisk_mpi.store.variables import (
-    Group,
     get_findings,
     get_parameters,
     get_setting,
-    put,
     put_findings,
     put_parameters,
     put_setting,
@@ -40,10 +40,12 @@ def _put_realisations(root: Group, realisations: Realisations, setting: Setting)
         root, "realisation_parameters", "{} in a realisation", setting, realisations.parameters, along
     )
     if realisations.plumes is not None:
-        on_grid = setting.grid is not None and setting.grid.shape[-2:] == realisations.plumes.shape[1:]
         label = Label("concentration in the model's units, at the moment that sets the quantity")
-        axes = ("y", "x") if on_grid else ("row", "column")
-        put(root, "plume", (*along, *axes), realisations.plumes, label)
+        plumes, field = realisations.plumes, setting.field_like(realisations.plumes)
+        dimensions, more = (axes(field)[-2:], attributes(field)) if field else (("row", "column"), {})
+        if dimensions[-1] == "face":
+            dimensions, plumes = dimensions[-1:], plumes[:, 0]
+        put(root, "plume", (*along, *dimensions), plumes, label, **more)
 
 
 def _get_realisations(root: Group) -> Realisations | None:
@@ -51,6 +53,7 @@ def _get_realisations(root: Group) -> Realisations | None:
         return None
     quantity = root["realisation_quantity"][...]
     plumes = root["plume"][...] if "plume" in root.variables else None
+    plumes = plumes[:, None] if plumes is not None and plumes.ndim == 2 else plumes
     return Realisations(get_parameters(root, "realisation_parameters", len(quantity)), quantity, plumes)
 
 

@@ -11,6 +11,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.smc.records import Outcome
 from postrisk_mpi.store.findings import make_findings
 from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.forecasts import with_forecasts
 from postrisk_mpi.store.identity import Identity, read_identity
 from postrisk_mpi.store.lock import Holder, is_held, read_holder
 from postrisk_mpi.store.netcdf import read_netcdf
@@ -62,8 +63,10 @@ def read_status(path: Path) -> RunStatus:
             times.append(stored.stat().st_mtime)
         except FileNotFoundError:
             continue
+    done = len(outcomes) == len(identity.repeats) and all(one.finished for one in outcomes.values())
+    first = make_findings(outcomes, identity, "complete" if done and identity.forecasts else status).summary
     return RunStatus(
-        make_findings(outcomes, identity, status).summary,
+        replace(with_forecasts(first, folder, identity.forecasts, status), status=status),
         read_holder(folder.lock),
         {number: outcome for number, outcome in outcomes.items() if not outcome.finished},
         max(times, default=None),

@@ -2,7 +2,7 @@
 
 A running repeat has its latest checkpoint and the one before. It also stores the snapshots at which its
 particles sample the posterior and the hazard. Results are made from these two, and they are checkpoints as
-well: a run resumes from the latest one that is undamaged. The posterior serves for any thresholds.
+well: a run resumes from the latest one that is undamaged. The posterior serves for any forecast.
 """
 
 import contextlib
@@ -31,6 +31,7 @@ class Resumed:
     snapshot: Snapshot
     sequence: int
     path: Path
+    for_another_question: bool = False  # a posterior whose quantities or budget are not this run's
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,13 @@ class RepeatFiles:
     number: int  # from 1
     run: str  # the digests of the run's identity
     goal: str
+    question: str | None = None  # see `Stamp`
 
     @staticmethod
     def of(folder: Folder, identity: Identity) -> "list[RepeatFiles]":
         run, goal = identity.run, identity.goal
-        return [RepeatFiles(folder, number, run, goal) for number in identity.repeats]
+        question = None if identity.question == run else identity.question
+        return [RepeatFiles(folder, number, run, goal, question) for number in identity.repeats]
 
     def path(self, kind: Kind) -> Path:
         return self.folder.checkpoints / f"repeat-{self.number:04d}-{kind}.h5"
@@ -62,7 +65,7 @@ class RepeatFiles:
         allowed: Callable[[], None] = lambda: None,
     ) -> None:
         """Write a checkpoint. Collective."""
-        stamp = Stamp(self.run, self.number, self.goal, sequence, level)
+        stamp = Stamp(self.run, self.number, self.goal, sequence, level, self.question)
         previous = self.path("previous") if kind == "latest" else None
         write_checkpoint(self.path(kind), snapshot, stamp, team, previous, allowed)
 
@@ -78,36 +81,41 @@ class RepeatFiles:
             )
         return stamp if kind == "posterior" or stamp.goal == self.goal else None
 
-    def resume(self, team: Team, warn: Warn) -> Resumed | None:
-        """Read the latest undamaged checkpoint. Damaged ones are set aside, on rank 0. Collective."""
+    def resume(self, team: Team, warn: Warn, shared: "RepeatFiles | None" = None) -> Resumed | None:
+        """Read the latest undamaged checkpoint. Damaged ones are set aside, on rank 0. Collective.
+
+        Without one for this question, the posterior of the `shared` repeat serves, or else an earlier one.
+        """
         damage: list[DamagedError] = []
 
-        def set_aside(kind: Kind, error: DamagedError) -> None:
+        def set_aside(path: Path, error: DamagedError) -> None:
             damage.append(error)
-            self.path(kind).replace(self.path(kind).with_suffix(".damaged"))
+            path.replace(path.with_suffix(".damaged"))
 
-        def candidates() -> list[tuple[int, Kind]]:
+        def candidates() -> list[tuple[bool, bool, int, Path]]:
             found = []
             if self.read_outcome() is None:
                 self.outcome_path.unlink(missing_ok=True)
-            for kind in KINDS:
+            places: list[tuple[RepeatFiles, Kind]] = [(self, kind) for kind in KINDS]
+            for owner, kind in [*places, (shared, KINDS[2])] if shared else places:
                 try:
-                    if stamp := self.stamp(kind):
-                        found.append((stamp.sequence, kind))
+                    if stamp := owner.stamp(kind):
+                        current = stamp.question == self.question and owner is self
+                        found.append((current, owner is not self, stamp.sequence, owner.path(kind)))
                     else:  # on the way to other thresholds
-                        self.path(kind).unlink(missing_ok=True)
+                        owner.path(kind).unlink(missing_ok=True)
                 except DamagedError as error:
-                    set_aside(kind, error)
+                    set_aside(owner.path(kind), error)
             return sorted(found, reverse=True)
 
         resumed = None
-        for sequence, kind in team.once(candidates):
+        for current, _, sequence, path in team.once(candidates):
             try:
-                resumed = Resumed(read_checkpoint(self.path(kind), team), sequence, self.path(kind))
+                resumed = Resumed(read_checkpoint(path, team), sequence, path, not current)
                 break
             except DamagedError as error:
                 if team.leads:
-                    set_aside(kind, error)
+                    set_aside(path, error)
         remedy = f"falls back to the checkpoint {resumed.path.name}" if resumed else "starts again"
         for found in damage:
             warn(f"{found}. Repeat {self.number} {remedy}; the result will be the same.")

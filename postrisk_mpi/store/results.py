@@ -1,6 +1,6 @@
 """What the stored results of a run hold, as types. `store.reading.read_results` returns them.
 
-Parameters are flat, as models take them: the field's cells in C order, then the scalars. `Setting.field`
+Parameters are flat, as models take them: each field's cells in C order, then the scalars. `Setting.field`
 and `Setting.scalars` take them apart. NaN marks what is missing.
 """
 
@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.grid import Grid
-from postrisk_mpi.models.base import Description
+from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.grids.unstructured import UnstructuredGrid
+from postrisk_mpi.models.base import Description, Label
+from postrisk_mpi.parameters import NamedField, all_fields, count_cells
 from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.store.summary import Summary
 
@@ -31,7 +33,7 @@ class Observed:
 class Setting:
     """What results say about the case that they came from."""
 
-    grid: Grid | None  # of the uncertain field, if there is one
+    grid: Grid | None  # of the main field, if there is one
     names: tuple[str, ...]  # of the scalar parameters
     description: Description  # names, units and markers
     prior_mean: Floats  # (parameters,)
@@ -42,15 +44,32 @@ class Setting:
     case_text: str
     case_keys: str  # JSON of the checked keys, after --set
     versions: str  # of postrisk and the libraries
+    further_fields: tuple[NamedField, ...] = ()
+
+    @property
+    def fields(self) -> tuple[NamedField, ...]:
+        return all_fields(self.grid, self.further_fields)
 
     @property
     def cells(self) -> int:
-        return self.grid.size if self.grid else 0
+        return count_cells(self.fields)
+
+    def label(self, field: NamedField) -> Label:
+        if not field.name:
+            return self.description.field
+        return self.description.further_fields[self.further_fields.index(field)]
 
     def field(self, parameters: Floats) -> Floats:
-        """The field in these parameters (the last axis), in the grid's shape. Needs a grid."""
+        """The main field in these parameters (the last axis), in the grid's shape. Needs a grid."""
         assert self.grid is not None
-        return parameters[..., : self.cells].reshape(*parameters.shape[:-1], *self.grid.shape)
+        return self.fields[0].of(parameters)
+
+    def field_like(self, plumes: Floats) -> NamedField | None:
+        """A field whose grid has the faces of these plumes."""
+        maps = (
+            one for one in self.fields if isinstance(one.grid, UnstructuredGrid) or len(one.grid.shape) > 1
+        )
+        return next((one for one in maps if one.grid.plan_shape == plumes.shape[1:]), None)
 
     def scalars(self, parameters: Floats) -> Floats:
         return parameters[..., self.cells :]

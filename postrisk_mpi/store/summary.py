@@ -55,6 +55,19 @@ class Counts:
 
 
 @dataclass(frozen=True)
+class Forecast:
+    """One of several forecasts that share a posterior. Its folder has the whole summary."""
+
+    name: str
+    folder: str  # from the run's
+    status: Status
+    hazard_kind: Literal["above", "below", "between"] | None
+    hazards: tuple[Estimate, ...]
+    warnings: tuple[str, ...]
+    runs: int  # of the model, with those of the shared first stage
+
+
+@dataclass(frozen=True)
 class Summary:
     status: Status
     hazard_kind: Literal["above", "below", "between"] | None
@@ -70,6 +83,7 @@ class Summary:
     seeds: tuple[int, ...]  # more than one only in pooled results
     version: str  # of postrisk
     ways: tuple[Way, ...] = ()  # the likeliest first
+    forecasts: tuple[Forecast, ...] = ()  # all of them; the other attributes are about the first
 
     def to_json(self) -> str:
         return (
@@ -81,13 +95,15 @@ class Summary:
         try:
             data = json.loads(text)
             files.check_version(path, data["format_version"], VERSION)
-            data.setdefault("ways", [])
+            data = {"ways": [], "forecasts": []} | data
             values = {field.name: _frozen(data[field.name]) for field in fields(Summary)}
             values["evaluations"] = Counts(**data["evaluations"])
             for name, kind in (("hazards", Estimate), ("ways", Way)):
-                values[name] = tuple(
-                    kind(**{key: _frozen(value) for key, value in item.items()}) for item in data[name]
-                )
+                values[name] = _records(kind, data[name])
+            values["forecasts"] = _records(
+                Forecast,
+                [item | {"hazards": _records(Estimate, item["hazards"])} for item in data["forecasts"]],
+            )
         except (ValueError, KeyError, TypeError, files.DamagedError):
             raise InputError(f"{path} is no summary of postrisk, or has been altered.") from None
         return Summary(**values)
@@ -102,6 +118,10 @@ def ruled_out(summary: Summary, estimate: Estimate) -> float | None:
         if rare and below_bound and summary.finished_repeats and summary.evaluations.search
         else None
     )
+
+
+def _records(kind: type, items: list[dict[str, Any]]) -> tuple[Any, ...]:
+    return tuple(kind(**{key: _frozen(value) for key, value in item.items()}) for item in items)
 
 
 def _frozen(value: Any) -> Any:

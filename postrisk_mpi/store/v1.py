@@ -60,7 +60,9 @@ NAMES: dict[type, dict[str, str]] = {
     ),
     smc.Budget: _names("spent last_runs runs_per_step enough_steps", budget="total"),
     smc.Pass: _names("weight goals ending outcome"),
-    smc.History: _names("counts warnings", number="pass_number", attempts="passes", history="records"),
+    smc.History: _names(
+        "counts warnings quantity_counts", number="pass_number", attempts="passes", history="records"
+    ),
     smc.Searched: _names("goal rules_out drawn_share"),
     smc.Search: _names("curved drawn_evidence thresholds failing warnings runs bridge_variance"),
     Estimates: _names("scores curve r_hat"),

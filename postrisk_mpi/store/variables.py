@@ -1,7 +1,4 @@
-"""The variables of results.nc that are no particles: the setting and the findings, written and read back.
-
-The file follows the CF conventions. Text labels are auxiliary coordinates, as CF wants them.
-"""
+"""The variables of results.nc that are no particles: the setting and the findings, written and read back."""
 
 import json
 from dataclasses import fields
@@ -11,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Description, Label, Marker
+from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.smc.problem import Hazard
+from postrisk_mpi.store.definitions import Group, put
+from postrisk_mpi.store.grids import attributes, axes, get_grid, put_grid, suffix
 from postrisk_mpi.store.results import Curve, Findings, History, Observed, Setting
 from postrisk_mpi.store.summary import Summary
 
-Group = Any  # a netCDF4 Dataset or Group
 _HISTORY = {
     "repeat": "repeat",
     "stage": "stage of the method",
@@ -44,75 +42,42 @@ _CURVE = {
     "low": "lower end of its 95 percent interval",
     "high": "upper end of its 95 percent interval",
 }
-_LABELS = {"observation": "observation_name", "scalar": "scalar_name", "marker": "marker_name"}
-
-
-def create(group: Group, name: str, dimensions: tuple[str, ...], kind: Any, label: Label, **more: Any) -> Any:
-    """Define a variable, whose dimensions must exist."""
-    fill = np.nan if kind is np.float64 and (name,) != dimensions else False
-    variable = group.createVariable(name, kind, dimensions, fill_value=fill)
-    variable.long_name = label.name
-    if kind is not str:
-        variable.units = label.units
-    labels = [
-        _LABELS[key]
-        for key in dimensions
-        if _LABELS.get(key, name) != name and _LABELS[key] in group.variables
-    ]
-    variable.setncatts({**({"coordinates": " ".join(labels)} if labels else {}), **more})
-    return variable
-
-
-def put(group: Group, name: str, dimensions: tuple[str, ...], values: Any, label: Label, **more: Any) -> None:
-    """Write a variable, and make those of its dimensions that are new."""
-    values = np.asarray(values)
-    for dimension, length in zip(dimensions, values.shape, strict=True):
-        if dimension not in group.dimensions:
-            group.createDimension(dimension, length)
-    kind = {"U": str, "b": np.int8, "i": np.int64, "f": np.float64}[values.dtype.kind]
-    variable = create(group, name, dimensions, kind, label, **more)
-    if values.size:
-        variable[...] = values.astype(object if kind is str else kind)
-
-
-def axes(grid: Grid) -> tuple[str, ...]:
-    return ("z", "y", "x")[-len(grid.shape) :]
-
-
-def put_axes(group: Group, grid: Grid) -> None:
-    for name, centres in zip(axes(grid), grid.centres, strict=True):
-        more = {"positive": "up"} if name == "z" else {"standard_name": f"projection_{name}_coordinate"}
-        more = {**more, "axis": name.upper()} if grid.units != "1" else {}  # CF wants a length on an axis
-        put(
-            group,
-            name,
-            (name,),
-            centres.astype(float),
-            Label(f"{name} of the cell's centre", grid.units),
-            **more,
-        )
 
 
 def put_parameters(
     root: Group, name: str, text: str, setting: Setting, parameters: Floats, along: tuple[str, ...] = ()
 ) -> None:
     """Write flat parameters as `name` for the field and `name`_scalar. `text` has a {} for what they are."""
-    if setting.grid:
-        label = Label(text.format(setting.description.field.name), setting.description.field.units)
-        put(root, name, (*along, *axes(setting.grid)), setting.field(parameters), label)
+    for field in setting.fields:
+        label = Label(text.format(setting.label(field).name), setting.label(field).units)
+        variable, dimensions = name + suffix(field.name), (*along, *axes(field))
+        put(root, variable, dimensions, field.of(parameters), label, **attributes(field))
     if setting.names:
         label = Label(text.format("the scalar parameters"))
         put(root, f"{name}_scalar", (*along, "scalar"), setting.scalars(parameters), label)
 
 
+def _further_fields(root: Group) -> list[dict[str, Any]]:
+    return list(json.loads(getattr(root, "further_fields", "[]")))
+
+
+def field_variables(root: Group, name: str) -> list[str]:
+    """The names that the variables of all fields would have, in the order of a row."""
+    return [name, *(name + suffix(field["name"]) for field in _further_fields(root))]
+
+
 def get_parameters(root: Group, name: str, rows: int | None = None) -> Floats:
     shape = (-1,) if rows is None else (rows, -1)
-    parts = [root[key][...].reshape(shape) for key in (name, f"{name}_scalar") if key in root.variables]
+    keys = (*field_variables(root, name), f"{name}_scalar")
+    parts = [root[key][...].reshape(shape) for key in keys if key in root.variables]
     return np.concatenate(parts, axis=-1)
 
 
 def put_setting(root: Group, setting: Setting) -> None:
-    description, grid = setting.description, setting.grid
+    description, grid = (
+        setting.description,
+        next((one.grid for one in setting.fields if not one.in_time), None),
+    )
     labels = {key: vars(getattr(description, key)) for key in ("field", "observation", "quantity")}
     root.setncatts({"case_name": setting.case_name, "case_text": setting.case_text})
     root.setncatts({"case_keys": setting.case_keys, "source": setting.versions, "labels": json.dumps(labels)})
@@ -120,15 +85,12 @@ def put_setting(root: Group, setting: Setting) -> None:
         root.setncatts(
             {"hazard_kind": setting.hazard.kind, "hazard_thresholds": list(setting.hazard.thresholds)}
         )
-    if grid:
-        put_axes(root, grid)
-        root.setncatts({"grid_origin": list(map(float, grid.origin)), "grid_rotation": float(grid.rotation)})
-        if grid.map_scale != 1:
-            root.grid_map_scale = float(grid.map_scale)
-        if grid.layers is not None:
-            root.grid_layers = list(grid.layers)
-        if grid.active is not None:
-            put(root, "active", axes(grid), grid.active, Label("1 where the cell is active"))
+    for field in setting.fields:
+        put_grid(root, field)
+    if further := setting.further_fields:
+        root.further_fields = json.dumps(
+            [{"name": one.name, "in_time": one.in_time, "label": vars(setting.label(one))} for one in further]
+        )
     if setting.names:
         put(root, "scalar_name", ("scalar",), setting.names, Label("name of the scalar parameter"))
     put_parameters(root, "prior_mean", "prior mean of {}", setting, setting.prior_mean)
@@ -157,18 +119,13 @@ def _texts(root: Group, name: str) -> tuple[str, ...]:
 
 
 def get_setting(root: Group) -> Setting:
-    has, grid, observed, hazard = root.variables, None, None, None
-    if "x" in has:
-        layers = getattr(root, "grid_layers", None)
-        grid = Grid(
-            tuple(root[name][...] for name in ("z", "y", "x") if name in has),
-            None if layers is None else tuple(np.atleast_1d(layers).tolist()),
-            root["active"][...].astype(bool) if "active" in has else None,
-            tuple(root.grid_origin.tolist()),
-            float(root.grid_rotation),
-            root["x"].units,
-            float(getattr(root, "grid_map_scale", 1.0)),
-        )
+    has, grid, observed, hazard = root.variables, get_grid(root, ""), None, None
+    further: list[NamedField] = []
+    for field in _further_fields(root):
+        first = further[-1].place.stop if further else grid.size if grid else 0
+        own = get_grid(root, field["name"])
+        assert own is not None
+        further.append(NamedField(field["name"], own, first, field["in_time"]))
     if "observed" in has:
         censoring = root["observed_censoring"][...].astype(np.int64) if "observed_censoring" in has else None
         names = _texts(root, "observation_name")
@@ -181,7 +138,13 @@ def get_setting(root: Group) -> Setting:
     return Setting(
         grid=grid,
         names=_texts(root, "scalar_name"),
-        description=Description(labels["field"], labels["observation"], labels["quantity"], markers),
+        description=Description(
+            labels["field"],
+            labels["observation"],
+            labels["quantity"],
+            markers,
+            tuple(Label(**field["label"]) for field in _further_fields(root)),
+        ),
         prior_mean=get_parameters(root, "prior_mean"),
         prior_std=get_parameters(root, "prior_std"),
         observed=observed,
@@ -190,6 +153,7 @@ def get_setting(root: Group) -> Setting:
         case_text=root.case_text,
         case_keys=root.case_keys,
         versions=root.source,
+        further_fields=tuple(further),
     )
 
 

@@ -4,12 +4,12 @@ import pytest
 from postrisk_mpi.case.cells import centres_on_map, locate
 from postrisk_mpi.case.tables import read_table
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 
 WIDTHS, HEIGHTS = np.array([100.0, 10, 1, 30]), np.array([5.0, 50, 20])
 X, Y = np.cumsum(WIDTHS) - WIDTHS / 2, HEIGHTS.sum() - np.cumsum(HEIGHTS) + HEIGHTS / 2
 ACTIVE = np.arange(24).reshape(2, 3, 4) != 23
-LAYERED = Grid((np.array([15.0, 5.0]), Y, X), layers=(2, 5), active=ACTIVE)
+LAYERED = StructuredGrid((np.array([15.0, 5.0]), Y, X), layers=(2, 5), active=ACTIVE)
 
 
 def table(tmp_path, text):
@@ -18,10 +18,10 @@ def table(tmp_path, text):
 
 
 def test_points_on_an_uneven_turned_grid_agree_with_flopy(tmp_path):
-    from flopy.discretization import StructuredGrid
+    from flopy import discretization
 
-    theirs = StructuredGrid(HEIGHTS, WIDTHS, xoff=5e5, yoff=4.1e6, angrot=25.0)
-    ours = Grid((Y, X), origin=(5e5, 4.1e6), rotation=25.0)
+    theirs = discretization.StructuredGrid(HEIGHTS, WIDTHS, xoff=5e5, yoff=4.1e6, angrot=25.0)
+    ours = StructuredGrid((Y, X), origin=(5e5, 4.1e6), rotation=25.0)
     x, y = theirs.get_coords(*(np.random.default_rng(0).random((2, 300)) * [[141], [75]]))
     points = table(tmp_path, "x,y\n" + "".join(f"{a},{b}\n" for a, b in zip(x, y, strict=True)))
     expected = [np.ravel_multi_index(theirs.intersect(a, b), (3, 4)) for a, b in zip(x, y, strict=True)]

@@ -11,7 +11,7 @@ import toy
 from toy import command
 
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.store.netcdf import read_netcdf, write_netcdf
 from postrisk_mpi.store.reading import read_results
 from postrisk_mpi.store.results import Chain, Particles
@@ -103,7 +103,7 @@ def test_the_cf_checker_has_no_complaint(site, aquifer, tmp_path):
     paths, results = [site / "all/results.nc", aquifer / "results.nc"], read_results(site / "a")
     for units in ("ft", "1"):
         centres = (np.array([9.0, 4.0]), np.array([3.0, 1.0]), np.arange(3.0))
-        grid = Grid(centres, (2, 5), np.arange(12).reshape(2, 2, 3) > 0, (5e5, 4e6), 30.0, units)
+        grid = StructuredGrid(centres, (2, 5), np.arange(12).reshape(2, 2, 3) > 0, (5e5, 4e6), 30.0, units)
         paths.append(tmp_path / f"{units}.nc")
         write_netcdf(
             paths[-1], replace(results.setting, grid=grid), results.findings, hazard=results.hazard.chains

@@ -158,7 +158,6 @@ def test_posteriors_beyond_the_disk_allowance_are_made_again(case, out, tmp_path
     ("name", "old", "new", "flags", "said"),
     [
         ("case.toml", "std = 1.0", "std = 2.0", (), r"prior.std was .?1.? and is now .?2"),
-        ("case.toml", "above", "below", (), "hazard.above was"),
         ("data.csv", "0.5,0.5", "0.6,0.5", (), "data.csv has changed"),
         ("model.py", "mean()", "max()", (), "model.py has changed"),
         ("case.toml", "", "", ("--seed", 4), "the seed was 3 and is now 4"),

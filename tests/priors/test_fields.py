@@ -11,7 +11,7 @@ import support
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.prior import PriorSection, build
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.priors import kriging
@@ -24,7 +24,7 @@ COVARIANCE = Covariance("exponential", 3.0, (5.0, 5.0, 5.0))
 
 
 def plane(rows, columns, active=None):
-    return Grid((np.arange(rows)[::-1] + 0.5, np.arange(columns) + 0.5), active=active)
+    return StructuredGrid((np.arange(rows)[::-1] + 0.5, np.arange(columns) + 0.5), active=active)
 
 
 def measured(grid, covariance=COVARIANCE, **options):
@@ -105,7 +105,9 @@ def test_modes_do_not_depend_on_the_eigensolver(count):
 def test_prior_probabilities_of_the_1d_example():
     path, count = support.shared("cases/paper-1d/case.toml"), 400_000
     section = PriorSection(**tomllib.loads(path.read_text())["prior"])
-    prior = build(section, Context(path, Team.alone()), Grid(((np.arange(40) + 0.5) / 40,)), white=True)
+    prior = build(
+        section, Context(path, Team.alone()), StructuredGrid(((np.arange(40) + 0.5) / 40,)), white=True
+    )
     flows = np.concatenate(
         [
             1.0 / np.exp(-prior.parameters(prior.draw(Streams.of(slots, 1)))).mean(axis=1)
@@ -164,7 +166,7 @@ def test_500_by_500_has_the_right_variogram():
 
 
 def uneven(*shape):
-    return Grid(tuple(np.cumsum(2.0 + np.sin(np.arange(count))) for count in shape))
+    return StructuredGrid(tuple(np.cumsum(2.0 + np.sin(np.arange(count))) for count in shape))
 
 
 @pytest.mark.parametrize(

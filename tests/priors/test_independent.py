@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.covariance import Covariance
 from postrisk_mpi.priors.facies import Facies
@@ -24,7 +24,10 @@ SMOOTH = {
 
 
 def field(cells, **options):
-    grid, covariance = Grid((np.arange(cells) + 0.5,)), Covariance("exponential", 2.0, (3.0, 3.0, 3.0))
+    grid, covariance = (
+        StructuredGrid((np.arange(cells) + 0.5,)),
+        Covariance("exponential", 2.0, (3.0, 3.0, 3.0)),
+    )
     return field_prior(Field(grid, np.linspace(0.0, 2.0, cells), covariance, **options))
 
 
@@ -57,8 +60,8 @@ def test_a_discrete_parameter_has_its_probabilities():
 PRIORS = {
     "normals": lambda: Normals(np.array([1.0, 2.0]), np.array([3.0, 0.5])),
     "scalars": lambda: Scalars(SMOOTH),
-    "modes and scalars": lambda: Joint(field(9, modes=4), Scalars(SMOOTH)),
-    "grid field and scalars": lambda: Joint(field(410), Scalars(SMOOTH)),
+    "modes and scalars": lambda: Joint([field(9, modes=4), Scalars(SMOOTH)]),
+    "grid field and scalars": lambda: Joint([field(410), Scalars(SMOOTH)]),
 }
 
 
@@ -85,7 +88,7 @@ def test_rows_are_independent_of_the_batch_and_have_the_stated_mean(name):
 
 
 def test_scalars_are_independent_of_the_field():
-    prior, count = Joint(field(5), Scalars({"a": stats.norm(), "b": stats.norm()})), 5000
+    prior, count = Joint([field(5), Scalars({"a": stats.norm(), "b": stats.norm()})]), 5000
     states = prior.draw(Streams.of(np.arange(count), 1))
     errors = states.T @ states / count - prior.covariance_times(np.eye(7))
     assert np.abs(errors / np.sqrt((1.0 + np.eye(7)) / count)).max() < 4.0

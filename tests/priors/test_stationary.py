@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors import mixture
 from postrisk_mpi.priors.covariance import Covariance
@@ -26,15 +26,17 @@ def telescoped(count, growth=1.27):
 
 LAYERS = np.array([-1.0, -2.37, -9.1])
 GRIDS = {
-    "line": Grid((even(37),)),
-    "plane": Grid((even(9, 1.5)[::-1], even(12))),
-    "one row": Grid((even(1), even(12))),
-    "one column": Grid((even(1), even(12)[::-1], even(1))),
-    "block": Grid((even(4, 0.5)[::-1], even(5)[::-1], even(6))),
-    "uneven layers": Grid((LAYERS, even(5)[::-1], even(7))),
-    "halved cells": Grid((np.array([9.0, 7.5, 6.5, 5.0, 3.0, 1.0]), np.array([2.0, 5.0, 6.5, 7.5, 9.0]))),
+    "line": StructuredGrid((even(37),)),
+    "plane": StructuredGrid((even(9, 1.5)[::-1], even(12))),
+    "one row": StructuredGrid((even(1), even(12))),
+    "one column": StructuredGrid((even(1), even(12)[::-1], even(1))),
+    "block": StructuredGrid((even(4, 0.5)[::-1], even(5)[::-1], even(6))),
+    "uneven layers": StructuredGrid((LAYERS, even(5)[::-1], even(7))),
+    "halved cells": StructuredGrid(
+        (np.array([9.0, 7.5, 6.5, 5.0, 3.0, 1.0]), np.array([2.0, 5.0, 6.5, 7.5, 9.0]))
+    ),
 }
-UNEVEN = Grid((LAYERS, telescoped(7)[::-1], telescoped(9)))
+UNEVEN = StructuredGrid((LAYERS, telescoped(7)[::-1], telescoped(9)))
 
 
 def points(grid):
@@ -69,7 +71,7 @@ def test_covariances_match_gstools(kind, smoothness, dimensions):
 
 
 def test_rotation_is_anticlockwise_on_a_grid_whose_rows_run_south():
-    grid = Grid((even(9)[::-1], even(9)))
+    grid = StructuredGrid((even(9)[::-1], even(9)))
     field = embedded(Covariance("exponential", 1.0, (6.0, 1.0, 1.0), 45.0), grid)
     around = field.covariance_times(np.eye(81)[40:41]).reshape(9, 9)
     assert around[2, 6] == pytest.approx(np.exp(-np.sqrt(8.0) / 6.0))  # north-east
@@ -106,7 +108,10 @@ def test_every_plan_is_exact_or_refused(rotation):
 
 def test_one_uneven_axis_is_exact():
     covariance = Covariance("spherical", 1.0, (8.0, 8.0, 8.0))
-    for grid in (Grid((even(6)[::-1], telescoped(11))), Grid((telescoped(11)[::-1], even(6)))):
+    for grid in (
+        StructuredGrid((even(6)[::-1], telescoped(11))),
+        StructuredGrid((telescoped(11)[::-1], even(6))),
+    ):
         assert error(embedded(covariance, grid), covariance, grid) < 1e-11
     assert embedded(covariance, UNEVEN) is None
 
@@ -123,14 +128,14 @@ def test_mixture_keeps_its_bound(kind, smoothness, length, rotation):
 
 @pytest.mark.parametrize("kind", ["spherical", "exponential", "gaussian"])
 def test_snapping_keeps_its_bound_and_says_so(kind, caplog):
-    grid = Grid((telescoped(7)[::-1], telescoped(9)))
+    grid = StructuredGrid((telescoped(7)[::-1], telescoped(9)))
     covariance = Covariance(kind, 2.0, (6.0, 3.0, 3.0), 30.0, 0.5)
     assert 0.003 < error(snapped(covariance, grid, 0.05), covariance, grid) < 0.05
     assert "prior.tolerance = 0.05" in caplog.text
 
 
 def test_cells_snapped_to_one_node_keep_their_own_nugget():
-    grid = Grid((np.array([0.0, 0.0011, 1.0, 2.7123, 2.7131]),))
+    grid = StructuredGrid((np.array([0.0, 0.0011, 1.0, 2.7123, 2.7131]),))
     covariance = Covariance("spherical", 1.0, (3.0, 3.0, 3.0), nugget=1.0)
     assert error(snapped(covariance, grid, 0.05), covariance, grid) < 0.05
 
@@ -141,9 +146,11 @@ METHODS = {
     "oblique": lambda: embedded(Covariance("spherical", 2.0, (5.0, 2.0, 4.0), 30), GRIDS["uneven layers"]),
     "mixed": lambda: mixed(Covariance("gaussian", 2.0, (5.0, 2.0, 4.0), 0, 0.5), GRIDS["halved cells"]),
     "sheared": lambda: mixed(Covariance("gaussian", 2.0, (5.0, 2.0, 4.0), 30), GRIDS["halved cells"]),
-    "many terms": lambda: mixed(Covariance("exponential", 2.0, (5.0, 5.0, 5.0)), Grid((telescoped(15),))),
+    "many terms": lambda: mixed(
+        Covariance("exponential", 2.0, (5.0, 5.0, 5.0)), StructuredGrid((telescoped(15),))
+    ),
     "snapped": lambda: snapped(
-        Covariance("spherical", 2.0, (5.0, 5.0, 5.0), 0, 1), Grid((telescoped(15),)), 0.1
+        Covariance("spherical", 2.0, (5.0, 5.0, 5.0), 0, 1), StructuredGrid((telescoped(15),)), 0.1
     ),
 }
 

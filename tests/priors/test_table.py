@@ -11,15 +11,16 @@ from pydantic import ValidationError
 
 from postrisk_mpi.case.array import read_array
 from postrisk_mpi.case.context import Context
-from postrisk_mpi.case.prior import FaciesSection, PriorSection, build
+from postrisk_mpi.case.prior import build
+from postrisk_mpi.case.prior_keys import FaciesSection, PriorSection
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
 
 FIELD = {"kind": "field", "mean": -5.0, "std": 2.0, "length": 3.0}
 OWN = {**FIELD, "shape": [3, 4], "spacing": 1.0}
-LAYERED = Grid((np.array([9.0, 2.0]), np.array([1.5, 0.5]), np.arange(3) + 0.5), layers=(2, 5))
+LAYERED = StructuredGrid((np.array([9.0, 2.0]), np.array([1.5, 0.5]), np.arange(3) + 0.5), layers=(2, 5))
 ARRAY = np.array([[1.5, 1.5, -2.25], [1e-3, 40.0, 7.125]])
 
 

@@ -13,7 +13,7 @@ from support import ROOT, postrisk
 
 import postrisk_mpi
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.report import answer, canvas, fields, realisations, words, write_report
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.reading import read_results
@@ -273,7 +273,7 @@ def regridded(column, shape, **more):
     centres = tuple(
         10.0 * np.arange(count)[:: -1 if axis < 2 else 1] + 5.0 for axis, count in enumerate(shape)
     )
-    return replace(results, setting=replace(results.setting, grid=Grid(centres, **more)))
+    return replace(results, setting=replace(results.setting, grid=StructuredGrid(centres, **more)))
 
 
 def test_each_layer_has_its_maps_and_inactive_cells_are_left_out(column, panels):

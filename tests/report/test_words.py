@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.report import maps, words
 from postrisk_mpi.report.exports import write_csv
 from postrisk_mpi.report.parts import Export
@@ -68,7 +68,7 @@ def test_cell_edges_follow_from_the_centres(edges):
 
 
 def test_a_rotated_grid_turns_anticlockwise_about_its_origin():
-    grid = Grid((np.ones(1),), origin=(1000.0, 2000.0), rotation=90.0)
+    grid = StructuredGrid((np.ones(1),), origin=(1000.0, 2000.0), rotation=90.0)
     assert grid.to_map(10.0, 3.0) == pytest.approx((997.0, 2010.0))
 
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.models.base import Description, Label, Marker
 
 DAY = 86400.0  # seconds
@@ -68,10 +68,10 @@ class Aquifer:
         return self.size[1] / self.rows
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> StructuredGrid:
         """Cell centres, with x = y = 0 at the lower left corner."""
         y = (np.arange(self.rows, 0, -1) - 0.5) * self.dy
-        return Grid((y, (np.arange(self.columns) + 0.5) * self.dx))
+        return StructuredGrid((y, (np.arange(self.columns) + 0.5) * self.dx))
 
     @property
     def description(self) -> Description:

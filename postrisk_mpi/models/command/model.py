@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.grid import Grid
+from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.command.instructions import Instructions

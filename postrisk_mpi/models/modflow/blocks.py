@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,14 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.bundle import Edit, Stage
-from postrisk_mpi.models.modflow.fortran import Lines, words
+from postrisk_mpi.models.modflow.fortran import Lines, join_lines, split_lines, words
 from postrisk_mpi.models.modflow.layout import Shape
 
 COMMENT = ("#", "!", "//")
 _REFERENCE = re.compile(rb"open/close|filein|fileout", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?\.?\d")
 _OLDER_READER = ("STRT",)  # the arrays that version 6.4 still reads as 6.3 read all
+_INTEGERS = ("IDOMAIN", "ICELLTYPE", "ICONVERT", "IRCH", "IEVT", "IAC", "JA", "IHC")
 _HEADER = 52  # bytes before the values of a binary array
 
 
@@ -59,7 +60,7 @@ def body(stage: Stage, source: Lines, name: str) -> Iterator[tuple[Lines, list[s
     """The rest of the block that `source` is in. Its lines may stand in a file of their own."""
     while (found := keywords(source.line(f"the block {name}")))[:1] != ["END"]:
         if found[:1] == ["OPEN/CLOSE"]:
-            inner = stage.bundle.open(_copy(stage, source))
+            inner = stage.bundle.open(copy_named(stage, source))
             while inner.at < len(inner.lines):
                 if found := keywords(inner.line(name)):
                     yield inner, found
@@ -93,23 +94,45 @@ def follow(stage: Stage, name: str, flow: Stage | None = None) -> None:
     stage.save(source)
 
 
-def grid_data(stage: Stage, package: Lines, shape: Shape) -> dict[str, GridArray]:
-    """The arrays of a package's GRIDDATA block, by name."""
+def with_options(data: bytes, added: Sequence[str], dropped: str) -> bytes:
+    """A file with these lines in its OPTIONS block, and without the option `dropped`."""
+    lines = split_lines(data)
+    begins = (at for at, line in enumerate(lines) if keywords(line)[:1] == ["BEGIN"])
+    first = next(begins, None)
+    if first is None or keywords(lines[first])[1:2] != ["OPTIONS"]:
+        return join_lines(["BEGIN OPTIONS", *added, "END OPTIONS"]) + data
+    end = next(at for at in range(first, len(lines)) if keywords(lines[at])[:1] == ["END"])
+    lines[first:end] = [*(line for line in lines[first:end] if keywords(line)[:1] != [dropped]), *added]
+    return join_lines(lines)
+
+
+def is_number(word: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?\.?\d[\d.]*([ED][-+]?\d+)?", word, re.IGNORECASE))
+
+
+def grid_data(
+    stage: Stage,
+    package: Lines,
+    shape: Shape,
+    block_name: str = "GRIDDATA",
+    shapes: Mapping[str, tuple[int, ...]] = {},
+) -> dict[str, GridArray]:
+    """The arrays of a package's block, by name. `shapes` has those of arrays that are not like the grid."""
     arrays = {}
-    for source, (name, *options) in block(stage, package, "GRIDDATA"):
+    for source, (name, *options) in block(stage, package, block_name):
         if "NETCDF" in options[:2]:
             raise source.error(
                 f"{name} is read from a NetCDF file, which is not supported. Give it as INTERNAL or "
                 "OPEN/CLOSE."
             )
         start = source.at - 1
-        size = {"DELR": (shape[2],), "DELC": (shape[1],), "TOP": shape[1:]}.get(name, shape)
+        size = {"DELR": (shape[2],), "DELC": (shape[1],), "TOP": shape[1:], **shapes}.get(name, shape)
         layered = options[:1] == ["LAYERED"] and len(size) == 3
         parts, spans = [], []
         for _ in range(shape[0] if layered else 1):
             first = source.at
             parts.append(
-                _array(
+                read_array(
                     stage, source, math.prod(size[1:] if layered else size), name, shape[1] if layered else 1
                 )
             )
@@ -133,7 +156,7 @@ def need(arrays: dict[str, GridArray], name: str, source: Lines) -> Floats:
     return arrays[name].values
 
 
-def _array(stage: Stage, source: Lines, count: int, name: str, rows: int) -> Floats:
+def read_array(stage: Stage, source: Lines, count: int, name: str, rows: int) -> Floats:
     while not (found := keywords(source.line(name))):
         pass
     match found:
@@ -144,10 +167,10 @@ def _array(stage: Stage, source: Lines, count: int, name: str, rows: int) -> Flo
             values = _text(source, count, name, rows)
         case ["OPEN/CLOSE", _, *options] if "(BINARY)" in options:
             factor = _factor(source, 2, name)
-            values = _binary(source, stage.bundle.files[_copy(stage, source)], count, name)
+            values = _binary(source, stage.bundle.files[copy_named(stage, source)], count, name)
         case ["OPEN/CLOSE", _, *_]:
             factor = _factor(source, 2, name)
-            values = _text(stage.bundle.open(_copy(stage, source)), count, name, rows)
+            values = _text(stage.bundle.open(copy_named(stage, source)), count, name, rows)
         case _:
             raise source.error(
                 f"expected CONSTANT, INTERNAL or OPEN/CLOSE for {name}, but found {found[0]!r}."
@@ -186,7 +209,7 @@ def _factor(source: Lines, first: int, name: str) -> float:
     return source.value(options[places[-1] + 1], name) if places else 1.0
 
 
-def _copy(stage: Stage, source: Lines) -> str:
+def copy_named(stage: Stage, source: Lines) -> str:
     """The copy of the file that the OPEN/CLOSE line last read names."""
     name = "".join(fields(source.lines[source.at - 1])[1:2])
     if stage.prefix + name not in stage.bundle.files:
@@ -196,7 +219,7 @@ def _copy(stage: Stage, source: Lines) -> str:
 
 def _binary(source: Lines, data: bytes, count: int, name: str) -> Floats:
     """One or more records, each of which says how many values it has."""
-    kind = np.dtype("<i4" if name in ("IDOMAIN", "ICELLTYPE") else "<f8")
+    kind = np.dtype("<i4" if name in _INTEGERS else "<f8")
     parts, at = [], 0
     while count > 0:
         size = math.prod(struct.unpack_from("<2i", data, at + 40)) if at + _HEADER <= len(data) else 0

@@ -9,7 +9,7 @@ copied in.
 import codecs
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -34,10 +34,11 @@ class Edit:
 
 @dataclass(frozen=True)
 class Patch:
-    """Changes to a bundle: edits, which must not overlap, and whole files."""
+    """Changes to a bundle: edits, which must not overlap; whole files; and last, rewrites of files."""
 
     edits: Sequence[Edit] = ()
     files: Files = field(default_factory=dict)
+    rewrites: Mapping[str, Callable[[bytes], bytes]] = field(default_factory=dict)
 
 
 @dataclass
@@ -67,7 +68,9 @@ class Bundle:
         edits = [edit for patch in patches for edit in patch.edits]
         changed = self.files | {name: data for patch in patches for name, data in patch.files.items()}
         for name in dict.fromkeys(edit.file for edit in edits):
-            own = sorted((edit for edit in edits if edit.file == name), key=lambda edit: -edit.start)
+            own = sorted(
+                (edit for edit in edits if edit.file == name), key=lambda edit: (-edit.start, -edit.stop)
+            )
             data = self.files[name]
             if own[0].binary:
                 for edit in own:
@@ -78,6 +81,8 @@ class Bundle:
                     lines[edit.start : edit.stop] = edit.lines
                 data = join_lines(lines)
             changed[name] = data
+        for name, rewrite in (item for patch in patches for item in patch.rewrites.items()):
+            changed[name] = rewrite(changed[name])
         return changed
 
     def duplicate(self, name: str) -> str:

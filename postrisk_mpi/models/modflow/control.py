@@ -7,6 +7,7 @@ program's order.
 
 import struct
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,9 +15,18 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.bundle import Bundle, Edit
 from postrisk_mpi.models.modflow.fortran import Lines, columns, words
-from postrisk_mpi.models.modflow.layout import Stored
 
 _MT3D_INLINE = (100, 101, 102, 103)  # formatted, blocks, zones, free
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """One layer of an array, and the lines that give it."""
+
+    values: Floats
+    record: Edit  # the control record, with the values if they follow it
+    data: Edit | None = None  # values in a file that other arrays may be read from afterwards
+    ratio: bool = False  # relative to the horizontal conductivity
 
 
 class ArrayReader:

@@ -53,6 +53,12 @@ def columns(line: str, widths: Sequence[int]) -> list[str]:
     return [*fields, line]
 
 
+def ten_columns(value: float) -> str:
+    """As many digits as fit in a field of ten columns."""
+    texts = (f"{value:.{digits}G}" for digits in range(9, 0, -1))
+    return next(text for text in texts if len(text) <= 10).rjust(10)
+
+
 @dataclass(frozen=True)
 class _Field:
     start: int

@@ -1,6 +1,6 @@
 """What we need to know of a flow or transport model, whichever program it is written for."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -9,9 +9,14 @@ from typing import Protocol
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.grid import Grid
-from postrisk_mpi.models.modflow.bundle import Bundle, Edit, Patch, Stage
+from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.grids.numbering import Numbering
+from postrisk_mpi.grids.structured import StructuredGrid
+from postrisk_mpi.models.modflow.bundle import Patch, Stage
+from postrisk_mpi.models.modflow.flows.gauges import Gauge
 from postrisk_mpi.models.modflow.fortran import Lines
+from postrisk_mpi.models.modflow.inputs.base import Input, Wanted
+from postrisk_mpi.models.modflow.outputs import Arrays
 
 MAX_CELLS = 50_000_000
 MAX_STEPS = 10_000_000
@@ -19,7 +24,6 @@ FIVE_DIGITS = 5.1e-5  # the largest relative error of a number that is printed w
 HUGE = 1e20  # no head or concentration is as large; the usual markers are
 
 Shape = tuple[int, int, int]
-Slot = tuple[str, int]  # the name of an array, and a layer counted from 0
 Enough = Callable[[Floats, Floats], bool]  # given times and values (times, cells): may the run stop here?
 
 
@@ -63,6 +67,14 @@ class Timeline:
             ends.append(end - period.length * (1 - shares / shares[-1]))
         return np.concatenate(ends)
 
+    def step_index(self, period: int, step: int, time: float, times: Floats) -> int:
+        """The place of a step among those that end at `times`, which the program may have chosen itself."""
+        steps = [one.steps for one in self.periods]
+        index = sum(steps[:period]) + step
+        if len(times) == sum(steps) and index < len(times) and not abs(times[index] - time) > 1e-3 * time:
+            return index
+        return int(np.abs(times - time).argmin())
+
     def steady(self, times: Floats) -> Bools:
         """Which of the steps that end at these times lie in a steady period."""
         index = np.searchsorted(self.period_ends[:-1], times * (1 - 1e-12))
@@ -91,53 +103,43 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The grid of a flow model. Arrays are (layer, row, column); cells are indices into their flat form."""
+    """The grid of a flow model. Cells are indices into the flat form of its arrays.
 
-    widths: Floats  # of the columns
-    heights: Floats  # of the rows
-    elevations: Floats  # of the cells' centres
+    Arrays are (layer, row, column). DISV has one row, and DISU or several models have one layer of one row.
+    """
+
+    whole: Grid
+    numbering: Numbering
     active: Bools  # includes cells that start dry and can be wetted
     start: Floats  # initial heads
     dry_below: Floats  # the cell's bottom if it can go dry, else -inf
     timeline: Timeline
-    origin: tuple[float, float] = (0.0, 0.0)
-    rotation: float = 0.0
-    length_units: str = "1"
     time_units: str = "1"
-    map_scale: float = 1.0  # the length on the map of one unit of the model
     start_date: str = ""  # as the model's files write it, if they do
 
     @property
     def shape(self) -> Shape:
-        return len(self.active), len(self.heights), len(self.widths)
+        layers, rows, columns = self.active.shape
+        return layers, rows, columns
 
-    def grid(self, layers: Sequence[int] | None = None) -> Grid:
-        """The grid of some layers, from 0. Layers lie as far apart as their active cells do on average."""
-        chosen = list(range(self.shape[0]) if layers is None else layers)
-        z = [_mean(self.elevations[0], self.active[0])]
-        for k in range(1, self.shape[0]):
-            gaps = self.elevations[k - 1] - self.elevations[k]
-            z.append(z[-1] - _mean(gaps, self.active[k - 1] & self.active[k], self.active[k]))
-        y = (np.cumsum(self.heights[::-1]) - self.heights[::-1] / 2)[::-1].copy()
-        x = np.cumsum(self.widths) - self.widths / 2
-        active = None if self.active[chosen].all() else self.active[chosen]
-        numbers = tuple(k + 1 for k in chosen)
-        centres = (np.array(z)[chosen], y, x)
-        return Grid(centres, numbers, active, self.origin, self.rotation, self.length_units, self.map_scale)
+    @property
+    def length_units(self) -> str:
+        return self.whole.units
+
+    def grid(self, layers: Sequence[int] | None = None, active: Bools | None = None) -> Grid:
+        """The grid of some layers, from 0. `active` has all the model's cells, and is its own by default."""
+        grid = self.whole.of_layers(range(self.shape[0]) if layers is None else layers)
+        own = (self.active if active is None else active).ravel()[grid.model_cells()]
+        return grid if own.all() else grid.changed(active=own.reshape(grid.shape))
 
     def dry(self, heads: Floats, cells: Ints) -> Bools:
         """Which heads (..., cells) are not those of water in the cell. Newton solvers set no marker."""
         return ~(np.abs(heads) < HUGE) | (heads < self.dry_below.ravel()[cells])
 
 
-@dataclass(frozen=True, eq=False)
-class Stored:
-    """One layer of a property array, and the lines that give it."""
-
-    values: Floats
-    record: Edit  # the control record, with the values if they follow it
-    data: Edit | None = None  # values in a file that other arrays may be read from afterwards
-    ratio: bool = False  # relative to the horizontal conductivity
+class Inputs(Protocol):
+    def find(self, wanted: Wanted) -> list[Input]:
+        """Raises Missing."""
 
 
 class Flow(Protocol):
@@ -145,22 +147,26 @@ class Flow(Protocol):
 
     stage: Stage
     layout: Layout
-    package: Path  # the user's file of aquifer properties
-    arrays: dict[Slot, Stored]
-    array_files: dict[Slot, str]  # the file that `reading` takes each from
     programs: tuple[str, ...]  # names of the executables that can run it, the likeliest first
-    own_heads: str | None  # the file in which the user's output control may save heads
-    heads: str  # the file in which `saving_heads` does
+    own_heads: tuple[str, ...]  # the files in which the user's output control may save heads, if any
+    heads: tuple[str, ...]  # the files in which `saving` does
     drawdown_resets: tuple[float, ...]  # times at which the user's output control restarts the drawdown
 
-    def saving_heads(self, layers: Sequence[int]) -> Patch:
-        """Output control that saves these layers at every step, and nothing that transport does not need."""
+    def saving(
+        self, layers: Sequence[int], gauges: Sequence[Gauge] = (), budgets: bool = False
+    ) -> list[Patch]:
+        """Output control that saves these layers at every step, and the flows that the gauges need.
 
-    def reading(self, slots: Collection[Slot], binary: bool) -> Patch:
-        """The property package, reading these layers from files of their own."""
+        With `budgets` it saves all flows. Otherwise it saves nothing that transport does not need.
+        """
 
-    def encode(self, values: Floats, binary: bool) -> bytes:
-        """The contents of such a file."""
+    def saved_heads(self, folder: Path, files: Sequence[str]) -> Arrays: ...
+
+    def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
+        """The gauges' values at the steps that end at `times`."""
+
+    def for_modpath(self) -> tuple[list[str], list[str], list[str]]:
+        """The entries of MODPATH's name file, and the lines of MPBAS before and after the default faces."""
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         """Which heads (..., cells) are the modeller's marks for a dry or inactive cell."""
@@ -176,7 +182,6 @@ class Transport(Protocol):
     start: Floats  # initial concentrations
     timeline: Timeline
     marker: float  # of inactive cells in the user's own output
-    fields: str  # the file of concentration fields
     marks_dry_cells: bool  # if not, a cell without water keeps a concentration, and its head must tell
     precise: bool  # whether the cells are recorded with all digits, or with five
 
@@ -187,6 +192,8 @@ class Transport(Protocol):
     def saving_fields(self) -> Patch:
         """The least change that makes the model save concentration fields; often none."""
 
+    def saved_fields(self, folder: Path) -> Arrays: ...
+
     def observing(self, cells: Ints, fields: bool = False, at: float | None = None) -> Patch:
         """Record these cells at every step. With `fields`, save fields too: the last, and one `at` a time."""
 
@@ -196,6 +203,19 @@ class Transport(Protocol):
         self, program: Path | None, folder: Path, time_limit: float, cells: Ints, enough: Enough | None
     ) -> tuple[Floats, Floats]:
         """Run the `observing` model to its end, or until it has done `enough`. Returns times and values."""
+
+
+def layer_elevations(elevations: Floats, active: Bools) -> Floats:
+    """One z for each layer. Layers lie as far apart as the centres of their active cells do on average."""
+    z = [_mean(elevations[0], active[0])]
+    for k in range(1, len(active)):
+        z.append(z[-1] - _mean(elevations[k - 1] - elevations[k], active[k - 1] & active[k], active[k]))
+    return np.array(z)
+
+
+def structured_grid(widths: Floats, heights: Floats, elevations: Floats, active: Bools) -> StructuredGrid:
+    y = (np.cumsum(heights[::-1]) - heights[::-1] / 2)[::-1].copy()
+    return StructuredGrid((layer_elevations(elevations, active), y, np.cumsum(widths) - widths / 2))
 
 
 def _mean(values: Floats, *choices: Bools) -> float:
@@ -221,16 +241,3 @@ def read_period(source: Lines, fields: Sequence[str], steady: bool) -> Period:
     if not (0 <= length < HUGE and 0 < steps <= MAX_STEPS and 0 < multiplier < HUGE):
         raise source.error(f"a stress period needs PERLEN >= 0, NSTP from 1 to {MAX_STEPS:,} and TSMULT > 0.")
     return Period(length, steps, multiplier, steady)
-
-
-def name_arrays(bundle: Bundle, slots: Iterable[Slot]) -> dict[Slot, str]:
-    return {(array, layer): bundle.fresh(f"postrisk_{array}_{layer + 1}.arr") for array, layer in slots}
-
-
-def as_text(values: Floats) -> bytes:
-    """A layer in free format, a row to a line, to the last bit."""
-    return "".join(" ".join(map(repr, row)) + "\n" for row in values.tolist()).encode()
-
-
-def cell_name(cell: int, shape: tuple[int, ...]) -> str:
-    return "layer {}, row {}, column {}".format(*(int(index) + 1 for index in np.unravel_index(cell, shape)))

@@ -1,34 +1,40 @@
 """A flow model for MODFLOW-2005 or MODFLOW-NWT.
 
-Only the name file, DIS, BAS6 and the property package are understood. Output control is swapped for our own,
-which cannot change the solution. Every other package is copied, whatever it holds.
+The name file, DIS, BAS6 and the property package are always read, and other packages only where the case
+needs them. Output control is swapped for our own, which cannot change the solution. The rest is copied as it
+is.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.errors import InputError
+from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.control import ArrayReader
+from postrisk_mpi.models.modflow.flows.classic import UNSAVED, ClassicFlows
+from postrisk_mpi.models.modflow.flows.gauges import Gauge
 from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines, words
 from postrisk_mpi.models.modflow.header import read_position, read_start
+from postrisk_mpi.models.modflow.inputs.arrays import as_text
+from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
 from postrisk_mpi.models.modflow.layout import (
     Layout,
     Shape,
-    Slot,
     Timeline,
-    as_text,
     check_shape,
-    name_arrays,
     read_period,
+    structured_grid,
 )
 from postrisk_mpi.models.modflow.name_file import NameFile, entries
-from postrisk_mpi.models.modflow.outputs import binary_array
+from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays
 from postrisk_mpi.models.modflow.parameters import Tables
 from postrisk_mpi.models.modflow.properties import read_bcf, read_lpf
 
@@ -85,37 +91,41 @@ class Modflow2005:
             properties = read_bcf(reader, text, dis.shape, transient, "FREE" in options)
         else:
             properties = read_lpf(reader, tables, text, dis.shape, transient, dis.beds, package.kind == "UPW")
-        self.package, self.arrays, self._dry = text.origin, properties.arrays, properties.dry_marker
-        self.array_files, self._unnaming = name_arrays(bundle, self.arrays), properties.unnaming
-
+        self._dry, self._dis, self._bound = properties.dry_marker, dis, bound
         self._can_dry = properties.can_dry[:, None, None] & (bound >= 0)
         # A marker such as 0 is also a head, so it counts only in cells that the program may switch off.
-        closed = np.stack([s.values == 0 for (array, _), s in self.arrays.items() if array in ("k", "tran")])
+        closed = np.stack(
+            [s.values == 0 for (array, _), s in properties.arrays.items() if array in ("k", "tran")]
+        )
         telling = (start != np.float32(self._no_flow)) & (self._no_flow != 0) & (bound > 0)
         self._can_close = (bound == 0) | (closed & (bound > 0)) | telling
         header = source.lines + reader.open(names.need("DIS").name).lines[:50]
         comments = "\n".join(line for line in header if line.startswith("#"))
         origin, rotation, map_scale = read_position(comments, float(dis.heights.sum()))
+        active = (bound != 0) | properties.can_wet
+        grid = structured_grid(dis.widths, dis.heights, (dis.tops + dis.bottoms) / 2, active)
         self.layout = Layout(
-            dis.widths,
-            dis.heights,
-            (dis.tops + dis.bottoms) / 2,
-            (bound != 0) | properties.can_wet,
+            replace(grid, origin=origin, rotation=rotation, units=dis.length_units, map_scale=map_scale),
+            Numbering.of([("", dis.shape)]),
+            active,
             start,
             np.where(self._can_dry, dis.bottoms, -np.inf),
             dis.timeline,
-            origin,
-            rotation,
-            dis.length_units,
             dis.time_units,
-            map_scale,
             read_start(comments, stage.find("usgs.model.reference")),
         )
         self.own_heads, self.drawdown_resets = self._read_oc("FREE" in options)
-        self.heads, self._oc = bundle.fresh("postrisk.hds"), bundle.fresh("postrisk.oc")
+        self.heads: tuple[str, ...]
+        self.heads, self._oc = (bundle.fresh("postrisk.hds"),), bundle.fresh("postrisk.oc")
         self._head_unit, self._oc_unit = names.free_unit(), names.free_unit()
         self._cross_section = "XSECTION" in options
         self._link = self._read_lmt()
+        self._flows = ClassicFlows(names, self.layout, "FREE" in options)
+        self.inputs = ClassicInputs(reader, names, properties, self.layout, "FREE" in options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only rank 0 looks for inputs, so the other ranks are spared the texts that were read for that."""
+        return {name: value for name, value in vars(self).items() if name != "inputs"}
 
     def link_file(self, formatted: bool) -> str:
         """The file that MT3D reads flows from. A model that writes none gets the LMT package."""
@@ -133,30 +143,54 @@ class Modflow2005:
             bundle.files = bundle.patched(Patch([names.placing(None, f"LMT6 {names.free_unit()} {package}")]))
         return self._link
 
-    def saving_heads(self, layers: Sequence[int]) -> Patch:
+    def saving(
+        self, layers: Sequence[int], gauges: Sequence[Gauge] = (), budgets: bool = False
+    ) -> list[Patch]:
         every = self._cross_section or len(layers) > 40  # a line has 200 characters
-        save = " ".join(["SAVE HEAD", *(str(k + 1) for k in layers if not every)])
+        save = [" ".join(["SAVE HEAD", *(str(k + 1) for k in layers if not every)])]
         lines = [f"HEAD SAVE UNIT {self._head_unit}"]
+        if budgets or any(gauge.keys for gauge in gauges):
+            lines, save = [*lines, "COMPACT BUDGET AUX"], [*save, "SAVE BUDGET"]
         for index, period in enumerate(self.layout.timeline.periods, 1):
             for step in range(1, period.steps + 1):
-                lines += [f"PERIOD {index} STEP {step}", save]
+                lines += [f"PERIOD {index} STEP {step}", *save]
         edits = [
             self.names.placing(self.names.get("OC"), f"OC {self._oc_unit} {self._oc}"),
-            self.names.placing(None, f"DATA(BINARY) {self._head_unit} {self.heads} REPLACE"),
+            self.names.placing(None, f"DATA(BINARY) {self._head_unit} {self.heads[0]} REPLACE"),
         ]
-        return Patch(edits, {self._oc: join_lines(lines)})
+        return [Patch(edits, {self._oc: join_lines(lines)}), self._flows.saving(gauges, budgets)]
 
-    def reading(self, slots: Collection[Slot], binary: bool) -> Patch:
-        others = [slot for slot in self.arrays if self._unnaming and slot[0] == "k" and slot not in slots]
-        edits = list(self._unnaming)
-        for slot in (*slots, *others):
-            stored = self.arrays[slot]
-            record = f"OPEN/CLOSE {self.array_files[slot]} 1.0 {'(BINARY)' if binary else '(FREE)'} -1"
-            edits += [replace(stored.record, lines=(record,)), *filter(None, [stored.data])]
-        return Patch(edits, {self.array_files[s]: self.encode(self.arrays[s].values, binary) for s in others})
+    def saved_heads(self, folder: Path, files: Sequence[str]) -> Arrays:
+        """With the layers of a cross-section apart."""
+        saved = read_arrays(folder / files[0], "HEAD")
+        if saved.layers != (-1,):
+            return saved
+        return Arrays(saved.times, saved.values.swapaxes(1, 2), tuple(range(1, saved.values.shape[2] + 1)))
 
-    def encode(self, values: Floats, binary: bool) -> bytes:
-        return binary_array(values) if binary else as_text(values.astype(np.float32).astype(float))
+    def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
+        return self._flows.read(folder, gauges, times, double)
+
+    def for_modpath(self) -> tuple[list[str], list[str], list[str]]:
+        """MODPATH gets a DIS file of its own, since the user's may read from units of the name file."""
+        dis, periods = self._dis, self.layout.timeline.periods
+        lacking = [entry.kind for entry in self.names.all(*UNSAVED)]
+        lacking += ["confining beds"] * bool(dis.beds.any()) + ["XSECTION"] * self._cross_section
+        if lacking:
+            raise InputError(f"particles cannot be tracked through a model with {lacking[0]}.")
+
+        def records(*arrays: Floats, factor: str = "1.0") -> list[str]:
+            texts = (as_text(np.atleast_2d(array)).decode().splitlines() for array in arrays)
+            return [line for text in texts for line in (f"INTERNAL {factor} (FREE) -1", *text)]
+
+        lines = ["# postrisk", " ".join(map(str, (*dis.shape, len(periods), 0, 0))), "0 " * dis.shape[0]]
+        lines += records(dis.widths, dis.heights, dis.tops[0], *dis.bottoms)
+        lines += [f"{p.length!r} {p.steps} {p.multiplier!r} {'SS' if p.steady else 'TR'}" for p in periods]
+        name = self.stage.bundle.fresh("postrisk_mp.dis")
+        self.stage.bundle.files[name] = join_lines(lines)
+        types = " ".join(str(int(layer.any())) for layer in self._can_dry)
+        bound = np.where(self._bound < 0, -1, self.layout.active)
+        entries = [f"DIS {name}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budget}"]
+        return entries, [f"{self._no_flow!r} {self._dry!r}"], [types, *records(*bound, factor="1")]
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         single = heads.astype(np.float32)
@@ -166,11 +200,11 @@ class Modflow2005:
     def run(self, program: Path, folder: Path, time_limit: float) -> None:
         programs.run_modflow(program, self.names.name, folder, time_limit, self.listing)
 
-    def _read_oc(self, free: bool) -> tuple[str | None, tuple[float, ...]]:
+    def _read_oc(self, free: bool) -> tuple[tuple[str, ...], tuple[float, ...]]:
         """The binary file that heads may be saved in, and the times of DDREFERENCE."""
         entry = self.names.get("OC")
         if entry is None:
-            return None, ()
+            return (), ()
         source = self.stage.bundle.open(entry.name)
         first = next((line for line in source.lines if not line.startswith("#")), "")
         unit, resets = 0, []
@@ -188,7 +222,7 @@ class Modflow2005:
                     resets.append(float(ends[min(before + source.whole(step, "STEP"), len(ends)) - 1]))
         file = self.names.on_unit(unit)
         usable = file and file.kind == "DATA(BINARY)" and file.name not in self.stage.bundle.files
-        return file.name if file and usable else None, tuple(resets)
+        return (file.name,) if file and usable else (), tuple(resets)
 
     def _read_lmt(self) -> str | None:
         """The link file's name, made explicit in the package. A DATA entry on its unit overrules it."""

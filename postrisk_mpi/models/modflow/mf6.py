@@ -1,19 +1,23 @@
-"""The flow model (GWF) and the transport model (GWT) of MODFLOW 6, on a grid of layers, rows and columns."""
+"""The flow models (GWF) and the transport models (GWT) of MODFLOW 6."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.models.modflow import blocks, programs
-from postrisk_mpi.models.modflow.bundle import Edit, Files, Patch, Stage
-from postrisk_mpi.models.modflow.layout import Enough, Layout, Slot, Stored, Timeline, as_text, name_arrays
-from postrisk_mpi.models.modflow.outputs import binary_array, copy_steps, read_arrays, require_time
-from postrisk_mpi.models.modflow.simulation import GridModel, Member, SavedSteps, Simulation, period_blocks
-
-_LENGTH_UNITS = {"FEET": "ft", "METERS": "m", "CENTIMETERS": "cm"}
+from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.modflow import blocks, discretisation, programs
+from postrisk_mpi.models.modflow.bundle import Patch, Stage
+from postrisk_mpi.models.modflow.flows import budget
+from postrisk_mpi.models.modflow.flows.gauges import Gauge
+from postrisk_mpi.models.modflow.flows.mf6 import Modflow6Flows
+from postrisk_mpi.models.modflow.fortran import join_lines
+from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedSteps, period_blocks
+from postrisk_mpi.models.modflow.layout import Enough, Layout, Timeline
+from postrisk_mpi.models.modflow.outputs import Arrays, copy_steps, require_time
+from postrisk_mpi.models.modflow.simulation import Member, Simulation
 
 
 class Modflow6:
@@ -23,124 +27,133 @@ class Modflow6:
         self.drawdown_resets: tuple[float, ...] = ()
         self.feeds_transport = False  # a later program reads its heads and budgets
         self._steps_for_transport: SavedSteps | None = None  # None if transport reads every step
-        self.simulation = Simulation(stage, name)
-        members = [member for member in self.simulation.members if member.kind == "GWF6"]
-        if len(members) != 1:
-            raise stage.bundle.open(name).error(
-                f"the simulation has {len(members)} flow models (GWF6). Only simulations with one are "
-                "supported."
-            )
-        self._model = model = GridModel(self.simulation, members[0], "HEAD")
-        self.own_heads, self.heads = model.own_output, model.output
+        self._budgets_for_transport: SavedSteps | None = None
+        self.simulation = simulation = Simulation(stage, name)
+        members = [member for member in simulation.members if member.kind == "GWF6"]
+        if not members:
+            raise stage.bundle.open(name).error("the simulation has no flow model (GWF6).")
+        self.group = group = ModelGroup(simulation, members, "HEAD")
+        own = [model.own_output for model in group.models]
+        self.own_heads: tuple[str, ...] = tuple(filter(None, own)) if all(own) else ()
+        self.heads = tuple(model.output for model in group.models)
+        names = {member.name for member in members}
+        exchanges = [one for one in simulation.exchanges if one.file and {one.first, one.second} <= names]
+        self.layout = Layout(
+            discretisation.read_grid(group, exchanges),
+            group.numbering,
+            group.active,
+            group.start,
+            group.joined([self._dry_below(model) for model in group.models]),
+            self._timeline(),
+            simulation.time_units,
+            simulation.start_date,
+        )
+        self._flows = Modflow6Flows(group, [one.file for one in exchanges], self.layout.timeline)
 
+    def _dry_below(self, model: GridModel) -> Floats:
         npf = model.open("NPF6")
-        self.package = npf.origin
-        options = blocks.settings(stage, npf, "OPTIONS")
+        options = blocks.settings(self.stage, npf, "OPTIONS")
         if "TVK6" in options:
             raise npf.error("TVK6 is not supported: it would overwrite the uncertain array as time goes on.")
-        self._arrays = arrays = blocks.grid_data(stage, npf, model.shape)
-        self.arrays = {
-            (key.lower(), layer): Stored(values, arrays[key].whole, ratio=f"{key}OVERK" in options)
-            for key in ("K", "K22", "K33")
-            if key in arrays
-            for layer, values in enumerate(arrays[key].values)
-        }
-        self.array_files = name_arrays(stage.bundle, self.arrays)
+        arrays = model.arrays("NPF6")
         types = arrays["ICELLTYPE"].values if "ICELLTYPE" in arrays else np.zeros(model.shape)
         can_dry = types > 0 if "THICKSTRT" in options else types != 0
+        return np.where(can_dry, discretisation.surfaces(model)[1], -np.inf)
 
-        dis = model.open("DIS6")
-        place = blocks.settings(stage, dis, "OPTIONS")
-        x, y, rotation = (dis.value(place.get(key, "0"), key) for key in ("XORIGIN", "YORIGIN", "ANGROT"))
-        widths, heights, top, bottoms = (
-            blocks.need(model.geometry, key, dis) for key in ("DELR", "DELC", "TOP", "BOTM")
-        )
-        self.layout = Layout(
-            widths,
-            heights,
-            (np.concatenate([top[None], bottoms[:-1]]) + bottoms) / 2,
-            model.active,
-            model.start,
-            np.where(can_dry, bottoms, -np.inf),
-            self._timeline(),
-            (x, y),
-            rotation,
-            _LENGTH_UNITS.get(place.get("LENGTH_UNITS", ""), "1"),
-            self.simulation.time_units,
-            start_date=self.simulation.start_date,
-        )
+    def _only_model(self, reader: str) -> GridModel:
+        if len(self.group.models) > 1:
+            raise InputError(f"{reader} takes the flows of one flow model, and this simulation has several.")
+        return self.group.models[0]
 
     def feed_transport(self) -> None:
         """Keep the head and budget files as the user's output control writes them.
 
-        Transport reads the two record by record, so more heads would change it. If the user saves only some
+        Transport reads the two record by record, so more steps would change it. If the user saves only some
         steps, all steps go to another file, and the user's file is made from that after each run.
         """
-        self.feeds_transport = True
-        if self.own_heads and not (steps := self._model.saved_steps()).all:
-            self._steps_for_transport, self.heads = steps, self._model.fresh_output()
+        self.feeds_transport, model = True, self._only_model("Transport outside the flow's simulation")
+        if self.own_heads and not (steps := model.saved_steps("HEAD")).all:
+            self._steps_for_transport, self.heads = steps, (model.fresh_output(),)
+        if "BUDGET" in model.own_files:
+            self._budgets_for_transport = model.saved_steps("BUDGET")
 
-    def saving_heads(self, layers: Sequence[int]) -> Patch:
-        return self._model.saving_all(self.heads, self.feeds_transport)
+    def saving(
+        self, layers: Sequence[int], gauges: Sequence[Gauge] = (), budgets: bool = False
+    ) -> list[Patch]:
+        budgets = budgets or any(gauge.keys for gauge in gauges)
+        outputs = zip(self.group.models, self.heads, self._flows.budgets, strict=True)
+        control = [
+            one.saving_all(heads, self.feeds_transport, file if budgets else None)
+            for one, heads, file in outputs
+        ]
+        return [*control, self._flows.saving(gauges, budgets)]
 
-    def reading(self, slots: Collection[Slot], binary: bool) -> Patch:
-        edits: list[Edit] = []
-        files: Files = {}
-        form = "OPEN/CLOSE {} FACTOR 1.0" + (" (BINARY)" if binary else "")
-        for key in dict.fromkeys(array for array, _ in slots):
-            array = self._arrays[key.upper()]
-            own = [(key, layer) for layer in range(len(array.values))]
-            records = [f"    {form.format(self.array_files[slot])}" for slot in own]
-            if array.layers:
-                edits += [replace(array.layers[k], lines=(records[k],)) for _, k in own if (key, k) in slots]
-            else:  # given whole, so its other layers need files too
-                edits.append(replace(array.whole, lines=(f"  {key.upper()} LAYERED", *records)))
-                others = [slot for slot in own if slot not in slots]
-                files |= {self.array_files[s]: self.encode(self.arrays[s].values, binary) for s in others}
-        return Patch(edits, files)
+    def saved_heads(self, folder: Path, files: Sequence[str]) -> Arrays:
+        return self.group.read(folder, files)
 
-    def encode(self, values: Floats, binary: bool) -> bytes:
-        return binary_array(values, double=True) if binary else as_text(values)
+    def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
+        return self._flows.read(folder, gauges, times, double)
+
+    def for_modpath(self) -> tuple[list[str], list[str], list[str]]:
+        model, periods = self._only_model("MODPATH"), self.layout.timeline.periods
+        if len(model.part.shape) == 1:
+            raise InputError("MODPATH 7 cannot track particles on a DISU grid.")
+        tdis, lines = self.stage.bundle.fresh("postrisk_mp.tdis"), ["BEGIN OPTIONS", "END OPTIONS"]
+        lines += ["BEGIN DIMENSIONS", f"NPER {len(periods)}", "END DIMENSIONS", "BEGIN PERIODDATA"]
+        lines += [f"{one.length!r} {one.steps} {one.multiplier!r}" for one in periods]
+        self.stage.bundle.files[tdis] = join_lines([*lines, "END PERIODDATA"])
+        grid = f"{'GRBDIS' if len(model.part.shape) == 3 else 'GRBDISV'} {model.grid_file}.grb"
+        return [grid, f"TDIS {tdis}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budgets[0]}"], [], []
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         return np.abs(heads) == 1e30
 
     def run(self, program: Path, folder: Path, time_limit: float) -> None:
         self.simulation.run(program, folder, time_limit)
-        if self._steps_for_transport and self.own_heads and (folder / self.heads).exists():
-            copy_steps(folder / self.heads, folder / self.own_heads, self._steps_for_transport.include)
+        heads, budgets = folder / self.heads[0], folder / self._flows.budgets[0]
+        if self._steps_for_transport and self.own_heads and heads.exists():
+            copy_steps(heads, folder / self.own_heads[0], self._steps_for_transport.include)
+        if self._budgets_for_transport and budgets.exists():
+            own = folder / self.group.models[0].own_files["BUDGET"]
+            budget.copy_steps(budgets, own, self._budgets_for_transport.include)
 
     def _timeline(self) -> Timeline:
         """Without storage all periods are steady. With it, each is like the last unless it has a block."""
-        stored = "STO6" in self._model.member.packages
-        given = dict(period_blocks(self.stage, self._model.open("STO6"))) if stored else {}
-        periods, steady = [], not stored
-        for index, period in enumerate(self.simulation.timeline.periods, 1):
-            for found in given.get(index, []):
-                steady = found[0] == "STEADY-STATE"
-            periods.append(replace(period, steady=steady))
-        return Timeline(tuple(periods))
+        periods = self.simulation.timeline.periods
+        steady = [True] * len(periods)
+        for model in self.group.models:
+            if "STO6" in model.member.packages:
+                given, now = dict(period_blocks(self.stage, model.open("STO6"))), False
+                for index in range(len(periods)):
+                    for found in given.get(index + 1, []):
+                        now = found[0] == "STEADY-STATE"
+                    steady[index] &= now
+        return Timeline(tuple(replace(one, steady=now) for one, now in zip(periods, steady, strict=True)))
 
 
 class Gwt:
-    """A transport model in the flow simulation or, if `separate`, in one that reads the flow's outputs."""
+    """A transport model for each flow model: in their simulation or, if `separate`, in a second one."""
 
-    def __init__(self, simulation: Simulation, member: Member, separate: bool) -> None:
-        self._simulation = simulation
-        self._model = model = GridModel(simulation, member, "CONCENTRATION")
+    def __init__(self, simulation: Simulation, members: Sequence[Member], separate: bool) -> None:
+        self._simulation, self.group = simulation, ModelGroup(simulation, members, "CONCENTRATION")
         self.programs: tuple[str, ...] = programs.MODFLOW6 if separate else ()
-        self.active, self.start, self.fields = model.active, model.start, model.output
+        self.active, self.start = self.group.active, self.group.start
         self.timeline = simulation.timeline
         self.marker = 1e30
         self.marks_dry_cells = False  # not under NEWTON
         self.precise, self.rounding = True, 1e-10
-        if separate and "FMI6" not in member.packages:
-            raise simulation.stage.bundle.open(member.name_file).error(
+        if separate and "FMI6" not in members[0].packages:
+            raise simulation.stage.bundle.open(members[0].name_file).error(
                 "the transport model has no FMI6 package, so it would not see the flow model's results."
             )
 
     def saving_fields(self) -> Patch:
-        return self._model.saving_all(self.fields, budgets=False)
+        patches = [model.saving_all(model.output, budgets=False) for model in self.group.models]
+        files = {name: data for patch in patches for name, data in patch.files.items()}
+        return Patch([edit for patch in patches for edit in patch.edits], files)
+
+    def saved_fields(self, folder: Path) -> Arrays:
+        return self.group.read(folder, [model.output for model in self.group.models])
 
     def observing(self, cells: Ints, fields: bool = False, at: float | None = None) -> Patch:
         return self.saving_fields()
@@ -153,6 +166,6 @@ class Gwt:
         self, program: Path | None, folder: Path, time_limit: float, cells: Ints, enough: Enough | None
     ) -> tuple[Floats, Floats]:
         self.run(program, folder, time_limit)
-        saved = read_arrays(folder / self.fields)
+        saved = self.saved_fields(folder)
         require_time(saved.times[-1], self.timeline.end)
         return saved.times, saved.values.reshape(len(saved.times), -1)[:, cells]

@@ -7,50 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grid import Grid
 from postrisk_mpi.models.base import Description, Placement, Runs
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.layout import HUGE, cell_name
+from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.project import Project, Workspace, write
-from postrisk_mpi.models.modflow.series import Quantity, Series
+from postrisk_mpi.models.modflow.quantities import Probes, Quantity
 from postrisk_mpi.models.scratch import Scratch
-
-HEAD, DRAWDOWN, CONCENTRATION = range(3)
-
-
-@dataclass(frozen=True, eq=False)
-class Probes:
-    """The observations, in the order of the data table."""
-
-    kinds: Ints
-    cells: Ints
-    times: Floats  # +inf for the end of the run
-    drawdown_from: float | None = None
-
-    @property
-    def need_transport(self) -> bool:
-        return CONCENTRATION in self.kinds
-
-    def read(self, heads: Series, concentrations: Series | None) -> Floats:
-        """The prediction of each observation; NaN in a dry cell."""
-        values = np.empty(len(self.cells))
-        rows = self.kinds != CONCENTRATION
-        values[rows] = heads.at(self.times[rows], self.cells[rows])
-        rows = self.kinds == DRAWDOWN
-        values[rows] = heads.reference(self.drawdown_from, self.cells[rows]) - values[rows]
-        if concentrations:
-            rows = self.kinds == CONCENTRATION
-            values[rows] = concentrations.at(self.times[rows], self.cells[rows])
-        return values
+from postrisk_mpi.parameters import NamedField, count_cells
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     """All that rank 0 has read and proved."""
 
-    grid: Grid
+    fields: tuple[NamedField, ...]
+    scalars: int
     description: Description
     observed: Project | None  # None without data
     probes: Probes | None
@@ -60,7 +33,7 @@ class Study:
 
 
 class _Runner:
-    """Runs one project, and remembers the last field so that no program runs twice on it."""
+    """Runs one project, and remembers the last parameter set so that no program runs twice on it."""
 
     def __init__(self, project: Project, scratch: Scratch, name: str) -> None:
         self.project, self.scratch, self.name = project, scratch, name
@@ -69,41 +42,26 @@ class _Runner:
     def reset(self) -> None:
         self._space: Workspace | None = None
         self._parameters: Floats | None = None
-        self._heads: Series | None = None
-        self._concentrations: Series | None = None
 
-    def heads(self, parameters: Floats) -> Series:
-        if (
-            self._heads is None
-            or self._parameters is None
-            or not np.array_equal(parameters, self._parameters)
-        ):
-            self._heads = self._concentrations = None
-            self._space = self._space or Workspace(
-                self.project, self.scratch.folder / self.name, self.project.patched()
-            )
-            self._space.run_flow(self.project.uncertain.arrays(parameters))
-            self._heads, self._parameters = self._space.heads(), parameters.copy()
-        return self._heads
-
-    def concentrations(
-        self, parameters: Floats, quantity: Quantity | None = None, limit: float = math.inf
-    ) -> Series:
-        """With a `quantity`, the series may end once that is decided up to `limit`."""
-        self.heads(parameters)
-        assert self._space
-        if self._concentrations is None:
-            if quantity and quantity.kind == "breakthrough_time":
-                return self._space.concentrations(lambda series: quantity.decided(series, limit))
-            self._concentrations = self._space.concentrations()
-        return self._concentrations
+    def results(self, parameters: Floats) -> Workspace:
+        self._space = space = self._space or Workspace(
+            self.project, self.scratch.folder / self.name, self.project.patched()
+        )
+        if self._parameters is None or not np.array_equal(parameters, self._parameters):
+            self._parameters = None
+            space.run_flow(self.project.uncertain.values(parameters))
+            _ = space.heads  # which show whether the run reached its end
+            self._parameters = parameters.copy()
+        return space
 
 
 class ModflowModel:
     batch = 1
 
     def __init__(self, study: Study, scratch: Scratch) -> None:
-        self.grid, self.description, self.placement = study.grid, study.description, study.placement
+        self.grid = next((field.grid for field in study.fields if not field.name), None)
+        self.further_fields = tuple(field for field in study.fields if field.name)
+        self.description, self.placement = study.description, study.placement
         self._study, self._scratch = study, scratch
         self._forecast = self._observed = _Runner(study.forecast, scratch, "model")
         if study.observed and study.observed is not study.forecast:
@@ -115,7 +73,7 @@ class ModflowModel:
         if probes is None:
             return Runs(np.empty((len(parameters), 0)))
         return self._scratch.each(
-            self._checked(parameters), probes.cells.shape, lambda row: self._predict(row, probes)
+            self._checked(parameters), probes.columns.shape, lambda row: self._predict(row, probes)
         )
 
     def quantity(self, parameters: Floats, limit: float = math.inf) -> Runs:
@@ -125,12 +83,17 @@ class ModflowModel:
         if quantity is None:
             raise InputError("model.quantity: missing. Say what the hazard is about.")
 
-        def run(row: Floats) -> float:
-            if quantity.needs_transport:
-                return quantity.value(self._forecast.concentrations(row, quantity, limit), limit)
-            return quantity.value(self._forecast.heads(row))
+        return self._scratch.each(
+            self._checked(parameters), (), lambda row: quantity.value(self._forecast.results(row), limit)
+        )
 
-        return self._scratch.each(self._checked(parameters), (), run)
+    def out_of_range(self, parameters: Floats) -> str | None:
+        try:
+            for project in dict.fromkeys([self._observed.project, self._forecast.project]):
+                project.uncertain.values(parameters)
+        except RunFailed as failure:
+            return failure.detail
+        return None
 
     def plume(self, parameters: Floats, time: float | None) -> Floats | None:
         """Also None if the run fails. Cells without water are NaN."""
@@ -143,13 +106,13 @@ class ModflowModel:
         def run() -> Floats:
             moment = math.inf if time is None else time
             if time is None and quantity and quantity.needs_transport:
-                moment = quantity.moment(self._forecast.concentrations(row, quantity))
+                moment = quantity.moment(self._forecast.results(row))
             if moment <= 0:
                 return np.where(transport.active, transport.start, np.nan)
             space = Workspace(
                 project, folder, project.patched(True, moment if moment < transport.timeline.end else None)
             )
-            space.run_flow(project.uncertain.arrays(row))
+            space.run_flow(project.uncertain.values(row))
             space.concentrations()
             return space.field(moment)
 
@@ -181,19 +144,19 @@ class ModflowModel:
         self._observed.reset()
 
     def _checked(self, parameters: Floats) -> Floats:
-        if parameters.shape[1] != self.grid.size:
+        cells, scalars = count_cells(self._study.fields), self._study.scalars
+        if parameters.shape[1] != cells + scalars:
             raise InputError(
-                f"A modflow model takes a field of {' x '.join(map(str, self.grid.shape))} cells and no "
-                f"scalar parameters, but was given {parameters.shape[1]} numbers."
+                f"This modflow model takes {cells:,} values of fields and {scalars} scalar parameters, but "
+                f"was given {parameters.shape[1]} numbers."
             )
         return parameters
 
     def _predict(self, parameters: Floats, probes: Probes) -> Floats:
-        heads = self._observed.heads(parameters)
-        values = probes.read(
-            heads, self._observed.concentrations(parameters) if probes.need_transport else None
-        )
+        values = probes.read(self._observed.results(parameters))
         for row in np.flatnonzero(np.isnan(values)):
-            cell = cell_name(probes.cells[row], self._observed.project.flow.layout.shape)
-            raise RunFailed("observed cell is dry", f"Observation {row + 1} is at {cell}.")
+            assert self.placement
+            raise RunFailed(
+                "observed cell is dry", f"Observation {row + 1} is at {self.placement.places[row]}."
+            )
         return values

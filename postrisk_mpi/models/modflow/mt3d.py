@@ -1,6 +1,6 @@
 """A transport model for MT3D-USGS, fed by a link file (FTL) or by the outputs of MODFLOW 6 (FT6).
 
-Only the name file, BTN and the solvers' limits are understood, and only output settings and limits are
+Apart from the uncertain inputs, only output settings and the solvers' limits are
 changed: our cells are recorded at every step, inactive cells get a marker that no concentration can be taken
 for, and the cap on the number of steps is lifted, since it stops the fastest fields, which are the hazardous
 ones.
@@ -13,6 +13,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,12 +23,13 @@ from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.bundle import Edit, Patch, Stage
 from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines
+from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines, ten_columns
+from postrisk_mpi.models.modflow.inputs.mt3d import Basics, Mt3dInputs
 from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, Enough, Period, Timeline, check_shape
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.name_file import NameFile, entries
-from postrisk_mpi.models.modflow.outputs import ObservationFile, TobFile, require_time
+from postrisk_mpi.models.modflow.outputs import Arrays, ObservationFile, TobFile, read_arrays, require_time
 from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog, stream_verdicts, streams_converged
 
 _BTN_UNIT = 1  # the default
@@ -47,13 +49,14 @@ class Mt3d:
         units = {entry.unit: entry.name for entry in names.entries} | {btn.unit or _BTN_UNIT: btn.name}
         reader = ArrayReader(bundle, units, mt3d=True)
         text = reader.open(btn.name)
-        count = self._read_arrays(reader, text, species)
+        basics = self._read_arrays(reader, text, species)
+        self.inputs = Mt3dInputs(reader, names, replace(basics, areal_sources=_areal_sources(flow)))
         # With UZT, the water above the water table has a concentration that means something.
         self.marks_dry_cells = bool(names.get("UZT", "UZT2")) or not (
             self._through_dry_cells or names.get("FT6")
         )
         self._read_output(text)
-        self._read_periods(text, count)
+        self._read_periods(text, basics.periods)
         self._field_unit, self._point_unit = _FIELD_UNITS + species, _POINT_UNITS + species
         self._own_fields = names.on_unit(self._field_unit) or names.on_unit(-self._field_unit)
         self.fields, self._points = bundle.fresh("postrisk.ucn"), bundle.fresh("postrisk.obs")
@@ -64,12 +67,19 @@ class Mt3d:
         verdicts = stream_verdicts(bundle.open(streams.name)) if streams else None
         self._stream_verdicts = [verdicts] if verdicts else []
 
+    def __getstate__(self) -> dict[str, Any]:
+        """As for `Modflow2005`."""
+        return {name: value for name, value in vars(self).items() if name != "inputs"}
+
     @property
     def rounding(self) -> float:
         return 1e-6 if self.precise else FIVE_DIGITS
 
     def saving_fields(self) -> Patch:
         return Patch([self._field_entry(), self._output_line(True), *self._stream_verdicts])
+
+    def saved_fields(self, folder: Path) -> Arrays:
+        return read_arrays(folder / self.fields)
 
     def observing(self, cells: Ints, fields: bool = False, at: float | None = None) -> Patch:
         points = np.stack(np.unravel_index(cells, self.active.shape), axis=1) + 1
@@ -78,7 +88,7 @@ class Mt3d:
         if fields:
             edits.append(self._field_entry())
         if at is not None:
-            times = [_field(time) for time in sorted({*self._print_times, at})]
+            times = [ten_columns(time) for time in sorted({*self._print_times, at})]
             rows = ("".join(times[first : first + 8]) for first in range(0, len(times), 8))
             edits.append(replace(self._printing, lines=(f"{len(times):10d}", *rows)))
         elif not self._print_times:  # those shape the steps; a field every so many steps only fills the disk
@@ -159,8 +169,8 @@ class Mt3d:
     def _output_line(self, fields: bool) -> Edit:
         return replace(self._output, lines=(f"{0:10d}" * 4 + f"{'T' if fields else 'F':>10}",))
 
-    def _read_arrays(self, reader: ArrayReader, source: Lines, species: int) -> int:
-        """Read up to the initial concentrations, and return the number of stress periods."""
+    def _read_arrays(self, reader: ArrayReader, source: Lines, species: int) -> Basics:
+        """Read up to the initial concentrations."""
         source.line("the heading")
         source.line("the heading")
         options = ""
@@ -181,13 +191,14 @@ class Mt3d:
         reader.row(source, rows, "DELC")
         reader.read(source, shape[1:], "HTOP")
         reader.layers(source, shape, "DZ")
-        porosity = reader.layers(source, shape, "PRSITY")
+        stored = [reader.read(source, shape[1:], f"PRSITY of layer {k + 1}") for k in range(layers)]
+        porosity = np.stack([layer.values for layer in stored])
         self.active = (reader.layers(source, shape, "ICBUND", integer=True) != 0) & (porosity != 0)
         for index in range(1, count + 1):
             start = reader.layers(source, shape, f"SCONC of species {index}")
             if index == species:
                 self.start = start
-        return periods
+        return Basics(self.active, stored, species, count, periods, ())
 
     def _read_output(self, source: Lines) -> None:
         marker, rest = columns(source.line("CINACT"), (10,))
@@ -245,11 +256,12 @@ def _link(stage: Stage, source: Lines, flow: Modflow2005 | Modflow6) -> None:
         raise source.error("this name file lists no FTL or FT6 file. Is it the one for MT3D?")
 
 
+def _areal_sources(flow: Modflow2005 | Modflow6) -> tuple[str, ...]:
+    """The flow packages for which SSM has arrays of concentrations, in its order."""
+    if isinstance(flow, Modflow6):
+        return tuple(kind for kind in ("RCH", "EVT") if f"{kind}6" in flow.group.models[0].member.packages)
+    return tuple(kinds[0] for kinds in (("RCH",), ("EVT", "ETS"), ("UZF",)) if flow.names.get(*kinds))
+
+
 def _last_line(source: Lines, *lines: str) -> Edit:
     return Edit(source.name, source.at - 1, source.at, lines)
-
-
-def _field(value: float) -> str:
-    """As many digits as fit in ten columns."""
-    texts = (f"{value:.{digits}G}" for digits in range(9, 0, -1))
-    return next(text for text in texts if len(text) <= 10).rjust(10)

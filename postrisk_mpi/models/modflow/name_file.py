@@ -80,6 +80,11 @@ class NameFile:
         self._units.add(unit)
         return unit
 
+    def spare_units(self, count: int) -> list[int]:
+        """Units above all that are in use, and above any that `free_unit` will give. They stay spare."""
+        first = max(*self._units, 20_000) + 1
+        return list(range(first, first + count))
+
     def placing(self, old: Entry | None, line: str) -> Edit:
         """An edit that puts a line in the place of an entry, or at the end for None."""
         end = len(self.stage.bundle.open(self.name).lines)

@@ -19,6 +19,7 @@ from postrisk_mpi.models.modflow.solvers import GcgLog
 MODFLOW = ("mfnwt", "mf2005")  # either runs MODFLOW-2005 input
 MODFLOW6 = ("mf6",)
 MT3D = ("mt3dusgs",)
+MODPATH = ("mp7",)
 MT3DMS = ("mt3dms",)  # tried if MT3D-USGS is missing or does not run the model
 
 _ONLY_NWT = {"UPW", "NWT", "AG"}

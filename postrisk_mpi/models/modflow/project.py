@@ -1,32 +1,27 @@
 """One model folder of the user's: read, patched, and run in a folder of our own.
 
 Rank 0 reads and proves a `Project`, and every rank gets a copy. A `Workspace` writes its files once. After
-that a run rewrites the uncertain layers, deletes whatever is not an input, and starts the programs.
+that a run rewrites the uncertain inputs, deletes whatever is not an input, and starts the programs.
 """
 
+import hashlib
 import os
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.bundle import Bundle, Files, Patch, Stage
-from postrisk_mpi.models.modflow.layout import HUGE, Flow, Slot, Transport
-from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
-from postrisk_mpi.models.modflow.mf2005 import Modflow2005
-from postrisk_mpi.models.modflow.mt3d import Mt3d
-from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays, require_time
+from postrisk_mpi.models.modflow.bundle import Bundle, Files, Patch
+from postrisk_mpi.models.modflow.flows.gauges import Gauge
+from postrisk_mpi.models.modflow.layout import HUGE, Flow, Transport
+from postrisk_mpi.models.modflow.modpath import Tracking
+from postrisk_mpi.models.modflow.outputs import require_time
 from postrisk_mpi.models.modflow.series import Series
-from postrisk_mpi.models.modflow.simulation import NAME_FILE, Simulation
-from postrisk_mpi.models.modflow.uncertain import Uncertain
-
-_BLOCKS = re.compile(rb"^[ \t]*begin[ \t]", re.IGNORECASE | re.MULTILINE)
-_SECOND = "transport/"  # the folder of a second simulation, whose name file has the same name as the first's
+from postrisk_mpi.models.modflow.uncertain import Change, Uncertain, Values
 
 
 @dataclass(frozen=True)
@@ -34,10 +29,13 @@ class Programs:
     flow: Path
     transport: Path | None  # None if there is no transport, or if it runs within the flow simulation
     time_limit: float
+    tracking: Path | None = None
 
     @property
     def names(self) -> str:
-        return " and ".join(dict.fromkeys(path.name for path in (self.flow, self.transport) if path))
+        return " and ".join(
+            dict.fromkeys(path.name for path in (self.flow, self.transport, self.tracking) if path)
+        )
 
 
 @dataclass(eq=False)
@@ -49,6 +47,8 @@ class Project:
     programs: Programs
     head_cells: Ints  # the cells to record, in rising order
     concentration_cells: Ints
+    gauges: tuple[Gauge, ...] = ()
+    tracking: Tracking | None = None
     binary: bool = True  # whether the program takes our binary arrays; the proof finds out
     saves_heads: bool = True  # whether the user's output control does; likewise
 
@@ -79,81 +79,110 @@ class Project:
     def layers(self, thorough: bool = False) -> list[int]:
         """The layers whose heads are saved: at least one, to see the run end, and for the proof some more."""
         layers, rows, columns = self.flow.layout.shape
-        if thorough and self.heads_tell_dry_cells:
+        if self.tracking or (thorough and self.heads_tell_dry_cells):
             return list(range(layers))
+        cells = [change.input.cells[change.chosen].clip(0) for change in self.uncertain.changes]
+        changed = np.unique(np.concatenate([*cells, self.head_cells[:0]]) // (rows * columns)).tolist() or [0]
         recorded = {*(self.head_cells // (rows * columns)).tolist()}
-        return sorted(
-            recorded.union(self.uncertain.layers) if thorough else recorded or self.uncertain.layers[:1]
-        )
+        return sorted(recorded.union(changed) if thorough else recorded or changed[:1])
+
+    def uses(self, change: Change) -> bool:
+        """Whether the program that reads an input is run. Transport is only if its results are needed."""
+        return bool(len(self.concentration_cells)) or not change.for_transport
+
+    def _saving(self, layers: Sequence[int]) -> list[Patch]:
+        return self.flow.saving(layers, self.gauges, budgets=self.tracking is not None)
 
     def patched(self, fields: bool = False, at: float | None = None) -> Files:
-        """The files to run, but for the arrays. `fields` and `at` ask for whole fields of results."""
-        flow = self.flow
-        patches = [flow.saving_heads(self.layers(fields)), flow.reading(self.uncertain.base, self.binary)]
+        """The files to run, but for the uncertain values. `fields` and `at` ask for whole fields."""
+        patches = [*self._saving(self.layers(fields)), *self.uncertain.patches(self.binary)]
         if self.transport and len(self.concentration_cells):
             patches.append(self.transport.observing(self.concentration_cells, fields, at))
         return self.bundle.patched(*patches)
 
-    def encoded(self, arrays: Mapping[Slot, Floats], binary: bool) -> Files:
-        flow = self.flow
-        return {flow.array_files[slot]: flow.encode(values, binary) for slot, values in arrays.items()}
-
     def exported(self, parameters: Floats) -> Files:
-        """The user's model with these arrays, as text, and with output control if it saves no heads."""
-        flow, arrays = self.flow, self.uncertain.arrays(parameters)
-        output = Patch() if self.saves_heads else flow.saving_heads(range(flow.layout.shape[0]))
-        return self.bundle.patched(output, flow.reading(arrays, binary=False)) | self.encoded(arrays, False)
+        """The user's model with these values, as text; with our output control if it saves too little."""
+        values, enough = self.uncertain.values(parameters), self.saves_heads and not self.tracking
+        output = [] if enough else self._saving(range(self.flow.layout.shape[0]))
+        files = self.bundle.patched(*output, *self.uncertain.patches(binary=False))
+        return files | self.uncertain.files(values, False, files)
 
 
 class Workspace:
     """A folder with a project's files, and the results of the last run in it."""
 
     def __init__(self, project: Project, folder: Path, files: Files) -> None:
-        self.project, self.folder = project, folder
+        self.project, self.folder, self._files = project, folder, files
         write(folder, files)
-        self._inputs = set(files)
         self._places = sorted({name[: name.rfind("/") + 1] for name in files})
         self._after_flow: set[str] = set()
+        self._concentrations: Series | None = None
+        self._double = False  # whether the program writes in double precision
 
-    def run_flow(self, arrays: Mapping[Slot, Floats]) -> None:
-        project = self.project
-        self._clear(self._inputs)
-        write(self.folder, project.encoded(arrays, project.binary))
+    def run_flow(self, values: Values | None) -> None:
+        """With new values for the uncertain inputs, or with the files as they are."""
+        project, self._concentrations = self.project, None
+        for result in ("heads", "flows", "travel_times"):
+            vars(self).pop(result, None)
+        self._clear(self._files)
+        if values is not None:
+            write(self.folder, project.uncertain.files(values, project.binary, self._files))
         project.flow.run(project.programs.flow, self.folder, project.programs.time_limit)
         self._after_flow = set(self._listed())
 
-    def saved_heads(self, name: str) -> Arrays:
-        """A head file, with the layers of a cross-section apart."""
-        saved = read_arrays(self.folder / name, "HEAD")
-        if saved.layers == (-1,):
-            return Arrays(
-                saved.times, saved.values.swapaxes(1, 2), tuple(range(1, saved.values.shape[2] + 1))
-            )
-        return saved
-
+    @cached_property
     def heads(self) -> Series:
         flow, cells = self.project.flow, self.project.head_cells
-        layout, saved = flow.layout, self.saved_heads(flow.heads)
-        times = layout.timeline.step_ends()
-        rounding = 1e-3 if saved.values.dtype == np.float32 else 1e-7
+        layout, saved = flow.layout, flow.saved_heads(self.folder, flow.heads)
+        times, self._double = layout.timeline.step_ends(), saved.values.dtype != np.float32
+        rounding = 1e-7 if self._double else 1e-3
         if len(times) != len(saved.times) or not np.allclose(times, saved.times, rtol=rounding, atol=0.0):
             times = saved.times  # the program chose its own steps
             require_time(times[-1], layout.timeline.end)
         layer, row, column = np.unravel_index(cells, layout.shape)
         values = saved.values[:, np.searchsorted(saved.layers, layer + 1), row, column].astype(float)
         if np.isnan(values).any():
-            raise RunFailed("head is not a number", f"{flow.heads} holds NaN.")
+            raise RunFailed("head is not a number", f"{flow.heads[0]} holds NaN.")
         values[flow.marked(values, cells) | layout.dry(values, cells)] = np.nan
         start = layout.start.ravel()[cells]
         start[layout.dry(start, cells)] = np.nan
         return Series(cells, times, values, start, layout.timeline.steady(times))
 
+    @cached_property
+    def flows(self) -> Series:
+        """A flow holds through its whole time step."""
+        times = self.heads.times
+        values = self.project.flow.saved_flows(self.folder, self.project.gauges, times, self._double)
+        return Series(np.arange(values.shape[1]), times, values, values[0], np.ones(len(times), bool))
+
+    @cached_property
+    def travel_times(self) -> Floats:
+        tracking, programs = self.project.tracking, self.project.programs
+        assert tracking and programs.tracking
+        return tracking.travel_times(programs.tracking, self.folder, programs.time_limit)
+
+    def flow_steps(self, times: Floats) -> Ints:
+        return self.project.flow_steps(self.heads.times, times)
+
+    def heads_digest(self) -> bytes:
+        """Of all the heads that were saved."""
+        return _digest(*((self.folder / name).read_bytes() for name in self.project.flow.heads))
+
+    def later_digest(self) -> bytes:
+        """Of the results of transport and particle tracking. The files must save whole fields."""
+        parts = [self.travel_times.tobytes()] if self.project.tracking else []
+        if self.project.transport and len(self.project.concentration_cells):
+            parts += [self.concentrations().values.tobytes(), self.field(np.inf).tobytes()]
+        return _digest(*parts)
+
     def concentrations(self, decided: Callable[[Series], bool] | None = None) -> Series:
         """Run transport on the last flow, to the end or until the outcome is `decided`."""
         project, transport, cells = self.project, self.project.transport, self.project.concentration_cells
         assert transport
+        if self._concentrations is not None:
+            return self._concentrations
         timeline, start = transport.timeline, transport.start.ravel()[cells]
-        heads = self.heads().of(cells) if project.heads_tell_dry_cells else None
+        heads = self.heads.of(cells) if project.heads_tell_dry_cells else None
         if heads:
             start = np.where(np.isnan(heads.values[0]), np.nan, start)
 
@@ -176,18 +205,22 @@ class Workspace:
             enough and (good := int(numbers.argmin())) and enough(times[:good], values[:good])
         ):
             raise RunFailed("concentration is not a number", "The transport solver has broken down.")
+        self._concentrations = None if decided else found
         return found
 
     def field(self, time: float) -> Floats:
         """The saved concentrations that are nearest to a time, with NaN in cells without water."""
         project, flow = self.project, self.project.flow
         assert project.transport
-        saved = read_arrays(self.folder / project.transport.fields)
+        saved = project.transport.saved_fields(self.folder)
         step = np.abs(saved.times - min(time, saved.times[-1])).argmin()
         values = saved.values[step].astype(float)
         dry = ~(np.abs(values) < HUGE)
         if project.heads_tell_dry_cells:
-            heads, cells = self.saved_heads(flow.heads), np.arange(values.size).reshape(values.shape)
+            heads, cells = (
+                flow.saved_heads(self.folder, flow.heads),
+                np.arange(values.size).reshape(values.shape),
+            )
             now = heads.values[project.flow_steps(heads.times, saved.times[[step]])[0]].astype(float)
             dry |= flow.marked(now, cells) | flow.layout.dry(now, cells)
         return np.where(dry, np.nan, values)
@@ -200,11 +233,15 @@ class Workspace:
             if not entry.is_dir()
         ]
 
-    def _clear(self, keep: set[str]) -> None:
+    def _clear(self, keep: Collection[str]) -> None:
         """The programs write over an old output without shortening it, and leave it alone when they fail."""
         for name in self._listed():
             if name not in keep:
                 os.unlink(self.folder / name)
+
+
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.sha256(b"".join(parts)).digest()
 
 
 def write(folder: Path, files: Files) -> None:
@@ -212,47 +249,3 @@ def write(folder: Path, files: Files) -> None:
         parent.mkdir(parents=True, exist_ok=True)
     for name, data in files.items():
         (folder / name).write_bytes(data)
-
-
-def read_flow(folder: Path, name_file: Path) -> Modflow2005 | Modflow6:
-    stage = Stage(Bundle(), (name_file.parent, folder))
-    if _is_simulation(name_file):
-        return Modflow6(stage, stage.add(name_file, wish=NAME_FILE))
-    return Modflow2005(stage, stage.add(name_file))
-
-
-def read_transport(
-    flow: Modflow2005 | Modflow6, folder: Path, path: Path | None, species: int, key: str
-) -> Transport | None:
-    """Read the transport model with this name file, or else the one in the flow's simulation, if any."""
-    bundle, own = flow.stage.bundle, path and flow.stage.inputs.get(path.resolve())
-    if path and not own and not _is_simulation(path):
-        stage = Stage(bundle, (path.parent, folder))
-        if isinstance(flow, Modflow6):
-            flow.feed_transport()
-        return Mt3d(stage, stage.add(path), flow, species)
-    if not isinstance(flow, Modflow6):
-        if path:
-            raise InputError(
-                f"{key}.transport: {path} is not a name file of MT3D, which this flow model needs."
-            )
-        return None
-    simulation = flow.simulation
-    if path and not own:
-        stage = Stage(bundle, (path.parent, folder), _SECOND)
-        simulation = Simulation(stage, stage.add(path, wish=NAME_FILE), flow.stage)
-        flow.feed_transport()
-    members = [member for member in simulation.members if member.kind == "GWT6"]
-    members = [member for member in members if member.name_file == own] or members
-    if not members and not path:
-        return None
-    if species > len(members):
-        raise InputError(
-            f"{key}.transport: the simulation has {len(members)} transport models (GWT6), not {species}."
-        )
-    return Gwt(simulation, members[species - 1], flow.feeds_transport)
-
-
-def _is_simulation(path: Path) -> bool:
-    probe = Stage(Bundle(), ())
-    return bool(_BLOCKS.search(probe.bundle.files[probe.add(path)]))

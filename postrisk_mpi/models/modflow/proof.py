@@ -1,17 +1,16 @@
 """The proof, before any sampling, that the patched model is the user's model.
 
-The untouched model is run, and then the patched one with the user's own values in our array files. Their
+The untouched model is run, and then the patched one with the user's own values written by us. Their
 heads must agree at every step that both save, and so must their last concentrations. Nothing else would show
 that a format was misread. The runs also tell which executables run the model, which DATA files are old
 outputs, and whether the program's build can read our binary arrays; if it cannot, it gets text.
 """
 
-import hashlib
 import itertools
 import logging
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,8 +20,8 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.failures import RunFailed, TimedOut
 from postrisk_mpi.models.modflow.bundle import Files, Patch
-from postrisk_mpi.models.modflow.layout import HUGE, cell_name
-from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays, require_time
+from postrisk_mpi.models.modflow.layout import HUGE
+from postrisk_mpi.models.modflow.outputs import Arrays, require_time
 from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
 from postrisk_mpi.models.modflow.project import Programs, Project, Workspace
 from postrisk_mpi.models.modflow.series import Series
@@ -39,16 +38,17 @@ class _Results:
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """What the model gives with the user's own values."""
+    """What the model gives with the user's own values. A part that the project does not need is empty."""
 
     heads: Series
-    concentrations: Series | None
-    digest: bytes  # of all the heads that were saved
+    flows: Series
+    solute: Series
+    travel_times: Floats
+    heads_digest: bytes
+    later_digest: bytes
 
-
-def digest(space: Workspace) -> bytes:
-    with open(space.folder / space.project.flow.heads, "rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()
+    def concentrations(self, decided: Callable[[Series], bool] | None = None) -> Series:
+        return self.solute
 
 
 def prove(project: Project, choices: Sequence[Programs], question: Question, scratch: Scratch) -> Baseline:
@@ -71,9 +71,10 @@ def prove(project: Project, choices: Sequence[Programs], question: Question, scr
             except RunFailed as failure:
                 problem = _told(failure)
         raise InputError(
-            f"The model in {project.folder} runs, but not to the same results once its uncertain array is "
-            f"read from a file of its own: {problem}\nSave the arrays of {project.flow.package} as INTERNAL "
-            "or OPEN/CLOSE text."
+            f"The model in {project.folder} runs, but not to the same results once its uncertain inputs are "
+            f"written by postrisk and its outputs are saved: {problem}\nSave the arrays and lists of "
+            f"{', '.join(dict.fromkeys(str(one.origin) for one in project.uncertain.base))} as INTERNAL or "
+            "OPEN/CLOSE text."
         )
     finally:
         shutil.rmtree(folder, ignore_errors=True)
@@ -122,7 +123,7 @@ def _untouched(project: Project, folder: Path) -> _Results:
         space = _workspace(project, folder, files)
         for name in bundle.doubtful:
             os.utime(folder / name, (0, 0))
-        space.run_flow({})
+        space.run_flow(None)
         return space
 
     def drop_outputs() -> None:
@@ -136,8 +137,8 @@ def _untouched(project: Project, folder: Path) -> _Results:
     heads = _own_heads(space)
     project.saves_heads = heads is not None
     if heads is None:
-        space = run(bundle.patched(added, flow.saving_heads(range(flow.layout.shape[0]))))
-        heads = space.saved_heads(flow.heads)
+        space = run(bundle.patched(added, *flow.saving(range(flow.layout.shape[0]))))
+        heads = flow.saved_heads(folder, flow.heads)
     if transport is None:
         return _Results(heads, None)
     transport.run(project.programs.transport, folder, project.programs.time_limit)
@@ -148,9 +149,9 @@ def _untouched(project: Project, folder: Path) -> _Results:
 
 def _own_heads(space: Workspace) -> Arrays | None:
     """What the user's output control saves, if it has a layer that can be compared."""
-    name = space.project.flow.own_heads
+    flow = space.project.flow
     try:
-        heads = space.saved_heads(name) if name else None
+        heads = flow.saved_heads(space.folder, flow.own_heads) if flow.own_heads else None
     except RunFailed:
         return None
     return (
@@ -161,7 +162,7 @@ def _own_heads(space: Workspace) -> Arrays | None:
 def _last_field(space: Workspace) -> Floats:
     transport = space.project.transport
     assert transport
-    saved = read_arrays(space.folder / transport.fields)
+    saved = transport.saved_fields(space.folder)
     require_time(saved.times[-1], transport.timeline.end)
     last = saved.values[-1].astype(float)
     return np.where(np.abs(last) < HUGE, last, np.nan)
@@ -170,7 +171,7 @@ def _last_field(space: Workspace) -> Floats:
 def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
     space = _workspace(project, folder, project.patched(fields=True))
     space.run_flow(project.uncertain.base)
-    series, heads = space.heads(), space.saved_heads(project.flow.heads)
+    series, heads = space.heads, project.flow.saved_heads(folder, project.flow.heads)
     layers = sorted(set(heads.layers) & set(expected.heads.layers))
     ours, theirs = (np.searchsorted(saved.layers, layers) for saved in (heads, expected.heads))
     cells = np.arange(project.flow.layout.active.size).reshape(project.flow.layout.shape)[
@@ -185,7 +186,15 @@ def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
             raise RunFailed(
                 "other heads", f"At time {time:g} they differ by {min(errors, default=np.inf):.3g}."
             )
-    flow_digest, solute = digest(space), None
+    solute = flows = series.of(series.cells[:0])
+    flows, travel_times = space.flows if project.gauges else flows, np.empty(0)
+    if project.tracking:
+        try:
+            travel_times = space.travel_times
+        except RunFailed as failure:
+            raise InputError(
+                f"Particles cannot be tracked in the model in {project.folder} as it stands: {_told(failure)}"
+            ) from None
     dry = series.cells[np.isnan(series.values).any(axis=0)]
     if project.transport and expected.concentrations is not None:
         solute, last = space.concentrations(), _last_field(space)
@@ -200,10 +209,10 @@ def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
     if len(dry):
         logging.getLogger("postrisk").warning(
             f"In the model in {project.folder} as it stands, the cell at "
-            f"{cell_name(dry[0], project.flow.layout.shape)} is dry at some time. A dry cell fails an "
+            f"{project.flow.layout.numbering.name(dry[0])} is dry at some time. A dry cell fails an "
             "observation, and counts as the hazard for a head or drawdown."
         )
-    return Baseline(series, solute, flow_digest)
+    return Baseline(series, flows, solute, travel_times, space.heads_digest(), space.later_digest())
 
 
 def _difference(found: Floats, wanted: Floats, scale: Floats, rounding: float = 0.0) -> float:

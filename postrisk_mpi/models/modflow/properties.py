@@ -6,20 +6,22 @@ order.
 
 import dataclasses
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools
 from postrisk_mpi.models.modflow.bundle import Edit
-from postrisk_mpi.models.modflow.control import ArrayReader
+from postrisk_mpi.models.modflow.control import ArrayReader, Stored
 from postrisk_mpi.models.modflow.fortran import Lines, words
-from postrisk_mpi.models.modflow.layout import Shape, Slot, Stored
+from postrisk_mpi.models.modflow.layout import Shape
 from postrisk_mpi.models.modflow.parameters import Tables, read_parameters
 
 
 @dataclass(frozen=True, eq=False)
 class Properties:
-    arrays: dict[Slot, Stored]
+    origin: Path  # the user's file
+    arrays: dict[tuple[str, int], Stored]  # by name and layer
     dry_marker: float
     can_dry: Bools  # by layer
     can_wet: Bools  # by cell
@@ -47,9 +49,10 @@ def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, 
             stored = reader.read(source, shape[1:], f"{name.upper()} of layer {layer + 1}")
             if name == "wetdry":
                 can_wet[layer] = stored.values != 0
-            elif name in ("hy", "tran"):
-                arrays["k" if unconfined else "tran", layer] = stored
-    return Properties(arrays, marker, np.isin(types, (1, 3)), can_wet)
+            else:  # in a layer of type 1, the primary storage is the specific yield
+                meanings = {"hy": "k", "sf1": "sy" if kind == 1 else "ss", "sf2": "sy"}
+                arrays[meanings.get(name, name), layer] = stored
+    return Properties(source.origin, arrays, marker, np.isin(types, (1, 3)), can_wet)
 
 
 def read_lpf(
@@ -93,4 +96,6 @@ def read_lpf(
                 arrays["k", layer] = stored
             elif name == "VKA":
                 arrays["k33", layer] = dataclasses.replace(stored, ratio=bool(ratios[layer]))
-    return Properties(arrays, marker, can_dry, can_wet, tuple(parameters.removal))
+            elif name in ("SS", "SY"):
+                arrays[name.lower(), layer] = stored
+    return Properties(source.origin, arrays, marker, can_dry, can_wet, tuple(parameters.removal))

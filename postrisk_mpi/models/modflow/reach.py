@@ -1,76 +1,102 @@
-"""The proof, before any sampling, that a changed field reaches the program.
+"""The proof, before any sampling, that each changed input reaches the program.
 
 `proof` shows that the patched model gives the user's results from the user's values. It would do so too if
-the program ignored our arrays. So each uncertain layer is changed in turn, and the heads must change with it.
-A layer can have no effect for a good reason, such as fixed heads throughout. Then the program must at least
-refuse to run without that layer's file. The layers are independent, so ranks can share them.
+the program ignored our files. So each entry of the case is changed in turn, an array layer by layer, and some
+output must change with it. An input can have no effect for a good reason, such as fixed heads throughout.
+Then the program must at least refuse to run when that input is no number. The trials are independent, so
+ranks can share them.
 """
 
 import logging
 import shutil
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.layout import Slot
+from postrisk_mpi.models.modflow.inputs.names import kind_of
 from postrisk_mpi.models.modflow.project import Project, Workspace
-from postrisk_mpi.models.modflow.proof import Baseline, digest
+from postrisk_mpi.models.modflow.proof import Baseline
+from postrisk_mpi.models.modflow.uncertain import Change, Values
 from postrisk_mpi.models.scratch import Scratch
 
-_MILD = 0.3  # ln of the mean factor on one layer: clear in single precision, yet easy for the solver
-_STRONG = (4.0, -4.0)  # the same for the whole field, before it is said to have no effect
+_MILD = 0.3  # ln of the mean factor on one input: clear in single precision, yet easy for the solver
+_STRONG = (4.0, -4.0)  # the same for all inputs together, before they are said to have no effect
+_OF_LEVELS = 0.01  # of those, for heads and elevations
+
+Trial = tuple[Change, ...]
 
 
 @dataclass(frozen=True)
 class Effect:
-    """What a change to one layer did. A run that fails has been changed as well."""
+    """What a trial did. A run that fails has been changed as well."""
 
-    layer: int  # from 0
-    on_heads: bool  # anywhere in the model
-    on_recorded: bool  # in the cells of the observations and the quantity
+    on_outputs: bool  # anywhere in the model
+    on_recorded: bool  # at the places of the observations and the quantity
     is_read: bool = True
 
 
-class _Trials:
+def trials(project: Project) -> list[Trial]:
+    """The changes of one entry to one layer of an array, or to all its stress periods."""
+    found: dict[tuple[str, int | None], list[Change]] = {}
+    for change in filter(project.uses, project.uncertain.changes):
+        found.setdefault((change.key, _layer(change)), []).append(change)
+    return [tuple(changes) for changes in found.values()]
+
+
+def _layer(change: Change) -> int | None:
+    return change.input.layer if change.input.periods is None else None
+
+
+class _Runs:
     def __init__(self, project: Project, baseline: Baseline, scratch: Scratch) -> None:
         self.project, self.baseline, self.scratch = project, baseline, scratch
         self.folder = scratch.folder / "reach"
 
-    def changed(self, layers: Sequence[int], shift: float) -> dict[Slot, Floats]:
-        """The arrays with these layers changed unevenly: an even factor leaves some models' heads alone."""
-        uncertain = self.project.uncertain
-        field = shift + np.random.default_rng(0).uniform(-_MILD, _MILD, uncertain.active.shape)
-        if not uncertain.multiply:
-            base = np.stack([uncertain.base[slot] for slot in uncertain.slots])
-            field += np.log(np.where(base > 0, base, 1.0))
-        arrays = uncertain.arrays(field.ravel())
-        return uncertain.base | {slot: values for slot, values in arrays.items() if slot[1] in layers}
+    def changed(self, trial: Trial, shift: float) -> Values:
+        """The inputs changed unevenly: an even factor leaves some models' heads alone."""
+        values, random = self.project.uncertain.unchanged(), np.random.default_rng(0)
+        for change in trial:
+            kind, old = kind_of(change.input.name), values[change.input][change.chosen]
+            logs = shift + random.uniform(-_MILD, _MILD, len(old))
+            logs = -np.abs(logs) if kind.high == 1.0 else logs * _OF_LEVELS if kind.is_level else logs
+            if change.apply == "multiply":
+                change.make(values, np.exp(logs))
+            else:
+                replace(change, apply="replace").make(values, np.where(old == 0, 1e-4, old) * np.exp(logs))
+        return values
 
-    def run(self, arrays: Mapping[Slot, Floats]) -> Workspace:
+    def run(self, values: Values) -> Workspace:
         shutil.rmtree(self.folder, ignore_errors=True)
         space = Workspace(self.project, self.folder, self.project.patched(fields=True))
-        space.run_flow(arrays)
+        space.run_flow(values)
         return space
 
-    def effect(self, layers: Sequence[int], shift: float) -> Effect:
+    def effect(self, trial: Trial, shift: float) -> Effect:
         def compare() -> Effect:
-            space, old = self.run(self.changed(layers, shift)), self.baseline
-            same = np.array_equal(space.heads().values, old.heads.values, equal_nan=True)
-            return Effect(layers[0], digest(space) != old.digest, not same)
+            space, old = self.run(self.changed(trial, shift)), self.baseline
+            pairs = [(space.heads, old.heads), *([(space.flows, old.flows)] if self.project.gauges else [])]
+            same = all(np.array_equal(new.values, one.values, equal_nan=True) for new, one in pairs)
+            moved = (
+                not same
+                or space.heads_digest() != old.heads_digest
+                or space.later_digest() != old.later_digest
+            )
+            return Effect(moved, not same)
 
         try:
             return self.scratch.attempt(compare)
         except RunFailed:
-            return Effect(layers[0], True, True)
+            return Effect(True, True)
 
-    def runs_without(self, slot: Slot) -> bool:
-        others = {other: values for other, values in self.project.uncertain.base.items() if other != slot}
+    def runs_without(self, trial: Trial) -> bool:
+        values = self.project.uncertain.unchanged()
+        for change in trial:
+            values[change.input][:] = np.nan
         try:
-            self.scratch.attempt(lambda: self.run(others))
+            self.scratch.attempt(lambda: self.run(values).later_digest())
         except RunFailed:
             return False
         return True
@@ -79,52 +105,63 @@ class _Trials:
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def try_layers(project: Project, baseline: Baseline, slots: Sequence[Slot], scratch: Scratch) -> list[Effect]:
-    """Change each of these arrays in a run of its own."""
-    if not slots:
+def try_each(project: Project, baseline: Baseline, own: Sequence[Trial], scratch: Scratch) -> list[Effect]:
+    """Make each of these trials in a run of its own."""
+    if not own:
         return []
-    trials, effects = _Trials(project, baseline, scratch), []
-    for slot in slots:
-        effect = trials.effect([slot[1]], _MILD)
-        effects.append(
-            effect if effect.on_heads else Effect(slot[1], False, False, not trials.runs_without(slot))
-        )
-    trials.close()
+    runs, effects = _Runs(project, baseline, scratch), []
+    for trial in own:
+        effect = runs.effect(trial, _MILD)
+        effects.append(effect if effect.on_outputs else Effect(False, False, not runs.runs_without(trial)))
+    runs.close()
     return effects
 
 
 def require_effect(
     project: Project, baseline: Baseline, effects: Sequence[Effect], gives_quantity: bool, scratch: Scratch
 ) -> None:
-    """Raise InputError if a layer is not read, or if the whole field changes no output."""
-    for effect in effects:
+    """Raise InputError if an input is not read, or if all together change no output."""
+    idle: dict[str, list[Change]] = {}
+    for (change, *_), effect in zip(trials(project), effects, strict=True):
         if not effect.is_read:
+            layer = _layer(change)
+            what = change.input.name if layer is None else f"layer {layer + 1}"
             raise InputError(
-                f"model.uncertain: {project.programs.flow.name} does not take layer {effect.layer + 1} from "
-                f"the array in {project.flow.package}, so the field would have no effect there. Look for a "
-                "second file or array that overrules it, and delete one of the two."
+                f"{change.key}: {project.programs.names} does not take {what} from the "
+                f"{'list' if change.input.layer is None else 'array'} in {change.input.origin}, so it would "
+                "have no effect there. Look for a second file or array that overrules it, and delete one of "
+                "the two."
             )
+        if not effect.on_outputs:
+            idle.setdefault(change.key, []).append(change)
     # A plume that has not arrived, or a cell that is dry, says nothing about what other fields would give.
-    telling = not len(project.concentration_cells) and not np.isnan(baseline.heads.values).any()
-    needs_recorded = gives_quantity and telling
+    telling = not (
+        len(project.concentration_cells) or project.tracking or np.isnan(baseline.heads.values).any()
+    )
 
     def counts(effect: Effect) -> bool:
-        return effect.on_recorded if needs_recorded else effect.on_heads
+        return effect.on_recorded if gives_quantity and telling else effect.on_outputs
 
-    if not any(map(counts, effects)):
-        trials = _Trials(project, baseline, scratch)
-        strong = [trials.effect(project.uncertain.layers, shift) for shift in _STRONG]
-        trials.close()
+    if effects and not any(map(counts, effects)):
+        runs = _Runs(project, baseline, scratch)
+        strong = [runs.effect(project.uncertain.changes, shift) for shift in _STRONG]
+        runs.close()
         if not any(map(counts, strong)):
-            where = "of the data and the quantity" if any(e.on_heads for e in strong) else "of the model"
-            raise InputError(
-                f"model.uncertain: the field has no effect on any output of the model in {project.folder}. "
-                f"With 50 times higher and lower values, the heads in all cells {where} stay the same. Are "
-                "those heads fixed, or does no water flow? Choose other layers or cells."
+            where = (
+                "of the data and the quantity" if any(one.on_outputs for one in strong) else "of the model"
             )
-    elif idle := [str(effect.layer + 1) for effect in effects if not effect.on_heads]:
+            raise InputError(
+                f"model.uncertain: it has no effect on any output of the model in {project.folder}. "
+                f"With 50 times higher and lower values, the heads in all cells {where} stay the same. Are "
+                "those heads fixed, or does no water flow? Choose other inputs, layers or cells."
+            )
+        return
+    for key, changes in idle.items():
+        layers = ", ".join(str(layer + 1) for layer in map(_layer, changes) if layer is not None)
+        what = f"layer {layers}" if layers else "it"
         logging.getLogger("postrisk").warning(
-            f"In the model in {project.folder} as it stands, changing layer {', '.join(idle)} changes no "
-            "head, although the program reads it. That is right for a layer that is dry, inactive or held "
-            "at fixed heads. Otherwise check model.uncertain.layers."
+            f"{key} ({changes[0].input.name}): in the model in {project.folder} as it stands, changing "
+            f"{what} changes no head or other output, although the program reads it. That is right for cells "
+            "that are dry, inactive or held at fixed heads, and for storage in steady periods. Otherwise "
+            "check the entry."
         )

@@ -1,26 +1,15 @@
-"""Heads or concentrations of some cells over time, and the quantities of interest that follow from them.
+"""Heads, concentrations or flows over time. A dry cell is NaN, so it cannot pass as a number."""
 
-A dry cell is NaN, so it cannot pass as a number. For heads it is the worst case: a dry well has reached every
-lowest head and every drawdown. For concentrations it gives no water, so the other cells decide; a run in
-which none has water fails.
-"""
-
-import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.outputs import first_crossing
-
-Kind = Literal["breakthrough_time", "peak_concentration", "lowest_head", "largest_drawdown"]
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    cells: Ints  # in rising order
+    cells: Ints  # in rising order; for flows, the numbers of the gauges' columns
     times: Floats  # the ends of the steps
     values: Floats  # (times, cells)
     start: Floats  # (cells,), at time 0
@@ -48,55 +37,18 @@ class Series:
             return self.start[np.searchsorted(self.cells, cells)]
         return self.at(np.full(len(cells), time), cells)
 
+    def spans(self, first: float, last: float) -> tuple[Floats, Floats, Floats]:
+        """The steps, cut to a window of time: their lengths, and the values at their beginning and end."""
+        begins = np.append(0.0, self.times[:-1])
+        low, high = np.maximum(begins, first), np.minimum(self.times, last)
+        steps = np.flatnonzero(high - low > 1e-9 * high)
+        after, earlier = self.values[steps], np.vstack([self.start, self.values[:-1]])[steps]
+        before = np.where(self.steady[steps, None], after, earlier)
 
-@dataclass(frozen=True, eq=False)
-class Quantity:
-    kind: Kind
-    cells: Ints
-    detection_limit: float = math.nan  # for a breakthrough
-    drawdown_from: float | None = None
+        def at(times: Floats) -> Floats:
+            share = ((times - begins)[steps] / (self.times - begins)[steps])[:, None]
+            with np.errstate(invalid="ignore"):
+                inside = np.where(before == after, after, (1.0 - share) * before + share * after)
+            return np.where(share <= 0.0, before, np.where(share >= 1.0, after, inside))
 
-    @property
-    def needs_transport(self) -> bool:
-        return self.kind in ("breakthrough_time", "peak_concentration")
-
-    def value(self, series: Series, limit: float = math.inf) -> float:
-        series = series.of(self.cells)
-        if self.kind == "breakthrough_time":
-            return self._breakthrough(series, limit)
-        if self.kind == "peak_concentration":
-            return float(_wet(series.values).max())
-        if self.kind == "lowest_head":
-            return float(np.where(np.isnan(series.values), -math.inf, series.values).min())
-        reference = series.reference(self.drawdown_from, self.cells)
-        heads = series.values[series.times >= (self.drawdown_from or 0.0) * (1 - 1e-9)]
-        return float(np.where(np.isnan(reference - heads), math.inf, reference - heads).max())
-
-    def decided(self, series: Series, limit: float) -> bool:
-        """Whether later steps of a transport run can no longer change `value`."""
-        reached = series.of(self.cells).values >= self.detection_limit
-        return bool(reached.any() or series.times[-1] >= limit)
-
-    def moment(self, series: Series) -> float:
-        """The time that sets a quantity of transport; the end, for a breakthrough that never comes."""
-        if self.kind == "breakthrough_time":
-            return min(self.value(series), float(series.times[-1]))
-        return float(series.times[_wet(series.of(self.cells).values).max(axis=1).argmax()])
-
-    def _breakthrough(self, series: Series, limit: float) -> float:
-        """Only steps up to the deciding one are looked at, so it does not matter how many more were run."""
-        if (series.start >= self.detection_limit).any():
-            return 0.0 if limit >= 0 else math.inf
-        deciding = (series.values >= self.detection_limit).any(axis=1) | (series.times >= limit)
-        count = int(deciding.argmax()) + 1 if deciding.any() else len(deciding)
-        values = np.vstack([series.start, _wet(series.values[:count])])
-        values[~np.isfinite(values)] = 0.0  # a cell that fills with water is taken to start clean
-        time = first_crossing(np.append(0.0, series.times[:count]), values, self.detection_limit)
-        return time if time <= limit else math.inf
-
-
-def _wet(values: Floats) -> Floats:
-    """Concentrations with -inf for dry cells."""
-    if np.isnan(values).all(axis=1).any():
-        raise RunFailed("receptor is dry", "At some step, none of the cells of the quantity has water.")
-    return np.where(np.isnan(values), -math.inf, values)
+        return (high - low)[steps], at(low), at(high)

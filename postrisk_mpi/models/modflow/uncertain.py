@@ -1,95 +1,92 @@
-"""The uncertain array: which layers of which arrays a field changes, and how."""
+"""From a row of parameters to the model's uncertain inputs, and to the files that hold them."""
 
-import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from postrisk_mpi.arrays import Bools, Floats
-from postrisk_mpi.errors import InputError
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.layout import Flow, Slot
-from postrisk_mpi.models.modflow.outputs import conductivity
+from postrisk_mpi.models.modflow.bundle import Files, Patch
+from postrisk_mpi.models.modflow.inputs.base import Input, Writer
+from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL, kind_of
 
-_SYNONYMS = {"hk": "k", "hy": "k", "vka": "k33"}
-_MEANINGS = {"k": "conductivity", "tran": "transmissivity"}
-_SINGLE = np.finfo(np.float32)
+Apply = Literal["multiply", "replace", "add"]
+Values = Mapping[Input, Floats]
 
 
 @dataclass(frozen=True, eq=False)
+class Change:
+    """What one entry of the case does to one input."""
+
+    key: str  # the entry's, for messages
+    input: Input
+    chosen: Ints  # of the input's values
+    apply: Apply
+    places: Ints | float  # of each one's number in a row of parameters; or the number, if it is certain
+    logarithmic: bool = False  # the numbers are those of a field or a series
+    followers: tuple[Input, ...] = ()  # arrays of the same layer that keep their ratio to this one
+    for_transport: bool = False  # only the transport model reads the input
+
+    def make(self, values: Values, numbers: Floats | float) -> None:
+        """Change the values in place."""
+        old = values[self.input][self.chosen]
+        if self.apply == "multiply":
+            new = old / numbers if self.input.inverse else old * numbers
+        else:
+            new = old + numbers if self.apply == "add" else np.broadcast_to(numbers, old.shape)
+        values[self.input][self.chosen] = new
+        for follower in self.followers:
+            ratio = np.divide(new, old, out=np.ones_like(old), where=old > 0)
+            values[follower][self.chosen] *= numbers if self.apply == "multiply" else ratio
+
+    def numbers(self, parameters: Floats) -> Floats | float:
+        if not isinstance(self.places, np.ndarray):
+            return self.places
+        numbers = parameters[self.places]
+        return np.exp(numbers) if self.logarithmic and self.apply != "add" else numbers
+
+
 class Uncertain:
-    layers: tuple[int, ...]  # from 0
-    multiply: bool
-    slots: tuple[Slot, ...]  # the array in each layer
-    active: Bools  # like the field
-    base: dict[Slot, Floats]  # the user's values of those, and of the arrays that keep their ratio to them
+    """The changes of one model, which are made in their order."""
 
-    def arrays(self, parameters: Floats) -> dict[Slot, Floats]:
-        """The arrays for one log-field. Inactive cells keep their values; a multiplied zero stays zero."""
-        factors = conductivity(np.where(self.active, parameters.reshape(self.active.shape), 0.0))
-        arrays = {}
-        for slot, factor, active in zip(self.slots, factors, self.active, strict=True):
-            base = self.base[slot]
-            if not self.multiply:
-                arrays[slot] = np.where(active, factor, base)
-                factor = np.divide(factor, base, out=np.ones_like(base), where=active & (base > 0))
-            for other, values in self.base.items():
-                if other[1] == slot[1]:
-                    arrays.setdefault(other, values * factor)
-                    changed = arrays[other][active & (values > 0)]
-                    if changed.size and not (_SINGLE.tiny < changed.min() and changed.max() < _SINGLE.max):
-                        raise RunFailed("field out of range", "The array must stay within float32.")
-        return arrays
+    def __init__(self, changes: Sequence[Change], numbering: Numbering) -> None:
+        self.changes, self._numbering = tuple(changes), numbering
+        self.base = {one: one.values for change in changes for one in (change.input, *change.followers)}
+        self._writers: dict[Writer, list[Input]] = {}
+        for one in self.base:
+            self._writers.setdefault(one.writer, []).append(one)
 
+    def unchanged(self) -> dict[Input, Floats]:
+        return {one: values.copy() for one, values in self.base.items()}
 
-def choose(
-    flow: Flow, array: str, layers: Sequence[int], multiply: bool, also: Sequence[str] | None
-) -> Uncertain:
-    """Check the case's choice against the model. `layers` count from 0."""
-    slots = tuple(_slot(flow, _SYNONYMS.get(array, array), layer) for layer in layers)
-    active = flow.layout.active[list(layers)]
-    base = {slot: flow.arrays[slot].values for slot in slots}
-    for slot, cells in zip(slots, active, strict=True):
-        if multiply and not (np.isfinite(base[slot][cells]) & (base[slot][cells] >= 0)).all():
-            raise InputError(
-                f"{flow.package}: the {_MEANINGS[slot[0]]} of layer {slot[1] + 1} is negative or not finite "
-                "in an active cell. Correct it."
-            )
-    if not any(
-        (cells & ((base[slot] > 0) | (not multiply))).any() for slot, cells in zip(slots, active, strict=True)
-    ):
-        raise InputError(
-            "model.uncertain.layers: these layers have no active cell that the field would change."
-        )
-    for name in also or ():
-        others = [(_SYNONYMS.get(name, name), layer) for layer in layers]
-        if not all(slot in flow.arrays for slot in others):
-            raise InputError(
-                f"model.uncertain.also: {flow.package} has no array {name}. Delete it from the list."
-            )
-        base |= {slot: flow.arrays[slot].values for slot in others if not flow.arrays[slot].ratio}
-    if also is None and (other := flow.arrays.get(("k22", layers[0]))) and not other.ratio:
-        logging.getLogger("postrisk").warning(
-            f"{flow.package} gives K22 as an array of its own, so the field changes only the flow along "
-            "rows. "
-            'To change both, set model.uncertain.also = ["k22"]; to keep it so, set also = [].'
-        )
-    return Uncertain(tuple(layers), multiply, slots, active, base)
+    def values(self, parameters: Floats) -> Values:
+        """Raises RunFailed for a value outside its physical range. A multiplied zero stays zero."""
+        values = self.unchanged()
+        with np.errstate(all="ignore"):
+            for change in self.changes:
+                change.make(values, change.numbers(parameters))
+        for one, new in values.items():
+            kind = kind_of(one.name)
+            outside = ~((new >= kind.low) & (new <= kind.high)) & (new != one.values) & one.active
+            if outside.any():
+                at, of_field = outside.argmax(), one.name in (*HORIZONTAL, "k22", "k33")
+                place = f" at {self._numbering.name(one.cells[at])}" if one.cells[at] >= 0 else ""
+                raise RunFailed(
+                    f"{'field' if of_field else kind.meaning} out of range",
+                    f"The {kind.meaning} ({one.name} in {one.origin.name}) is {new[at]:.4g}{place}, but must "
+                    f"be {kind.range}.",
+                )
+        return values
 
+    def patches(self, binary: bool) -> list[Patch]:
+        return [writer.patch(inputs, binary) for writer, inputs in self._writers.items()]
 
-def _slot(flow: Flow, array: str, layer: int) -> Slot:
-    if layer >= flow.layout.shape[0]:
-        raise InputError(
-            f"model.uncertain.layers: there is no layer {layer + 1}; the model's are 1 to "
-            f"{flow.layout.shape[0]}."
-        )
-    held = "tran" if ("tran", layer) in flow.arrays else "k"
-    if (held, layer) not in flow.arrays:
-        raise InputError(f"{flow.package}: the GRIDDATA block has no K.")
-    if array not in (held, "horizontal"):
-        raise InputError(
-            f"model.uncertain.array: {flow.package} gives layer {layer + 1} a {_MEANINGS[held]}, not a "
-            f'{_MEANINGS[array]}. Use array = "{held}", or "horizontal" to multiply whichever each layer has.'
-        )
-    return held, layer
+    def files(self, values: Values, binary: bool, patched: Files) -> Files:
+        """Those that hold these values. `patched` is the model after the `patches`."""
+        files: Files = {}
+        for writer, inputs in self._writers.items():
+            files |= writer.write({one: values[one] for one in inputs}, binary, patched)
+        return files

@@ -69,10 +69,13 @@ class ChainRunner:
         chains = replace(old, ticks=np.zeros_like(old.ticks), totals=np.zeros_like(old.totals))
         return replace(state, population=replace(state.population, chains=chains), work=Work())
 
-    def quantities(self, state: State) -> tuple[State, StepInfo]:
+    def begin_quantities(self, state: State) -> State:
         state = self.restart(replace(state, step=replace(state.step, milestone="posterior")))
         state.population.chains.seconds[:] = 0.0  # the first level is balanced by these runs alone
-        return self.finish(state)
+        return state
+
+    def quantities(self, state: State) -> tuple[State, StepInfo]:
+        return self.finish(self.begin_quantities(state))
 
     def finish(self, state: State) -> tuple[State, StepInfo]:
         """Raises Paused if it is interrupted."""

@@ -260,7 +260,8 @@ def test_the_forecast_can_be_another_folder(tmp_path, load):
     sites.run("mf6", tmp_path / "direct")
     keys = {"flow": "m.nam", "uncertain": ALL, "quantity": LOWEST, "drawdown_from": 200}
     model = load(HEADS, **keys, forecast={"folder": "future", "flow": "mfsim.nam"})
-    assert {path.parent.name for path in load.context.inputs} == {"model", "future"}
+    assert {path.parent.name for path in load.context.inputs} == {"model"}
+    assert {path.parent.name for path in load.context.forecast_inputs} == {"future"}
     np.testing.assert_array_equal(model.forward(ROW).values, load(HEADS, **keys).forward(ROW).values)
     wanted = sites.saved(tmp_path / "direct/m.hds")[1][:, 2, 2, 5].min()
     assert model.quantity(ROW).values[0] == pytest.approx(wanted, abs=1e-6)

@@ -365,8 +365,9 @@ REFUSED = {
     r"m.wel, line 3: there is no file q.txt(.|\n)*does not run": hk(
         "CONSTANT 1\n", {"m.wel": "1 0\n1\nOPEN/CLOSE q.txt\n"}, "WEL 12 m.wel\n"
     ),
-    r"m.nam, line 2: DISV6 is not supported": SIX | {"m.nam": SIX["m.nam"].replace("DIS6", "DISV6")},
-    r"has 2 flow models": SIX
+    r"m.dis, line 5: a grid of 1 layers, 1 rows and 0 columns": SIX
+    | {"m.nam": SIX["m.nam"].replace("DIS6", "DISV6")},
+    r"several flow models. Name one of M, N": SIX
     | {"mfsim.nam": SIX["mfsim.nam"].replace("END MODELS", " GWF6 m.nam n\nEND MODELS")},
     r"TVK6 is not supported": SIX | {"m.npf": SIX["m.npf"].replace("END OPT", " TVK6 FILEIN m.tvk\nEND OPT")},
 }

@@ -8,7 +8,8 @@ from models.modflow.strips import KEYS
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.executables import find_executable
-from postrisk_mpi.models.modflow.mf2005 import Modflow2005
+from postrisk_mpi.models.modflow.bundle import Patch
+from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles
 
 pytestmark = pytest.mark.modflow
 
@@ -20,11 +21,11 @@ def test_a_layer_that_the_program_takes_from_elsewhere_stops_the_job(tmp_path, l
     sites.classic(tmp_path / "model")
     keys = {"flow": "m.nam", "uncertain": {"array": "k", "apply": apply}, "quantity": LOWEST}
     load(**keys)
-    reading = Modflow2005.reading
+    patch = ArrayFiles.patch
     monkeypatch.setattr(
-        Modflow2005,
-        "reading",
-        lambda self, slots, binary: reading(self, [s for s in slots if s[1] != 1], binary),
+        ArrayFiles,
+        "patch",
+        lambda self, inputs, binary: Patch() if inputs[0].layer == 1 else patch(self, inputs, binary),
     )
     with pytest.raises(InputError, match=r"mfnwt does not take layer 2 from the array in .*m\.lpf"):
         load(**keys)
@@ -35,7 +36,7 @@ def test_a_program_that_reads_the_field_and_ignores_it_stops_the_job(tmp_path, l
     array, real = "postrisk_k_1.arr", find_executable(["mfnwt"])
     keep_first = f"[ -f {array} ] && {{ cp -n {array} {tmp_path}; cp {tmp_path}/{array} .; }}"
     strips.script(tmp_path / "bin", "stale", keep_first, f'exec "{real}" "$@"')
-    with pytest.raises(InputError, match=r"no effect on any output.* all cells of the model"):
+    with pytest.raises(InputError, match=r"stale does not take layer 1 from the array"):
         load(**KEYS, program="stale", bin="bin")
 
 

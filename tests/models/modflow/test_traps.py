@@ -11,7 +11,8 @@ from models.modflow.sites import FIELD, SHAPE
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.series import Quantity, Series
+from postrisk_mpi.models.modflow.quantities import Quantity
+from postrisk_mpi.models.modflow.series import Series
 
 pytestmark = pytest.mark.modflow
 
@@ -75,11 +76,11 @@ def test_a_breakthrough_before_the_receptor_dries_counts():
     series = Series(
         cells, np.array([1.0, 2, 3]), np.array([[1.0], [3], [nan]]), np.zeros(1), np.zeros(3, bool)
     )
-    assert Quantity("breakthrough_time", cells, 2.0).value(series) == 1.5
-    assert Quantity("breakthrough_time", cells, 0.25).value(series) == 0.25
-    assert Quantity("breakthrough_time", cells, 5.0).value(series, limit=2.0) == math.inf
+    assert Quantity("first", "concentration", cells, 2.0).breakthrough(series) == 1.5
+    assert Quantity("first", "concentration", cells, 0.25).breakthrough(series) == 0.25
+    assert Quantity("first", "concentration", cells, 5.0).breakthrough(series, limit=2.0) == math.inf
     with pytest.raises(RunFailed, match="dry"):
-        Quantity("breakthrough_time", cells, 5.0).value(series)
+        Quantity("first", "concentration", cells, 5.0).breakthrough(series)
 
 
 def test_a_failed_run_leaves_nothing_behind_and_takes_nothing_from_the_last(tmp_path, load):
@@ -222,7 +223,7 @@ def test_a_package_that_flopy_cannot_load_is_kept_with_the_files_it_names(tmp_pa
     (folder / "Sources/LEAK.DAT").write_text("0 1 5000\n800 1 5000\n")
     sites.change(folder / "t.nam", "GCG", "HSS 13 t.hss\nGCG")
     assert load(**BOTH).quantity(0 * ROW).values[0] > without + 5
-    assert folder / "Sources/LEAK.DAT" in load.context.inputs
+    assert folder / "Sources/LEAK.DAT" in load.context.forecast_inputs
 
 
 def test_a_period_length_that_overflows_its_columns_is_refused(tmp_path, load):
@@ -289,5 +290,5 @@ def test_bad_cases(load, site, message):
 
 
 def test_scalars_after_the_field_are_refused(load, site):
-    with pytest.raises(InputError, match="3 x 5 x 8 cells and no scalar parameters"):
+    with pytest.raises(InputError, match="120 values of fields and 0 scalar parameters"):
         load(**BOTH, folder=site).quantity(np.zeros((1, 121)))

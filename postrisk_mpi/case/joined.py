@@ -1,0 +1,79 @@
+"""A hazard that is any of, or all of, those of several forecasts.
+
+Each forecast has a margin: by how much its quantity is past its threshold, over a scale. The joined quantity
+is the largest of the margins, or the least, and the joined hazard is that this reaches 0. Any scales give the
+same probability. The levels get there soonest if they are the quantities' spreads in the posterior.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case.forecasts import Join
+from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.base import Exportable, Label, Model, Runs
+from postrisk_mpi.smc.problem import Hazard
+
+HAZARD = Hazard("above", (0.0,))
+
+
+def member_hazards(join: Join, hazards: Mapping[str, Hazard], key: str) -> dict[str, Hazard]:
+    """Each member's hazard, with the one threshold that is meant."""
+    chosen = {}
+    for name, threshold in join.thresholds.items():
+        hazard = hazards[name]
+        if threshold is None and len(hazard.goals) > 1:
+            example = ", ".join(f"{one} = {hazards[one].thresholds[0]:g}" for one in join.thresholds)
+            raise InputError(f"{key}: {name} has several thresholds. Say which, as in {{ {example} }}.")
+        if threshold is not None and hazard.kind == "between":
+            raise InputError(f"{key}: {name} has a range and no threshold. List the names alone.")
+        chosen[name] = hazard if threshold is None else replace(hazard, thresholds=(threshold,))
+    return chosen
+
+
+class JoinedModel:
+    """The first model predicts the data. Each runs for its own quantity."""
+
+    def __init__(self, how: str, models: Mapping[str, Model], hazards: Mapping[str, Hazard]) -> None:
+        self._any, self._models, self.hazards = how == "any_of", list(models.values()), hazards
+        self.scales: Sequence[float] = [1.0] * len(models)
+        self.grid, self.batch = self._models[0].grid, self._models[0].batch
+        label = Label(f"margin of {how.replace('_', ' ')} {', '.join(models)}")
+        self.description = replace(self._models[0].description, quantity=label)
+
+    def forward(self, parameters: Floats) -> Runs:
+        return self._models[0].forward(parameters)
+
+    def quantity(self, parameters: Floats, limit: float = math.inf) -> Runs:
+        margins, causes = np.empty((len(self._models), len(parameters))), dict[int, str]()
+        for own, model, hazard, scale in zip(
+            margins, self._models, self.hazards.values(), self.scales, strict=True
+        ):
+            runs = model.quantity(parameters)
+            own[:] = (hazard.score(runs.values) - hazard.goals[0]) / scale
+            causes |= dict(zip(np.flatnonzero(np.isnan(own)).tolist(), runs.causes, strict=False))
+        joined = margins.max(axis=0) if self._any else margins.min(axis=0)
+        return Runs(joined, tuple(cause for _, cause in sorted(causes.items())))
+
+    def export(self, parameters: Floats, folder: Path) -> None:
+        """Each forecast's model goes into a folder of its name."""
+        for name, model in zip(self.hazards, self._models, strict=True):
+            if not isinstance(model, Exportable):
+                raise InputError("This kind of model has no input files to export. See results.nc.")
+            (folder / name).mkdir(parents=True, exist_ok=True)
+            model.export(parameters, folder / name)
+
+    def close(self) -> None:
+        for model in self._models:
+            model.close()
+
+
+def scale_of(hazard: Hazard, quantities: Floats) -> float:
+    """The spread of the posterior's quantities; or if they tie, their distance from the threshold."""
+    scores = hazard.score(quantities[np.isfinite(quantities)])
+    low, middle, high = np.quantile(scores, [0.16, 0.5, 0.84]) if len(scores) else (0.0, 0.0, 0.0)
+    return float((high - low) / 2 or abs(hazard.goals[0] - middle) or 1.0)

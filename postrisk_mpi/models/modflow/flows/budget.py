@@ -1,0 +1,108 @@
+"""The cell-by-cell budget files of MODFLOW-2005, NWT and 6, and the connections in a binary grid file."""
+
+import struct
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from postrisk_mpi.arrays import Ints
+from postrisk_mpi.models.failures import RunFailed
+
+_HEADER = 36  # bytes: step, period, a label and three sizes
+
+
+class Term(NamedTuple):
+    """One record. Its arrays are views of the file, so a term that is not needed costs nothing."""
+
+    period: int  # from 0, like the step
+    step: int
+    time: float  # NaN if the record has none
+    label: str
+    names: tuple[str, ...]  # in MODFLOW 6: the model and the package of each side
+    nodes: NDArray[Any] | None  # from 1; None if there is a value for each cell, or for each connection
+    others: NDArray[Any] | None  # in MODFLOW 6: the boundary's number, or the node of another model
+    flows: NDArray[Any]  # into the cells
+    place: slice  # in the file
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file without the record markers that some builds write."""
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        raise RunFailed("no output", f"{path.name} is missing.") from None
+    if not data[:4] == data[_HEADER + 4 : _HEADER + 8] == struct.pack("<i", _HEADER):
+        return data
+    parts, at = [], 0
+    while at < len(data):
+        size = int.from_bytes(data[at : at + 4], "little")
+        parts.append(data[at + 4 : at + 4 + size])
+        at += size + 8
+    return b"".join(parts)
+
+
+def read_terms(data: bytes, double: bool) -> Iterator[Term]:
+    real, at = np.dtype("<f8" if double else "<f4"), 0
+
+    def take(kind: Any, count: int = 1) -> NDArray[Any]:
+        nonlocal at
+        found = np.frombuffer(data, kind, count, at)
+        at += found.nbytes
+        return found
+
+    def text(count: int = 1) -> list[str]:
+        return [" ".join(word.decode("latin-1").upper().split()) for word in take("S16", count).tolist()]
+
+    try:
+        while (start := at) < len(data):
+            (step, period), (label,), (columns, rows, layers) = (
+                take("<i4", 2),
+                text(),
+                take("<i4", 3).tolist(),
+            )
+            method, time = (int(take("<i4")[0]), float(take(real, 3)[2])) if layers < 0 else (0, np.nan)
+            names, nodes, others = tuple(text(4)) if method == 6 else (), None, None
+            if method <= 1:
+                flows = take(real, columns * rows * abs(layers))
+            elif method in (3, 4):  # one value for each column, with its layer or in the first
+                if method == 3:
+                    nodes = (take("<i4", rows * columns) - 1) * rows * columns + np.arange(rows * columns) + 1
+                flows = take(real, rows * columns)
+            else:
+                values = int(take("<i4")[0]) if method > 2 else 1
+                at += 16 * (values - 1)
+                entry = np.dtype([("ids", "<i4", (1 + (method == 6),)), ("values", real, (values,))])
+                entries = take(entry, int(take("<i4")[0]))
+                nodes, flows = entries["ids"][:, 0], entries["values"][:, 0]
+                others = entries["ids"][:, 1] if method == 6 else None
+            yield Term(
+                int(period) - 1, int(step) - 1, time, label, names, nodes, others, flows, slice(start, at)
+            )
+    except (ValueError, IndexError):
+        raise RunFailed("output cut short", "The budget file is not a whole number of records.") from None
+
+
+def copy_steps(source: Path, target: Path, wanted: Callable[[int, int, bool], bool]) -> None:
+    """Like `outputs.copy_steps`, for a budget file of MODFLOW 6."""
+    terms = list(read_terms(data := read_bytes(source), double=True))
+    last = {term.period: term.step for term in terms}
+    kept = (term for term in terms if wanted(term.period + 1, term.step + 1, term.step == last[term.period]))
+    target.write_bytes(b"".join(data[term.place] for term in kept))
+
+
+def read_connections(path: Path) -> tuple[Ints, Ints]:
+    """The two cells, from 0, of each value in FLOW-JA-FACE."""
+    data = read_bytes(path)
+    count, width = (int(data[at : at + 50].split()[1]) for at in (100, 150))
+    at, arrays = 200 + count * width, {}
+    for first in range(200, at, width):
+        name, kind, _, dimensions, *sizes = data[first : first + width].decode("latin-1").split()
+        size = int(np.prod([int(word) for word in sizes[: int(dimensions)]]))
+        arrays[name] = np.frombuffer(data, {"INTEGER": "<i4", "DOUBLE": "<f8"}.get(kind, "S1"), size, at)
+        at += arrays[name].nbytes
+    return np.repeat(np.arange(len(arrays["IA"]) - 1), np.diff(arrays["IA"])), arrays["JA"].astype(
+        np.int64
+    ) - 1

@@ -1,0 +1,181 @@
+"""The inputs of the flow or the transport models of a MODFLOW 6 simulation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.models.modflow import blocks
+from postrisk_mpi.models.modflow.bundle import Edit
+from postrisk_mpi.models.modflow.fortran import Lines
+from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup
+from postrisk_mpi.models.modflow.inputs import names
+from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, control_record
+from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, choose
+from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, auxiliary, read_list
+from postrisk_mpi.models.modflow.inputs.rows import RowList
+from postrisk_mpi.models.modflow.simulation import Package
+
+_GRID_ARRAYS = {
+    "NPF6": ("k", "k22", "k33"),
+    "STO6": ("ss", "sy"),
+    "MST6": ("porosity", "bulk_density", "distcoef", "decay", "decay_sorbed"),
+    "DSP6": ("alh", "alv", "ath1", "ath2", "atv"),
+}
+
+
+class Modflow6Inputs:
+    """Each package is read once, when it is first asked for."""
+
+    def __init__(self, group: ModelGroup) -> None:
+        self.group = group
+        self._arrays: dict[str, list[Input]] = {}
+        self._lists: dict[str, RowList] = {}
+
+    def packages(self, word: str, model: str | None) -> list[tuple[GridModel, Package]]:
+        """Those of this name, or else all of this type."""
+        every = [(one, package) for one in self.group.chosen(model) for package in one.member.entries]
+        kind = {"rcha": "RCH6", "evta": "EVT6"}.get(word, f"{word.removesuffix('6').upper()}6")
+        found = [pair for pair in every if pair[1].kind == kind]
+        found = found or [pair for pair in every if pair[1].name.lower() == word]
+        if not found:
+            listed = dict.fromkeys(f"{one.kind[:-1]} ({one.name})".lower() for _, one in every)
+            raise Missing(f"the model has no package {word!r}. It has {', '.join(listed)}.")
+        return found
+
+    def rows(self, model: GridModel, package: Package, by_period: bool = False) -> RowList | None:
+        """None for a package that is given as arrays."""
+        if package.file not in self._lists:
+            if "READASARRAYS" in blocks.settings(
+                model.stage, model.stage.bundle.open(package.file), "OPTIONS"
+            ):
+                return None
+            self._lists[package.file] = read_list(model, package, by_period)
+        return self._lists[package.file]
+
+    def find(self, wanted: Wanted) -> list[Input]:
+        array = "k" if wanted.array in names.HORIZONTAL else wanted.array
+        if wanted.package == "ssm":
+            raise Missing(
+                "the SSM package of MODFLOW 6 holds no numbers. Name the flow package of the source, with "
+                "its auxiliary variable as the array."
+            )
+        homes = (kind for kind, arrays in _GRID_ARRAYS.items() if names.among(array, arrays))
+        word = wanted.package or next(homes, "npf").lower()
+        found, problems = [], []
+        for model, package in self.packages(word, wanted.model):
+            try:
+                found += self._of_package(model, package, array, wanted.by_period)
+            except Missing as problem:
+                # One of several packages may lack an auxiliary variable, or have no boundary at all.
+                if package.kind in _GRID_ARRAYS or "time series" in str(problem):
+                    raise
+                problems.append(problem)
+        if not found:
+            raise problems[0]
+        return found
+
+    def _of_package(self, model: GridModel, package: Package, word: str, by_period: bool) -> list[Input]:
+        if package.kind not in (*_GRID_ARRAYS, *COLUMNS, "SFR6"):
+            raise Missing(f"no input of {package.kind[:-1]} can be uncertain.")
+        if package.kind not in _GRID_ARRAYS and (rows := self.rows(model, package, by_period)):
+            return rows.inputs(word)
+        source = model.stage.bundle.open(package.file)
+        if package.file not in self._arrays:
+            self._arrays[package.file] = (
+                _grid_arrays(model, source, package.kind)
+                if package.kind in _GRID_ARRAYS
+                else _period_arrays(
+                    model, source, (*COLUMNS[package.kind], *auxiliary(model, source)), by_period
+                )
+            )
+        inputs = self._arrays[package.file]
+        name = choose(word, dict.fromkeys(one.name for one in inputs), source.origin)
+        return [one for one in inputs if one.name == name]
+
+
+def _own_file(
+    model: GridModel, writer: ArrayFiles, name: str, number: int, values: Floats
+) -> tuple[str, str]:
+    """A new file for an array, and the control record that reads it."""
+    file = model.stage.bundle.fresh(f"postrisk_{name}_{number + 1}.arr", model.stage.prefix)
+    writer.arrays[file] = values
+    return file, control_record("mf6", model.stage.local(file))
+
+
+def _grid_arrays(model: GridModel, source: Lines, kind: str) -> list[Input]:
+    options, inputs = blocks.settings(model.stage, source, "OPTIONS"), []
+    if "TVS6" in options:
+        raise source.error("TVS6 is not supported: it would overwrite the uncertain array as time goes on.")
+    cells = model.part.first + np.arange(model.part.size).reshape(model.shape[0], -1)
+    for key, array in model.arrays(kind).items():
+        if (name := key.lower()) not in _GRID_ARRAYS[kind]:
+            continue
+        whole, records = ArrayFiles("mf6"), []  # of an array that is given whole, every layer needs a file
+        for layer, values in enumerate(array.values):
+            writer = ArrayFiles("mf6") if array.layers else whole
+            file, record = _own_file(model, writer, name, layer, values)
+            records.append(record)
+            if array.layers:
+                writer.edits.append(replace(array.layers[layer], lines=(record,)))
+            active, ratio = model.active[layer].ravel(), f"{key}OVERK" in options
+            inputs.append(
+                Input(
+                    name,
+                    source.origin,
+                    writer,
+                    file,
+                    values.ravel(),
+                    cells[layer],
+                    active,
+                    layer,
+                    ratio=ratio,
+                )
+            )
+        heading = f"  {key}" if len(model.part.shape) == 1 else f"  {key} LAYERED"
+        whole.edits.append(replace(array.whole, lines=(heading, *records)))
+    return inputs
+
+
+def _period_arrays(model: GridModel, source: Lines, wanted: Sequence[str], by_period: bool) -> list[Input]:
+    """RCH or EVT with READASARRAYS. An array holds until a later period gives it again."""
+    given: dict[int, dict[str, Floats | list[str]]] = {}
+    first, source.at = len(source.lines), 0
+    while source.at < len(source.lines):
+        if (words := blocks.keywords(source.line("PERIOD")))[:2] != ["BEGIN", "PERIOD"]:
+            continue
+        first = min(first, source.at - 1)
+        arrays = given[source.whole("".join(words[2:3]), "the period") - 1] = {}
+        for text, (key, *options) in blocks.body(model.stage, source, "PERIOD"):
+            start, name = text.at - 1, key.lower()
+            if "TIMEARRAYSERIES" in options:
+                arrays[name] = text.lines[start : text.at]
+                continue
+            values = blocks.read_array(
+                model.stage, text, model.part.size // model.shape[0], key, model.shape[1]
+            )
+            arrays[name] = values.reshape(model.shape[1:]) if name in wanted else text.lines[start : text.at]
+    series = {name for arrays in given.values() for name, one in arrays.items() if isinstance(one, list)}
+    writer, inputs, lines = ArrayFiles("mf6"), [], []
+    cells, active = model.part.first + np.arange(model.active[0].size), model.active.any(axis=0).ravel()
+    in_force: dict[str, Floats | list[str]] = {}
+    for period in range(model.periods) if by_period else sorted(given):
+        in_force = (in_force if by_period else {}) | given.get(period, {})
+        lines.append(f"BEGIN PERIOD {period + 1}")
+        for name, one in sorted(in_force.items(), key=lambda item: item[0] not in ("irch", "ievt")):
+            if isinstance(one, list):
+                lines += one
+                continue
+            file, record = _own_file(model, writer, name, period, one)
+            lines += [f"  {name}", record]
+            if name not in series:
+                periods = np.full(len(cells), period)
+                inputs.append(
+                    Input(name, source.origin, writer, file, one.ravel(), cells, active, 0, periods)
+                )
+        lines.append("END PERIOD")
+    writer.edits.append(Edit(source.name, first, len(source.lines), tuple(lines)))
+    if not inputs and series:
+        raise Missing(f"{source.origin} has its arrays as a time series, which cannot be uncertain.")
+    return inputs

@@ -1,0 +1,149 @@
+"""The lists of MODFLOW 6: the stress packages, and the reaches of SFR."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from postrisk_mpi.models.modflow import blocks
+from postrisk_mpi.models.modflow.fortran import Lines
+from postrisk_mpi.models.modflow.grid_model import GridModel
+from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, word_spans
+from postrisk_mpi.models.modflow.simulation import Package
+
+COLUMNS = {
+    "WEL6": ("q",),
+    "RIV6": ("stage", "cond", "rbot"),
+    "GHB6": ("bhead", "cond"),
+    "DRN6": ("elev", "cond"),
+    "CHD6": ("head",),
+    "RCH6": ("recharge",),
+    "EVT6": ("surface", "rate", "depth"),
+    "CNC6": ("conc",),
+    "SRC6": ("smassrate",),
+}
+ADVANCED = ("SFR6", "LAK6", "MAW6", "UZF6")  # whose features are numbered in a PACKAGEDATA block
+_REACH = ("rlen", "rwid", "rgrd", "rtp", "rbth", "rhk", "man", "ncon", "ustrf", "ndv")
+_SETTINGS = {"INFLOW": "inflow", "RUNOFF": "runoff", "STAGE": "stage", "MANNING": "man:2"}
+
+
+class _Block(NamedTuple):
+    name: str
+    period: int  # from 0
+    first: int  # its BEGIN line, from 0
+    lines: list[str]
+
+
+def auxiliary(model: GridModel, source: Lines) -> list[str]:
+    lines = blocks.block(model.stage, source, "OPTIONS")
+    return [name.lower() for _, found in lines if found[0] in ("AUX", "AUXILIARY") for name in found[1:]]
+
+
+def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
+    stage, source = model.stage, model.stage.bundle.open(package.file)
+    named, extra = "BOUNDNAMES" in blocks.settings(stage, source, "OPTIONS"), auxiliary(model, source)
+    names = COLUMNS.get(package.kind, ())
+    if package.kind == "EVT6":  # each further segment has two numbers, and a surface rate is one
+        segments = source.whole(blocks.settings(stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG")
+        surface = "SURF_RATE_SPECIFIED" in blocks.settings(stage, source, "OPTIONS")
+        names = (*names, *[""] * (2 * (segments - 1) + surface))
+    found = list(_blocks(model, source, len(names) + len(extra)))
+    rows = RowList(source, found[0].first if found else len(source.lines))
+    rows.has_boundnames = named
+    if package.kind in ADVANCED:
+        _add_features(rows, model, source, found, package.kind == "SFR6", extra, by_period)
+        return rows
+    given, lines = {one.period: one.lines for one in reversed(found) if one.name == "PERIOD"}, []
+    for period in range(model.periods) if by_period else sorted(given):
+        rows.add(f"BEGIN PERIOD {period + 1}")
+        for number, line in enumerate(lines := given.get(period, lines), 1):
+            words, size = blocks.fields(line), len(model.part.shape)
+            spans = dict(zip((*names, *extra), word_spans(line)[size : len(words)], strict=False))
+            boundname = "".join(words[size + len(names) + len(extra) :][:named]).lower()
+            rows.rows.append(row := Row(period, number, _cell(model, source, words), boundname))
+            rows.add(line, row, {name: span for name, span in spans.items() if name})
+        rows.add("END PERIOD")
+    return rows
+
+
+def _add_features(
+    rows: RowList,
+    model: GridModel,
+    source: Lines,
+    found: list[_Block],
+    reaches: bool,
+    extra: list[str],
+    by_period: bool,
+) -> None:
+    """A setting of a reach holds until another replaces it, so a period of its own must repeat it."""
+    features: dict[int, Row] = {}
+    for block in (one for one in found if one.name != "PERIOD"):
+        rows.add(f"BEGIN {block.name}")
+        for line in block.lines:
+            if block.name != "PACKAGEDATA":
+                rows.add(line)
+                continue
+            words, cell, spans = blocks.fields(line), -1, {}
+            boundname = words[-1] if not blocks.is_number(words[-1]) else ""
+            if reaches:
+                size = 1 if words[1].upper() == "NONE" else len(model.part.shape)
+                cell = -1 if words[1].upper() in ("NONE", "0") else _cell(model, source, words[1:])
+                spans = dict(zip((*_REACH, *extra), word_spans(line)[1 + size :], strict=False))
+                spans = {name: span for name, span in spans.items() if name in ("rhk", "man", *extra)}
+                boundname = "".join(words[1 + size + len(_REACH) + len(extra) :][:1])
+            number = source.whole(words[0], "the number of the feature")
+            features[number] = Row(None, number, cell, boundname.lower() * rows.has_boundnames)
+            rows.add(line, features[number], spans)
+        rows.add(f"END {block.name}")
+    rows.rows += features.values()
+    given = {one.period: one.lines for one in found if one.name == "PERIOD"}
+    in_force: dict[tuple[int, str], str] = {}
+    for period in range(model.periods) if by_period else sorted(given):
+        rows.add(f"BEGIN PERIOD {period + 1}")
+        in_force = in_force if by_period else {}
+        for line in given.get(period, []):
+            first, setting, value = [*blocks.keywords(line), "", ""][:3]
+            if reaches and setting in _SETTINGS and value and source.whole(first, "the reach") in features:
+                in_force[source.whole(first, "the reach"), _SETTINGS[setting]] = line
+            else:
+                rows.add(line)
+        for (reach, key), line in in_force.items():
+            rows.add(line, features[reach]._replace(period=period), {key: word_spans(line)[2]})
+        rows.add("END PERIOD")
+
+
+def _cell(model: GridModel, source: Lines, words: list[str]) -> int:
+    numbers = [source.whole(word, "the cell") for word in words[: len(model.part.shape)]]
+    try:
+        return model.part.cell(numbers)
+    except ValueError as error:
+        raise source.error(f"{numbers} {error}.") from None
+
+
+def _blocks(model: GridModel, source: Lines, numbers: int) -> Iterator[_Block]:
+    """Those after OPTIONS and DIMENSIONS, with the lines of other files put in their place."""
+    source.at = 0
+    while source.at < len(source.lines):
+        words, first = blocks.keywords(source.line("the blocks")), source.at - 1
+        if words[:1] != ["BEGIN"] or len(words) < 2 or words[1] in ("OPTIONS", "DIMENSIONS"):
+            continue
+        period = source.whole("".join(words[2:3]), "the period") - 1 if words[1] == "PERIOD" else 0
+        lines: list[str] = []
+        while (found := blocks.keywords(line := source.line(f"the block {words[1]}")))[:1] != ["END"]:
+            if found[:1] != ["OPEN/CLOSE"]:
+                lines.append(line)
+            elif "(BINARY)" in found:
+                lines += _from_binary(model, source, numbers)
+            else:
+                lines += model.stage.bundle.open(blocks.copy_named(model.stage, source)).lines
+        yield _Block(words[1], period, first, [line for line in lines if blocks.fields(line)])
+
+
+def _from_binary(model: GridModel, source: Lines, numbers: int) -> list[str]:
+    record = np.dtype([("cell", "<i4", (len(model.part.shape),)), ("values", "<f8", (numbers,))])
+    data = model.stage.bundle.files[blocks.copy_named(model.stage, source)]
+    if len(data) % record.itemsize:
+        raise source.error("the binary list does not fit the package's columns.")
+    rows = np.frombuffer(data, record)
+    pairs = zip(rows["cell"].tolist(), rows["values"].tolist(), strict=True)
+    return [" ".join(map(repr, cell + values)) for cell, values in pairs]

@@ -1,0 +1,154 @@
+"""The inputs of MT3D: porosity, dispersivity, sorption and decay, and the concentrations of its sources."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from postrisk_mpi.arrays import Bools, Floats
+from postrisk_mpi.grids.numbering import Part
+from postrisk_mpi.models.modflow.bundle import Edit
+from postrisk_mpi.models.modflow.control import ArrayReader, Stored
+from postrisk_mpi.models.modflow.fortran import Lines, columns
+from postrisk_mpi.models.modflow.inputs import names
+from postrisk_mpi.models.modflow.inputs.arrays import MT3D_FORMAT, ArrayFiles
+from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, choose
+from postrisk_mpi.models.modflow.inputs.classic_lists import read_cell
+from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, in_columns, word_spans
+from postrisk_mpi.models.modflow.name_file import NameFile
+
+_HOMES = {
+    "BTN": ("porosity",),
+    "DSP": ("alh",),
+    "RCT": ("bulk_density", "distcoef", "decay", "decay_sorbed"),
+    "SSM": ("conc",),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Basics:
+    """What BTN and the flow model say."""
+
+    active: Bools
+    porosity: list[Stored]
+    species: int  # the case's, from 1
+    all_species: int
+    periods: int
+    areal_sources: tuple[str, ...]  # the flow packages for which SSM has arrays
+
+
+class Mt3dInputs:
+    """Each package is read once, when it is first asked for. `reader` has read BTN."""
+
+    def __init__(self, reader: ArrayReader, name_file: NameFile, basics: Basics) -> None:
+        self._reader, self._names, self._basics = reader, name_file, basics
+        self._arrays: dict[str, list[Input]] = {}
+        self._sources: RowList | None = None
+
+    def find(self, wanted: Wanted) -> list[Input]:
+        homes = (kind for kind, arrays in _HOMES.items() if names.among(wanted.array, arrays))
+        kind = next(homes, (wanted.package or "DSP").upper())
+        if kind not in _HOMES or not (entry := self._names.get(kind)):
+            raise Missing(f"the transport model has no package {kind}, which would hold {wanted.array}.")
+        source = self._reader.open(entry.name)
+        if kind == "SSM":
+            self._sources = self._sources or self._point_sources(source, wanted.by_period)
+            return self._sources.inputs(wanted.array)
+        if kind not in self._arrays:
+            read = {"BTN": self._porosity, "DSP": self._dispersivity, "RCT": self._reactions}[kind]
+            self._arrays[kind] = read(source)
+        name = choose(wanted.array, dict.fromkeys(one.name for one in self._arrays[kind]), source.origin)
+        return [one for one in self._arrays[kind] if one.name == name]
+
+    def _input(
+        self, source: Lines, name: str, layer: int, values: Floats, writer: ArrayFiles
+    ) -> tuple[Input, str]:
+        """One layer, read from a unit of its own; and the control record for that."""
+        file, unit = self._reader.bundle.fresh(f"postrisk_{name}_{layer + 1}.arr"), self._names.free_unit()
+        writer.arrays[file] = values
+        writer.edits.append(self._names.placing(None, f"DATA {unit} {file}"))
+        cells = layer * values.size + np.arange(values.size)
+        found = Input(
+            name, source.origin, writer, file, values.ravel(), cells, np.ones(values.size, bool), layer
+        )
+        return found, f"{unit:10d}{1.0:10.1f}{MT3D_FORMAT:>20}{-1:10d}"
+
+    def _layers(self, source: Lines, name: str, layers: list[Stored]) -> list[Input]:
+        inputs = []
+        for layer, stored in enumerate(layers):
+            one, record = self._input(source, name, layer, stored.values, writer := ArrayFiles("mt3d"))
+            writer.edits += [replace(stored.record, lines=(record,)), *filter(None, [stored.data])]
+            inputs.append(one)
+        return inputs
+
+    def _read(self, source: Lines, name: str) -> list[Stored]:
+        layers, *plan = self._basics.active.shape
+        return [
+            self._reader.read(source, (plan[0], plan[1]), f"{name} of layer {k + 1}") for k in range(layers)
+        ]
+
+    def _porosity(self, source: Lines) -> list[Input]:
+        return self._layers(source, "porosity", self._basics.porosity)
+
+    def _dispersivity(self, source: Lines) -> list[Input]:
+        while source.line("AL").lstrip().startswith(("#", "$")):
+            pass
+        source.at -= 1
+        return self._layers(source, "alh", self._read(source, "AL"))
+
+    def _reactions(self, source: Lines) -> list[Input]:
+        """With IRCTOP below 2 an array has one value for each layer. Then all become whole arrays."""
+        basics, line = self._basics, source.heading("ISOTHM")
+        fields = columns(line, (10,) * 4)
+        sorption, reaction, form, initial = (source.whole(text, "the first line") for text in fields[:4])
+
+        def of_species(name: str) -> list[str]:
+            return [name if number == basics.species else "" for number in range(1, basics.all_species + 1)]
+
+        order = ["bulk_density"] * (abs(sorption) in (1, 2, 3, 4, 6)) + [""] * (abs(sorption) in (5, 6))
+        order += of_species("") * (initial > 0) + (of_species("distcoef") + of_species("")) * (sorption != 0)
+        order += (of_species("decay") + of_species("decay_sorbed")) * (reaction > 0)
+        if form >= 2:
+            arrays = [(name, self._read(source, name or "an array")) for name in order]
+            return [one for name, layers in arrays if name for one in self._layers(source, name, layers)]
+        first = "".join(text.rjust(10) for text in (*fields[:2], "2", fields[3])) + fields[4]
+        writer, inputs = ArrayFiles("mt3d", [Edit(source.name, source.at - 1, source.at, (first,))]), []
+        for name in order:
+            stored, records = self._reader.read(source, (1, len(basics.active)), name or "an array"), []
+            for layer, value in enumerate(stored.values[0]):
+                values = np.full(basics.active.shape[1:], value)
+                one, record = self._input(source, name or "reaction", layer, values, writer)
+                records.append(record)
+                inputs += [one] * bool(name)
+            writer.edits += [replace(stored.record, lines=tuple(records)), *filter(None, [stored.data])]
+        return inputs
+
+    def _point_sources(self, source: Lines, by_period: bool) -> RowList:
+        """With several species the concentrations follow ITYPE, and CSS is not used."""
+        basics, part = self._basics, Part("", self._basics.active.shape)
+        if "UZF" in basics.areal_sources:
+            raise Missing("beside UZF, the sources of SSM cannot be uncertain.")
+        source.heading("the flags")
+        source.line("MXSS")
+        rows, lines = RowList(source, source.at, fixed=basics.all_species == 1), list[str]()
+        for period in range(basics.periods):
+            start = source.at
+            for name in basics.areal_sources:
+                given = source.whole(columns(source.line(name), (10,))[0], f"the flag of {name}") >= 0
+                for _ in range(basics.all_species * given):
+                    self._reader.read(source, (part.shape[1], part.shape[2]), f"the concentration of {name}")
+            for line in source.lines[start : source.at]:
+                rows.add(line)
+            count = source.whole(columns(line := source.line("NSS"), (10,))[0], "NSS")
+            if count < 0 and not by_period:
+                rows.add(line)
+                continue
+            lines = [source.line("the sources") for _ in range(count)] if count >= 0 else lines
+            rows.add(f"{len(lines):10d}")
+            for number, line in enumerate(lines, 1):
+                line, spans = in_columns(line, 5)
+                more = [(50 + start, 50 + stop) for start, stop in word_spans(line[50:])]
+                if basics.all_species > 1 and len(more) < basics.species:
+                    raise source.error("a source lacks the concentration of a species.")
+                span = spans[3] if basics.all_species == 1 else more[basics.species - 1]
+                rows.add(line, Row(period, number, read_cell(source, part, line, spans)), {"conc": span})
+        return rows

@@ -1,0 +1,44 @@
+"""The parts of a row of parameters: the main field's cells, those of each further field, then the scalars.
+
+A series in time is a field too, on a grid of one axis whose cells are the stress periods.
+"""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.grids.base import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class NamedField:
+    name: str  # "" for the main field
+    grid: Grid
+    first: int = 0  # the place of its first cell in a row
+    in_time: bool = False
+
+    @property
+    def place(self) -> slice:
+        return slice(self.first, self.first + self.grid.size)
+
+    def of(self, parameters: Floats) -> Floats:
+        """The field in these parameters (the last axis), in the grid's shape."""
+        return parameters[..., self.place].reshape(*parameters.shape[:-1], *self.grid.shape)
+
+
+def all_fields(main: Grid | None, further: Sequence[NamedField]) -> tuple[NamedField, ...]:
+    return (*([] if main is None else [NamedField("", main)]), *further)
+
+
+def cells_digest(fields: Sequence[NamedField]) -> int:
+    """Of the fields' layers and active cells, on which the meaning of a sampler's state depends."""
+    parts = [
+        (one.grid.layers, None if one.grid.active is None else one.grid.active.tobytes()) for one in fields
+    ]
+    return zlib.crc32(repr(parts).encode())
+
+
+def count_cells(fields: Sequence[NamedField]) -> int:
+    """The place in a row at which the scalars begin."""
+    return fields[-1].place.stop if fields else 0
