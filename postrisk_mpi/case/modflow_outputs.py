@@ -91,6 +91,13 @@ def read_quantity(section: QuantitySection, model: ModelFolder) -> Quantity:
         release = (
             0.0 if section.release is None else model_time(section.release, f"{key}.release", model, timeline)
         )
+        latest = release + max(model.context.thresholds, default=0.0)
+        if reduction == "least" and not timeline.periods[-1].steady and latest > timeline.end * (1 + 1e-6):
+            raise InputError(
+                f"{key}: the hazard's travel time reaches to {latest:g}, past the end of the model, "
+                f"{timeline.end:g}, so later arrivals would be missed. Lengthen the model, or end it with a "
+                "steady period."
+            )
         starts = _chooser(section, key, model).cells()
         targets = _chooser(section.to, f"{key}.to", model).cells() if section.to else None
         model.track(

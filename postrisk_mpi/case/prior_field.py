@@ -24,6 +24,8 @@ from postrisk_mpi.priors.facies import Facies
 from postrisk_mpi.priors.field import Field, field_prior
 from postrisk_mpi.priors.kriging import Measurements
 
+_UNSTRUCTURED_TOLERANCE = 0.03  # the default there; many grids of several layers cannot reach 0.01
+
 
 class FieldTable:
     """The keys of one field. `key` is their table's place in the case, such as prior.fields[2]."""
@@ -40,7 +42,9 @@ class FieldTable:
     def prior(self, grid: Grid, white: bool) -> Prior:
         keys, covariance, mean = self.keys, self.covariance(grid), self.mean(grid)
         data = None if keys.measurements is None else _measurements(keys.measurements, self.context, grid)
-        field = Field(grid, mean, covariance, data, keys.modes, keys.tolerance, self._pilot_points(grid))
+        loose = isinstance(grid, UnstructuredGrid) and "tolerance" not in keys.model_fields_set
+        tolerance = _UNSTRUCTURED_TOLERANCE if loose else keys.tolerance
+        field = Field(grid, mean, covariance, data, keys.modes, tolerance, self._pilot_points(grid))
         try:
             prior = field_prior(field, white)
         except InputError as error:

@@ -10,14 +10,12 @@ from scipy import stats
 import postrisk_mpi
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.pool import pool_runs
+from postrisk_mpi.models.python import PythonModel
 from postrisk_mpi.report import write_report
 from postrisk_mpi.store.reading import read_results
 
 MODEL = """
-import pathlib
 def forward(scalars):
-    with open(pathlib.Path(__file__).with_name("calls"), "a") as calls:
-        calls.write("f" * len(scalars))
     return scalars[:, :1]
 def quantity(scalars):
     return scalars[:, 0]
@@ -43,16 +41,20 @@ P_FIRST, P_SECOND = stats.norm.sf(1.5 * math.sqrt(2)), stats.norm.sf([2.0, 2.5])
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, monkeypatch):
+    calls, forward = [], PythonModel.forward
+    monkeypatch.setattr(
+        PythonModel, "forward", lambda self, rows: calls.append(len(rows)) or forward(self, rows)
+    )
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "data.csv").write_text("value,std\n0,1\n")
 
     def run(tables, out="run", **options):
         """Returns the summary, and the runs of the forward model."""
         (tmp_path / "case.toml").write_text(BASE + tables)
-        (tmp_path / "calls").write_text("")
+        calls.clear()
         summary = postrisk_mpi.run(tmp_path / "case.toml", tmp_path / out, **options)
-        return summary, len((tmp_path / "calls").read_text())
+        return summary, sum(calls)
 
     return run
 
@@ -80,14 +82,23 @@ def test_forecasts_and_their_joins_have_the_exact_probabilities(run, tmp_path):
 
 
 @pytest.mark.parametrize("how", ["added", "replaced"])
-def test_a_later_forecast_runs_no_first_stage_and_equals_a_run_from_the_start(run, tmp_path, how):
+def test_a_later_forecast_runs_no_first_stage_and_agrees_with_a_run_from_the_start(run, tmp_path, how):
     fresh, _ = run(SECOND, "fresh")
-    _, idle = run(FIRST), run(FIRST)[1]  # loading the case tries the model
+    run(FIRST)
     summary, calls = run(FIRST + SECOND if how == "added" else SECOND)
     folder = tmp_path / "run" / summary.forecasts[-1].folder
-    assert calls == second_stage_runs(folder) + idle * len(summary.forecasts)
+    assert calls == second_stage_runs(folder)
     later = postrisk_mpi.read_summary(folder)
-    assert (later.hazards, later.evaluations) == (fresh.hazards, fresh.evaluations)
+    assert later.evaluations.runs == fresh.evaluations.runs
+    for one, other in zip(later.hazards, fresh.hazards, strict=True):
+        assert one.probability == pytest.approx(other.probability, rel=3 * other.cov)
+
+
+def test_without_a_bridge_a_later_forecast_has_the_bits_of_a_run_from_the_start(run):
+    """The bridge at the posterior is fitted with the help of the first forecast's quantity."""
+    plain = {"overrides": {"sampler.move": "pcn"}}
+    run(FIRST, **plain)
+    assert run(SECOND, **plain)[0] == run(SECOND, "fresh", **plain)[0]
 
 
 def test_a_forecast_in_a_file_of_its_own_may_change(run, tmp_path):
@@ -100,9 +111,9 @@ def test_a_forecast_in_a_file_of_its_own_may_change(run, tmp_path):
 
 
 def test_more_budget_goes_to_the_second_stage_and_less_is_refused(run, tmp_path):
-    (small, _), idle = run(FIRST), run(FIRST)[1]
+    small, _ = run(FIRST)
     large, calls = run(FIRST, overrides={"sampler.budget": 40000})
-    assert calls == second_stage_runs(tmp_path / "run") + idle and 30000 < large.evaluations.runs <= 40000
+    assert calls == second_stage_runs(tmp_path / "run") and 30000 < large.evaluations.runs <= 40000
     (estimate,) = large.hazards
     assert estimate.cov < small.hazards[0].cov
     assert estimate.probability == pytest.approx(P_FIRST, rel=4 * estimate.cov)

@@ -137,6 +137,15 @@ class Layout:
         return ~(np.abs(heads) < HUGE) | (heads < self.dry_below.ravel()[cells])
 
 
+@dataclass(frozen=True, eq=False)
+class ForModpath:
+    entries: list[str]  # of its name file
+    before_faces: Sequence[str] = ()  # the lines of MPBAS before and after the default faces
+    after_faces: Sequence[str] = ()
+    uneven_grid: str | None = None  # the binary grid file of MODFLOW 6, which `entries` then leaves out
+    areas: Floats | None = None  # of that grid's cells, as (row, column)
+
+
 class Inputs(Protocol):
     def find(self, wanted: Wanted) -> list[Input]:
         """Raises Missing."""
@@ -165,8 +174,8 @@ class Flow(Protocol):
     def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
         """The gauges' values at the steps that end at `times`."""
 
-    def for_modpath(self) -> tuple[list[str], list[str], list[str]]:
-        """The entries of MODPATH's name file, and the lines of MPBAS before and after the default faces."""
+    def for_modpath(self) -> ForModpath:
+        """Raises InputError where MODPATH cannot follow."""
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         """Which heads (..., cells) are the modeller's marks for a dry or inactive cell."""

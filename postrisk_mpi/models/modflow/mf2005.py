@@ -26,6 +26,7 @@ from postrisk_mpi.models.modflow.header import read_position, read_start
 from postrisk_mpi.models.modflow.inputs.arrays import as_text
 from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
 from postrisk_mpi.models.modflow.layout import (
+    ForModpath,
     Layout,
     Shape,
     Timeline,
@@ -170,7 +171,7 @@ class Modflow2005:
     def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
         return self._flows.read(folder, gauges, times, double)
 
-    def for_modpath(self) -> tuple[list[str], list[str], list[str]]:
+    def for_modpath(self) -> ForModpath:
         """MODPATH gets a DIS file of its own, since the user's may read from units of the name file."""
         dis, periods = self._dis, self.layout.timeline.periods
         lacking = [entry.kind for entry in self.names.all(*UNSAVED)]
@@ -190,7 +191,9 @@ class Modflow2005:
         types = " ".join(str(int(layer.any())) for layer in self._can_dry)
         bound = np.where(self._bound < 0, -1, self.layout.active)
         entries = [f"DIS {name}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budget}"]
-        return entries, [f"{self._no_flow!r} {self._dry!r}"], [types, *records(*bound, factor="1")]
+        return ForModpath(
+            entries, [f"{self._no_flow!r} {self._dry!r}"], [types, *records(*bound, factor="1")]
+        )
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         single = heads.astype(np.float32)

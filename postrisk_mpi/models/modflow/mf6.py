@@ -15,7 +15,7 @@ from postrisk_mpi.models.modflow.flows.gauges import Gauge
 from postrisk_mpi.models.modflow.flows.mf6 import Modflow6Flows
 from postrisk_mpi.models.modflow.fortran import join_lines
 from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedSteps, period_blocks
-from postrisk_mpi.models.modflow.layout import Enough, Layout, Timeline
+from postrisk_mpi.models.modflow.layout import Enough, ForModpath, Layout, Timeline
 from postrisk_mpi.models.modflow.outputs import Arrays, copy_steps, require_time
 from postrisk_mpi.models.modflow.simulation import Member, Simulation
 
@@ -94,7 +94,7 @@ class Modflow6:
     def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
         return self._flows.read(folder, gauges, times, double)
 
-    def for_modpath(self) -> tuple[list[str], list[str], list[str]]:
+    def for_modpath(self) -> ForModpath:
         model, periods = self._only_model("MODPATH"), self.layout.timeline.periods
         if len(model.part.shape) == 1:
             raise InputError("MODPATH 7 cannot track particles on a DISU grid.")
@@ -102,8 +102,13 @@ class Modflow6:
         lines += ["BEGIN DIMENSIONS", f"NPER {len(periods)}", "END DIMENSIONS", "BEGIN PERIODDATA"]
         lines += [f"{one.length!r} {one.steps} {one.multiplier!r}" for one in periods]
         self.stage.bundle.files[tdis] = join_lines([*lines, "END PERIODDATA"])
-        grid = f"{'GRBDIS' if len(model.part.shape) == 3 else 'GRBDISV'} {model.grid_file}.grb"
-        return [grid, f"TDIS {tdis}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budgets[0]}"], [], []
+        entries = [f"TDIS {tdis}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budgets[0]}"]
+        if len(model.part.shape) == 2:
+            return ForModpath([f"GRBDISV {model.grid_file}.grb", *entries])
+        areas = np.outer(model.geometry["DELC"].values, model.geometry["DELR"].values)
+        if np.ptp(areas) == 0:
+            return ForModpath([f"GRBDIS {model.grid_file}.grb", *entries])
+        return ForModpath(entries, uneven_grid=f"{model.grid_file}.grb", areas=areas)
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         return np.abs(heads) == 1e30

@@ -1,4 +1,9 @@
-"""Particles that MODPATH 7 tracks forwards through the flows of each run. Its input is written here."""
+"""Particles that MODPATH 7 tracks forwards through the flows of each run. Its input is written here.
+
+MODPATH 7.2.001 refuses a grid of MODFLOW 6 whose rows or columns are uneven. But the time that a particle
+takes through a cell depends only on the flows and the volume of its pores. So such a grid is handed over with
+cells of unit area, and with each cell's true area as its retardation factor.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +15,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.bundle import Edit
+from postrisk_mpi.models.modflow.flows.budget import with_unit_cells
 from postrisk_mpi.models.modflow.fortran import join_lines, number
 from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, as_text, control_record
 from postrisk_mpi.models.modflow.inputs.base import Input, Wanted, choose
@@ -37,9 +43,16 @@ class Tracking:
         self._simulation, name_file, self._basic, self._ends, self._listing = (
             bundle.fresh(f"postrisk.{end}") for end in ("mpsim", "mpnam", "mpbas", "mpend", "mplst")
         )
-        entries, before, after = flow.for_modpath()
+        self._model, self._grid = flow.for_modpath(), bundle.fresh("postrisk_mp.grb")
+        entries = [f"GRBDIS {self._grid}"] * bool(self._model.uneven_grid) + self._model.entries
         faces = [line for label in _FROM_ABOVE for line in (label, "6")]
-        basic = ["# postrisk", *before, str(len(_FROM_ABOVE)), *faces, *after]
+        basic = [
+            "# postrisk",
+            *self._model.before_faces,
+            str(len(_FROM_ABOVE)),
+            *faces,
+            *self._model.after_faces,
+        ]
         self._first_porosity = len(basic)
         bundle.files[self._basic] = join_lines(
             basic + [f"CONSTANT {particles.porosity!r}"] * len(self._active)
@@ -73,7 +86,14 @@ class Tracking:
             lines += ["2", str(_TARGET)]
             for layer in zones:
                 lines += ["INTERNAL 1 (FREE) -1", *as_text(layer).decode().splitlines()]
-        lines += ["1", "1", "particles", "1", "0.0", "INTERNAL", "1", "2", f"{len(particles.starts)} 0"]
+        if (areas := self._model.areas) is None:
+            lines.append("1")
+        else:
+            lines += [
+                "2",
+                *["INTERNAL 1.0 (FREE) -1", *as_text(areas).decode().splitlines()] * len(self._active),
+            ]
+        lines += ["1", "particles", "1", "0.0", "INTERNAL", "1", "2", f"{len(particles.starts)} 0"]
         return lines + [f"{cell + 1} 0.5 0.5 0.5 0.0 0" for cell in particles.starts.tolist()]
 
     def _porosity(self, file: str, layer: int) -> Input:
@@ -100,6 +120,8 @@ class Tracking:
 
     def travel_times(self, program: Path, folder: Path, time_limit: float) -> Floats:
         """Of each particle; +inf for one that does not arrive."""
+        if self._model.uneven_grid:
+            (folder / self._grid).write_bytes(with_unit_cells(folder / self._model.uneven_grid))
         output = runner.run([program, self._simulation], folder, time_limit, shielded=True).output
         if "normal termination" not in output.lower():
             raise RunFailed("MODPATH stopped early", "\n".join(output.strip().splitlines()[-12:]))

@@ -16,7 +16,7 @@ import numpy as np
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.inputs.names import kind_of
+from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL, kind_of
 from postrisk_mpi.models.modflow.project import Project, Workspace
 from postrisk_mpi.models.modflow.proof import Baseline
 from postrisk_mpi.models.modflow.uncertain import Change, Values
@@ -157,6 +157,10 @@ def require_effect(
             )
         return
     for key, changes in idle.items():
+        # Specific yield, for one, is often given for confined layers too.
+        in_part = len(changes) < sum(change.key == key for change, *_ in trials(project))
+        if in_part and changes[0].input.name not in HORIZONTAL:
+            continue
         layers = ", ".join(str(layer + 1) for layer in map(_layer, changes) if layer is not None)
         what = f"layer {layers}" if layers else "it"
         logging.getLogger("postrisk").warning(

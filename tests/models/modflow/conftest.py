@@ -1,7 +1,7 @@
 import pytest
 
 from postrisk_mpi.case.columns import with_roles
-from postrisk_mpi.case.context import Context
+from postrisk_mpi.case.context import Context, Declared
 from postrisk_mpi.case.modflow import ModflowSection, build
 from postrisk_mpi.case.tables import read_table
 from postrisk_mpi.parallel.team import Team
@@ -12,7 +12,7 @@ def load(tmp_path):
     """Build a model from the keys of [model] and the text of a data table. The folder is tmp_path/model."""
     models = []
 
-    def load(data=None, thresholds=(), **keys):
+    def load(data=None, thresholds=(), declared=None, **keys):
         table = None
         if data:
             (tmp_path / "data.csv").write_text(data)
@@ -20,6 +20,7 @@ def load(tmp_path):
         load.context = Context(
             tmp_path / "case.toml", Team.alone(), tmp_path / "failed", thresholds=thresholds
         )
+        load.context.declared = declared or Declared()
         section = ModflowSection(**{"folder": "model", "scratch": "scratch", **keys})
         models.append(build(section, load.context, table))
         return models[-1]

@@ -93,9 +93,8 @@ def copy_steps(source: Path, target: Path, wanted: Callable[[int, int, bool], bo
     target.write_bytes(b"".join(data[term.place] for term in kept))
 
 
-def read_connections(path: Path) -> tuple[Ints, Ints]:
-    """The two cells, from 0, of each value in FLOW-JA-FACE."""
-    data = read_bytes(path)
+def _grid_arrays(data: bytes | bytearray) -> dict[str, NDArray[Any]]:
+    """Those of a binary grid file, as views of it."""
     count, width = (int(data[at : at + 50].split()[1]) for at in (100, 150))
     at, arrays = 200 + count * width, {}
     for first in range(200, at, width):
@@ -103,6 +102,19 @@ def read_connections(path: Path) -> tuple[Ints, Ints]:
         size = int(np.prod([int(word) for word in sizes[: int(dimensions)]]))
         arrays[name] = np.frombuffer(data, {"INTEGER": "<i4", "DOUBLE": "<f8"}.get(kind, "S1"), size, at)
         at += arrays[name].nbytes
+    return arrays
+
+
+def read_connections(path: Path) -> tuple[Ints, Ints]:
+    """The two cells, from 0, of each value in FLOW-JA-FACE."""
+    arrays = _grid_arrays(read_bytes(path))
     return np.repeat(np.arange(len(arrays["IA"]) - 1), np.diff(arrays["IA"])), arrays["JA"].astype(
         np.int64
     ) - 1
+
+
+def with_unit_cells(path: Path) -> bytes:
+    """The binary file of a DIS grid, with cells that are 1 wide and 1 high."""
+    arrays = _grid_arrays(data := bytearray(read_bytes(path)))
+    arrays["DELR"][:] = arrays["DELC"][:] = 1.0
+    return bytes(data)

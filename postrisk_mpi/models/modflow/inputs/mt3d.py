@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from postrisk_mpi.arrays import Bools, Floats
+from postrisk_mpi.arrays import Bools
 from postrisk_mpi.grids.numbering import Part
-from postrisk_mpi.models.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.control import ArrayReader, Stored
 from postrisk_mpi.models.modflow.fortran import Lines, columns
 from postrisk_mpi.models.modflow.inputs import names
@@ -59,25 +58,21 @@ class Mt3dInputs:
         name = choose(wanted.array, dict.fromkeys(one.name for one in self._arrays[kind]), source.origin)
         return [one for one in self._arrays[kind] if one.name == name]
 
-    def _input(
-        self, source: Lines, name: str, layer: int, values: Floats, writer: ArrayFiles
-    ) -> tuple[Input, str]:
-        """One layer, read from a unit of its own; and the control record for that."""
-        file, unit = self._reader.bundle.fresh(f"postrisk_{name}_{layer + 1}.arr"), self._names.free_unit()
-        writer.arrays[file] = values
-        writer.edits.append(self._names.placing(None, f"DATA {unit} {file}"))
-        cells = layer * values.size + np.arange(values.size)
-        found = Input(
-            name, source.origin, writer, file, values.ravel(), cells, np.ones(values.size, bool), layer
-        )
-        return found, f"{unit:10d}{1.0:10.1f}{MT3D_FORMAT:>20}{-1:10d}"
-
     def _layers(self, source: Lines, name: str, layers: list[Stored]) -> list[Input]:
+        """Each is read from a unit of its own."""
         inputs = []
         for layer, stored in enumerate(layers):
-            one, record = self._input(source, name, layer, stored.values, writer := ArrayFiles("mt3d"))
-            writer.edits += [replace(stored.record, lines=(record,)), *filter(None, [stored.data])]
-            inputs.append(one)
+            file, unit = (
+                self._reader.bundle.fresh(f"postrisk_{name}_{layer + 1}.arr"),
+                self._names.free_unit(),
+            )
+            record = replace(stored.record, lines=(f"{unit:10d}{1.0:10.1f}{MT3D_FORMAT:>20}{-1:10d}",))
+            edits = [record, self._names.placing(None, f"DATA {unit} {file}"), *filter(None, [stored.data])]
+            writer, size = ArrayFiles("mt3d", edits, {file: stored.values}), stored.values.size
+            cells, active = layer * size + np.arange(size), np.ones(size, bool)
+            inputs.append(
+                Input(name, source.origin, writer, file, stored.values.ravel(), cells, active, layer)
+            )
         return inputs
 
     def _read(self, source: Lines, name: str) -> list[Stored]:
@@ -96,7 +91,7 @@ class Mt3dInputs:
         return self._layers(source, "alh", self._read(source, "AL"))
 
     def _reactions(self, source: Lines) -> list[Input]:
-        """With IRCTOP below 2 an array has one value for each layer. Then all become whole arrays."""
+        """The arrays carry no names, so all are read in the program's order."""
         basics, line = self._basics, source.heading("ISOTHM")
         fields = columns(line, (10,) * 4)
         sorption, reaction, form, initial = (source.whole(text, "the first line") for text in fields[:4])
@@ -107,20 +102,12 @@ class Mt3dInputs:
         order = ["bulk_density"] * (abs(sorption) in (1, 2, 3, 4, 6)) + [""] * (abs(sorption) in (5, 6))
         order += of_species("") * (initial > 0) + (of_species("distcoef") + of_species("")) * (sorption != 0)
         order += (of_species("decay") + of_species("decay_sorbed")) * (reaction > 0)
-        if form >= 2:
-            arrays = [(name, self._read(source, name or "an array")) for name in order]
-            return [one for name, layers in arrays if name for one in self._layers(source, name, layers)]
-        first = "".join(text.rjust(10) for text in (*fields[:2], "2", fields[3])) + fields[4]
-        writer, inputs = ArrayFiles("mt3d", [Edit(source.name, source.at - 1, source.at, (first,))]), []
-        for name in order:
-            stored, records = self._reader.read(source, (1, len(basics.active)), name or "an array"), []
-            for layer, value in enumerate(stored.values[0]):
-                values = np.full(basics.active.shape[1:], value)
-                one, record = self._input(source, name or "reaction", layer, values, writer)
-                records.append(record)
-                inputs += [one] * bool(name)
-            writer.edits += [replace(stored.record, lines=tuple(records)), *filter(None, [stored.data])]
-        return inputs
+        if form < 2:
+            raise Missing(
+                f"{source.origin} has one value for each layer. Save it with IRCTOP = 2, as arrays."
+            )
+        arrays = [(name, self._read(source, name or "an array")) for name in order]
+        return [one for name, layers in arrays if name for one in self._layers(source, name, layers)]
 
     def _point_sources(self, source: Lines, by_period: bool) -> RowList:
         """With several species the concentrations follow ITYPE, and CSS is not used."""
