@@ -84,7 +84,7 @@ def timed(work, repeats=1):
 
 
 def errors(prior):
-    """The largest in a correlation, at other cells than the prior has tested, and that of the mean's variance."""
+    """The largest in a correlation, at cells that the prior has not tested; and in the mean's variance."""
     points, size = np.column_stack(prior.grid.points()), prior.grid.size
     cells = np.random.default_rng(1).choice(size, 40)
     units = np.zeros((len(cells), prior.size))
