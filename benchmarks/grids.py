@@ -21,19 +21,33 @@ from postrisk_mpi.parallel.streams import Streams
 
 SIDE, LENGTH = 5000.0, 800.0
 CASE = f"""
-prior = {{ kind = "field", mean = 0.0, std = 0.5, length = {LENGTH}, parameters = [
-  {{ name = "rain", distribution = "lognorm", s = 0.2 }}, {{ name = "bed", distribution = "lognorm", s = 0.5
-  }}] }} data = {{ file = "heads.csv", std = 0.1 }} [model] kind = "modflow" folder = "." flow = "mfsim.nam"
-  uncertain = [ {{ array = "k", apply = "multiply" }}, {{ array = "recharge", parameter = "rain", apply =
-  "multiply" }}, {{ package = "riv", array = "cond", parameter = "bed", apply = "multiply" }}, ] quantity = {{
-  kind = "lowest_outflow", package = "riv" }}
+data = {{ file = "heads.csv", std = 0.1 }}
+[prior]
+kind = "field"
+mean = 0.0
+std = 0.5
+length = {LENGTH}
+parameters = [
+  {{ name = "rain", distribution = "lognorm", s = 0.2 }},
+  {{ name = "bed", distribution = "lognorm", s = 0.5 }},
+]
+[model]
+kind = "modflow"
+folder = "."
+flow = "mfsim.nam"
+uncertain = [
+  {{ array = "k", apply = "multiply" }},
+  {{ array = "recharge", parameter = "rain", apply = "multiply" }},
+  {{ package = "riv", array = "cond", parameter = "bed", apply = "multiply" }},
+]
+quantity = {{ kind = "lowest_outflow", package = "riv" }}
 """
 
 
 def blocks(**named):
     return "".join(
         f"BEGIN {name.replace('_', ' ')}\n" + "\n".join(lines) + f"\nEND {name.split('_')[0]}\n"
-        for name, lines in named.items()
+        for name, lines in ({"options": []} | named).items()
     )
 
 

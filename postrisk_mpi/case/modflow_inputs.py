@@ -130,7 +130,7 @@ def _check_values(entry: InputSection, key: str, array: str, found: Sequence[Sel
                 f'Use array = "{name}", or "horizontal" to multiply whichever each layer has.'
             )
         if one.input.ratio and entry.apply != "multiply":
-            raise InputError(f"{key}.apply: {origin} gives {name} as a ratio, which can only be multiplied.")
+            raise InputError(f"{key}.apply: {origin} gives {name} as a ratio or a time series. Multiply it.")
         if (
             entry.apply == "multiply"
             and name in names.HORIZONTAL

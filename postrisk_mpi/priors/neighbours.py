@@ -20,7 +20,7 @@ from postrisk_mpi.priors import limits
 from postrisk_mpi.priors.covariance import JITTER, Covariance
 
 _NEIGHBOURS = (30, 60, 120)  # tried in turn; the cost of a draw grows with their number
-_TESTED = 24  # cells whose covariance with all others is compared with the one asked for
+_TESTED = 128  # cells whose covariance with all others is compared with the one asked for
 _BLOCK = 1_000_000  # entries of the small kriging matrices that are worked on together
 
 

@@ -8,6 +8,7 @@ number of particles is free, the chains keep all their states (waste-free SMC, D
 import math
 from dataclasses import replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -166,7 +167,7 @@ def tail_runs(context: Context, state: State) -> float | None:
     """The model runs left for stage two, without those of the search."""
     if (total := state.budget.total) is None:
         return None
-    return (1.0 - h.LAST_WALK_SHARE) * total - state.budget.spent - _search_reserve(context, state)[1]
+    return (1.0 - h.LAST_WALK_SHARE) * total - state.budget.spent - _search_reserve(context, state).most
 
 
 def threshold_runs(
@@ -178,7 +179,7 @@ def threshold_runs(
         return None
     if bridged:
         return (
-            h.BRIDGE_WALK_SHARE * max(budget.left - _search_reserve(context, state)[0], 0)
+            h.BRIDGE_WALK_SHARE * max(budget.left - _search_reserve(context, state).usual, 0)
             if last
             else 2.0 * (usual or 0.0)
         )
@@ -202,15 +203,21 @@ def search_draws(context: Context, state: State) -> int:
     return int(draws if state.step.ending else draws / max(len(problem.hazard.goals) - 1, 2))
 
 
-def _search_reserve(context: Context, state: State) -> tuple[float, float]:
-    """For the last search: the runs that it always needs, and those with what it may find."""
+class _Reserve(NamedTuple):
+    """Model runs for the last search."""
+
+    usual: float  # that it always needs
+    most: float  # with what it may find
+
+
+def _search_reserve(context: Context, state: State) -> _Reserve:
     problem, total = context.problem, _size(state)
     if not context.settings.allows_search(problem):
-        return 0.0, 0.0
+        return _Reserve(0.0, 0.0)
     draws = search_draws(context, replace(state, step=replace(state.step, stage="risk", ending="reached")))
     size, usual = problem.prior.size, 1.5 * draws
     can_follow = size <= h.LARGEST_FOLLOWED and h.SEARCH_SHARE * total > draws + 4 * (size + h.SMALLEST_PILOT)
-    return usual, h.SEARCH_SHARE * total if can_follow and not state.search.curved else usual
+    return _Reserve(usual, h.SEARCH_SHARE * total if can_follow and not state.search.curved else usual)
 
 
 def beside_bridges(context: Context, state: State, spare: float, reserve: float) -> float:

@@ -95,14 +95,17 @@ def follow(stage: Stage, name: str, flow: Stage | None = None) -> None:
 
 
 def with_options(data: bytes, added: Sequence[str], dropped: str) -> bytes:
-    """A file with these lines in its OPTIONS block, and without the option `dropped`."""
+    """A file with these lines in its OPTIONS block, and without the options that `dropped` lists."""
     lines = split_lines(data)
     begins = (at for at, line in enumerate(lines) if keywords(line)[:1] == ["BEGIN"])
     first = next(begins, None)
     if first is None or keywords(lines[first])[1:2] != ["OPTIONS"]:
         return join_lines(["BEGIN OPTIONS", *added, "END OPTIONS"]) + data
     end = next(at for at in range(first, len(lines)) if keywords(lines[at])[:1] == ["END"])
-    lines[first:end] = [*(line for line in lines[first:end] if keywords(line)[:1] != [dropped]), *added]
+    lines[first:end] = [
+        *(line for line in lines[first:end] if "".join(keywords(line)[:1]) not in dropped.split()),
+        *added,
+    ]
     return join_lines(lines)
 
 

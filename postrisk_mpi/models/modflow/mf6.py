@@ -105,7 +105,7 @@ class Modflow6:
         entries = [f"TDIS {tdis}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budgets[0]}"]
         if len(model.part.shape) == 2:
             return ForModpath([f"GRBDISV {model.grid_file}.grb", *entries])
-        areas = np.outer(model.geometry["DELC"].values, model.geometry["DELR"].values)
+        areas = np.outer(model.geometry["DELC"].values, model.geometry["DELR"].values).astype(float)
         if np.ptp(areas) == 0:
             return ForModpath([f"GRBDIS {model.grid_file}.grb", *entries])
         return ForModpath(entries, uneven_grid=f"{model.grid_file}.grb", areas=areas)

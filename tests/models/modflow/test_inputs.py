@@ -144,6 +144,28 @@ def test_fields_series_zones_and_choices_change_just_their_numbers(tmp_path, loa
     )
 
 
+def test_rates_from_a_time_series_are_multiplied(tmp_path, load):
+    for name, factor in (("model", 1.0), ("direct", 1.6)):
+        catchment.six(tmp_path / name)
+        (tmp_path / name / "q.ts").write_text(
+            "BEGIN ATTRIBUTES\n NAME use\n METHOD LINEAR\nEND ATTRIBUTES\n"
+            f"BEGIN TIMESERIES\n 0 {-20 * factor}\n 600 {-150 * factor}\nEND TIMESERIES\n"
+        )
+        (tmp_path / name / "m.wel").write_text(
+            "BEGIN OPTIONS\n AUX salt\n BOUNDNAMES\n TS6 FILEIN q.ts\nEND OPTIONS\n"
+            "BEGIN DIMENSIONS\n MAXBOUND 2\nEND DIMENSIONS\n"
+            "BEGIN PERIOD 1\n 3 3 6 use 5.0 town\n 2 2 3 use 5.0 'old farm'\nEND PERIOD\n"
+        )
+    sites.change(tmp_path / "model/m.wel", "use 5.0 'old", "-8 5.0 'old")
+    sites.change(tmp_path / "direct/m.wel", "use 5.0 'old", "-4 5.0 'old")
+    uncertain = [entry("wel q", boundname=name, parameter=name) for name in ("town", "old farm")]
+    model = load(
+        table(), declared=Declared(False, scalars=("town", "old farm")), flow="mfsim.nam", uncertain=uncertain
+    )
+    found = model.forward(np.array([[1.6, 0.5]])).values[0]
+    np.testing.assert_allclose(found, direct(tmp_path / "direct"), atol=1e-6, rtol=0)
+
+
 def test_a_forecast_can_pump_less(tmp_path, load):
     catchment.six(tmp_path / "model")
     catchment.six(tmp_path / "direct", lambda name, value, *_: value * (0.5 if name == "wel q" else 1.0))

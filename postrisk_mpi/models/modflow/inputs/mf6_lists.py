@@ -1,6 +1,7 @@
 """The lists of MODFLOW 6: the stress packages, and the reaches of SFR."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ COLUMNS = {
     "CNC6": ("conc",),
     "SRC6": ("smassrate",),
 }
+_MULTIPLIED = {  # by AUXMULTNAME
+    **dict.fromkeys(("RIV6", "GHB6", "DRN6"), "cond"),
+    **{kind: COLUMNS[kind][0] for kind in ("WEL6", "CHD6", "RCH6", "CNC6", "SRC6")},
+    "EVT6": "rate",
+}
+_FACTOR = "postrisk_factor"
 ADVANCED = ("SFR6", "LAK6", "MAW6", "UZF6")  # whose features are numbered in a PACKAGEDATA block
 _REACH = ("rlen", "rwid", "rgrd", "rtp", "rbth", "rhk", "man", "ncon", "ustrf", "ndv")
 _SETTINGS = {"INFLOW": "inflow", "RUNOFF": "runoff", "STAGE": "stage", "MANNING": "man:2"}
@@ -41,11 +48,12 @@ def auxiliary(model: GridModel, source: Lines) -> list[str]:
 
 def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
     stage, source = model.stage, model.stage.bundle.open(package.file)
-    named, extra = "BOUNDNAMES" in blocks.settings(stage, source, "OPTIONS"), auxiliary(model, source)
+    options, extra = blocks.settings(stage, source, "OPTIONS"), auxiliary(model, source)
+    named = "BOUNDNAMES" in options
     names = COLUMNS.get(package.kind, ())
     if package.kind == "EVT6":  # each further segment has two numbers, and a surface rate is one
         segments = source.whole(blocks.settings(stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG")
-        surface = "SURF_RATE_SPECIFIED" in blocks.settings(stage, source, "OPTIONS")
+        surface = "SURF_RATE_SPECIFIED" in options
         names = (*names, *[""] * (2 * (segments - 1) + surface))
     found = list(_blocks(model, source, len(names) + len(extra)))
     rows = RowList(source, found[0].first if found else len(source.lines))
@@ -54,16 +62,32 @@ def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
         _add_features(rows, model, source, found, package.kind == "SFR6", extra, by_period)
         return rows
     given, lines = {one.period: one.lines for one in reversed(found) if one.name == "PERIOD"}, []
+    size, scaled = len(model.part.shape), _MULTIPLIED.get(package.kind, "")
+    if scaled and "TS6" in options and "AUXMULTNAME" not in options:
+        # A time series cannot be written anew. So the package gets an auxiliary variable that multiplies it.
+        column, end = size + names.index(scaled), size + len(names) + len(extra)
+        every = [line for own in given.values() for line in own]
+        if not all(blocks.is_number("".join(blocks.fields(line)[column:][:1])) for line in every):
+            given = {period: [_with_factor(line, end) for line in own] for period, own in given.items()}
+            added = [" ".join(["AUXILIARY", *extra, _FACTOR]), f"AUXMULTNAME {_FACTOR}"]
+            rows.text.rewrite = partial(blocks.with_options, added=added, dropped="AUX AUXILIARY")
+            names, extra = tuple(name * (name != scaled) for name in names), [*extra, scaled]
+            rows.as_factor = scaled
     for period in range(model.periods) if by_period else sorted(given):
         rows.add(f"BEGIN PERIOD {period + 1}")
         for number, line in enumerate(lines := given.get(period, lines), 1):
-            words, size = blocks.fields(line), len(model.part.shape)
+            words = blocks.fields(line)
             spans = dict(zip((*names, *extra), word_spans(line)[size : len(words)], strict=False))
             boundname = "".join(words[size + len(names) + len(extra) :][:named]).lower()
             rows.rows.append(row := Row(period, number, _cell(model, source, words), boundname))
             rows.add(line, row, {name: span for name, span in spans.items() if name})
         rows.add("END PERIOD")
     return rows
+
+
+def _with_factor(line: str, words_before: int) -> str:
+    at = word_spans(line)[:words_before][-1][1]
+    return f"{line[:at]} 1.0{line[at:]}"
 
 
 def _add_features(

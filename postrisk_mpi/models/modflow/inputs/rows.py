@@ -3,7 +3,7 @@
 The patched file has a mark in the place of each number that may change. A run fills in the marks.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ class ListText:
     lines: list[str] = field(default_factory=list)
     spots: dict[str, tuple[Ints, Floats]] = field(default_factory=dict)
     fixed: bool = False  # numbers have ten columns
+    rewrite: Callable[[bytes], bytes] | None = None  # of the file, for the options that `lines` need
 
     def _order(self, inputs: Sequence[Input]) -> tuple[Ints, Ints]:
         spots = np.concatenate([self.spots[one.key][0] for one in inputs])
@@ -44,7 +45,8 @@ class ListText:
         lines, (spots, order) = list(self.lines), self._order(inputs)
         for line, start, stop in spots[order[::-1]].tolist():
             lines[line] = lines[line][:start] + _MARK + lines[line][stop:]
-        return Patch([replace(self.region, lines=tuple(lines))])
+        rewrites = {self.region.file: self.rewrite} if self.rewrite else {}
+        return Patch([replace(self.region, lines=tuple(lines))], rewrites=rewrites)
 
     def write(self, values: Mapping[Input, Floats], binary: bool, patched: Files) -> Files:
         numbers = np.concatenate([new / self.spots[one.key][1] for one, new in values.items()])
@@ -61,6 +63,7 @@ class RowList:
         self.origin, self.rows = source.origin, list[Row]()
         self.text = ListText(Edit(source.name, first, len(source.lines)), fixed=fixed)
         self.has_boundnames = False
+        self.as_factor = ""  # a column for which the lines have a factor, in place of its values
         self._found: dict[str, list[tuple[int, Span, float, Row]]] = {}
         self._inputs: dict[str, Input] = {}
 
@@ -107,6 +110,7 @@ class RowList:
             np.ones(len(rows), bool),
             periods=None if rows[0].period is None else np.array([row.period for row in rows]),
             boundnames=[row.boundname for row in rows] if self.has_boundnames else None,
+            ratio=name == self.as_factor,
         )
 
 
