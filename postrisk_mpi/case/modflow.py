@@ -14,7 +14,7 @@ from postrisk_mpi.case import modflow_drivers as drivers
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.modflow_data import DataRows
 from postrisk_mpi.case.modflow_folder import ModelFolder, size_text
-from postrisk_mpi.case.modflow_inputs import select
+from postrisk_mpi.case.modflow_inputs import read_by_period, select
 from postrisk_mpi.case.modflow_keys import InputSection, ModflowSection
 from postrisk_mpi.case.modflow_outputs import quantity_label, read_quantity, units_of
 from postrisk_mpi.case.table import Table
@@ -81,6 +81,8 @@ def _study(
         _require_same_grid(main.layout, forecast.layout, bool(context.declared.series))
         changes = enumerate(section.forecast.changes, 1)
         entries[forecast] = {**section.entries, **{f"model.forecast.changes[{n}]": one for n, one in changes}}
+    for model, own in entries.items():
+        read_by_period(model, own.values())
     if section.outputs and not data:
         raise InputError("model.outputs: these are what rows of the data refer to, and there is no [data].")
     rows = DataRows(data, main) if data else None
@@ -90,7 +92,7 @@ def _study(
         forecast.need_transport("export")
 
     selections = select(entries)
-    every = [one for own in selections.values() for one in own]
+    every = [one for chosen in selections.values() for one in chosen]
     fields = drivers.field_grids(main, section.entries, every)
     probes = rows.probes if rows else None
     question = _question(context, probes, quantity)

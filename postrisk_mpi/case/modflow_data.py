@@ -130,7 +130,8 @@ class DataRows:
 
     def _times(self, solute: Bools, cells: Ints) -> Floats:
         data, model = self._data, self._model
-        flow, times = model.layout.timeline, _times(data, solute, model)
+        flow = model.layout.timeline
+        times = _times(data.renamed("since", "") if "since" in data.columns else data, solute, model)
         self._ends = np.full(len(data), flow.end)
         times[~solute] = flow.meant(times[~solute])
         if solute.any():

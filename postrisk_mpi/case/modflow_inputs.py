@@ -1,7 +1,8 @@
 """From `model.uncertain` and `model.forecast.changes` to the numbers that they change."""
 
+import contextlib
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,19 +33,24 @@ class Selection:
         return self.input.cells[self.chosen]
 
 
+def read_by_period(model: ModelFolder, entries: Iterable[InputSection]) -> None:
+    """A package is read only once. So those whose stress periods must be apart are read before all else."""
+    for entry in filter(_by_period, entries):
+        with contextlib.suppress(Missing):  # `select` says so
+            model.find(wanted_by(entry))
+
+
 def select(models: Mapping[ModelFolder, Mapping[str, InputSection]]) -> dict[ModelFolder, list[Selection]]:
     """An entry must fit one model at least, such as porosity where only the forecast has transport."""
     found: dict[ModelFolder, list[Selection]] = {}
     lacking: dict[str, list[tuple[ModelFolder, Missing]]] = {}
     for model, entries in models.items():
-        own: dict[str, list[Selection]] = {}
-        # A package is read once, so those entries that need its periods apart must come first.
-        for key in sorted(entries, key=lambda key: not _by_period(entries[key])):
+        found[model] = []
+        for key in entries:
             try:
-                own[key] = _select(entries[key], key, model)
+                found[model] += _select(entries[key], key, model)
             except Missing as error:
                 lacking.setdefault(key, []).append((model, error))
-        found[model] = [one for key in entries for one in own.get(key, ())]
     for key, ((model, problem), *others) in lacking.items():
         if len(others) + 1 < sum(key in entries for entries in models.values()):
             model.context.notes.append(f"{key} does not apply to the model in {model.folder}: {problem}")

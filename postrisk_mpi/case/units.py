@@ -33,6 +33,10 @@ _SPELLINGS = {
     **dict.fromkeys(("a", "y", "yr", "yrs", "years"), "year"),  # of 365.25 days
     **dict.fromkeys(("cfs", "cusec", "cusecs"), "ft**3/s"),
     **dict.fromkeys(("cms", "cumec", "cumecs"), "m**3/s"),
+    **dict.fromkeys(("ml/d", "ml/day", "mld"), "megaliter/d"),  # no flow is given in millilitres a day
+    **dict.fromkeys(("ml/a", "ml/y", "ml/yr", "ml/year"), "megaliter/year"),
+    "gpm": "gallon/min",  # US gallons
+    "mgd": "megagallon/d",
     "ppm": "mg/l",  # in fresh water
     "ppb": "ug/l",
 }

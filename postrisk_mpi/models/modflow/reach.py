@@ -152,8 +152,8 @@ def require_effect(
             )
             raise InputError(
                 f"model.uncertain: it has no effect on any output of the model in {project.folder}. "
-                f"With 50 times higher and lower values, the heads in all cells {where} stay the same. Are "
-                "those heads fixed, or does no water flow? Choose other inputs, layers or cells."
+                f"With 50 times higher and lower values, the heads and flows in all cells {where} stay the "
+                "same. Are those heads fixed, or does no water flow? Choose other inputs, layers or cells."
             )
         return
     for key, changes in idle.items():

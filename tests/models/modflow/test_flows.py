@@ -6,6 +6,7 @@ import pytest
 from models.modflow import catchment, sites
 from models.modflow.sites import FIELD
 
+from postrisk_mpi.case import units
 from postrisk_mpi.case.context import Declared
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.executables import find_executable
@@ -124,6 +125,15 @@ def test_named_outputs_and_differences_are_data(site, load):
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
 
+def test_a_change_since_a_date_and_flows_in_other_units_are_read(site, load):
+    rows = "outflow,riv,2020-10-27,2020-04-10,0,1\n"
+    model = load("kind,package,date,since,value,std\n" + rows, start="2020-01-01", **site.keys)
+    river = site.outflows("riv").sum(axis=(1, 2, 3))
+    assert model.forward(ROW).values[0, 0] == pytest.approx(river[2] - river[0], rel=1e-4)
+    factors = [float(units.factor(unit, "m3/d")) for unit in ("ML/d", "L/s", "gpm", "MGD", "cfs")]
+    assert factors == pytest.approx([1000, 86.4, 5.450993, 3785.412, 2446.576])
+
+
 def test_quantities_reduce_flows_and_heads_over_a_window(site, load):
     river, well = site.outflows("riv").sum(axis=(1, 2, 3)), site.heads[:, 2, 2, 5]
     lengths, fine = np.diff(site.times, prepend=0.0), np.linspace(100, 600, 500_001)
@@ -222,6 +232,8 @@ def test_the_mass_that_arrives_is_that_of_the_programs_own_budget(tmp_path, load
     keys = site.keys | ({} if six else {"transport": "t.nam"})
     found = load(quantity={"kind": "mass", "package": "drn"}, **keys).quantity(ROW).values[0]
     assert expected > 100 and found == pytest.approx(expected, rel=2e-4)
+    with pytest.raises(InputError, match="leaves solute behind"):
+        load(quantity={"kind": "mass", "package": "evt", "layers": [1]}, **keys)
 
 
 @pytest.mark.parametrize(

@@ -144,6 +144,23 @@ def test_fields_series_zones_and_choices_change_just_their_numbers(tmp_path, loa
     )
 
 
+@pytest.mark.parametrize("program", ["mf6", "lpf"])
+def test_a_change_in_one_period_stays_there_when_an_output_reads_the_same_package(tmp_path, load, program):
+    write = PROGRAMS[program][0]
+    write(tmp_path / "model")
+    write(
+        tmp_path / "direct",
+        lambda name, value, period=None, *_: value * (1 + ((name, period) == ("sfr inflow", 0))),
+    )
+    data = "kind,reach,time,value,std\nstreamflow,6,100,0,1\nstreamflow,6,600,0,1\n"
+    keys = flow_key(write) | {"declared": Declared(False, scalars=("f",))}
+    first = load(data, uncertain=entry("sfr inflow", parameter="f", periods=[1]), **keys)
+    written = load(data, folder="direct", uncertain=entry("k", parameter="f"), **keys)
+    found = first.forward(np.array([[2.0]])).values[0]
+    np.testing.assert_allclose(found, written.placement.untouched, rtol=1e-6)
+    assert found[0] > 1.5 * found[1]
+
+
 def test_rates_from_a_time_series_are_multiplied(tmp_path, load):
     for name, factor in (("model", 1.0), ("direct", 1.6)):
         catchment.six(tmp_path / name)

@@ -12,7 +12,7 @@ from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.bundle import Patch
 from postrisk_mpi.models.modflow.flows import budget
 from postrisk_mpi.models.modflow.flows.gauges import FACES, Exchange, Flows, Gauge, Place, Reach, measure
-from postrisk_mpi.models.modflow.flows.mf6 import cells_of, only_reach
+from postrisk_mpi.models.modflow.flows.mf6 import cells_of, only_reach, require_solute_leaves
 from postrisk_mpi.models.modflow.fortran import join_lines, number, split_lines
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
@@ -68,6 +68,7 @@ def find_gauge(inputs: ClassicInputs, place: Place) -> Exchange | Reach:
         return Reach(place.variable, kind, inputs.reaches[only_reach(place, streams.rows).number - 1])
     if kind != "CHD" and (kind not in _PACKAGES or _PACKAGES[kind].labels is _AQUIFER):
         raise Missing(f"the exchange with {kind} cannot be read.")
+    require_solute_leaves(place, [kind])
     cells = place.cells
     if place.by_cell and cells is None:
         rows = inputs.rows(kind) if inputs.name_file.get(kind) else None

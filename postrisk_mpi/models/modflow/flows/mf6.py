@@ -42,6 +42,7 @@ def find_gauge(inputs: Modflow6Inputs, place: Place) -> Exchange | Reach:
     packages = inputs.packages(place.package or "sfr", place.model)
     if stray := [one.kind for _, one in packages if one.kind not in (*COLUMNS, *ADVANCED)]:
         raise Missing(f"{stray[0][:-1]} is no boundary package.")
+    require_solute_leaves(place, [one.kind[:-1] for _, one in packages])
     rows: dict[str, list[Row]] = {}
     if place.boundname or place.by_cell or place.variable != "outflow":
         for model, package in packages:
@@ -54,7 +55,8 @@ def find_gauge(inputs: Modflow6Inputs, place: Place) -> Exchange | Reach:
     if place.variable != "outflow":
         if len(packages) > 1 or packages[0][1].kind != "SFR6":
             raise Missing(
-                "name one package of the type SFR as the package, and its model if there are several."
+                "only SFR has a streamflow and a stage. Name one package of that type, and its model "
+                "if there are several."
             )
         return Reach(place.variable, packages[0][1].file, (only_reach(place, named).number,))
     keys, cells = frozenset(_key(model.member.name, one.name) for model, one in packages), place.cells
@@ -64,10 +66,18 @@ def find_gauge(inputs: Modflow6Inputs, place: Place) -> Exchange | Reach:
     return Exchange(keys, cells, numbers, place.by_cell)
 
 
+def require_solute_leaves(place: Place, kinds: Sequence[str]) -> None:
+    """A mass takes the water to leave with its cell's concentration, which evaporating water does not."""
+    if place.by_cell and {"EVT", "ETS", "UZF"} & set(kinds):
+        raise Missing(
+            "water that evaporates leaves solute behind, so this package has no mass. Name another."
+        )
+
+
 def cells_of(rows: Sequence[Row]) -> Ints:
     cells = np.unique([row.cell for row in rows if row.cell >= 0]).astype(np.int64)
     if not len(cells):
-        raise Missing("the cells of this package are not known. Give them as cells.")
+        raise Missing("the cells of this package are not known. Give them, or their layers.")
     return cells
 
 

@@ -56,7 +56,7 @@ class ClassicInputs:
     def find(self, wanted: Wanted) -> list[Input]:
         kind = "" if wanted.package in (None, *_PROPERTIES) else self.kind(wanted.package or "")
         if rows := self.rows(kind, wanted.by_period):
-            return rows.inputs(wanted.array)
+            return rows.inputs(wanted.array, wanted.by_period)
         if kind and kind not in _PERIOD_ARRAYS:
             raise Missing(f"no input of {kind} can be uncertain.")
         if kind not in self._arrays:

@@ -45,7 +45,7 @@ def read_list(
     sizes_line(source)
     if source.at < len(source.lines) and first_word(source.lines[source.at]) == "SPECIFY":
         source.at += 1
-    rows, lines, scale = RowList(source, source.at, fixed=not free), list[str](), 1.0
+    rows, lines, scale = RowList(source, source.at, by_period, fixed=not free), list[str](), 1.0
     for period in range(periods):
         line = source.line(f"stress period {period + 1}")
         count = source.whole("".join(words(line)[:1]) if free else columns(line, (10,))[0], "ITMP")
@@ -106,7 +106,7 @@ def read_streams(
     if parameters:
         raise Missing(f"{source.origin} has named parameters, which cannot be uncertain. Save it without.")
     option = source.whole(first[8], "ISFROPT") if count < 0 or "REACHINPUT" in options else 0
-    rows, reaches, starts = RowList(source, source.at), [], dict[int, Row]()
+    rows, reaches, starts = RowList(source, source.at, by_period), [], dict[int, Row]()
     for number, line in enumerate(_listed(reader, source, abs(count))[0], 1):
         spans = word_spans(line)
         rows.rows.append(row := Row(None, number, read_cell(source, part, line, spans)))

@@ -80,7 +80,7 @@ class Modflow6Inputs:
         if package.kind not in (*_GRID_ARRAYS, *COLUMNS, "SFR6"):
             raise Missing(f"no input of {package.kind[:-1]} can be uncertain.")
         if package.kind not in _GRID_ARRAYS and (rows := self.rows(model, package, by_period)):
-            return rows.inputs(word)
+            return rows.inputs(word, by_period)
         source = model.stage.bundle.open(package.file)
         if package.file not in self._arrays:
             self._arrays[package.file] = (

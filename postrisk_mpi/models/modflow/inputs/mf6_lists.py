@@ -56,7 +56,7 @@ def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
         surface = "SURF_RATE_SPECIFIED" in options
         names = (*names, *[""] * (2 * (segments - 1) + surface))
     found = list(_blocks(model, source, len(names) + len(extra)))
-    rows = RowList(source, found[0].first if found else len(source.lines))
+    rows = RowList(source, found[0].first if found else len(source.lines), by_period)
     rows.has_boundnames = named
     if package.kind in ADVANCED:
         _add_features(rows, model, source, found, package.kind == "SFR6", extra, by_period)

@@ -51,7 +51,7 @@ class Mt3dInputs:
         source = self._reader.open(entry.name)
         if kind == "SSM":
             self._sources = self._sources or self._point_sources(source, wanted.by_period)
-            return self._sources.inputs(wanted.array)
+            return self._sources.inputs(wanted.array, wanted.by_period)
         if kind not in self._arrays:
             read = {"BTN": self._porosity, "DSP": self._dispersivity, "RCT": self._reactions}[kind]
             self._arrays[kind] = read(source)
@@ -116,7 +116,7 @@ class Mt3dInputs:
             raise Missing("beside UZF, the sources of SSM cannot be uncertain.")
         source.heading("the flags")
         source.line("MXSS")
-        rows, lines = RowList(source, source.at, fixed=basics.all_species == 1), list[str]()
+        rows, lines = RowList(source, source.at, by_period, fixed=basics.all_species == 1), list[str]()
         for period in range(basics.periods):
             start = source.at
             for name in basics.areal_sources:

@@ -59,7 +59,8 @@ class ListText:
 class RowList:
     """Gathers the lines of a package from `first`, counted from 0, to its end."""
 
-    def __init__(self, source: Lines, first: int, fixed: bool = False) -> None:
+    def __init__(self, source: Lines, first: int, by_period: bool, fixed: bool = False) -> None:
+        self._by_period = by_period  # whether each stress period has rows of its own
         self.origin, self.rows = source.origin, list[Row]()
         self.text = ListText(Edit(source.name, first, len(source.lines)), fixed=fixed)
         self.has_boundnames = False
@@ -80,7 +81,8 @@ class RowList:
             self._found.setdefault(key, []).append(spot)
         self.text.lines.append(line)
 
-    def inputs(self, word: str) -> list[Input]:
+    def inputs(self, word: str, by_period: bool) -> list[Input]:
+        assert self._by_period or not by_period, "a list that several periods share would change in them all"
         names = dict.fromkeys(key.partition(":")[0] for key in self._found)
         name = choose(word, names, self.origin)
         for key in self._found:
