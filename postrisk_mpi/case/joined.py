@@ -31,6 +31,8 @@ def member_hazards(join: Join, hazards: Mapping[str, Hazard], key: str) -> dict[
             raise InputError(f"{key}: {name} has several thresholds. Say which, as in {{ {example} }}.")
         if threshold is not None and hazard.kind == "between":
             raise InputError(f"{key}: {name} has a range and no threshold. List the names alone.")
+        if threshold is not None and threshold not in hazard.thresholds:  # the model has checked only those
+            raise InputError(f"{key}: {threshold:g} is no threshold of {name}. Add it there, or correct it.")
         chosen[name] = hazard if threshold is None else replace(hazard, thresholds=(threshold,))
     return chosen
 

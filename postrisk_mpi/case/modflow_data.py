@@ -59,7 +59,7 @@ class DataRows:
             if section.since is not None:
                 key = f"model.outputs.{self._names[row]}.since"
                 since[row] = model_time(section.since, key, model, self._timeline(solute[row]))
-        for row in np.flatnonzero(self._of_cells):
+        for row in np.flatnonzero(self._of_cells).tolist():
             self._places[row] = self._places[row] or model.layout.numbering.name(columns[row])
 
         times = self._times(solute, columns)

@@ -162,6 +162,10 @@ def test_forecasts_have_the_same_bits_on_three_ranks(run, tmp_path):
         (FIRST + "below = 1\n", r"line 6: forecasts\.first: give exactly one of"),
         (FIRST + '[forecasts.x]\nany_of = ["first", "frist"]', "Did you mean 'first'"),
         (FIRST + SECOND + '[forecasts.x]\nall_of = ["first", "second"]', "second has several thresholds"),
+        (
+            FIRST + SECOND + "[forecasts.x]\nany_of = {first = 1, second = -2000}",
+            "1 is no threshold of first",
+        ),
         (FIRST + "quantity = 3\n", r"line 8: forecasts\.first\.quantity: must be text"),
         (
             FIRST + 'model = { file = "none.py" }\n',
