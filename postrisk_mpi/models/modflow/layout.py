@@ -142,6 +142,7 @@ class ForModpath:
     entries: list[str]  # of its name file
     before_faces: Sequence[str] = ()  # the lines of MPBAS before and after the default faces
     after_faces: Sequence[str] = ()
+    double_budget: str | None = None  # the budget file, if it is in double precision
     uneven_grid: str | None = None  # the binary grid file of MODFLOW 6, which `entries` then leaves out
     areas: Floats | None = None  # of that grid's cells, as (row, column)
 

@@ -103,12 +103,13 @@ class Modflow6:
         lines += [f"{one.length!r} {one.steps} {one.multiplier!r}" for one in periods]
         self.stage.bundle.files[tdis] = join_lines([*lines, "END PERIODDATA"])
         entries = [f"TDIS {tdis}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budgets[0]}"]
+        budgets = self._flows.budgets[0]
         if len(model.part.shape) == 2:
-            return ForModpath([f"GRBDISV {model.grid_file}.grb", *entries])
+            return ForModpath([f"GRBDISV {model.grid_file}.grb", *entries], double_budget=budgets)
         areas = np.outer(model.geometry["DELC"].values, model.geometry["DELR"].values).astype(float)
         if np.ptp(areas) == 0:
-            return ForModpath([f"GRBDIS {model.grid_file}.grb", *entries])
-        return ForModpath(entries, uneven_grid=f"{model.grid_file}.grb", areas=areas)
+            return ForModpath([f"GRBDIS {model.grid_file}.grb", *entries], double_budget=budgets)
+        return ForModpath(entries, double_budget=budgets, uneven_grid=f"{model.grid_file}.grb", areas=areas)
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         return np.abs(heads) == 1e30

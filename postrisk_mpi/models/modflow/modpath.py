@@ -15,7 +15,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.bundle import Edit
-from postrisk_mpi.models.modflow.flows.budget import with_unit_cells
+from postrisk_mpi.models.modflow.flows.budget import with_unit_cells, without_single_nans
 from postrisk_mpi.models.modflow.fortran import join_lines, number
 from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, as_text, control_record
 from postrisk_mpi.models.modflow.inputs.base import Input, Wanted, choose
@@ -120,6 +120,8 @@ class Tracking:
 
     def travel_times(self, program: Path, folder: Path, time_limit: float) -> Floats:
         """Of each particle; +inf for one that does not arrive."""
+        if self._model.double_budget:
+            without_single_nans(folder / self._model.double_budget)
         if self._model.uneven_grid:
             (folder / self._grid).write_bytes(with_unit_cells(folder / self._model.uneven_grid))
         output = runner.run([program, self._simulation], folder, time_limit, shielded=True).output

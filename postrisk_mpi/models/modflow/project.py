@@ -159,6 +159,8 @@ class Workspace:
     def travel_times(self) -> Floats:
         tracking, programs = self.project.tracking, self.project.programs
         assert tracking and programs.tracking
+        if self.project.gauges:
+            _ = self.flows  # before the budget file is made fit for MODPATH
         return tracking.travel_times(programs.tracking, self.folder, programs.time_limit)
 
     def flow_steps(self, times: Floats) -> Ints:

@@ -10,6 +10,7 @@ from postrisk_mpi.case import units
 from postrisk_mpi.case.context import Declared
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.executables import find_executable
+from postrisk_mpi.models.modflow.flows import budget
 from postrisk_mpi.models.modflow.quantities import _time_beyond
 from postrisk_mpi.models.modflow.series import Series
 
@@ -213,6 +214,18 @@ def test_particles_on_an_uneven_grid_take_as_long_under_both_programs(tmp_path, 
         write(tmp_path / flow)
         times += [*load(folder=flow, flow=flow, uncertain=K, quantity=quantity).quantity(ROW).values]
     assert np.isfinite(times[0]) and times[0] == pytest.approx(times[1], rel=0.02)
+
+
+def test_a_budget_for_modpath_has_no_half_of_a_flow_that_reads_as_nan(tmp_path):
+    path = Site(tmp_path, six=True).direct / "m.cbc"
+
+    def flows():
+        return np.concatenate([term.flows for term in budget.read_terms(path.read_bytes(), double=True)])
+
+    before = flows()
+    budget.without_single_nans(path)
+    assert np.isnan(before.view("<f4")).any() and not np.isnan(flows().view("<f4")).any()
+    np.testing.assert_allclose(flows(), before, rtol=2e-9)
 
 
 @pytest.mark.parametrize("six", [True, False])

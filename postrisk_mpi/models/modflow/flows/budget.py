@@ -12,6 +12,7 @@ from postrisk_mpi.arrays import Ints
 from postrisk_mpi.models.failures import RunFailed
 
 _HEADER = 36  # bytes: step, period, a label and three sizes
+_EXPONENT = np.uint64(0x7F800000)  # of a number in single precision
 
 
 class Term(NamedTuple):
@@ -44,7 +45,7 @@ def read_bytes(path: Path) -> bytes:
     return b"".join(parts)
 
 
-def read_terms(data: bytes, double: bool) -> Iterator[Term]:
+def read_terms(data: bytes | bytearray, double: bool) -> Iterator[Term]:
     real, at = np.dtype("<f8" if double else "<f4"), 0
 
     def take(kind: Any, count: int = 1) -> NDArray[Any]:
@@ -91,6 +92,19 @@ def copy_steps(source: Path, target: Path, wanted: Callable[[int, int, bool], bo
     last = {term.period: term.step for term in terms}
     kept = (term for term in terms if wanted(term.period + 1, term.step + 1, term.step == last[term.period]))
     target.write_bytes(b"".join(data[term.place] for term in kept))
+
+
+def without_single_nans(path: Path) -> None:
+    """Change a file in double precision so that no half of a flow reads as NaN in single precision.
+
+    MODPATH 7.2.001 first tries to read the file in single precision, and aborts if it meets a NaN. The change
+    is to one flow in 256, by 2e-9 of itself at most.
+    """
+    data = bytearray(read_bytes(path))
+    for term in read_terms(data, double=True):
+        bits = term.flows.view("<u8")
+        bits[bits & _EXPONENT == _EXPONENT] ^= np.uint64(1 << 23)
+    path.write_bytes(data)
 
 
 def _grid_arrays(data: bytes | bytearray) -> dict[str, NDArray[Any]]:
