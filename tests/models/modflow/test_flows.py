@@ -127,10 +127,10 @@ def test_named_outputs_and_differences_are_data(site, load):
 
 
 def test_a_change_since_a_date_and_flows_in_other_units_are_read(site, load):
-    rows = "outflow,riv,2020-10-27,2020-04-10,0,1\n"
+    rows = "outflow,riv,2021-08-23,2020-04-10,0,1\n"
     model = load("kind,package,date,since,value,std\n" + rows, start="2020-01-01", **site.keys)
     river = site.outflows("riv").sum(axis=(1, 2, 3))
-    assert model.forward(ROW).values[0, 0] == pytest.approx(river[2] - river[0], rel=1e-4)
+    assert model.forward(ROW).values[0, 0] == pytest.approx(river[-1] - river[0], rel=1e-4)
     factors = [float(units.factor(unit, "m3/d")) for unit in ("ML/d", "L/s", "gpm", "MGD", "cfs")]
     assert factors == pytest.approx([1000, 86.4, 5.450993, 3785.412, 2446.576])
 

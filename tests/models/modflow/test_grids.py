@@ -79,6 +79,9 @@ def test_a_usgs_model_gives_the_heads_of_a_direct_run(tmp_path, name):
     columns = {2: "node", 3: "layer,cell", 4: "layer,row,column"}[len(cells[0])]
     chosen = np.flatnonzero(np.abs(untouched) < 1e20)
     chosen = chosen[len(chosen) // 2 :] if name == MODELS[0] else chosen  # the upper cells may go dry
+    chosen = (
+        chosen[chosen != 2] if name == MODELS[-1] else chosen
+    )  # its head is below its bottom, so it is dry
     chosen = chosen[:: len(chosen) // 200 + 1]
     rows = "".join(f"{','.join(map(str, cells[at]))},0,1\n" for at in chosen)
     (tmp_path / "heads.csv").write_text(f"model,{columns},value,std\n{rows}")
