@@ -1,0 +1,1 @@
+"""Twins: fast, differentiable versions of a model, which guide the sampler while the model itself decides."""
