@@ -1,0 +1,1 @@
+"""A sparse direct solver for many matrices on one graph."""
