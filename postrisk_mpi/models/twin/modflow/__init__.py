@@ -1,0 +1,1 @@
+"""The twin of a MODFLOW folder: readers for each program, and the assembly."""

@@ -1,0 +1,79 @@
+"""Which numbers of a model's files are uncertain, and how they follow from the parameters.
+
+A reader parses the files in any way, and passes each array or column through `Sources.numbers`. That finds
+the case's `Input` by the user's file, the name, the cell and the stress period.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from postrisk_mpi.arrays import Ints
+from postrisk_mpi.models.modflow.inputs.base import Input
+from postrisk_mpi.models.modflow.uncertain import Change, Uncertain
+from postrisk_mpi.models.twin.formulas import Formulas, Numbers
+
+
+class Sources:
+    def __init__(self, uncertain: Uncertain) -> None:
+        self.formulas = Formulas()
+        self.inputs = {one: self.formulas.certain(values) for one, values in uncertain.base.items()}
+        self.used: set[Input] = set()  # the others have no effect on the twin
+        for change in uncertain.changes:
+            self._make(change)
+
+    def _make(self, change: Change) -> None:
+        """What `Change.make` does to values."""
+        chosen, factor = change.chosen, change.places
+        if isinstance(factor, np.ndarray):
+            driver = self.formulas.parameter(factor, change.logarithmic and change.apply != "add")
+        else:
+            driver = self.formulas.certain(factor)
+        old = self.inputs[change.input][chosen]
+        if change.apply == "multiply":
+            new = old / driver if change.input.inverse else old * driver
+        else:
+            new = old + driver if change.apply == "add" else old.replaced(slice(None), driver)
+        self.inputs[change.input] = self.inputs[change.input].replaced(chosen, new)
+        if change.followers and change.apply != "multiply":
+            driver = (new / old).replaced(old.scales <= 0, 1.0)
+        for follower in change.followers:
+            self.inputs[follower] = self.inputs[follower].replaced(
+                chosen, self.inputs[follower][chosen] * driver
+            )
+
+    def numbers(
+        self, origin: Path, name: str, values: Any, cells: Ints, period: int = 0, key: str | None = None
+    ) -> Numbers:
+        """An array or a column as it holds in a stress period, with the case's changes.
+
+        `origin`, `name` and `cells` are as an `Input` would have them, and so are the `values`: the user's,
+        in the order of the file. An array may have several layers. `key` tells columns of one name apart.
+        """
+        found = self.formulas.certain(values)
+        own = [
+            one for one in self.inputs if (one.origin, one.name) == (origin, name) and key in (None, one.key)
+        ]
+        wanted, blocks = _labels(np.ravel(cells)), []
+        for one in own:
+            periods = np.zeros(len(one.cells), np.int64) if one.periods is None else one.periods
+            blocks += [(start, one, periods) for start in np.unique(periods[periods <= period]).tolist()]
+        waiting = np.ones(len(wanted), bool)
+        for start, one, periods in sorted(blocks, key=lambda block: -block[0]):
+            if not waiting.any():
+                break
+            items = np.flatnonzero(periods == start)
+            _, here, there = np.intersect1d(wanted, _labels(one.cells[items]), True, return_indices=True)
+            here, there = here[waiting[here]], there[waiting[here]]
+            found, waiting[here] = found.replaced(here, self.inputs[one][items[there]]), False
+            self.used.update([one] * bool(len(here)))
+        return found
+
+
+def _labels(cells: Ints) -> Ints:
+    """One number for each cell and each time that it occurs in the list."""
+    order = np.argsort(cells, kind="stable")
+    repeats = np.empty(len(cells), np.int64)
+    repeats[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+    return (repeats << 32) + cells + 1

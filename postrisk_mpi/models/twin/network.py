@@ -1,0 +1,175 @@
+"""A flow model as cells, connections and boundaries, whichever program it was written for.
+
+Cells have the model's own flat numbers, as in `Layout`. Inactive ones are in the arrays, but have no
+connection, and a boundary in one gives no water. Whatever may be uncertain is given as `Numbers`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal
+
+import numpy as np
+
+from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.models.modflow.layout import Timeline
+from postrisk_mpi.models.twin.formulas import Formulas, Numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    active: Bools
+    top: Floats
+    bottom: Floats
+    area: Floats
+    convertible: Bools  # the saturated thickness follows the head
+    start: Floats  # initial heads
+
+
+@dataclass(frozen=True, eq=False)
+class Connections:
+    """Each pair of active neighbours, once. In a vertical connection the first cell is the upper one."""
+
+    first: Ints
+    second: Ints
+    vertical: Bools
+    lengths: Floats  # (2, connections): from each centre to the face
+    width: Floats  # of the face; for a vertical connection, its area
+    angle: Floats  # of the face's normal from the first cell to the second, in radians from the x axis
+    staggered: Bools | None = None  # the face is only as high as the two cells overlap (IHC = 2)
+
+
+class Rule(IntEnum):
+    """How a horizontal conductance follows from conductivities K and saturated thicknesses b."""
+
+    HARMONIC = 0  # the harmonic mean of K b: the default of NPF, LPF and BCF
+    UPSTREAM_SATURATION = 1  # that of the full cells, times the upstream saturation: NPF under NEWTON
+    UPSTREAM_THICKNESS = 2  # the harmonic mean of K, times the upstream b: convertible layers of UPW
+    MEAN_THICKNESS = 3  # the harmonic mean of K, times the arithmetic mean of b
+
+
+@dataclass(frozen=True, eq=False)
+class Aquifer:
+    """Properties by cell. For a transmissivity, give it over the thickness, in a cell that is not convertible.
+
+    A vertical connection resists with length / k33 on each side, and with its `bed`. For the VCONT of BCF,
+    k33 is infinite and the bed is 1 / VCONT.
+    """
+
+    k: Numbers
+    k22: Numbers | None  # along y; None if it is k
+    k33: Numbers
+    rule: Ints  # a Rule for each cell; a connection follows its first cell
+    bed: Numbers | None = None  # for each connection, the thickness of a confining bed over its conductivity
+    angle: Floats | None = None  # of k from the x axis, in radians
+    variable_vertical: bool = False  # the upper cell resists only with its saturated part
+    perched: bool = False  # flow down into a convertible cell does not grow once its head is below its top
+    newton: bool = False  # dry cells stay active, and their wells go on pumping
+
+
+@dataclass(frozen=True, eq=False)
+class Storage:
+    elastic: Numbers  # the storage coefficient of a full cell: specific storage times thickness
+    specific_yield: Numbers
+    convertible: Bools
+    confined_only: bool  # elastic storage acts only above the top, as in LPF and BCF; else with saturation
+
+
+@dataclass(frozen=True, eq=False)
+class Routing:
+    """How the reaches of a stream package are joined. It is the same in all stress periods."""
+
+    file: str  # as `gauges.Reach` has it
+    labels: tuple[tuple[int, ...], ...]  # for each reach, as `gauges.Reach.numbers`
+    upstream: Ints  # each link passes a share of this reach's outflow ...
+    downstream: Ints  # ... to this one; both count the package's rows from 0
+    shares: Floats
+
+
+Kind = Literal["wel", "rch", "ghb", "riv", "drn", "evt", "chd", "sfr"]
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """The rows of one package in a stress period. Periods in which it is the same should share the object.
+
+    Rates are volumes per time, so recharge is already multiplied by the area. The columns, and the inflow:
+
+        wel, rch  rate                   rate
+        ghb       cond, level            cond (level - h)
+        riv       cond, level, bottom    cond (level - max(h, bottom))
+        drn       cond, level            cond (level - max(h, level))
+        evt       rate, level, depth     -rate at and above the level, falling linearly to 0 at that depth
+        chd       level [, first_level]  whatever keeps h at the level, which moves from first_level if given
+        sfr       cond, level, bottom, rating, inflow
+                  as riv, with the stage at level + rating * (flow at the reach's middle) ** 0.6, and no more
+                  than the reach carries. Its inflow comes from outside the model, and includes runoff.
+
+    Any other column, such as an auxiliary concentration, is for transport.
+    """
+
+    kind: Kind
+    key: str  # of its term in the budget, as `gauges.Exchange.keys` has it
+    cells: Ints  # -1 for a reach without a cell
+    columns: Mapping[str, Numbers]
+    numbers: Ints | None = None  # of the rows, as `gauges.Exchange.numbers` has them; None counts from 1
+    ramp: float = 0.0  # wel: pumping falls smoothly to 0 over this lowest share of a convertible cell
+    routing: Routing | None = None  # sfr, which must be there in every period
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    formulas: Formulas
+    cells: Cells
+    connections: Connections
+    aquifer: Aquifer
+    storage: Storage | None  # None if all periods are steady
+    stresses: tuple[tuple[Boundary, ...], ...]  # by stress period
+    timeline: Timeline  # the steps are those of `timeline.step_ends()`
+    approximations: tuple[str, ...] = ()  # see `Twin.approximations`
+
+    @property
+    def step_periods(self) -> Ints:
+        """The stress period of each time step."""
+        periods = self.timeline.periods
+        return np.repeat(np.arange(len(periods)), [period.steps for period in periods])
+
+
+def layered_connections(
+    plan: Connections, active: Bools, thickness: Floats, area: Floats, passing: Bools | None = None
+) -> Connections:
+    """Those of a layered grid, from the horizontal ones of a single layer with all its cells.
+
+    `active` and `thickness` are (layers, cells of a layer). Vertical connections skip `passing` cells.
+    """
+    layers, count = active.shape
+    first, second = ((count * np.arange(layers)[:, None] + own).ravel() for own in (plan.first, plan.second))
+    kept = np.flatnonzero(active.ravel()[first] & active.ravel()[second])
+    own, above, uppers, lowers = kept % max(len(plan.first), 1), np.full(count, -1), [], []
+    for layer in range(layers):
+        here = np.flatnonzero(active[layer] & (above >= 0))
+        uppers.append(above[here])
+        lowers.append(layer * count + here)
+        through = above if passing is None else np.where(passing[layer], above, -1)
+        above = np.where(active[layer], layer * count + np.arange(count), -1 if passing is None else through)
+    upper, lower = np.concatenate(uppers), np.concatenate(lowers)
+    return Connections(
+        np.append(first[kept], upper),
+        np.append(second[kept], lower),
+        np.arange(len(kept) + len(upper)) >= len(kept),
+        np.hstack([plan.lengths[:, own], thickness.ravel()[np.array([upper, lower])] / 2]),
+        np.append(plan.width[own], area.ravel()[upper % count]),
+        np.append(plan.angle[own], np.zeros(len(upper))),
+    )
+
+
+def rectangular_plan(widths: Floats, heights: Floats) -> Connections:
+    """The connections of one layer from DELR and DELC: to the next column, and then to the next row."""
+    cells = np.arange(len(heights) * len(widths)).reshape(len(heights), len(widths))
+    x, y = (sizes.ravel() for sizes in np.meshgrid(widths, heights))
+    east = np.array([cells[:, :-1].ravel(), cells[:, 1:].ravel()])
+    south = np.array([cells[:-1].ravel(), cells[1:].ravel()])
+    first, second = np.hstack([east, south])
+    angle = np.repeat([0.0, -np.pi / 2], [east.shape[1], south.shape[1]])
+    lengths, width = np.hstack([x[east], y[south]]) / 2, np.append(y[east[0]], x[south[0]])
+    return Connections(first, second, np.zeros(len(first), bool), lengths, width, angle)
