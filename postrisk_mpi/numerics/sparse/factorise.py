@@ -2,7 +2,8 @@
 
 L and the transpose of U have the same pattern, and each is stored as `plan.py` describes. A pivot d is shared
 between them: L's diagonal is sqrt|d|, and U's is d / sqrt|d|. Both are stored as their inverses. For a
-symmetric positive definite matrix the two *sides* are then equal, and only one is computed: Cholesky's method.
+symmetric positive definite matrix the two *sides* are then equal, and only one is computed: Cholesky's
+method.
 """
 
 from typing import Any
@@ -69,13 +70,12 @@ def _finish(low: Any, high: Any, sides: int, origins: Any, start: int, column: i
     pivot = low[here + column]
     for earlier in range(start, column):
         pivot = fma(-low[origins[earlier] + column], high[origins[earlier] + column], pivot)
-    scale = 1.0 / root(pivot if sides == 1 else magnitude(pivot))
+    plain = 1.0 / root(pivot if sides == 1 else magnitude(pivot))
+    signed = plain if sides == 1 else if_above(pivot, 0.0, plain, -plain)
     for side in range(sides):
         own, other = (high, low) if side else (low, high)
-        if side:
-            scale = if_above(pivot, 0.0, scale, -scale)
         x, y, z = own + here, own + first, own + second
-        x[column] = scale
+        x[column], scale = (signed, plain) if side else (plain, signed)
         a, b = -other[first + column], -other[second + column]
         if column == start:
             for row in range(column + 1, height):

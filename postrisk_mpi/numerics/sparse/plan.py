@@ -1,9 +1,9 @@
 """Work out, once for a graph, where every entry of the factor lies and which products reach it.
 
-Consecutive columns with the same rows form a *supernode*, whose entries are a dense *panel*. A panel is stored
-column by column, each from its diagonal down. Before a supernode is factorised, each earlier one that has rows
-among its columns subtracts a product from it: an *update*. Large updates are dense matrix products. Small ones
-would spend their time on loop control, so they are written out as a flat list of single products.
+Consecutive columns with the same rows form a *supernode*, whose entries are a dense *panel*. A panel is
+stored column by column, each from its diagonal down. Before a supernode is factorised, each earlier one that
+has rows among its columns subtracts a product from it: an *update*. Large updates are dense matrix products.
+Small ones would spend their time on loop control, so they are written out as a flat list of single products.
 """
 
 from itertools import pairwise
@@ -18,7 +18,7 @@ from postrisk_mpi.numerics.sparse.ordering import Elimination, later_neighbours
 
 Indices = NDArray[np.int32]
 
-ZEROS = 0.05  # the share of a panel that may be zeros, stored to make it wider
+ZEROS = 0.15  # the share of a panel that may be zeros, stored to make it wider
 FEW_PRODUCTS = 48  # an update with no more than these is written out
 
 # A supernode's first column, its width and height, the start of its rows, and the ends of its work lists.

@@ -1,8 +1,9 @@
 """Factorise and solve many matrices that share a graph. Sets are the last axis of every array.
 
-The graph is ordered and analysed once. The matrices of a batch then go through the same operations, one in each
-lane of the processor's vectors, so even the smallest steps use the whole vector. Where a batch of factors would
-take too much memory, matrices go one at a time, and the vectors run along the rows of the large dense blocks.
+The graph is ordered and analysed once. The matrices of a batch then go through the same operations, one in
+each lane of the processor's vectors, so even the smallest steps use the whole vector. Where a batch of
+factors would take too much memory, matrices go one at a time, and the vectors run along the rows of the large
+dense blocks.
 
 There is no pivoting: a matrix must be positive definite, or about diagonally dominant. A zero pivot, or a
 negative one in a symmetric matrix, gives NaN or infinity in that set alone. A set's bits do not depend on the

@@ -1,4 +1,4 @@
-"""Forward and back substitution with the panels of a factor, three columns at a time where there are three."""
+"""Forward and back substitution with the panels of a factor, up to three columns at a time."""
 
 from typing import Any
 
