@@ -22,6 +22,7 @@ from postrisk_mpi.models.failures import Interrupted, RunFailed, TimedOut
 from postrisk_mpi.models.modflow import outputs, programs
 from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog
 from postrisk_mpi.models.scratch import Scratch
+from postrisk_mpi.models.twin.base import Twin
 
 _FLOW_OUTPUTS = (files.HEADS, files.FLOW_LISTING)
 _TRANSPORT_OUTPUTS = (files.LINK, files.BREAKTHROUGH, files.CONCENTRATIONS, files.TRANSPORT_LISTING)
@@ -79,6 +80,11 @@ class ModflowAquifer:
             return self._scratch.attempt(concentrations)
         except RunFailed:
             return np.full(self.aquifer.shape, np.nan)
+
+    def twin(self) -> Twin:
+        from postrisk_mpi.models.aquifer2d.twin import AquiferTwin  # the executables need no compiler
+
+        return AquiferTwin(self.aquifer)
 
     def export(self, parameters: Floats, folder: Path) -> None:
         files.export_folder(self.aquifer, parameters, folder)

@@ -107,13 +107,17 @@ class Flow:
             result.append((start + np.arange(len(cells))[:, None], strengths))
         return result
 
-    def _groups(self, fields: Floats, plan: Plan, valid: Bools) -> Iterator[tuple[slice, int]]:
-        """Factorise one group of fields after another, and mark them in `valid`."""
+    def _widths(self, plan: Plan) -> tuple[int, int]:
+        """The fewest and the most lanes to use."""
         lane_bytes, widest = 8 * (plan.size + 8 * self.size), register_bytes() // 8
         while widest > 1 and widest * lane_bytes > MEMORY:
             widest //= 2
         # On a small grid fewer than four lanes save too little to be worth compiling for.
-        narrowest = 1 if lane_bytes > MEMORY // 64 else 4
+        return 1 if lane_bytes > MEMORY // 64 else 4, widest
+
+    def _groups(self, fields: Floats, plan: Plan, valid: Bools) -> Iterator[tuple[slice, int]]:
+        """Factorise one group of fields after another, and mark them in `valid`."""
+        narrowest, widest = self._widths(plan)
         for start in range(0, len(fields), widest):
             group = slice(start, min(start + widest, len(fields)))
             width = min(max(1 << (group.stop - start - 1).bit_length(), narrowest), widest)

@@ -12,13 +12,15 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.aquifer2d.aquifer import Aquifer
 from postrisk_mpi.models.aquifer2d.native.flow import Flow
 from postrisk_mpi.models.aquifer2d.native.transport import Solute, TransportFailure
+from postrisk_mpi.models.aquifer2d.twin import AquiferTwin
 from postrisk_mpi.models.base import Runs
+from postrisk_mpi.models.twin.base import Twin
 
 OUT_OF_RANGE = "transmissivity is zero, too large or not a number"
 
 
 class NativeAquifer:
-    """A Model that is also Differentiable, a Plume and Exportable."""
+    """A Model that is also Differentiable, a Plume, Exportable and Twinned."""
 
     def __init__(self, aquifer: Aquifer) -> None:
         self.aquifer = aquifer
@@ -60,6 +62,9 @@ class NativeAquifer:
                 self._solute.start(*flow)
                 return self._solute.concentrations(time)
         return None
+
+    def twin(self) -> Twin:
+        return AquiferTwin(self.aquifer)
 
     def export(self, parameters: Floats, folder: Path) -> None:
         from postrisk_mpi.models.aquifer2d.files import export_folder

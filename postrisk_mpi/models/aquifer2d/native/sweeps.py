@@ -98,7 +98,7 @@ def substitute(
         heads[special[number]] = given[number]
     for number in plan.sources:
         front = fronts[number]
-        _pass_on(entries + front.panel, front.pivots, front.border, pointer(plan.cells) + front.cells, heads)
+        pass_on(entries + front.panel, front.pivots, front.border, pointer(plan.cells) + front.cells, heads)
     for number in range(2):  # the held heads come first in `special`, and have just collected what drains
         heads[special[number]] = given[number]
 
@@ -108,11 +108,11 @@ def substitute(
         source -= loaded
         front = fronts[number]
         panel, cells = entries + front.panel, pointer(plan.cells) + front.cells
-        _solve_front(panel, front.pivots, front.border, cells, heads, loaded)
+        solve_front(panel, front.pivots, front.border, cells, heads, loaded)
 
 
 @inlined
-def _pass_on(panel: Any, pivots: int, border: int, cells: Any, heads: Any) -> None:
+def pass_on(panel: Any, pivots: int, border: int, cells: Any, heads: Any) -> None:
     """Forward substitution: hand the sources in a front's pivots to the later nodes."""
     for row in range(pivots + border):
         total = heads[cells[row]]
@@ -122,7 +122,7 @@ def _pass_on(panel: Any, pivots: int, border: int, cells: Any, heads: Any) -> No
 
 
 @inlined
-def _solve_front(panel: Any, pivots: int, border: int, cells: Any, heads: Any, loaded: bool) -> None:
+def solve_front(panel: Any, pivots: int, border: int, cells: Any, heads: Any, loaded: bool) -> None:
     """Back substitution, three pivots at a time."""
     zero = filled(heads, 0.0)
     for column in range(pivots - 3, -1, -3):
