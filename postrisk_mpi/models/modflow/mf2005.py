@@ -51,14 +51,14 @@ _UNSUPPORTED = {
     "BAS": "It belongs to MODFLOW-96. Convert the model to MODFLOW-2005.",
     "GLOBAL": "It belongs to MODFLOW-2000. Delete this line, and those of the OBS, SEN and PES processes.",
 }
-_PROPERTY_PACKAGES = ("BCF6", "LPF", "UPW")
+PROPERTY_PACKAGES = ("BCF6", "LPF", "UPW")
 _TIME_UNITS = {1: "s", 2: "min", 3: "h", 4: "d", 5: "year"}
 _LENGTH_UNITS = {1: "ft", 2: "m", 3: "cm"}
 _LINK_UNIT = 333  # LMT's default
 
 
 @dataclass(frozen=True, eq=False)
-class _Discretisation:
+class Discretisation:
     shape: Shape
     beds: Bools  # the layers that have a confining bed below them
     widths: Floats
@@ -80,12 +80,12 @@ class Modflow2005:
         self.listing = names.need("LIST").name
         reader = ArrayReader(bundle, {entry.unit: entry.name for entry in names.entries})
 
-        dis = _read_dis(reader, reader.open(names.need("DIS").name))
-        options, bound, self._no_flow, start = _read_bas(
+        dis = read_dis(reader, reader.open(names.need("DIS").name))
+        options, bound, self._no_flow, start = read_bas(
             reader, reader.open(names.need("BAS6").name), dis.shape
         )
         tables = Tables(reader, names, dis.shape)
-        package = names.need(*_PROPERTY_PACKAGES)
+        package = names.need(*PROPERTY_PACKAGES)
         text = reader.open(package.name)
         transient = not all(period.steady for period in dis.timeline.periods)
         if package.kind == "BCF6":
@@ -262,7 +262,7 @@ def _require_supported(source: Lines) -> None:
                 if beside_flow
                 else f"{kind} is not supported. {reason}"
             )
-    given = [kind for kind in _PROPERTY_PACKAGES if kind in lines]
+    given = [kind for kind in PROPERTY_PACKAGES if kind in lines]
     if len(given) > 1:
         source.at = lines[given[0]]
         raise source.error(
@@ -271,7 +271,7 @@ def _require_supported(source: Lines) -> None:
         )
 
 
-def _read_dis(reader: ArrayReader, source: Lines) -> _Discretisation:
+def read_dis(reader: ArrayReader, source: Lines) -> Discretisation:
     names = ("NLAY", "NROW", "NCOL", "NPER", "ITMUNI", "LENUNI")
     first = words(source.heading("item 1")) + [""] * 6
     layers, rows, width, count, time, length = (
@@ -295,10 +295,10 @@ def _read_dis(reader: ArrayReader, source: Lines) -> _Discretisation:
         fields = words(source.line(f"stress period {index + 1}").upper())
         periods.append(read_period(source, fields, "SS" in fields[3:4]))
     units = _TIME_UNITS.get(time, "1"), _LENGTH_UNITS.get(length, "1")
-    return _Discretisation(shape, beds, widths, heights, tops, bottoms, Timeline(tuple(periods)), *units)
+    return Discretisation(shape, beds, widths, heights, tops, bottoms, Timeline(tuple(periods)), *units)
 
 
-def _read_bas(reader: ArrayReader, source: Lines, shape: Shape) -> tuple[list[str], Floats, float, Floats]:
+def read_bas(reader: ArrayReader, source: Lines, shape: Shape) -> tuple[list[str], Floats, float, Floats]:
     """The options, IBOUND, HNOFLO and the initial heads. A cross-section has its layers in one array."""
     options = words(source.heading("the options").upper())
     stored = (1, shape[0], shape[2]) if "XSECTION" in options and shape[1] == 1 else shape

@@ -50,7 +50,8 @@ class Mt3d:
         reader = ArrayReader(bundle, units, mt3d=True)
         text = reader.open(btn.name)
         basics = self._read_arrays(reader, text, species)
-        self.inputs = Mt3dInputs(reader, names, replace(basics, areal_sources=_areal_sources(flow)))
+        self.basics = replace(basics, areal_sources=_areal_sources(flow))
+        self.inputs = Mt3dInputs(reader, names, self.basics)
         # With UZT, the water above the water table has a concentration that means something.
         self.marks_dry_cells = bool(names.get("UZT", "UZT2")) or not (
             self._through_dry_cells or names.get("FT6")
@@ -186,19 +187,20 @@ class Mt3d:
             raise source.error(f"the model has {count} species, but the case asks for species {species}.")
         source.line("the units")
         source.line("the list of options")
-        source.formatted("(40I2)", layers, "LAYCON")
+        confined = source.formatted("(40I2)", layers, "LAYCON") == 0
         reader.row(source, width, "DELR")
         reader.row(source, rows, "DELC")
         reader.read(source, shape[1:], "HTOP")
-        reader.layers(source, shape, "DZ")
+        thickness = np.where(confined[:, None, None], reader.layers(source, shape, "DZ"), np.nan)
         stored = [reader.read(source, shape[1:], f"PRSITY of layer {k + 1}") for k in range(layers)]
         porosity = np.stack([layer.values for layer in stored])
-        self.active = (reader.layers(source, shape, "ICBUND", integer=True) != 0) & (porosity != 0)
+        bound = reader.layers(source, shape, "ICBUND", integer=True)
+        self.active = (bound != 0) & (porosity != 0)
         for index in range(1, count + 1):
             start = reader.layers(source, shape, f"SCONC of species {index}")
             if index == species:
                 self.start = start
-        return Basics(self.active, stored, species, count, periods, ())
+        return Basics(self.active, stored, species, count, periods, (), bound < 0, thickness, reader.mt3d)
 
     def _read_output(self, source: Lines) -> None:
         marker, rest = columns(source.line("CINACT"), (10,))

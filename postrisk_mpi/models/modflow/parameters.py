@@ -36,6 +36,7 @@ class Parameters:
     arrays: set[str] = field(default_factory=set)  # the names of those that parameters stand in for
     conductivity: Floats | None = None  # HK, if it is one of them
     removal: list[Edit] = field(default_factory=list)  # takes the parameters of HK out of the model
+    clusters: list[tuple[str, str, str, list[str]]] = field(default_factory=list)  # array, name, value, words
 
 
 def read_parameters(tables: "Tables", source: Lines, shape: Shape, count_line: int) -> Parameters:
@@ -47,12 +48,12 @@ def read_parameters(tables: "Tables", source: Lines, shape: Shape, count_line: i
     for _ in range(count):
         start = source.at
         name, kind, text, clusters = [*words(source.line("the parameters").upper()), "", "", "", ""][:4]
-        found.arrays.add({"VK": "VKA", "VANI": "VKA"}.get(kind, kind))
+        found.arrays.add(array := {"VK": "VKA", "VANI": "VKA"}.get(kind, kind))
         for _ in range(source.whole(clusters, "NCLU")):
             line = source.line(f"the parameter {name}")
+            found.clusters.append((array, name, text, words(line.upper())))
             if kind == "HK":
-                value = tables.values.get(name[:_NAME_LENGTH], source.value(text, name))
-                tables.add(total, value, source, words(line.upper()))
+                tables.add(total, tables.value(source, name, text), source, words(line.upper()))
         if kind == "HK":
             used.add(name[:_NAME_LENGTH])
             found.removal.append(Edit(source.name, start, source.at))
@@ -96,6 +97,10 @@ class Tables:
                 self.multipliers.setdefault(name, self._function(source))
             else:
                 self.multipliers.setdefault(name, reader.read(source, shape, name).values.astype(np.float32))
+
+    def value(self, source: Lines, name: str, text: str) -> float:
+        """Of a parameter whose definition has this text."""
+        return self.values.get(name[:_NAME_LENGTH], source.value(text, name))
 
     def add(self, total: NDArray[np.float32], value: float, source: Lines, cluster: list[str]) -> None:
         """Add one cluster: a layer, a multiplier array, a zone array and zone numbers."""

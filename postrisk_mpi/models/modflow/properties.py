@@ -10,12 +10,25 @@ from pathlib import Path
 
 import numpy as np
 
-from postrisk_mpi.arrays import Bools
+from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.models.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.control import ArrayReader, Stored
 from postrisk_mpi.models.modflow.fortran import Lines, words
 from postrisk_mpi.models.modflow.layout import Shape
-from postrisk_mpi.models.modflow.parameters import Tables, read_parameters
+from postrisk_mpi.models.modflow.parameters import Parameters, Tables, read_parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """The rest of the package, which cannot be uncertain."""
+
+    types: Floats  # LAYCON or LAYTYP
+    averaging: Floats  # not 0 for another than the harmonic mean
+    anisotropy: Floats  # TRPY or CHANI
+    arrays: dict[tuple[str, int], Floats] = dataclasses.field(default_factory=dict)  # HANI and VKCB
+    ratios: Floats | None = None  # LAYVKA
+    options: tuple[str, ...] = ()
+    parameters: Parameters = dataclasses.field(default_factory=Parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +38,7 @@ class Properties:
     dry_marker: float
     can_dry: Bools  # by layer
     can_wet: Bools  # by cell
+    layers: Layers
     unnaming: tuple[Edit, ...] = ()  # removes named parameters of HK; then every layer needs an array
 
 
@@ -34,7 +48,7 @@ def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, 
     marker, wetting = float(first[1]), bool(first[2])
     codes = source.free(shape[0], "Ltype") if free else source.formatted("(40I2)", shape[0], "Ltype")
     types = codes.astype(int) % 10
-    reader.row(source, shape[0], "TRPY")
+    layers = Layers(types, codes // 10, reader.row(source, shape[0], "TRPY"))
     arrays, can_wet = {}, np.zeros(shape, bool)
     for layer, kind in enumerate(types):
         unconfined = kind in (1, 3)
@@ -52,7 +66,7 @@ def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, 
             else:  # in a layer of type 1, the primary storage is the specific yield
                 meanings = {"hy": "k", "sf1": "sy" if kind == 1 else "ss", "sf2": "sy"}
                 arrays[meanings.get(name, name), layer] = stored
-    return Properties(source.origin, arrays, marker, np.isin(types, (1, 3)), can_wet)
+    return Properties(source.origin, arrays, marker, np.isin(types, (1, 3)), can_wet, layers)
 
 
 def read_lpf(
@@ -61,13 +75,14 @@ def read_lpf(
     # An option counts wherever it stands in the first 200 columns, also after a #.
     first = [*words(source.heading("item 1")[:200].upper()), "", ""]
     marker, count_line = source.value(first[1], "HDRY"), source.at - 1
-    types, _, anisotropy, ratios, wetting = (
+    types, averaging, anisotropy, ratios, wetting = (
         source.free(shape[0], name) for name in ("LAYTYP", "LAYAVG", "CHANI", "LAYVKA", "LAYWET")
     )
     can_dry = types > 0 if upw or "THICKSTRT" in first else types != 0
     if wetting.any():
         source.free(3, "WETFCT, IWETIT and IHDWET")
     parameters = read_parameters(tables, source, shape, count_line)
+    layers = Layers(types, averaging, anisotropy, {}, ratios, tuple(first), parameters)
     arrays, can_wet = {}, np.zeros(shape, bool)
     for layer in range(shape[0]):
         present = {
@@ -98,4 +113,6 @@ def read_lpf(
                 arrays["k33", layer] = dataclasses.replace(stored, ratio=bool(ratios[layer]))
             elif name in ("SS", "SY"):
                 arrays[name.lower(), layer] = stored
-    return Properties(source.origin, arrays, marker, can_dry, can_wet, tuple(parameters.removal))
+            else:
+                layers.arrays[name, layer] = stored.values
+    return Properties(source.origin, arrays, marker, can_dry, can_wet, layers, tuple(parameters.removal))

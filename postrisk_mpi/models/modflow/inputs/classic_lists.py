@@ -53,7 +53,7 @@ def read_list(
             rows.add(line)
             continue
         if count >= 0:
-            lines, scale = _listed(reader, source, count)
+            lines, scale = list_lines(reader, source, count)
         rows.add(f"{len(lines):10d}{0:10d}")
         if lines and scale != 1.0:
             rows.add(f"SFAC {scale!r}")
@@ -72,7 +72,7 @@ def read_cell(source: Lines, part: Part, line: str, spans: list[Span]) -> int:
         raise source.error(f"{numbers} {error}.") from None
 
 
-def _listed(reader: ArrayReader, source: Lines, count: int) -> tuple[list[str], float]:
+def list_lines(reader: ArrayReader, source: Lines, count: int) -> tuple[list[str], float]:
     """The lines of a list, wherever they stand, and its SFAC."""
     if not count:
         return [], 1.0
@@ -107,7 +107,7 @@ def read_streams(
         raise Missing(f"{source.origin} has named parameters, which cannot be uncertain. Save it without.")
     option = source.whole(first[8], "ISFROPT") if count < 0 or "REACHINPUT" in options else 0
     rows, reaches, starts = RowList(source, source.at, by_period), [], dict[int, Row]()
-    for number, line in enumerate(_listed(reader, source, abs(count))[0], 1):
+    for number, line in enumerate(list_lines(reader, source, abs(count))[0], 1):
         spans = word_spans(line)
         rows.rows.append(row := Row(None, number, read_cell(source, part, line, spans)))
         segment, reach = (source.whole(word, "the segment and the reach") for word in words(line)[3:5])
@@ -118,7 +118,7 @@ def read_streams(
     for period in range(periods):
         flags = words(source.line(f"stress period {period + 1}"))
         count = source.whole("".join(flags[:1]), "ITMP")
-        in_force = (in_force if by_period else {}) | dict(_segments(source, count, option, period))
+        in_force = (in_force if by_period else {}) | dict(read_segments(source, count, option, period))
         if by_period and period == 1 and option > 1:
             raise Missing(f"{source.origin}: with ISFROPT above 1, an input cannot change by stress period.")
         rows.add(" ".join([str(len(in_force) or count), *flags[1:]]))
@@ -133,7 +133,9 @@ def read_streams(
     return rows, reaches
 
 
-def _segments(source: Lines, count: int, option: int, period: int) -> Iterator[tuple[int, list[list[str]]]]:
+def read_segments(
+    source: Lines, count: int, option: int, period: int
+) -> Iterator[tuple[int, list[list[str]]]]:
     """Each segment's first line, the lines of its two ends if it has them, and those of its tables."""
     for _ in range(count):
         head = source.line("the segments")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from postrisk_mpi.arrays import Bools
+from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.grids.numbering import Part
 from postrisk_mpi.models.modflow.control import ArrayReader, Stored
 from postrisk_mpi.models.modflow.fortran import Lines, columns
@@ -33,6 +33,9 @@ class Basics:
     all_species: int
     periods: int
     areal_sources: tuple[str, ...]  # the flow packages for which SSM has arrays
+    fixed: Bools  # the cells that keep their initial concentration
+    thickness: Floats  # DZ; NaN in the layers that take it from the flow model
+    own_arrays: bool  # the control records are MT3D's, and not MODFLOW's
 
 
 class Mt3dInputs:

@@ -1,0 +1,153 @@
+"""The boundaries of MODFLOW-2005 and NWT in each stress period, from lists and from arrays."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.models.modflow.fortran import Lines, first_word, words
+from postrisk_mpi.models.modflow.inputs.classic_lists import COLUMNS
+from postrisk_mpi.models.twin.base import NoTwin
+from postrisk_mpi.models.twin.modflow.classic_files import ClassicFiles, Header, Rows
+from postrisk_mpi.models.twin.modflow.classic_streams import read_streams
+from postrisk_mpi.models.twin.network import Boundary, Kind
+
+# For each list: its kind, its term in the budget, and the twin's names for its columns.
+_LISTS: dict[str, tuple[Kind, str, tuple[str, ...]]] = {
+    "WEL": ("wel", "WELLS", ("rate",)),
+    "RIV": ("riv", "RIVER LEAKAGE", ("level", "cond", "bottom")),
+    "GHB": ("ghb", "HEAD DEP BOUNDS", ("level", "cond")),
+    "DRN": ("drn", "DRAINS", ("level", "cond")),
+}
+_LEFT_OUT = (
+    *("HFB6", "STR", "LAK", "RES", "FHB", "MNW1", "MNW2", "UZF", "ETS", "DRT"),
+    *("IBS", "SUB", "SWT", "SWI2", "SWR", "AG", "DAF"),
+)
+_NWT_RAMP = 1e-5  # PHIRAMP, unless the well package gives one
+
+
+def read_stresses(files: ClassicFiles) -> tuple[tuple[Boundary, ...], ...]:
+    has = files.names.get
+    packages = [_listed(files, kind) for kind in _LISTS if has(kind)]
+    packages += [_areal(files, kind) for kind in ("RCH", "EVT") if has(kind)]
+    if has("SFR"):
+        packages.append(read_streams(files))
+    if has("CHD") or files.fixed.any():
+        packages.append(_fixed_heads(files))
+    files.notes.extend(f"The package {kind} is left out." for kind in _LEFT_OUT if has(kind))
+    if not packages:
+        raise NoTwin("the flow model has none of the boundary packages that the twin knows")
+    return tuple(zip(*map(_shared, packages), strict=True))
+
+
+def _shared(boundaries: Iterator[Boundary]) -> Iterator[Boundary]:
+    """A period that repeats the last one gets the same object."""
+    last = None
+    for one in boundaries:
+        same = (
+            last is not None
+            and np.array_equal(one.cells, last.cells)
+            and one.columns.keys() == last.columns.keys()
+            and all(
+                np.array_equal(new.rows, last.columns[name].rows)
+                and np.array_equal(new.scales, last.columns[name].scales)
+                for name, new in one.columns.items()
+            )
+        )
+        yield (last := last if same and last else one)
+
+
+def _periods(files: ClassicFiles, source: Lines, header: Header, kind: str) -> Iterator[Rows]:
+    """The rows of each period: the plain ones, and then those of its named parameters."""
+    names, scaled = COLUMNS[kind]
+    width, defined = len(names), {}
+    columns = slice(None) if kind == "CHD" else slice(names.index(scaled), names.index(scaled) + 1)
+    for key, value, count in files.definitions(source, header.parameters):
+        defined[key] = files.rows(source, count, width, columns)
+        defined[key][1][:, columns] *= value
+    plain = files.rows(source, 0, width, columns)
+    for period in range(files.periods):
+        count, named = files.integers(source, source.line(f"stress period {period + 1}"), 2)
+        plain = files.rows(source, count, width, columns) if count >= 0 else plain
+        cells, values = zip(plain, *files.in_use(source, named * bool(defined), defined), strict=True)
+        yield np.concatenate(cells), np.concatenate(values)
+
+
+def _listed(files: ClassicFiles, package: str) -> Iterator[Boundary]:
+    (source, header), (kind, key, own), ramp = files.open(package), _LISTS[package], 0.0
+    options = header.options
+    if "TABFILES" in options:
+        raise NoTwin(f"{source.origin} reads rates from TABFILES")
+    if source.at < len(source.lines) and first_word(source.lines[source.at]) == "SPECIFY":
+        options = words(source.line("SPECIFY").upper())
+    if package == "WEL" and files.names.get("UPW"):
+        given = options[options.index("SPECIFY") + 1 :][:1] if "SPECIFY" in options else []
+        ramp = max(source.value("".join(given), "PHIRAMP"), _NWT_RAMP)
+    for period, (cells, values) in enumerate(_periods(files, source, header, package)):
+        columns = {
+            column: files.sources.numbers(source.origin, name, values[:, at], cells, period)
+            for at, (column, name) in enumerate(zip(own, COLUMNS[package][0], strict=True))
+        }
+        yield Boundary(kind, key, cells, columns, ramp=ramp)
+
+
+def _fixed_heads(files: ClassicFiles) -> Iterator[Boundary]:
+    """A cell that CHD has once named stays fixed, at its last head."""
+    fixed, levels = files.fixed.copy(), files.sources.formulas.certain(files.cells.start)
+    if not files.names.get("CHD"):
+        one = Boundary("chd", "CONSTANT HEAD", np.flatnonzero(fixed), {"level": levels[fixed]})
+        yield from [one] * files.periods
+        return
+    source, header = files.open("CHD")
+    for period, (cells, values) in enumerate(_periods(files, source, header, "CHD")):
+        fixed[cells], ends = True, []
+        for at, key in enumerate(COLUMNS["CHD"][0]):
+            given = files.sources.numbers(source.origin, "head", values[:, at], cells, period, key)
+            total, waiting = levels.replaced(cells, 0.0), np.arange(len(cells))
+            while len(waiting):  # the heads of a cell that is listed twice add up
+                rows = waiting[np.unique(cells[waiting], return_index=True)[1]]
+                total = total.replaced(cells[rows], total[cells[rows]] + given[rows])
+                waiting = np.setdiff1d(waiting, rows)
+            ends.append(total)
+        levels, columns = ends[1], {"level": ends[1][fixed], "first_level": ends[0][fixed]}
+        one = Boundary("chd", "CONSTANT HEAD", np.flatnonzero(fixed), columns)
+        still = np.array_equal(ends[0].rows, levels.rows) and np.array_equal(ends[0].scales, levels.scales)
+        yield replace(one, columns={"level": columns["level"]}) if still else one
+
+
+def _areal(files: ClassicFiles, package: str) -> Iterator[Boundary]:
+    """RCH or EVT. Named parameters stand in for the rate."""
+    (source, header), (layers, *plan) = files.open(package), files.layout.shape
+    shape, option = (plan[0], plan[1]), files.integers(source, header.sizes, 1)[0]
+    names, rate = (("recharge",), "recharge") if package == "RCH" else (("surface", "rate", "depth"), "rate")
+    defined, faces = {}, np.arange(shape[0] * shape[1])
+    for key, value, count in files.definitions(source, header.parameters):
+        defined[key] = total = np.zeros((1, *shape), np.float32)
+        for _ in range(count):
+            files.tables.add(total, value, source, ["1", *words(source.line("a cluster").upper())])
+    arrays: dict[str, Floats] = dict.fromkeys(names, np.zeros(shape))
+    layer: Ints = files.cells.active.reshape(layers, -1).argmax(axis=0) * (option == 3)
+    for period in range(files.periods):
+        flags = files.integers(source, source.line(f"stress period {period + 1}"), len(names) + 1)
+        for name, flag in zip(names, flags, strict=False):
+            if flag >= 0 and defined and name == rate:
+                arrays[name] = sum(files.in_use(source, flag, defined), np.zeros((1, *shape)))[0]
+            elif flag >= 0:
+                arrays[name] = files.reader.read(source, shape, f"{name} of period {period + 1}").values
+        if option == 2 and flags[-1] >= 0:
+            given = files.reader.read(source, shape, f"the layers of period {period + 1}", integer=True)
+            layer = (given.values.ravel().astype(np.int64) - 1).clip(0, layers - 1)
+        cells = layer * len(faces) + faces
+        kept = files.cells.active[cells]
+        found = {
+            name: files.sources.numbers(source.origin, name, values, faces, period)[kept]
+            for name, values in arrays.items()
+        }
+        columns = {"rate": found[rate] * files.cells.area[cells[kept]]}
+        if package == "RCH":
+            yield Boundary("rch", "RECHARGE", cells[kept], columns)
+        else:
+            yield Boundary(
+                "evt", "ET", cells[kept], columns | {"level": found["surface"], "depth": found["depth"]}
+            )

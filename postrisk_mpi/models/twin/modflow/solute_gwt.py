@@ -1,0 +1,141 @@
+"""The solute of the transport models (GWT) of MODFLOW 6: MST, DSP, ADV, SSM, CNC and SRC."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from postrisk_mpi.arrays import Ints
+from postrisk_mpi.models.modflow import blocks
+from postrisk_mpi.models.modflow.grid_model import GridModel
+from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, read_list
+from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
+from postrisk_mpi.models.modflow.project import Project
+from postrisk_mpi.models.modflow.simulation import Package
+from postrisk_mpi.models.twin.base import NoTwin
+from postrisk_mpi.models.twin.formulas import Numbers
+from postrisk_mpi.models.twin.modflow.sources import Sources
+from postrisk_mpi.models.twin.network import Network
+from postrisk_mpi.models.twin.transport_solute import Loads, Solute, flow_periods
+
+_LEFT_OUT = ("IST6", "SFT6", "LKT6", "MWT6", "UZT6", "MVT6")
+_ARRAYS = (
+    *("porosity", "sorbed", "decay", "decay_sorbed"),
+    *("longitudinal", "transverse", "transverse_vertical", "diffusion"),
+)
+
+Listed = tuple[Ints, Numbers]
+
+
+def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
+    transport, flow, joined = project.transport, project.flow, sources.formulas.joined
+    assert isinstance(transport, Gwt) and isinstance(flow, Modflow6)
+    models, notes = transport.group.models, list[str]()
+    if not all({"ADV6", "MST6"} <= model.member.packages.keys() for model in models):
+        raise NoTwin("the transport model has no advection (ADV) or no storage (MST)")
+    fixed, mass = (_by_period(models, kind, sources) for kind in ("CNC6", "SRC6"))
+    auxiliaries = [_auxiliaries(model, notes) for model in models]
+    loads = []
+    for period, flow_period in enumerate(flow_periods(network.timeline, transport.timeline)):
+        entering = []
+        for one in network.stresses[flow_period]:
+            found = sources.formulas.certain(np.zeros(len(one.cells)))
+            for model, names in zip(models, auxiliaries, strict=True):
+                own = (one.cells >= model.part.first) & (one.cells < model.part.first + model.part.size)
+                if (name := names.get(_package_name(one.key), "")) in one.columns:
+                    found = found.replaced(own, one.columns[name][own])
+            entering.append(found)
+        cells, once = np.unique(fixed[period][0], return_index=True)
+        loads.append(Loads(flow_period, joined(entering), cells, fixed[period][1][once], *mass[period]))
+    highest = max(transport.start.max(), *(one.fixed.scales.max(initial=0.0) for one in loads))
+    highest = max(highest, *(one.entering.scales.max(initial=0.0) for one in loads)) or 1.0
+    arrays = zip(*(_arrays(model, sources, highest, notes) for model in models), strict=True)
+    scheme = blocks.settings(models[0].stage, models[0].open("ADV6"), "OPTIONS").get("SCHEME", "UPSTREAM")
+    kinds = {kind for model in models for kind in model.member.packages}
+    notes += [f"The package {kind[:-1]} is left out." for kind in _LEFT_OUT if kind in kinds]
+    return Solute(
+        transport.active.ravel(),
+        transport.start.ravel(),
+        **{name: joined(parts) for name, parts in zip(_ARRAYS, arrays, strict=True)},  # type: ignore[arg-type]
+        loads=tuple(loads),
+        timeline=transport.timeline,
+        upstream=scheme == "UPSTREAM",
+        own_steps=True,
+        approximations=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _package_name(key: str) -> str:
+    return key
+
+
+def _auxiliaries(model: GridModel, notes: list[str]) -> dict[str, str]:
+    """For each flow package that brings solute, the variable that has its concentration."""
+    if "SSM6" not in model.member.packages:
+        return {}
+    if any(blocks.block(model.stage, model.open("SSM6"), "FILEINPUT")):
+        notes.append("Sources whose concentrations are in SPC files are left out.")
+    lines = blocks.block(model.stage, model.open("SSM6"), "SOURCES")
+    return {found[0]: found[2].lower() for _, found in lines if len(found) > 2}
+
+
+def _arrays(model: GridModel, sources: Sources, highest: float, notes: list[str]) -> tuple[Numbers, ...]:
+    """In the order of `_ARRAYS`. An isotherm is replaced by its chord up to the `highest` concentration."""
+    cells = model.part.first + np.arange(model.part.size)
+    none = sources.formulas.certain(np.zeros(len(cells)))
+
+    def read(kind: str, name: str, otherwise: Numbers = none) -> Numbers:
+        if kind not in model.member.packages or name.upper() not in model.arrays(kind):
+            return otherwise
+        origin = model.stage.bundle.origins[model.member.packages[kind]]
+        return sources.numbers(origin, name, model.arrays(kind)[name.upper()].values, cells)
+
+    options = blocks.settings(model.stage, model.open("MST6"), "OPTIONS")
+    sorption, sorbed = options.get("SORPTION", options.get("SORBTION")), none
+    if sorption is not None:
+        first, second = read("MST6", "distcoef"), read("MST6", "sp2").scales
+        if sorption in ("FREUNDLICH", "LANGMUIR"):
+            notes.append("Sorption is taken to be linear.")
+            langmuir = sorption == "LANGMUIR"
+            first = first * second / (first * highest + 1.0) if langmuir else first * highest ** (second - 1)
+        sorbed = read("MST6", "bulk_density") * first
+    if "ZERO_ORDER_DECAY" in options:
+        notes.append("Reactions other than first-order decay are left out.")
+    decays = (read("MST6", name) if "FIRST_ORDER_DECAY" in options else none for name in _ARRAYS[2:4])
+    across = read("DSP6", "ath1")
+    spreading = read("DSP6", "alh"), across, read("DSP6", "ath2", across), read("DSP6", "diffc")
+    return read("MST6", "porosity"), sorbed, *decays, *spreading
+
+
+def _by_period(models: list[GridModel], kind: str, sources: Sources) -> list[Listed]:
+    """The rows of all packages of a kind."""
+    packages = [
+        list(_listed(model, package, sources))
+        for model in models
+        for package in model.member.entries
+        if package.kind == kind
+    ]
+    return [
+        (
+            np.concatenate([np.empty(0, np.int64), *(one[period][0] for one in packages)]),
+            sources.formulas.joined([one[period][1] for one in packages]),
+        )
+        for period in range(models[0].periods)
+    ]
+
+
+def _listed(model: GridModel, package: Package, sources: Sources) -> Iterator[Listed]:
+    rows, name = read_list(model, package, by_period=True), COLUMNS[package.kind][0]
+    if not rows.rows:
+        yield from [(np.empty(0, np.int64), sources.formulas.certain([]))] * model.periods
+        return
+    if rows.as_factor:
+        raise NoTwin(f"{rows.origin} has a time series")
+    options = blocks.settings(model.stage, model.stage.bundle.open(package.file), "OPTIONS")
+    columns = [rows.inputs(one, True)[0] for one in (name, options.get("AUXMULTNAME", "").lower()) if one]
+    for period in range(model.periods):
+        own = columns[0].periods == period
+        cells = columns[0].cells[own]
+        values, *factor = (
+            sources.numbers(one.origin, one.name, one.values[own], cells, period) for one in columns
+        )
+        yield cells, values * factor[0] if factor else values
