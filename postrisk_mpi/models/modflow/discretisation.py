@@ -46,7 +46,7 @@ def _own_grid(model: GridModel, numbering: Numbering) -> Grid:
         widths, heights = (blocks.need(model.geometry, key, source) for key in ("DELR", "DELC"))
         grid = structured_grid(widths, heights, elevations, model.active)
         return replace(grid, origin=(x, y), rotation=rotation, units=units)
-    z, layers, outlines = elevations.ravel(), None, _outlines(model, source)
+    z, layers, outlines = elevations.ravel(), None, read_outlines(model, source)
     estimated = outlines is None
     if len(model.part.shape) == 1:
         layers, outlines = _from_connections(model, source, outlines)
@@ -59,7 +59,7 @@ def _own_grid(model: GridModel, numbering: Numbering) -> Grid:
     return replace(cells, origin=(x, y), rotation=rotation, units=units)
 
 
-def _outlines(model: GridModel, source: Lines) -> tuple[Floats, Floats, Ints] | None:
+def read_outlines(model: GridModel, source: Lines) -> tuple[Floats, Floats, Ints] | None:
     """The centres, the vertices and the corners of the faces, if the file has them."""
 
     def numbers(name: str, count: int) -> list[list[float]]:

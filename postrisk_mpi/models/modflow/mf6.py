@@ -11,7 +11,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow import blocks, discretisation, programs
 from postrisk_mpi.models.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.flows import budget
-from postrisk_mpi.models.modflow.flows.gauges import Gauge
+from postrisk_mpi.models.modflow.flows.gauges import Flows, Gauge
 from postrisk_mpi.models.modflow.flows.mf6 import Modflow6Flows
 from postrisk_mpi.models.modflow.fortran import join_lines
 from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedSteps, period_blocks
@@ -93,6 +93,10 @@ class Modflow6:
 
     def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
         return self._flows.read(folder, gauges, times, double)
+
+    def saved_terms(self, folder: Path, keys: frozenset[str], times: Floats) -> list[Flows]:
+        """The terms of the budget with these keys, as `saving` with `budgets` has saved them."""
+        return list(self._flows.terms(folder, keys, times))
 
     def for_modpath(self) -> ForModpath:
         model, periods = self._only_model("MODPATH"), self.layout.timeline.periods

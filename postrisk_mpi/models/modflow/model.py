@@ -15,6 +15,7 @@ from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.project import Project, Workspace, write
 from postrisk_mpi.models.modflow.quantities import Probes, Quantity
 from postrisk_mpi.models.scratch import Scratch
+from postrisk_mpi.models.twin.base import Twin
 from postrisk_mpi.parameters import NamedField, count_cells
 
 
@@ -85,6 +86,15 @@ class ModflowModel:
 
         return self._scratch.each(
             self._checked(parameters), (), lambda row: quantity.value(self._forecast.results(row), limit)
+        )
+
+    def twin(self, tolerance: float | None = None) -> Twin:
+        """Each rank reads it from its copy of the files. `tolerance` is that of its nonlinear solves."""
+        from postrisk_mpi.models.twin.modflow import assembly  # only now, as it imports Numba
+
+        study, tolerance = self._study, tolerance or assembly.TOLERANCE
+        return assembly.ModflowTwin(
+            study.observed, study.probes, study.forecast, study.quantity, self._scratch, tolerance
         )
 
     def out_of_range(self, parameters: Floats) -> str | None:

@@ -2,7 +2,7 @@
 
 Each number is a constant times one row of a *table*, which has a column for each parameter set. Row 0 holds
 ones, so a certain number is its value times row 0. Other rows hold parameters, their exponentials, or the
-product, quotient or weighted sum of two earlier rows.
+result of an operation on earlier rows.
 
 A reader does ordinary arithmetic on `Numbers`, as in `recharge * area` or `k * ratio`. Only arithmetic
 between uncertain numbers adds rows. `table.Table` fills the rows for a batch, and takes gradients back.
@@ -16,7 +16,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 
-PRODUCT, QUOTIENT, SUM = range(3)
+PRODUCT, QUOTIENT, SUM, LOG_MEAN, POWER = range(5)
 
 
 class Formulas:
@@ -26,7 +26,7 @@ class Formulas:
         self.size = 1
         self.parameters: dict[bool, dict[int, int]] = {False: {}, True: {}}  # by exponential, then by place
         self.operations: list[Ints] = []  # each is (count, 4): the operation, its row and its operands' rows
-        self.weights: list[Floats] = []  # each is (count, 2), for sums
+        self.weights: list[Floats] = []  # each is (count, 2), for sums, means and powers
 
     def certain(self, values: Any) -> "Numbers":
         scales = np.array(values, float).ravel()
@@ -117,6 +117,17 @@ class Numbers:
         weights = np.column_stack([self.scales[new], other.scales[new]])
         rows[new], scales[new] = self.formulas.new_rows(SUM, self.rows[new], other.rows[new], weights), 1.0
         return self._new(rows, scales)
+
+    def log_mean(self, other: "Numbers") -> "Numbers":
+        """(a - b) / ln(a / b), of positive numbers."""
+        weights = np.column_stack([self.scales, other.scales])
+        rows = self.formulas.new_rows(LOG_MEAN, self.rows, other.rows, weights)
+        return Numbers(self.formulas, rows, np.ones(len(rows)))
+
+    def power(self, exponent: float) -> "Numbers":
+        rows, own = self.rows.copy(), self.rows[self.uncertain]
+        rows[self.uncertain] = self.formulas.new_rows(POWER, own, own, np.full((len(own), 2), exponent))
+        return self._new(rows, self.scales**exponent)
 
     def __neg__(self) -> "Numbers":
         return self * -1.0

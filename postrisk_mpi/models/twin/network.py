@@ -46,11 +46,12 @@ class Rule(IntEnum):
     UPSTREAM_SATURATION = 1  # that of the full cells, times the upstream saturation: NPF under NEWTON
     UPSTREAM_THICKNESS = 2  # the harmonic mean of K, times the upstream b: convertible layers of UPW
     MEAN_THICKNESS = 3  # the harmonic mean of K, times the arithmetic mean of b
+    UPSTREAM_MEAN = 4  # that of the full cells, times the upstream saturation: AMT-HMK under NEWTON
 
 
 @dataclass(frozen=True, eq=False)
 class Aquifer:
-    """Properties by cell. For a transmissivity, give it over the thickness, in a cell that is not convertible.
+    """Properties by cell. A transmissivity is given over the thickness, in a cell that is not convertible.
 
     A vertical connection resists with length / k33 on each side, and with its `bed`. For the VCONT of BCF,
     k33 is infinite and the bed is 1 / VCONT.
@@ -65,6 +66,8 @@ class Aquifer:
     variable_vertical: bool = False  # the upper cell resists only with its saturated part
     perched: bool = False  # flow down into a convertible cell does not grow once its head is below its top
     newton: bool = False  # dry cells stay active, and their wells go on pumping
+    logarithmic: Bools | None = None  # by cell: its rule takes the logarithmic mean in place of the harmonic
+    barrier: Floats | None = None  # for each connection, one over a flow barrier's hydraulic characteristic
 
 
 @dataclass(frozen=True, eq=False)

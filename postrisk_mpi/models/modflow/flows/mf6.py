@@ -25,7 +25,7 @@ from postrisk_mpi.models.modflow.layout import HUGE, Timeline
 _OBSERVED = {"streamflow": ("downstream-flow",), "stage": ("stage",)}
 
 
-def _key(model: str, package: str) -> str:
+def budget_key(model: str, package: str) -> str:
     """Later versions call a package of arrays without a name RCHA-1, and earlier ones RCH-1."""
     return f"{model}/{package}".upper().replace("/RCHA-", "/RCH-").replace("/EVTA-", "/EVT-")
 
@@ -47,7 +47,7 @@ def find_gauge(inputs: Modflow6Inputs, place: Place) -> Exchange | Reach:
     if place.boundname or place.by_cell or place.variable != "outflow":
         for model, package in packages:
             found = inputs.rows(model, package)
-            rows[_key(model.member.name, package.name)] = found.rows if found else []
+            rows[budget_key(model.member.name, package.name)] = found.rows if found else []
     every = [row for own in rows.values() for row in own]
     named = [row for row in every if not place.boundname or row.boundname == place.boundname]
     if place.boundname and not named:
@@ -59,7 +59,7 @@ def find_gauge(inputs: Modflow6Inputs, place: Place) -> Exchange | Reach:
                 "if there are several."
             )
         return Reach(place.variable, packages[0][1].file, (only_reach(place, named).number,))
-    keys, cells = frozenset(_key(model.member.name, one.name) for model, one in packages), place.cells
+    keys, cells = frozenset(budget_key(model.member.name, one.name) for model, one in packages), place.cells
     if place.by_cell and cells is None:
         cells = cells_of(named)
     numbers = {key: _numbers(own, place.boundname) for key, own in rows.items()} if place.boundname else None
@@ -139,9 +139,9 @@ class Modflow6Flows:
                     total[np.abs(total) >= HUGE] = np.nan  # the reach is inactive
                     reaches[one] = total if one.variable == "stage" else 0.0 - total
         keys = frozenset().union(*(gauge.keys for gauge in gauges))
-        return measure(gauges, self._terms(folder, keys, times) if keys else (), reaches, len(times))
+        return measure(gauges, self.terms(folder, keys, times) if keys else (), reaches, len(times))
 
-    def _terms(self, folder: Path, keys: frozenset[str], times: Floats) -> Iterator[Flows]:
+    def terms(self, folder: Path, keys: frozenset[str], times: Floats) -> Iterator[Flows]:
         firsts = {model.member.name.upper(): model.part.first for model in self._group.models}
         for model, file in zip(self._group.models, self.budgets, strict=True):
             first = model.part.first
@@ -150,7 +150,13 @@ class Modflow6Flows:
                 once = np.flatnonzero(cells < others)
                 pairs = first + cells[once], first + others[once]
             for term in budget.read_terms(budget.read_bytes(folder / file), double=True):
-                key = FACES if term.label == "FLOW-JA-FACE" else _key(*term.names[2:]) if term.names else ""
+                key = (
+                    FACES
+                    if term.label == "FLOW-JA-FACE"
+                    else budget_key(*term.names[2:])
+                    if term.names
+                    else ""
+                )
                 if key not in keys:
                     continue
                 step = self._timeline.step_index(term.period, term.step, term.time, times)

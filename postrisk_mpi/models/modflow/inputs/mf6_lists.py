@@ -23,7 +23,7 @@ COLUMNS = {
     "CNC6": ("conc",),
     "SRC6": ("smassrate",),
 }
-_MULTIPLIED = {  # by AUXMULTNAME
+MULTIPLIED = {  # by AUXMULTNAME
     **dict.fromkeys(("RIV6", "GHB6", "DRN6"), "cond"),
     **{kind: COLUMNS[kind][0] for kind in ("WEL6", "CHD6", "RCH6", "CNC6", "SRC6")},
     "EVT6": "rate",
@@ -34,7 +34,7 @@ _REACH = ("rlen", "rwid", "rgrd", "rtp", "rbth", "rhk", "man", "ncon", "ustrf", 
 _SETTINGS = {"INFLOW": "inflow", "RUNOFF": "runoff", "STAGE": "stage", "MANNING": "man:2"}
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     name: str
     period: int  # from 0
     first: int  # its BEGIN line, from 0
@@ -55,14 +55,14 @@ def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
         segments = source.whole(blocks.settings(stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG")
         surface = "SURF_RATE_SPECIFIED" in options
         names = (*names, *[""] * (2 * (segments - 1) + surface))
-    found = list(_blocks(model, source, len(names) + len(extra)))
+    found = list(list_blocks(model, source, len(names) + len(extra)))
     rows = RowList(source, found[0].first if found else len(source.lines), by_period)
     rows.has_boundnames = named
     if package.kind in ADVANCED:
         _add_features(rows, model, source, found, package.kind == "SFR6", extra, by_period)
         return rows
     given, lines = {one.period: one.lines for one in reversed(found) if one.name == "PERIOD"}, []
-    size, scaled = len(model.part.shape), _MULTIPLIED.get(package.kind, "")
+    size, scaled = len(model.part.shape), MULTIPLIED.get(package.kind, "")
     if scaled and "TS6" in options and "AUXMULTNAME" not in options:
         # A time series cannot be written anew. So the package gets an auxiliary variable that multiplies it.
         column, end = size + names.index(scaled), size + len(names) + len(extra)
@@ -79,7 +79,7 @@ def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
             words = blocks.fields(line)
             spans = dict(zip((*names, *extra), word_spans(line)[size : len(words)], strict=False))
             boundname = "".join(words[size + len(names) + len(extra) :][:named]).lower()
-            rows.rows.append(row := Row(period, number, _cell(model, source, words), boundname))
+            rows.rows.append(row := Row(period, number, read_cell(model, source, words), boundname))
             rows.add(line, row, {name: span for name, span in spans.items() if name})
         rows.add("END PERIOD")
     return rows
@@ -94,7 +94,7 @@ def _add_features(
     rows: RowList,
     model: GridModel,
     source: Lines,
-    found: list[_Block],
+    found: list[Block],
     reaches: bool,
     extra: list[str],
     by_period: bool,
@@ -111,7 +111,7 @@ def _add_features(
             boundname = words[-1] if not blocks.is_number(words[-1]) else ""
             if reaches:
                 size = 1 if words[1].upper() == "NONE" else len(model.part.shape)
-                cell = -1 if words[1].upper() in ("NONE", "0") else _cell(model, source, words[1:])
+                cell = -1 if words[1].upper() in ("NONE", "0") else read_cell(model, source, words[1:])
                 spans = dict(zip((*_REACH, *extra), word_spans(line)[1 + size :], strict=False))
                 spans = {name: span for name, span in spans.items() if name in ("rhk", "man", *extra)}
                 boundname = "".join(words[1 + size + len(_REACH) + len(extra) :][:1])
@@ -136,7 +136,7 @@ def _add_features(
         rows.add("END PERIOD")
 
 
-def _cell(model: GridModel, source: Lines, words: list[str]) -> int:
+def read_cell(model: GridModel, source: Lines, words: list[str]) -> int:
     numbers = [source.whole(word, "the cell") for word in words[: len(model.part.shape)]]
     try:
         return model.part.cell(numbers)
@@ -144,7 +144,7 @@ def _cell(model: GridModel, source: Lines, words: list[str]) -> int:
         raise source.error(f"{numbers} {error}.") from None
 
 
-def _blocks(model: GridModel, source: Lines, numbers: int) -> Iterator[_Block]:
+def list_blocks(model: GridModel, source: Lines, numbers: int) -> Iterator[Block]:
     """Those after OPTIONS and DIMENSIONS, with the lines of other files put in their place."""
     source.at = 0
     while source.at < len(source.lines):
@@ -160,7 +160,7 @@ def _blocks(model: GridModel, source: Lines, numbers: int) -> Iterator[_Block]:
                 lines += _from_binary(model, source, numbers)
             else:
                 lines += model.stage.bundle.open(blocks.copy_named(model.stage, source)).lines
-        yield _Block(words[1], period, first, [line for line in lines if blocks.fields(line)])
+        yield Block(words[1], period, first, [line for line in lines if blocks.fields(line)])
 
 
 def _from_binary(model: GridModel, source: Lines, numbers: int) -> list[str]:

@@ -1,0 +1,125 @@
+"""The twin of a MODFLOW case: one network for the data, and the same or another for the forecast."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.modflow.mf6 import Modflow6
+from postrisk_mpi.models.modflow.project import Project
+from postrisk_mpi.models.modflow.quantities import Probes, Quantity
+from postrisk_mpi.models.scratch import Scratch
+from postrisk_mpi.models.twin.base import NoTwin, TwinRuns
+from postrisk_mpi.models.twin.flow.newton import TOLERANCE
+from postrisk_mpi.models.twin.flow.run import NetworkTwin, Outputs
+from postrisk_mpi.models.twin.lanes import LANES
+from postrisk_mpi.models.twin.modflow import mf6
+from postrisk_mpi.models.twin.modflow.real_flows import RealFlows
+from postrisk_mpi.models.twin.modflow.sources import Sources
+from postrisk_mpi.models.twin.network import Network
+from postrisk_mpi.models.twin.record import TransportTwin
+
+
+class ModflowTwin:
+    batch = LANES
+
+    def __init__(
+        self,
+        observed: Project | None,
+        probes: Probes | None,
+        forecast: Project,
+        quantity: Quantity | None,
+        scratch: Scratch,
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        self._observed = self._forecast = None
+        if observed and probes:
+            self._observed = _twin(
+                observed, probes, quantity if observed is forecast else None, scratch, tolerance
+            )
+        if quantity:
+            shared = self._observed if observed is forecast else None
+            self._forecast = shared or _twin(forecast, None, quantity, scratch, tolerance)
+        own = self._forecast.quantity if self._forecast else None
+        self.branches = own.branches if own else 0
+        self.reduction: Literal["lowest", "highest"] = own.reduction if own else "highest"
+        notes = [one.approximations for one in (self._observed, self._forecast) if one]
+        self.approximations = tuple(dict.fromkeys(note for own_notes in notes for note in own_notes))
+
+    def run(self, parameters: Floats, quantity: bool) -> TwinRuns:
+        sets, observed, forecast = len(parameters), self._observed, self._forecast if quantity else None
+        if not 0 < sets <= LANES:
+            raise ValueError(f"expected 1 to {LANES} parameter sets, not {sets}")
+        predictions = branches = np.empty((0, LANES))
+        ways_back: list[Callable[[Floats, Floats, Floats], None]] = []
+        with np.errstate(all="ignore"):
+            if observed:
+                predictions, branches, back = observed.run(parameters, observed is forecast)
+                ways_back.append(back)
+            if forecast and forecast is not observed:
+                _, branches, back = forecast.run(parameters, True)
+                ways_back.append(back)
+
+        def pull_back(by_predictions: Floats, by_branches: Floats) -> Floats:
+            gradient = np.zeros(parameters.shape)
+            weights = _in_lanes(by_predictions, len(predictions)), _in_lanes(by_branches, len(branches))
+            with np.errstate(all="ignore"):
+                for back in ways_back:
+                    back(*weights, gradient)
+            return _finite(gradient)
+
+        return TwinRuns(_finite(predictions.T[:sets].copy()), _finite(branches.T[:sets].copy()), pull_back)
+
+
+def _in_lanes(weights: Floats, count: int) -> Floats:
+    """From (sets, outputs). Spare lanes repeat the last set."""
+    lanes = np.empty((count, LANES))
+    if count:
+        lanes[:, : len(weights)], lanes[:, len(weights) :] = weights.T, weights[-1, :, None]
+    return lanes
+
+
+def _finite(values: Floats) -> Floats:
+    return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0.0, neginf=0.0)
+
+
+def read_network(project: Project, sources: Sources, scratch: Scratch) -> Network:
+    if isinstance(project.flow, Modflow6):
+        return mf6.read_network(project.flow, sources, RealFlows(project, scratch))
+    from postrisk_mpi.models.twin.modflow import classic
+
+    return classic.read_network(project, sources)
+
+
+def _twin(
+    project: Project, probes: Probes | None, quantity: Quantity | None, scratch: Scratch, tolerance: float
+) -> NetworkTwin:
+    outputs, sources = (
+        Outputs(project.head_cells, project.gauges, probes, quantity),
+        Sources(project.uncertain),
+    )
+    try:
+        with np.errstate(all="ignore"):
+            network = read_network(project, sources, scratch)
+            transport = _transport(project, network, sources, outputs)
+            return NetworkTwin(network, outputs, transport, tolerance)
+    except InputError as error:
+        raise NoTwin(f"its reader does not understand the model's files: {error}") from None
+
+
+def _transport(
+    project: Project, network: Network, sources: Sources, outputs: Outputs
+) -> TransportTwin | None:
+    rows, probes = outputs.solute_rows, outputs.probes
+    if not (len(rows) or outputs.transport_has_quantity):
+        return None
+    from postrisk_mpi.models.twin.modflow import solute
+
+    own = None
+    if probes and len(rows):
+        arrays = (one[rows] for one in (probes.columns, probes.times, probes.minus, probes.since))
+        own = Probes(("concentration",) * len(rows), *arrays)
+    quantity = outputs.quantity if outputs.transport_has_quantity else None
+    return solute.read_transport(project, network, sources, own, quantity)
