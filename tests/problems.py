@@ -29,7 +29,7 @@ class Normal:
         return normals if self.white else times(normals, self.factor.T)
 
     def covariance_times(self, vectors):
-        return vectors if self.white else vectors @ self.factor @ self.factor.T
+        return vectors if self.white else times(times(vectors, self.factor), self.factor.T)
 
 
 class Data:

@@ -14,8 +14,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.forecasts import Join
+from postrisk_mpi.case.joined_twin import JoinedTwin
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Exportable, Label, Model, Runs
+from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Twin, Twinned
 from postrisk_mpi.smc.problem import Hazard
 
 HAZARD = Hazard("above", (0.0,))
@@ -60,6 +62,15 @@ class JoinedModel:
             causes |= dict(zip(np.flatnonzero(np.isnan(own)).tolist(), runs.causes, strict=False))
         joined = margins.max(axis=0) if self._any else margins.min(axis=0)
         return Runs(joined, tuple(cause for _, cause in sorted(causes.items())))
+
+    def twin(self) -> Twin:
+        twins = [model.twin() for model in self._models if isinstance(model, Twinned)]
+        usable = [twin for twin in twins if twin.branches and not isinstance(twin, OwnGradient)]
+        if len(usable) < len(self._models) or any(one.kind == "between" for one in self.hazards.values()):
+            raise NoTwin("one of the joined forecasts has none")
+        return JoinedTwin(
+            twins, list(self.hazards.values()), lambda: self.scales, "highest" if self._any else "lowest"
+        )
 
     def export(self, parameters: Floats, folder: Path) -> None:
         """Each forecast's model goes into a folder of its name."""

@@ -1,14 +1,16 @@
 """Join a prior, a model and the noise into the problem that the sampler sees."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case.twin import state_twin
 from postrisk_mpi.models.base import Differentiable, Model, Runs
 from postrisk_mpi.models.noise import Noise
+from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.base import Prior
 from postrisk_mpi.smc.problem import Fit, Hazard, Problem, Simulator
@@ -97,4 +99,10 @@ def build_problem(
             model.batch,
         )
 
-    return Problem(prior, simulator(model), hazard, None if screen is None else simulator(screen), max_failed)
+    problem = Problem(
+        prior, simulator(model), hazard, None if screen is None else simulator(screen), max_failed
+    )
+    try:
+        return replace(problem, twin=state_twin(prior, model, noise, hazard is not None))
+    except NoTwin as reason:
+        return replace(problem, no_twin=str(reason).rstrip("."))

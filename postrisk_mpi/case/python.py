@@ -41,6 +41,8 @@ def build(section: PythonSection, context: Context, data: Table | None, prior: P
         probe=examples(prior, PROBE_SETS) if section.vectorized else None,
         time_limit=section.time_limit,
         description=section.labels.build(),
+        forward_gradient=_function(script, "forward_gradient", (*arguments, "weights"), None),
+        quantity_gradient=_function(later, f"{section.quantity}_gradient", arguments, None),
     )
 
 

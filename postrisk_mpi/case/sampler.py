@@ -55,6 +55,8 @@ class SamplerSection(Section):
     scales: list[Positive] | None = None
     acceptance: Share | None = None
     screen_steps: Count | None = None
+    twin: bool | None = None
+    twin_budget: Annotated[int, Field(ge=10_000, le=1_000_000_000)] | None = None
 
     @property
     def needs_white(self) -> bool:

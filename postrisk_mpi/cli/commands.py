@@ -79,26 +79,29 @@ def check(arguments: Namespace) -> None:
     team = _world()
     from postrisk_mpi.cli.reading import reading_lines
     from postrisk_mpi.cli.texts import check_lines, cost_lines
-    from postrisk_mpi.job.check import estimate_costs, try_models
+    from postrisk_mpi.job.check import Trial, estimate_costs, try_models
     from postrisk_mpi.job.comparison import compare, draws_for, write_comparison
+    from postrisk_mpi.job.twin_check import try_twin, twin_lines
+
+    def costs(case: "Case", trials: list[Trial]) -> list[str]:
+        twin = try_twin(case, sum(trial.seconds for trial in trials))
+        guess = estimate_costs(case, trials, arguments.repeats, twin.seconds if twin else 0.0)
+        return [*twin_lines(case, twin), *cost_lines(trials, guess, arguments.repeats)]
 
     def report(case: "Case") -> list[str]:
-        trials = try_models(case)
-        costs, reading, doubts = estimate_costs(case, trials, arguments.repeats), [], False
+        trials, reading, doubts = try_models(case), [], False
         if case.observations:
             comparison = compare(
                 case, draws_for(trials[0].seconds) if arguments.draws is None else arguments.draws
             )
             reading = reading_lines(comparison, write_comparison(comparison, case.path, arguments.out))
             doubts = bool(comparison.far_outside.any())
-        return [*check_lines(case, doubts), *reading, *cost_lines(trials, costs, arguments.repeats)]
+        return [*check_lines(case, doubts), *reading, *costs(case, trials)]
 
     def further(case: "Case") -> list[str]:
-        trials = try_models(case)
-        costs = cost_lines(trials, estimate_costs(case, trials, arguments.repeats), arguments.repeats)
         return [
             f"Forecast {case.forecast} (its costs include the first stage, which is run only once):",
-            *costs,
+            *costs(case, try_models(case)),
         ]
 
     with _loaded(arguments, team, needs_values=True) as (case, *others):

@@ -125,6 +125,8 @@ def estimate(
     forward: Callable[..., Any] | None = None,
     data: Data | None = None,
     vectorized: bool = False,
+    forward_gradient: Callable[..., Any] | None = None,
+    quantity_gradient: Callable[..., Any] | None = None,
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     seed: int = 1,
     repeats: int | None = None,
@@ -136,11 +138,22 @@ def estimate(
     """Estimate the probability that `quantity` is above, below or between thresholds, given the data.
 
     `prior` is a [prior] table as a dict, or frozen scipy.stats distributions, by name or in a list. `forward`
-    predicts `data`. Both functions are called as those of a model of kind "python". `settings` holds further
+    predicts `data`. The functions are called as those of a model of kind "python". `settings` holds further
     tables of a case file: {"sampler": {"budget": 50_000}}. The rest is as for `run`.
     """
     hazard = plain({"above": above, "below": below, "between": between})
-    objects = Objects(prior, forward, quantity, data, hazard, settings or {}, seed, vectorized)
+    objects = Objects(
+        prior,
+        forward,
+        quantity,
+        data,
+        hazard,
+        settings or {},
+        seed,
+        vectorized,
+        forward_gradient,
+        quantity_gradient,
+    )
     options = Options(Path(out), repeats=plain(repeats), checkpoint_every=checkpoint_every)
     return _execute(
         Source(lambda team, failed: [objects.load(team, failed)], objects.fingerprint),

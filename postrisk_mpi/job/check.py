@@ -91,12 +91,13 @@ def _drawing_seconds(case: Case) -> float:
     return (time.perf_counter() - began) / len(streams)
 
 
-def estimate_costs(case: Case, trials: list[Trial], repeats: int) -> Costs:
+def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_seconds: float = 0.0) -> Costs:
     guess, seconds = forecast(case.problem, case.settings), {trial.name: trial.seconds for trial in trials}
     work = guess.forward * seconds.get("forward model", 0) + guess.quantity * seconds.get(
         "quantity of interest", 0
     )
     work += max(guess.forward, guess.quantity) * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
+    work += guess.gradients * gradient_seconds
     observations = len(case.observations.names) if case.observations else 0
     snapshot = 8.0 * guess.particles * (case.prior.size + observations + 6)
     ensemble = 8.0 * guess.particles * (len(case.prior.moments()[0]) + observations + 2)

@@ -130,6 +130,8 @@ class Objects:
     settings: Mapping[str, Mapping[str, Any]]
     seed: int
     vectorized: bool
+    forward_gradient: Function | None = None
+    quantity_gradient: Function | None = None
 
     def _tables(self) -> dict[str, Any]:
         for first, second, names in (
@@ -138,8 +140,9 @@ class Objects:
         ):
             if (first is None) != (second is None):
                 raise InputError(f"{_NAME}: {names} go together. Give both or neither.")
-        if any(not callable(function) for function in (self.forward, self.quantity) if function is not None):
-            raise InputError(f"{_NAME}: forward and quantity must be functions.")
+        functions = (self.forward, self.quantity, self.forward_gradient, self.quantity_gradient)
+        if any(not callable(function) for function in functions if function is not None):
+            raise InputError(f"{_NAME}: forward and quantity must be functions, and so must their gradients.")
         if not isinstance(self.data, Data | None):
             raise InputError(f"{_NAME}: give data as Data(values, std).")
         model = self.settings.get("model", {})
@@ -177,6 +180,8 @@ class Objects:
             else None,
             time_limit=section.time_limit,
             description=section.labels.build(),
+            forward_gradient=self.forward_gradient,
+            quantity_gradient=self.quantity_gradient,
         )
         hazard = build_hazard(document.hazard) if document.hazard else None
         problem = build_problem(prior, model, noise, hazard, None, section.max_failed)
@@ -205,6 +210,9 @@ class Objects:
             if function is not None:
                 result = [f"{value:.8g}" for value in np.ravel(getattr(case.model, name)(probe).values)]
                 inputs[f"{name}()"] = _digest(_code(function), result)
+        for name in ("forward_gradient", "quantity_gradient"):
+            if function := getattr(self, name):
+                inputs[f"{name}()"] = _digest(_code(function))
         if self.data and case.noise:
             correlation = None if self.data.correlation is None else np.array(self.data.correlation, float)
             inputs["data"] = _digest(

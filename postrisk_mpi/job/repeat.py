@@ -15,6 +15,8 @@ from postrisk_mpi.job.options import Options
 from postrisk_mpi.parallel.barrier import StopBroadcast
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc.guided.plan import why_unused
+from postrisk_mpi.smc.guided.sampler import GuidedSampler
 from postrisk_mpi.smc.records import Record
 from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.store import v1
@@ -83,11 +85,13 @@ class Group:
 class _Repeat:
     def __init__(self, group: Group, task: Task) -> None:
         self.group, self.team, self.files, self.place = group, group.team, task.files, task.place
-        case, method = group.case, Baseline if group.options.method == "mcmc" else Sampler
+        case = group.case
+        method: Any = Sampler if why_unused(case.problem, case.settings) else GuidedSampler
+        method = Baseline if group.options.method == "mcmc" else method
         self.sampler: Any = method(case.problem, case.settings, self.team, case.seed, self.files.number - 1)
         resumed = self.files.resume(self.team, group.journal.warn, task.shared)
         state: Any = v1.unpack(self.sampler, resumed.snapshot) if resumed else None
-        if resumed and resumed.for_another_question and isinstance(self.sampler, Sampler):
+        if state and resumed and resumed.for_another_question and method is not Baseline:
             state = self.sampler.reuse(state)
         self.state: Any = state or self.sampler.start()
         self.sequence = resumed.sequence if resumed else 0

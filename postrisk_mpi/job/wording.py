@@ -18,8 +18,10 @@ def position(record: Record) -> str:
     step = f"{record.stage} {record.index}"
     if record.stage == "posterior":
         return f"{step}: exponent {record.exponent:.4g}, log evidence {record.log_evidence:.4g}"
-    if record.stage == "risk":
+    if record.stage in ("risk", "pilot") and not math.isnan(record.level):
         return f"{step}: level {record.level:.6g}, probability {math.exp(record.log_probability):.3g}"
+    if record.stage == "model":
+        return f"{step}: compared with the twin"
     if record.stage in ("bridge", "search"):
         estimate = f"probability {math.exp(record.log_probability):.3g}"
         return f"{step}: " + (
@@ -35,7 +37,12 @@ def step_line(repeat: int, record: Record) -> str:
         parts.append(f"ESS {record.ess:.0%}")
     if not math.isnan(record.acceptance):
         parts.append(f"accepted {record.acceptance:.0%}")
-    parts.append(counted(record.forward + record.quantity, "model run"))
+    runs = record.forward + record.quantity
+    parts.append(
+        f"{counted(record.twin, 'run')} of the twin"
+        if record.twin and not runs
+        else counted(runs, "model run")
+    )
     if record.failed:
         parts.append(f"{record.failed:,} failed")
     return ", ".join(parts)
@@ -109,6 +116,7 @@ def answer(summary: Summary) -> list[str]:
         lines.append(f"R-hat = {summary.diagnostics['r_hat']:.4g}")
     runs = summary.evaluations
     screened = f", {runs.screen:,} of the screen" if runs.screen else ""
+    screened += f"; {runs.runs:,} parameter sets in all, and {runs.twin:,} of the twin" if runs.twin else ""
     lines.append(
         f"{summary.finished_repeats:,} of {counted(summary.repeats, 'repeat')} finished; model runs: "
         f"{runs.forward:,} forward, {runs.quantity:,} quantity, {runs.failed:,} failed{screened}"

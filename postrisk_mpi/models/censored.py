@@ -58,6 +58,27 @@ class CensoredNoise(Noise):
         measured = self._measured.log_likelihood(np.ascontiguousarray(predictions[:, self._exact]))
         return measured + np.cumsum(terms, axis=1)[:, -1]  # in a fixed order, whatever the batch
 
+    def precision_times(self, vectors: Floats) -> Floats:
+        """Rows with a limit count for nothing, as an error on their right side does no harm."""
+        products = np.zeros_like(vectors)
+        products[:, self._exact] = self._measured.precision_times(vectors[:, self._exact])
+        return products
+
+    def slopes(self, predictions: Floats) -> Floats:
+        from scipy.special import betaln, erfcx, stdtr
+
+        rows, slopes, dof = self._limited, np.empty_like(predictions), self.dof
+        margins = self._sides[rows] * (predictions[:, rows] - self.values[rows]) / self.stds[rows]
+        if dof is None:
+            ratios = np.sqrt(2.0 / np.pi) / erfcx(-margins / np.sqrt(2.0))
+        else:
+            densities = np.exp(-0.5 * (dof + 1.0) * np.log1p(margins**2 / dof) - betaln(0.5, 0.5 * dof))
+            ratios = densities / np.sqrt(dof) / stdtr(dof, margins)
+        slopes[:, rows] = ratios * self._sides[rows] / self.stds[rows]
+        if len(self._exact):
+            slopes[:, self._exact] = self._measured.slopes(predictions[:, self._exact])
+        return slopes
+
     def draw(self, streams: Streams) -> Floats:
         errors = super().draw(streams.child("censored"))
         if len(self._exact):

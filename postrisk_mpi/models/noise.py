@@ -73,6 +73,24 @@ class Noise:
             return _independent_gaussian(predictions, self.values, self.stds, self._constant)
         return _log_density(self.residuals(predictions), float(self.dof or 0), self._block, self._constant)
 
+    def precision_times(self, vectors: Floats) -> Floats:
+        """Each row times the inverse of the errors' covariance, or of their scale matrix if Student-t."""
+        return self._by_predictions(self.whiten(vectors[:, :, None])[:, :, 0])
+
+    def slopes(self, predictions: Floats) -> Floats:
+        """The gradient of `log_likelihood`."""
+        residuals = self.residuals(predictions)
+        if self.dof is not None:
+            blocks = residuals.reshape(len(residuals), -1, self._block)
+            blocks *= (self.dof + self._block) / (self.dof + np.square(blocks).sum(axis=2, keepdims=True))
+        return self._by_predictions(-residuals)
+
+    def _by_predictions(self, weights: Floats) -> Floats:
+        """Turn weights on the residuals, which are overwritten, into weights on the predictions."""
+        if self._factor.size:
+            _solve_transposed(self._factor, weights)
+        return weights / self.stds
+
     def draw(self, streams: Streams) -> Floats:
         """One row of errors from each stream, to be added to predictions."""
         errors = streams.child("error").normal(self.size)
@@ -139,6 +157,16 @@ def _solve(factor: Floats, stack: Floats) -> None:
                         block[row, column] -= factor[row, inner] * block[inner, column]
             for column in range(block.shape[1]):
                 block[row, column] /= factor[row, row]
+
+
+@kernel()
+def _solve_transposed(factor: Floats, rows: Floats) -> None:
+    """Back substitution in place, along each row."""
+    for values in rows:
+        for row in range(len(factor) - 1, -1, -1):
+            values[row] /= factor[row, row]
+            for inner in range(row):
+                values[inner] -= factor[row, inner] * values[row]
 
 
 @kernel()

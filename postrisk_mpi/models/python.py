@@ -6,6 +6,7 @@ are failed runs. Any other exception is taken for a mistake in the code, and end
 line.
 """
 
+import contextlib
 import inspect
 import math
 import sysconfig
@@ -24,6 +25,8 @@ from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.blocks import REFERENCE, Blocks
 from postrisk_mpi.models.deadline import Deadline, Expired
 from postrisk_mpi.models.failures import RunFailed
+from postrisk_mpi.models.python_gradient import PythonGradient, flat_gradient
+from postrisk_mpi.models.twin.base import NoTwin, Twin
 
 Function = Callable[..., Any]
 PROBE_SETS = REFERENCE
@@ -43,6 +46,7 @@ class PythonModel:
     Of those numbers only the ones at the places `used` are predictions, if that is given.
     With `vectorized`, they take and return a first axis that counts sets. `probe` must then hold PROBE_SETS
     typical parameter sets, the same on every rank, to find out how the functions can be called reproducibly.
+    The two gradients are always called for one set at a time.
     """
 
     def __init__(
@@ -57,6 +61,8 @@ class PythonModel:
         probe: Floats | None = None,
         time_limit: float | None = None,
         description: Description | None = None,
+        forward_gradient: Function | None = None,
+        quantity_gradient: Function | None = None,
     ) -> None:
         if vectorized and (probe is None or len(probe) != PROBE_SETS):
             raise ValueError(f"a vectorized model needs a probe of {PROBE_SETS} parameter sets")
@@ -68,6 +74,14 @@ class PythonModel:
         )
         self._quantity = quantity and _Caller("quantity", quantity, (), grid, probe, time_limit)
         self._callers = [caller for caller in (self._forward, self._quantity) if caller]
+        self._gradients = [
+            function and owner and _Caller(name, function, (), grid, None, time_limit)
+            for name, function, owner in (
+                ("forward_gradient", forward_gradient, forward if observations else None),
+                ("quantity_gradient", quantity_gradient, quantity),
+            )
+        ]
+        self._observations, self._used = observations or 0, used
 
     @property
     def batch(self) -> int:
@@ -83,8 +97,25 @@ class PythonModel:
             return Runs(np.full(len(parameters), np.nan), ("no quantity()",) * len(parameters))
         return self._quantity(parameters)
 
+    def twin(self) -> Twin:
+        of_forward, of_quantity = self._gradients
+        if not (of_forward if self._observations else of_quantity):
+            raise NoTwin(
+                f"the Python model has no {'forward' if self._observations else 'quantity'}_gradient()"
+            )
+
+        def by_predictions(parameters: Floats, weights: Floats) -> Floats:
+            assert of_forward
+            every = np.zeros((len(weights), self._observations))
+            every[:, slice(None) if self._used is None else self._used] = weights
+            return of_forward.gradients(parameters, every)
+
+        return PythonGradient(
+            self, by_predictions if of_forward else None, of_quantity.gradients if of_quantity else None
+        )
+
     def close(self) -> None:
-        for caller in self._callers:
+        for caller in filter(None, [*self._callers, *self._gradients]):
             if caller.deadline:
                 caller.deadline.close()
 
@@ -134,6 +165,14 @@ class _Caller:
         plain = f"{self.name}() returned NaN" + (" or infinity" if self.shape else "")
         return Runs(values, tuple(self.causes.get(parameters[row].tobytes(), plain) for row in failed))
 
+    def gradients(self, parameters: Floats, *weights: Floats) -> Floats:
+        """For a function that returns the derivatives by its arguments. NaN where it fails."""
+        rows = np.full_like(parameters, np.nan)
+        for row, *arguments in zip(rows, parameters, *weights, strict=True):
+            with contextlib.suppress(RunFailed, Expired):
+                row[:] = flat_gradient(self._invoke(*arguments), len(row), f"{self.place}{self.name}()")
+        return rows
+
     def _each(self, parameters: Floats) -> Floats:
         results = []
         for row in parameters:
@@ -170,12 +209,13 @@ class _Caller:
         self.causes[row.tobytes()] = cause
         return np.array(np.nan)
 
-    def _invoke(self, parameters: Floats) -> Any:
+    def _invoke(self, parameters: Floats, *more: Floats) -> Any:
         arguments: tuple[Floats, ...] = (parameters.copy(),)
         if self.grid is not None:
             field, scalars = parameters[..., : self.grid.size].copy(), parameters[..., self.grid.size :]
             field = field.reshape(*field.shape[:-1], *self.grid.shape)
             arguments = (field, scalars.copy()) if scalars.size else (field,)
+        arguments += more
         try:
             return (
                 self.deadline.call(self.function, *arguments) if self.deadline else self.function(*arguments)

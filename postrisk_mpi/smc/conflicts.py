@@ -1,5 +1,6 @@
 """Settings that cannot all be obeyed, or not on this problem."""
 
+from postrisk_mpi.smc.guided.plan import why_unused
 from postrisk_mpi.smc.kernels.base import DensityKernel
 from postrisk_mpi.smc.kernels.registry import KERNELS
 from postrisk_mpi.smc.problem import Problem
@@ -8,7 +9,20 @@ from postrisk_mpi.smc.settings import Settings
 
 def conflict(problem: Problem, settings: Settings) -> str | None:
     """The first conflict, with its remedy, in the case file's words."""
-    return _move_conflict(problem, settings) or _size_conflict(problem, settings)
+    return (
+        _move_conflict(problem, settings)
+        or _size_conflict(problem, settings)
+        or _twin_conflict(problem, settings)
+    )
+
+
+def _twin_conflict(problem: Problem, settings: Settings) -> str | None:
+    key = "twin_budget" if settings.twin_budget else "twin" if settings.twin else None
+    if key and (reason := why_unused(problem, settings)):
+        return f"sampler.{key} has no effect, because {reason}. Remove it."
+    if settings.twin_budget and problem.twin and problem.twin.is_model:
+        return "sampler.twin_budget has no effect: the model's own gradients count against sampler.budget."
+    return None
 
 
 def _move_conflict(problem: Problem, settings: Settings) -> str | None:

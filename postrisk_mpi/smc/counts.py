@@ -66,7 +66,9 @@ def evaluations(counts: Mapping[str, int]) -> Evaluations:
     failures = {key.removeprefix(_CAUSE): count for key, count in counts.items() if key.startswith(_CAUSE)}
     # With data, the quantity is only ever computed for a set that has been through forward.
     screen, search = counts.get("screen", 0), counts.get("search", 0)
-    return Evaluations(forward, quantity, forward or quantity, screen, failures, search)
+    return Evaluations(
+        forward, quantity, forward or quantity, screen, failures, search, counts.get("twin", 0)
+    )
 
 
 def too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int = 0) -> Kind | None:

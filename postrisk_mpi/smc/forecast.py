@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from postrisk_mpi.smc import budget
 from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.guided.heuristics import LEVEL_MOVES
+from postrisk_mpi.smc.guided.plan import Plan, why_unused
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.settings import Settings
 
@@ -15,9 +17,19 @@ class Forecast:
     quantity: int
     particles: int  # at a level
     chains: int  # the most ranks that a repeat can keep busy
+    gradients: int = 0
+
+
+def _guided(problem: Problem, plan: Plan) -> Forecast:
+    """At most; a close twin needs a third of the runs."""
+    runs, chains = plan.budget if problem.twin and problem.twin.is_model else plan.runs, 2 * plan.pilot_chains
+    forward, quantity = (runs * (part is not None) for part in (problem.simulator.likelihood, problem.hazard))
+    return Forecast(forward, quantity, min(LEVEL_MOVES * chains, plan.most_states), chains, plan.gradients)
 
 
 def forecast(problem: Problem, settings: Settings) -> Forecast:
+    if why_unused(problem, settings) is None:
+        return _guided(problem, Plan.of(problem, settings))
     settings = budget.with_default_size(settings)
     posterior, risk = settings.posterior, settings.risk
     has_data, has_hazard = problem.simulator.likelihood is not None, problem.hazard is not None

@@ -4,6 +4,7 @@ Arrays hold one particle's state a row. A failed model run gives NaN and a phras
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -73,6 +74,51 @@ class Simulator:
     batch: int = 1  # the most states worth passing in one call
 
 
+class Errors(Protocol):
+    """The observed values and the law of their errors."""
+
+    values: Floats
+
+    def log_likelihood(self, predictions: Floats) -> Floats: ...
+
+    def slopes(self, predictions: Floats) -> Floats:
+        """The gradient of the log-likelihood."""
+
+    def precision_times(self, vectors: Floats) -> Floats:
+        """Each row times the inverse of the errors' covariance."""
+
+    def draw(self, streams: Streams) -> Floats: ...
+
+
+class Twin(Protocol):
+    """A fast version of the model that has gradients. Its quantity is the `reduction` of its branches."""
+
+    @property
+    def errors(self) -> Errors | None: ...
+
+    @property
+    def batch(self) -> int: ...
+
+    @property
+    def branches(self) -> int: ...
+
+    @property
+    def reduction(self) -> Literal["lowest", "highest"]: ...
+
+    @property
+    def is_model(self) -> bool:
+        """Whether it is the model itself, whose runs the budget limits."""
+
+    def run(
+        self, states: Floats, quantity: bool, weigh: Callable[[slice, Floats], Floats] | None
+    ) -> tuple[Floats, Floats]:
+        """The outputs (predictions, then any branches), and the gradient of their weighted sum.
+
+        `weigh` is given some rows and their outputs, and returns the weights. Without it there is no
+        gradient.
+        """
+
+
 @dataclass(frozen=True)
 class Hazard:
     """R >= threshold, R <= threshold, or low <= R <= high. `thresholds` keeps the user's order.
@@ -117,6 +163,8 @@ class Problem:
     hazard: Hazard | None = None
     screen: Simulator | None = None  # a cheap model for delayed acceptance
     max_failed: float | None = None  # the share of failed runs above which the job stops; see `counts`
+    twin: Twin | None = None
+    no_twin: str = "the model has none"  # the reason, where there is none
 
     @property
     def proposal_likelihood(self) -> Likelihood | None:

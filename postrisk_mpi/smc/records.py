@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
-StageName = Literal["prior", "posterior", "quantity", "risk", "mcmc", "bridge", "search"]
+StageName = Literal["prior", "posterior", "quantity", "risk", "mcmc", "bridge", "search", "pilot", "model"]
 Milestone = Literal["posterior", "hazard"]
 Ending = Literal["reached", "died", "floor", "plateau", "budget"]
 
@@ -13,7 +13,7 @@ Ending = Literal["reached", "died", "floor", "plateau", "budget"]
 class Record:
     """One step. The same on every rank and, but for `seconds`, on any number of ranks."""
 
-    stage: StageName  # "prior" draws the particles; "quantity", "bridge" and "search" move none
+    stage: StageName  # "prior" draws the particles; "quantity", "bridge", "search" and "model" move none
     index: int  # of the step within its stage, from 1
     exponent: float  # alpha
     level: float  # T, in the user's terms; NaN before the second stage
@@ -35,6 +35,7 @@ class Record:
     steps: int = 0  # Metropolis steps of each chain
     autocorrelation: float = 0.0  # between where the chains began and where they ended
     score_autocorrelation: float = 0.0  # the same for the quantity alone, or the log-likelihood
+    twin: int = 0  # runs of the twin
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Evaluations:
     screen: int = 0
     failures: dict[str, int] = field(default_factory=dict)  # by cause, without those of the search
     search: int = 0  # the part of `runs` that the search made
+    twin: int = 0  # runs of the twin, most of them with a gradient
 
     @property
     def failed(self) -> int:
@@ -61,6 +63,7 @@ class Evaluations:
             self.screen + other.screen,
             {cause: self.failures.get(cause, 0) + other.failures.get(cause, 0) for cause in causes},
             self.search + other.search,
+            self.twin + other.twin,
         )
 
 

@@ -51,6 +51,8 @@ class Settings:
     posterior: PosteriorSettings = PosteriorSettings()
     risk: RiskSettings = RiskSettings()
     mcmc: McmcSettings = McmcSettings()
+    twin: bool | None = None  # whether a twin guides the run
+    twin_budget: int | None = None  # its gradients in one repeat
 
     def stage(self, name: str) -> StageSettings:
         return {"posterior": self.posterior, "risk": self.risk}.get(name, StageSettings())

@@ -31,7 +31,7 @@ def _history(outcomes: Mapping[int, Outcome]) -> History:
 
 def _levels(outcome: Outcome) -> tuple[float, ...]:
     """Those of the last pass through the second stage."""
-    steps = [record for record in outcome.history if record.stage == "risk"]
+    steps = [record for record in outcome.history if record.stage == "risk" and not math.isnan(record.level)]
     first = max((place for place, record in enumerate(steps) if record.index == 1), default=0)
     return tuple(record.level for record in steps[first:])
 
@@ -47,6 +47,8 @@ def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool) -> Estimat
         remedy = "A larger budget lets the search see more"
         if not runs.search:
             remedy = "No search was made: that needs risk.search = true, or a larger budget"
+        if runs.twin and not runs.search:
+            remedy = "The run followed the twin's gradient from the whole posterior, and made no other search"
         caveat = (
             "The interval covers only the ways to the hazard that were found. Another, with a probability of "
             f"up to {found.rules_out:.2g}, could have been missed. {remedy}."
@@ -91,7 +93,9 @@ def make_findings(
         hazard_kind=hazard.kind if hazard else None,
         hazards=estimates,
         log_evidence=strict(pooled.log_evidence),
-        evaluations=Counts(runs.forward, runs.quantity, runs.failed, runs.runs, runs.screen, runs.search),
+        evaluations=Counts(
+            runs.forward, runs.quantity, runs.failed, runs.runs, runs.screen, runs.search, runs.twin
+        ),
         failures=runs.failures,
         warnings=(*(identity.warnings if identity else ()), *pooled.warnings),
         levels=_levels(used[0]) if used else (),

@@ -52,6 +52,7 @@ class Counts:
     runs: int  # counts a parameter set once, whichever of forward and quantity it was used for
     screen: int
     search: int = 0  # the part of `runs` that looked for other ways to the hazard
+    twin: int = 0  # runs of the twin, which are not among `runs`
 
 
 @dataclass(frozen=True)

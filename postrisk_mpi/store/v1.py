@@ -15,6 +15,12 @@ from postrisk_mpi.baseline.chain_sums import ChainSums
 from postrisk_mpi.baseline.mcmc import Baseline, BaselineState, Estimates
 from postrisk_mpi.smc import state as smc
 from postrisk_mpi.smc.genealogy import Genealogy
+from postrisk_mpi.smc.guided import state as guided
+from postrisk_mpi.smc.guided.correction import Correction
+from postrisk_mpi.smc.guided.hamiltonian import Frame
+from postrisk_mpi.smc.guided.sampler import GuidedSampler
+from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs, Progress
+from postrisk_mpi.smc.guided.target import Aim
 from postrisk_mpi.smc.kernels import registry
 from postrisk_mpi.smc.kernels.base import Tuning
 from postrisk_mpi.smc.particles import Chains, Particles
@@ -34,12 +40,12 @@ def _names(same: str = "", **renamed: str) -> dict[str, str]:
 NAMES: dict[type, dict[str, str]] = {
     Record: _names(
         "stage index exponent level log_evidence log_probability particles ess resampled acceptance "
-        "step_size moved ancestors forward quantity failed progress milestone seconds steps",
+        "step_size moved ancestors forward quantity failed progress milestone seconds steps twin",
         memory="autocorrelation",
         score_memory="score_autocorrelation",
     ),
     Point: _names("level log_probability variance upper_bound shared_variance", freedom="dof"),
-    Evaluations: _names("forward quantity runs screen failures search"),
+    Evaluations: _names("forward quantity runs screen failures search twin"),
     Way: _names("share particles"),
     Outcome: _names(
         "finished hazards curve log_evidence evaluations history warnings hazard_level diagnostics rules_out "
@@ -66,6 +72,21 @@ NAMES: dict[type, dict[str, str]] = {
     smc.Searched: _names("goal rules_out drawn_share"),
     smc.Search: _names("curved drawn_evidence thresholds failing warnings runs bridge_variance"),
     Estimates: _names("scores curve r_hat"),
+    guided.Findings: _names("step work history aim moves chosen posterior pilot tail diagnostics"),
+    guided.Moves: _names("frame step count retries ess"),
+    guided.Runs: _names("coordinates differences log_ratios"),
+    guided.Posterior: _names("log_evidence reached mismatches last_round runs effective_runs"),
+    guided.Ladder: _names("levels traces"),
+    guided.Pilot: _names("starts ladder steps pairs"),
+    guided.Design: _names("levels score_scale masses goals probabilities mismatch steps gradients runs"),
+    guided.Tail: _names("design traces runs curve hazards hazard_level ways failing"),
+    Aim: _names("exponent correction from_posterior earlier functionals progress level"),
+    Correction: _names("offset slopes measures directions"),
+    Frame: _names("functionals directions variances mean"),
+    Level: _names("scale edge width"),
+    NormalScores: _names("values scores"),
+    Pairs: _names("twin real"),
+    Progress: _names("origins distances"),
     # The arrays of these classes; their other attributes are stored by the functions below.
     Particles: _names("states predictions log_likelihood quantity"),
     Chains: _names("ticks seconds totals"),
@@ -109,8 +130,10 @@ def _converters(kind: type) -> list[tuple[str, str, Callable[[Any], Any] | None]
     return [(name, attribute, converter(hints[attribute])) for name, attribute in NAMES[kind].items()]
 
 
-def pack(sampler: Sampler | Baseline, state: Any) -> Snapshot:
+def pack(sampler: Sampler | GuidedSampler | Baseline, state: Any) -> Snapshot:
     """The arrays of the snapshot are those of the state, not copies."""
+    if isinstance(state, guided.GuidedState):
+        return _pack_guided(state)
     learned = state.kernel.arrays | (write(state.screen.quadratic) or {})
     if state.screen.calibration is not None:
         learned["calibration"] = state.screen.calibration
@@ -129,6 +152,37 @@ def pack(sampler: Sampler | Baseline, state: Any) -> Snapshot:
 
 def _pack_chains(chains: Chains) -> dict[str, Any]:
     return write(chains) | write(chains.particles) | (write(chains.last_admitted, "anchors.") or {})
+
+
+def _pack_guided(state: guided.GuidedState) -> Snapshot:
+    """Each array of the findings is stored under its place among them, which stands in the header."""
+    shared: dict[str, Any] = {}
+
+    def without_arrays(value: Any, place: str) -> Any:
+        if isinstance(value, np.ndarray):
+            shared[place] = value
+            return {"array": place}
+        if isinstance(value, dict):
+            return {key: without_arrays(item, f"{place}.{key}") for key, item in value.items()}
+        if isinstance(value, list):
+            return [without_arrays(item, f"{place}.{at}") for at, item in enumerate(value)]
+        return value
+
+    findings = {name: write(getattr(state, attribute)) for name, attribute in NAMES[guided.Findings].items()}
+    return Snapshot({"guided": without_arrays(findings, "guided")}, shared, _pack_chains(state.chains))
+
+
+def _unpack_guided(snapshot: Snapshot, chains: Chains) -> guided.GuidedState:
+    def with_arrays(value: Any) -> Any:
+        if isinstance(value, dict) and list(value) == ["array"]:
+            return snapshot.shared[value["array"]]
+        if isinstance(value, dict):
+            return {key: with_arrays(item) for key, item in value.items()}
+        return [with_arrays(item) for item in value] if isinstance(value, list) else value
+
+    return guided.GuidedState(
+        **vars(read(guided.Findings, with_arrays(snapshot.header["guided"]))), chains=chains
+    )
 
 
 def _pack_smc(state: smc.State, progress: dict[str, Any], shared: dict[str, Any]) -> Snapshot:
@@ -151,14 +205,22 @@ def _pack_smc(state: smc.State, progress: dict[str, Any], shared: dict[str, Any]
     return Snapshot({"progress": progress, "reserves": ["survivors", "found"] if alive else []}, shared, rows)
 
 
-def unpack(sampler: Sampler | Baseline, snapshot: Snapshot) -> Any:
-    """The state from which `sampler` goes on. Collective."""
-    progress, shared, team = snapshot.header["progress"], snapshot.shared, sampler.team
+def unpack(sampler: Sampler | GuidedSampler | Baseline, snapshot: Snapshot) -> Any:
+    """The state from which `sampler` goes on; None if it must start again. Collective."""
+    shared, team = snapshot.shared, sampler.team
     rows = {name: np.require(array, requirements=["C", "W"]) for name, array in snapshot.rows.items()}
     particles, bounds = read(Particles, rows), team.bounds(len(rows["states"]))
     admitted = read(Particles, rows, "anchors.") if "anchors.states" in rows else None
     slots = np.arange(bounds[team.rank], bounds[team.rank + 1])
     chains = read(Chains, rows, particles=particles, slots=slots, last_admitted=admitted)
+    if "guided" in snapshot.header:
+        return (
+            sampler.resume(_unpack_guided(snapshot, chains)) if isinstance(sampler, GuidedSampler) else None
+        )
+    sampler, progress = (
+        sampler.plain if isinstance(sampler, GuidedSampler) else sampler,
+        snapshot.header["progress"],
+    )
     common = _unpack_common(sampler, progress, shared)
     if isinstance(sampler, Baseline):
         stored, sums = read(Particles, rows, "stored."), read(ChainSums, rows, "sums.")

@@ -1,4 +1,4 @@
-"""Tuning constants stand in one file, each with its reason and under the name of a benchmark."""
+"""Tuning constants of a sampler stand in one file, each with its reason and under a benchmark's name."""
 
 import ast
 import re
@@ -6,12 +6,14 @@ import re
 from support import ROOT
 
 SOURCE = ROOT / "postrisk_mpi"
-HEURISTICS = SOURCE / "smc/heuristics.py"
-USERS = [path for name in ("smc", "baseline") for path in (SOURCE / name).rglob("*.py") if path != HEURISTICS]
+HEURISTICS = [SOURCE / "smc/heuristics.py", SOURCE / "smc/guided/heuristics.py"]
+USERS = [
+    path for name in ("smc", "baseline") for path in (SOURCE / name).rglob("*.py") if path not in HEURISTICS
+]
 
 
 def test_each_constant_has_a_reason_a_benchmark_and_a_use():
-    _, *sections = HEURISTICS.read_text().split("# == ")
+    sections = [section for path in HEURISTICS for section in path.read_text().split("# == ")[1:]]
     used = set(re.findall(r"\bh\.([A-Z_]+)", "".join(path.read_text() for path in USERS)))
     assert sections
     for heading, *lines in (section.strip().splitlines() for section in sections):

@@ -55,6 +55,10 @@ class Twin(Protocol):
     def run(self, parameters: Floats, quantity: bool) -> TwinRuns: ...
 
 
+class OwnGradient:
+    """Marks a twin that runs the model itself, so that its work counts against the budget."""
+
+
 @runtime_checkable
 class Twinned(Protocol):
     """A model that may have a twin."""

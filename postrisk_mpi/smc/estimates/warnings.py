@@ -64,6 +64,31 @@ NO_HITS = (
     "No sample reached the hazard. It counts as 0, with an upper bound. `postrisk run` reaches rarer events."
 )
 TARGET_MISSED = "The run stopped at its limit of model runs before reaching sampler.target_cov."
+TARGET_MISSED_WITH_TWIN = (
+    "The run has not reached sampler.target_cov. Raise sampler.twin_budget or sampler.budget."
+)
+FEW_POSTERIOR_RUNS = (
+    "The twin fits the data differently from the model, so a few model runs carry the posterior, and its "
+    "maps and its evidence are rough. Raise the budget."
+)
+FEW_HAZARD_RUNS = (
+    "A few model runs carry the probability, because the twin is a poor guide or the budget is small. It may "
+    "be too low by more than its error bar says. Raise the budget."
+)
+SLOW_TWIN = (
+    "The chains on the twin mix slowly: at several levels they ended close to where they began. The "
+    "probability may be wrong by more than its error bar says. Raise sampler.twin_budget, or use repeats."
+)
+TWIN_FAILS = (
+    "The twin gave no result for many parameter sets near the posterior or the hazard, as where an input "
+    "leaves its physical range. They were left out, so the probability is too low if the model works there "
+    "and they are hazardous. Narrow the prior, or set sampler.twin = false."
+)
+TWIN_NEVER_REACHED = (
+    "The model reached a threshold on none of the states that the twin led to. It counts as 0, with an upper "
+    "bound. Either it is impossible or rarer than risk.floor, or the budget is too small, or the twin lacks "
+    "what leads there: see `postrisk check`, or set sampler.twin = false."
+)
 ENDINGS = {
     "died": "All particles died at a fixed level, and such a run counts as probability 0. Use more "
     "particles, closer levels, adaptive levels or risk.alive = true.",
@@ -75,6 +100,12 @@ ENDINGS = {
     "budget": "sampler.budget ran out before any particle reached the hazard. It counts as 0, but only its "
     "upper bound is known. Unless the hazard is impossible, raise the budget.",
 }
+
+
+def without_twin(reason: str) -> str:
+    return (
+        f"The twin was given up, because {reason}. The rest of the budget went to the sampler without a twin."
+    )
 
 
 def fit_warnings(team: Team, problem: Problem, chains: Particles) -> tuple[str, ...]:

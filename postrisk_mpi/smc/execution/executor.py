@@ -26,13 +26,15 @@ from postrisk_mpi.smc.surrogates.screen import ScreenFit
 class Executor:
     """It counts this rank's model runs, also those made to adapt or calibrate, until `run` adds them up."""
 
-    def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
+    def __init__(self, problem: Problem, settings: Settings, team: Team, batch: int | None = None) -> None:
         self.problem, self.settings, self.team = problem, settings, team
-        self._counts = counts.Counts()
+        self.counts = counts.Counts()
         likelihood = problem.simulator.likelihood
         self._observations = 0 if likelihood is None else likelihood.size
         gradients = self._observations if likelihood and likelihood.differentiable else 0
-        self._batches = BatchRunner(team, problem.simulator.batch, problem.prior.size * (1 + gradients))
+        self._batches = BatchRunner(
+            team, batch or problem.simulator.batch, problem.prior.size * (1 + gradients)
+        )
 
     def blank_chains(self, count: int) -> Chains:
         """This rank's even share of `count` chains."""
@@ -42,7 +44,7 @@ class Executor:
 
     def model(self, target: Target) -> Metropolis:
         """The real model at a target."""
-        return Metropolis(self.problem.simulator, self.problem.hazard, target, self._counts)
+        return Metropolis(self.problem.simulator, self.problem.hazard, target, self.counts)
 
     def _screen(self, simulator: Simulator, target: Target) -> Metropolis:
         return Metropolis(simulator, self.problem.hazard, target, counts.Counts())
@@ -68,7 +70,7 @@ class Executor:
         cheap = screen.evaluate(real.states).particles if len(real) else real
         if len(real) and target.score is not None:
             cheap.quantity = screen.quantity(real.states)
-        self._counts.absorb_screen(screen.counts)
+        self.counts.absorb_screen(screen.counts)
         return fit.calibrated(self.team, self.problem.hazard, target, real, cheap)
 
     def walk(
@@ -93,7 +95,7 @@ class Executor:
 
         Collective. Raises RunError if more runs have failed than are `allowed` to.
         """
-        team, mine, (max_failed, earlier) = self.team, self._counts, allowed
+        team, mine, (max_failed, earlier) = self.team, self.counts, allowed
         known = counts.added(earlier, work.counts)
 
         def most_runs_left() -> int:

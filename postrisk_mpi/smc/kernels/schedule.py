@@ -60,13 +60,13 @@ def tuned(kernel: Kernel, taken: Sequence[Turn], counts: Mapping[str, int], stag
         if decay is not None:
             step *= decay
         elif (rate := acceptance(counts, label)) is not None:
-            factor = _correction(rate, settings.acceptance or one.target_acceptance) ** one.tuning_power
-            step *= factor if admitted is None else min(factor, _correction(admitted, h.ACCEPTANCE))
+            factor = step_factor(rate, settings.acceptance or one.target_acceptance) ** one.tuning_power
+            step *= factor if admitted is None else min(factor, step_factor(admitted, h.ACCEPTANCE))
         steps[label] = min(max(step, one.shortest_step * (decay is None), 1e-12), one.longest_step)
     return replace(kernel, tuning=Tuning(steps, rates))
 
 
-def _correction(rate: float, wanted: float) -> float:
+def step_factor(rate: float, wanted: float) -> float:
     """The factor on the step that would turn one acceptance into another, if it went as 2 Phi(-c step)."""
     quantile, (least, most) = NormalDist().inv_cdf, h.STEP_FACTORS
     return min(max(quantile(wanted / 2.0) / quantile(min(max(rate, 1e-3), 0.99) / 2.0), least), most)

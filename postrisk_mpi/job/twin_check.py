@@ -1,0 +1,113 @@
+"""Compare a case's twin with its model on draws from the prior, and say what the budget will buy."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from postrisk_mpi.amounts import duration
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case.load import Case
+from postrisk_mpi.case.twin import StateTwin
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.smc.guided.plan import Plan, why_unused
+
+_SECONDS, _FEWEST, _MOST = 20.0, 4, 24  # of the model's time for the comparison, and its draws
+_HARMLESS = 0.1  # standard errors of the data
+_STEP, _WRONG_GRADIENT = 1e-3, 0.02  # prior deviations; a relative difference that rounding does not explain
+
+
+@dataclass(frozen=True)
+class TwinTrial:
+    seconds: float  # for a value and its gradient
+    draws: int  # on which both worked
+    misfit: float | None  # the largest root-mean-square difference in a prediction, in its standard errors
+    correlation: float | None  # of the quantity's ranks; None if the model's does not vary
+    gradient_error: float  # relative, against a finite difference
+
+
+def _ranks(values: Floats) -> Floats:
+    ordered = np.sort(values)
+    return 0.5 * (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, side="right"))
+
+
+def _gradient_error(twin: StateTwin, states: Floats, direction: Floats, quantity: bool) -> float:
+    """Of one sum of all outputs, along the direction. The median passes over a kink."""
+    outputs = twin.run(states, quantity, None)[0]
+    spreads = np.nanstd(outputs, axis=0)
+    weights = np.cos(np.arange(len(spreads))) / np.where(spreads > 0.0, spreads, np.inf)
+    gradient = twin.run(states, quantity, lambda rows, own: np.tile(weights, (len(own), 1)))[1]
+    ahead, behind = (twin.run(states + step * direction, quantity, None)[0] for step in (_STEP, -_STEP))
+    measured = (ahead - behind) @ weights / (2.0 * _STEP)
+    return float(
+        np.nanmedian(np.abs(gradient @ direction - measured)) / (np.nanmedian(np.abs(measured)) or 1.0)
+    )
+
+
+def try_twin(case: Case, model_seconds: float) -> TwinTrial | None:
+    """None where the run will not use one."""
+    twin, quantity = case.problem.twin, case.problem.hazard is not None
+    if why_unused(case.problem, case.settings) or not isinstance(twin, StateTwin):
+        return None
+    count = int(min(max(_SECONDS / model_seconds, _FEWEST), _MOST))
+    states = case.prior.draw(Streams.of(range(count + 1), case.seed, "check", "twin"))
+    states, direction = states[1:], states[0]
+    with np.errstate(all="ignore"):
+        gradient_error = _gradient_error(twin, states[:_FEWEST], direction, quantity)
+        outputs, batch = twin.run(states, quantity, None)[0], states[np.arange(twin.batch) % count]
+        began = time.perf_counter()
+        twin.run(batch, quantity, lambda rows, own: np.ones_like(own))
+        seconds = (time.perf_counter() - began) / len(batch)
+    size = case.noise.size if case.noise else 0
+    real = np.zeros((count, size + 1))
+    for row, parameters in zip(real, case.prior.parameters(states)[:, None], strict=True):
+        row[:size] = case.model.forward(parameters).values[0] if size else 0.0
+        row[size] = case.model.quantity(parameters).values[0] if quantity else 0.0
+    both = ~np.isnan(real).any(axis=1) & np.isfinite(outputs).all(axis=1)
+    real, outputs, misfit, correlation = real[both], outputs[both], None, None
+    if case.noise and both.any():
+        misfit = float(
+            (np.sqrt(np.square(real[:, :size] - outputs[:, :size]).mean(axis=0)) / case.noise.stds).max()
+        )
+    if quantity and len(np.unique(real[:, size])) > 2:
+        own = outputs[:, size:].max(axis=1) if twin.reduction == "highest" else outputs[:, size:].min(axis=1)
+        correlation = float(np.corrcoef(_ranks(own), _ranks(real[:, size]))[0, 1]) if np.ptp(own) else 0.0
+    return TwinTrial(seconds, int(both.sum()), misfit, correlation, gradient_error)
+
+
+def twin_lines(case: Case, trial: TwinTrial | None) -> list[str]:
+    twin = case.problem.twin
+    if trial is None or not isinstance(twin, StateTwin):
+        return [f"No twin guides the run, because {why_unused(case.problem, case.settings)}."]
+    plan = Plan.of(case.problem, case.settings)
+    if twin.is_model:
+        lines = [f"The model's own gradients guide the run. One takes {duration(trial.seconds)}."]
+        lines.append(f"  They differ from finite differences by {trial.gradient_error:.2%}.")
+        if not trial.gradient_error < _WRONG_GRADIENT:
+            lines.append(
+                "  Warning: a gradient is wrong. That cannot bias the answer, but the chains may stall."
+            )
+    else:
+        lines = [f"A twin guides the run, and the model decides. A gradient takes {duration(trial.seconds)}."]
+        lines += [f"  Approximated: {text}" for text in twin.twin.approximations]
+        lines.append(f"  On {trial.draws} draws from the prior, before any correction:")
+        if trial.misfit is not None:
+            lines.append(f"    its predictions are within {trial.misfit:.2g} standard errors of the model's")
+        if trial.correlation is not None:
+            lines.append(
+                f"    its quantity has a rank correlation of {trial.correlation:.3f} with the model's"
+            )
+        elif case.problem.hazard:
+            lines.append("    the model's quantity hardly varies, so the two cannot be compared")
+    if case.problem.hazard:
+        scatter = math.sqrt(2.0 * max(1.0 - (1.0 if trial.correlation is None else trial.correlation), 0.0))
+        lines.append(
+            f"  With {plan.gradients:,} gradients, expect a relative error of about "
+            f"{plan.expected_error(scatter):.0%} at one in a million."
+        )
+        if not twin.is_model and (trial.misfit or 0.0) > _HARMLESS:
+            lines.append(
+                "  That holds if the run can correct the predictions. What is left of their error adds to it."
+            )
+    return lines

@@ -1,0 +1,11 @@
+"""The guided sampler: a twin explores, and the real model decides.
+
+A *twin* is a fast version of the model that has gradients. Both stages run on it, with Hamiltonian moves
+whose cost does not grow with the number of unknowns. The real model runs only on some of the states that they
+visit, and its likelihood and its quantity weigh those. So the estimate is that of the real model, and a poor
+twin only makes the weights uneven.
+
+    posterior   temper on the twin; run the model; correct the twin by the differences; repeat if that helps
+    pilot       follow the twin into the tail until the model reaches the hazard, and learn the scale on the
+    way levels      sample fixed, overlapping levels on that scale, and run the model where it matters most
+"""

@@ -1,0 +1,99 @@
+"""From the pilot to the levels of the estimate, and the share of the real runs that each state deserves.
+
+A real run is worth most where the state weighs much in a probability and the twin may be wrong about it. So
+states are chosen in proportion to the standard deviation of their term in the estimate (Neyman's allocation).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided import pilot
+from postrisk_mpi.smc.guided.estimate import posterior_weights
+from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs
+from postrisk_mpi.smc.guided.state import Design, GuidedState
+from postrisk_mpi.smc.guided.steps import Steps
+
+
+def guesses(pairs: Pairs, scale: NormalScores, goals: Floats, scores: Floats, least: float = 0.0) -> Floats:
+    """The chance that the model reaches each goal given the twin's score, as (states, goals)."""
+    from scipy.special import ndtr
+
+    edges = scale(np.array([pairs.twin_score(goal) for goal in goals]))
+    widths = np.array([pairs.scatter(scale, edge) for edge in edges])
+    return ndtr((scale(scores)[:, None] - edges) / np.maximum(np.hypot(widths, least), 1e-9))
+
+
+@dataclass(frozen=True)
+class Allocation:
+    levels: tuple[Level, ...]
+    masses: Floats
+    probabilities: Floats  # of the goals, the rarest last
+
+    def deviations(self, progress: Floats, chances: Floats, mismatch: float) -> Floats:
+        """Of each state's term in the log probabilities, given its `guesses`."""
+        count = len(self.masses)
+        weights = posterior_weights(
+            pilot.log_levels(self.levels, progress), np.full(count, 1 / count), self.masses
+        )
+        shares = chances / self.probabilities
+        variances = (
+            mismatch * (shares - 1.0) ** 2 + (1.0 + mismatch) * shares * (1.0 - chances) / self.probabilities
+        )
+        return weights * np.sqrt(variances[:, -1] + h.MILDER_PRIORITY * variances[:, :-1].sum(axis=1))
+
+
+def sizes(design: Design, pairs: Pairs, progress: Floats, scores: Floats) -> Floats:
+    """By which the states of one level are chosen. They allow for a twin that is worse than it has seemed."""
+    chances = guesses(pairs, design.score_scale, design.goals, scores, h.LEAST_SCATTER)
+    allocation = Allocation(design.levels, design.masses, design.probabilities)
+    found = allocation.deviations(progress, chances, design.mismatch + h.HARMLESS_MISMATCH)
+    return (1.0 - h.EVEN_SHARE) * found + h.EVEN_SHARE * max(float(found.mean()), 1e-300)
+
+
+def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> Design:
+    known, pairs = pilot.sample(state.pilot.ladder), state.pilot.pairs
+    chances = guesses(pairs, known.score_scale, goals, known.scores)
+    cautious = guesses(pairs, known.score_scale, goals, known.scores, h.LEAST_SCATTER)
+    heights = known.progress_scale(known.progress)
+    top = float(np.average(heights, weights=known.weights * cautious[:, -1] + 1e-300))
+    places = np.linspace(0.0, top, max(round(top / h.LEVEL_SPACING), 0) + 1)
+    levels = tuple(Level.around(known.progress_scale, place, h.LEVEL_WIDTH) for place in places[1:])
+
+    within = known.weights[:, None] * np.exp(pilot.log_levels(levels, known.progress))
+    masses, within = np.log(within.sum(axis=0)), within / within.sum(axis=0)
+    probabilities = np.maximum(np.einsum("i,ik->k", known.weights, cautious), 1e-300)
+    allocation = Allocation(levels, masses, probabilities)
+    deviation = np.einsum("i,ik->", allocation.deviations(known.progress, chances, mismatch), within) / len(
+        places
+    )
+    needs = np.einsum(
+        "i,ik->k", allocation.deviations(known.progress, cautious, mismatch + h.HARMLESS_MISMATCH), within
+    )
+    shares = (
+        h.EVEN_SHARE / len(places)
+        + (1.0 - h.EVEN_SHARE - h.TOP_SHARE) * (needs + 1e-300) / (needs + 1e-300).sum()
+    )
+    shares[-1] += h.TOP_SHARE
+
+    plan, left = steps.plan, steps.runs_left(state)
+    wanted = (deviation / (h.NEGLIGIBLE_SHARE * plan.twin_error)) ** 2
+    total = min(max(wanted, plan.share(h.TAIL_RUNS_SHARE)), left)
+    gradients = plan.gradients - steps.spent(state)[1]
+    gradients = gradients if steps.twin.is_model else max(gradients, plan.gradients // 2)
+    pilot_heights = [
+        np.median(known.progress_scale(trace[..., 0].ravel())) for trace in state.pilot.ladder.traces
+    ]
+    return Design(
+        levels,
+        known.score_scale,
+        masses,
+        goals,
+        probabilities,
+        mismatch,
+        tuple(np.interp(places, np.sort(pilot_heights), state.pilot.steps).tolist()),
+        int(h.PLANNED_SHARE * gradients) // len(places),
+        tuple(np.diff(np.floor(np.cumsum(shares) * total + 1e-6), prepend=0.0).astype(int).tolist()),
+    )

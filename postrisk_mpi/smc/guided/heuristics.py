@@ -1,0 +1,79 @@
+"""The guided sampler's tuning constants, each with its reason. See `smc/heuristics.py` for the headings."""
+
+# == The work of a run: guided.py
+USUAL_RUNS, GRADIENTS_PER_RUN = 2000, 75  # a usual budget, and the twin's work for each of its runs
+USUAL_COV = 0.1  # about the error that this work leaves at one in a million
+SCATTER_COST = (
+    9.0  # twice the normal score of one in a million, by which a probability falls at its threshold
+)
+FEWEST_GRADIENTS, MOST_GRADIENTS = 30_000, 3_000_000  # the pilots alone take half of that; an error of 2 %
+GRADIENT_OVERRUN = 4  # times the plan: a twin that is so hard to sample is given up
+PLANNED_SHARE = 0.97  # of the gradients that are left: the rest is for the walk that settles the chains
+MOST_SIZING_RUNS, FEWEST_RUNS = 5000, 8  # a larger budget improves no correction; fewer runs compare nothing
+FEWEST_TWIN_CHAINS, MOST_TWIN_CHAINS = 16, 2048  # fewer give no error bar; more gain less than longer chains
+GRADIENTS_PER_PILOT_CHAIN, MOST_PILOT_CHAINS = 2300, 256  # tempering and the pilot then take about a quarter
+
+# == Hamiltonian moves: guided.py
+TRAJECTORY = 1.8  # radians: a quarter turn gives an independent draw from a normal target
+FIRST_ANGLE, LONGEST_ANGLE, MOST_LEAPS = 0.45, 0.9, 32  # of a step; 4 to a trajectory at first, 2 at best
+STEP_JITTER = ((0.0, 0.1, 1.0), (0.25, 0.8, 1.25))  # quantiles of its factor: short ones leave stiff places
+HAMILTONIAN_ACCEPTANCE, STEP_GROWTH = 0.7, 1.25  # near the optimum of 0.65; the next target is stiffer
+RETRY_BELOW, MOST_RETRIES = 0.3, 4  # a walk that accepts less is made again, with a shorter step
+DIVERGED = 1000.0  # an error in the energy from which no trajectory comes back
+FRAME_DRAWS, FRAME_DRAWS_PER_DATUM = 96, 6  # give each curvature to about a third, which the kicks make up
+MOST_FRAME_DRAWS, FRAME_NUMBERS = 1024, 20_000_000  # the eigenvalues take a second; the draws take 160 MB
+GRADIENTS_PER_FRAME_DRAW = 300  # a run has some thirty frames, which then take a tenth of it at most
+DRAWS_PER_FRAME_DIRECTION, LEAST_CURVATURE = 2, 0.1  # further directions are noise, or hardly narrowed
+CURVATURE_RANGE = 1e-9  # of the largest: directions below it are not orthogonal enough, by rounding
+
+# == Tempering, and corrections of the twin: guided.py --wrong
+TWIN_CESS, TEMPERING_MOVES = 0.5, 3  # only the evidence depends on these, as a longer walk follows
+FIRST_ROUND_SHARE, ROUND_SHARE = 0.03, 0.1  # of the runs: to find gross errors; to fit some sixty slopes
+MOVES_PER_RUN = 2  # between the states that the model runs on, so that they are nearly independent
+MOST_ROUNDS, ROUND_GAIN = 4, 0.6  # leave most runs to the tail; a round must cut the mismatch to this share
+HARMLESS_MISMATCH, WORST_MISMATCH = 0.05, 4.0  # variances of log weights: 95 % effective, and 2 %
+CORRECTION_PENALTIES = (
+    1e-4,
+    0.01,
+    0.1,
+    1.0,
+    3.0,
+    10.0,
+    30.0,
+    100.0,
+    300.0,
+    1e3,
+    1e4,
+    1e9,
+)  # from all slopes to none
+LEADING_MODES, LAST_COMPONENTS = (
+    48,
+    16,
+)  # on which errors may depend though the twin does not; scalars come last
+MODE_WEIGHTS = (0.0, 0.3, 1.0, 3.0)  # of those, beside the directions that the data depend on
+NEGLIGIBLE_ERROR = 0.01  # of the data's variance: the twin's posterior need not be widened for it
+ERROR_INFLATION = 1.5  # times the twin's error variance: 2 gives the evenest weights if that is all noise
+FEWEST_EFFECTIVE_RUNS, ROUGH_RUNS = 2.5, 20.0  # in a round, to go on with the twin; to trust an error bar
+
+# == The pilot: guided.py
+PILOT_MOVES, PILOT_RUNS_SHARE = 6, 0.01  # at each level: enough to place the next, and to see the hazard
+PILOT_SPACING, PILOT_WIDTH = 0.7, 0.6  # normal scores; narrow, since the scale ahead is only extrapolated
+MOST_PILOT_LEVELS, ARRIVED_SHARE = 16, 0.4  # one in 1e15 takes 12; of a level, beyond the threshold
+LOWEST_KNOT, KNOT_SPACING, HIGHEST_KNOT = -1.5, 0.9, 0.9  # closer knots, or a higher quantile, are noise
+WORST_SCATTER = 1.0  # normal scores: the twin's ranks then have a correlation of a half with the model's
+
+# == The levels and the estimate: guided.py
+LEVEL_SPACING, LEVEL_WIDTH = 0.75, 0.8  # wider levels lower the variance, but fewer of their states count
+LEVEL_MOVES = 20  # of a chain: several times what decorrelates it, and enough chains to keep each pathway
+TAIL_RUNS_SHARE = 0.15  # at least, however exact the twin seems: a difference in 1 % of the states shows
+NEGLIGIBLE_SHARE = 0.25  # of the twin's sampling error: more real runs would lower the total by under 3 %
+MILDER_PRIORITY = 0.25  # of a milder threshold's variance, beside the rarest one's
+EVEN_SHARE, TOP_SHARE = 0.2, 0.2  # of the runs: against a twin that misses a pathway; for the realisations
+LEAST_SCATTER = 0.1  # normal scores: allowed for in choosing states, as the pilot has few near a threshold
+MASS_ROUNDS = 50  # of Newton's method, which takes about four
+LARGEST_GUESS_RATIO = 3.0  # between the guess's sum over all states and over the runs: beyond it, too few ran
+AGREEMENT = 0.02  # of the real runs: if the twin misjudges fewer, the estimate does not rest on a few of them
+CHAIN_GROUPS = 24  # left out in turn: give the variance to 30 %, and hold whole families of chains
+CURVE_SPACING = 0.25  # normal scores: a smooth plot
+SLOW_LEVEL = 0.5  # a correlation over half a chain, above which it has not left its start
+TWIN_FAILURES = 0.01  # of the trajectories: more show that the target reaches where the twin fails

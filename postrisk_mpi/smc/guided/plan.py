@@ -1,0 +1,88 @@
+"""Whether a run is guided by its twin, and how much work it plans. Measured times never enter."""
+
+import math
+from dataclasses import dataclass
+
+from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.heuristics import DEFAULT_BUDGET, FULL_RANK, MOST_STATE_NUMBERS
+from postrisk_mpi.smc.problem import Problem
+from postrisk_mpi.smc.settings import PosteriorSettings, RiskSettings, Settings
+
+
+class TwinUnfit(Exception):
+    """The twin does not help. The message says why."""
+
+
+def obstacle(problem: Problem, settings: Settings) -> str | None:
+    """Why the twin cannot be used even on request, to complete "The twin is not used, because ..."."""
+    if problem.twin is None:
+        return problem.no_twin
+    given = {
+        "[screen]": problem.screen,
+        "[posterior]": settings.posterior != PosteriorSettings(),
+        "[risk]": settings.risk != RiskSettings(floor=settings.risk.floor),
+        **{
+            f"sampler.{key}": getattr(settings, key)
+            for key in ("particles", "chains", "move", "step", "scales", "acceptance")
+        },
+    }
+    if key := next((key for key, value in given.items() if value), None):
+        return f"the case sets {key}, which belongs to the sampler without a twin"
+    if problem.hazard and problem.hazard.kind == "between":
+        return "the hazard is a range"
+    if problem.twin.is_model and (settings.budget or DEFAULT_BUDGET) < h.FEWEST_GRADIENTS:
+        return f"moves with the model's own gradient need a budget of {h.FEWEST_GRADIENTS:,} at least"
+    return None
+
+
+def why_unused(problem: Problem, settings: Settings) -> str | None:
+    """None if the run is guided."""
+    if settings.twin is False:
+        return "sampler.twin is false"
+    if reason := obstacle(problem, settings):
+        return reason
+    if problem.prior.size <= FULL_RANK and not (settings.twin or settings.twin_budget):
+        return f"there are at most {FULL_RANK} unknowns, for which the other moves do well"
+    return None
+
+
+@dataclass(frozen=True)
+class Plan:
+    budget: int  # the limit on real runs
+    runs: int  # of those, what may go to single states and not to gradients
+    gradients: int  # about so many; a limit only if the model is its own twin
+    most_states: int  # that a level keeps
+
+    @staticmethod
+    def of(problem: Problem, settings: Settings) -> "Plan":
+        assert problem.twin is not None
+        budget, most = settings.budget or DEFAULT_BUDGET, MOST_STATE_NUMBERS // problem.prior.size
+        if problem.twin.is_model:
+            runs = min(budget // h.GRADIENTS_PER_RUN, h.USUAL_RUNS)
+            return Plan(budget, runs, budget - runs, most)
+        wanted = h.GRADIENTS_PER_RUN * (settings.budget or h.USUAL_RUNS)
+        if settings.target_cov:
+            wanted = int(h.GRADIENTS_PER_RUN * h.USUAL_RUNS * (h.USUAL_COV / settings.target_cov) ** 2)
+        gradients = settings.twin_budget or min(max(wanted, h.FEWEST_GRADIENTS), h.MOST_GRADIENTS)
+        return Plan(budget, budget if settings.budget else h.MOST_SIZING_RUNS * 2, gradients, most)
+
+    @property
+    def twin_error(self) -> float:
+        """A guess at the relative error that the chains leave, at one in a million."""
+        return h.USUAL_COV * math.sqrt(h.GRADIENTS_PER_RUN * h.USUAL_RUNS / self.gradients)
+
+    def expected_error(self, scatter: float) -> float:
+        """With that of the real runs, for a twin that misplaces states by `scatter` normal scores."""
+        return math.hypot(self.twin_error, h.SCATTER_COST * scatter / math.sqrt(0.5 * self.runs))
+
+    def share(self, share: float) -> int:
+        """The real runs for a part of the run that does not gain from a very large budget."""
+        return max(int(share * min(self.runs, h.MOST_SIZING_RUNS)), h.FEWEST_RUNS)
+
+    def chains(self, wanted: float) -> int:
+        """In whole vectors, and few enough to keep two states of each."""
+        return max(int(min(wanted, h.MOST_TWIN_CHAINS, self.most_states / 2)) // 8 * 8, h.FEWEST_TWIN_CHAINS)
+
+    @property
+    def pilot_chains(self) -> int:
+        return self.chains(min(self.gradients / h.GRADIENTS_PER_PILOT_CHAIN, h.MOST_PILOT_CHAINS))

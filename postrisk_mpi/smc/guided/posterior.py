@@ -1,0 +1,128 @@
+"""Stage one of a guided run: temper on the twin, compare with the model, and correct the twin.
+
+After a correction, tempering leads on from the old twin's posterior to the new one's, which keeps the
+evidence. The last round of real runs, weighted by the ratio of the likelihoods, is the model's posterior.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc.estimates import warnings
+from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.correction import correction_functionals, fit_correction
+from postrisk_mpi.smc.guided.estimate import effective_number, log_sum
+from postrisk_mpi.smc.guided.plan import TwinUnfit
+from postrisk_mpi.smc.guided.state import GuidedState, Runs
+from postrisk_mpi.smc.guided.steps import Compared, Steps
+from postrisk_mpi.smc.guided.target import Aim
+from postrisk_mpi.smc.settings import PosteriorSettings
+from postrisk_mpi.smc.tempering import next_exponent
+
+
+def mismatch(runs: Runs) -> float:
+    """The variance of the log weights. The share of the runs that is effective is about exp(-variance)."""
+    return float(runs.log_ratios.var()) if len(runs.log_ratios) else math.inf
+
+
+def corrected(steps: Steps, aim: Aim, runs: tuple[Runs, ...]) -> Aim:
+    errors = steps.twin.errors
+    assert errors is not None
+    coordinates, differences = (
+        np.vstack([r.coordinates for r in runs]),
+        np.vstack([r.differences for r in runs]),
+    )
+    return replace(aim, correction=steps.team.once(lambda: fit_correction(errors, coordinates, differences)))
+
+
+def _round_size(steps: Steps, state: GuidedState) -> int:
+    if state.posterior.last_round:
+        return min(
+            steps.runs_left(state), int(h.USUAL_RUNS * math.exp(min(state.posterior.mismatches[-1], 3)))
+        )
+    first = not state.posterior.mismatches and steps.twin.errors is not None
+    return steps.plan.share(h.FIRST_ROUND_SHARE if first else h.ROUND_SHARE)
+
+
+def temper(steps: Steps, state: GuidedState) -> GuidedState:
+    """Raise the exponent as far as the particles can follow, and begin their moves."""
+    aim, target, particles = state.aim, steps.target(state), state.chains.particles.flat()
+    coordinates = target.coordinates(particles.states)
+    with np.errstate(all="ignore"):
+        gains = target.log_likelihood(aim.correction, particles.predictions, coordinates)
+        if aim.from_posterior:
+            gains = gains - target.log_likelihood(aim.earlier, particles.predictions, coordinates)
+    gains = steps.team.gather(gains)
+    working = np.isfinite(gains)
+    if 2 * working.sum() < len(gains):
+        raise TwinUnfit("it gives no result for most draws from the prior")
+    gains, equal = gains[working], np.full(working.sum(), -math.log(working.sum()))
+    settings = PosteriorSettings(cess=h.TWIN_CESS)
+    new = 1.0 if aim.exponent == 1.0 else next_exponent(Team.alone(), settings, aim.exponent, equal, gains)
+    log_weights, weights = equal + (new - aim.exponent) * gains, np.zeros(len(working))
+    weights[working] = np.exp(log_weights - log_weights.max())
+    posterior = replace(
+        state.posterior, log_evidence=state.posterior.log_evidence + float(log_sum(log_weights, 0))
+    )
+    aim = (
+        replace(aim, exponent=new)
+        if new < 1.0
+        else replace(aim, exponent=1.0, from_posterior=False, earlier=None)
+    )
+    chains, moves = steps.plan.pilot_chains, h.TEMPERING_MOVES
+    if new == 1.0:
+        moves = max(h.PILOT_MOVES, math.ceil(h.MOVES_PER_RUN * _round_size(steps, state) / chains))
+    return steps.walk(replace(state, aim=aim, posterior=posterior), "temper", weights, chains, moves)
+
+
+def run_model(steps: Steps, state: GuidedState) -> GuidedState:
+    frame = state.moves.frame
+    if state.aim.functionals is None and frame is not None:
+        functionals = steps.team.once(lambda: correction_functionals(steps.problem.prior, frame))
+        state = replace(state, aim=replace(state.aim, functionals=functionals))
+    particles = int(steps.team.add(len(state.chains.particles.flat())))
+    return steps.run_model(state, "posterior runs", np.ones(particles), _round_size(steps, state))
+
+
+def conclude(steps: Steps, state: GuidedState) -> GuidedState:
+    """After a round of real runs: correct the twin and go on, or take the runs for the posterior."""
+    found, old = steps.compared(state), state.posterior
+    if len(found.runs.log_ratios) < h.FEWEST_RUNS // 2:
+        raise TwinUnfit("the model fails, or cannot fit the data at all, where the twin fits them")
+    mismatches = (*old.mismatches, mismatch(found.runs))
+    new = replace(old, mismatches=mismatches, runs=(*old.runs[-1:], found.runs))
+    state, first = replace(state, step="temper", posterior=new), len(mismatches) == 1
+    gaining = len(mismatches) < h.MOST_ROUNDS and (first or mismatches[-1] < h.ROUND_GAIN * mismatches[-2])
+    if mismatches[-1] > h.HARMLESS_MISMATCH and gaining and not old.last_round:
+        aim = replace(state.aim, exponent=0.0, from_posterior=True, earlier=state.aim.correction)
+        # The first round's states can be far from the model's posterior, so they serve only once.
+        return replace(state, aim=corrected(steps, aim, new.runs[-1:] if len(mismatches) == 2 else new.runs))
+    if first and steps.twin.errors is not None:
+        return state
+    weights = np.exp(found.log_ratios - found.log_ratios.max())
+    if effective_number(weights) < h.FEWEST_EFFECTIVE_RUNS:
+        raise TwinUnfit("its fit to the data differs too much from the model's, even after corrections")
+    if steps.problem.hazard is None and not old.last_round:
+        return replace(state, posterior=replace(new, last_round=True))
+    return _finish(steps, state, found, weights)
+
+
+def _finish(steps: Steps, state: GuidedState, found: Compared, weights: Floats) -> GuidedState:
+    log_ratios = found.runs.log_ratios
+    log_evidence = state.posterior.log_evidence + float(log_sum(log_ratios, 0)) - math.log(len(log_ratios))
+    posterior = replace(
+        state.posterior,
+        log_evidence=log_evidence,
+        reached=True,
+        runs=(found.runs,),
+        effective_runs=effective_number(weights),
+    )
+    state = steps.real_particles(state, weights, len(weights))
+    texts = warnings.fit_warnings(steps.team, steps.problem, state.chains.particles)
+    texts += (warnings.FEW_POSTERIOR_RUNS,) * (posterior.effective_runs < min(h.ROUGH_RUNS, len(weights) / 2))
+    diagnostics = {"twin_mismatch": math.sqrt(posterior.mismatches[-1])}
+    history = replace(state.history, warnings=texts)
+    return replace(state, step="pilot", posterior=posterior, history=history, diagnostics=diagnostics)

@@ -1,0 +1,168 @@
+"""Set up the steps of a guided run on all ranks, and collect their results. Every method is collective."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.parallel.exchange import Exchange
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.smc import counts, resampling
+from postrisk_mpi.smc.execution.executor import Executor
+from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.hamiltonian import Frame
+from postrisk_mpi.smc.guided.plan import Plan, TwinUnfit
+from postrisk_mpi.smc.guided.state import GuidedState, Runs, StepName
+from postrisk_mpi.smc.guided.target import TwinTarget
+from postrisk_mpi.smc.guided.tasks import count_twin_runs
+from postrisk_mpi.smc.kernels.base import times
+from postrisk_mpi.smc.particles import Chains, Particles
+from postrisk_mpi.smc.state import Context, Work
+
+
+class Compared(NamedTuple):
+    """The states that the model has just run on, in their order among all particles."""
+
+    numbers: Ints
+    chances: Floats
+    outputs: Floats  # the twin's
+    log_ratios: Floats  # -inf for a failed run
+    quantity: Floats
+    runs: Runs  # those that worked
+
+
+def leaps(step: float) -> int:
+    return min(math.ceil(h.TRAJECTORY / step), h.MOST_LEAPS)
+
+
+def inclusion_chances(sizes: Floats, count: int) -> Floats:
+    """Chances that add up to `count`, in proportion to `sizes` but for those that this would put above 1."""
+    chances, free = (sizes > 0.0).astype(float), sizes > 0.0
+    while free.sum() > (left := count - np.count_nonzero(chances[~free])):
+        chances[free] = left * sizes[free] / sizes[free].sum()
+        if chances.max() <= 1.0:
+            break
+        free &= chances < 1.0
+        chances = np.minimum(chances, 1.0)
+    return chances
+
+
+class Steps:
+    def __init__(self, context: Context) -> None:
+        problem, settings = context.problem, context.settings
+        assert problem.twin is not None
+        self.context, self.problem, self.team, self.twin = context, problem, context.team, problem.twin
+        self.plan = Plan.of(problem, settings)
+        self.on_twin = Executor(problem, settings, self.team, problem.twin.batch)
+        self.on_model = Executor(problem, settings, self.team)
+
+    def streams(self, state: GuidedState, use: str) -> Streams:
+        return Streams.of(
+            [0], self.context.seed, self.context.repeat, "guided", len(state.history.records), use
+        )
+
+    def target(self, state: GuidedState) -> TwinTarget:
+        return TwinTarget(self.problem, state.aim)
+
+    def spent(self, state: GuidedState) -> tuple[int, int]:
+        """The real runs on single states, and the gradients."""
+        done = state.history.counts
+        return done.get("single", 0), counts.evaluations(done).twin + done.get("own gradient", 0)
+
+    def runs_left(self, state: GuidedState) -> int:
+        return self.plan.runs - self.spent(state)[0]
+
+    def twin_outputs(self, target: TwinTarget, states: Floats) -> Floats:
+        """Of this rank's states."""
+        count_twin_runs(self.on_twin.counts, target, len(states))
+        with np.errstate(all="ignore"):
+            return target.outputs(states) if len(states) else np.empty((0, target.width))
+
+    def copies(self, particles: Particles, parents: Ints, per_chain: int = 1) -> Chains:
+        """Chains that end at these of all ranks' `particles`, spread evenly over the ranks."""
+        team, share = self.team, self.team.share(len(parents))
+        exchange = Exchange(team, parents, team.bounds(len(particles)), team.bounds(share.stop - share.start))
+        new = particles.like(len(exchange), per_chain)
+        particles.send(exchange, new[:, -1])
+        return Chains.fresh(new, share.start)
+
+    def resampled(self, state: GuidedState, weights: Floats, count: int) -> Ints:
+        return resampling.systematic(weights, count, float(self.streams(state, "resample").uniform()[0, 0]))
+
+    def probes(self, state: GuidedState) -> int:
+        """The gradients that a frame is made of."""
+        wanted = h.FRAME_DRAWS + h.FRAME_DRAWS_PER_DATUM * self.target(state).observations
+        most = min(
+            h.FRAME_NUMBERS // self.problem.prior.size, self.plan.gradients // h.GRADIENTS_PER_FRAME_DRAW
+        )
+        return max(min(wanted, most, h.MOST_FRAME_DRAWS), h.FEWEST_TWIN_CHAINS)
+
+    def walk(
+        self, state: GuidedState, name: StepName, weights: Floats, chains: int, moves: int
+    ) -> GuidedState:
+        """Begin chains at the state's aim, from its particles resampled by `weights`."""
+        cost = self.probes(state) + chains * (1 + moves * leaps(state.moves.step))
+        most = self.plan.gradients * (1 if self.twin.is_model else h.GRADIENT_OVERRUN)
+        if self.spent(state)[1] + cost > most:
+            raise TwinUnfit(f"the moves on it would take more than {most:,} gradients")
+        old, parents = state.chains.particles.flat(), self.resampled(state, weights, chains)
+        new = self.copies(old, parents, max(min(moves, self.plan.most_states // chains), 1))
+        new.totals = np.zeros((len(new.slots), moves, 2))
+        frame = self._frame(state, new, chains)
+        mean = np.einsum("i,ij->j", weights / weights.sum(), self.team.gather(frame.coordinates(old.states)))
+        ess = weights.sum() ** 2 / np.square(weights).sum() / len(weights)
+        state.chains.particles = old.like(0, 1)  # frees the memory, though callers still hold the old state
+        planned = replace(state.moves, frame=replace(frame, mean=mean), count=moves, ess=float(ess))
+        return replace(state, step=name, chains=new, moves=planned, chosen=None, work=Work())
+
+    def _frame(self, state: GuidedState, chains: Chains, total: int) -> Frame:
+        target, count = self.target(state), self.probes(state)
+        numbers = np.arange(count)
+        numbers = numbers[np.isin(numbers * total // count, chains.slots)]
+        draws = np.zeros((len(numbers), self.problem.prior.size))
+        if len(numbers) and target.width:
+            states = chains.particles.states[numbers * total // count - chains.slots[0], -1]
+            with np.errstate(all="ignore"):
+                draws = target.curvature_draws(states, self.streams(state, "frame").of_slots(numbers))
+            count_twin_runs(self.on_twin.counts, target, len(numbers))
+        draws = self.team.gather(draws)
+        return self.team.once(lambda: Frame.spanning(self.problem.prior, draws))
+
+    def run_model(self, state: GuidedState, name: StepName, sizes: Floats, count: int) -> GuidedState:
+        """Begin real runs on `count` particles, chosen by size and evenly along the chains."""
+        chances = inclusion_chances(sizes, count)
+        marks = np.floor(np.cumsum(chances) * (1.0 - 1e-12) + self.streams(state, "choose").uniform()[0, 0])
+        chosen = np.where(np.diff(marks, prepend=0.0) > 0, chances, 0.0)
+        flat = state.chains.particles.flat()
+        chains = Chains.fresh(flat[:, None], int(self.team.bounds(len(flat))[self.team.rank]))
+        chains.ticks[:] = chosen[chains.slots] == 0.0
+        chains.totals = np.zeros((len(flat), 2 + self.target(state).observations))
+        return replace(state, step=name, chains=chains, chosen=chosen, work=Work())
+
+    def compared(self, state: GuidedState) -> Compared:
+        assert state.chosen is not None
+        target, chains, functionals = self.target(state), state.chains, state.aim.functionals
+        rows = state.chosen[chains.slots] > 0.0
+        mine = chains.particles[rows, 0]
+        coordinates = mine.states[:, :0] if functionals is None else times(mine.states, functionals.T)
+        outputs, real, coordinates = map(
+            self.team.gather, (mine.predictions, chains.totals[rows], coordinates)
+        )
+        working = ~np.isnan(real[:, : 2 if self.problem.hazard else 1]).any(axis=1)
+        log_ratios = real[:, 0] - target.log_likelihood(state.aim.correction, outputs, coordinates)
+        log_ratios[~working] = -math.inf
+        differences, usable = real[:, 2:] - outputs[:, : target.observations], np.isfinite(log_ratios)
+        runs = Runs(coordinates[usable], differences[usable], log_ratios[usable])
+        numbers = np.flatnonzero(state.chosen)
+        return Compared(numbers, state.chosen[numbers], outputs, log_ratios, real[:, 1], runs)
+
+    def real_particles(self, state: GuidedState, weights: Floats, count: int) -> GuidedState:
+        """Equally weighted particles with the model's outputs, from weights on the states that it ran on."""
+        assert state.chosen is not None
+        every, real = np.zeros(len(state.chosen)), state.chains.totals
+        every[state.chosen > 0.0] = weights
+        particles = Particles(state.chains.particles.states[:, 0], real[:, 2:], real[:, 0], real[:, 1])
+        chains = self.copies(particles, self.resampled(state, every, count))
+        return replace(state, chains=chains, chosen=None, moves=replace(state.moves, frame=None))

@@ -1,0 +1,201 @@
+"""Stage two of a guided run: sample the fixed levels one after another, with real runs on each."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.smc.estimates import bounds, warnings, ways
+from postrisk_mpi.smc.guided import design, pilot, posterior
+from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.estimate import Estimates, States, estimate
+from postrisk_mpi.smc.guided.scales import log_level
+from postrisk_mpi.smc.guided.state import Design, GuidedState, Runs, Tail
+from postrisk_mpi.smc.guided.steps import Compared, Steps, leaps
+from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
+from postrisk_mpi.smc.problem import Hazard
+from postrisk_mpi.smc.records import Point
+
+COLUMNS = ("group", "chance", "progress", "score", "log_ratio", "real")  # of a level's table of real runs
+
+
+def _hazard(steps: Steps) -> Hazard:
+    assert steps.problem.hazard is not None
+    return steps.problem.hazard
+
+
+def reached_goals(steps: Steps, state: GuidedState) -> Floats:
+    return np.unique([goal for goal in _hazard(steps).goals if goal <= state.pilot.pairs.real.max()])
+
+
+def begin(steps: Steps, state: GuidedState) -> GuidedState:
+    """Begin the chains of the next level; or first, a short walk at the posterior that is not counted."""
+    tail = state.tail
+    if tail.design is None:
+        return _settle(steps, state)
+    at, plan = len(tail.traces), tail.design
+    level = plan.levels[at - 1] if at else None
+    count = int(steps.team.add(len(state.chains.particles.flat())))
+    weights = np.ones(count) if level is None else pilot.weights_towards(steps, state, level)
+    state = replace(
+        state, aim=replace(state.aim, level=level), moves=replace(state.moves, step=plan.steps[at])
+    )
+    gradients, per_move = plan.gradients - steps.probes(state), leaps(plan.steps[at])
+    chains = steps.plan.chains(gradients / per_move / h.LEVEL_MOVES)
+    return steps.walk(state, "level", weights, chains, max((gradients // chains - 1) // per_move, 2))
+
+
+def _settle(steps: Steps, state: GuidedState) -> GuidedState:
+    runs, aim, starts = state.posterior.runs, replace(state.aim, level=None), state.pilot.starts
+    assert starts is not None
+    # Within each level, for a ratio that changes from level to level does not make their weights uneven.
+    mismatch = float(np.mean([posterior.mismatch(one) for one in runs if len(one.log_ratios)]))
+    every = Runs(*(np.concatenate(part) for part in zip(*(vars(one).values() for one in runs), strict=True)))
+    if posterior.mismatch(every) > h.HARMLESS_MISMATCH and len(runs) > 1:
+        aim = posterior.corrected(steps, aim, runs)
+    plan = design.design(
+        steps, state, reached_goals(steps, state), math.expm1(min(mismatch, h.WORST_MISMATCH))
+    )
+    share = steps.team.share(len(starts))
+    particles = Particles.blank((share.stop - share.start, 1), starts.shape[1], steps.target(state).width)
+    particles.states[:, 0] = starts[share]
+    state = replace(
+        state,
+        aim=aim,
+        chains=Chains.fresh(particles, share.start),
+        moves=replace(state.moves, step=plan.steps[0]),
+        posterior=replace(state.posterior, runs=()),
+        pilot=replace(state.pilot, starts=None),
+        tail=Tail(plan),
+    )
+    return steps.walk(state, "settle", np.ones(len(starts)), len(starts), h.TEMPERING_MOVES)
+
+
+def walked(steps: Steps, state: GuidedState) -> GuidedState:
+    traces = (*state.tail.traces, steps.team.gather(state.chains.totals))
+    return replace(state, step="level runs", tail=replace(state.tail, traces=traces))
+
+
+def run_model(steps: Steps, state: GuidedState) -> GuidedState:
+    plan, target, outputs = state.tail.design, steps.target(state), state.chains.particles.flat().predictions
+    assert plan is not None
+    progress, scores = map(steps.team.gather, (target.progress(outputs)[0], target.score(outputs)))
+    sizes = design.sizes(plan, state.pilot.pairs, progress, scores)
+    return steps.run_model(state, "level runs", sizes, plan.runs[len(state.tail.runs)])
+
+
+def _groups(chains: Ints, total: int) -> Ints:
+    """Resampling keeps the order of the chains, so neighbours share their ancestors at all levels."""
+    return chains * min(h.CHAIN_GROUPS, total) // total
+
+
+def conclude(steps: Steps, state: GuidedState) -> GuidedState:
+    found, target, tail = steps.compared(state), steps.target(state), state.tail
+    assert tail.design is not None and state.chosen is not None
+    chains, moves = tail.traces[-1].shape[:2]
+    kept = len(state.chosen) // chains
+    table = np.column_stack(
+        [
+            _groups(found.numbers // kept, chains),
+            found.chances * kept / moves,
+            target.progress(found.outputs)[0],
+            target.score(found.outputs),
+            found.log_ratios,
+            _hazard(steps).score(found.quantity),
+        ]
+    )
+    state = replace(state, step="level", tail=replace(tail, runs=(*tail.runs, table)))
+    return state if len(tail.traces) <= len(tail.design.levels) else _finish(steps, state, found)
+
+
+def _curve_scores(state: GuidedState, plan: Design) -> list[float]:
+    """Scores of the model that are about evenly spaced in probability, up to the rarest goal."""
+    scale = plan.score_scale
+    twins = np.interp(
+        np.arange(scale.scores[0], scale.scores[-1], h.CURVE_SPACING), scale.scores, scale.values
+    )
+    reals = (state.pilot.pairs.real_score(twin) for twin in twins)
+    return [score for score in reals if -math.inf < score < plan.goals[-1]]
+
+
+def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimates, float]:
+    """Also the probability that the model fails."""
+    traces, tables, pairs = state.tail.traces, state.tail.runs, state.pilot.pairs
+
+    def states(counts: list[int], groups: Ints, progress: Floats, scores: Floats) -> States:
+        level, guesses = (
+            np.repeat(np.arange(len(counts)), counts),
+            design.guesses(pairs, plan.score_scale, goals, scores),
+        )
+        return States(level, groups, pilot.log_levels(plan.levels, progress), guesses)
+
+    groups = [np.repeat(_groups(np.arange(len(trace)), len(trace)), trace.shape[1]) for trace in traces]
+    values = np.vstack([trace.reshape(-1, 2) for trace in traces])
+    every = states([len(one) for one in groups], np.concatenate(groups), values[:, 0], values[:, 1])
+    table = dict(zip(COLUMNS, np.vstack(tables).T, strict=True))
+    ran = states([len(one) for one in tables], table["group"].astype(int), table["progress"], table["score"])
+    ratios = np.exp(table["log_ratio"] - max(table["log_ratio"].max(), -1e300))
+    found = estimate(every, ran, table["chance"], ratios, 1.0 * (table["real"][:, None] >= goals))
+    return found, float(np.average(np.isnan(table["real"]), weights=found.weights))
+
+
+def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
+    hazard, plan = _hazard(steps), state.tail.design
+    assert plan is not None
+    goals = np.unique([*_curve_scores(state, plan), *plan.goals])
+    found, failing = steps.team.once(lambda: _estimates(state, plan, goals))
+    curve = tuple(
+        Point(hazard.level(float(goal)), math.log(probability), float(variance), float(dof))
+        for goal, probability, variance, dof in zip(
+            goals, found.probabilities, found.variances, found.dofs, strict=True
+        )
+        if probability > 0.0
+    )
+    effective = float(found.effective_runs[np.isin(goals, plan.goals)].min())
+    scatter = state.pilot.pairs.scatter(plan.score_scale)
+    diagnostics = state.diagnostics | {"twin_scatter": scatter, "effective_runs": effective}
+    texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS) + _chain_warnings(state)
+    tail = replace(state.tail, curve=curve, failing=failing or None)
+    state = end(steps, replace(state, tail=tail, diagnostics=diagnostics), texts)
+
+    # The realisations come from the last level, which lies on the rarest threshold.
+    hits = np.flatnonzero((hazard.score(last.quantity) >= plan.goals[-1]) & np.isfinite(last.log_ratios))
+    if not len(hits):
+        return state
+    progress, weights = steps.target(state).progress(last.outputs)[0], np.zeros(len(last.numbers))
+    logs = (last.log_ratios - log_level(state.aim.level, progress) - np.log(last.chances))[hits]
+    weights[hits] = np.exp(logs - logs.max())
+    state = steps.real_particles(state, weights, len(hits))
+    numbers, sample = gathered_sample(steps.team, state.chains.particles.flat())
+    found_ways = steps.team.once(lambda: ways.describe(sample, numbers))
+    return replace(
+        state, tail=replace(state.tail, hazard_level=hazard.level(float(plan.goals[-1])), ways=found_ways)
+    )
+
+
+def _chain_warnings(state: GuidedState) -> tuple[str, ...]:
+    slow = [
+        record
+        for record in state.history.records
+        if record.stage == "risk" and record.autocorrelation > h.SLOW_LEVEL
+    ]
+    done = state.history.counts
+    failed = done.get("twin failed", 0) > h.TWIN_FAILURES * done.get("hamiltonian tried", 0)
+    return (warnings.SLOW_TWIN,) * (len(slow) > 1) + (warnings.TWIN_FAILS,) * failed
+
+
+def upper_bound(state: GuidedState) -> float:
+    """For a hazard of any shape, from the real runs of the posterior."""
+    return bounds.bound_after(state.posterior.effective_runs)
+
+
+def end(steps: Steps, state: GuidedState, texts: tuple[str, ...] = ()) -> GuidedState:
+    """End the run. A threshold without a point on the curve counts as 0, with an upper bound."""
+    hazard, points = _hazard(steps), {point.level: point for point in state.tail.curve}
+    levels = [hazard.level(goal) for goal in hazard.goals]
+    missed = [Point(level, -math.inf, 0.0, upper_bound=upper_bound(state)) for level in levels]
+    hazards = tuple(points.get(one.level, one) for one in missed)
+    texts += (warnings.TWIN_NEVER_REACHED,) * any(level not in points for level in levels)
+    history = replace(state.history, warnings=state.history.warnings + texts)
+    return replace(state, step="done", tail=replace(state.tail, hazards=hazards), history=history)

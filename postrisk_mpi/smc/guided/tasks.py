@@ -1,0 +1,103 @@
+"""The work of the guided sampler's steps, as tasks on chains; see `execution/tasks.py`.
+
+A particle of the twin keeps the twin's outputs as its predictions.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from postrisk_mpi.arrays import Ints
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.smc.counts import Counts
+from postrisk_mpi.smc.execution.metropolis import Metropolis
+from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian
+from postrisk_mpi.smc.guided.target import TwinTarget
+from postrisk_mpi.smc.particles import Chains
+
+
+def count_twin_runs(counts: Counts, target: TwinTarget, runs: int) -> None:
+    """They are real runs if the model is its own twin."""
+    if not target.twin.is_model:
+        counts["twin"] += runs
+        return
+    counts["own gradient"] += runs
+    counts["forward"] += runs * (target.observations > 0)
+    counts["quantity"] += runs * (target.aim.progress is not None)
+
+
+@dataclass(frozen=True)
+class TwinDraws:
+    """Draw from the prior, and run the twin."""
+
+    target: TwinTarget
+    streams: Streams
+    counts: Counts
+    ticks: int = 1
+
+    def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
+        states = self.target.problem.prior.draw(self.streams.of_slots(chains.slots[rows]))
+        chains.particles.states[rows, 0] = states
+        if self.target.width:
+            with np.errstate(all="ignore"):
+                chains.particles.predictions[rows, 0] = self.target.outputs(states)
+            count_twin_runs(self.counts, self.target, len(rows))
+        yield
+
+
+@dataclass(frozen=True)
+class TwinWalk:
+    """Make `ticks` Hamiltonian moves, and keep evenly spaced states.
+
+    In the tail, `totals` gets the progress and the score after every move, as (chains, ticks, 2).
+    """
+
+    target: TwinTarget
+    kernel: Hamiltonian
+    ticks: int
+    streams: Streams
+    counts: Counts
+
+    def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
+        particles, per_chain, kernel = chains.particles, chains.particles.per_chain, self.kernel
+        streams = self.streams.of_slots(chains.slots[rows])
+        with np.errstate(all="ignore"):
+            here = kernel.at(particles.states[rows, -1])
+        # The gradient is not stored. Computing it again after a pause must not show in the counts.
+        count_twin_runs(self.counts, self.target, len(rows) * (first == 0))
+        for tick in range(first, self.ticks):
+            with np.errstate(all="ignore"):
+                here, accepted, failed = kernel.move(here, streams.at(tick))
+            count_twin_runs(self.counts, self.target, len(rows) * kernel.leaps)
+            self.counts.add_proposals("hamiltonian", len(rows), int(accepted.sum()))
+            self.counts["twin failed"] += int(failed.sum())
+            for column in {tick * per_chain // self.ticks, per_chain - 1}:
+                particles.states[rows, column], particles.predictions[rows, column] = (
+                    here.states,
+                    here.outputs,
+                )
+            if self.target.aim.progress:
+                chains.totals[rows, tick, 0] = self.target.progress(here.outputs)[0]
+                chains.totals[rows, tick, 1] = self.target.score(here.outputs)
+            yield
+
+
+@dataclass(frozen=True)
+class RealRuns:
+    """Run the model on single states. `totals` gets the log-likelihood, the quantity and the predictions."""
+
+    model: Metropolis
+    forward: bool = True  # False where `totals` has the fit to the data already
+    ticks: int = 1
+
+    def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
+        states = chains.particles.states[rows, 0]
+        if self.forward:
+            self.model.counts["single"] += len(rows)
+            real = self.model.evaluate(states).particles
+            chains.totals[rows] = np.column_stack([real.log_likelihood, real.quantity, real.predictions])
+        working = ~np.isnan(chains.totals[rows, 0])
+        if self.model.hazard is not None and working.any():
+            chains.totals[rows[working], 1] = self.model.quantity(states[working])
+        yield
