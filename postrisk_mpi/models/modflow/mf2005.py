@@ -20,7 +20,7 @@ from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.control import ArrayReader
 from postrisk_mpi.models.modflow.flows.classic import UNSAVED, ClassicFlows
-from postrisk_mpi.models.modflow.flows.gauges import Gauge
+from postrisk_mpi.models.modflow.flows.gauges import Flows, Gauge
 from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines, words
 from postrisk_mpi.models.modflow.header import read_position, read_start
 from postrisk_mpi.models.modflow.inputs.arrays import as_text
@@ -170,6 +170,9 @@ class Modflow2005:
 
     def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
         return self._flows.read(folder, gauges, times, double)
+
+    def saved_terms(self, folder: Path, keys: frozenset[str], times: Floats, double: bool) -> list[Flows]:
+        return list(self._flows.terms(folder, keys, times, double))
 
     def for_modpath(self) -> ForModpath:
         """MODPATH gets a DIS file of its own, since the user's may read from units of the name file."""

@@ -25,7 +25,7 @@ class Layers:
     types: Floats  # LAYCON or LAYTYP
     averaging: Floats  # not 0 for another than the harmonic mean
     anisotropy: Floats  # TRPY or CHANI
-    arrays: dict[tuple[str, int], Floats] = dataclasses.field(default_factory=dict)  # HANI and VKCB
+    arrays: dict[tuple[str, int], Floats] = dataclasses.field(default_factory=dict)  # HANI, VKCB, WETDRY
     ratios: Floats | None = None  # LAYVKA
     options: tuple[str, ...] = ()
     parameters: Parameters = dataclasses.field(default_factory=Parameters)
@@ -62,7 +62,7 @@ def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, 
         for name in filter(present.get, present):
             stored = reader.read(source, shape[1:], f"{name.upper()} of layer {layer + 1}")
             if name == "wetdry":
-                can_wet[layer] = stored.values != 0
+                can_wet[layer], layers.arrays["WETDRY", layer] = stored.values != 0, stored.values
             else:  # in a layer of type 1, the primary storage is the specific yield
                 meanings = {"hy": "k", "sf1": "sy" if kind == 1 else "ss", "sf2": "sy"}
                 arrays[meanings.get(name, name), layer] = stored
@@ -106,7 +106,7 @@ def read_lpf(
                 continue
             stored = reader.read(source, shape[1:], what)
             if name == "WETDRY":
-                can_wet[layer] = stored.values != 0
+                can_wet[layer], layers.arrays[name, layer] = stored.values != 0, stored.values
             elif name == "HK":
                 arrays["k", layer] = stored
             elif name == "VKA":

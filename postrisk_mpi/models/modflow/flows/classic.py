@@ -53,6 +53,11 @@ UNSAVED = ("MNW1", "AG", "SWR", "DAF")  # packages with flows that are not put i
 _FACES = {"FLOW RIGHT FACE": 2, "FLOW FRONT FACE": 1, "FLOW LOWER FACE": 0}  # the axis of each
 
 
+def labels_of(kind: str) -> tuple[str, ...]:
+    """Those of a package's terms in the budget."""
+    return _PACKAGES[kind].labels
+
+
 def find_gauge(inputs: ClassicInputs, place: Place) -> Exchange | Reach:
     if place.boundname:
         raise Missing("only MODFLOW 6 has boundnames. Choose by cells.")
@@ -116,9 +121,9 @@ class ClassicFlows:
             if isinstance(one, Reach)
         }
         keys = frozenset().union(*(gauge.keys for gauge in gauges))
-        return measure(gauges, self._terms(folder, keys, times, double) if keys else (), reaches, len(times))
+        return measure(gauges, self.terms(folder, keys, times, double) if keys else (), reaches, len(times))
 
-    def _terms(self, folder: Path, keys: frozenset[str], times: Floats, double: bool) -> Iterator[Flows]:
+    def terms(self, folder: Path, keys: frozenset[str], times: Floats, double: bool) -> Iterator[Flows]:
         every = np.arange(self._layout.active.size).reshape(self._layout.shape)
         for term in budget.read_terms(budget.read_bytes(folder / self.budget), double):
             if (key := FACES if term.label in _FACES else term.label) not in keys:

@@ -16,10 +16,12 @@ from postrisk_mpi.models.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.parameters import Tables
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.properties import Properties, read_bcf, read_lpf
+from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.classic_files import ClassicFiles
-from postrisk_mpi.models.twin.modflow.classic_stresses import read_stresses
+from postrisk_mpi.models.twin.modflow.classic_replaced import ClassicRealFlows
+from postrisk_mpi.models.twin.modflow.classic_stresses import read_barriers, read_stresses
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import (
     Aquifer,
@@ -38,10 +40,10 @@ _HEADROOM = (
 )
 
 
-def read_network(project: Project, sources: Sources) -> Network:
+def read_network(project: Project, sources: Sources, scratch: Scratch) -> Network:
     assert isinstance(project.flow, mf2005.Modflow2005)
     try:
-        return _Reader(project.flow, sources).network()
+        return _Reader(project.flow, sources).network(ClassicRealFlows(project, scratch))
     except InputError as error:
         raise NoTwin(f"it cannot read the flow model: {str(error).rstrip('.')}") from None
 
@@ -63,12 +65,12 @@ class _Reader:
             )
         )
         self.types = self.by_cell(self.properties.layers.types)
-        self.cells = self._cells(flow.layout.active.ravel(), start.ravel())
+        self.cells = self._cells(bound.ravel() != 0, start.ravel())
         self.files = ClassicFiles(
             reader, names, self.tables, flow.layout, "FREE" in options, bound.ravel() < 0, self.cells, sources
         )
 
-    def network(self) -> Network:
+    def network(self, real: ClassicRealFlows) -> Network:
         dis, cells, layers = self.dis, self.cells, self.properties.layers
         shape = dis.shape[0], -1
         connections = layered_connections(
@@ -78,16 +80,28 @@ class _Reader:
             cells.area.reshape(shape),
         )
         aquifer = self._bcf(connections) if self.kind == "BCF6" else self._lpf(connections)
-        notes = self.files.notes
-        if layers.averaging.any():
-            notes.append("Conductances between cells use the harmonic mean, whatever LAYAVG says.")
+        notes, averaging = self.files.notes, self.by_cell(layers.averaging) - (self.kind == "BCF6")
+        if self.kind == "BCF6" and (averaging == 0).any():
+            notes.append("The arithmetic mean of transmissivities is replaced by the logarithmic one.")
+        logarithmic = self.by_cell(layers.averaging) > 0
+        aquifer = replace(
+            aquifer,
+            rule=np.where(
+                (averaging == 2) & (aquifer.rule == Rule.HARMONIC), Rule.MEAN_THICKNESS, aquifer.rule
+            ),
+            logarithmic=logarithmic if logarithmic.any() else None,
+            barrier=read_barriers(self.files, connections),
+        )
+        thickness = (
+            np.where(cells.convertible, np.minimum(cells.start, cells.top), cells.top) - cells.bottom
+        ).clip(0)
         return Network(
             self.sources.formulas,
             cells,
             connections,
             aquifer,
             self._storage() if self.transient else None,
-            read_stresses(self.files),
+            read_stresses(self.files, real, aquifer.k.scales * thickness),
             dis.timeline,
             tuple(notes),
         )
@@ -113,6 +127,11 @@ class _Reader:
     def _cells(self, active: Bools, start: Floats) -> Cells:
         dis, convertible = self.dis, self.by_cell(self.properties.can_dry) > 0
         top, bottom = dis.tops.ravel(), dis.bottoms.ravel()
+        start, wetting = np.where(active, start, bottom), self.array("WETDRY").scales.reshape(dis.shape)
+        wettable = active.reshape(dis.shape) | (wetting > 0)
+        for layer in reversed(range(dis.shape[0] - 1)):  # with a negative threshold, only from below
+            wettable[layer] |= (wetting[layer] < 0) & wettable[layer + 1]
+        active = wettable.ravel()
         if self.kind == "BCF6":
             top = np.where(self.types == 1, bottom + _HEADROOM * (np.maximum(top, start) - bottom), top)
             top = np.where(top > bottom, top, bottom + 1.0)  # a transmissivity needs no thickness

@@ -21,6 +21,10 @@ T = TypeVar("T")
 Rows = tuple[Ints, Floats]  # the cells of a list, and its numbers as (rows, columns)
 
 
+class Unreadable(Exception):
+    """A package has an option that the reader lacks, so it gets the flows of a run."""
+
+
 @dataclass(frozen=True)
 class Header:
     """The top of a package, down to its first line of numbers."""

@@ -10,8 +10,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.modflow.fortran import Lines, words
 from postrisk_mpi.models.modflow.inputs.classic_lists import list_lines, read_cell, read_segments
 from postrisk_mpi.models.modflow.inputs.rows import word_spans
-from postrisk_mpi.models.twin.base import NoTwin
-from postrisk_mpi.models.twin.modflow.classic_files import ClassicFiles
+from postrisk_mpi.models.twin.modflow.classic_files import ClassicFiles, Unreadable
 from postrisk_mpi.models.twin.network import Boundary, Routing
 
 _END = ("rhk", "thickness", "top", "width", "depth")  # what is given at each end of a segment
@@ -45,7 +44,7 @@ class _Streams:
         source, first = self.source, [*words(header.sizes), *[""] * 9]
         count, self.constant = source.whole(first[0], "NSTRM"), source.value(first[4], "CONST")
         if source.whole(first[2], "NSFRPAR") or "TABFILES" in header.options:
-            raise NoTwin(f"{source.origin} has named parameters or TABFILES")
+            raise Unreadable
         by_reach = count < 0 or "REACHINPUT" in header.options
         self.option = source.whole(first[8], "ISFROPT") if by_reach else 0
         self.by_reach, part = self.option in (1, 2, 3), files.layout.numbering.parts[0]

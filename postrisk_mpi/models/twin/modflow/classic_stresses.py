@@ -1,17 +1,17 @@
 """The boundaries of MODFLOW-2005 and NWT in each stress period, from lists and from arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.modflow.fortran import Lines, first_word, words
-from postrisk_mpi.models.modflow.inputs.classic_lists import COLUMNS
-from postrisk_mpi.models.twin.base import NoTwin
-from postrisk_mpi.models.twin.modflow.classic_files import ClassicFiles, Header, Rows
+from postrisk_mpi.models.modflow.inputs.classic_lists import COLUMNS, list_lines
+from postrisk_mpi.models.twin.modflow.classic_files import ClassicFiles, Header, Rows, Unreadable
+from postrisk_mpi.models.twin.modflow.classic_replaced import REPLACED, ClassicRealFlows
 from postrisk_mpi.models.twin.modflow.classic_streams import read_streams
-from postrisk_mpi.models.twin.network import Boundary, Kind
+from postrisk_mpi.models.twin.network import Boundary, Connections, Kind
 
 # For each list: its kind, its term in the budget, and the twin's names for its columns.
 _LISTS: dict[str, tuple[Kind, str, tuple[str, ...]]] = {
@@ -20,25 +20,56 @@ _LISTS: dict[str, tuple[Kind, str, tuple[str, ...]]] = {
     "GHB": ("ghb", "HEAD DEP BOUNDS", ("level", "cond")),
     "DRN": ("drn", "DRAINS", ("level", "cond")),
 }
-_LEFT_OUT = (
-    *("HFB6", "STR", "LAK", "RES", "FHB", "MNW1", "MNW2", "UZF", "ETS", "DRT"),
-    *("IBS", "SUB", "SWT", "SWI2", "SWR", "AG", "DAF"),
-)
+_LEFT_OUT = ("MNW1", "IBS", "SUB", "SWT", "SWI2", "SWR", "AG", "DAF")
 _NWT_RAMP = 1e-5  # PHIRAMP, unless the well package gives one
 
 
-def read_stresses(files: ClassicFiles) -> tuple[tuple[Boundary, ...], ...]:
-    has = files.names.get
-    packages = [_listed(files, kind) for kind in _LISTS if has(kind)]
-    packages += [_areal(files, kind) for kind in ("RCH", "EVT") if has(kind)]
-    if has("SFR"):
-        packages.append(read_streams(files))
+def read_stresses(
+    files: ClassicFiles, real: ClassicRealFlows, transmissivity: Floats
+) -> tuple[tuple[Boundary, ...], ...]:
+    has, packages = files.names.get, list[Sequence[Boundary | None]]()
+    replaced = [kind for kind in REPLACED if has(kind)]
+    for kind in filter(has, (*_LISTS, "RCH", "EVT", "SFR")):
+        read = read_streams(files) if kind == "SFR" else (_listed if kind in _LISTS else _areal)(files, kind)
+        try:
+            packages.append(list(_shared(read)))
+        except Unreadable:
+            replaced.append(kind)
     if has("CHD") or files.fixed.any():
-        packages.append(_fixed_heads(files))
+        packages.append(list(_shared(_fixed_heads(files))))
+    for kind in replaced:
+        packages += real.replace(kind, transmissivity, files.sources.formulas, files.notes)
     files.notes.extend(f"The package {kind} is left out." for kind in _LEFT_OUT if has(kind))
-    if not packages:
-        raise NoTwin("the flow model has none of the boundary packages that the twin knows")
-    return tuple(zip(*map(_shared, packages), strict=True))
+    return tuple(tuple(filter(None, (own[period] for own in packages))) for period in range(files.periods))
+
+
+def read_barriers(files: ClassicFiles, connections: Connections) -> Floats | None:
+    """For each connection, the sum of one over the hydraulic characteristics of HFB6."""
+    if not files.names.get("HFB6"):
+        return None
+    source, header = files.open("HFB6")
+    named, _, plain = (source.whole(word, "the sizes") for word in [*words(header.sizes), "", ""][:3])
+
+    def read(count: int, value: float) -> Floats:
+        lines, scale = list_lines(files.reader, source, count)
+        rows = [[source.value(word, "a barrier") for word in [*words(line), *[""] * 6][:6]] for line in lines]
+        return np.array(rows).reshape(-1, 6) * [1, 1, 1, 1, 1, scale * value]
+
+    defined = {key: read(count, value) for key, value, count in files.definitions(source, named)}
+    rows = read(plain, 1.0)
+    if defined:
+        active = source.whole(first_word(source.line("NACTHFB")), "NACTHFB")
+        rows = np.vstack([rows, *files.in_use(source, active, defined)])
+    layer, *ends = rows[:, :5].astype(np.int64).T - 1
+    pairs = np.sort(
+        [np.ravel_multi_index((layer, *ends[at : at + 2]), files.layout.shape) for at in (0, 2)], 0
+    )
+    places = {pair: at for at, pair in enumerate(zip(connections.first, connections.second, strict=True))}
+    resistances = np.zeros(len(connections.first))
+    for first, second, characteristic in zip(*pairs, rows[:, 5], strict=True):
+        if (first, second) in places:
+            resistances[places[first, second]] += 1.0 / max(characteristic, 1e-30)
+    return resistances
 
 
 def _shared(boundaries: Iterator[Boundary]) -> Iterator[Boundary]:
@@ -78,7 +109,7 @@ def _listed(files: ClassicFiles, package: str) -> Iterator[Boundary]:
     (source, header), (kind, key, own), ramp = files.open(package), _LISTS[package], 0.0
     options = header.options
     if "TABFILES" in options:
-        raise NoTwin(f"{source.origin} reads rates from TABFILES")
+        raise Unreadable
     if source.at < len(source.lines) and first_word(source.lines[source.at]) == "SPECIFY":
         options = words(source.line("SPECIFY").upper())
     if package == "WEL" and files.names.get("UPW"):

@@ -1,6 +1,7 @@
 """The twin of transport and of particle tracking: the model's solute, and what the case asks of it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -13,6 +14,7 @@ from postrisk_mpi.models.modflow.modpath import Particles
 from postrisk_mpi.models.modflow.mt3d import Mt3d
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.quantities import Probes, Quantity
+from postrisk_mpi.models.modflow.uncertain import Uncertain
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.modflow.solute_gwt import read_gwt
 from postrisk_mpi.models.twin.modflow.solute_mt3d import read_mt3d
@@ -39,10 +41,10 @@ class SoluteTwin:
         self.branches = score.branches if score else 0
         self.reduction: Literal["lowest", "highest"] = score.reduction if score else "highest"
 
-    def prepare(self, untouched: Callable[[], Floats]) -> None:
-        """Called once, before the first run. `untouched` runs the untouched model, and gives its branches."""
+    def prepare(self, run: Callable[[Floats], Floats], uncertain: Uncertain, parameters: int) -> None:
+        """Called once, before the quantity is first asked for. `run` gives the branches for some sets."""
         if isinstance(self._score, Arrival):
-            self._score.prepare(untouched)
+            self._score.prepare(partial(run, _untouched(uncertain, parameters)))
 
     def run(self, table: Floats, records: Mapping[int, Record], quantity: bool) -> TransportRuns:
         nothing = np.empty((0, table.shape[1])), None
@@ -93,6 +95,16 @@ def read_transport(
     if isinstance(score, Arrival | Capture) and len(score.steps) > 1:
         twin.approximations += ("For the quantity, flows and sources are averaged over time.",)
     return twin
+
+
+def _untouched(uncertain: Uncertain, parameters: int) -> Floats:
+    """The parameter set that comes closest to the model as the user has it."""
+    row = np.zeros((1, parameters))
+    for change in uncertain.changes:
+        if isinstance(change.places, np.ndarray) and change.apply != "add":
+            values = change.input.values[change.chosen] if change.apply == "replace" else np.ones(1)
+            row[0, change.places] = np.log(np.maximum(values, 1e-30)) if change.logarithmic else values
+    return row
 
 
 def _read_solute(project: Project, network: Network, sources: Sources) -> Solute:

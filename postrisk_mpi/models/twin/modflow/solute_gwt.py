@@ -6,13 +6,16 @@ import numpy as np
 
 from postrisk_mpi.arrays import Ints
 from postrisk_mpi.models.modflow import blocks
+from postrisk_mpi.models.modflow.flows.mf6 import budget_key
 from postrisk_mpi.models.modflow.grid_model import GridModel
-from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, read_list
+from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, auxiliary, list_blocks, read_cell
+from postrisk_mpi.models.modflow.layout import Timeline
 from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.simulation import Package
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.formulas import Numbers
+from postrisk_mpi.models.twin.modflow.mf6_series import Values
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.transport_solute import Loads, Solute, flow_periods
@@ -32,18 +35,18 @@ def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
     models, notes = transport.group.models, list[str]()
     if not all({"ADV6", "MST6"} <= model.member.packages.keys() for model in models):
         raise NoTwin("the transport model has no advection (ADV) or no storage (MST)")
-    fixed, mass = (_by_period(models, kind, sources) for kind in ("CNC6", "SRC6"))
-    auxiliaries = [_auxiliaries(model, notes) for model in models]
+    fixed, mass = (_by_period(models, kind, transport.timeline, sources, notes) for kind in ("CNC6", "SRC6"))
+    auxiliaries = {
+        budget_key(own.member.name, package): name
+        for own, model in zip(flow.group.models, models, strict=True)
+        for package, name in _auxiliaries(model, notes).items()
+    }
     loads = []
     for period, flow_period in enumerate(flow_periods(network.timeline, transport.timeline)):
-        entering = []
-        for one in network.stresses[flow_period]:
-            found = sources.formulas.certain(np.zeros(len(one.cells)))
-            for model, names in zip(models, auxiliaries, strict=True):
-                own = (one.cells >= model.part.first) & (one.cells < model.part.first + model.part.size)
-                if (name := names.get(_package_name(one.key), "")) in one.columns:
-                    found = found.replaced(own, one.columns[name][own])
-            entering.append(found)
+        entering = [
+            one.columns.get(auxiliaries.get(one.key, ""), sources.formulas.certain(np.zeros(len(one.cells))))
+            for one in network.stresses[flow_period]
+        ]
         cells, once = np.unique(fixed[period][0], return_index=True)
         loads.append(Loads(flow_period, joined(entering), cells, fixed[period][1][once], *mass[period]))
     highest = max(transport.start.max(), *(one.fixed.scales.max(initial=0.0) for one in loads))
@@ -62,10 +65,6 @@ def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
         own_steps=True,
         approximations=tuple(dict.fromkeys(notes)),
     )
-
-
-def _package_name(key: str) -> str:
-    return key
 
 
 def _auxiliaries(model: GridModel, notes: list[str]) -> dict[str, str]:
@@ -106,10 +105,12 @@ def _arrays(model: GridModel, sources: Sources, highest: float, notes: list[str]
     return read("MST6", "porosity"), sorbed, *decays, *spreading
 
 
-def _by_period(models: list[GridModel], kind: str, sources: Sources) -> list[Listed]:
+def _by_period(
+    models: list[GridModel], kind: str, timeline: Timeline, sources: Sources, notes: list[str]
+) -> list[Listed]:
     """The rows of all packages of a kind."""
     packages = [
-        list(_listed(model, package, sources))
+        list(_listed(model, package, timeline, sources, notes))
         for model in models
         for package in model.member.entries
         if package.kind == kind
@@ -123,19 +124,26 @@ def _by_period(models: list[GridModel], kind: str, sources: Sources) -> list[Lis
     ]
 
 
-def _listed(model: GridModel, package: Package, sources: Sources) -> Iterator[Listed]:
-    rows, name = read_list(model, package, by_period=True), COLUMNS[package.kind][0]
-    if not rows.rows:
-        yield from [(np.empty(0, np.int64), sources.formulas.certain([]))] * model.periods
-        return
-    if rows.as_factor:
-        raise NoTwin(f"{rows.origin} has a time series")
-    options = blocks.settings(model.stage, model.stage.bundle.open(package.file), "OPTIONS")
-    columns = [rows.inputs(one, True)[0] for one in (name, options.get("AUXMULTNAME", "").lower()) if one]
+def _listed(
+    model: GridModel, package: Package, timeline: Timeline, sources: Sources, notes: list[str]
+) -> Iterator[Listed]:
+    source, size = model.stage.bundle.open(package.file), len(model.part.shape)
+    names, values = (
+        [*COLUMNS[package.kind], *auxiliary(model, source)],
+        Values(model, source, timeline, notes),
+    )
+    factor = blocks.settings(model.stage, source, "OPTIONS").get("AUXMULTNAME", "").lower()
+    on_series = {one.name for one in sources.inputs if one.origin == source.origin and one.ratio}
+    given = {one.period: one.lines for one in reversed(list(list_blocks(model, source, len(names))))}
+    lines: list[str] = []
     for period in range(model.periods):
-        own = columns[0].periods == period
-        cells = columns[0].cells[own]
-        values, *factor = (
-            sources.numbers(one.origin, one.name, one.values[own], cells, period) for one in columns
-        )
-        yield cells, values * factor[0] if factor else values
+        lines = given.get(period, lines)
+        rows = [[*blocks.keywords(line), *"0" * len(names)] for line in lines]
+        cells = np.array([read_cell(model, source, row) for row in rows], np.int64)
+        product = sources.formulas.certain(np.ones(len(cells)))
+        for name in filter(None, (names[0], factor)):
+            own = values.read([row[size + names.index(name)] for row in rows], period)
+            if name in on_series:  # the uncertain input is a factor on the time series
+                product, own = product * own, np.ones(len(cells))
+            product = product * sources.numbers(source.origin, name, own, cells, period)
+        yield cells, product

@@ -19,6 +19,13 @@ from postrisk_mpi.models.twin.transport_solute import Loads, Solute, flow_period
 
 _FIXED, _MASS = -1, 15  # ITYPE of SSM, like the next
 _TYPES = {"chd": 1, "wel": 2, "drn": 3, "riv": 4, "ghb": 5, "sfr": 30}
+_REPLACED_TYPES = {
+    "RESERV. LEAKAGE": 22,
+    "SPECIFIED FLOWS": 23,
+    "LAKE SEEPAGE": 26,
+    "MNW2": 27,
+    "DRAINS (DRT)": 28,
+}
 _LEFT_OUT = ("HSS", "SFT", "LKT", "UZT", "UZT2", "CTS", "TSO")
 
 
@@ -181,7 +188,7 @@ class _Reader:
 
     def _entering(self, boundary: Boundary, cells: Ints, types: Ints, given: Numbers) -> Numbers:
         """The concentration of each row of a boundary: that of the source of its type in its cell."""
-        own = types == _TYPES.get(boundary.kind, 0)
+        own = types == _REPLACED_TYPES.get(boundary.key, _TYPES.get(boundary.kind, 0))
         return self.none.replaced(cells[own], given[own])[boundary.cells.clip(0)]
 
     def _points(self, source: Lines, count: int) -> tuple[Ints, Floats, Ints]:
