@@ -130,6 +130,7 @@ class Network:
     stresses: tuple[tuple[Boundary, ...], ...]  # by stress period
     timeline: Timeline  # the steps are those of `timeline.step_ends()`
     approximations: tuple[str, ...] = ()  # see `Twin.approximations`
+    closure: float = 0.0  # the change in head at which the model's own outer iterations end, if it is known
 
     @property
     def step_periods(self) -> Ints:

@@ -1,7 +1,7 @@
 """The arrays into which each part of the flow model adds its share of the water balance, and of the adjoint.
 
-The unknowns (*nodes*) are the cells' heads and then the reaches' outflows. A node's residual is what leaves it
-less what enters. The *state* of a time step is one array: the unknowns, and then every flow.
+The unknowns (*nodes*) are the cells' heads and then the reaches' outflows. A node's residual is what leaves
+it less what enters. The *state* of a time step is one array: the unknowns, and then every flow.
 """
 
 from typing import NamedTuple

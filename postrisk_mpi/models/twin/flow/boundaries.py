@@ -1,7 +1,7 @@
 """Boundaries that give a rate, and those whose inflow depends on the head.
 
-Rivers, drains, general heads and evapotranspiration all give cond (level - h), with h held between a floor and
-a ceiling. Outside those they keep a tiny slope, so that the equations always have a solution.
+Rivers, drains, general heads and evapotranspiration all give cond (level - h), with h held between a floor
+and a ceiling. Outside those they keep a tiny slope, so that the equations always have a solution.
 
 A well that takes more than an unconfined aquifer can give has no solution either: MODFLOW makes its cell dry,
 or fails. Here its rate falls smoothly to zero as the head sinks well below the cell's bottom. The head then
@@ -19,7 +19,7 @@ from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Boundary, Network
 from postrisk_mpi.numerics.compiled import inlined, kernel
-from postrisk_mpi.numerics.simd import filled, if_above, larger, smaller
+from postrisk_mpi.numerics.simd import filled, if_above, larger, pointer, smaller
 
 _LEAST_SLOPE = 1e-9  # as a share of the conductance
 _FADING = 3.0  # thicknesses of its cell, over which a well without water stops pumping
@@ -119,13 +119,13 @@ def _pull_back_rates(rows: Ints, numbers: Floats, start: int, *adjoint: Floats) 
 
 
 @inlined
-def _leak(at: int, rows: Any, numbers: Any, table: Any, heads: Any) -> tuple[Any, ...]:
+def _leak(row: Any, numbers: Any, table: Any, heads: Any) -> tuple[Any, ...]:
     """The conductance, the difference in head that it multiplies, and 1 where below the floor or above."""
-    head, level = heads[rows[at, 0]], numbers[at, 1] * table[rows[at, 2]]
-    floor, ceiling = numbers[at, 2] * table[rows[at, 3]], numbers[at, 3] * table[rows[at, 4]]
+    head, level = heads[row[0]], numbers[1] * table[row[2]]
+    floor, ceiling = numbers[2] * table[row[3]], numbers[3] * table[row[4]]
     held = smaller(larger(head, floor), ceiling)
     below, above = if_above(floor, head, 1.0, 0.0), if_above(head, ceiling, 1.0, 0.0)
-    return numbers[at, 0] * table[rows[at, 1]], level - held + _LEAST_SLOPE * (held - head), below, above
+    return numbers[0] * table[row[1]], level - held + _LEAST_SLOPE * (held - head), below, above
 
 
 @kernel()
@@ -133,7 +133,7 @@ def _add_leaks(rows: Ints, numbers: Floats, start: int, *balance: Floats) -> Non
     table, state, residual = vectors(balance[0]), vectors(balance[1]), vectors(balance[2])
     diagonal = vectors(balance[3])
     for at in range(len(rows)):
-        conductance, fall, below, above = _leak(at, rows, numbers, table, state)
+        conductance, fall, below, above = _leak(pointer(rows[at]), pointer(numbers[at]), table, state)
         state[start + at] = conductance * fall
         residual[rows[at, 0]] -= conductance * fall
         diagonal[rows[at, 0]] += conductance * larger(1.0 - below - above, _LEAST_SLOPE)
@@ -144,7 +144,7 @@ def _pull_back_leaks(rows: Ints, numbers: Floats, start: int, *adjoint: Floats) 
     table, state, by_state = vectors(adjoint[0]), vectors(adjoint[1]), vectors(adjoint[2])
     by_residual, by_nodes, by_table = vectors(adjoint[3]), vectors(adjoint[4]), vectors(adjoint[5])
     for at in range(len(rows)):
-        conductance, fall, below, above = _leak(at, rows, numbers, table, state)
+        conductance, fall, below, above = _leak(pointer(rows[at]), pointer(numbers[at]), table, state)
         weight = by_state[start + at] - by_residual[rows[at, 0]]
         by_level = weight * conductance
         by_nodes[rows[at, 0]] -= by_level * larger(1.0 - below - above, _LEAST_SLOPE)

@@ -25,7 +25,7 @@ from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Network, Rule
 from postrisk_mpi.numerics.compiled import inlined, kernel
-from postrisk_mpi.numerics.simd import filled, if_above, larger, smaller
+from postrisk_mpi.numerics.simd import filled, if_above, larger, pointer, smaller
 
 DRY = 1e-5
 _SHARE_AT_WELLS = 0.5
@@ -114,19 +114,19 @@ def _saturation(head: Any, bottom: float, per_thickness: float) -> tuple[Any, An
 
 
 @inlined
-def _flow(at: int, links: Any, numbers: Any, cells: Any, table: Any, heads: Any) -> tuple[Any, ...]:
+def _flow(link: Any, numbers: Any, cells: Any, table: Any, heads: Any) -> tuple[Any, ...]:
     """The flow of a connection, and its slopes by the two heads and the two resistances."""
-    first, second, kind = links[at, 0], links[at, 1], links[at, 2]
-    r1, r2 = numbers[at, 0] * table[links[at, 3]], numbers[at, 1] * table[links[at, 4]]
+    first, second, kind = link[0], link[1], link[2]
+    r1, r2 = numbers[0] * table[link[3]], numbers[1] * table[link[4]]
     h1, h2 = heads[first], heads[second]
     fall = h1 - h2
     if kind == _CONSTANT:
         conductance = 1.0 / (r1 + r2)
         flow = conductance * fall
         return flow, conductance, -conductance, -flow * conductance, -flow * conductance
-    s1, slope1 = _saturation(h1, cells[first, 0], cells[first, 1])
-    s2, slope2 = _saturation(h2, cells[second, 0], cells[second, 1])
-    w1, w2 = numbers[at, 2], numbers[at, 3]
+    s1, slope1 = _saturation(h1, cells[2 * first], cells[2 * first + 1])
+    s2, slope2 = _saturation(h2, cells[2 * second], cells[2 * second + 1])
+    w1, w2 = numbers[2], numbers[3]
     if kind == _HARMONIC:
         least1, least2 = if_above(fall, 0.0, 0.0, w1 * s2), if_above(fall, 0.0, w2 * s1, 0.0)
         t1, t2 = larger(s1, least1), larger(s2, least2)
@@ -169,8 +169,9 @@ def _add(links: Ints, numbers: Floats, cells: Floats, start: int, *balance: Floa
     table, state, residual = vectors(balance[0]), vectors(balance[1]), vectors(balance[2])
     diagonal, upper, lower = vectors(balance[3]), vectors(balance[4]), vectors(balance[5])
     for at in range(len(links)):
-        first, second = links[at, 0], links[at, 1]
-        flow, by_first, by_second, _, _ = _flow(at, links, numbers, cells, table, state)
+        link, own = pointer(links) + 5 * at, pointer(numbers) + 4 * at
+        first, second = link[0], link[1]
+        flow, by_first, by_second, _, _ = _flow(link, own, pointer(cells), table, state)
         state[start + at] = flow
         residual[first] += flow
         residual[second] -= flow
@@ -184,10 +185,11 @@ def _pull_back(links: Ints, numbers: Floats, cells: Floats, start: int, *adjoint
     table, state, by_state = vectors(adjoint[0]), vectors(adjoint[1]), vectors(adjoint[2])
     by_residual, by_nodes, by_table = vectors(adjoint[3]), vectors(adjoint[4]), vectors(adjoint[5])
     for at in range(len(links)):
-        first, second = links[at, 0], links[at, 1]
-        _, by_first, by_second, by_r1, by_r2 = _flow(at, links, numbers, cells, table, state)
+        link, own = pointer(links) + 5 * at, pointer(numbers) + 4 * at
+        first, second = link[0], link[1]
+        _, by_first, by_second, by_r1, by_r2 = _flow(link, own, pointer(cells), table, state)
         weight = by_state[start + at] + (by_residual[first] - by_residual[second])
         by_nodes[first] += weight * by_first
         by_nodes[second] += weight * by_second
-        by_table[links[at, 3]] += weight * by_r1 * numbers[at, 0]
-        by_table[links[at, 4]] += weight * by_r2 * numbers[at, 1]
+        by_table[link[3]] += weight * by_r1 * own[0]
+        by_table[link[4]] += weight * by_r2 * own[1]

@@ -1,7 +1,7 @@
 """A quantity of heads or flows, from the history of a run.
 
-The values that `Quantity.value` would reduce are weighted sums of the history's entries. The lowest or highest
-has a branch for each cell, or for each group of neighbouring cells in the list. A mean is one sum.
+The values that `Quantity.value` would reduce are weighted sums of the history's entries. The lowest or
+highest has a branch for each cell, or for each group of neighbouring cells in the list. A mean is one sum.
 
 The time beyond a limit has no slope while the limit is not reached, so each time step counts with the share
 (1 + e / sqrt(e ** 2 + w ** 2)) / 2. Here e is the excess over the limit in the middle of the step, and the

@@ -20,7 +20,11 @@ from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import filled, if_above, larger, magnitude, smaller
 
 TOLERANCE = 1e-6  # of heads, as a share of the usual thickness of a cell
-_ADJOINT = 300.0  # times that is the relative tolerance of the adjoint, which only steers the sampler
+_LOOSEST = 100.0  # times that is allowed in a transient step, ...
+_OF_CLOSURE = 1 / 30  # ... but only up to this share of the model's own closure
+_ADJOINT = (
+    100.0  # times the tolerance is the relative tolerance of the adjoint, which only steers the sampler
+)
 _MOST_ITERATIONS = 80
 _UNDAMPED = 8  # iterations
 _SLOW = 0.3  # the ratio of two successive changes above which an old Jacobian is replaced
@@ -31,9 +35,11 @@ _ALL = np.ones(LANES, bool)
 
 class Newton:
     def __init__(self, equations: Equations, tolerance: float) -> None:
-        self.equations, self._tolerance, cells = equations, tolerance, equations.network.cells
+        self.equations, cells = equations, equations.network.cells
         thickness = np.maximum(cells.top - cells.bottom, 1e-30)
         self._scale = float(np.median(thickness[cells.active]))
+        loose = np.clip(_OF_CLOSURE * equations.network.closure / self._scale / TOLERANCE, 1.0, _LOOSEST)
+        self._steady, self._transient = tolerance, tolerance * float(loose)
         self._cells = np.column_stack([cells.bottom, thickness * equations.convertible])
         self._last, self._damping, self._left = (zeros(equations.nodes) for _ in range(3))
         self.iterations = 0  # of all batches so far
@@ -42,14 +48,14 @@ class Newton:
         """Start from the state's nodes. Returns whether the rest of `balance` belongs to the solution."""
         equations, going, sizes = self.equations, _ALL, np.empty((1, LANES))
         size, renewed = sizes[0], _ALL if not factors.serve(step) else ~_ALL
-        previous = np.zeros(LANES)
+        previous, tolerance = np.zeros(LANES), self._transient if step.length else self._steady
         if renewed is _ALL:
             factors.step = step
         for iteration in range(_MOST_ITERATIONS):
             equations.evaluate(step, before, balance)
             if equations.piecewise_linear and iteration:
                 left = largest_ratio(balance.residual, None, balance.diagonal)
-                going = going & (left > 1e-4 * self._tolerance * self._scale)
+                going = going & (left > 1e-4 * self._steady * self._scale)
                 if not going.any():
                     return True
             if equations.piecewise_linear and (iteration or renewed is not _ALL):
@@ -61,7 +67,7 @@ class Newton:
                 self._cells, equations.trickles, self._scale, iteration, going.astype(float), sizes, *arrays
             )
             ratio = np.where(size < previous, size / (previous + 1e-300), 1.0)
-            going = going & (size * np.minimum(2.0 * ratio, 1.0) > self._tolerance)
+            going = going & (size * np.minimum(2.0 * ratio, 1.0) > tolerance)
             if not going.any():
                 break
             renewed = going & (ratio > _SLOW) & (iteration > 0) if step.length else going
@@ -77,8 +83,10 @@ class Newton:
             factors.renew(balance, _ALL)
             factors.step = step
             return factors.solve(rhs, transposed=True)
+        if not rhs.any():
+            return np.zeros_like(rhs)
         solution, going, sizes = factors.solve(rhs, transposed=True), _ALL, np.empty((2, LANES))
-        previous = None
+        previous, tolerance = None, _ADJOINT * (self._transient if step.length else self._steady)
         while going.any():
             transposed_residual(self.equations.edges, rhs, solution, self._left, *balance[3:])
             _correct(going.astype(float), factors.solve(self._left, transposed=True), solution, sizes)
@@ -88,12 +96,7 @@ class Newton:
             if slow.any():
                 factors.renew(balance, slow)
                 solution[:, slow] = factors.solve(rhs, transposed=True)[:, slow]
-            going = (
-                going
-                & ~slow
-                & (2.0 * size * ratio > _ADJOINT * self._tolerance * whole)
-                & (size > 1e-12 * whole)
-            )
+            going = going & ~slow & (2.0 * size * ratio > tolerance * whole) & (size > 1e-12 * whole)
             previous = size.copy()
         return solution
 

@@ -1,7 +1,7 @@
 """Heads and gauges over time, and the observations that are read from them.
 
-A run fills a *history*: the wanted heads and gauges at the start and after each time step. An observation is a
-fixed weighted sum of its entries, with the same interpolation in time as `Series.at`.
+A run fills a *history*: the wanted heads and gauges at the start and after each time step. An observation is
+a fixed weighted sum of its entries, with the same interpolation in time as `Series.at`.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ class History:
         self._gauges = [gauge for gauge in gauges for _ in range(gauge.width)]
         self.width = len(cells) + len(self._gauges)
         times, one = timeline.step_ends(), np.zeros(1, np.int64)
-        moments = np.arange(1.0, len(times) + 1)[:, None]
+        moments = np.arange(1, len(times) + 1, dtype=np.float64)[:, None]
         self._clocks = {
             False: Series(one, times, moments, np.zeros(1), timeline.steady(times)),
             True: Series(one, times, moments, np.ones(1), np.ones(len(times), bool)),

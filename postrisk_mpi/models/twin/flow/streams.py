@@ -15,11 +15,13 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, side_by_side
-from postrisk_mpi.models.twin.lanes import LANES
+from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Boundary
 from postrisk_mpi.numerics.compiled import inlined, kernel
+from postrisk_mpi.numerics.simd import filled, if_above, larger, pointer, root, smaller
 
 _SHALLOW = 1e-4  # below about this depth, P is linear
+_EXPONENT = 0.4 * (1 - 16.0**-4)  # that of `_to_two_fifths`
 
 
 def edges(stream: Boundary, node: int) -> Ints:
@@ -65,94 +67,90 @@ class Stream:
 
 
 @inlined
-def _depth(outflow: float, base: float, gain: float, small: float) -> tuple[float, ...]:
-    """P(m) for L = base + gain P(m), and its slopes by the outflow, the base and the gain."""
-    middle, m_outflow, m_base, m_gain = outflow, 1.0, 0.0, 0.0
+def _to_two_fifths(x: Any) -> Any:
+    """x ** 0.39999, by square roots, which vectors have: 2/5 = 3/8 (1 + 1/16 + 1/16**2 + ...)."""
+    term = root(root(x))
+    power = term = term * root(term)
     for _ in range(3):
-        power = (middle + small) ** -0.4
-        depth, slope = middle * power, power * (1.0 - 0.4 * middle / (middle + small))
+        term = root(root(root(root(term))))
+        power *= term
+    return power
+
+
+@inlined
+def _reach(reach: Any, numbers: Any, table: Any, nodes: Any) -> tuple[Any, ...]:
+    """With L = base + gain P(m): cond, rating, level - max(h, bottom), 1 where h is above the bottom, P(m), and
+    the slopes of that by the outflow, the base and the gain."""
+    cond, rating = numbers[0] * table[reach[0]], numbers[3] * table[reach[3]]
+    head, bottom, outflow = nodes[reach[5]], numbers[2] * table[reach[2]], larger(nodes[reach[6]], 0.0)
+    fall = numbers[1] * table[reach[1]] - larger(head, bottom)
+    base, gain, zero = cond * fall, cond * rating, filled(table, 0.0)
+    middle, m_outflow, m_base, m_gain = outflow, zero + 1.0, zero, zero
+    depth = by_outflow = by_base = by_gain = zero
+    for _ in range(3):
+        flow = middle + numbers[5]
+        power = 1.0 / _to_two_fifths(flow)
+        depth, slope = middle * power, power * (1.0 - _EXPONENT * middle / flow)
         by_outflow, by_base, by_gain = slope * m_outflow, slope * m_base, slope * m_gain
         middle = outflow + 0.5 * (base + gain * depth)
-        m_outflow, m_base = 1.0 + 0.5 * gain * by_outflow, 0.5 + 0.5 * gain * by_base
-        m_gain = 0.5 * (depth + gain * by_gain)
-        if middle < 0.5 * outflow:  # the inflow cannot be negative
-            middle, m_outflow, m_base, m_gain = 0.5 * outflow, 0.5, 0.0, 0.0
-    return depth, by_outflow, by_base, by_gain
+        fed = if_above(middle, 0.5 * outflow, 0.5, 0.0)  # the inflow cannot be negative
+        middle, m_outflow = larger(middle, 0.5 * outflow), 0.5 + fed * (1.0 + gain * by_outflow)
+        m_base, m_gain = fed * (1.0 + gain * by_base), fed * (depth + gain * by_gain)
+    return cond, rating, fall, if_above(head, bottom, 1.0, 0.0), depth, by_outflow, by_base, by_gain
 
 
 @kernel()
 def _add(reaches: Ints, numbers: Floats, links: Ints, shares: Floats, start: int, *balance: Floats) -> None:
-    table, state, residual, diagonal, upper, lower = balance
+    table, state, residual = vectors(balance[0]), vectors(balance[1]), vectors(balance[2])
+    diagonal, upper, lower = vectors(balance[3]), vectors(balance[4]), vectors(balance[5])
     count = len(reaches)
     for at in range(count):
-        cell, node, edge = reaches[at, 5], reaches[at, 6], reaches[at, 7]
-        for lane in range(LANES):
-            cond, level = (
-                numbers[at, 0] * table[reaches[at, 0], lane],
-                numbers[at, 1] * table[reaches[at, 1], lane],
-            )
-            bottom, rating = (
-                numbers[at, 2] * table[reaches[at, 2], lane],
-                numbers[at, 3] * table[reaches[at, 3], lane],
-            )
-            head, unknown = state[cell, lane], state[node, lane]
-            outflow, base, gain = max(unknown, 0.0), cond * (level - max(head, bottom)), cond * rating
-            depth, by_outflow, by_base, _ = _depth(outflow, base, gain, numbers[at, 5])
-            leak = base + gain * depth + min(unknown, 0.0)
-            by_head = -cond * (1.0 + gain * by_base) * (1.0 if head > bottom else 1e-9)
-            by_unknown = gain * by_outflow if unknown >= 0.0 else 1.0
-            state[start + at, lane], state[start + count + at, lane] = leak, outflow
-            state[start + 2 * count + at, lane] = level + rating * depth
-            residual[node, lane] += leak + outflow - numbers[at, 4] * table[reaches[at, 4], lane]
-            diagonal[node, lane] += by_unknown + (unknown >= 0.0)
-            if edge >= 0:
-                residual[cell, lane] -= leak
-                diagonal[cell, lane] -= by_head
-                upper[edge, lane], lower[edge, lane] = -by_unknown, by_head
+        reach, own = pointer(reaches[at]), pointer(numbers[at])
+        cond, rating, fall, connected, depth, by_outflow, by_base, _ = _reach(reach, own, table, state)
+        cell, node, edge, gain = reach[5], reach[6], reach[7], cond * rating
+        unknown = state[node]
+        leak, outflow = cond * fall + gain * depth + smaller(unknown, 0.0), larger(unknown, 0.0)
+        by_head = -cond * (1.0 + gain * by_base) * larger(connected, 1e-9)
+        by_unknown = if_above(unknown, 0.0, gain * by_outflow, 1.0)
+        state[start + at], state[start + count + at] = leak, outflow
+        state[start + 2 * count + at] = own[1] * table[reach[1]] + rating * depth
+        residual[node] += leak + outflow - own[4] * table[reach[4]]
+        diagonal[node] += by_unknown + if_above(unknown, 0.0, 1.0, 0.0)
+        if edge >= 0:
+            residual[cell] -= leak
+            diagonal[cell] -= by_head
+            upper[edge], lower[edge] = -by_unknown, by_head
     for at in range(len(links)):
-        for lane in range(LANES):
-            unknown = state[links[at, 0], lane]
-            residual[links[at, 1], lane] -= shares[at] * max(unknown, 0.0)
-            lower[links[at, 2], lane] = -shares[at] * (unknown >= 0.0)
+        unknown = state[links[at, 0]]
+        residual[links[at, 1]] -= shares[at] * larger(unknown, 0.0)
+        lower[links[at, 2]] = if_above(unknown, 0.0, -shares[at], 0.0)
 
 
 @kernel()
 def _pull_back(
-    reaches: Ints, numbers: Floats, links: Ints, shares: Floats, start: int, *adjoint: Any
+    reaches: Ints, numbers: Floats, links: Ints, shares: Floats, start: int, *adjoint: Floats
 ) -> None:
-    table, state, by_state, by_residual, by_nodes, by_table = adjoint
+    table, state, by_state = vectors(adjoint[0]), vectors(adjoint[1]), vectors(adjoint[2])
+    by_residual, by_nodes, by_table = vectors(adjoint[3]), vectors(adjoint[4]), vectors(adjoint[5])
     count = len(reaches)
     for at in range(count):
-        cell, node = reaches[at, 5], reaches[at, 6]
-        for lane in range(LANES):
-            cond, level = (
-                numbers[at, 0] * table[reaches[at, 0], lane],
-                numbers[at, 1] * table[reaches[at, 1], lane],
-            )
-            bottom, rating = (
-                numbers[at, 2] * table[reaches[at, 2], lane],
-                numbers[at, 3] * table[reaches[at, 3], lane],
-            )
-            head, unknown = state[cell, lane], state[node, lane]
-            outflow, fall, gain = max(unknown, 0.0), level - max(head, bottom), cond * rating
-            depth, by_outflow, by_base, by_gain = _depth(outflow, cond * fall, gain, numbers[at, 5])
-            of_leak = by_state[start + at, lane] + by_residual[node, lane]
-            if reaches[at, 7] >= 0:
-                of_leak -= by_residual[cell, lane]
-            of_stage = by_state[start + 2 * count + at, lane]
-            of_depth = of_leak * gain + of_stage * rating
-            of_base, of_gain = of_leak + of_depth * by_base, of_leak * depth + of_depth * by_gain
-            of_outflow = by_state[start + count + at, lane] + by_residual[node, lane] + of_depth * by_outflow
-            by_nodes[node, lane] += of_outflow if unknown >= 0.0 else of_leak
-            if head > bottom:
-                by_nodes[cell, lane] -= of_base * cond
-            else:
-                by_table[reaches[at, 2], lane] -= of_base * cond * numbers[at, 2]
-            by_table[reaches[at, 0], lane] += (of_base * fall + of_gain * rating) * numbers[at, 0]
-            by_table[reaches[at, 1], lane] += (of_base * cond + of_stage) * numbers[at, 1]
-            by_table[reaches[at, 3], lane] += (of_gain * cond + of_stage * depth) * numbers[at, 3]
-            by_table[reaches[at, 4], lane] -= by_residual[node, lane] * numbers[at, 4]
+        reach, own = pointer(reaches[at]), pointer(numbers[at])
+        cond, rating, fall, connected, depth, by_outflow, by_base, by_gain = _reach(reach, own, table, state)
+        cell, node = reach[5], reach[6]
+        of_leak, of_stage = by_state[start + at] + by_residual[node], by_state[start + 2 * count + at]
+        if reach[7] >= 0:
+            of_leak -= by_residual[cell]
+        of_depth = (of_leak * cond + of_stage) * rating
+        of_base, of_gain = of_leak + of_depth * by_base, of_leak * depth + of_depth * by_gain
+        of_outflow = by_state[start + count + at] + by_residual[node] + of_depth * by_outflow
+        by_nodes[node] += if_above(state[node], 0.0, of_outflow, of_leak)
+        by_nodes[cell] -= of_base * cond * connected
+        by_table[reach[0]] += (of_base * fall + of_gain * rating) * own[0]
+        by_table[reach[1]] += (of_base * cond + of_stage) * own[1]
+        by_table[reach[2]] -= of_base * cond * (1.0 - connected) * own[2]
+        by_table[reach[3]] += (of_gain * cond + of_stage * depth) * own[3]
+        by_table[reach[4]] -= by_residual[node] * own[4]
     for at in range(len(links)):
-        for lane in range(LANES):
-            if state[links[at, 0], lane] >= 0.0:
-                by_nodes[links[at, 0], lane] -= shares[at] * by_residual[links[at, 1], lane]
+        by_nodes[links[at, 0]] -= if_above(
+            state[links[at, 0]], 0.0, shares[at] * by_residual[links[at, 1]], 0.0
+        )

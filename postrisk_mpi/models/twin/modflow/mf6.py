@@ -63,18 +63,25 @@ def read_network(flow: Modflow6, sources: Sources, real: RealFlows) -> Network:
                 "Logarithmic means and staggered cells are exact only where the cells are saturated."
             )
     stresses = read_stresses(flow, sources, cells, real, notes)
-    notes += [sentence for word, sentence in _LEFT_OUT.items() if word in _words(flow)]
-    timeline = flow.layout.timeline
+    words = _words(flow)
+    notes += [sentence for word, sentence in _LEFT_OUT.items() if word in words]
+    times, said = flow.layout.timeline, tuple(dict.fromkeys(notes))
     return Network(
-        sources.formulas,
-        cells,
-        connections,
-        aquifer,
-        storage,
-        stresses,
-        timeline,
-        tuple(dict.fromkeys(notes)),
+        sources.formulas, cells, connections, aquifer, storage, stresses, times, said, _closure(flow)
     )
+
+
+def _closure(flow: Modflow6) -> float:
+    """The tightest that any solution states."""
+    stage, found = flow.stage, []
+    for text, words in blocks.block(stage, stage.bundle.open(flow.simulation.name_file), "SOLUTIONGROUP"):
+        if words[0] == "IMS6":
+            source = stage.bundle.open(stage.prefix + blocks.fields(text.lines[text.at - 1])[1])
+            given = blocks.settings(stage, source, "NONLINEAR")
+            found.append(
+                source.value(given.get("OUTER_DVCLOSE") or given.get("OUTER_HCLOSE", "0"), "the closure")
+            )
+    return min(found, default=0.0)
 
 
 def _aquifer(
