@@ -18,6 +18,7 @@ from scipy.sparse import csr_matrix
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.twin.formulas import Numbers
+from postrisk_mpi.models.twin.lanes import Terms
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.record import Record, RecordWeights
 from postrisk_mpi.models.twin.transport_operator import Coefficients, Mesh, Operator
@@ -65,7 +66,7 @@ class _Period:
     """The sources of one stress period, laid out for the cells."""
 
     def __init__(self, network: Network, solute: Solute, loads: Loads) -> None:
-        boundaries, size = network.stresses[loads.flow_period], len(solute.active)
+        boundaries = network.stresses[loads.flow_period]
         self.ends = np.cumsum([0, *(len(one.cells) for one in boundaries)])
         cells = np.concatenate([np.empty(0, np.int64), *(one.cells for one in boundaries)])
         weights = np.ones(len(cells))
@@ -73,7 +74,7 @@ class _Period:
             sinks = [1.0 if one.kind in ("rch", "evt") else solute.backward_sinks for one in boundaries]
             weights = np.repeat(sinks, np.diff(self.ends))
         self.cells, self.weights = cells.clip(0), (weights * (cells >= 0))[:, None]
-        self.scatter = scattering(cells, size, weights)
+        self.scatter = Terms.of((self.cells, np.arange(len(cells)), self.weights[:, 0]))
         self.entering = _Values(loads.entering) if loads.entering.scales.any() else None
         self.given_cells = np.append(loads.fixed_cells, loads.mass_cells)
         self.given = _Values(network.formulas.joined([loads.fixed * _HELD, loads.mass]))
@@ -81,9 +82,9 @@ class _Period:
 
 
 class Medium:
-    """All that is the same for every parameter set."""
+    """All that is the same for every parameter set. For `mixing`, see `Mesh`."""
 
-    def __init__(self, network: Network, solute: Solute) -> None:
+    def __init__(self, network: Network, solute: Solute, mixing: float) -> None:
         cells, links = network.cells, network.connections
         self.active = active = solute.active & cells.active
         full = np.where(cells.active, cells.top - cells.bottom, 1.0)
@@ -94,22 +95,31 @@ class Medium:
         first, second, height = links.first, links.second, full * wet
         areas = links.width * np.where(links.vertical, 1.0, (height[first] + height[second]) / 2)
         distances = np.where(links.vertical, (height[first] + height[second]) / 2, links.lengths.sum(axis=0))
+        flat, ends = ~links.vertical, np.array([first, second])
+        normals = np.array(
+            [np.cos(links.angle) * flat, np.sin(links.angle) * flat, 1.0 * links.vertical]
+        ).round(12)
+        reaches = np.where(flat, links.lengths, height[ends] / 2) / (cells.area * height)[ends]
+        areas = np.maximum(areas, 1e-30)
         self.mesh = Mesh(
-            len(full), first, second, np.maximum(areas, 1e-30), distances, links.vertical, solute.upstream
+            len(full), first, second, areas, distances, normals, reaches, solute.upstream, mixing
         )
 
         def between(numbers: Numbers) -> Numbers:
-            return (numbers[first] + numbers[second]) * (0.5 * (active[first] & active[second]))
+            return (numbers[first] + numbers[second]) * np.where(active[first] & active[second], 0.5, 0.0)
 
         volume: Floats = cells.area * full * active
         across = between(solute.transverse).replaced(
             links.vertical, between(solute.transverse_vertical)[links.vertical]
         )
         self.along, self.across = _Values(between(solute.longitudinal) - across), _Values(across)
-        self.diffusion = _Values(between(solute.porosity * solute.diffusion) * (areas / distances))
+        self.diffusion = _Values(
+            between(solute.porosity * solute.diffusion) * (areas / distances).astype(float)
+        )
         self.storing = _Values((solute.porosity + solute.sorbed) * volume)
         decaying = solute.porosity * solute.decay + solute.sorbed * solute.decay_sorbed
         self.decaying = _Values(decaying.replaced(~decaying.uncertain & (decaying.scales < 0), 0.0) * volume)
+        self.storage_varies = self.storing.uncertain or bool(len(self.follows))
         self.periods = [_Period(network, solute, loads) for loads in solute.loads]
         self.start = np.where(active, solute.start, 0.0)
         self.closed = _HELD * ~active[:, None]
@@ -122,7 +132,7 @@ class _Equations:
     def __init__(self, medium: Medium, span: Span, table: Floats, records: Mapping[int, Record]) -> None:
         self.medium, self.span, self.table = medium, span, table
         self.storing, self.decaying = medium.storing.read(table), medium.decaying.read(table)
-        diagonal, self.load = np.zeros_like(self.storing), np.zeros_like(self.storing)
+        diagonal, self.load = np.zeros((2, *self.storing.shape))
         flows = np.zeros((len(medium.mesh.first), table.shape[1]))
         self.wet, self.inflows = np.zeros((len(medium.follows), table.shape[1])), []
         for step, number, weight in span.pieces:
@@ -131,11 +141,11 @@ class _Equations:
             self.wet += weight * record.saturation[medium.follows]
             inflow = np.maximum((medium.sign * weight) * np.concatenate(record.boundaries), 0.0)
             self.inflows.append(inflow)
-            diagonal += period.scatter @ inflow
+            period.scatter.add(inflow, diagonal)
             diagonal[period.fixed_cells] += weight * _HELD
             np.add.at(self.load, period.given_cells, weight * period.given.read(table))
             if period.entering:
-                self.load += period.scatter @ (inflow * period.entering.read(table))
+                period.scatter.add(inflow * period.entering.read(table), self.load)
         self.kept, lost = span.rate * self.storing, self.decaying.copy()
         self.kept[medium.follows] *= self.wet
         lost[medium.follows] *= self.wet
@@ -218,18 +228,19 @@ class March:
                 if not once or len(states) == 1:
                     rhs += equations.load
                 states.append(equations.operator.solve(rhs))
-        self.values = np.stack([state[cells] for state in states[1:]])
+        self.values = np.array([state[cells] for state in states[1:]])
 
     def pull_back(self, by_values: Floats, by_table: Floats, out: dict[int, RecordWeights]) -> None:
         step, by_state = len(by_values), np.zeros_like(self._states[0])
         for equations in reversed(self._equations):
-            pairs, by_kept, by_load = [], np.zeros_like(by_state), np.zeros_like(by_state)
+            pairs, by_kept, by_load = [], *np.zeros((2, *by_state.shape))
             for _ in range(equations.span.steps):
                 by_state[self._cells] += by_values[step - 1]
                 adjoint = equations.operator.solve(by_state, transposed=True)
                 pairs.append((self._states[step], adjoint))
                 step -= 1
-                by_kept += adjoint * self._states[step]
+                if equations.medium.storage_varies:
+                    by_kept += adjoint * self._states[step]
                 if not self._once or step == 0:
                     by_load += adjoint
                 by_state = equations.kept * adjoint

@@ -6,6 +6,7 @@ has arrived by t (Neupauer and Wilson 1999), so one solve serves all the particl
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -23,6 +24,7 @@ PullBack = Callable[[Floats, Floats, dict[int, RecordWeights]], None]
 
 MOST_BRANCHES = 8  # more cells than this are put into groups
 _SCALE = 1e150  # on all concentrations, so that a plume may be as weak as 1e-430 of its source
+_MIXING = 0.02  # enough for a smooth gradient where a flow changes its direction
 _TRIALS = 8  # of the rate, on the untouched model
 
 
@@ -49,8 +51,12 @@ class Arrival:
     ) -> None:
         background = float(solute.start[cells].min())
         background = background if 0 < background < limit else 0.0
-        solute = solute.above(background, _SCALE)
-        self._medium, self._schedule = Medium(network, solute), Schedule(network, solute)
+        # Without its cross terms, dispersion mixes too much across the flow. Leaving out as much as upstream
+        # weighting adds makes the times a little late, but ranks them better.
+        solute = replace(
+            solute.above(background, _SCALE), upstream=solute.upstream and not solute.cross_terms
+        )
+        self._medium, self._schedule = Medium(network, solute, _MIXING), Schedule(network, solute)
         self._cells, self._limit = cells, max(limit - background, 1e-100) * _SCALE
         self._groups = Groups(len(cells), self.reduction)
         self._onset = solute.onset if release is None else release
@@ -97,7 +103,7 @@ class Capture:
         lasting = network.timeline.periods[-1].steady or left <= 0
         pieces = schedule.fading(release, 0.0) if lasting else schedule.between(release, np.inf)
         self._span = Span(pieces, 1e-30 if lasting else 1.0 / left, 1)
-        self._medium, self._cells = Medium(network, solute), cells
+        self._medium, self._cells = Medium(network, solute, _MIXING), cells
         self._mean = scattering(np.zeros(len(cells), np.int64), 1, 1.0 / len(cells))
         self.steps = {piece.step for piece in pieces}
 

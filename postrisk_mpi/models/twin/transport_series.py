@@ -16,6 +16,7 @@ from postrisk_mpi.models.twin.transport_scores import Groups, PullBack
 from postrisk_mpi.models.twin.transport_solute import Solute
 from postrisk_mpi.models.twin.transport_times import Schedule
 
+_MIXING = 0.002  # small, as the values themselves matter
 _WIDTH = 0.1  # of the step from below a limit to above it, in the logarithm of the concentration
 _TRACE = 1e-250  # added to a concentration, which may have underflowed
 
@@ -24,7 +25,11 @@ class _Stepping:
     """The concentrations in some cells at the onset and after each step, as (times x cells, sets)."""
 
     def __init__(self, network: Network, solute: Solute, cells: Ints, earliest: float, last: float) -> None:
-        self.schedule, self.medium, self.cells = Schedule(network, solute), Medium(network, solute), cells
+        self.schedule, self.medium, self.cells = (
+            Schedule(network, solute),
+            Medium(network, solute, _MIXING),
+            cells,
+        )
         self.spans, self.times = self.schedule.stepping(earliest, min(last, solute.timeline.end))
         self.steps = {piece.step for span in self.spans for piece in span.pieces}
 

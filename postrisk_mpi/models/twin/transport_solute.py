@@ -42,6 +42,7 @@ class Solute:
     loads: tuple[Loads, ...]
     timeline: Timeline
     upstream: bool  # see `Mesh`
+    cross_terms: bool = True  # whether the model's dispersion has them
     own_steps: bool = False  # the model takes implicit steps, which are those of its timeline
     thickness: Floats | None = None  # of the water, where that is not NaN; else it is the flow model's
     approximations: tuple[str, ...] = ()

@@ -83,6 +83,10 @@ class _Reader:
         notes, averaging = self.files.notes, self.by_cell(layers.averaging) - (self.kind == "BCF6")
         if self.kind == "BCF6" and (averaging == 0).any():
             notes.append("The arithmetic mean of transmissivities is replaced by the logarithmic one.")
+        if self.kind != "UPW" and (cells.convertible & cells.active).any():
+            notes.append(
+                "Cells do not go dry: they pass on recharge, and a well in one fades out below its bottom."
+            )
         logarithmic = self.by_cell(layers.averaging) > 0
         aquifer = replace(
             aquifer,

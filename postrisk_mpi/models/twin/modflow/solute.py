@@ -110,7 +110,7 @@ def _untouched(uncertain: Uncertain, parameters: int) -> Floats:
 def _read_solute(project: Project, network: Network, sources: Sources) -> Solute:
     try:
         if isinstance(project.transport, Mt3d):
-            return read_mt3d(project.transport, network, sources)
+            return read_mt3d(project.transport, project.programs.transport, network, sources)
         return read_gwt(project, network, sources)
     except InputError as error:
         raise NoTwin(f"it cannot read the transport model: {str(error).rstrip('.')}") from None

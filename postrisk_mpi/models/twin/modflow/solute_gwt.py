@@ -53,6 +53,9 @@ def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
     highest = max(highest, *(one.entering.scales.max(initial=0.0) for one in loads)) or 1.0
     arrays = zip(*(_arrays(model, sources, highest, notes) for model in models), strict=True)
     scheme = blocks.settings(models[0].stage, models[0].open("ADV6"), "OPTIONS").get("SCHEME", "UPSTREAM")
+    spreading = {}
+    if "DSP6" in models[0].member.packages:
+        spreading = blocks.settings(models[0].stage, models[0].open("DSP6"), "OPTIONS")
     kinds = {kind for model in models for kind in model.member.packages}
     notes += [f"The package {kind[:-1]} is left out." for kind in _LEFT_OUT if kind in kinds]
     return Solute(
@@ -62,6 +65,7 @@ def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
         loads=tuple(loads),
         timeline=transport.timeline,
         upstream=scheme == "UPSTREAM",
+        cross_terms="XT3D_OFF" not in spreading,
         own_steps=True,
         approximations=tuple(dict.fromkeys(notes)),
     )

@@ -1,14 +1,16 @@
 """The solute of a model for MT3D: BTN, ADV, DSP, RCT and SSM, for the species of the case."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.grids.numbering import Part
+from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.control import ArrayReader
 from postrisk_mpi.models.modflow.fortran import Lines, columns, words
-from postrisk_mpi.models.modflow.inputs.classic_lists import read_cell
+from postrisk_mpi.models.modflow.inputs.classic_lists import is_option, read_cell
 from postrisk_mpi.models.modflow.inputs.rows import in_columns
 from postrisk_mpi.models.modflow.mt3d import Mt3d
 from postrisk_mpi.models.twin.base import NoTwin
@@ -29,8 +31,9 @@ _REPLACED_TYPES = {
 _LEFT_OUT = ("HSS", "SFT", "LKT", "UZT", "UZT2", "CTS", "TSO")
 
 
-def read_mt3d(model: Mt3d, network: Network, sources: Sources) -> Solute:
-    return _Reader(model, network, sources).solute()
+def read_mt3d(model: Mt3d, program: Path | None, network: Network, sources: Sources) -> Solute:
+    is_usgs = program is None or program.stem.lower() not in programs.MT3DMS
+    return _Reader(model, network, sources).solute(is_usgs)
 
 
 class _Reader:
@@ -47,16 +50,15 @@ class _Reader:
         entry = self.model.names.get(kind)
         return self.reader.open(entry.name) if entry else None
 
-    def solute(self) -> Solute:
+    def solute(self, is_usgs: bool) -> Solute:
         model, btn, advection = self.model, self.open("BTN"), self.open("ADV")
         if advection is None:
             raise NoTwin("the transport model has no advection (ADV)")
         assert btn
         fields = columns(advection.heading("MIXELM"), (10,) * 4)
-        method, weighting = (advection.whole(fields[at], "MIXELM and NADVFD") for at in (0, 3))
         porosity = np.stack([layer.values for layer in self.basics.porosity])
         longitudinal, transverse, vertical, diffusion = self._dispersion()
-        loads = tuple(self._loads())
+        loads = tuple(self._loads(is_usgs))
         sorbed, decay, decay_sorbed, immobile = self._reactions()
         return Solute(
             active=model.active.ravel(),
@@ -71,7 +73,7 @@ class _Reader:
             diffusion=diffusion,
             loads=loads,
             timeline=model.timeline,
-            upstream=method == 0 and weighting != 2,
+            upstream=advection.whole(fields[0], "MIXELM") == 0 and fields[3].strip() != "2",
             thickness=self.basics.thickness.ravel(),
             approximations=tuple(self.notes),
         )
@@ -144,8 +146,8 @@ class _Reader:
             self.notes.append("Reactions other than first-order decay are left out.")
         return density * first, decay, on_solids, immobile
 
-    def _loads(self) -> Iterator[Loads]:
-        """A cell whose concentration has once been fixed stays so."""
+    def _loads(self, is_usgs: bool) -> Iterator[Loads]:
+        """In MT3DMS a fixed cell stays so. MT3D-USGS frees them all when a later period has a new list."""
         basics, source, certain = self.basics, self.open("SSM"), self.sources.formulas.certain
         fixed, held = (basics.fixed & basics.active).ravel(), certain(self.model.start)
         self.highest = float(self.model.start[basics.active].max(initial=0.0))
@@ -153,8 +155,8 @@ class _Reader:
         cells, values, types = np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)
         if source and "UZF" in areal:
             raise NoTwin("the sources of SSM cannot be read beside UZF")
-        if source:
-            source.heading("the flags"), source.line("MXSS")
+        while source and is_option(source.line("MXSS")):  # comments, and the flags, which may be missing
+            pass
         for period, flow_period in enumerate(flow_periods(self.network.timeline, self.model.timeline)):
             given = certain([])
             if source:
@@ -166,6 +168,7 @@ class _Reader:
                         areal[name] = arrays[basics.species - 1].values.ravel()
                 if (count := source.whole(columns(source.line("NSS"), (10,))[0], "NSS")) >= 0:
                     cells, values, types = self._points(source, count)
+                    fixed &= not (is_usgs and period > 0)
                 given = self.sources.numbers(source.origin, "conc", values, cells, period)
             self.highest = max(self.highest, values[types != _MASS].max(initial=0.0))
             new = (types == _FIXED) & (values >= 0)
