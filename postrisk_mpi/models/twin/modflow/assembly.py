@@ -1,6 +1,7 @@
 """The twin of a MODFLOW case: one network for the data, and the same or another for the forecast."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ from postrisk_mpi.models.twin.flow.run import NetworkTwin, Outputs
 from postrisk_mpi.models.twin.lanes import LANES
 from postrisk_mpi.models.twin.modflow import mf6
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows
+from postrisk_mpi.models.twin.modflow.solute import SoluteTwin
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.record import TransportTwin
@@ -43,6 +45,9 @@ class ModflowTwin:
             shared = self._observed if observed is forecast else None
             self._forecast = shared or _twin(forecast, None, quantity, scratch, tolerance)
         own = self._forecast.quantity if self._forecast else None
+        self._prepare = (
+            partial(own.prepare, uncertain=forecast.uncertain) if isinstance(own, SoluteTwin) else None
+        )
         self.branches = own.branches if own else 0
         self.reduction: Literal["lowest", "highest"] = own.reduction if own else "highest"
         notes = [one.approximations for one in (self._observed, self._forecast) if one]
@@ -55,6 +60,9 @@ class ModflowTwin:
         predictions = branches = np.empty((0, LANES))
         ways_back: list[Callable[[Floats, Floats, Floats], None]] = []
         with np.errstate(all="ignore"):
+            if forecast and (prepare := self._prepare):
+                self._prepare = None
+                prepare(lambda rows: forecast.run(rows, True)[1], parameters=parameters.shape[1])
             if observed:
                 predictions, branches, back = observed.run(parameters, observed is forecast)
                 ways_back.append(back)
@@ -90,7 +98,7 @@ def read_network(project: Project, sources: Sources, scratch: Scratch) -> Networ
         return mf6.read_network(project.flow, sources, RealFlows(project, scratch))
     from postrisk_mpi.models.twin.modflow import classic
 
-    return classic.read_network(project, sources)
+    return classic.read_network(project, sources, scratch)
 
 
 def _twin(
@@ -105,7 +113,11 @@ def _twin(
             network = read_network(project, sources, scratch)
             transport = _transport(project, network, sources, outputs)
             return NetworkTwin(network, outputs, transport, tolerance)
-    except InputError as error:
+    except (
+        InputError,
+        LookupError,
+        ValueError,
+    ) as error:  # the model itself runs, so the case is not at fault
         raise NoTwin(f"its reader does not understand the model's files: {error}") from None
 
 
@@ -119,7 +131,7 @@ def _transport(
 
     own = None
     if probes and len(rows):
-        arrays = (one[rows] for one in (probes.columns, probes.times, probes.minus, probes.since))
-        own = Probes(("concentration",) * len(rows), *arrays)
+        columns, times, minus, since = probes.columns, probes.times, probes.minus, probes.since
+        own = Probes(("concentration",) * len(rows), columns[rows], times[rows], minus[rows], since[rows])
     quantity = outputs.quantity if outputs.transport_has_quantity else None
     return solute.read_transport(project, network, sources, own, quantity)
