@@ -10,13 +10,15 @@ between uncertain numbers adds rows. `table.Table` fills the rows for a batch, a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 
 PRODUCT, QUOTIENT, SUM, LOG_MEAN, POWER = range(5)
+Operand: TypeAlias = "Numbers | NDArray[Any] | float"
 
 
 class Formulas:
@@ -90,18 +92,18 @@ class Numbers:
         if len(own):
             np.add.at(by_table, self.rows[own], self.scales[own, None] * by_values[own])
 
-    def replaced(self, chosen: Ints | Bools | slice, new: "Numbers | Floats | float") -> "Numbers":
+    def replaced(self, chosen: Ints | Bools | slice, new: "Operand") -> "Numbers":
         new, rows, scales = self[chosen]._like(new), self.rows.copy(), self.scales.copy()
         rows[chosen], scales[chosen] = new.rows, new.scales
         return Numbers(self.formulas, rows, scales)
 
-    def __mul__(self, other: "Numbers | Floats | float") -> "Numbers":
+    def __mul__(self, other: "Operand") -> "Numbers":
         other = self._like(other)
         rows, both = self.rows + other.rows, self.uncertain & other.uncertain
         rows[both] = self.formulas.new_rows(PRODUCT, self.rows[both], other.rows[both])
         return self._new(rows, self.scales * other.scales)
 
-    def __truediv__(self, other: "Numbers | Floats | float") -> "Numbers":
+    def __truediv__(self, other: "Operand") -> "Numbers":
         """As in NumPy, a division by zero gives infinity. There is no warning."""
         other = self._like(other)
         rows = np.where(self.rows == other.rows, 0, self.rows)
@@ -110,7 +112,7 @@ class Numbers:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._new(rows, self.scales / other.scales)
 
-    def __add__(self, other: "Numbers | Floats | float") -> "Numbers":
+    def __add__(self, other: "Operand") -> "Numbers":
         other = self._like(other)
         rows, scales = np.where(self.scales == 0, other.rows, self.rows), self.scales + other.scales
         new = (self.rows != other.rows) & (self.scales != 0) & (other.scales != 0) & np.isfinite(scales)
@@ -132,7 +134,7 @@ class Numbers:
     def __neg__(self) -> "Numbers":
         return self * -1.0
 
-    def __sub__(self, other: "Numbers | Floats | float") -> "Numbers":
+    def __sub__(self, other: "Operand") -> "Numbers":
         return self + -self._like(other)
 
     def __rsub__(self, other: Floats | float) -> "Numbers":
@@ -143,7 +145,7 @@ class Numbers:
 
     __rmul__, __radd__ = __mul__, __add__
 
-    def _like(self, other: "Numbers | Floats | float") -> "Numbers":
+    def _like(self, other: "Operand") -> "Numbers":
         if not isinstance(other, Numbers):
             other = self.formulas.certain(other)
         shape = self.rows.shape

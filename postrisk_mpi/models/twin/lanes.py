@@ -49,7 +49,8 @@ class Terms:
     @staticmethod
     def of(*parts: tuple[Any, Any, Any]) -> "Terms":
         """From triples of targets, sources and weights, which are broadcast. Zero weights are left out."""
-        flat = [[one.ravel() for one in np.broadcast_arrays(*part)] for part in [([], [], []), *parts]]
+        every = [(0, 0, 0.0), *parts]
+        flat = [[one.ravel() for one in np.broadcast_arrays(*part)] for part in every]
         targets, sources, weights = (np.concatenate(column) for column in zip(*flat, strict=True))
         kept = weights != 0
         return Terms(targets[kept].astype(np.int64), sources[kept].astype(np.int64), weights[kept])

@@ -85,7 +85,7 @@ class Routing:
     file: str  # as `gauges.Reach` has it
     labels: tuple[tuple[int, ...], ...]  # for each reach, as `gauges.Reach.numbers`
     upstream: Ints  # each link passes a share of this reach's outflow ...
-    downstream: Ints  # ... to this one; both count the package's rows from 0
+    downstream: Ints  # ... to this one. Rows count from 0, and run on into the other stream packages
     shares: Floats
 
 

@@ -28,8 +28,8 @@ from postrisk_mpi.numerics.compiled import inlined, kernel
 from postrisk_mpi.numerics.simd import filled, if_above, larger, pointer, smaller
 
 DRY = 1e-5
-_SHARE_AT_WELLS = 0.5
-_SHARE_ELSEWHERE = 0.25
+_SHARE = 0.5  # in pumped cells, and in those at the base of the model
+_SHARE_ABOVE = 0.25  # in the others, which may well be dry
 _CONSTANT, _HARMONIC, _UPSTREAM, _MEAN, _DOWNWARDS = range(5)
 
 
@@ -51,7 +51,8 @@ class Conductances:
         height = np.where(by_thickness, thickness.mean(axis=0), thickness)
         weights = np.where(rule == Rule.UPSTREAM_MEAN, 1.0, thickness / height / (1 + (kind == _MEAN)))
 
-        shares = np.where(_pumped(network)[ends], _SHARE_AT_WELLS, _SHARE_ELSEWHERE) * convertible
+        lowest = ~np.isin(ends, links.first[vertical])
+        shares = np.where(_pumped(network)[ends] | lowest, _SHARE, _SHARE_ABOVE) * convertible
         weights = np.where(kind == _HARMONIC, shares, weights)
         shrinks, perched = convertible[0] & aquifer.variable_vertical, convertible[1] & aquifer.perched
         weights = np.where(vertical, [shrinks, np.where(perched, cells.top[links.second], -np.inf)], weights)

@@ -118,7 +118,9 @@ class Equations:
         cells = np.concatenate([np.empty(0, np.int64), *(boundaries[at].cells[rows] for at, rows in given)])
         if (key := free.tobytes()) not in self._fixed:
             held = np.flatnonzero(~free)
-            stores = network.storage and Stores(network.cells, network.storage, free, self.released.start)
+            stores = (
+                Stores(network.cells, network.storage, free, self.released.start) if network.storage else None
+            )
             self._fixed[key] = Fixed(held, np.flatnonzero(np.isin(self.edges, held).any(axis=0)), stores)
         return Stress(boundaries, tuple(places), (self._conductances, *parts), self._fixed[key], cells, size)
 

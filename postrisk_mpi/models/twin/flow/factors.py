@@ -26,7 +26,7 @@ class Factors:
         self._groups = [slice(first, first + solver.batch) for first in range(0, LANES, solver.batch)]
         self._factors: dict[int, Factor] = {}
         self.step: Step | None = None
-        self._sets = LANES
+        self._sets, self._scaled = LANES, zeros(nodes)
 
     def clear(self, sets: int) -> None:
         self._factors, self.step, self._sets = {}, None, sets
@@ -60,6 +60,17 @@ class Factors:
         solution[:, self._sets :] = solution[:, self._sets - 1, None]
         return solution
 
+    def solve_scaled(self, balance: Balance, rhs: Floats, transposed: bool = False) -> Floats:
+        """Solve with the old matrix, whose columns are scaled to the diagonal of the Jacobian in `balance`.
+
+        As a water table falls, all slopes by a cell's head shrink in about the same ratio.
+        """
+        if transposed:
+            _scale(self._matrix[0], balance.diagonal, rhs, self._scaled)
+            return self.solve(self._scaled, True)
+        _scale(self._matrix[0], balance.diagonal, solution := self.solve(rhs), solution)
+        return solution
+
     def take(self, other: "Factors") -> None:
         for own, theirs in zip(self._matrix, other._matrix, strict=True):
             own[:] = theirs
@@ -71,6 +82,13 @@ def _copy(chosen: Floats, source: Floats, target: Floats) -> None:
     lanes, new, old = vectors(chosen)[0], vectors(source), vectors(target)
     for at in range(len(target)):
         old[at] = if_above(lanes, 0.0, new[at], old[at])
+
+
+@kernel()
+def _scale(old: Floats, new: Floats, source: Floats, target: Floats) -> None:
+    before, now, values, result = vectors(old), vectors(new), vectors(source), vectors(target)
+    for at in range(len(target)):
+        result[at] = values[at] * (before[at] / now[at])
 
 
 @kernel()

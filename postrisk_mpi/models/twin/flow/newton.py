@@ -1,9 +1,9 @@
 """One time step: Newton's method for the nodes, and the transposed equations for the adjoint.
 
 Without convertible cells and streams the equations are linear between the points at which boundaries switch,
-so a solution is exact once its residuals vanish. Otherwise a steady step takes a new Jacobian in every
-iteration, and a transient step only when the old one converges slowly. No convertible cell loses most of its
-water in one iteration, and if the iterations go on, a head that swings to and fro takes shorter steps.
+so a solution is exact once its residuals vanish. Otherwise an old Jacobian serves until the heads change
+much or converge slowly. No convertible cell loses most of its water in one iteration, and if the iterations
+go on, a head that swings to and fro takes shorter steps.
 
 Every decision is made for each lane alone, and a lane that has converged is left as it is.
 """
@@ -12,7 +12,6 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.twin.flow.balance import Balance
-from postrisk_mpi.models.twin.flow.conductance import DRY
 from postrisk_mpi.models.twin.flow.equations import Equations, Step
 from postrisk_mpi.models.twin.flow.factors import Factors, largest_ratio, transposed_residual
 from postrisk_mpi.models.twin.lanes import LANES, vectors, zeros
@@ -26,8 +25,10 @@ _ADJOINT = (
     100.0  # times the tolerance is the relative tolerance of the adjoint, which only steers the sampler
 )
 _MOST_ITERATIONS = 80
+_REFINEMENTS = 3
 _UNDAMPED = 8  # iterations
-_SLOW = 0.3  # the ratio of two successive changes above which an old Jacobian is replaced
+_SLOW = 0.25  # the ratio of two successive changes above which an old Jacobian is replaced
+_LARGE = 0.1  # a change, as a share of the usual thickness, after which it is replaced too
 _KEPT = 0.2  # the share of its saturated thickness that a cell keeps in an iteration ...
 _THIN = 1e-3  # ... unless its saturation is below this
 _ALL = np.ones(LANES, bool)
@@ -42,63 +43,74 @@ class Newton:
         self._steady, self._transient = tolerance, tolerance * float(loose)
         self._cells = np.column_stack([cells.bottom, thickness * equations.convertible])
         self._last, self._damping, self._left = (zeros(equations.nodes) for _ in range(3))
-        self.iterations = 0  # of all batches so far
 
     def solve(self, step: Step, before: Floats, balance: Balance, factors: Factors) -> bool:
         """Start from the state's nodes. Returns whether the rest of `balance` belongs to the solution."""
-        equations, going, sizes = self.equations, _ALL, np.empty((1, LANES))
-        size, renewed = sizes[0], _ALL if not factors.serve(step) else ~_ALL
-        previous, tolerance = np.zeros(LANES), self._transient if step.length else self._steady
-        if renewed is _ALL:
-            factors.step = step
+        equations, going, previous = self.equations, _ALL, np.zeros(LANES)
+        tolerance, renewed = self._transient if step.length else self._steady, ~_ALL
+        if not factors.serve(step):
+            factors.step, renewed = step, _ALL
         for iteration in range(_MOST_ITERATIONS):
             equations.evaluate(step, before, balance)
             if equations.piecewise_linear and iteration:
                 left = largest_ratio(balance.residual, None, balance.diagonal)
                 going = going & (left > 1e-4 * self._steady * self._scale)
+                if iteration >= _REFINEMENTS:  # with the same boundaries on, only rounding is left
+                    going &= factors.differ(balance)
                 if not going.any():
                     return True
-            if equations.piecewise_linear and (iteration or renewed is not _ALL):
+            if equations.piecewise_linear and renewed is not _ALL:
                 renewed = going & factors.differ(balance)
             factors.renew(balance, renewed)
-            self.iterations += 1
-            arrays = factors.solve(balance.residual), balance.state, self._last, self._damping
+            change, size = self._approximate(step, balance, factors, balance.residual, False), np.empty(LANES)
+            arrays = change, balance.state, self._last, self._damping
             _update(
-                self._cells, equations.trickles, self._scale, iteration, going.astype(float), sizes, *arrays
+                self._cells, equations.trickles, self._scale, iteration, going.astype(float), size, *arrays
             )
+            if equations.piecewise_linear:
+                renewed = ~_ALL
+                continue
             ratio = np.where(size < previous, size / (previous + 1e-300), 1.0)
             going = going & (size * np.minimum(2.0 * ratio, 1.0) > tolerance)
             if not going.any():
                 break
-            renewed = going & (ratio > _SLOW) & (iteration > 0) if step.length else going
-            previous = size.copy()
+            renewed, previous = going & (((ratio > _SLOW) & (iteration > 0)) | (size > _LARGE)), size
         return False
 
     def solve_transposed(self, step: Step, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
         """With the Jacobian in `balance`, of which the factors may hold an approximation."""
-        if self.equations.piecewise_linear:
-            factors.renew(balance, factors.differ(balance))
-            return factors.solve(rhs, transposed=True)
         if factors.step is not step and not factors.serve(step):
             factors.renew(balance, _ALL)
             factors.step = step
-            return factors.solve(rhs, transposed=True)
-        if not rhs.any():
-            return np.zeros_like(rhs)
-        solution, going, sizes = factors.solve(rhs, transposed=True), _ALL, np.empty((2, LANES))
-        previous, tolerance = None, _ADJOINT * (self._transient if step.length else self._steady)
+        elif self.equations.piecewise_linear:
+            factors.renew(balance, factors.differ(balance))
+        elif rhs.any():
+            return self._refined(step, rhs, balance, factors)
+        return factors.solve(rhs, transposed=True) if rhs.any() else np.zeros_like(rhs)
+
+    def _refined(self, step: Step, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
+        """Correct an approximate solution until it is close. A lane that converges slowly is solved anew."""
+        solution, going, previous = self._approximate(step, balance, factors, rhs, True), _ALL, None
+        tolerance = _ADJOINT * (self._transient if step.length else self._steady)
         while going.any():
             transposed_residual(self.equations.edges, rhs, solution, self._left, *balance[3:])
-            _correct(going.astype(float), factors.solve(self._left, transposed=True), solution, sizes)
-            size, whole = sizes
+            size, whole = np.empty(LANES), np.empty(LANES)
+            correction = self._approximate(step, balance, factors, self._left, True)
+            _correct(going.astype(float), correction, solution, size, whole)
             ratio = size / ((whole if previous is None else previous) + 1e-300)
-            slow = going & ~(ratio <= _SLOW) & ~(size <= 1e-12 * whole)
-            if slow.any():
+            going = going & (size > 1e-12 * whole)
+            if (slow := going & ~(ratio <= _SLOW)).any():
                 factors.renew(balance, slow)
                 solution[:, slow] = factors.solve(rhs, transposed=True)[:, slow]
-            going = going & ~slow & (2.0 * size * ratio > tolerance * whole) & (size > 1e-12 * whole)
-            previous = size.copy()
+            going, previous = going & ~slow & (2.0 * size * ratio > tolerance * whole), size
         return solution
+
+    def _approximate(
+        self, step: Step, balance: Balance, factors: Factors, rhs: Floats, transposed: bool
+    ) -> Floats:
+        if step.length or self.equations.piecewise_linear:
+            return factors.solve(rhs, transposed)
+        return factors.solve_scaled(balance, rhs, transposed)
 
 
 @kernel()
@@ -138,18 +150,18 @@ def _update(
             bottom, thickness = cells[node, 0], cells[node, 1]
             wet = smaller(old - bottom, thickness)
             lowest = if_above(wet, _THIN * thickness, bottom + _KEPT * wet, old - thickness)
-            highest = if_above(wet, DRY * thickness, 1e30, bottom + 0.1 * thickness)
+            highest = if_above(wet, 0.3 * thickness, 1e30, bottom + 3.0 * larger(wet, 0.0) + 0.1 * thickness)
             new = smaller(larger(new, lowest), highest)
         nodes[node] = if_above(going, 0.0, new, old)
     vectors(size)[0] = largest
 
 
 @kernel()
-def _correct(lanes: Floats, correction: Floats, solution: Floats, sizes: Floats) -> None:
+def _correct(lanes: Floats, correction: Floats, solution: Floats, *sizes: Floats) -> None:
     """Add a correction in the chosen lanes. `sizes` gets its largest part, and that of the solution."""
     going, change, x = vectors(lanes)[0], vectors(correction), vectors(solution)
     size, whole = filled(x, 0.0), filled(x, 0.0)
     for node in range(len(solution)):
         size, whole = larger(magnitude(change[node]), size), larger(magnitude(x[node]), whole)
         x[node] += if_above(going, 0.0, change[node], 0.0)
-    vectors(sizes)[0], vectors(sizes)[1] = size, whole
+    vectors(sizes[0])[0], vectors(sizes[1])[0] = size, whole

@@ -86,12 +86,14 @@ class Steps:
                 self._nodes[:] = self._slot(index)
                 self._evaluate(index)
             by_state[: equations.nodes], by_state[equations.nodes :] = by_before, 0.0
-            of_flows, rhs = weigh(index, balance.state, by_state), by_state[: equations.nodes]
+            of_flows = weigh(index, balance.state, by_state)
+            by_nodes[:] = by_state[: equations.nodes]
             if of_flows:
-                by_nodes[:], rhs = rhs, by_nodes
                 self._by_residual.fill(0.0)
                 equations.pull_back(step, before, self._unused[1], adjoint._replace(by_table=self._unused[0]))
-            np.negative(self.newton.solve_transposed(step, rhs, balance, factors), out=self._by_residual)
+            if len(step.stress.fixed.cells):
+                by_nodes[step.stress.fixed.cells] = 0.0
+            np.negative(self.newton.solve_transposed(step, by_nodes, balance, factors), out=self._by_residual)
             by_nodes[:] = by_state[: equations.nodes]
             by_before.fill(0.0)
             equations.pull_back(step, before, by_before, adjoint)

@@ -79,8 +79,10 @@ def _to_two_fifths(x: Any) -> Any:
 
 @inlined
 def _reach(reach: Any, numbers: Any, table: Any, nodes: Any) -> tuple[Any, ...]:
-    """With L = base + gain P(m): cond, rating, level - max(h, bottom), 1 where h is above the bottom, P(m), and
-    the slopes of that by the outflow, the base and the gain."""
+    """The conductance, the rating, level - max(h, bottom), 1 where h is above the bottom, and P(m).
+
+    Then the slopes of P(m) by the outflow, the base and the gain, where L = base + gain P(m).
+    """
     cond, rating = numbers[0] * table[reach[0]], numbers[3] * table[reach[3]]
     head, bottom, outflow = nodes[reach[5]], numbers[2] * table[reach[2]], larger(nodes[reach[6]], 0.0)
     fall = numbers[1] * table[reach[1]] - larger(head, bottom)

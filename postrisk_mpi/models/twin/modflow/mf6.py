@@ -19,7 +19,7 @@ from postrisk_mpi.models.twin.network import Aquifer, Cells, Connections, Networ
 _LEFT_OUT = {
     "XT3D": "XT3D is left out: the flow between two cells depends on their heads alone.",
     "GNC6": "Ghost nodes (GNC) are left out.",
-    "MVR6": "The water mover (MVR) is left out.",
+    "MVR6": "The water mover (MVR) only passes fixed shares from reach to reach.",
     "BUY6": "Differences in density (BUY) are left out.",
     "VSC6": "Differences in viscosity (VSC) are left out.",
     "CSUB6": "The storage of CSUB is left out.",
@@ -35,15 +35,9 @@ def read_network(flow: Modflow6, sources: Sources, real: RealFlows) -> Network:
     types, start = _array(models, "NPF6", "ICELLTYPE"), flow.layout.start.ravel()
     from_start = (types < 0) & _option(models, "NPF6", "THICKSTRT")
     active, thickness = flow.layout.active.ravel(), top - bottom
-    cells = Cells(
-        active,
-        np.where(from_start, np.minimum(start, top), top),
-        bottom,
-        area,
-        (types != 0) & ~from_start,
-        start,
-    )
-    aquifer = _aquifer(models, sources, connections, notes)
+    cells = Cells(active, top, bottom, area, (types != 0) & ~from_start, start)
+    wet = np.where(from_start & active, np.clip((start - bottom) / thickness, 1e-6, 1.0), 1.0)
+    aquifer = _aquifer(models, sources, connections, wet, notes)
     storage = None
     if not all(period.steady for period in flow.layout.timeline.periods):
         elastic = _numbers(models, sources, "STO6", "SS") * np.where(
@@ -85,8 +79,9 @@ def _closure(flow: Modflow6) -> float:
 
 
 def _aquifer(
-    models: Sequence[GridModel], sources: Sources, connections: Connections, notes: list[str]
+    models: Sequence[GridModel], sources: Sources, connections: Connections, wet: Floats, notes: list[str]
 ) -> Aquifer:
+    """`wet` is the share of each cell's thickness that conducts, which THICKSTRT may make less than 1."""
     k = _numbers(models, sources, "NPF6", "K")
 
     def like_k(name: str) -> Numbers:
@@ -110,9 +105,9 @@ def _aquifer(
     )
     logarithmic = np.isin(means, ("AMT-LMK", "LOGARITHMIC"))
     return Aquifer(
-        k,
-        like_k("K22") if any("K22" in one.arrays("NPF6") for one in models) else None,
-        like_k("K33"),
+        k * wet,
+        like_k("K22") * wet if any("K22" in one.arrays("NPF6") for one in models) else None,
+        like_k("K33") / wet,
         rule,
         angle=np.radians(_array(models, "NPF6", "ANGLE1")),
         variable_vertical=any("VARIABLECV" in own for own in settings),

@@ -32,9 +32,10 @@ def read_geometry(flow: Modflow6) -> tuple[Floats, Floats, Floats, Connections]:
 
 def _layered(model: GridModel) -> tuple[Floats, Connections]:
     source, layers = model.stage.bundle.open(model.grid_file), model.shape[0]
+    area: Floats
     if len(model.part.shape) == 3:
         widths, heights = (blocks.need(model.geometry, key, source) for key in ("DELR", "DELC"))
-        area, plan = np.outer(heights, widths).ravel(), rectangular_plan(widths, heights)
+        area, plan = np.outer(heights, widths).ravel().astype(np.float64), rectangular_plan(widths, heights)
     else:
         outlines = discretisation.read_outlines(model, source)
         assert outlines
@@ -74,10 +75,10 @@ def _unstructured(model: GridModel) -> tuple[Floats, Connections]:
     source, count = model.stage.bundle.open(model.grid_file), model.part.size
     total = source.whole(blocks.settings(model.stage, source, "DIMENSIONS").get("NJA", ""), "NJA")
     arrays = blocks.grid_data(model.stage, source, (1, 1, total), "CONNECTIONDATA", {"IAC": (count,)})
-    sizes, others, kinds, lengths, widths = (
+    sizes, listed, kinds, lengths, widths = (
         blocks.need(arrays, key, source).ravel() for key in ("IAC", "JA", "IHC", "CL12", "HWVA")
     )
-    cells, others = np.repeat(np.arange(count), sizes.astype(int)), np.abs(others).astype(np.int64) - 1
+    cells, others = np.repeat(np.arange(count), sizes.astype(int)), np.abs(listed).astype(np.int64) - 1
     forth, back = np.flatnonzero(cells < others), np.flatnonzero(cells > others)
     forth, back = (
         forth[np.lexsort((others[forth], cells[forth]))],

@@ -19,6 +19,7 @@ from postrisk_mpi.models.modflow.inputs.mf6_lists import (
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.simulation import Package
 from postrisk_mpi.models.twin.formulas import Numbers
+from postrisk_mpi.models.twin.modflow.mf6_movers import with_movers
 from postrisk_mpi.models.twin.modflow.mf6_series import Values
 from postrisk_mpi.models.twin.modflow.mf6_streams import read_streams
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows, lake_conductances
@@ -67,6 +68,7 @@ def read_stresses(
             elif package.kind in _KINDS:
                 reader = _Reader(model, package, sources, Values(model, source, timeline, notes))
                 found.append(list(reader.boundaries(key, cells.area, notes)))
+    found = with_movers(flow, found)
     return tuple(
         tuple(filter(None, (own[period] for own in found))) for period in range(len(timeline.periods))
     )

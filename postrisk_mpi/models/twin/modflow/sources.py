@@ -19,9 +19,17 @@ class Sources:
     def __init__(self, uncertain: Uncertain) -> None:
         self.formulas = Formulas()
         self.inputs = {one: self.formulas.certain(values) for one, values in uncertain.base.items()}
-        self.used: set[Input] = set()  # the others have no effect on the twin
         for change in uncertain.changes:
             self._make(change)
+        # By file and name: each block's first period, in rising order, its input and its items.
+        self._blocks: dict[tuple[Path, str], list[tuple[int, Input, Ints]]] = {}
+        for one in self.inputs:
+            periods = np.zeros(len(one.cells), np.int64) if one.periods is None else one.periods
+            own = [(start, one, np.flatnonzero(periods == start)) for start in np.unique(periods).tolist()]
+            self._blocks.setdefault((one.origin, one.name), []).extend(own)
+        for blocks in self._blocks.values():
+            blocks.reverse()  # of two columns with one name, the first counts
+            blocks.sort(key=lambda block: block[0])
 
     def _make(self, change: Change) -> None:
         """What `Change.make` does to values."""
@@ -51,23 +59,17 @@ class Sources:
         `origin`, `name` and `cells` are as an `Input` would have them, and so are the `values`: the user's,
         in the order of the file. An array may have several layers. `key` tells columns of one name apart.
         """
-        found = self.formulas.certain(values)
-        own = [
-            one for one in self.inputs if (one.origin, one.name) == (origin, name) and key in (None, one.key)
-        ]
-        wanted, blocks = _labels(np.ravel(cells)), []
-        for one in own:
-            periods = np.zeros(len(one.cells), np.int64) if one.periods is None else one.periods
-            blocks += [(start, one, periods) for start in np.unique(periods[periods <= period]).tolist()]
-        waiting = np.ones(len(wanted), bool)
-        for start, one, periods in sorted(blocks, key=lambda block: -block[0]):
-            if not waiting.any():
-                break
-            items = np.flatnonzero(periods == start)
-            _, here, there = np.intersect1d(wanted, _labels(one.cells[items]), True, return_indices=True)
-            here, there = here[waiting[here]], there[waiting[here]]
-            found, waiting[here] = found.replaced(here, self.inputs[one][items[there]]), False
-            self.used.update([one] * bool(len(here)))
+        found, blocks = self.formulas.certain(values), self._blocks.get((origin, name), [])
+        if not blocks:
+            return found
+        wanted, waiting = _labels(np.ravel(cells)), np.ones(len(found), bool)
+        for start, one, items in reversed(blocks):
+            if start <= period and key in (None, one.key):
+                _, here, there = np.intersect1d(wanted, _labels(one.cells[items]), True, return_indices=True)
+                here, there = here[waiting[here]], there[waiting[here]]
+                found, waiting[here] = found.replaced(here, self.inputs[one][items[there]]), False
+                if not waiting.any():
+                    break
         return found
 
 
