@@ -36,7 +36,7 @@ def _levels(outcome: Outcome) -> tuple[float, ...]:
     return tuple(record.level for record in steps[first:])
 
 
-def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool) -> Estimate:
+def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bool) -> Estimate:
     estimate = Estimate(**vars(found))
     highest = found.interval[1] if found.probability and found.interval else 0.0
     if not runs.failed and (found.with_failures or 0.0) <= highest:
@@ -47,12 +47,15 @@ def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool) -> Estimat
         remedy = "A larger budget lets the search see more"
         if not runs.search:
             remedy = "No search was made: that needs risk.search = true, or a larger budget"
-        if runs.twin and not runs.search:
-            remedy = "The run followed the twin's gradient from the whole posterior, and made no other search"
         caveat = (
             "The interval covers only the ways to the hazard that were found. Another, with a probability of "
             f"up to {found.rules_out:.2g}, could have been missed. {remedy}."
         )
+        if guided:
+            caveat = (
+                "The interval covers the ways to the hazard that gradients lead to from the posterior. A "
+                "way that gives no sign there would be missed."
+            )
         estimate = replace(estimate, caveat=caveat)
     return estimate
 
@@ -87,7 +90,8 @@ def make_findings(
     used = finished or list(outcomes.values())
     pooled = pool.pool(used, hazard)
     runs = sum((outcome.evaluations for outcome in outcomes.values()), Evaluations())
-    estimates = tuple(_estimate(found, runs, caveats=bool(finished)) for found in pooled.hazards)
+    guided = all("twin_mismatch" in outcome.diagnostics for outcome in used)
+    estimates = tuple(_estimate(found, runs, bool(finished), guided) for found in pooled.hazards)
     summary = Summary(
         status=status,
         hazard_kind=hazard.kind if hazard else None,

@@ -43,7 +43,7 @@ def _blocks(states: Floats) -> Ints:
 def _views(particles: Particles) -> list[Floats]:
     """The states, and the whitened predictions: a gap in a direction that the data fix is a narrow one."""
     predictions = particles.predictions[:, np.isfinite(particles.predictions).all(axis=0)]
-    if len(particles) < 2 or not (varies := predictions.std(axis=0) > 0.0).any():
+    if len(particles) < 2 or not (varies := np.ptp(predictions, axis=0) > 0.0).any():
         return [particles.states]
     offsets = predictions[:, varies] - predictions[:, varies].mean(axis=0)
     scores, spreads, _ = np.linalg.svd(offsets / offsets.std(axis=0), full_matrices=False)

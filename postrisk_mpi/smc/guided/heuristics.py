@@ -14,10 +14,10 @@ FEWEST_TWIN_CHAINS, MOST_TWIN_CHAINS = 16, 2048  # fewer give no error bar; more
 GRADIENTS_PER_PILOT_CHAIN, MOST_PILOT_CHAINS = 2300, 256  # tempering and the pilot then take about a quarter
 
 # == Hamiltonian moves: guided.py
-TRAJECTORY = 1.8  # radians: a quarter turn gives an independent draw from a normal target
-FIRST_ANGLE, LONGEST_ANGLE, MOST_LEAPS = 0.45, 0.9, 32  # of a step; 4 to a trajectory at first, 2 at best
+TRAJECTORIES = ((0.5, 0.9), (2.6, 1.7))  # radians by step: a quarter turn if the frame fits, more on a ridge
+FIRST_ANGLE, LONGEST_ANGLE, MOST_LEAPS = 0.45, 0.9, 32  # of a step; 6 to a trajectory at first, 2 at best
 STEP_JITTER = ((0.0, 0.1, 1.0), (0.25, 0.8, 1.25))  # quantiles of its factor: short ones leave stiff places
-HAMILTONIAN_ACCEPTANCE, STEP_GROWTH = 0.7, 1.25  # near the optimum of 0.65; the next target is stiffer
+HAMILTONIAN_ACCEPTANCE, STEP_GROWTH = 0.75, 1.25  # above the usual 0.65, as the next target is stiffer
 RETRY_BELOW, MOST_RETRIES = 0.3, 4  # a walk that accepts less is made again, with a shorter step
 DIVERGED = 1000.0  # an error in the energy from which no trajectory comes back
 FRAME_DRAWS, FRAME_DRAWS_PER_DATUM = 96, 6  # give each curvature to about a third, which the kicks make up

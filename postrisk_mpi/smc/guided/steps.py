@@ -34,7 +34,7 @@ class Compared(NamedTuple):
 
 
 def leaps(step: float) -> int:
-    return min(math.ceil(h.TRAJECTORY / step), h.MOST_LEAPS)
+    return min(math.ceil(float(np.interp(step, *h.TRAJECTORIES)) / step), h.MOST_LEAPS)
 
 
 def inclusion_chances(sizes: Floats, count: int) -> Floats:

@@ -1,0 +1,156 @@
+"""The error of a run that a twin guides, on the cases of ../shared, with the real executables.
+
+    python benchmarks/guided.py valley|valley-river|valley-plume|paper-2d|freyberg [--seeds 20] [--first-seed 1]
+    python benchmarks/guided.py valley --wrong 0.3 --stand-in
+
+The valleys run unchanged. `--wrong` makes the twin see parameters that are too large by this share, and
+`--stand-in` lets the true twin take the place of the executables. `paper-2d` runs on the native engine, without
+the paper's settings. The error is the root-mean-square relative error of one run against the reference.
+"""
+
+import argparse
+import math
+import os
+import re
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+
+from models.modflow.test_freyberg import write_case
+from problems import solve
+from support import SHARED
+
+from postrisk_mpi.case.load import load_case
+from postrisk_mpi.case.problem import build_problem
+from postrisk_mpi.case.twin import StateTwin
+from postrisk_mpi.models.base import Runs
+from postrisk_mpi.models.twin.base import TwinRuns
+from postrisk_mpi.smc.estimates.pool import pool
+from postrisk_mpi.smc.guided.sampler import GuidedSampler
+
+# For each threshold: the probability and its relative standard error.
+REFERENCES = {
+    "valley": ((1.16e-3, 0.03), (3.46e-6, 0.05)),
+    "valley-river": ((8.4e-4, 0.04), (4.6e-6, 0.05)),
+    "valley-plume": ((1.33e-3, 0.03), (3.9e-6, 0.04)),
+    "paper-2d": ((0.022, 0.23), (2.9e-5, 0.17)),
+    "freyberg": None,
+}
+
+
+class WrongTwin:
+    def __init__(self, twin, error):
+        self.twin, self.factor = twin, 1.0 + error
+        self.batch, self.branches, self.reduction = twin.batch, twin.branches, twin.reduction
+
+    def run(self, parameters, quantity):
+        runs = self.twin.run(self.factor * parameters, quantity)
+        return TwinRuns(
+            runs.predictions, runs.branches, lambda *weights: self.factor * runs.pull_back(*weights)
+        )
+
+
+class StandIn:
+    def __init__(self, twin):
+        self.batch, self._twin = twin.batch, twin
+
+    def forward(self, parameters):
+        return Runs(self._twin.run(parameters, False).predictions.copy())
+
+    def quantity(self, parameters, limit=math.inf):
+        branches = self._twin.run(parameters, True).branches
+        return Runs(branches.min(axis=1) if self._twin.reduction == "lowest" else branches.max(axis=1))
+
+    def twin(self):
+        return self._twin
+
+
+def case_file(name, folder):
+    if name == "freyberg":
+        return write_case(folder)
+    if name != "paper-2d":
+        return SHARED / "cases" / name / "case.toml"
+    source = SHARED / "cases/paper-2d"
+    text = (source / "posterior.toml").read_text().partition("[sampler]")[0]
+    text = re.sub(r'"(\w+\.csv)"', lambda found: f'"{source / found[1]}"', text)
+    (folder / "case.toml").write_text(text.replace('engine = "modflow"', 'engine = "native"'))
+    return folder / "case.toml"
+
+
+def cpu_seconds():
+    """With those of the executables."""
+    return sum(os.times()[:4])
+
+
+def run_seeds(problem, settings, seeds):
+    results = []
+    for seed in seeds:
+        began = cpu_seconds()
+        found = pool([solve(problem, settings, seed, kind=GuidedSampler)[0]], problem.hazard)
+        seconds, runs = cpu_seconds() - began, found.evaluations
+        answers = (
+            "{:.3g} ({:.3g} to {:.3g}) ± {:.3f}".format(one.probability, *one.interval, one.cov or math.nan)
+            for one in found.hazards
+        )
+        print(
+            f"seed {seed}: {', '.join(answers)}; {runs.runs} real runs, {runs.twin} gradients, {seconds:.0f} CPU s",
+            *(f"\n  {text[:90]}" for text in found.warnings),
+            flush=True,
+        )
+        results.append((found, seconds))
+    return results
+
+
+def report(results, references):
+    runs = [found.evaluations.runs for found, _ in results]
+    print(
+        f"{len(results)} runs: {min(runs)} to {max(runs)} real runs, {np.mean([s for _, s in results]):.0f} CPU s on "
+        f"average and {max(s for _, s in results):.0f} at most, {sum(bool(f.warnings) for f, _ in results)} with warnings"
+    )
+    for index, estimates in enumerate(zip(*(found.hazards for found, _ in results), strict=True)):
+        values = np.array([one.probability for one in estimates])
+        answer, uncertainty = references[index] if references else (values.mean(), 0.0)
+        ratios, spread = values / answer, values.std(ddof=len(values) > 1) / values.mean()
+        print(
+            f"{estimates[0].threshold:g}: mean {values.mean():.3g}, over {answer:.3g} (± {uncertainty:.0%}) "
+            f"{ratios.mean():.3f} ± {ratios.mean() * spread / math.sqrt(len(values)):.3f}; spread {spread:.3f}, "
+            f"own error bar {np.mean([one.cov or math.nan for one in estimates]):.3f}, "
+            f"error {math.sqrt(np.mean((ratios - 1.0) ** 2)):.3f}, "
+            f"covered {sum(one.interval[0] <= answer <= one.interval[1] for one in estimates)}"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("case", choices=REFERENCES)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--wrong", type=float, default=0.0)
+    parser.add_argument("--stand-in", action="store_true")
+    parser.add_argument("--set", action="append", default=[], help="as for postrisk run")
+    arguments = parser.parse_args()
+    if not SHARED.exists():
+        sys.exit("skipped: ../shared is absent")
+    threadpool_limits(1)
+    with tempfile.TemporaryDirectory() as folder:
+        case = load_case(case_file(arguments.case, Path(folder)), arguments.set)
+        problem, twin = case.problem, case.model.twin()
+        if arguments.stand_in:
+            problem = build_problem(case.prior, StandIn(twin), case.noise, problem.hazard)
+        if arguments.wrong:
+            problem = replace(
+                problem, twin=StateTwin(case.prior, WrongTwin(twin, arguments.wrong), case.noise)
+            )
+        seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+        report(run_seeds(problem, case.settings, seeds), REFERENCES[arguments.case])
+        case.close()
+
+
+if __name__ == "__main__":
+    main()
