@@ -33,6 +33,7 @@ CASES = {
     "learned-particles": ("posterior", "sampler.particles=120"),
     "emulator": ("posterior", "prior.size=6", "sampler.budget=5000"),
     "secant": ("posterior", "prior.size=30", "sampler.particles=30", *FEW),
+    "slopes": ("posterior", "prior.size=30", "sampler.budget=4000"),
     "informed": ("column", "sampler.particles=16", "risk={steps=3, posterior_steps=2}"),
     "informed-budget": ("column", "sampler.budget=4000"),
     "informed-screen": ("column", "screen.length=1.0", "sampler={particles=16, screen_steps=2}", *FEW),

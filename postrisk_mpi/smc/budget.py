@@ -73,6 +73,24 @@ def shape(
 
 def level_shape(context: Context, state: State, runs: float | None) -> Shape:
     """The chains and steps at the state's target, for about `runs` model runs and never past the budget."""
+    if runs is not None and state.kernel.favours_tail and context.problem.hazard is not None:
+        runs *= _tail_factor(context, state)
+    return _fitting_shape(context, state, runs)
+
+
+def _tail_factor(context: Context, state: State) -> float:
+    """On a level's runs, where neither a bridge nor the search is likely to replace the product of shares.
+
+    Every share then adds its error. So tempering gets less, and no level is starved because a quantity with a
+    long tail makes the threshold look further off than it is.
+    """
+    if state.step.stage != "risk":
+        return h.SLOPES_TEMPERING if state.target.exponent < 1.0 else 1.0
+    usual = h.FORECAST_NATS / -math.log1p(-context.settings.risk.discard)
+    return 1.0 if state.step.ending else max(state.step.levels_left / usual, 1.0)
+
+
+def _fitting_shape(context: Context, state: State, runs: float | None) -> Shape:
     problem, settings, budget = context.problem, context.settings, state.budget
     steps, enough = settings.stage(state.step.stage).steps, budget.enough_steps
     if state.step.ending and not isinstance(state.kernel, DensityKernel):
@@ -244,11 +262,11 @@ def shape_after_search(context: Context, state: State) -> Shape:
     """For the moves of the particles that a search has added to. They stay if nothing is to follow."""
     total, left, settings = state.budget.total, state.budget.left, context.settings
     if total is None or left is None:
-        return level_shape(context, state, None)
+        return _fitting_shape(context, state, None)
     if not state.step.ending:
-        return level_shape(context, state, left / h.FIRST_TAIL_LEVELS)
+        return _fitting_shape(context, state, left / h.FIRST_TAIL_LEVELS)
     if _bridges(context, state) and left > h.BRIDGE_SHARE * total:
-        return level_shape(context, state, h.BRIDGE_WALK_SHARE * left)
+        return _fitting_shape(context, state, h.BRIDGE_WALK_SHARE * left)
     return Shape(settings.particles or state.step.shape.chains)
 
 

@@ -54,6 +54,20 @@ SECANT_OBSERVATIONS, SECANT_NUMBERS = 1000, 5_000_000  # every rank holds the Ja
 MOST_SECANTS = 400  # a level may have twice as many, and the regression's cost goes as their cube
 SECANT_DIRECTIONS = 128  # each costs two passes over the state at every step
 
+# == The slopes move: black_box.py, and accuracy.py field
+SLOPES_ACCEPTANCE, SCORE_ACCEPTANCE = 0.25, 0.5  # about the best for a walk in many directions, and in one
+LONGEST_AXIS_STEP = 0.5  # a fresh draw along the data's axes doubles the cost of the model's curvature
+SCORE_STEP_RATIO = 2.5  # the score's step is at most so many times the rest's, so that tuning shortens both
+SCORE_EVERY = 4  # one step in so many is along the score alone: the rest of the state needs the others
+USEFUL_SCORE_STEP = 0.3  # if that step must be shorter, the slope is poor, and it gets one turn in a cycle
+SLOPES_TEMPERING = 0.25  # of an early exponent's usual runs: it mixes fast, and the tail needs them more
+SCORE_MARGIN = 0.02  # deviations by which the level is taken to be further off, so that a tie can move
+FARTHEST_LEVEL = 10.0  # deviations: a level beyond cuts nothing off, and an infinite one cannot be used
+SCALE_DISTANCES = (0.01, 1000.0, 26)  # least, greatest and count, in spreads: from a logarithm to a line
+FEWEST_SCORE_SECANTS, MOST_SCORE_SECANTS = 8, 500  # of a level: the regression's cost goes as their cube
+SCORE_ROUNDS = 3  # of that regression, each favouring the components that stood out in the last
+LEAST_EXPLAINED = 0.1  # of the variance of the score's secants: a slope that predicts less is not followed
+
 # == The learned mixture: accuracy.py plane parabola four-branches 1d-55k
 LEARNED_BY_DEFAULT, LARGEST_LEARNED = 300, 500  # unknowns: the regression's cost goes as their cube
 LEARNED_PARTICLES = 100  # at least, or the folds are too small to fit

@@ -69,7 +69,15 @@ def exact(correlated, tied):
 
 
 def worst_p_value(
-    move, only=None, correlated=False, tied=False, screen=None, inner=1, emulate=False, secants=False
+    move,
+    only=None,
+    correlated=False,
+    tied=False,
+    screen=None,
+    inner=1,
+    emulate=False,
+    secants=False,
+    rise=1.0,
 ):
     """The smallest Kolmogorov-Smirnov p-value, times the number of tests, of walked against fresh samples."""
     problem, target, samples = exact(correlated, tied)
@@ -86,12 +94,14 @@ def worst_p_value(
     )
 
     kernel = KERNELS[move](problem, settings, tuning=Tuning({}, {"jump": 0.3}))
-    if secants or move == "secant":
+    if secants or move in ("secant", "slopes"):
         recorder = kernel.recorder(TRAINING)
         recorder.note(np.arange(TRAINING), 0, training, model.evaluate(1.2 * training.states[::-1]).particles)
         kernel = kernel.with_arrays(**recorder.pooled(team, {}))
     sample = Sample(team, training, np.full(TRAINING, 1 / TRAINING), np.arange(TRAINING) / TRAINING)
     kernel = kernel.adapt(sample, target, executor.jacobians)
+    if rise != 1.0:  # with the right slope of the score, the part of the ratio that mends it is close to zero
+        kernel = kernel.with_arrays(frame_rise=rise * kernel.arrays["frame_rise"])
     chains = Chains.fresh(start.like(CHAINS, 1), 0)
     chains.particles[:, 0] = start
     fit = ScreenFit(emulator.fit(problem, settings, sample) if emulate else None)
@@ -124,6 +134,12 @@ MOVES = {
     "secant": {"move": "secant", "only": "secant", "correlated": True},
     "secant screen": {"move": "secant", "screen": CLOSE},
     "secant among learned": {"move": "learned", "secants": True},
+    "slopes": {"move": "slopes", "only": "slopes", "correlated": True},
+    "along the score": {"move": "slopes", "only": "along score", "correlated": True},
+    "along a wrong slope": {"move": "slopes", "only": "along score", "rise": 2.5},
+    "slopes on a plateau": {"move": "slopes", "tied": True},
+    "slopes with posterior steps": {"move": "slopes", "inner": 3},
+    "slopes screen": {"move": "slopes", "screen": CLOSE},
     "posterior steps": {"move": "pcn", "inner": 4},
     "informed posterior steps": {"move": "informed", "inner": 3},
     "close screen": {"move": "pcn", "only": "screened pcn", "screen": CLOSE},
@@ -148,12 +164,19 @@ def test_every_kernel_has_an_invariance_test():
         ("random-walk", {"log_ratio": 0.0}),
         ("informed", {"log_reverse": None}),
         ("secant", {"log_reverse": None}),
+        ("slopes", {"log_reverse": None}),
     ],
 )
 def test_a_kernel_that_forgets_a_part_of_its_ratio_fails(move, forgotten, monkeypatch):
     propose = KERNELS[move].propose
     monkeypatch.setattr(KERNELS[move], "propose", lambda *given: propose(*given)._replace(**forgotten))
     assert worst_p_value(move, only=move) < 1e-6
+
+
+def test_steps_along_the_score_that_forget_the_new_score_fail(monkeypatch):
+    kind, propose = KERNELS["slopes"], KERNELS["slopes"].propose
+    monkeypatch.setattr(kind, "propose", lambda *given: propose(*given)._replace(log_scored=None))
+    assert worst_p_value(**MOVES["along a wrong slope"]) < 1e-6
 
 
 class Centred(Kernel):

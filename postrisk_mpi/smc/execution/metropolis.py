@@ -53,13 +53,21 @@ class Metropolis:
             return np.zeros(len(particles))
         return self.target.log_weight(self.hazard.score(particles.quantity))
 
-    def admit(self, old: Particles, new: Particles, asked: Bools, log_uniform: Floats) -> Bools:
+    def admit(
+        self,
+        old: Particles,
+        new: Particles,
+        asked: Bools,
+        log_uniform: Floats,
+        log_scored: Callable[[Particles], Floats] | None = None,
+    ) -> Bools:
         """Which of the `asked` rows of `new` pass the subset's test. Fills in their quantity."""
         if self.target.score is None or not asked.any():
             return asked
         new.quantity[asked] = self.quantity(new.states[asked])
-        with np.errstate(invalid="ignore"):
-            return asked & (log_uniform < self.log_subset(new) - self.log_subset(old))
+        with np.errstate(invalid="ignore", over="ignore"):
+            gain = self.log_subset(new) - self.log_subset(old)
+            return asked & (log_uniform < (gain if log_scored is None else gain + log_scored(new)))
 
     def tick(
         self,
@@ -80,14 +88,14 @@ class Metropolis:
         old = walkers.particles
         proposal = turn.kernel.propose(walkers, self.target, turn.step, streams)
         arrived = self.evaluate(proposal.states)
-        if note is not None:
+        if note is not None and turn.kernel.shows_slopes:
             note(old, arrived.particles)
         with np.errstate(invalid="ignore", over="ignore"):
             gain = self.target.exponent * (arrived.particles.log_likelihood - old.log_likelihood)
             log_reverse = 0.0 if proposal.log_reverse is None else proposal.log_reverse(arrived)
             accepted = log_uniform[:, 0] < gain + proposal.log_ratio + log_reverse
         if last_admitted is None:
-            accepted = self.admit(old, arrived.particles, accepted, log_uniform[:, 1])
+            accepted = self.admit(old, arrived.particles, accepted, log_uniform[:, 1], proposal.log_scored)
         rows = accepted.nonzero()[0]  # numbers index faster than a mask
         self.counts.add_proposals(turn.label, len(old), len(rows))
         old[rows] = arrived.particles[rows]

@@ -38,6 +38,8 @@ class Proposal(NamedTuple):
     states: Floats
     log_ratio: Floats | float = 0.0
     log_reverse: Callable[[Walkers], Floats] | None = None  # the part that needs the model's new output
+    # The part that needs the new quantity too. It has its own test, so the reverse move must negate it.
+    log_scored: Callable[[Particles], Floats] | None = None
 
 
 class Cost(NamedTuple):
@@ -82,6 +84,8 @@ class Kernel(ABC):
     shortest_step: ClassVar[float] = 0.0
     longest_step: ClassVar[float] = 1.0
     reports_step: ClassVar[bool] = True  # whether the history's step size includes this one
+    favours_tail: ClassVar[bool] = False  # whether the levels get runs that tempering would; see `budget`
+    shows_slopes: ClassVar[bool] = True  # whether a recorder can learn from its proposals
 
     @abstractmethod
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:

@@ -7,10 +7,14 @@ from postrisk_mpi.smc.kernels.learned import Learned
 from postrisk_mpi.smc.kernels.pcn import Pcn
 from postrisk_mpi.smc.kernels.random_walk import RandomWalk
 from postrisk_mpi.smc.kernels.secant import Secant
+from postrisk_mpi.smc.kernels.slopes import Slopes
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.settings import Settings
 
-KERNELS: dict[str, type[Kernel]] = {kind.name: kind for kind in (RandomWalk, Pcn, Learned, Informed, Secant)}
+# Of two kernels with the same preference, the earlier is chosen.
+KERNELS: dict[str, type[Kernel]] = {
+    kind.name: kind for kind in (RandomWalk, Pcn, Learned, Informed, Slopes, Secant)
+}
 
 
 def choose(problem: Problem, settings: Settings, particles: int) -> Kernel:

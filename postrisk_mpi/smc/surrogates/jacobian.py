@@ -58,7 +58,14 @@ def corrected(jacobian: Floats, secants: Floats) -> Floats:
     steps, misses = steps * weights, misses * weights
     # Components that have mattered so far are expected to matter again.
     power = np.square(jacobian).sum(axis=0)
-    expected = 1.0 + power / (power.mean() + 1e-300)
+    return jacobian + ridge_fit(steps, misses, 1.0 + power / (power.mean() + 1e-300))[0]
+
+
+def ridge_fit(steps: Floats, misses: Floats, expected: Floats) -> tuple[Floats, float]:
+    """Slopes that predict `misses` from `steps`, and their squared error when each row is left out in turn.
+
+    `expected` is the square of each component's slope beforehand, up to a factor.
+    """
     gram = (steps * expected) @ steps.T
     values, vectors = np.linalg.eigh(gram)
     values, turned = np.maximum(values, 0.0), vectors.T @ misses
@@ -70,4 +77,4 @@ def corrected(jacobian: Floats, secants: Floats) -> Floats:
         return float(np.square(errors).sum())
 
     ridge = min(np.logspace(-8, 2, 21) * values.mean(), key=left_out)
-    return jacobian + ((vectors / (values + ridge)) @ turned).T @ (steps * expected)
+    return ((vectors / (values + ridge)) @ turned).T @ (steps * expected), left_out(ridge)

@@ -1,0 +1,205 @@
+"""The move for many unknowns and no adjoint: it follows the learned slopes of the data and of the score.
+
+In the tail, a pCN step must be short or it leaves the subset, so the score is renewed slowly, and the score
+is what the levels select on. Here the state is split by a `Frame`:
+
+- Along the axis that raises the score, a particle knows from its own score how far off the level is. Its
+  offset takes a long step within the normal that is truncated there (see `truncated`).
+- Along the other axes its offsets take Langevin steps, y' = sqrt(1 - s^2) y + s xi, which keep the fit.
+- The rest of the state takes a pCN step, which changes neither score nor fit to first order.
+
+One step in a few moves along the first of these alone, and is seldom rejected. The reverse step uses the real
+residuals and score of the proposal, so wrong slopes cost acceptance, never correctness.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.kernels import frame, truncated
+from postrisk_mpi.smc.kernels.base import Jacobians, Kernel, Proposal, Recorder, Walkers, squares, times
+from postrisk_mpi.smc.kernels.pcn import Pcn, crank_nicolson
+from postrisk_mpi.smc.kernels.secant import Secant
+from postrisk_mpi.smc.kernels.subspace import Subspace
+from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.problem import Target
+from postrisk_mpi.smc.resampling import Sample
+from postrisk_mpi.smc.surrogates.jacobian import Secants
+from postrisk_mpi.smc.surrogates.score import corrected_slope, straightened
+
+_FRAME = tuple(f"frame_{name}" for name in frame.Frame._fields)
+
+
+def _evenly_spaced(sample: Sample, most: int) -> tuple[Floats, Floats]:
+    """The states and quantities of some of the particles, whatever their weights. Collective."""
+    count, team = min(most, len(sample.weights)), sample.team
+    rows = np.arange(count) * len(sample.weights) // count - sample.bounds[team.rank]
+    mine = sample.particles[rows[(rows >= 0) & (rows < len(sample.particles))]]
+    return team.gather(mine.states), team.gather(mine.quantity)
+
+
+class Slopes(Kernel):
+    name = "slopes"
+    needs_population = favours_tail = True
+    target_acceptance = h.SLOPES_ACCEPTANCE
+
+    def unmet_need(self) -> str | None:
+        if self.problem.simulator.likelihood is None or not (need := self.sibling(Secant).unmet_need()):
+            return None
+        return need.replace('"secant" needs data:', '"slopes" takes')
+
+    def preference(self, particles: int) -> int | None:
+        """A given number of particles may be too few to show the score's slope."""
+        has_data = self.problem.simulator.likelihood is not None
+        return 2 if has_data and self._knows_scores and self.settings.particles is None else None
+
+    @property
+    def _knows_scores(self) -> bool:
+        """Whether every step starts from a particle whose real score is known."""
+        return self.problem.screen is None and self.settings.risk.posterior_steps == 1
+
+    def recorder(self, chains: int) -> Recorder | None:
+        likelihood = self.problem.simulator.likelihood
+        return None if likelihood is None else Secants(likelihood, self.problem.prior.size, chains)
+
+    def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
+        arrays = self.sibling(Secant).adapt(sample, target, jacobians).arrays
+        arrays = {key: array for key, array in arrays.items() if key not in (*_FRAME, "score_scale")}
+        if target.score is not None and self.problem.hazard is not None and self._knows_scores:
+            most = min(h.MOST_SCORE_SECANTS, h.SECANT_NUMBERS // self.problem.prior.size)
+            states, quantity = _evenly_spaced(sample, max(most, h.FEWEST_SCORE_SECANTS + 1))
+            scores = self.problem.hazard.score(quantity)
+            arrays |= sample.team.once(lambda: self._learn_score(states, scores))
+        return replace(self, arrays=arrays | sample.team.once(lambda: self._new_frame(arrays, target)))
+
+    def _learn_score(self, states: Floats, scores: Floats) -> dict[str, Floats]:
+        """Without a scale, the slope is kept for later levels but not followed."""
+        slope = corrected_slope(self.arrays.get("score_gradient", np.zeros(states.shape[1])), states, scores)
+        if slope is None:
+            return {}
+        useful = slope.explained > h.LEAST_EXPLAINED
+        return {"score_gradient": slope.gradient} | ({"score_scale": slope.scale} if useful else {})
+
+    def _new_frame(self, arrays: dict[str, Floats], target: Target) -> dict[str, Floats]:
+        prior, gradient = self.problem.prior, arrays["score_gradient"] if "score_scale" in arrays else None
+        likelihood, none = self.problem.simulator.likelihood, np.zeros((0, prior.size))
+        subspace = Subspace(arrays.get("secant_functionals", none), arrays.get("secant_directions", none))
+        if gradient is None and not len(subspace.directions):
+            return {}
+        jacobian = arrays.get("jacobian", np.zeros((likelihood.size if likelihood else 1, prior.size)))
+        return dict(
+            zip(_FRAME, frame.build(prior, subspace, jacobian, target.exponent, gradient), strict=True)
+        )
+
+    @cached_property
+    def _frame(self) -> frame.Frame:
+        return frame.Frame(*(self.arrays[key] for key in _FRAME))
+
+    @property
+    def _has_score_axis(self) -> bool:
+        return bool(self._frame.rise.any())
+
+    def cycle(self, chains: int) -> list[Kernel]:
+        if _FRAME[0] not in self.arrays or not len(self._frame.axes):
+            return [self.sibling(Pcn)]
+        turns: list[Kernel] = [self, self.sibling(Pcn), *[self] * (h.CYCLE - 2)]
+        if self._has_score_axis:
+            along = self.sibling(AlongScore)
+            every = h.SCORE_EVERY if along.step >= h.USEFUL_SCORE_STEP else h.CYCLE
+            turns[::every] = [along] * len(turns[::every])
+        return turns
+
+    def _offsets(self, particles: Particles, coordinates: Floats) -> Floats:
+        offsets = times(coordinates, self._frame.axes.T)
+        if self.problem.simulator.likelihood is None:
+            return offsets
+        return offsets + times(self.likelihood.residuals(particles.predictions), self._frame.pulls)
+
+    def _bounds(self, particles: Particles, offsets: Floats, target: Target) -> Floats:
+        """The offset along the score's axis at which each particle would leave the subset."""
+        assert self.problem.hazard is not None
+        scale, level = self.arrays["score_scale"], -math.inf if target.score is None else target.score
+        scores = straightened(scale, self.problem.hazard.score(particles.quantity))
+        distances = (scores - straightened(scale, np.array([level]))) / self._frame.rise[-1]
+        return offsets - np.clip(distances, 0.0, h.FARTHEST_LEVEL) - h.SCORE_MARGIN
+
+    def _axis_steps(self, step: float) -> Floats:
+        """An axis that the data narrow takes as long a step in the state as the rest, up to a limit."""
+        widths = np.linalg.norm(self._frame.axes[: -1 if self._has_score_axis else None], axis=1)
+        return np.minimum(step / widths, max(step, h.LONGEST_AXIS_STEP))
+
+    def _score_step(self, step: float) -> float:
+        return min(self.sibling(AlongScore).step, h.SCORE_STEP_RATIO * step)
+
+    def _moved(
+        self, states: Floats, coordinates: Floats, change: Floats, step: float, streams: Streams
+    ) -> Floats:
+        """The states with this change in their coordinates, and a step in the rest."""
+        subspace = Subspace(self._frame.functionals, self._frame.directions)
+        proposed = crank_nicolson(self.problem.prior, states, step, streams)
+        return subspace.shift(proposed, coordinates + change - subspace.coordinates(proposed))
+
+    def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
+        particles, steps = walkers.particles, self._axis_steps(step)
+        old = times(particles.states, self._frame.functionals.T)
+        here, normals = self._offsets(particles, old), streams.child("within").normal(old.shape[1])
+        free, kept, there = slice(len(steps)), np.sqrt(1.0 - steps**2), here.copy()
+        there[:, free] = kept * here[:, free] + steps * normals[:, free]
+        log_ratio, log_scored = 0.5 * squares(normals[:, free]), None
+        if self._has_score_axis:
+            correlation = math.sqrt(1.0 - self._score_step(step) ** 2)
+            with np.errstate(invalid="ignore", over="ignore"):
+                bounds = self._bounds(particles, here[:, -1], target)
+                end = truncated.stepped(here[:, -1], bounds, correlation, normals[:, -1])
+                log_forward = truncated.log_step_density(here[:, -1], end, bounds, correlation)
+            # Far from where the frame holds, the tails round to 0 or 1. Such a particle stays.
+            usable = np.isfinite(end) & np.isfinite(log_forward)
+            there[:, -1] = np.where(usable, end, here[:, -1])
+            log_ratio = np.where(usable, log_ratio + 0.5 * there[:, -1] ** 2, -math.inf)
+
+            def log_scored(arrived: Particles) -> Floats:
+                start = self._offsets(arrived, new)[:, -1]
+                back, bounds = start - change[:, -1], self._bounds(arrived, start, target)
+                return truncated.log_step_density(start, back, bounds, correlation) - log_forward
+
+        change = there - here
+        shift = times(change, self._frame.axes)
+        new = old + shift
+
+        def log_reverse(arrived: Walkers) -> Floats:
+            start = self._offsets(arrived.particles, new)
+            back = start - change
+            log_free = -0.5 * squares((back[:, free] - kept * start[:, free]) / steps)
+            return log_free - 0.5 * back[:, -1] ** 2 if self._has_score_axis else log_free
+
+        states = self._moved(particles.states, old, shift, step, streams)
+        return Proposal(states, log_ratio + 0.5 * (squares(old) - squares(new)), log_reverse, log_scored)
+
+
+class AlongScore(Slopes):
+    """Moves along the score's axis alone."""
+
+    label = "along score"
+    reports_step, shows_slopes = False, False
+    target_acceptance, shortest_step = h.SCORE_ACCEPTANCE, h.SHORTEST_JUMP
+
+    @property
+    def first_step(self) -> float:
+        return 1.0
+
+    def _axis_steps(self, step: float) -> Floats:
+        return np.zeros(0)
+
+    def _score_step(self, step: float) -> float:
+        return step
+
+    def _moved(
+        self, states: Floats, coordinates: Floats, change: Floats, step: float, streams: Streams
+    ) -> Floats:
+        return states + times(change, self._frame.directions)
