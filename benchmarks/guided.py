@@ -1,11 +1,11 @@
 """The error of a run that a twin guides, on the cases of ../shared, with the real executables.
 
-    python benchmarks/guided.py valley|valley-river|valley-plume|paper-2d|freyberg [--seeds 20] [--first-seed 1]
+    python benchmarks/guided.py valley|valley-river|valley-plume|paper-2d|freyberg [--seeds 20]
     python benchmarks/guided.py valley --wrong 0.3 --stand-in
 
 The valleys run unchanged. `--wrong` makes the twin see parameters that are too large by this share, and
-`--stand-in` lets the true twin take the place of the executables. `paper-2d` runs on the native engine, without
-the paper's settings. The error is the root-mean-square relative error of one run against the reference.
+`--stand-in` lets the true twin take the place of the executables. `paper-2d` runs on the native engine,
+without the paper's settings. The error is the root-mean-square relative error of one run.
 """
 
 import argparse
@@ -99,7 +99,8 @@ def run_seeds(problem, settings, seeds):
             for one in found.hazards
         )
         print(
-            f"seed {seed}: {', '.join(answers)}; {runs.runs} real runs, {runs.twin} gradients, {seconds:.0f} CPU s",
+            f"seed {seed}: {', '.join(answers)}; "
+            f"{runs.runs} real runs, {runs.twin} gradients, {seconds:.0f} CPU s",
             *(f"\n  {text[:90]}" for text in found.warnings),
             flush=True,
         )
@@ -110,8 +111,9 @@ def run_seeds(problem, settings, seeds):
 def report(results, references):
     runs = [found.evaluations.runs for found, _ in results]
     print(
-        f"{len(results)} runs: {min(runs)} to {max(runs)} real runs, {np.mean([s for _, s in results]):.0f} CPU s on "
-        f"average and {max(s for _, s in results):.0f} at most, {sum(bool(f.warnings) for f, _ in results)} with warnings"
+        f"{len(results)} runs: {min(runs)} to {max(runs)} real runs, "
+        f"{np.mean([s for _, s in results]):.0f} CPU s on average and {max(s for _, s in results):.0f} at most, "
+        f"{sum(bool(f.warnings) for f, _ in results)} with warnings"
     )
     for index, estimates in enumerate(zip(*(found.hazards for found, _ in results), strict=True)):
         values = np.array([one.probability for one in estimates])
@@ -119,8 +121,8 @@ def report(results, references):
         ratios, spread = values / answer, values.std(ddof=len(values) > 1) / values.mean()
         print(
             f"{estimates[0].threshold:g}: mean {values.mean():.3g}, over {answer:.3g} (± {uncertainty:.0%}) "
-            f"{ratios.mean():.3f} ± {ratios.mean() * spread / math.sqrt(len(values)):.3f}; spread {spread:.3f}, "
-            f"own error bar {np.mean([one.cov or math.nan for one in estimates]):.3f}, "
+            f"{ratios.mean():.3f} ± {ratios.mean() * spread / math.sqrt(len(values)):.3f}; "
+            f"spread {spread:.3f}, own error bar {np.mean([one.cov or math.nan for one in estimates]):.3f}, "
             f"error {math.sqrt(np.mean((ratios - 1.0) ** 2)):.3f}, "
             f"covered {sum(one.interval[0] <= answer <= one.interval[1] for one in estimates)}"
         )

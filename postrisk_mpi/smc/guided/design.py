@@ -14,7 +14,7 @@ from postrisk_mpi.smc.guided import pilot
 from postrisk_mpi.smc.guided.estimate import posterior_weights
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs
 from postrisk_mpi.smc.guided.state import Design, GuidedState
-from postrisk_mpi.smc.guided.steps import Steps
+from postrisk_mpi.smc.guided.steps import Steps, leaps
 
 
 def guesses(pairs: Pairs, scale: NormalScores, goals: Floats, scores: Floats, least: float = 0.0) -> Floats:
@@ -53,6 +53,18 @@ def sizes(design: Design, pairs: Pairs, progress: Floats, scores: Floats) -> Flo
     return (1.0 - h.EVEN_SHARE) * found + h.EVEN_SHARE * max(float(found.mean()), 1e-300)
 
 
+def _gradients(steps: Steps, state: GuidedState) -> float:
+    """For all the levels. Unless the user has set the work, a target that needs short steps gets more."""
+    planned, spent = steps.plan.gradients, steps.spent(state)[1]
+    if steps.twin.is_model:
+        return planned - spent
+    if not steps.context.settings.twin_budget:
+        planned = int(
+            planned * np.clip(leaps(float(np.median(state.pilot.steps))) / h.USUAL_LEAPS, 1.0, h.MOST_STRETCH)
+        )
+    return max(planned - spent, planned / 2)
+
+
 def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> Design:
     known, pairs = pilot.sample(state.pilot.ladder), state.pilot.pairs
     chances = guesses(pairs, known.score_scale, goals, known.scores)
@@ -81,8 +93,6 @@ def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> 
     plan, left = steps.plan, steps.runs_left(state)
     wanted = (deviation / (h.NEGLIGIBLE_SHARE * plan.twin_error)) ** 2
     total = min(max(wanted, plan.share(h.TAIL_RUNS_SHARE)), left)
-    gradients = plan.gradients - steps.spent(state)[1]
-    gradients = gradients if steps.twin.is_model else max(gradients, plan.gradients // 2)
     pilot_heights = [
         np.median(known.progress_scale(trace[..., 0].ravel())) for trace in state.pilot.ladder.traces
     ]
@@ -94,6 +104,6 @@ def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> 
         probabilities,
         mismatch,
         tuple(np.interp(places, np.sort(pilot_heights), state.pilot.steps).tolist()),
-        int(h.PLANNED_SHARE * gradients) // len(places),
+        int(h.PLANNED_SHARE * _gradients(steps, state)) // len(places),
         tuple(np.diff(np.floor(np.cumsum(shares) * total + 1e-6), prepend=0.0).astype(int).tolist()),
     )

@@ -7,7 +7,8 @@ SCATTER_COST = (
     9.0  # twice the normal score of one in a million, by which a probability falls at its threshold
 )
 FEWEST_GRADIENTS, MOST_GRADIENTS = 30_000, 3_000_000  # the pilots alone take half of that; an error of 2 %
-GRADIENT_OVERRUN = 4  # times the plan: a twin that is so hard to sample is given up
+USUAL_LEAPS, MOST_STRETCH = 6, 3.0  # with more steps to a trajectory, the levels get up to so much more work
+GRADIENT_OVERRUN = 6  # times the plan: a twin that is so hard to sample is given up
 PLANNED_SHARE = 0.97  # of the gradients that are left: the rest is for the walk that settles the chains
 MOST_SIZING_RUNS, FEWEST_RUNS = 5000, 8  # a larger budget improves no correction; fewer runs compare nothing
 FEWEST_TWIN_CHAINS, MOST_TWIN_CHAINS = 16, 2048  # fewer give no error bar; more gain less than longer chains
@@ -22,7 +23,8 @@ RETRY_BELOW, MOST_RETRIES = 0.3, 4  # a walk that accepts less is made again, wi
 DIVERGED = 1000.0  # an error in the energy from which no trajectory comes back
 FRAME_DRAWS, FRAME_DRAWS_PER_DATUM = 96, 6  # give each curvature to about a third, which the kicks make up
 MOST_FRAME_DRAWS, FRAME_NUMBERS = 1024, 20_000_000  # the eigenvalues take a second; the draws take 160 MB
-GRADIENTS_PER_FRAME_DRAW = 300  # a run has some thirty frames, which then take a tenth of it at most
+GRADIENTS_PER_FRAME_DRAW = 200  # a run has some thirty frames, which then take a seventh of it at most
+FRAME_GROWTH = 3  # draws for each direction of the last frame, so that one that had too few grows
 DRAWS_PER_FRAME_DIRECTION, LEAST_CURVATURE = 2, 0.1  # further directions are noise, or hardly narrowed
 CURVATURE_RANGE = 1e-9  # of the largest: directions below it are not orthogonal enough, by rounding
 
@@ -31,7 +33,8 @@ TWIN_CESS, TEMPERING_MOVES = 0.5, 3  # only the evidence depends on these, as a 
 FIRST_ROUND_SHARE, ROUND_SHARE = 0.03, 0.1  # of the runs: to find gross errors; to fit some sixty slopes
 MOVES_PER_RUN = 2  # between the states that the model runs on, so that they are nearly independent
 MOST_ROUNDS, ROUND_GAIN = 4, 0.6  # leave most runs to the tail; a round must cut the mismatch to this share
-HARMLESS_MISMATCH, WORST_MISMATCH = 0.05, 4.0  # variances of log weights: 95 % effective, and 2 %
+HARMLESS_MISMATCH = 0.05  # a variance of the log weights that leaves 95 % of the runs effective
+OUTLYING_DISTANCE = 36.0  # times the median squared difference: four deviations even with a single datum
 CORRECTION_PENALTIES = (
     1e-4,
     0.01,

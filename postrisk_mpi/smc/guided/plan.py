@@ -64,7 +64,7 @@ class Plan:
         if settings.target_cov:
             wanted = int(h.GRADIENTS_PER_RUN * h.USUAL_RUNS * (h.USUAL_COV / settings.target_cov) ** 2)
         gradients = settings.twin_budget or min(max(wanted, h.FEWEST_GRADIENTS), h.MOST_GRADIENTS)
-        return Plan(budget, budget if settings.budget else h.MOST_SIZING_RUNS * 2, gradients, most)
+        return Plan(budget, budget if settings.budget else 2 * h.USUAL_RUNS, gradients, most)
 
     @property
     def twin_error(self) -> float:

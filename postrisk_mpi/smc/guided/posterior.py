@@ -111,7 +111,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
 
 
 def _finish(steps: Steps, state: GuidedState, found: Compared, weights: Floats) -> GuidedState:
-    log_ratios = found.runs.log_ratios
+    log_ratios = found.log_ratios[np.isfinite(found.log_ratios)]
     log_evidence = state.posterior.log_evidence + float(log_sum(log_ratios, 0)) - math.log(len(log_ratios))
     posterior = replace(
         state.posterior,

@@ -33,6 +33,7 @@ class Moves:
     """How the chains move at the present target. Owner: `steps`."""
 
     frame: Frame | None = None
+    rank: int = 0  # of the last frame
     step: float = h.FIRST_ANGLE
     count: int = 0  # of each chain
     retries: int = 0  # walks at this target that accepted too little
@@ -41,11 +42,12 @@ class Moves:
 
 @dataclass(frozen=True)
 class Runs:
-    """Real runs that worked, beside what the twin gave."""
+    """Real runs that worked and are no outliers, beside what the twin gave."""
 
     coordinates: Floats  # on which a correction depends
     differences: Floats  # the model's predictions less the twin's
     log_ratios: Floats  # the model's log-likelihood less the corrected twin's
+    unevenness: float = 0.0  # the relative variance of the ratios, with those of outliers
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.parallel.exchange import Exchange
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc import counts, resampling
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.estimate import effective_number
 from postrisk_mpi.smc.guided.hamiltonian import Frame
 from postrisk_mpi.smc.guided.plan import Plan, TwinUnfit
 from postrisk_mpi.smc.guided.state import GuidedState, Runs, StepName
@@ -94,6 +95,8 @@ class Steps:
     def probes(self, state: GuidedState) -> int:
         """The gradients that a frame is made of."""
         wanted = h.FRAME_DRAWS + h.FRAME_DRAWS_PER_DATUM * self.target(state).observations
+        # A model that is far from linear acts in many more directions than there are data.
+        wanted = max(wanted, h.FRAME_GROWTH * state.moves.rank)
         most = min(
             h.FRAME_NUMBERS // self.problem.prior.size, self.plan.gradients // h.GRADIENTS_PER_FRAME_DRAW
         )
@@ -110,20 +113,22 @@ class Steps:
         old, parents = state.chains.particles.flat(), self.resampled(state, weights, chains)
         new = self.copies(old, parents, max(min(moves, self.plan.most_states // chains), 1))
         new.totals = np.zeros((len(new.slots), moves, 2))
-        frame = self._frame(state, new, chains)
+        frame = self._frame(state, old.states, weights)
         mean = np.einsum("i,ij->j", weights / weights.sum(), self.team.gather(frame.coordinates(old.states)))
         ess = weights.sum() ** 2 / np.square(weights).sum() / len(weights)
         state.chains.particles = old.like(0, 1)  # frees the memory, though callers still hold the old state
-        planned = replace(state.moves, frame=replace(frame, mean=mean), count=moves, ess=float(ess))
+        planned = replace(
+            state.moves, frame=replace(frame, mean=mean), rank=len(mean), count=moves, ess=float(ess)
+        )
         return replace(state, step=name, chains=new, moves=planned, chosen=None, work=Work())
 
-    def _frame(self, state: GuidedState, chains: Chains, total: int) -> Frame:
-        target, count = self.target(state), self.probes(state)
-        numbers = np.arange(count)
-        numbers = numbers[np.isin(numbers * total // count, chains.slots)]
+    def _frame(self, state: GuidedState, own: Floats, weights: Floats) -> Frame:
+        target, first = self.target(state), self.team.bounds(len(own))[self.team.rank]
+        rows = resampling.systematic(weights, self.probes(state), 0.5) - first
+        numbers = np.flatnonzero((rows >= 0) & (rows < len(own)))
         draws = np.zeros((len(numbers), self.problem.prior.size))
         if len(numbers) and target.width:
-            states = chains.particles.states[numbers * total // count - chains.slots[0], -1]
+            states = own[rows[numbers]]
             with np.errstate(all="ignore"):
                 draws = target.curvature_draws(states, self.streams(state, "frame").of_slots(numbers))
             count_twin_runs(self.on_twin.counts, target, len(numbers))
@@ -154,9 +159,20 @@ class Steps:
         log_ratios = real[:, 0] - target.log_likelihood(state.aim.correction, outputs, coordinates)
         log_ratios[~working] = -math.inf
         differences, usable = real[:, 2:] - outputs[:, : target.observations], np.isfinite(log_ratios)
-        runs = Runs(coordinates[usable], differences[usable], log_ratios[usable])
+        ratios = np.exp(log_ratios[working] - log_ratios[usable].max(initial=-1e300))
+        unevenness = len(ratios) / max(effective_number(ratios), 1.0) - 1.0
+        usable[usable] = self._typical(differences[usable])
+        runs = Runs(coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0))
         numbers = np.flatnonzero(state.chosen)
         return Compared(numbers, state.chosen[numbers], outputs, log_ratios, real[:, 1], runs)
+
+    def _typical(self, differences: Floats) -> Bools:
+        """A few runs can differ wildly, as when a well falls dry. No correction could follow them."""
+        if self.twin.errors is None or not len(differences):
+            return np.ones(len(differences), bool)
+        apart = differences - np.median(differences, axis=0)
+        distances = (apart * self.twin.errors.precision_times(apart)).sum(axis=1)
+        return distances <= h.OUTLYING_DISTANCE * np.median(distances) + 1.0
 
     def real_particles(self, state: GuidedState, weights: Floats, count: int) -> GuidedState:
         """Equally weighted particles with the model's outputs, from weights on the states that it ran on."""

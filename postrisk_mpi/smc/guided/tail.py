@@ -11,7 +11,7 @@ from postrisk_mpi.smc.guided import design, pilot, posterior
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.estimate import Estimates, States, estimate
 from postrisk_mpi.smc.guided.scales import log_level
-from postrisk_mpi.smc.guided.state import Design, GuidedState, Runs, Tail
+from postrisk_mpi.smc.guided.state import Design, GuidedState, Tail
 from postrisk_mpi.smc.guided.steps import Compared, Steps, leaps
 from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
 from postrisk_mpi.smc.problem import Hazard
@@ -49,14 +49,10 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
 def _settle(steps: Steps, state: GuidedState) -> GuidedState:
     runs, aim, starts = state.posterior.runs, replace(state.aim, level=None), state.pilot.starts
     assert starts is not None
-    # Within each level, for a ratio that changes from level to level does not make their weights uneven.
-    mismatch = float(np.mean([posterior.mismatch(one) for one in runs if len(one.log_ratios)]))
-    every = Runs(*(np.concatenate(part) for part in zip(*(vars(one).values() for one in runs), strict=True)))
-    if posterior.mismatch(every) > h.HARMLESS_MISMATCH and len(runs) > 1:
+    if len(runs) > 1 and np.concatenate([one.log_ratios for one in runs]).var() > h.HARMLESS_MISMATCH:
         aim = posterior.corrected(steps, aim, runs)
-    plan = design.design(
-        steps, state, reached_goals(steps, state), math.expm1(min(mismatch, h.WORST_MISMATCH))
-    )
+    mismatch = float(np.mean([one.unevenness for one in runs]))
+    plan = design.design(steps, state, reached_goals(steps, state), mismatch)
     share = steps.team.share(len(starts))
     particles = Particles.blank((share.stop - share.start, 1), starts.shape[1], steps.target(state).width)
     particles.states[:, 0] = starts[share]
