@@ -112,8 +112,8 @@ def report(results, references):
     runs = [found.evaluations.runs for found, _ in results]
     print(
         f"{len(results)} runs: {min(runs)} to {max(runs)} real runs, "
-        f"{np.mean([s for _, s in results]):.0f} CPU s on average and {max(s for _, s in results):.0f} at most, "
-        f"{sum(bool(f.warnings) for f, _ in results)} with warnings"
+        f"{np.mean([s for _, s in results]):.0f} CPU s on average "
+        f"and {max(s for _, s in results):.0f} at most, {sum(bool(f.warnings) for f, _ in results)} with warnings"
     )
     for index, estimates in enumerate(zip(*(found.hazards for found, _ in results), strict=True)):
         values = np.array([one.probability for one in estimates])

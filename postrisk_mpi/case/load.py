@@ -193,9 +193,8 @@ class _Loader:
             context.notes += [*observations.notes, *unused_columns(observations.table)]
         with self._table("sampler"):
             problem = build_problem(prior, model, noise, hazard, screen, section.max_failed)
-            if not all(
-                context.team.collect(problem.twin is not None)
-            ):  # a real run may fail on one rank alone
+            # A twin may need a real run, and that may fail on one rank alone.
+            if not all(context.team.collect(problem.twin is not None)):
                 problem = replace(problem, twin=None)
             tables = (document.sampler, document.posterior, document.risk, document.mcmc)
             settings = build_settings(*tables, problem, context)

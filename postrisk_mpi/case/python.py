@@ -41,8 +41,8 @@ def build(section: PythonSection, context: Context, data: Table | None, prior: P
         probe=examples(prior, PROBE_SETS) if section.vectorized else None,
         time_limit=section.time_limit,
         description=section.labels.build(),
-        forward_gradient=_function(script, "forward_gradient", (*arguments, "weights"), None),
-        quantity_gradient=_function(later, f"{section.quantity}_gradient", arguments, None),
+        forward_gradient=_gradient(script, "forward_gradient", (*arguments, "weights"), context),
+        quantity_gradient=_gradient(later, f"{section.quantity}_gradient", arguments, context),
     )
 
 
@@ -54,6 +54,17 @@ def _script(key: str, name: str, context: Context) -> Script:
     for file in script.files:
         context.watch(file, for_posterior=key == "model.file")
     return script
+
+
+def _gradient(script: Script, name: str, arguments: tuple[str, ...], context: Context) -> Function | None:
+    """A function of that name that takes other arguments may be meant for something else."""
+    try:
+        return _function(script, name, arguments, None)
+    except InputError:
+        context.notes.append(
+            f"{name}() is not used as a gradient: it does not take ({', '.join(arguments)})."
+        )
+        return None
 
 
 def _function(

@@ -114,8 +114,7 @@ class Twin(Protocol):
     ) -> tuple[Floats, Floats]:
         """The outputs (predictions, then any branches), and the gradient of their weighted sum.
 
-        `weigh` is given some rows and their outputs, and returns the weights. Without it there is no
-        gradient.
+        `weigh` is given some rows and their outputs, and returns the weights. None asks for no gradient.
         """
 
 

@@ -46,3 +46,11 @@ def test_whitening_a_jacobian_differentiates_the_residuals():
     expected = np.linalg.solve(np.linalg.cholesky(COVARIANCE), jacobian)
     np.testing.assert_allclose(noise.whiten(jacobian), expected, rtol=1e-12)
     np.testing.assert_allclose(noise.residuals(VALUES + jacobian[:, :, 0]), expected[:, :, 0], rtol=1e-10)
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_slopes_match_finite_differences(law):
+    noise = Noise(VALUES, STDS, *LAWS[law][:2])
+    for slopes, step in zip(noise.slopes(PREDICTIONS).T, 1e-6 * np.eye(3), strict=True):
+        change = noise.log_likelihood(PREDICTIONS + step) - noise.log_likelihood(PREDICTIONS - step)
+        np.testing.assert_allclose(slopes, change / 2e-6, rtol=1e-5, atol=1e-6)

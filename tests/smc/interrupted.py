@@ -10,11 +10,13 @@ from unittest.mock import patch
 import numpy as np
 from hidden_ways import PROBLEMS
 from problems import Linear, reliability
+from twins import with_twin
 
 from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics
 from postrisk_mpi.smc.execution.batches import Queue
+from postrisk_mpi.smc.guided.sampler import GuidedSampler
 from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import McmcSettings, PosteriorSettings, RiskSettings, Settings
 from postrisk_mpi.store import v1
@@ -35,6 +37,12 @@ WAYS = {
         Settings(particles=11, risk=RiskSettings(steps=2, posterior_steps=3)),
     ),
     "secant": (Sampler, Linear(30, 2, std=0.2).problem(0.1), Settings(particles=19, **FEW)),
+    "slopes": (
+        Sampler,
+        Linear(30, 2, correlated=True).problem(0.01),
+        Settings(budget=2000, move="slopes", risk=RiskSettings(search=False)),
+    ),
+    "guided": (GuidedSampler, with_twin(FIELD, 0.02, error=0.3), Settings(budget=300, twin_budget=6000)),
     "screened": (
         Sampler,
         FIELD.problem(0.1, screen=FIELD.problem(0.1).simulator),
@@ -54,7 +62,7 @@ WAYS = {
         Settings(mcmc=McmcSettings(chains=5, steps=40, burn_in=8, thin=2)),
     ),
 }
-HELPED = ("random walk", "informed", "secant", "screened", "baseline")
+HELPED = ("random walk", "informed", "secant", "screened", "guided", "baseline")
 
 
 def dealt_again(snapshot, team):

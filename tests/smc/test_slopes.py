@@ -1,26 +1,19 @@
 """The slopes move: what it learns of the score, and what that gains."""
 
-import sys
 from dataclasses import replace
-from unittest.mock import patch
 
 import numpy as np
 import pytest
 from problems import Linear, simulator, solve, tail
 from scipy import stats
-from smc import interrupted
-from support import ROOT, finish, start
 
-from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.kernels import truncated
 from postrisk_mpi.smc.kernels.registry import choose
 from postrisk_mpi.smc.problem import Hazard
-from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import RiskSettings, Settings
 from postrisk_mpi.smc.surrogates.score import corrected_slope, straightened
 
 LEVELS_ONLY = RiskSettings(search=False)
-SMALL = Linear(30, 2, correlated=True).problem(0.01), Settings(budget=2000, move="slopes", risk=LEVELS_ONLY)
 
 
 @pytest.mark.parametrize("bound", [-3.0, 0.5, 30.0])
@@ -79,28 +72,3 @@ def test_it_needs_no_data():
     problem = tail(50, lambda x: x[:, :9].sum(axis=1) / 3, "below", -4.0)
     (point,) = solve(problem, Settings(budget=8000, move="slopes", risk=LEVELS_ONLY))[0].hazards
     assert abs(point.log_probability - stats.norm.logsf(4.0)) < 4 * np.sqrt(point.variance) < 1.0
-
-
-def digest(team, pause_every=None):
-    with patch.dict(interrupted.WAYS, slopes=(Sampler, *SMALL)):
-        return interrupted.digest("slopes", team, pause_every)
-
-
-def test_pausing_and_restoring_changes_nothing():
-    assert "along score" in solve(*SMALL, seed=5)[1].kernel.tuning.acceptance
-    assert digest(Team.alone()) == digest(Team.alone(), pause_every=3)
-
-
-@pytest.mark.mpi
-def test_three_ranks_that_pause_at_different_times_change_nothing():
-    variables = {"PYTHONPATH": str(ROOT / "tests"), "OPENBLAS_NUM_THREADS": "1"}
-    done = finish(start(sys.executable, "-m", "mpi4py", __file__, ranks=3, env=variables), 400)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.strip() == digest(Team.alone())
-
-
-if __name__ == "__main__":
-    world = Team()
-    found = digest(world, 5 + 3 * world.rank)
-    if world.leads:
-        print(found)

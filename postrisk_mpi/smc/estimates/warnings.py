@@ -84,6 +84,11 @@ TWIN_FAILS = (
     "leaves its physical range. They were left out, so the probability is too low if the model works there "
     "and they are hazardous. Narrow the prior, or set sampler.twin = false."
 )
+TWIN_LACKS_PATHWAY = (
+    "On some states the model came much closer to the hazard than the twin foresaw. The twin may lack a "
+    "pathway, and the probability may then be too low. See what `postrisk check` says that it approximates, "
+    "and compare with a run that has sampler.twin = false."
+)
 TWIN_NEVER_REACHED = (
     "The model reached a threshold on none of the states that the twin led to. It counts as 0, with an upper "
     "bound. Either it is impossible or rarer than risk.floor, or the budget is too small, or the twin lacks "

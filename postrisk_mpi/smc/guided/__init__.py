@@ -6,6 +6,6 @@ visit, and its likelihood and its quantity weigh those. So the estimate is that 
 twin only makes the weights uneven.
 
     posterior   temper on the twin; run the model; correct the twin by the differences; repeat if that helps
-    pilot       follow the twin into the tail until the model reaches the hazard, and learn the scale on the
-    way levels      sample fixed, overlapping levels on that scale, and run the model where it matters most
+    pilot       follow the twin into the tail until the model reaches the hazard, and learn the scale
+    levels      sample fixed, overlapping levels on that scale, and run the model where it matters most
 """

@@ -3,8 +3,7 @@
 Multistate bridge sampling (Shirts and Chodera 2008) gives each state of any level a weight W in the twin's
 posterior. With g a guess from the twin at whether a state is hazardous, the mass of the model's hazard is
 
-    sum of W g over all states  *  [sum of W r H / p] / [sum of W g / p] over the states that the model ran
-    on,
+    sum of W g over all states  *  [sum of W r H / p] / [sum of W g / p] over the real runs,
 
 where r is the model's likelihood over the twin's, H is 1 if the model's quantity is hazardous, and p is the
 chance that the state was chosen. The safe states' mass is found alike. A poor g or a poor twin adds variance,

@@ -114,7 +114,8 @@ class Hamiltonian:
             states, velocity = centre + cosine * apart + sine * velocity, cosine * velocity - sine * apart
             offsets, speeds = cosine * here.offsets + sine * speeds, cosine * speeds - sine * here.offsets
             states[lost] = start.states[lost]  # the twin is spared absurd parameters
-            here = self.at(states, offsets)
+            # The end must depend on its states alone, down to rounding, for only those are in a checkpoint.
+            here = self.at(states, offsets if leap + 1 < self.leaps else None)
         accepted = ~lost & (np.log(test) < start.psi - here.psi - kinetic)
         for new, old in zip(here, start, strict=True):
             new[~accepted] = old[~accepted]

@@ -3,9 +3,7 @@
 # == The work of a run: guided.py
 USUAL_RUNS, GRADIENTS_PER_RUN = 2000, 75  # a usual budget, and the twin's work for each of its runs
 USUAL_COV = 0.1  # about the error that this work leaves at one in a million
-SCATTER_COST = (
-    9.0  # twice the normal score of one in a million, by which a probability falls at its threshold
-)
+SCATTER_COST = 9.0  # twice the normal score of one in a million: the rate at which a probability falls there
 FEWEST_GRADIENTS, MOST_GRADIENTS = 30_000, 3_000_000  # the pilots alone take half of that; an error of 2 %
 USUAL_LEAPS, MOST_STRETCH = 6, 3.0  # with more steps to a trajectory, the levels get up to so much more work
 GRADIENT_OVERRUN = 6  # times the plan: a twin that is so hard to sample is given up
@@ -35,24 +33,8 @@ MOVES_PER_RUN = 2  # between the states that the model runs on, so that they are
 MOST_ROUNDS, ROUND_GAIN = 4, 0.6  # leave most runs to the tail; a round must cut the mismatch to this share
 HARMLESS_MISMATCH = 0.05  # a variance of the log weights that leaves 95 % of the runs effective
 OUTLYING_DISTANCE = 36.0  # times the median squared difference: four deviations even with a single datum
-CORRECTION_PENALTIES = (
-    1e-4,
-    0.01,
-    0.1,
-    1.0,
-    3.0,
-    10.0,
-    30.0,
-    100.0,
-    300.0,
-    1e3,
-    1e4,
-    1e9,
-)  # from all slopes to none
-LEADING_MODES, LAST_COMPONENTS = (
-    48,
-    16,
-)  # on which errors may depend though the twin does not; scalars come last
+CORRECTION_PENALTIES = (1e-4, 0.01, 0.1, 1, 3, 10, 30, 100, 300, 1e3, 1e4, 1e9)  # from all slopes to none
+LEADING_MODES, LAST_COMPONENTS = 48, 16  # on which only the twin's errors may depend; scalars come last
 MODE_WEIGHTS = (0.0, 0.3, 1.0, 3.0)  # of those, beside the directions that the data depend on
 NEGLIGIBLE_ERROR = 0.01  # of the data's variance: the twin's posterior need not be widened for it
 ERROR_INFLATION = 1.5  # times the twin's error variance: 2 gives the evenest weights if that is all noise
@@ -78,5 +60,7 @@ LARGEST_GUESS_RATIO = 3.0  # between the guess's sum over all states and over th
 AGREEMENT = 0.02  # of the real runs: if the twin misjudges fewer, the estimate does not rest on a few of them
 CHAIN_GROUPS = 24  # left out in turn: give the variance to 30 %, and hold whole families of chains
 CURVE_SPACING = 0.25  # normal scores: a smooth plot
+UNFORESEEN_RISE, UNFORESEEN_SCATTERS = 1.5, 4.0  # normal scores; normal errors pass that once in 30,000
+TAIL_SCORE, FEWEST_UNFORESEEN = 1.5, 2  # 7 % of the posterior lie above it; one run may be a solver's slip
 SLOW_LEVEL = 0.5  # a correlation over half a chain, above which it has not left its start
 TWIN_FAILURES = 0.01  # of the trajectories: more show that the target reaches where the twin fails

@@ -122,11 +122,7 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     hazard, found, pairs = steps.problem.hazard, steps.compared(state), state.pilot.pairs
     assert hazard is not None
-    working = ~np.isnan(found.quantity)
-    pairs = Pairs(
-        np.append(pairs.twin, steps.target(state).score(found.outputs[working])),
-        np.append(pairs.real, hazard.score(found.quantity[working])),
-    )
+    pairs = pairs.with_runs(steps.target(state).score(found.outputs), hazard.score(found.quantity))
     posterior = replace(state.posterior, runs=(*state.posterior.runs, found.runs))
     return _go_on(steps, replace(state, pilot=replace(state.pilot, pairs=pairs), posterior=posterior))
 

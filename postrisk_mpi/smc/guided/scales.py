@@ -127,10 +127,30 @@ class Pairs:
         at = min(int(np.searchsorted(np.sort(self.twin), twin)), len(self.twin) - 1)
         return float(np.sort(self.real)[at])
 
-    def scatter(self, scale: NormalScores, near: float | None = None) -> float:
-        """By how much the twin misplaces a state, in normal scores; above all `near` one such score."""
+    def with_runs(self, twin: Floats, real: Floats) -> "Pairs":
+        """With those of these runs that have worked."""
+        working = ~np.isnan(real)
+        return Pairs(np.append(self.twin, twin[working]), np.append(self.real, real[working]))
+
+    def _placed(self, scale: NormalScores) -> tuple[Floats, Floats]:
+        """The normal score at which the model places each state, and how far above the twin's that is."""
         scores = scale(self.twin)
         matched = np.sort(scores)
-        moved = matched - scores[np.lexsort((self.twin, self.real))]
-        weights = np.ones(len(scores)) if near is None else 1.0 / (1.0 + (matched - near) ** 4)
+        return matched, matched - scores[np.lexsort((self.twin, self.real))]
+
+    def scatter(self, scale: NormalScores, near: float | None = None) -> float:
+        """By how much the twin misplaces a state, in normal scores; above all `near` one such score."""
+        matched, moved = self._placed(scale)
+        weights = np.ones(len(moved)) if near is None else 1.0 / (1.0 + (matched - near) ** 4)
         return math.sqrt(float(weights @ np.square(moved) / weights.sum()))
+
+    def unforeseen(self, scale: NormalScores, goal: float) -> int:
+        """The states that the model places in the tail, and far higher than the twin's usual error explains.
+
+        They are the sign of a pathway that the twin lacks. The levels lead away from it, so the twin looks
+        better at the goal than it is.
+        """
+        matched, moved = self._placed(scale)
+        usual = self.scatter(scale, float(scale(np.array([self.twin_score(goal)]))[0]))
+        far = moved > max(h.UNFORESEEN_RISE, h.UNFORESEEN_SCATTERS * usual)
+        return int(np.count_nonzero(far & (matched > h.TAIL_SCORE)))

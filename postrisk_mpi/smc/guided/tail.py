@@ -115,6 +115,11 @@ def _curve_scores(state: GuidedState, plan: Design) -> list[float]:
     return [score for score in reals if -math.inf < score < plan.goals[-1]]
 
 
+def _table(state: GuidedState) -> dict[str, Floats]:
+    """The real runs of all levels."""
+    return dict(zip(COLUMNS, np.vstack(state.tail.runs).T, strict=True))
+
+
 def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimates, float]:
     """Also the probability that the model fails."""
     traces, tables, pairs = state.tail.traces, state.tail.runs, state.pilot.pairs
@@ -129,7 +134,7 @@ def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimat
     groups = [np.repeat(_groups(np.arange(len(trace)), len(trace)), trace.shape[1]) for trace in traces]
     values = np.vstack([trace.reshape(-1, 2) for trace in traces])
     every = states([len(one) for one in groups], np.concatenate(groups), values[:, 0], values[:, 1])
-    table = dict(zip(COLUMNS, np.vstack(tables).T, strict=True))
+    table = _table(state)
     ran = states([len(one) for one in tables], table["group"].astype(int), table["progress"], table["score"])
     ratios = np.exp(table["log_ratio"] - max(table["log_ratio"].max(), -1e300))
     found = estimate(every, ran, table["chance"], ratios, 1.0 * (table["real"][:, None] >= goals))
@@ -152,6 +157,11 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     scatter = state.pilot.pairs.scatter(plan.score_scale)
     diagnostics = state.diagnostics | {"twin_scatter": scatter, "effective_runs": effective}
     texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS) + _chain_warnings(state)
+    table = _table(state)
+    every = state.pilot.pairs.with_runs(table["score"], table["real"])
+    texts += (warnings.TWIN_LACKS_PATHWAY,) * (
+        every.unforeseen(plan.score_scale, plan.goals[-1]) >= h.FEWEST_UNFORESEEN
+    )
     tail = replace(state.tail, curve=curve, failing=failing or None)
     state = end(steps, replace(state, tail=tail, diagnostics=diagnostics), texts)
 

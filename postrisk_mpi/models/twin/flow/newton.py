@@ -21,9 +21,7 @@ from postrisk_mpi.numerics.simd import filled, if_above, larger, magnitude, smal
 TOLERANCE = 1e-6  # of heads, as a share of the usual thickness of a cell
 _LOOSEST = 100.0  # times that is allowed in a transient step, ...
 _OF_CLOSURE = 1 / 30  # ... but only up to this share of the model's own closure
-_ADJOINT = (
-    100.0  # times the tolerance is the relative tolerance of the adjoint, which only steers the sampler
-)
+_ADJOINT = 100.0  # times the tolerance is the relative one of the adjoint, which only steers the sampler
 _MOST_ITERATIONS = 80
 _REFINEMENTS = 3
 _UNDAMPED = 8  # iterations

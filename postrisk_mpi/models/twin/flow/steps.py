@@ -69,9 +69,8 @@ class Steps:
         equations, balance, factors = self.equations, self._balance, self._factors
         by_state, by_nodes, by_before = self._by_state, self._by_nodes, self._by_before
         adjoint = Adjoint(balance.table, balance.state, by_state, self._by_residual, by_nodes, by_table)
-        if (
-            len(self._solved) > 1 or not equations.piecewise_linear
-        ):  # a second call must find the same factors
+        # A second call must find the same factors.
+        if len(self._solved) > 1 or not equations.piecewise_linear:
             factors = self._factors_back
             factors.take(self._factors)
         by_before.fill(0.0)

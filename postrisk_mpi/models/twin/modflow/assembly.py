@@ -113,11 +113,7 @@ def _twin(
             network = read_network(project, sources, scratch)
             transport = _transport(project, network, sources, outputs)
             return NetworkTwin(network, outputs, transport, tolerance)
-    except (
-        InputError,
-        LookupError,
-        ValueError,
-    ) as error:  # the model itself runs, so the case is not at fault
+    except (InputError, LookupError, ValueError) as error:  # the model runs, so the case is not at fault
         raise NoTwin(f"its reader does not understand the model's files: {error}") from None
 
 

@@ -35,9 +35,7 @@ from postrisk_mpi.models.twin.network import (
 )
 
 _NAMES = {"VKA": "k33", "SS": "ss", "SY": "sy"}
-_HEADROOM = (
-    3.0  # a layer of type 1 in BCF has no top; in the twin it is this many times as thick as it starts
-)
+_HEADROOM = 3.0  # a layer of type 1 in BCF has no top; in the twin it is so many times as thick as it starts
 
 
 def read_network(project: Project, sources: Sources, scratch: Scratch) -> Network:
