@@ -14,14 +14,16 @@ Only kicks and psi change the energy, so the Metropolis test needs no inverse of
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.numerics.products import PackedMatrix
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.kernels.base import squares, times
+from postrisk_mpi.smc.kernels.base import squares
 from postrisk_mpi.smc.problem import Prior
 
 Evaluate = Callable[[Floats], tuple[Floats, Floats, Floats]]  # the outputs, the potential and its gradient
@@ -45,8 +47,20 @@ class Frame:
         mix = (vectors[:, leading] / np.sqrt(count * values[leading])).T
         return Frame(mix @ draws, mix @ images, 1.0 / (1.0 + values[leading]), np.zeros(len(leading)))
 
+    @cached_property
+    def _packed(self) -> tuple[PackedMatrix, ...]:
+        return tuple(map(PackedMatrix, (self.functionals.T, self.directions.T, self.directions)))
+
     def coordinates(self, states: Floats) -> Floats:
-        return times(states, self.functionals.T)
+        return self._packed[0].times(states)
+
+    def slopes(self, gradients: Floats) -> Floats:
+        """From gradients by the state to those by the coordinates."""
+        return self._packed[1].times(gradients)
+
+    def displacements(self, coordinates: Floats) -> Floats:
+        """The changes of the state that change its coordinates by so much."""
+        return self._packed[2].times(coordinates)
 
 
 class Position(NamedTuple):
@@ -79,10 +93,10 @@ class Hamiltonian:
         offsets = frame.coordinates(states) - frame.mean if offsets is None else offsets
         outputs, potential, gradient = self.evaluate(states)
         gradient = np.ascontiguousarray(gradient)
-        coordinates, along = offsets + frame.mean, times(gradient, frame.directions.T)
+        coordinates, along = offsets + frame.mean, frame.slopes(gradient)
         rest = coordinates - offsets / frame.variances
         coordinate_push = frame.variances * (along + rest)
-        push = self.prior.covariance_times(gradient) + times(coordinate_push - along, frame.directions)
+        push = self.prior.covariance_times(gradient) + frame.displacements(coordinate_push - along)
         psi = potential + 0.5 * (squares(coordinates) - _dot(offsets, offsets / frame.variances))
         return Position(states, outputs, psi, gradient, rest, push, coordinate_push, offsets)
 
@@ -90,11 +104,11 @@ class Hamiltonian:
         """One trajectory and its Metropolis test. Also: which were accepted, and where the twin failed."""
         frame, (jitter, test) = self.frame, streams.child("test").uniform(2).T
         steps = (self.step * np.interp(jitter, *h.STEP_JITTER))[:, None]
-        cosine, sine, centre = np.cos(steps), np.sin(steps), times(frame.mean[None], frame.directions)
+        cosine, sine, centre = np.cos(steps), np.sin(steps), frame.displacements(frame.mean[None])
         velocity = self.prior.draw(streams)
         drawn = frame.coordinates(velocity)
         speeds = np.sqrt(frame.variances) * drawn  # of the coordinates
-        velocity += times(speeds - drawn, frame.directions)
+        velocity += frame.displacements(speeds - drawn)
         here, kinetic = start, np.zeros(len(steps))
         lost, failed = np.zeros(len(steps), bool), np.zeros(len(steps), bool)
         for leap in range(self.leaps + 1):

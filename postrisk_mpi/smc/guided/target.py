@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.numerics.products import PackedMatrix
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided.correction import Correction
 from postrisk_mpi.smc.guided.scales import Level, Progress, log_level
-from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.problem import Problem, Twin
 
 
@@ -58,11 +58,17 @@ class TwinTarget:
         both = [(aim.exponent, aim.correction), ((1.0 - aim.exponent) * aim.from_posterior, aim.earlier)]
         return [(power, correction) for power, correction in both if power and self.observations]
 
+    @cached_property
+    def _functionals(self) -> tuple[PackedMatrix, PackedMatrix]:
+        """From states to coordinates, and from gradients by those to gradients by the states."""
+        assert self.aim.functionals is not None
+        return PackedMatrix(self.aim.functionals.T), PackedMatrix(self.aim.functionals)
+
     def coordinates(self, states: Floats) -> Floats:
         aim = self.aim
         if aim.functionals is None or not (aim.correction or aim.earlier):
             return states[:, :0]
-        return times(states, aim.functionals.T)
+        return self._functionals[0].times(states)
 
     def _corrected(self, correction: Correction | None, outputs: Floats, coordinates: Floats) -> Floats:
         assert self.twin.errors is not None
@@ -156,6 +162,6 @@ class TwinTarget:
             return weights
 
         outputs, gradient = self.twin.run(states, aim.progress is not None, weigh)
-        if aim.functionals is not None and coordinates.size:
-            gradient += times(by_coordinates, aim.functionals)
+        if coordinates.size:
+            gradient += self._functionals[1].times(by_coordinates)
         return outputs, gradient
