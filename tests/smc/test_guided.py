@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from problems import Linear, Normal, simulator, solve
+from problems import Data, Linear, Normal, simulator, solve
 from scipy import stats
 from twins import LinearTwin, with_twin
 
@@ -138,6 +138,21 @@ def test_a_pathway_that_the_twin_lacks_is_not_missed_silently():
         lambda x: np.maximum(x[:, 0], np.where(x[:, 1] > 1.0, x[:, 1], -9.0)), [1.0], Hazard("above", (4.5,))
     )
     assert warnings.TWIN_LACKS_PATHWAY in guided(problem)[0].warnings
+
+
+def test_a_jump_of_the_model_in_the_tail_spoils_no_milder_threshold_and_is_named():
+    """As when a well's cell goes dry: the heads no longer fit, and the twin knows nothing of it."""
+    edge = FIELD.law.isf(1e-5)
+
+    def forward(states):
+        return FIELD.data.forward(states) + 1.0 * (FIELD.quantity(states) > edge)[:, None]
+
+    data = Data(forward, FIELD.data.values, FIELD.data.std)
+    model = simulator(lambda x: np.exp(FIELD.quantity(x)), data)
+    outcome, _ = guided(replace(with_twin(FIELD, 1e-3, 1e-7), simulator=model))
+    assert_near(outcome.hazards[0], 1e-3 - 1e-5)
+    assert outcome.hazards[1].log_probability < math.log(1e-30)
+    assert warnings.MODEL_JUMPS in outcome.warnings
 
 
 def test_a_twin_that_is_merely_rough_raises_no_such_warning():

@@ -89,6 +89,11 @@ TWIN_LACKS_PATHWAY = (
     "pathway, and the probability may then be too low. See what `postrisk check` says that it approximates, "
     "and compare with a run that has sampler.twin = false."
 )
+MODEL_JUMPS = (
+    "Near the hazard the model often fits the data far worse than the twin, as when a well's cell goes dry "
+    "and the well stops. Such parameter sets do not count, which lowers the probability. If the cell dries "
+    "only because the solver overshoots, use MODFLOW's Newton formulation, or a milder threshold."
+)
 TWIN_NEVER_REACHED = (
     "The model reached a threshold on none of the states that the twin led to. It counts as 0, with an upper "
     "bound. Either it is impossible or rarer than risk.floor, or the budget is too small, or the twin lacks "

@@ -59,9 +59,7 @@ def _gradients(steps: Steps, state: GuidedState) -> float:
     if steps.twin.is_model:
         return planned - spent
     if not steps.context.settings.twin_budget:
-        planned = int(
-            planned * np.clip(leaps(float(np.median(state.pilot.steps))) / h.USUAL_LEAPS, 1.0, h.MOST_STRETCH)
-        )
+        planned = max(planned, planned * leaps(float(np.median(state.pilot.steps))) // h.USUAL_LEAPS)
     return max(planned - spent, planned / 2)
 
 

@@ -161,18 +161,21 @@ class Steps:
         differences, usable = real[:, 2:] - outputs[:, : target.observations], np.isfinite(log_ratios)
         ratios = np.exp(log_ratios[working] - log_ratios[usable].max(initial=-1e300))
         unevenness = len(ratios) / max(effective_number(ratios), 1.0) - 1.0
-        usable[usable] = self._typical(differences[usable])
+        # A whole level of the pilot can lie beyond a jump, so it is judged by the last level that did not.
+        earlier = [one.differences for one in state.posterior.runs if len(one.differences) >= h.FEWEST_RUNS]
+        usual = earlier[-1] if state.posterior.reached and earlier else differences[usable]
+        usable[usable] = self._typical(differences[usable], usual)
         runs = Runs(coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0))
         numbers = np.flatnonzero(state.chosen)
         return Compared(numbers, state.chosen[numbers], outputs, log_ratios, real[:, 1], runs)
 
-    def _typical(self, differences: Floats) -> Bools:
-        """A few runs can differ wildly, as when a well falls dry. No correction could follow them."""
+    def _typical(self, differences: Floats, usual: Floats) -> Bools:
+        """Some runs can differ wildly, as when a well falls dry. No correction could follow them."""
         if self.twin.errors is None or not len(differences):
             return np.ones(len(differences), bool)
-        apart = differences - np.median(differences, axis=0)
+        apart = np.vstack([usual, differences]) - np.median(usual, axis=0)
         distances = (apart * self.twin.errors.precision_times(apart)).sum(axis=1)
-        return distances <= h.OUTLYING_DISTANCE * np.median(distances) + 1.0
+        return distances[len(usual) :] <= h.OUTLYING_DISTANCE * np.median(distances[: len(usual)]) + 1.0
 
     def real_particles(self, state: GuidedState, weights: Floats, count: int) -> GuidedState:
         """Equally weighted particles with the model's outputs, from weights on the states that it ran on."""

@@ -156,12 +156,8 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     effective = float(found.effective_runs[np.isin(goals, plan.goals)].min())
     scatter = state.pilot.pairs.scatter(plan.score_scale)
     diagnostics = state.diagnostics | {"twin_scatter": scatter, "effective_runs": effective}
-    texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS) + _chain_warnings(state)
-    table = _table(state)
-    every = state.pilot.pairs.with_runs(table["score"], table["real"])
-    texts += (warnings.TWIN_LACKS_PATHWAY,) * (
-        every.unforeseen(plan.score_scale, plan.goals[-1]) >= h.FEWEST_UNFORESEEN
-    )
+    texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS)
+    texts += _chain_warnings(state) + _model_warnings(state, plan, last)
     tail = replace(state.tail, curve=curve, failing=failing or None)
     state = end(steps, replace(state, tail=tail, diagnostics=diagnostics), texts)
 
@@ -178,6 +174,19 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     return replace(
         state, tail=replace(state.tail, hazard_level=hazard.level(float(plan.goals[-1])), ways=found_ways)
     )
+
+
+def _model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[str, ...]:
+    """Of real runs that differ from the twin in kind."""
+    table = _table(state)
+    ratios, working = table["log_ratio"], ~np.isnan(table["real"])
+    usual = np.quantile(ratios[working], 0.9, method="lower") if working.any() else -math.inf
+    fitting = ratios >= usual - h.JUMP
+    pairs = state.pilot.pairs.with_runs(table["score"][fitting], table["real"][fitting])
+    lacking = pairs.unforeseen(plan.score_scale, plan.goals[-1]) >= h.FEWEST_UNFORESEEN
+    jumped = np.count_nonzero((last.log_ratios < usual - h.JUMP) & ~np.isnan(last.quantity))
+    jumps = int(jumped) > h.JUMPED_SHARE * len(last.numbers)
+    return (warnings.TWIN_LACKS_PATHWAY,) * lacking + (warnings.MODEL_JUMPS,) * jumps
 
 
 def _chain_warnings(state: GuidedState) -> tuple[str, ...]:
