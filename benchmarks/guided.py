@@ -14,6 +14,8 @@ import os
 import re
 import sys
 import tempfile
+import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -84,8 +86,13 @@ def case_file(name, folder):
 
 
 def cpu_seconds():
-    """With those of the executables."""
-    return sum(os.times()[:4])
+    """With those of the executables, which are children of a child that is still running."""
+    ticks = 0
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):
+            fields = stat.read_text().rpartition(")")[2].split()
+            ticks += sum(map(int, fields[11:15])) * (int(fields[1]) == os.getpid())
+    return time.process_time() + ticks / os.sysconf("SC_CLK_TCK")
 
 
 def run_seeds(problem, settings, seeds):
@@ -113,7 +120,8 @@ def report(results, references):
     print(
         f"{len(results)} runs: {min(runs)} to {max(runs)} real runs, "
         f"{np.mean([s for _, s in results]):.0f} CPU s on average "
-        f"and {max(s for _, s in results):.0f} at most, {sum(bool(f.warnings) for f, _ in results)} with warnings"
+        f"and {max(s for _, s in results):.0f} at most, "
+        f"{sum(bool(found.warnings) for found, _ in results)} with warnings"
     )
     for index, estimates in enumerate(zip(*(found.hazards for found, _ in results), strict=True)):
         values = np.array([one.probability for one in estimates])

@@ -67,7 +67,7 @@ class JoinedModel:
         twins = [model.twin() for model in self._models if isinstance(model, Twinned)]
         usable = [twin for twin in twins if twin.branches and not isinstance(twin, OwnGradient)]
         if len(usable) < len(self._models) or any(one.kind == "between" for one in self.hazards.values()):
-            raise NoTwin("one of the joined forecasts has none")
+            raise NoTwin("a joined hazard needs a twin of the equations for each forecast, and no range")
         return JoinedTwin(
             twins, list(self.hazards.values()), lambda: self.scales, "highest" if self._any else "lowest"
         )

@@ -70,7 +70,7 @@ def test_the_run_goes_on_from_within_the_level(name, tmp_path, capsys):
     assert outcome["evaluations"]["quantity"] > before["counts"].get("quantity", 0)
     if name != "target-cov":  # whose history is that of its last pass
         done = len(before["history"])
-        assert text(outcome["history"][:done]) == text(before["history"])
+        assert text(within(outcome["history"][:done], before["history"])) == text(before["history"])
         assert outcome["history"][done]["quantity"] >= before["underway"]["counts"].get("quantity", 0)
 
 
