@@ -12,7 +12,7 @@ demo: $(VENV)/has-mpich
 
 test: $(VENV)/has-test
 	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
-	PATH="$(BIN):$$PATH" POSTRISK_BIN="$${POSTRISK_BIN:+$$POSTRISK_BIN:}$(EXECUTABLES)" "$(BIN)/python" -m pytest $(ARGS)
+	PATH="$(BIN):$$PATH" POSTRISK_BIN="$${POSTRISK_BIN:+$$POSTRISK_BIN:}$(EXECUTABLES)" "$(BIN)/python" -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/has-lint
 	"$(BIN)/ruff" check .

@@ -130,7 +130,7 @@ def test_every_table_of_the_shared_faults_gives_the_same_run(tmp_path):
 
     def run(path, ranks=None):
         settings = ["model.start=2020-01-01", f"data.file={path.name}", "sampler.budget=200"]
-        settings += ["data.wells=wells.txt"] * (path.suffix == ".smp")
+        settings += ["sampler.twin=false"] + ["data.wells=wells.txt"] * (path.suffix == ".smp")
         out = tmp_path / path.name
         done = support.postrisk(
             "run", site / "case.toml", "--out", out, *(f"--set={s}" for s in settings), ranks=ranks

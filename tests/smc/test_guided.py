@@ -11,7 +11,7 @@ from twins import LinearTwin, with_twin
 
 from postrisk_mpi.smc.conflicts import conflict
 from postrisk_mpi.smc.estimates import warnings
-from postrisk_mpi.smc.guided.plan import why_unused
+from postrisk_mpi.smc.guided.plan import Plan, why_unused
 from postrisk_mpi.smc.guided.sampler import GuidedSampler
 from postrisk_mpi.smc.guided.steps import inclusion_chances
 from postrisk_mpi.smc.problem import Hazard, Problem
@@ -187,6 +187,16 @@ def test_keys_of_the_other_sampler_keep_their_meaning(settings, reason):
     problem = with_twin(FIELD, 1e-3)
     assert why_unused(problem, Settings()) is None and reason in why_unused(problem, settings)
     assert "has no effect" in conflict(problem, replace(settings, twin_budget=50_000))
+
+
+def test_a_large_budget_buys_many_gradients_only_beside_an_executable():
+    inside = with_twin(FIELD, 1e-3)
+    outside = replace(inside, simulator=replace(inside.simulator, batch=1))
+    planned = [
+        [Plan.of(problem, Settings(budget=budget)).gradients for budget in (100, 2000, 20_000, 500_000)]
+        for problem in (inside, outside)
+    ]
+    assert planned == [[30_000, 150_000, 150_000, 500_000], [30_000, 150_000, 1_500_000, 3_000_000]]
 
 
 def test_few_unknowns_use_the_twin_only_on_request():

@@ -58,8 +58,10 @@ def _gradients(steps: Steps, state: GuidedState) -> float:
     planned, spent = steps.plan.gradients, steps.spent(state)[1]
     if steps.twin.is_model:
         return planned - spent
-    if not steps.context.settings.twin_budget:
-        planned = max(planned, planned * leaps(float(np.median(state.pilot.steps))) // h.USUAL_LEAPS)
+    settings, per_move = steps.context.settings, leaps(float(np.median(state.pilot.steps)))
+    if not settings.twin_budget:
+        kept = planned if settings.target_cov else min(planned, h.USUAL_GRADIENTS)
+        planned = max(planned, kept * per_move // h.USUAL_LEAPS)
     return max(planned - spent, planned / 2)
 
 

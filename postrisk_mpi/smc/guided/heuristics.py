@@ -2,10 +2,11 @@
 
 # == The work of a run: guided.py
 USUAL_RUNS, GRADIENTS_PER_RUN = 2000, 75  # a usual budget, and the twin's work for each of its runs
+USUAL_GRADIENTS = USUAL_RUNS * GRADIENTS_PER_RUN
 USUAL_COV = 0.1  # about the error that this work leaves at one in a million
 SCATTER_COST = 9.0  # twice the normal score of one in a million: the rate at which a probability falls there
 FEWEST_GRADIENTS, MOST_GRADIENTS = 30_000, 3_000_000  # the pilots alone take half of that; an error of 2 %
-USUAL_LEAPS = 6  # with more steps to a trajectory, the plan grows so as to keep the number of trajectories
+USUAL_LEAPS = 6  # with more steps to a trajectory, the plan grows, up to the usual number of trajectories
 GRADIENT_OVERRUN = 8  # times the plan: a twin that is so hard to sample is given up
 PLANNED_SHARE = 0.97  # of the gradients that are left: the rest is for the walk that settles the chains
 MOST_SIZING_RUNS, FEWEST_RUNS = 5000, 8  # a larger budget improves no correction; fewer runs compare nothing

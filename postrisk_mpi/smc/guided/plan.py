@@ -61,15 +61,17 @@ class Plan:
             runs = min(budget // h.GRADIENTS_PER_RUN, h.USUAL_RUNS)
             return Plan(budget, runs, budget - runs, most)
         wanted = h.GRADIENTS_PER_RUN * (settings.budget or h.USUAL_RUNS)
+        if settings.budget and problem.simulator.batch > 1:  # no executable: a run costs about a gradient
+            wanted = max(min(wanted, h.USUAL_GRADIENTS), settings.budget)
         if settings.target_cov:
-            wanted = int(h.GRADIENTS_PER_RUN * h.USUAL_RUNS * (h.USUAL_COV / settings.target_cov) ** 2)
+            wanted = int(h.USUAL_GRADIENTS * (h.USUAL_COV / settings.target_cov) ** 2)
         gradients = settings.twin_budget or min(max(wanted, h.FEWEST_GRADIENTS), h.MOST_GRADIENTS)
         return Plan(budget, budget if settings.budget else 2 * h.USUAL_RUNS, gradients, most)
 
     @property
     def twin_error(self) -> float:
         """A guess at the relative error that the chains leave, at one in a million."""
-        return h.USUAL_COV * math.sqrt(h.GRADIENTS_PER_RUN * h.USUAL_RUNS / self.gradients)
+        return h.USUAL_COV * math.sqrt(h.USUAL_GRADIENTS / self.gradients)
 
     def expected_error(self, scatter: float) -> float:
         """With that of the real runs, for a twin that misplaces states by `scatter` normal scores."""

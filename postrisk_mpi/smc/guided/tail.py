@@ -137,7 +137,7 @@ def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimat
     table = _table(state)
     ran = states([len(one) for one in tables], table["group"].astype(int), table["progress"], table["score"])
     ratios = np.exp(table["log_ratio"] - max(table["log_ratio"].max(), -1e300))
-    found = estimate(every, ran, table["chance"], ratios, 1.0 * (table["real"][:, None] >= goals))
+    found = estimate(every, ran, table["chance"], ratios, (table["real"][:, None] >= goals).astype(float))
     return found, float(np.average(np.isnan(table["real"]), weights=found.weights))
 
 

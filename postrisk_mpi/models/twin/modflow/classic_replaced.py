@@ -1,18 +1,14 @@
 """Packages of MODFLOW-2005 and NWT that the twin lacks, with the flows of one run of the user's own model."""
 
-import shutil
 from collections.abc import Iterator
-from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.flows.classic import labels_of
 from postrisk_mpi.models.modflow.flows.gauges import Flows
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
-from postrisk_mpi.models.modflow.project import Workspace
-from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.formulas import Formulas
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows
 from postrisk_mpi.models.twin.network import Boundary
@@ -22,32 +18,18 @@ _SURFACE_WATER = ("STR", "LAK", "RES", "SFR")
 
 
 class ClassicRealFlows(RealFlows):
-    @cached_property
-    def _run(self) -> tuple[list[Flows], Floats, Floats]:
-        project, folder, flow = self._project, self._scratch.folder / "twin", self._project.flow
+    def _read(self, folder: Path) -> tuple[list[Flows], Floats, Floats]:
+        flow = self._project.flow
         assert isinstance(flow, Modflow2005)
         keys = frozenset(label for kind in (*REPLACED, "SFR", "WEL") for label in labels_of(kind))
-
-        def run() -> tuple[list[Flows], Floats, Floats]:
-            files = project.bundle.patched(*flow.saving(range(flow.layout.shape[0]), budgets=True))
-            Workspace(project, folder, files).run_flow(None)
-            heads = flow.saved_heads(folder, flow.heads)
-            terms = [
-                one._replace(cells=one.cells[one.leaving != 0], leaving=one.leaving[one.leaving != 0])
-                for one in flow.saved_terms(folder, keys, heads.times, heads.values.dtype != np.float32)
-            ]
-            values = heads.values.reshape(len(heads.times), -1).astype(float)
-            values[flow.marked(values, np.arange(values.shape[1]))] = np.inf
-            return terms, np.diff(heads.times, prepend=0.0) + 1e-300, values
-
-        try:
-            return self._scratch.attempt(run)
-        except RunFailed as failure:
-            raise NoTwin(
-                f"the run that gives the flows of the packages it lacks failed: {failure.cause}"
-            ) from None
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
+        heads = flow.saved_heads(folder, flow.heads)
+        terms = [
+            one._replace(cells=one.cells[one.leaving != 0], leaving=one.leaving[one.leaving != 0])
+            for one in flow.saved_terms(folder, keys, heads.times, heads.values.dtype != np.float32)
+        ]
+        values = heads.values.reshape(len(heads.times), -1).astype(float)
+        values[flow.marked(values, np.arange(values.shape[1]))] = np.inf
+        return terms, heads.times, values
 
     def replace(
         self, kind: str, transmissivity: Floats, formulas: Formulas, notes: list[str]

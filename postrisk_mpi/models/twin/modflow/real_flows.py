@@ -6,6 +6,7 @@ The run is made only if such a package is there. Each stress period gets the mea
 import shutil
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -36,20 +37,12 @@ class RealFlows:
     def _run(self) -> tuple[list[Flows], Floats, Floats]:
         """The packages' flows, the length of each step, and the heads as (steps, cells)."""
         project, folder, flow = self._project, self._scratch.folder / "twin", self._project.flow
-        assert isinstance(flow, Modflow6)
-        packages = [(model.member.name, one) for model in flow.group.models for one in model.member.entries]
-        keys = frozenset(budget_key(model, one.name) for model, one in packages if one.kind in _REPLACED)
 
         def run() -> tuple[list[Flows], Floats, Floats]:
             files = project.bundle.patched(*flow.saving(range(flow.layout.shape[0]), budgets=True))
             Workspace(project, folder, files).run_flow(None)
-            heads = flow.saved_heads(folder, flow.heads)
-            lengths = np.diff(heads.times, prepend=0.0) + 1e-300
-            return (
-                flow.saved_terms(folder, keys, heads.times),
-                lengths,
-                heads.values.reshape(len(lengths), -1),
-            )
+            terms, times, heads = self._read(folder)
+            return terms, np.diff(times, prepend=0.0) + 1e-300, heads
 
         try:
             return self._scratch.attempt(run)
@@ -59,6 +52,16 @@ class RealFlows:
             ) from None
         finally:
             shutil.rmtree(folder, ignore_errors=True)
+
+    def _read(self, folder: Path) -> tuple[list[Flows], Floats, Floats]:
+        """The flows, the times and the heads that the run has saved."""
+        flow = self._project.flow
+        assert isinstance(flow, Modflow6)
+        packages = [(model.member.name, one) for model in flow.group.models for one in model.member.entries]
+        keys = frozenset(budget_key(model, one.name) for model, one in packages if one.kind in _REPLACED)
+        heads = flow.saved_heads(folder, flow.heads)
+        values = heads.values.reshape(len(heads.times), -1)
+        return flow.saved_terms(folder, keys, heads.times), heads.times, values
 
     def _means(self, key: str) -> Iterator[tuple[Ints, Ints, Floats, Floats] | None]:
         """For each stress period: the cells, the boundaries' numbers, the inflows and the heads."""
