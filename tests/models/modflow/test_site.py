@@ -14,7 +14,7 @@ SMALL = ("posterior.steps=1", "risk.steps=2", "hazard.below=[2500.0]")
 
 def test_ranks_agree_and_a_changed_model_file_stops_a_resumption(tmp_path):
     site = shutil.copytree(support.ROOT / "inputs/site", tmp_path / "site")
-    sites.change(site / "case.toml", "budget = 6000", "particles = 12")
+    sites.change(site / "case.toml", "budget = 2000", "particles = 12")
     before = sites.contents(site)
 
     def run(out, ranks):
