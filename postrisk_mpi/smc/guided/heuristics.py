@@ -2,7 +2,7 @@
 
 # == The work of a run: guided.py
 USUAL_RUNS, GRADIENTS_PER_RUN = 2000, 75  # a usual budget, and the twin's work for each of its runs
-USUAL_GRADIENTS = USUAL_RUNS * GRADIENTS_PER_RUN
+USUAL_GRADIENTS = USUAL_RUNS * GRADIENTS_PER_RUN  # what a case without a budget gets
 USUAL_COV = 0.1  # about the error that this work leaves at one in a million
 SCATTER_COST = 9.0  # twice the normal score of one in a million: the rate at which a probability falls there
 FEWEST_GRADIENTS, MOST_GRADIENTS = 30_000, 3_000_000  # the pilots alone take half of that; an error of 2 %
