@@ -11,6 +11,7 @@ from twins import LinearTwin, with_twin
 
 from postrisk_mpi.smc.conflicts import conflict
 from postrisk_mpi.smc.estimates import warnings
+from postrisk_mpi.smc.guided import heuristics
 from postrisk_mpi.smc.guided.plan import Plan, why_unused
 from postrisk_mpi.smc.guided.sampler import GuidedSampler
 from postrisk_mpi.smc.guided.steps import inclusion_chances
@@ -153,6 +154,13 @@ def test_a_jump_of_the_model_in_the_tail_spoils_no_milder_threshold_and_is_named
     assert_near(outcome.hazards[0], 1e-3 - 1e-5)
     assert outcome.hazards[1].log_probability < math.log(1e-30)
     assert warnings.MODEL_JUMPS in outcome.warnings
+
+
+def test_short_steps_give_a_warning_about_the_error_bar(monkeypatch):
+    monkeypatch.setattr(heuristics, "LONGEST_ANGLE", 0.1)
+    outcome, _ = guided(with_twin(FIELD, 1e-2))
+    assert outcome.warnings == (warnings.STIFF_TWIN,)
+    assert_near(outcome.hazards[0], 1e-2)
 
 
 def test_a_twin_that_is_merely_rough_raises_no_such_warning():

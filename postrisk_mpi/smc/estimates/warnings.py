@@ -79,6 +79,10 @@ SLOW_TWIN = (
     "The chains on the twin mix slowly: at several levels they ended close to where they began. The "
     "probability may be wrong by more than its error bar says. Raise sampler.twin_budget, or use repeats."
 )
+STIFF_TWIN = (
+    "The model is far from linear in the uncertain inputs, so the chains on the twin take short steps. The "
+    "error bar of a single repeat can then be too small by a factor of two. Use five repeats or more."
+)
 TWIN_FAILS = (
     "The twin gave no result for many parameter sets near the posterior or the hazard, as where an input "
     "leaves its physical range. They were left out, so the probability is too low if the model works there "

@@ -64,5 +64,6 @@ CURVE_SPACING = 0.25  # normal scores: a smooth plot
 UNFORESEEN_RISE, UNFORESEEN_SCATTERS = 1.5, 4.0  # normal scores; normal errors pass that once in 30,000
 TAIL_SCORE, FEWEST_UNFORESEEN = 1.5, 2  # 7 % of the posterior lie above it; one run may be a solver's slip
 JUMP, JUMPED_SHARE = 30.0, 0.2  # in the log weight: a misfit of eight errors; of the last level's runs
+STIFF_LEAPS = 18  # thrice the usual; with 26, seeds of the 2D posterior spread twice as far as their bars
 SLOW_LEVEL = 0.5  # a correlation over half a chain, above which it has not left its start
 TWIN_FAILURES = 0.01  # of the trajectories: more show that the target reaches where the twin fails

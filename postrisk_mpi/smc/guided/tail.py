@@ -157,7 +157,7 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     scatter = state.pilot.pairs.scatter(plan.score_scale)
     diagnostics = state.diagnostics | {"twin_scatter": scatter, "effective_runs": effective}
     texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS)
-    texts += _chain_warnings(state) + _model_warnings(state, plan, last)
+    texts += _chain_warnings(state, plan) + _model_warnings(state, plan, last)
     tail = replace(state.tail, curve=curve, failing=failing or None)
     state = end(steps, replace(state, tail=tail, diagnostics=diagnostics), texts)
 
@@ -189,7 +189,7 @@ def _model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[s
     return (warnings.TWIN_LACKS_PATHWAY,) * lacking + (warnings.MODEL_JUMPS,) * jumps
 
 
-def _chain_warnings(state: GuidedState) -> tuple[str, ...]:
+def _chain_warnings(state: GuidedState, plan: Design) -> tuple[str, ...]:
     slow = [
         record
         for record in state.history.records
@@ -197,7 +197,9 @@ def _chain_warnings(state: GuidedState) -> tuple[str, ...]:
     ]
     done = state.history.counts
     failed = done.get("twin failed", 0) > h.TWIN_FAILURES * done.get("hamiltonian tried", 0)
-    return (warnings.SLOW_TWIN,) * (len(slow) > 1) + (warnings.TWIN_FAILS,) * failed
+    stiff = leaps(float(np.median(plan.steps))) >= h.STIFF_LEAPS
+    texts = (warnings.SLOW_TWIN,) * (len(slow) > 1) or (warnings.STIFF_TWIN,) * stiff
+    return texts + (warnings.TWIN_FAILS,) * failed
 
 
 def upper_bound(state: GuidedState) -> float:
