@@ -17,7 +17,7 @@ from postrisk_mpi.smc import state as smc
 from postrisk_mpi.smc.genealogy import Genealogy
 from postrisk_mpi.smc.guided import state as guided
 from postrisk_mpi.smc.guided.correction import Correction
-from postrisk_mpi.smc.guided.hamiltonian import Frame
+from postrisk_mpi.smc.guided.frame import Frame
 from postrisk_mpi.smc.guided.sampler import GuidedSampler
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs, Progress
 from postrisk_mpi.smc.guided.target import Aim

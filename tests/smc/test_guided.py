@@ -157,7 +157,8 @@ def test_a_jump_of_the_model_in_the_tail_spoils_no_milder_threshold_and_is_named
 
 
 def test_short_steps_give_a_warning_about_the_error_bar(monkeypatch):
-    monkeypatch.setattr(heuristics, "LONGEST_ANGLE", 0.1)
+    monkeypatch.setattr(heuristics, "LONGEST_ANGLE", 0.2)
+    monkeypatch.setattr(heuristics, "MOST_LEAPS", 4)
     outcome, _ = guided(with_twin(FIELD, 1e-2))
     assert outcome.warnings == (warnings.STIFF_TWIN,)
     assert_near(outcome.hazards[0], 1e-2)

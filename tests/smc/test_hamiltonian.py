@@ -12,12 +12,13 @@ from twins import with_twin
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided.correction import fit_correction
-from postrisk_mpi.smc.guided.hamiltonian import Frame, Hamiltonian
+from postrisk_mpi.smc.guided.frame import Frame
+from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian, Trajectory
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Progress, log_level
 from postrisk_mpi.smc.guided.target import Aim, TwinTarget
 from postrisk_mpi.smc.problem import Hazard
 
-CHAINS = 12_000
+CHAINS, USUAL = 12_000, Trajectory(0.4, 4)
 LEVEL = Level(NormalScores(np.array([-1.0, 0.0, 2.0]), np.array([-1.5, 0.0, 1.0])), 1.2, 0.8)
 
 
@@ -29,14 +30,16 @@ class CurvedTwin:
     errors = Noise(DATA.values, DATA.std)
     branches, reduction, is_model = 1, "highest", False
 
-    def run(self, states, _, weigh):
+    def run(self, states, with_quantity, weigh):
         outputs, rise = np.column_stack([forward(states), quantity(states)]), np.zeros_like(states)
         rise[:, 0], rise[:, 1], rise[:, 2] = 0.4 * states[:, 0], 1.0, 0.5
         jacobian = np.concatenate([slopes(states), rise[:, None]], axis=1)
+        if not with_quantity:
+            outputs, jacobian = outputs[:, :-1], jacobian[:, :-1]
         return outputs, self.force * np.einsum("ij,ijk->ik", weigh(slice(None), outputs), jacobian)
 
 
-def worst_p_value(correlated, force=1.0, level=LEVEL, step=0.4):
+def worst_p_value(correlated, force=1.0, level=LEVEL, trajectory=USUAL):
     """As in test_moves.py. The exact samples are those of LEVEL."""
     problem = replace(exact(correlated, False)[0], twin=CurvedTwin(force))
     streams = Streams.of(range(1_500_000), "smooth")
@@ -48,7 +51,7 @@ def worst_p_value(correlated, force=1.0, level=LEVEL, step=0.4):
     target = TwinTarget(problem, Aim(0.7, progress=Progress.plain(1), level=level))
     frame = Frame.spanning(problem.prior, target.curvature_draws(training, Streams.of(range(200), "frame")))
     frame = replace(frame, mean=frame.coordinates(training).mean(axis=0))
-    kernel = Hamiltonian(problem.prior, target.evaluate, frame, step, 4)
+    kernel = Hamiltonian(problem.prior, target.evaluate, frame, trajectory)
     here = kernel.at(start.copy())
     for tick in range(12):
         with np.errstate(all="ignore"):
@@ -64,6 +67,16 @@ def worst_p_value(correlated, force=1.0, level=LEVEL, step=0.4):
 @pytest.mark.parametrize(("correlated", "force"), [(False, 1.0), (True, 1.0), (True, 0.6)])
 def test_the_move_keeps_its_target_even_with_a_wrong_gradient(correlated, force):
     assert worst_p_value(correlated, force) > 1e-3
+
+
+def test_the_move_keeps_its_target_if_the_level_kicks_only_every_few_steps():
+    assert worst_p_value(True, trajectory=Trajectory(0.2, 6, 3)) > 1e-3
+
+
+@pytest.mark.parametrize("step", [0.9, 0.3, 0.074, 0.04, 0.013, 1e-5])
+def test_a_trajectory_ends_on_a_kick_of_the_level(step):
+    _, leaps, level_every = Trajectory.of(step)
+    assert leaps % level_every == 0 and leaps // level_every >= 2 and (level_every > 1) == (step < 0.075)
 
 
 def test_the_invariance_test_tells_a_slightly_wrong_target():
@@ -94,3 +107,12 @@ def test_the_frame_of_a_linear_model_is_its_posterior():
     found = np.diag(frame.functionals @ linear.covariance @ frame.functionals.T)
     np.testing.assert_allclose(frame.variances, found, rtol=4 * np.sqrt(2 / 1000))
     assert len(found) == 4
+
+
+def test_a_frame_is_widened_only_if_most_of_its_leading_directions_are_too_narrow():
+    frame, weights = Frame(np.eye(12), np.eye(12), np.full(12, 1e-4), np.zeros(12)), np.ones(4000)
+    normals = np.random.default_rng(1).normal(size=(4000, 12))
+    ridge = frame.fitted(normals * np.where(np.arange(12) < 2, 1.0, 0.01), weights)
+    assert np.array_equal(ridge.variances, frame.variances)
+    sheet = frame.fitted(normals * np.where(np.arange(12) < 10, 1.0, 0.001), weights)
+    np.testing.assert_allclose(sheet.variances, [0.1] * 10 + [1e-4] * 2, rtol=4 * np.sqrt(2 / 4000))

@@ -80,8 +80,8 @@ SLOW_TWIN = (
     "probability may be wrong by more than its error bar says. Raise sampler.twin_budget, or use repeats."
 )
 STIFF_TWIN = (
-    "The model is far from linear in the uncertain inputs, so the chains on the twin take short steps. The "
-    "error bar of a single repeat can then be too small by a factor of two. Use five repeats or more."
+    "The model is far from linear in the uncertain inputs, so the chains on the twin take very short steps. "
+    "The error bar of a single repeat can then be too small. Use five repeats or more."
 )
 TWIN_FAILS = (
     "The twin gave no result for many parameter sets near the posterior or the hazard, as where an input "

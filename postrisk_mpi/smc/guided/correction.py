@@ -12,7 +12,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided.hamiltonian import Frame
+from postrisk_mpi.smc.guided.frame import Frame
 from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.kernels.subspace import Subspace
 from postrisk_mpi.smc.problem import Errors, Prior

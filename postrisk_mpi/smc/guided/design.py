@@ -61,7 +61,7 @@ def _gradients(steps: Steps, state: GuidedState) -> float:
     settings, per_move = steps.context.settings, leaps(float(np.median(state.pilot.steps)))
     if not settings.twin_budget:
         kept = planned if settings.target_cov else min(planned, h.USUAL_GRADIENTS)
-        planned = max(planned, kept * per_move // h.USUAL_LEAPS)
+        planned = max(planned, kept * min(per_move, h.LONG_LEAPS) // h.USUAL_LEAPS)
     return max(planned - spent, planned / 2)
 
 

@@ -1,66 +1,46 @@
 """Split Hamiltonian moves in a Gaussian frame (Beskos et al. 2011; Shahbaba et al. 2014).
 
-The *frame* is a normal approximation of the target: the prior, narrowed and shifted along the few directions
-in which the data and the level act. Motion in that normal distribution is an exact rotation. Between short
+A `Frame` is a normal approximation of the target, and motion in it is an exact rotation. Between short
 rotations, the velocity gets a kick from the gradient of what the frame leaves out. So a trajectory crosses
 the whole target in a few steps while it keeps the fit to precise data, and a finer grid adds no steps.
 
-With the coordinates a of `Subspace`, the frame has a ~ N(mean, variances), and leaves out the potential
+With its coordinates a ~ N(mean, variances), the frame leaves out the potential
 
     psi = potential + |a|^2 / 2 - |a - mean|^2 / (2 variances).
 
 Only kicks and psi change the energy, so the Metropolis test needs no inverse of the prior's covariance.
+
+Where the data need very short steps, the level does not. Its kicks then come only every few steps, and are so
+many times as strong (Sexton and Weingarten 1992). The steps between them spare the twin its quantity.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.numerics.products import PackedMatrix
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.frame import Frame
 from postrisk_mpi.smc.kernels.base import squares
 from postrisk_mpi.smc.problem import Prior
 
-Evaluate = Callable[[Floats], tuple[Floats, Floats, Floats]]  # the outputs, the potential and its gradient
+Evaluate = Callable[[Floats, int], tuple[Floats, Floats, Floats]]  # see `TwinTarget.evaluate`
 
 
-@dataclass(frozen=True)
-class Frame:
-    functionals: Floats  # (rank, state size), as in `Subspace`
-    directions: Floats
-    variances: Floats
-    mean: Floats
+class Trajectory(NamedTuple):
+    step: float  # an angle of rotation
+    leaps: int  # steps, each of which costs a gradient
+    level_every: int = 1  # steps from one kick of the level to the next; it divides `leaps`
 
     @staticmethod
-    def spanning(prior: Prior, curvature_draws: Floats) -> "Frame":
-        """The leading directions of the draws' covariance relative to the prior, with a mean of zero."""
-        draws = np.ascontiguousarray(curvature_draws[np.isfinite(curvature_draws).all(axis=1)])
-        images, count = prior.covariance_times(draws), max(len(draws), 1)
-        values, vectors = np.linalg.eigh(draws @ images.T / count)
-        least = max(h.LEAST_CURVATURE, h.CURVATURE_RANGE * values.max(initial=0.0))
-        leading = np.flatnonzero(values > least)[::-1][: count // h.DRAWS_PER_FRAME_DIRECTION]
-        mix = (vectors[:, leading] / np.sqrt(count * values[leading])).T
-        return Frame(mix @ draws, mix @ images, 1.0 / (1.0 + values[leading]), np.zeros(len(leading)))
-
-    @cached_property
-    def _packed(self) -> tuple[PackedMatrix, ...]:
-        return tuple(map(PackedMatrix, (self.functionals.T, self.directions.T, self.directions)))
-
-    def coordinates(self, states: Floats) -> Floats:
-        return self._packed[0].times(states)
-
-    def slopes(self, gradients: Floats) -> Floats:
-        """From gradients by the state to those by the coordinates."""
-        return self._packed[1].times(gradients)
-
-    def displacements(self, coordinates: Floats) -> Floats:
-        """The changes of the state that change its coordinates by so much."""
-        return self._packed[2].times(coordinates)
+    def of(step: float) -> "Trajectory":
+        leaps = min(math.ceil(float(np.interp(step, *h.TRAJECTORIES)) / step), h.MOST_LEAPS)
+        every = max(min(int(h.LEVEL_ANGLE / step), leaps // h.USUAL_LEAPS), 1)
+        return Trajectory(step, leaps // every * every, every)
 
 
 class Position(NamedTuple):
@@ -85,13 +65,12 @@ class Hamiltonian:
     prior: Prior
     evaluate: Evaluate
     frame: Frame
-    step: float  # an angle of rotation
-    leaps: int  # steps of a trajectory, each of which costs a gradient
+    trajectory: Trajectory
 
-    def at(self, states: Floats, offsets: Floats | None = None) -> Position:
+    def at(self, states: Floats, offsets: Floats | None = None, with_level: bool = True) -> Position:
         frame = self.frame
         offsets = frame.coordinates(states) - frame.mean if offsets is None else offsets
-        outputs, potential, gradient = self.evaluate(states)
+        outputs, potential, gradient = self.evaluate(states, self.trajectory.level_every * with_level)
         gradient = np.ascontiguousarray(gradient)
         coordinates, along = offsets + frame.mean, frame.slopes(gradient)
         rest = coordinates - offsets / frame.variances
@@ -103,7 +82,8 @@ class Hamiltonian:
     def move(self, start: Position, streams: Streams) -> tuple[Position, Floats, Floats]:
         """One trajectory and its Metropolis test. Also: which were accepted, and where the twin failed."""
         frame, (jitter, test) = self.frame, streams.child("test").uniform(2).T
-        steps = (self.step * np.interp(jitter, *h.STEP_JITTER))[:, None]
+        step, leaps, level_every = self.trajectory
+        steps = (step * np.interp(jitter, *h.STEP_JITTER))[:, None]
         cosine, sine, centre = np.cos(steps), np.sin(steps), frame.displacements(frame.mean[None])
         velocity = self.prior.draw(streams)
         drawn = frame.coordinates(velocity)
@@ -111,8 +91,8 @@ class Hamiltonian:
         velocity += frame.displacements(speeds - drawn)
         here, kinetic = start, np.zeros(len(steps))
         lost, failed = np.zeros(len(steps), bool), np.zeros(len(steps), bool)
-        for leap in range(self.leaps + 1):
-            kick = steps if 0 < leap < self.leaps else 0.5 * steps
+        for leap in range(leaps + 1):
+            kick = steps if 0 < leap < leaps else 0.5 * steps
             velocity_change, speed_change = kick * here.push, kick * here.coordinate_push
             kinetic -= kick[:, 0] * (
                 _dot(velocity - 0.5 * velocity_change, here.gradient)
@@ -122,14 +102,14 @@ class Hamiltonian:
             speeds -= speed_change
             failed |= ~lost & np.isnan(here.psi)
             lost |= ~(np.abs(kinetic + here.psi - start.psi) < h.DIVERGED)
-            if leap == self.leaps:
+            if leap == leaps:
                 break
             apart = here.states - centre
             states, velocity = centre + cosine * apart + sine * velocity, cosine * velocity - sine * apart
             offsets, speeds = cosine * here.offsets + sine * speeds, cosine * speeds - sine * here.offsets
             states[lost] = start.states[lost]  # the twin is spared absurd parameters
             # The end must depend on its states alone, down to rounding, for only those are in a checkpoint.
-            here = self.at(states, offsets if leap + 1 < self.leaps else None)
+            here = self.at(states, offsets if leap + 1 < leaps else None, (leap + 1) % level_every == 0)
         accepted = ~lost & (np.log(test) < start.psi - here.psi - kinetic)
         for new, old in zip(here, start, strict=True):
             new[~accepted] = old[~accepted]

@@ -15,7 +15,11 @@ GRADIENTS_PER_PILOT_CHAIN, MOST_PILOT_CHAINS = 2300, 256  # tempering and the pi
 
 # == Hamiltonian moves: guided.py
 TRAJECTORIES = ((0.5, 0.9), (2.6, 1.7))  # radians by step: a quarter turn if the frame fits, more on a ridge
-FIRST_ANGLE, LONGEST_ANGLE, MOST_LEAPS = 0.45, 0.9, 32  # of a step; 6 to a trajectory at first, 2 at best
+FIRST_ANGLE, LONGEST_ANGLE, MOST_LEAPS = 0.45, 0.9, 64  # of a step; 6 to a trajectory at first, 2 at best
+LONG_LEAPS = 32  # beyond it the work grows no further: chains make fewer moves instead
+LEVEL_ANGLE = 0.15  # between the level's kicks: a third of the step that it allows by itself
+WIDENING = ((6.0, 20.0), (0.0, 0.75))  # the power of the variance ratios, by their median; valleys have 3
+LEADING_RATIOS = 9  # for that median: one or two wide directions are a ridge, which long trajectories follow
 STEP_JITTER = ((0.0, 0.1, 1.0), (0.25, 0.8, 1.25))  # quantiles of its factor: short ones leave stiff places
 HAMILTONIAN_ACCEPTANCE, STEP_GROWTH = 0.75, 1.25  # above the usual 0.65, as the next target is stiffer
 RETRY_BELOW, MOST_RETRIES = 0.3, 4  # a walk that accepts less is made again, with a shorter step
@@ -64,6 +68,6 @@ CURVE_SPACING = 0.25  # normal scores: a smooth plot
 UNFORESEEN_RISE, UNFORESEEN_SCATTERS = 1.5, 4.0  # normal scores; normal errors pass that once in 30,000
 TAIL_SCORE, FEWEST_UNFORESEEN = 1.5, 2  # 7 % of the posterior lie above it; one run may be a solver's slip
 JUMP, JUMPED_SHARE = 30.0, 0.2  # in the log weight: a misfit of eight errors; of the last level's runs
-STIFF_LEAPS = 18  # thrice the usual; with 26, seeds of the 2D posterior spread twice as far as their bars
+SHORT_TRAJECTORY = 1.0  # radians: if the most steps turn a state by less, it stays near its start
 SLOW_LEVEL = 0.5  # a correlation over half a chain, above which it has not left its start
 TWIN_FAILURES = 0.01  # of the trajectories: more show that the target reaches where the twin fails

@@ -12,11 +12,12 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.comparison import compared
 from postrisk_mpi.smc.guided.estimate import level_masses, posterior_weights
 from postrisk_mpi.smc.guided.plan import TwinUnfit
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs, Progress, log_level
 from postrisk_mpi.smc.guided.state import GuidedState, Ladder, Pilot
-from postrisk_mpi.smc.guided.steps import Steps
+from postrisk_mpi.smc.guided.steps import Steps, equivalent_moves
 from postrisk_mpi.smc.particles import Particles
 
 
@@ -67,7 +68,9 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     weights, pilot = weights_towards(steps, state, level), state.pilot
     pilot = replace(pilot, ladder=replace(ladder, levels=(*ladder.levels, level)))
     state = replace(state, aim=replace(state.aim, level=level), pilot=pilot)
-    return steps.walk(state, "pilot", weights, steps.plan.pilot_chains, h.PILOT_MOVES)
+    return steps.walk(
+        state, "pilot", weights, steps.plan.pilot_chains, equivalent_moves(state, h.PILOT_MOVES)
+    )
 
 
 def _height(ladder: Ladder, scale: NormalScores) -> float:
@@ -99,7 +102,9 @@ def _at_posterior(steps: Steps, state: GuidedState) -> GuidedState:
             aim=replace(state.aim, progress=Progress.towards(goal, target.branch_scores(outputs[usable]))),
         )
     state = replace(state, chains=replace(state.chains, particles=mine[:, None]), pilot=Pilot(pairs=pairs))
-    return steps.walk(state, "pilot", 1.0 * usable, steps.plan.pilot_chains, h.PILOT_MOVES)
+    return steps.walk(
+        state, "pilot", 1.0 * usable, steps.plan.pilot_chains, equivalent_moves(state, h.PILOT_MOVES)
+    )
 
 
 def walked(steps: Steps, state: GuidedState) -> GuidedState:
@@ -120,7 +125,7 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
-    hazard, found, pairs = steps.problem.hazard, steps.compared(state), state.pilot.pairs
+    hazard, found, pairs = steps.problem.hazard, compared(steps, state), state.pilot.pairs
     assert hazard is not None
     pairs = pairs.with_runs(steps.target(state).score(found.outputs), hazard.score(found.quantity))
     posterior = replace(state.posterior, runs=(*state.posterior.runs, found.runs))

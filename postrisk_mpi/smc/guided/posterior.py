@@ -13,11 +13,12 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.comparison import Compared, compared
 from postrisk_mpi.smc.guided.correction import correction_functionals, fit_correction
 from postrisk_mpi.smc.guided.estimate import effective_number, log_sum
 from postrisk_mpi.smc.guided.plan import TwinUnfit
 from postrisk_mpi.smc.guided.state import GuidedState, Runs
-from postrisk_mpi.smc.guided.steps import Compared, Steps
+from postrisk_mpi.smc.guided.steps import Steps, equivalent_moves
 from postrisk_mpi.smc.guided.target import Aim
 from postrisk_mpi.smc.settings import PosteriorSettings
 from postrisk_mpi.smc.tempering import next_exponent
@@ -72,9 +73,10 @@ def temper(steps: Steps, state: GuidedState) -> GuidedState:
         if new < 1.0
         else replace(aim, exponent=1.0, from_posterior=False, earlier=None)
     )
-    chains, moves = steps.plan.pilot_chains, h.TEMPERING_MOVES
+    chains, moves = steps.plan.pilot_chains, equivalent_moves(state, h.TEMPERING_MOVES)
     if new == 1.0:
-        moves = max(h.PILOT_MOVES, math.ceil(h.MOVES_PER_RUN * _round_size(steps, state) / chains))
+        states = equivalent_moves(state, h.MOVES_PER_RUN) * _round_size(steps, state)
+        moves = max(equivalent_moves(state, h.PILOT_MOVES), math.ceil(states / chains))
     return steps.walk(replace(state, aim=aim, posterior=posterior), "temper", weights, chains, moves)
 
 
@@ -89,7 +91,7 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     """After a round of real runs: correct the twin and go on, or take the runs for the posterior."""
-    found, old = steps.compared(state), state.posterior
+    found, old = compared(steps, state), state.posterior
     if len(found.runs.log_ratios) < h.FEWEST_RUNS // 2:
         raise TwinUnfit("the model fails, or cannot fit the data at all, where the twin fits them")
     mismatches = (*old.mismatches, mismatch(found.runs))

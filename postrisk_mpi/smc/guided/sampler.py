@@ -11,10 +11,10 @@ from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.execution.tasks import Task
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import pilot, posterior, recording, tail
-from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian
+from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian, Trajectory
 from postrisk_mpi.smc.guided.plan import TwinUnfit
 from postrisk_mpi.smc.guided.state import GuidedState, StepName
-from postrisk_mpi.smc.guided.steps import Steps, leaps
+from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.guided.target import Aim
 from postrisk_mpi.smc.guided.tasks import RealRuns, TwinDraws, TwinWalk
 from postrisk_mpi.smc.kernels.schedule import step_factor
@@ -151,9 +151,7 @@ class GuidedSampler:
             task = TwinDraws(target, streams, executor.counts)
         elif state.step in _WALKS:
             assert moves.frame is not None
-            kernel = Hamiltonian(
-                self.problem.prior, target.evaluate, moves.frame, moves.step, leaps(moves.step)
-            )
+            kernel = Hamiltonian(self.problem.prior, target.evaluate, moves.frame, Trajectory.of(moves.step))
             task = TwinWalk(target, kernel, moves.count, streams, executor.counts)
         else:
             executor = steps.on_model

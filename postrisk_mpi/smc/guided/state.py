@@ -7,7 +7,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided.hamiltonian import Frame
+from postrisk_mpi.smc.guided.frame import Frame
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs
 from postrisk_mpi.smc.guided.target import Aim
 from postrisk_mpi.smc.particles import Chains
@@ -26,6 +26,7 @@ StepName = Literal[
     "level runs",
     "done",
 ]
+COLUMNS = ("group", "chance", "progress", "score", "log_ratio", "real")  # of a level's table of real runs
 
 
 @dataclass(frozen=True)
@@ -101,12 +102,17 @@ class Tail:
 
     design: Design | None = None
     traces: tuple[Floats, ...] = ()
-    runs: tuple[Floats, ...] = ()  # of each level; see `tail.COLUMNS`
+    runs: tuple[Floats, ...] = ()  # of each level; see `COLUMNS`
     curve: tuple[Point, ...] = ()
     hazards: tuple[Point, ...] = ()
     hazard_level: float | None = None
     ways: tuple[Way, ...] = ()
     failing: float | None = None
+
+    @property
+    def table(self) -> dict[str, Floats]:
+        """The real runs of all levels."""
+        return dict(zip(COLUMNS, np.vstack(self.runs).T, strict=True))
 
 
 @dataclass(frozen=True)

@@ -2,40 +2,32 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.exchange import Exchange
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc import counts, resampling
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided.estimate import effective_number
-from postrisk_mpi.smc.guided.hamiltonian import Frame
+from postrisk_mpi.smc.guided.frame import Frame
+from postrisk_mpi.smc.guided.hamiltonian import Trajectory
 from postrisk_mpi.smc.guided.plan import Plan, TwinUnfit
-from postrisk_mpi.smc.guided.state import GuidedState, Runs, StepName
+from postrisk_mpi.smc.guided.state import GuidedState, StepName
 from postrisk_mpi.smc.guided.target import TwinTarget
 from postrisk_mpi.smc.guided.tasks import count_twin_runs
-from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.state import Context, Work
 
 
-class Compared(NamedTuple):
-    """The states that the model has just run on, in their order among all particles."""
-
-    numbers: Ints
-    chances: Floats
-    outputs: Floats  # the twin's
-    log_ratios: Floats  # -inf for a failed run
-    quantity: Floats
-    runs: Runs  # those that worked
-
-
 def leaps(step: float) -> int:
-    return min(math.ceil(float(np.interp(step, *h.TRAJECTORIES)) / step), h.MOST_LEAPS)
+    return Trajectory.of(step).leaps
+
+
+def equivalent_moves(state: GuidedState, usual: int) -> int:
+    """A very long trajectory goes as far as several usual ones, and costs more."""
+    return math.ceil(usual * min(h.LONG_LEAPS / leaps(state.moves.step), 1.0))
 
 
 def inclusion_chances(sizes: Floats, count: int) -> Floats:
@@ -114,12 +106,10 @@ class Steps:
         new = self.copies(old, parents, max(min(moves, self.plan.most_states // chains), 1))
         new.totals = np.zeros((len(new.slots), moves, 2))
         frame = self._frame(state, old.states, weights)
-        mean = np.einsum("i,ij->j", weights / weights.sum(), self.team.gather(frame.coordinates(old.states)))
+        frame = frame.fitted(self.team.gather(frame.coordinates(old.states)), weights)
         ess = weights.sum() ** 2 / np.square(weights).sum() / len(weights)
         state.chains.particles = old.like(0, 1)  # frees the memory, though callers still hold the old state
-        planned = replace(
-            state.moves, frame=replace(frame, mean=mean), rank=len(mean), count=moves, ess=float(ess)
-        )
+        planned = replace(state.moves, frame=frame, rank=len(frame.mean), count=moves, ess=float(ess))
         return replace(state, step=name, chains=new, moves=planned, chosen=None, work=Work())
 
     def _frame(self, state: GuidedState, own: Floats, weights: Floats) -> Frame:
@@ -145,37 +135,6 @@ class Steps:
         chains.ticks[:] = chosen[chains.slots] == 0.0
         chains.totals = np.zeros((len(flat), 2 + self.target(state).observations))
         return replace(state, step=name, chains=chains, chosen=chosen, work=Work())
-
-    def compared(self, state: GuidedState) -> Compared:
-        assert state.chosen is not None
-        target, chains, functionals = self.target(state), state.chains, state.aim.functionals
-        rows = state.chosen[chains.slots] > 0.0
-        mine = chains.particles[rows, 0]
-        coordinates = mine.states[:, :0] if functionals is None else times(mine.states, functionals.T)
-        outputs, real, coordinates = map(
-            self.team.gather, (mine.predictions, chains.totals[rows], coordinates)
-        )
-        working = ~np.isnan(real[:, : 2 if self.problem.hazard else 1]).any(axis=1)
-        log_ratios = real[:, 0] - target.log_likelihood(state.aim.correction, outputs, coordinates)
-        log_ratios[~working] = -math.inf
-        differences, usable = real[:, 2:] - outputs[:, : target.observations], np.isfinite(log_ratios)
-        ratios = np.exp(log_ratios[working] - log_ratios[usable].max(initial=-1e300))
-        unevenness = len(ratios) / max(effective_number(ratios), 1.0) - 1.0
-        # A whole level of the pilot can lie beyond a jump, so it is judged by the last level that did not.
-        earlier = [one.differences for one in state.posterior.runs if len(one.differences) >= h.FEWEST_RUNS]
-        usual = earlier[-1] if state.posterior.reached and earlier else differences[usable]
-        usable[usable] = self._typical(differences[usable], usual)
-        runs = Runs(coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0))
-        numbers = np.flatnonzero(state.chosen)
-        return Compared(numbers, state.chosen[numbers], outputs, log_ratios, real[:, 1], runs)
-
-    def _typical(self, differences: Floats, usual: Floats) -> Bools:
-        """Some runs can differ wildly, as when a well falls dry. No correction could follow them."""
-        if self.twin.errors is None or not len(differences):
-            return np.ones(len(differences), bool)
-        apart = np.vstack([usual, differences]) - np.median(usual, axis=0)
-        distances = (apart * self.twin.errors.precision_times(apart)).sum(axis=1)
-        return distances[len(usual) :] <= h.OUTLYING_DISTANCE * np.median(distances[: len(usual)]) + 1.0
 
     def real_particles(self, state: GuidedState, weights: Floats, count: int) -> GuidedState:
         """Equally weighted particles with the model's outputs, from weights on the states that it ran on."""

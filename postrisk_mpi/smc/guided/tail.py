@@ -7,17 +7,16 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.smc.estimates import bounds, warnings, ways
-from postrisk_mpi.smc.guided import design, pilot, posterior
+from postrisk_mpi.smc.guided import design, diagnosis, pilot, posterior
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.comparison import Compared, compared
 from postrisk_mpi.smc.guided.estimate import Estimates, States, estimate
 from postrisk_mpi.smc.guided.scales import log_level
 from postrisk_mpi.smc.guided.state import Design, GuidedState, Tail
-from postrisk_mpi.smc.guided.steps import Compared, Steps, leaps
+from postrisk_mpi.smc.guided.steps import Steps, equivalent_moves, leaps
 from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
 from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.smc.records import Point
-
-COLUMNS = ("group", "chance", "progress", "score", "log_ratio", "real")  # of a level's table of real runs
 
 
 def _hazard(steps: Steps) -> Hazard:
@@ -65,7 +64,9 @@ def _settle(steps: Steps, state: GuidedState) -> GuidedState:
         pilot=replace(state.pilot, starts=None),
         tail=Tail(plan),
     )
-    return steps.walk(state, "settle", np.ones(len(starts)), len(starts), h.TEMPERING_MOVES)
+    return steps.walk(
+        state, "settle", np.ones(len(starts)), len(starts), equivalent_moves(state, h.TEMPERING_MOVES)
+    )
 
 
 def walked(steps: Steps, state: GuidedState) -> GuidedState:
@@ -87,7 +88,7 @@ def _groups(chains: Ints, total: int) -> Ints:
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
-    found, target, tail = steps.compared(state), steps.target(state), state.tail
+    found, target, tail = compared(steps, state), steps.target(state), state.tail
     assert tail.design is not None and state.chosen is not None
     chains, moves = tail.traces[-1].shape[:2]
     kept = len(state.chosen) // chains
@@ -115,11 +116,6 @@ def _curve_scores(state: GuidedState, plan: Design) -> list[float]:
     return [score for score in reals if -math.inf < score < plan.goals[-1]]
 
 
-def _table(state: GuidedState) -> dict[str, Floats]:
-    """The real runs of all levels."""
-    return dict(zip(COLUMNS, np.vstack(state.tail.runs).T, strict=True))
-
-
 def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimates, float]:
     """Also the probability that the model fails."""
     traces, tables, pairs = state.tail.traces, state.tail.runs, state.pilot.pairs
@@ -134,7 +130,7 @@ def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimat
     groups = [np.repeat(_groups(np.arange(len(trace)), len(trace)), trace.shape[1]) for trace in traces]
     values = np.vstack([trace.reshape(-1, 2) for trace in traces])
     every = states([len(one) for one in groups], np.concatenate(groups), values[:, 0], values[:, 1])
-    table = _table(state)
+    table = state.tail.table
     ran = states([len(one) for one in tables], table["group"].astype(int), table["progress"], table["score"])
     ratios = np.exp(table["log_ratio"] - max(table["log_ratio"].max(), -1e300))
     found = estimate(every, ran, table["chance"], ratios, (table["real"][:, None] >= goals).astype(float))
@@ -157,7 +153,7 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     scatter = state.pilot.pairs.scatter(plan.score_scale)
     diagnostics = state.diagnostics | {"twin_scatter": scatter, "effective_runs": effective}
     texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS)
-    texts += _chain_warnings(state, plan) + _model_warnings(state, plan, last)
+    texts += diagnosis.chain_warnings(state, plan) + diagnosis.model_warnings(state, plan, last)
     tail = replace(state.tail, curve=curve, failing=failing or None)
     state = end(steps, replace(state, tail=tail, diagnostics=diagnostics), texts)
 
@@ -174,32 +170,6 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     return replace(
         state, tail=replace(state.tail, hazard_level=hazard.level(float(plan.goals[-1])), ways=found_ways)
     )
-
-
-def _model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[str, ...]:
-    """Of real runs that differ from the twin in kind."""
-    table = _table(state)
-    ratios, working = table["log_ratio"], ~np.isnan(table["real"])
-    usual = np.quantile(ratios[working], 0.9, method="lower") if working.any() else -math.inf
-    fitting = ratios >= usual - h.JUMP
-    pairs = state.pilot.pairs.with_runs(table["score"][fitting], table["real"][fitting])
-    lacking = pairs.unforeseen(plan.score_scale, plan.goals[-1]) >= h.FEWEST_UNFORESEEN
-    jumped = np.count_nonzero((last.log_ratios < usual - h.JUMP) & ~np.isnan(last.quantity))
-    jumps = int(jumped) > h.JUMPED_SHARE * len(last.numbers)
-    return (warnings.TWIN_LACKS_PATHWAY,) * lacking + (warnings.MODEL_JUMPS,) * jumps
-
-
-def _chain_warnings(state: GuidedState, plan: Design) -> tuple[str, ...]:
-    slow = [
-        record
-        for record in state.history.records
-        if record.stage == "risk" and record.autocorrelation > h.SLOW_LEVEL
-    ]
-    done = state.history.counts
-    failed = done.get("twin failed", 0) > h.TWIN_FAILURES * done.get("hamiltonian tried", 0)
-    stiff = leaps(float(np.median(plan.steps))) >= h.STIFF_LEAPS
-    texts = (warnings.SLOW_TWIN,) * (len(slow) > 1) or (warnings.STIFF_TWIN,) * stiff
-    return texts + (warnings.TWIN_FAILS,) * failed
 
 
 def upper_bound(state: GuidedState) -> float:

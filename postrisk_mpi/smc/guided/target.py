@@ -6,7 +6,7 @@ The twin's *outputs* for a state are its predictions, then its branches.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -111,8 +111,17 @@ class TwinTarget:
     def outputs(self, states: Floats) -> Floats:
         return self.twin.run(states, self.aim.progress is not None, None)[0]
 
-    def evaluate(self, states: Floats) -> tuple[Floats, Floats, Floats]:
-        """The outputs, the potential and its gradient. NaN where the twin fails."""
+    @cached_property
+    def _without_quantity(self) -> "TwinTarget":
+        return TwinTarget(self.problem, replace(self.aim, progress=None, level=None))
+
+    def evaluate(self, states: Floats, level_force: int = 1) -> tuple[Floats, Floats, Floats]:
+        """The outputs, the potential and its gradient. NaN where the twin fails.
+
+        The level's part of the gradient is multiplied by `level_force`. With 0, all three leave it out.
+        """
+        if not level_force:
+            return self._without_quantity.evaluate(states)
         errors, coordinates = self.twin.errors, self.coordinates(states)
 
         def by_predictions(power: float, rows: slice, predictions: Floats) -> Floats:
@@ -120,7 +129,7 @@ class TwinTarget:
             return -power * errors.slopes(predictions)
 
         outputs, gradient = self._pulled_back(
-            states, coordinates, by_predictions, lambda rows, shortfall: -shortfall
+            states, coordinates, by_predictions, lambda rows, shortfall: -level_force * shortfall
         )
         return outputs, self.potential(outputs, coordinates), gradient
 

@@ -69,7 +69,7 @@ class TwinWalk:
         for tick in range(first, self.ticks):
             with np.errstate(all="ignore"):
                 here, accepted, failed = kernel.move(here, streams.at(tick))
-            count_twin_runs(self.counts, self.target, len(rows) * kernel.leaps)
+            count_twin_runs(self.counts, self.target, len(rows) * kernel.trajectory.leaps)
             self.counts.add_proposals("hamiltonian", len(rows), int(accepted.sum()))
             self.counts["twin failed"] += int(failed.sum())
             for column in {tick * per_chain // self.ticks, per_chain - 1}:

@@ -1,0 +1,56 @@
+"""Compare the model's runs with what the twin gave for the same states."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.estimate import effective_number
+from postrisk_mpi.smc.guided.state import GuidedState, Runs
+from postrisk_mpi.smc.guided.steps import Steps
+from postrisk_mpi.smc.kernels.base import times
+from postrisk_mpi.smc.problem import Errors
+
+
+class Compared(NamedTuple):
+    """The states that the model has just run on, in their order among all particles."""
+
+    numbers: Ints
+    chances: Floats
+    outputs: Floats  # the twin's
+    log_ratios: Floats  # -inf for a failed run
+    quantity: Floats
+    runs: Runs  # those that worked
+
+
+def compared(steps: Steps, state: GuidedState) -> Compared:
+    assert state.chosen is not None
+    target, chains, functionals = steps.target(state), state.chains, state.aim.functionals
+    rows = state.chosen[chains.slots] > 0.0
+    mine = chains.particles[rows, 0]
+    coordinates = mine.states[:, :0] if functionals is None else times(mine.states, functionals.T)
+    outputs, real, coordinates = map(steps.team.gather, (mine.predictions, chains.totals[rows], coordinates))
+    working = ~np.isnan(real[:, : 2 if steps.problem.hazard else 1]).any(axis=1)
+    log_ratios = real[:, 0] - target.log_likelihood(state.aim.correction, outputs, coordinates)
+    log_ratios[~working] = -math.inf
+    differences, usable = real[:, 2:] - outputs[:, : target.observations], np.isfinite(log_ratios)
+    ratios = np.exp(log_ratios[working] - log_ratios[usable].max(initial=-1e300))
+    unevenness = len(ratios) / max(effective_number(ratios), 1.0) - 1.0
+    # A whole level of the pilot can lie beyond a jump, so it is judged by the last level that did not.
+    earlier = [one.differences for one in state.posterior.runs if len(one.differences) >= h.FEWEST_RUNS]
+    usual = earlier[-1] if state.posterior.reached and earlier else differences[usable]
+    usable[usable] = _typical(steps.twin.errors, differences[usable], usual)
+    runs = Runs(coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0))
+    numbers = np.flatnonzero(state.chosen)
+    return Compared(numbers, state.chosen[numbers], outputs, log_ratios, real[:, 1], runs)
+
+
+def _typical(errors: Errors | None, differences: Floats, usual: Floats) -> Bools:
+    """Some runs can differ wildly, as when a well falls dry. No correction could follow them."""
+    if errors is None or not len(differences):
+        return np.ones(len(differences), bool)
+    apart = np.vstack([usual, differences]) - np.median(usual, axis=0)
+    distances = (apart * errors.precision_times(apart)).sum(axis=1)
+    return distances[len(usual) :] <= h.OUTLYING_DISTANCE * np.median(distances[: len(usual)]) + 1.0

@@ -1,0 +1,38 @@
+"""The warnings that the levels of a guided run can give rise to."""
+
+import math
+
+import numpy as np
+
+from postrisk_mpi.smc.estimates import warnings
+from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.comparison import Compared
+from postrisk_mpi.smc.guided.hamiltonian import Trajectory
+from postrisk_mpi.smc.guided.state import Design, GuidedState
+
+
+def model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[str, ...]:
+    """Of real runs that differ from the twin in kind."""
+    table = state.tail.table
+    ratios, working = table["log_ratio"], ~np.isnan(table["real"])
+    usual = np.quantile(ratios[working], 0.9, method="lower") if working.any() else -math.inf
+    fitting = ratios >= usual - h.JUMP
+    pairs = state.pilot.pairs.with_runs(table["score"][fitting], table["real"][fitting])
+    lacking = pairs.unforeseen(plan.score_scale, plan.goals[-1]) >= h.FEWEST_UNFORESEEN
+    jumped = np.count_nonzero((last.log_ratios < usual - h.JUMP) & ~np.isnan(last.quantity))
+    jumps = int(jumped) > h.JUMPED_SHARE * len(last.numbers)
+    return (warnings.TWIN_LACKS_PATHWAY,) * lacking + (warnings.MODEL_JUMPS,) * jumps
+
+
+def chain_warnings(state: GuidedState, plan: Design) -> tuple[str, ...]:
+    slow = [
+        record
+        for record in state.history.records
+        if record.stage == "risk" and record.autocorrelation > h.SLOW_LEVEL
+    ]
+    done = state.history.counts
+    failed = done.get("twin failed", 0) > h.TWIN_FAILURES * done.get("hamiltonian tried", 0)
+    trajectory = Trajectory.of(float(np.median(plan.steps)))
+    stiff = trajectory.step * trajectory.leaps < h.SHORT_TRAJECTORY
+    texts = (warnings.SLOW_TWIN,) * (len(slow) > 1) or (warnings.STIFF_TWIN,) * stiff
+    return texts + (warnings.TWIN_FAILS,) * failed
