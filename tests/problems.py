@@ -121,12 +121,13 @@ class Linear:
         return replace(problem, **more)
 
 
-def solve(problem, settings, seed=1, repeat=0, team=None, kind=Sampler):
+def solve(problem, settings, seed=1, repeat=0, team=None, kind=Sampler, watch=lambda state, record: None):
     """Run one repeat to its end; returns the outcome and the last state."""
     sampler = kind(problem, settings, team or Team.alone(), seed, repeat)
     state = sampler.start()
     while not sampler.finished(state):
-        state, _ = sampler.step(state)
+        state, record = sampler.step(state)
+        watch(state, record)
     return sampler.outcome(state), state
 
 

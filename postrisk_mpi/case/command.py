@@ -101,13 +101,13 @@ def build(section: CommandSection, context: Context, data: Table | None, prior: 
         return tuple((_program(words[0], key, section, context, folder), *words[1:]) for words in lists)
 
     first, then = resolved("command"), resolved("quantity_command")
-    readers = _readers(outputs)
-    forward = _job(first, _observed(data, readers), readers)
+    readers = instruction_readers(outputs)
+    forward = reading_job(first, _observed(data, readers), readers)
     quantity = None
     if section.quantity is not None:
         if (name := _bytewise(section.quantity)) not in readers:
             raise InputError(f"model.quantity: {_not_read(name, readers)}")
-        quantity = _job(first + then, (name,), readers)
+        quantity = reading_job(first + then, (name,), readers)
     return CommandModel(
         mirror, inputs, forward, quantity, scratch, section.time_limit, section.labels.build()
     )
@@ -195,7 +195,7 @@ def _inputs(section: CommandSection, context: Context, folder: Path, prior: Prio
     ]
     spaces = _spaces([template for template, _ in templates], prior, bool(arrays))
     inputs = Inputs(grid, field.transform, tuple(arrays), tuple(templates), spaces)
-    _require_room(inputs, prior)
+    require_room(inputs, prior)
     return inputs
 
 
@@ -244,7 +244,7 @@ def _cell(name: str, shape: tuple[int, ...]) -> int | None:
     return int(np.ravel_multi_index(indices, shape)) if inside else None
 
 
-def _require_room(inputs: Inputs, prior: Prior) -> None:
+def require_room(inputs: Inputs, prior: Prior) -> None:
     """A narrow space would round the parameter away, or fail runs. Typical values show it now."""
     narrow = [space for space in inputs.spaces if space[2] < len("-1.23e-100")]
     places = narrowest([template for template, _ in inputs.templates])
@@ -261,7 +261,7 @@ def _require_room(inputs: Inputs, prior: Prior) -> None:
 Readers = dict[str, tuple[Instructions, Path]]
 
 
-def _readers(outputs: list[tuple[Instructions, Path]]) -> Readers:
+def instruction_readers(outputs: list[tuple[Instructions, Path]]) -> Readers:
     readers: Readers = {}
     for output in outputs:
         for item in output[0].observations():
@@ -289,6 +289,6 @@ def _not_read(name: str, readers: Readers) -> str:
     )
 
 
-def _job(commands: tuple[Command, ...], names: tuple[str, ...], readers: Readers) -> Job:
+def reading_job(commands: tuple[Command, ...], names: tuple[str, ...], readers: Readers) -> Job:
     needed = {id(readers[name]): readers[name] for name in names}
     return Job(commands, tuple(needed.values()), names)

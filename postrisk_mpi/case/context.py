@@ -57,6 +57,7 @@ class Context:
     inputs: list[Path] = field(default_factory=list)  # a run cannot be resumed once one of these has changed
     thresholds: tuple[float, ...] = ()  # of the hazard; none without one
     declared: Declared = Declared()
+    forecast: str | None = None  # its name, in a case with [forecasts]
     has_forecasts: bool = False  # the case has several, so what this one does not use may serve another
     is_repeated: bool = False  # another forecast of the case has been loaded, and has proved the model
     forecast_inputs: list[Path] = field(default_factory=list)  # further ones, which only the quantity needs

@@ -18,6 +18,7 @@ from postrisk_mpi.case.joined_twin import JoinedTwin
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Exportable, Label, Model, Runs
 from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Twin, Twinned
+from postrisk_mpi.models.twin.linear import LinearTwin
 from postrisk_mpi.smc.problem import Hazard
 
 HAZARD = Hazard("above", (0.0,))
@@ -65,7 +66,7 @@ class JoinedModel:
 
     def twin(self) -> Twin:
         twins = [model.twin() for model in self._models if isinstance(model, Twinned)]
-        usable = [twin for twin in twins if twin.branches and not isinstance(twin, OwnGradient)]
+        usable = [twin for twin in twins if twin.branches and not isinstance(twin, OwnGradient | LinearTwin)]
         if len(usable) < len(self._models) or any(one.kind == "between" for one in self.hazards.values()):
             raise NoTwin("a joined hazard needs a twin of the equations for each forecast, and no range")
         return JoinedTwin(

@@ -17,10 +17,11 @@ from postrisk_mpi.case import prior as prior_table
 from postrisk_mpi.case.checking import located
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.conversion import in_model_units
-from postrisk_mpi.case.model import BlackBoxSection
+from postrisk_mpi.case.model import BlackBoxSection, ProjectSection
 from postrisk_mpi.case.noise import build_noise
 from postrisk_mpi.case.observations import Observations, read_observations, unused_columns
 from postrisk_mpi.case.problem import build_problem
+from postrisk_mpi.case.project import Project
 from postrisk_mpi.case.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema import Document, ModelTable, check_document, kind_module
 from postrisk_mpi.case.source import Source
@@ -108,7 +109,12 @@ def load_forecasts(
         for name, part in ((name, part) for name, part in parts.items() if name in wanted):
             first = next(iter(cases.values()), None)
             context = Context(
-                source.path, team, failed_folder, has_forecasts=len(parts) > 1, is_repeated=bool(first)
+                source.path,
+                team,
+                failed_folder,
+                forecast=name,
+                has_forecasts=len(parts) > 1,
+                is_repeated=bool(first),
             )
             if isinstance(part, Source):
                 case = _Loader(part, documents[name], context, cleanup, first).load(needs_values)
@@ -165,7 +171,8 @@ class _Loader:
 
     def load(self, needs_values: bool) -> Case:
         document, context = self.document, self.context
-        context.declared = document.prior.declared
+        if document.prior:
+            context.declared = document.prior.declared
         observations = noise = screen = hazard = None
         if document.data:
             with self._table("data"):
@@ -176,7 +183,16 @@ class _Loader:
                 hazard = build_hazard(document.hazard)
             context.thresholds = hazard.thresholds
         table = observations.table if observations else None
-        if isinstance(section := document.model.section, BlackBoxSection):
+        if isinstance(section := document.model.section, ProjectSection):
+            project = self._project()
+            prior, model, observations, noise = (
+                project.prior,
+                project.model,
+                project.observations,
+                project.noise,
+            )
+            table = observations.table if observations else None
+        elif isinstance(section, BlackBoxSection):
             prior = self._prior(None)
             model = self._model("model", document.model, table, prior)
         else:
@@ -229,7 +245,15 @@ class _Loader:
         for found in filter(None, self.context.team.collect(failure)):
             raise found from None
 
+    def _project(self) -> Project:
+        table = self.document.model
+        with self._table("model"):
+            project: Project = kind_module(table.kind).build(table.section, self.context)
+            self.cleanup.callback(project.model.close)
+        return project
+
     def _prior(self, model: Model | None) -> Prior:
+        assert self.document.prior is not None
         white = bool(self.document.sampler and self.document.sampler.needs_white)
         with self._table("prior"):
             further = model.further_fields if isinstance(model, SeveralInputs) else None

@@ -58,6 +58,13 @@ class BlackBoxSection(ModelSection):
     labels: LabelsSection = LabelsSection()
 
 
+class ProjectSection(BlackBoxSection):
+    """A model whose own files also give the prior and the data.
+
+    Its module's `build` gets the section and the context, and returns a `Project`.
+    """
+
+
 def examples(prior: Prior, count: int) -> Floats:
     """Typical parameter sets, the same on every rank and for every seed."""
     return prior.parameters(prior.draw(Streams.of(np.arange(count), "examples")))

@@ -29,6 +29,7 @@ class Observations:
     censoring: Ints | None = None  # -1 or 1 where the value is a limit; None if there is no such row
     whole: Table | None = None  # the file's table, with the rows that are left out
     weighted: bool = False  # whether any std is 1 / weight
+    grouped: bool = False  # they are a PEST project's, and the column "kind" has their groups
     scales: tuple[Fraction, ...] = ()  # by which each row's value was multiplied
     mentioned_units: Mapping[str, str] = field(default_factory=dict)  # outside the table's columns, and where
     notes: tuple[str, ...] = ()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.twin import state_twin
+from postrisk_mpi.case.twin import state_learner, state_twin
 from postrisk_mpi.models.base import Differentiable, Model, Runs
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.models.twin.base import NoTwin
@@ -103,6 +103,7 @@ def build_problem(
         prior, simulator(model), hazard, None if screen is None else simulator(screen), max_failed
     )
     try:
-        return replace(problem, twin=state_twin(prior, model, noise, hazard is not None))
+        twin = state_twin(prior, model, noise, hazard is not None)
+        return replace(problem, twin=twin, learner=state_learner(twin))
     except NoTwin as reason:
         return replace(problem, no_twin=str(reason).rstrip("."))

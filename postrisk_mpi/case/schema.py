@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field
 
 from postrisk_mpi.case.checking import check, keys_of, sections, suggest
 from postrisk_mpi.case.data import DataSection
-from postrisk_mpi.case.model import ModelSection
+from postrisk_mpi.case.model import ModelSection, ProjectSection
 from postrisk_mpi.case.prior_keys import PriorSection
 from postrisk_mpi.case.sampler import (
     HazardSection,
@@ -21,9 +21,9 @@ from postrisk_mpi.case.sampler import (
     RiskSection,
     SamplerSection,
 )
-from postrisk_mpi.case.source import Source
+from postrisk_mpi.case.source import Source, spelling
 
-KINDS = ("flow1d", "aquifer2d", "python", "modflow", "command")
+KINDS = ("flow1d", "aquifer2d", "python", "modflow", "command", "pest")
 TABLES: dict[str, Any] = {
     "seed": Annotated[int, Field(ge=0, lt=2**63)],
     "prior": PriorSection,
@@ -46,7 +46,7 @@ class ModelTable:
 class Document:
     """A case file whose keys have been checked."""
 
-    prior: PriorSection
+    prior: PriorSection | None  # None if the model's files give it
     model: ModelTable
     seed: int = 1
     screen: ModelTable | None = None
@@ -80,10 +80,14 @@ def check_document(source: Source) -> Document:
         if name not in names:
             moved = f" If it is meant for {homes[name]}, move it there." if name in homes else ""
             raise source.error((name,), f"unknown table or key. {suggest(name, names, 'right ones')}{moved}")
-    for name in ("prior", "model"):
+    has_own_prior = _is_project(tables.get("model"))
+    for name in ("prior", "model")[has_own_prior:]:
         if name not in tables:
             raise source.error((), f"no [{name}] table. Add one; `postrisk init` copies a complete example.")
-    checked = {
+    for name in ("prior", "data") if has_own_prior else ():
+        if name in tables:
+            raise source.error((name,), f"the control file gives the {name}. Delete this table.")
+    checked: dict[str, Any] = {"prior": None} | {
         name: check(source, name, tables[name], TABLES[name], homes) for name in TABLES if name in tables
     }
     model = _lower_keys(source, ("model",), tables["model"])
@@ -92,8 +96,15 @@ def check_document(source: Source) -> Document:
         screen = _lower_keys(source, ("screen",), tables["screen"])
         if str(screen.get("kind", model["kind"])).lower() == checked["model"].kind:
             screen = _merged(model, screen)
+        if _is_project(screen):
+            raise source.error(("screen",), 'give it a kind of its own, such as "python" or "command".')
         checked["screen"] = _check_model(source, "screen", screen, homes)
     return Document(**checked)
+
+
+def _is_project(table: Any) -> bool:
+    kind = str(table.get(spelling("kind", table))).lower() if isinstance(table, dict) else None
+    return kind in KINDS and issubclass(kind_section(kind), ProjectSection)
 
 
 def _lower_keys(source: Source, key: tuple[str, ...], table: Any) -> dict[str, Any]:

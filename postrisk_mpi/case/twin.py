@@ -1,7 +1,7 @@
 """A model's twin as the sampler sees it: a function of the prior's states."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Model
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Twin, Twinned
+from postrisk_mpi.models.twin.linear import Linearisation, LinearTwin
 from postrisk_mpi.priors.base import Prior
 
 _BLOCK, _BLOCK_NUMBERS = 64, 500_000  # states that are moved together, to hide Python's cost
@@ -55,6 +56,26 @@ class StateTwin:
                 weights = weigh(rows, outputs[rows])
                 gradient[rows] = runs.pull_back(weights[:, :count].copy(), weights[:, count:].copy())
         return outputs, states[:0] if weigh is None else self.prior.pull_back(states, gradient[:, None])[:, 0]
+
+
+@dataclass(frozen=True)
+class StateLearner:
+    first: StateTwin
+    linearisation: Linearisation
+
+    @property
+    def most_runs(self) -> int:
+        return self.linearisation.most_runs
+
+    def fit(self, states: Floats, outputs: Floats) -> tuple[Floats, Floats]:
+        return self.linearisation.fit(self.first.prior.parameters(states), outputs)
+
+    def twin(self, coefficients: Floats) -> StateTwin:
+        return replace(self.first, twin=self.linearisation.twin(coefficients))
+
+
+def state_learner(twin: StateTwin) -> StateLearner | None:
+    return StateLearner(twin, twin.twin.linearisation) if isinstance(twin.twin, LinearTwin) else None
 
 
 def state_twin(prior: Prior, model: Model, noise: Noise | None, quantity: bool) -> StateTwin:

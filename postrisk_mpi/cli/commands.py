@@ -82,6 +82,7 @@ def check(arguments: Namespace) -> None:
     from postrisk_mpi.job.check import Trial, estimate_costs, try_models
     from postrisk_mpi.job.comparison import compare, draws_for, write_comparison
     from postrisk_mpi.job.twin_check import try_twin, twin_lines
+    from postrisk_mpi.job.weights import group_lines, weight_doubts
 
     def costs(case: "Case", trials: list[Trial]) -> list[str]:
         twin = try_twin(case, sum(trial.seconds for trial in trials))
@@ -96,6 +97,9 @@ def check(arguments: Namespace) -> None:
             )
             reading = reading_lines(comparison, write_comparison(comparison, case.path, arguments.out))
             doubts = bool(comparison.far_outside.any())
+            if case.observations.grouped:
+                reading += group_lines(comparison)
+                doubts |= bool(weight_doubts(comparison))
         return [*check_lines(case, doubts), *reading, *costs(case, trials)]
 
     def further(case: "Case") -> list[str]:
@@ -168,8 +172,11 @@ def export(arguments: Namespace) -> None:
     from postrisk_mpi.job.export import export
 
     which = (arguments.realisation, arguments.particle)
-    quantity = team.once(lambda: export(arguments.folder, arguments.out, *which, arguments.case))
-    _say(f"Wrote {arguments.out}, a realisation whose quantity of interest is {quantity:.6g}.", team=team)
+    quantity, ensembles = team.once(lambda: export(arguments.folder, arguments.out, *which, arguments.case))
+    if quantity is not None:
+        _say(f"Wrote {arguments.out}, a realisation whose quantity of interest is {quantity:.6g}.", team=team)
+    for name, size in ensembles.items():
+        _say(f"Wrote the {name} ensemble of {size:,} members as {arguments.out / name}.*", team=team)
 
 
 def init(arguments: Namespace) -> None:

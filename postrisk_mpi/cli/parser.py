@@ -162,7 +162,9 @@ def build_parser() -> argparse.ArgumentParser:
     _out(pool, "where the joined results go")
 
     export = command(
-        "export", "write a hazard realisation as a model folder", "postrisk export run --out model"
+        "export",
+        "write a hazard realisation as a model folder, and ensembles for PEST",
+        "postrisk export run --out model",
     )
     run_folder(export)
     _out(export, "a new folder")

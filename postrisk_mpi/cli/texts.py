@@ -84,7 +84,12 @@ def synth_lines(made: "Synthetic", case: Path) -> list[str]:
             f": {sum(made.hazards)} of {counted(len(made.hazards), 'hazard')} happen" if made.hazards else ""
         )
         lines.append(f"Its quantity of interest is {made.quantity:.6g}{happens}.")
-    if made.observations is not None:
+    if made.observations is not None and made.for_pest:
+        lines.append(
+            f"Wrote its observations to {made.observations}. To run on them, name that file under "
+            '"* observation data external" in a copy of the control file.'
+        )
+    elif made.observations is not None:
         words = [
             "postrisk",
             "run",

@@ -14,6 +14,7 @@ from postrisk_mpi.case.load import Case
 from postrisk_mpi.errors import RunError
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.models.base import Runs
+from postrisk_mpi.models.command.model import CommandModel
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store.ensembles import MOST_BYTES, MOST_REPEATS
@@ -93,9 +94,11 @@ def _drawing_seconds(case: Case) -> float:
 
 def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_seconds: float = 0.0) -> Costs:
     guess, seconds = forecast(case.problem, case.settings), {trial.name: trial.seconds for trial in trials}
-    work = guess.forward * seconds.get("forward model", 0) + guess.quantity * seconds.get(
-        "quantity of interest", 0
+    parts = (
+        guess.forward * seconds.get("forward model", 0),
+        guess.quantity * seconds.get("quantity of interest", 0),
     )
+    work = max(parts) if isinstance(case.model, CommandModel) and case.model.runs_once else sum(parts)
     work += max(guess.forward, guess.quantity) * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
     work += guess.gradients * gradient_seconds
     observations = len(case.observations.names) if case.observations else 0

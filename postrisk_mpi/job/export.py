@@ -1,27 +1,35 @@
-"""Hand over one hazard realisation as a model folder that runs on its own."""
+"""Hand over one hazard realisation as a model folder that runs on its own; for PEST, the ensembles too."""
 
 import contextlib
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.load import load_case
+from postrisk_mpi.case.load import Case, load_case
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.identify import fingerprint
-from postrisk_mpi.models.base import Exportable
+from postrisk_mpi.models.base import Exportable, WritesEnsembles
 from postrisk_mpi.store.files import write_error
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import listed, read_identity
 from postrisk_mpi.store.reading import read_results
+from postrisk_mpi.store.results import Results
 
 
-def _chosen(run: Path, realisation: int, particle: int | None) -> tuple[Floats, float]:
-    results = read_results(run)
+class Exported(NamedTuple):
+    quantity: float | None  # of the realisation; None if the run has none, and only ensembles were written
+    ensembles: dict[str, int]  # their sizes, by name
+
+
+def _chosen(
+    run: Path, results: Results, realisation: int, particle: int | None
+) -> tuple[Floats, float] | None:
     hazard, shown = results.hazard, results.realisations
     if hazard is None or shown is None:
-        raise InputError(f"{run} has no hazard particles: the run has not reached a hazard, or has none.")
+        return None
     flag, number, quantity = (
         ("--realisation", realisation, shown.quantity)
         if particle is None
@@ -35,10 +43,24 @@ def _chosen(run: Path, realisation: int, particle: int | None) -> tuple[Floats, 
     return parameters, float(quantity[number - 1])
 
 
-def export(run: Path, out: Path, realisation: int, particle: int | None, case_file: Path | None) -> float:
-    """Return the realisation's quantity of interest. The case must still be the one that was run."""
-    identity = read_identity(Folder(run))
-    parameters, quantity = _chosen(run, realisation, particle)
+def _write_ensembles(case: Case, results: Results, out: Path) -> dict[str, int]:
+    sizes = {}
+    for name, ensemble in (("posterior", results.posterior), ("hazard", results.hazard)):
+        if ensemble is not None and isinstance(case.model, WritesEnsembles):
+            parameters = np.vstack(
+                [block.parameters for chain in ensemble.chains for block in chain.blocks()]
+            )
+            case.model.write_ensemble(out / name, parameters, ensemble.predictions, ensemble.quantity)
+            sizes[name] = len(parameters)
+    return sizes
+
+
+def export(run: Path, out: Path, realisation: int, particle: int | None, case_file: Path | None) -> Exported:
+    """The case must still be the one that was run."""
+    identity, results = read_identity(Folder(run)), read_results(run)
+    chosen = _chosen(run, results, realisation, particle)
+    if chosen is None and (results.posterior is None or identity.keys.get("model.kind") != "pest"):
+        raise InputError(f"{run} has no hazard particles: the run has not reached a hazard, or has none.")
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} exists and is not an empty folder. Choose another --out folder.")
     if case_file is None and (identity.case_file is None or not Path(identity.case_file).is_file()):
@@ -58,7 +80,8 @@ def export(run: Path, out: Path, realisation: int, particle: int | None, case_fi
             )
         try:
             out.mkdir(parents=True, exist_ok=True)
-            case.model.export(parameters, out)
+            if chosen is not None:
+                case.model.export(chosen[0], out)
+            return Exported(chosen and chosen[1], _write_ensembles(case, results, out))
         except OSError as error:
             raise write_error(out, error) from error
-    return quantity

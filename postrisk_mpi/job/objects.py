@@ -166,6 +166,7 @@ class Objects:
         )
         section: Any = document.model.section
         noise, observations = _observations(self.data) if self.data else (None, None)
+        assert document.prior is not None
         prior = prior_table.build(
             document.prior, context, None, bool(document.sampler and document.sampler.needs_white)
         )

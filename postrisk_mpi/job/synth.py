@@ -32,6 +32,7 @@ class Synthetic:
     observations: Path | None  # None for a case without [data]
     quantity: float
     hazards: tuple[bool, ...]  # whether each happens in the truth
+    for_pest: bool = False
 
 
 def _cell(text: str, column: str, table: Table) -> str:
@@ -89,6 +90,9 @@ def synthesise(case: Case, out: Path, given: Path | None = None) -> Synthetic:
     for path in filter(None, (truth_file, facts_file, table_file)):
         if path.exists():
             raise InputError(f"{path} exists already. Remove it, or choose another --out folder.")
+    for_pest = bool(case.observations and case.observations.grouped)
+    if for_pest and case.observations and case.observations.censoring is not None:
+        raise InputError("synth cannot make inequalities for a control file. Give those a weight of 0.")
     truth, result = _truth(case, given)
     hazard, quantity = case.problem.hazard, result.quantity[0]
     happens = tuple(bool(hazard.score(np.array(quantity)) >= goal) for goal in hazard.goals) if hazard else ()
@@ -103,4 +107,4 @@ def synthesise(case: Case, out: Path, given: Path | None = None) -> Synthetic:
     if case.observations and table_file and case.noise:
         errors = case.noise.draw(Streams.of([0], case.seed, "errors of the truth"))[0]
         _write_table(table_file, case.observations, np.array(result.forward[0]) + errors)
-    return Synthetic(truth_file, table_file, quantity, happens)
+    return Synthetic(truth_file, table_file, quantity, happens, for_pest)

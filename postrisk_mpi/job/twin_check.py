@@ -11,7 +11,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.case.twin import StateTwin
 from postrisk_mpi.parallel.streams import Streams
-from postrisk_mpi.smc.guided.plan import Plan, why_unused
+from postrisk_mpi.smc.guided.plan import Plan, learning_runs, why_unused
 
 _SECONDS, _FEWEST, _MOST = 20.0, 4, 24  # of the model's time for the comparison, and its draws
 _HARMLESS = 0.1  # standard errors of the data
@@ -59,6 +59,8 @@ def try_twin(case: Case, model_seconds: float) -> TwinTrial | None:
         began = time.perf_counter()
         twin.run(batch, quantity, lambda rows, own: np.ones_like(own))
         seconds = (time.perf_counter() - began) / len(batch)
+    if case.problem.learner and not np.ptp(outputs, axis=0).any():  # it has no slopes yet
+        return TwinTrial(seconds, 0, None, None, gradient_error)
     size = case.noise.size if case.noise else 0
     real = np.zeros((count, size + 1))
     for row, parameters in zip(real, case.prior.parameters(states)[:, None], strict=True):
@@ -66,6 +68,8 @@ def try_twin(case: Case, model_seconds: float) -> TwinTrial | None:
         row[size] = case.model.quantity(parameters).values[0] if quantity else 0.0
     both = ~np.isnan(real).any(axis=1) & np.isfinite(outputs).all(axis=1)
     real, outputs, misfit, correlation = real[both], outputs[both], None, None
+    if case.problem.learner and both.any():  # a Jacobian has no offsets
+        outputs = outputs + (real[:, : outputs.shape[1]] - outputs).mean(axis=0)
     if case.noise and both.any():
         misfit = float(
             (np.sqrt(np.square(real[:, :size] - outputs[:, :size]).mean(axis=0)) / case.noise.stds).max()
@@ -76,11 +80,28 @@ def try_twin(case: Case, model_seconds: float) -> TwinTrial | None:
     return TwinTrial(seconds, int(both.sum()), misfit, correlation, gradient_error)
 
 
+def _learned_lines(case: Case, trial: TwinTrial, plan: Plan) -> list[str]:
+    lines = [
+        f"A linear twin is fitted to up to {learning_runs(case.problem, plan):,} of the model's runs. If "
+        "it ends close to the model it guides the run, and otherwise its slopes start the proposals."
+    ]
+    if trial.misfit is not None:
+        lines.append(
+            f"  On {trial.draws} draws from the prior, the Jacobian gives the predictions to within "
+            f"{trial.misfit:.2g} standard errors."
+        )
+    if trial.correlation:
+        lines.append(f"  Its quantity has a rank correlation of {trial.correlation:.3f} with the model's.")
+    return lines
+
+
 def twin_lines(case: Case, trial: TwinTrial | None) -> list[str]:
     twin = case.problem.twin
     if trial is None or not isinstance(twin, StateTwin):
         return [f"No twin guides the run, because {why_unused(case.problem, case.settings)}."]
     plan = Plan.of(case.problem, case.settings)
+    if case.problem.learner:
+        return _learned_lines(case, trial, plan)
     if twin.is_model:
         lines = [f"The model's own gradients guide the run. One takes {duration(trial.seconds)}."]
         lines.append(f"  They differ from finite differences by {trial.gradient_error:.2%}.")

@@ -143,3 +143,11 @@ class Exportable(Protocol):
 
     def export(self, parameters: Floats, folder: Path) -> None:
         """Write one set as a model folder that runs on its own."""
+
+
+@runtime_checkable
+class WritesEnsembles(Protocol):
+    """A model whose own tools read ensembles."""
+
+    def write_ensemble(self, stem: Path, parameters: Floats, predictions: Floats, quantity: Floats) -> None:
+        """Write files whose names begin with `stem`. The quantity is NaN where it was not computed."""

@@ -118,6 +118,18 @@ class Twin(Protocol):
         """
 
 
+class Learner(Protocol):
+    """Fits a twin to runs of the model. Outputs are the predictions, then the quantity of any hazard."""
+
+    @property
+    def most_runs(self) -> int: ...
+
+    def fit(self, states: Floats, outputs: Floats) -> tuple[Floats, Floats]:
+        """The twin's coefficients, and by how much it misses each run if that is left out of the fit."""
+
+    def twin(self, coefficients: Floats) -> Twin: ...
+
+
 @dataclass(frozen=True)
 class Hazard:
     """R >= threshold, R <= threshold, or low <= R <= high. `thresholds` keeps the user's order.
@@ -164,6 +176,7 @@ class Problem:
     max_failed: float | None = None  # the share of failed runs above which the job stops; see `counts`
     twin: Twin | None = None
     no_twin: str = "the model has none"  # the reason, where there is none
+    learner: Learner | None = None  # if the twin must be fitted first
 
     @property
     def proposal_likelihood(self) -> Likelihood | None:

@@ -7,6 +7,7 @@ import os
 import shutil
 import time
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -39,9 +40,10 @@ class Inputs:
     arrays: tuple[Path, ...]  # one file for the field, or one for each layer
     templates: tuple[tuple[Template, Path], ...]
     spaces: tuple[tuple[str, int, int], ...]  # each name, its index among the parameters, and its least width
+    derived: Callable[[Floats], Floats] = np.copy  # gives the values that `spaces` refers to, as a new array
 
     def transformed(self, parameters: Floats) -> Floats:
-        values = parameters.copy()
+        values = self.derived(parameters)
         if self.grid is not None and self.transform != "none":
             field = values[: self.grid.size]
             with np.errstate(over="ignore"):
@@ -52,8 +54,9 @@ class Inputs:
         values, numbers = self.transformed(parameters), {}
         if not np.isfinite(values).all():
             raise RunFailed("a parameter is not finite")
+        listed = values.tolist() if self.spaces else []
         for name, index, width in self.spaces:
-            if (text := fit(values[index], width)) is None:
+            if (text := fit(listed[index], width)) is None:
                 raise RunFailed("a value does not fit its template", f"{name} = {values[index]:g}")
             numbers[name] = text
         for template, path in self.templates:
@@ -90,11 +93,17 @@ class CommandModel:
         scratch: Scratch,
         time_limit: float,
         description: Description,
+        working_folder: Path = Path(),  # of the commands, within the mirror
     ) -> None:
-        self.grid, self.description = inputs.grid, description
+        self.grid, self.description, self.working_folder = inputs.grid, description, working_folder
         self._mirror, self._inputs, self._scratch, self._time_limit = mirror, inputs, scratch, time_limit
         self._forward, self._quantity = forward, quantity
         self._known: OrderedDict[bytes, float] = OrderedDict()
+
+    @property
+    def runs_once(self) -> bool:
+        """Whether one run gives both the predictions and the quantity."""
+        return self._quantity is not None and self._quantity.commands == self._forward.commands
 
     def forward(self, parameters: Floats) -> Runs:
         if not self._forward.names:
@@ -116,7 +125,7 @@ class CommandModel:
         values = self._run(self._forward, parameters)
         if not np.isfinite(values).all():
             raise RunFailed("an output is not finite")
-        if self._quantity is not None and self._quantity.commands == self._forward.commands:
+        if self._quantity is not None and self.runs_once:
             with contextlib.suppress(RunFailed):  # it fails again if it is ever asked for
                 self._known[_digest(parameters)] = self._read(self._quantity)[0]
             if len(self._known) > _REMEMBERED:
@@ -135,7 +144,7 @@ class CommandModel:
 
     def _run(self, job: Job, parameters: Floats) -> Floats:
         self._prepare(parameters)
-        folder, start = self._scratch.folder, time.monotonic()
+        folder, start = self._scratch.folder / self.working_folder, time.monotonic()
         for program, *arguments in job.commands:
             left = self._time_limit - (time.monotonic() - start)
             runner.run([folder / program, *arguments], folder, max(left, 1e-3))
@@ -148,7 +157,7 @@ class CommandModel:
                 with open(_as_written(self._scratch.folder / path), encoding=ENCODING) as output:
                     values |= instructions.read(output, str(path))
             except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-                printed = runner.tail(self._scratch.folder / runner.OUTPUT)
+                printed = runner.tail(self._scratch.folder / self.working_folder / runner.OUTPUT)
                 raise RunFailed(f"{path} was not written", printed) from None
         return np.array([values[name] for name in job.names])
 

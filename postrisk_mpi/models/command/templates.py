@@ -64,13 +64,27 @@ def fit(value: float, width: int) -> str | None:
         return None
     if len(exact := repr(float(value))) <= width and "." in exact:
         return exact
-    forms = []
-    for style in "fe":
-        for digits in range(min(width, 20 if style == "f" else 16), -1, -1):
-            text = re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value:#.{digits}{style}}")
-            text = text if len(text) <= width else re.sub(r"^(-?)0\.(?=\d)", r"\1.", text)
-            if len(text) <= width:
-                forms.append(text)
-                break
-    best = min(forms, key=lambda text: abs(float(text) - value), default=None)
+    room = width - (value < 0.0)
+    fixed, scientific = _fixed(value, width, room), _scientific(value, width, room)
+    closer = not fixed or (scientific and abs(float(scientific) - value) < abs(float(fixed) - value))
+    best = scientific if closer else fixed
     return best if best and abs(float(best) - value) <= TOLERANCE * abs(value) else None
+
+
+def _fixed(value: float, width: int, room: int) -> str | None:
+    whole = len(str(int(abs(value)))) if abs(value) >= 1.0 else 0
+    for digits in range(min(room - 1 - whole, 20), -1, -1):
+        text = f"{value:#.{digits}f}"
+        if len(text) > width and digits and text.lstrip("-").startswith("0."):
+            text = text.replace("0.", ".", 1)
+        if len(text) <= width:
+            return text
+    return None
+
+
+def _scientific(value: float, width: int, room: int) -> str | None:
+    for digits in range(min(room - len("1.e1"), 16), -1, -1):
+        mantissa, _, exponent = f"{value:#.{digits}e}".partition("e")
+        if len(text := f"{mantissa}e{int(exponent)}") <= width:
+            return text
+    return None

@@ -5,7 +5,7 @@ as a further error of the data, which widens the twin's posterior until it cover
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,13 +67,19 @@ def _ridge_fits(coordinates: Floats, differences: Floats) -> Iterator[tuple[Floa
 
 def fit_correction(errors: Errors, coordinates: Floats, differences: Floats) -> Correction:
     """Ridge regression, with the penalty that best predicts each run from the others."""
-    count, centre, mean = len(differences), coordinates.mean(axis=0), differences.mean(axis=0)
+    centre, mean = coordinates.mean(axis=0), differences.mean(axis=0)
     fits = _ridge_fits(coordinates - centre, differences - mean)
     slopes, missed = min(fits, key=lambda fit: float(np.sum(fit[1] * errors.precision_times(fit[1]))))
+    return replace(widening(errors, missed), offset=mean - centre @ slopes, slopes=slopes)
+
+
+def widening(errors: Errors, missed: Floats) -> Correction:
+    """The correction that shifts nothing, and allows for errors like those by which some runs were missed."""
+    count, width = missed.shape
     variances, vectors = np.linalg.eigh(missed @ errors.precision_times(missed).T / count)
     large = variances > h.NEGLIGIBLE_ERROR
     directions = (vectors[:, large] / np.sqrt(count * variances[large])).T @ missed
     taken = 1.0 - 1.0 / np.sqrt(1.0 + h.ERROR_INFLATION * variances[large])
     return Correction(
-        mean - centre @ slopes, slopes, taken[:, None] * errors.precision_times(directions), directions
+        np.zeros(width), np.zeros((0, width)), taken[:, None] * errors.precision_times(directions), directions
     )

@@ -31,6 +31,18 @@ FRAME_GROWTH = 3  # draws for each direction of the last frame, so that one that
 DRAWS_PER_FRAME_DIRECTION, LEAST_CURVATURE = 2, 0.1  # further directions are noise, or hardly narrowed
 CURVATURE_RANGE = 1e-9  # of the largest: directions below it are not orthogonal enough, by rounding
 
+# == Learning a twin from the model's runs: pest_linear.py, pest_freyberg.py
+LEARNING_SHARE, LEARNING_RUNS_PER_UNKNOWN = 0.45, 3  # at most; further runs add little to a linear fit
+FIRST_LEARNING_RUNS = 60  # enough to test a Jacobian, and to find the few groups that matter most
+LEARNING_GROWTH, LEARNING_OVERSHOOT = (
+    3,
+    1.6,
+)  # of the total in a round; a small last round joins the one before
+HARMLESS_SCATTER = 0.05  # of the quantity's spread: the real runs then add under 2 % to the error
+WORST_LEARNED_MISMATCH = 4.0  # a variance of the log weights: 2 % of the runs count, as few as in a chain
+WORST_LEARNED_SCATTER = 0.45  # normal scores: at one in a million, 1 % of the runs then count
+FEWEST_LEARNING_BUDGET = 200  # with fewer runs, the fit and the estimate would both be noise
+
 # == Tempering, and corrections of the twin: guided.py --wrong
 TWIN_CESS, TEMPERING_MOVES = 0.5, 3  # only the evidence depends on these, as a longer walk follows
 FIRST_ROUND_SHARE, ROUND_SHARE = 0.03, 0.1  # of the runs: to find gross errors; to fit some sixty slopes

@@ -113,7 +113,8 @@ def walked(steps: Steps, state: GuidedState) -> GuidedState:
     state = replace(state, pilot=replace(pilot, ladder=ladder, steps=(*pilot.steps, state.moves.step)))
     if ladder.levels:
         return replace(state, step="pilot runs")
-    if pilot.pairs.scatter(sample(ladder).score_scale) > h.WORST_SCATTER:
+    worst = h.WORST_LEARNED_SCATTER if steps.problem.learner else h.WORST_SCATTER
+    if pilot.pairs.scatter(sample(ladder).score_scale) > worst:
         raise TwinUnfit("it does not rank the posterior's states as the model's quantity does")
     starts = steps.team.gather(np.ascontiguousarray(state.chains.particles.states[:, -1]))
     return _go_on(steps, replace(state, pilot=replace(state.pilot, starts=starts)))

@@ -32,6 +32,10 @@ def obstacle(problem: Problem, settings: Settings) -> str | None:
         return "the hazard is a range"
     if problem.twin.is_model and (settings.budget or DEFAULT_BUDGET) < h.FEWEST_GRADIENTS:
         return f"moves with the model's own gradient need a budget of {h.FEWEST_GRADIENTS:,} at least"
+    if problem.learner and (settings.budget or DEFAULT_BUDGET) < h.FEWEST_LEARNING_BUDGET:
+        return (
+            f"a twin that is fitted to the model's runs needs a budget of {h.FEWEST_LEARNING_BUDGET} at least"
+        )
     return None
 
 
@@ -63,6 +67,8 @@ class Plan:
         wanted = h.GRADIENTS_PER_RUN * (settings.budget or h.USUAL_RUNS)
         if settings.budget and problem.simulator.batch > 1:  # no executable: a run costs about a gradient
             wanted = max(min(wanted, h.USUAL_GRADIENTS), settings.budget)
+        if problem.learner:  # its moves are long, and its own error is what limits the estimate
+            wanted = min(wanted, h.USUAL_GRADIENTS)
         if settings.target_cov:
             wanted = int(h.USUAL_GRADIENTS * (h.USUAL_COV / settings.target_cov) ** 2)
         gradients = settings.twin_budget or min(max(wanted, h.FEWEST_GRADIENTS), h.MOST_GRADIENTS)
@@ -88,3 +94,10 @@ class Plan:
     @property
     def pilot_chains(self) -> int:
         return self.chains(min(self.gradients / h.GRADIENTS_PER_PILOT_CHAIN, h.MOST_PILOT_CHAINS))
+
+
+def learning_runs(problem: Problem, plan: Plan) -> int:
+    """The most runs that the twin may be fitted to."""
+    assert problem.learner is not None
+    ample = h.LEARNING_RUNS_PER_UNKNOWN * problem.prior.size + h.FIRST_LEARNING_RUNS
+    return min(int(h.LEARNING_SHARE * plan.runs), problem.learner.most_runs, ample)

@@ -13,6 +13,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided import learning
 from postrisk_mpi.smc.guided.comparison import Compared, compared
 from postrisk_mpi.smc.guided.correction import correction_functionals, fit_correction
 from postrisk_mpi.smc.guided.estimate import effective_number, log_sum
@@ -39,7 +40,9 @@ def corrected(steps: Steps, aim: Aim, runs: tuple[Runs, ...]) -> Aim:
     return replace(aim, correction=steps.team.once(lambda: fit_correction(errors, coordinates, differences)))
 
 
-def _round_size(steps: Steps, state: GuidedState) -> int:
+def round_size(steps: Steps, state: GuidedState) -> int:
+    if state.training:
+        return learning.round_size(steps, state)
     if state.posterior.last_round:
         return min(
             steps.runs_left(state), int(h.USUAL_RUNS * math.exp(min(state.posterior.mismatches[-1], 3)))
@@ -75,7 +78,7 @@ def temper(steps: Steps, state: GuidedState) -> GuidedState:
     )
     chains, moves = steps.plan.pilot_chains, equivalent_moves(state, h.TEMPERING_MOVES)
     if new == 1.0:
-        states = equivalent_moves(state, h.MOVES_PER_RUN) * _round_size(steps, state)
+        states = equivalent_moves(state, h.MOVES_PER_RUN) * round_size(steps, state)
         moves = max(equivalent_moves(state, h.PILOT_MOVES), math.ceil(states / chains))
     return steps.walk(replace(state, aim=aim, posterior=posterior), "temper", weights, chains, moves)
 
@@ -84,9 +87,12 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
     frame = state.moves.frame
     if state.aim.functionals is None and frame is not None:
         functionals = steps.team.once(lambda: correction_functionals(steps.problem.prior, frame))
-        state = replace(state, aim=replace(state.aim, functionals=functionals))
+        correction = state.aim.correction
+        if correction is not None:  # a learned twin has been widened, without any slopes
+            correction = replace(correction, slopes=np.zeros((len(functionals), len(correction.offset))))
+        state = replace(state, aim=replace(state.aim, functionals=functionals, correction=correction))
     particles = int(steps.team.add(len(state.chains.particles.flat())))
-    return steps.run_model(state, "posterior runs", np.ones(particles), _round_size(steps, state))
+    return steps.run_model(state, "posterior runs", np.ones(particles), round_size(steps, state))
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
@@ -105,7 +111,8 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     if first and steps.twin.errors is not None:
         return state
     weights = np.exp(found.log_ratios - found.log_ratios.max())
-    if effective_number(weights) < h.FEWEST_EFFECTIVE_RUNS:
+    too_far = steps.problem.learner is not None and mismatches[-1] > h.WORST_LEARNED_MISMATCH
+    if too_far or effective_number(weights) < h.FEWEST_EFFECTIVE_RUNS:
         raise TwinUnfit("its fit to the data differs too much from the model's, even after corrections")
     if steps.problem.hazard is None and not old.last_round:
         return replace(state, posterior=replace(new, last_round=True))
@@ -125,6 +132,6 @@ def _finish(steps: Steps, state: GuidedState, found: Compared, weights: Floats) 
     state = steps.real_particles(state, weights, len(weights))
     texts = warnings.fit_warnings(steps.team, steps.problem, state.chains.particles)
     texts += (warnings.FEW_POSTERIOR_RUNS,) * (posterior.effective_runs < min(h.ROUGH_RUNS, len(weights) / 2))
-    diagnostics = {"twin_mismatch": math.sqrt(posterior.mismatches[-1])}
+    diagnostics = state.diagnostics | {"twin_mismatch": math.sqrt(posterior.mismatches[-1])}
     history = replace(state.history, warnings=texts)
     return replace(state, step="pilot", posterior=posterior, history=history, diagnostics=diagnostics)

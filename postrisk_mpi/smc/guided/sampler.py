@@ -10,10 +10,10 @@ from postrisk_mpi.smc import counts
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.execution.tasks import Task
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided import pilot, posterior, recording, tail
+from postrisk_mpi.smc.guided import learning, pilot, posterior, recording, tail
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian, Trajectory
 from postrisk_mpi.smc.guided.plan import TwinUnfit
-from postrisk_mpi.smc.guided.state import GuidedState, StepName
+from postrisk_mpi.smc.guided.state import GuidedState, StepName, Training
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.guided.target import Aim
 from postrisk_mpi.smc.guided.tasks import RealRuns, TwinDraws, TwinWalk
@@ -28,17 +28,24 @@ from postrisk_mpi.smc.state import Context, History, Search, State, Work
 Change = Callable[[Steps, GuidedState], GuidedState]
 
 
+def _is_untrained(state: GuidedState) -> bool:
+    return state.training is not None and state.training.states is None
+
+
 def _draw(steps: Steps, state: GuidedState) -> GuidedState:
+    learning.require_close(state)
     count = steps.plan.pilot_chains * h.TEMPERING_MOVES
-    if steps.twin.errors is None:
-        count = steps.plan.share(h.ROUND_SHARE)
+    if state.aim.exponent == 1.0 or _is_untrained(state):
+        count = posterior.round_size(steps, state)
     share, size = steps.team.share(count), steps.problem.prior.size
     particles = Particles.blank((share.stop - share.start, 1), size, steps.target(state).width)
     return replace(state, chains=Chains.fresh(particles, share.start), work=Work())
 
 
 def _tempered(steps: Steps, state: GuidedState) -> GuidedState:
-    return replace(state, step="posterior runs" if state.aim.exponent == 1.0 else "temper")
+    if state.aim.exponent < 1.0 and not _is_untrained(state):
+        return replace(state, step="temper")
+    return replace(state, step="learning runs" if state.training else "posterior runs")
 
 
 def _quantities(steps: Steps, state: GuidedState) -> GuidedState:
@@ -69,6 +76,7 @@ def _again(steps: Steps, state: GuidedState) -> GuidedState:
 _STEPS: dict[StepName, tuple[Change, Change]] = {
     "draw": (_draw, _tempered),
     "temper": (posterior.temper, _tempered),
+    "learning runs": (learning.run_model, learning.conclude),
     "posterior runs": (posterior.run_model, posterior.conclude),
     "quantities": (_quantities, _with_quantities),
     "pilot": (pilot.begin, pilot.walked),
@@ -90,7 +98,11 @@ class GuidedSampler:
 
     def start(self) -> GuidedState:
         nothing = Chains.fresh(Particles.blank((0, 1), self.problem.prior.size, 0), 0)
-        return GuidedState(aim=Aim(0.0 if self.problem.simulator.likelihood else 1.0), chains=nothing)
+        aim, training = (
+            Aim(0.0 if self.problem.simulator.likelihood else 1.0),
+            Training() if self.problem.learner else None,
+        )
+        return GuidedState(aim=aim, training=training, chains=nothing)
 
     def resume(self, state: GuidedState) -> GuidedState | None:
         """A stored state. None for a posterior that has left too little of the budget for a hazard."""
@@ -103,6 +115,8 @@ class GuidedSampler:
         if not isinstance(state, GuidedState) or self.problem.simulator.likelihood is None:
             return None
         if 2 * self._steps.runs_left(state) < self._steps.plan.runs or self._steps.twin.is_model:
+            return None
+        if self.problem.learner:  # which knows only the earlier quantity
             return None
         done = {key: count for key, count in state.history.counts.items() if key != "quantity"}
         history, old = replace(state.history, counts=done), replace(state.posterior, last_round=False)
@@ -186,6 +200,10 @@ class GuidedSampler:
             self.settings, budget=left if self.settings.budget or not self.settings.target_cov else None
         )
         plain = Sampler(self.problem, settings, self.team, context.seed, context.repeat).start()
-        return replace(
-            plain, history=History(counts=done), search=Search(warnings=(warnings.without_twin(reason),))
-        )
+        plain = replace(plain, history=History(counts=done))
+        if state.aim.coefficients is None:
+            return replace(plain, search=Search(warnings=(warnings.without_twin(reason),)))
+        # For a learned twin this is a usual course, and no cause for a warning.
+        slopes = learning.slopes(self._steps, state)
+        arrays = self.team.once(lambda: plain.kernel.first_arrays(*slopes))
+        return replace(plain, kernel=replace(plain.kernel, arrays=arrays))

@@ -17,6 +17,7 @@ from postrisk_mpi.smc.state import History, Work
 StepName = Literal[
     "draw",
     "temper",
+    "learning runs",
     "posterior runs",
     "quantities",
     "pilot",
@@ -49,6 +50,15 @@ class Runs:
     differences: Floats  # the model's predictions less the twin's
     log_ratios: Floats  # the model's log-likelihood less the corrected twin's
     unevenness: float = 0.0  # the relative variance of the ratios, with those of outliers
+
+
+@dataclass(frozen=True)
+class Training:
+    """The runs that a twin is being fitted to; None before the first. Owner: `learning`."""
+
+    states: Floats | None = None
+    outputs: Floats | None = None
+    error: float | None = None  # of the fit to them; see `learning._error`
 
 
 @dataclass(frozen=True)
@@ -125,6 +135,7 @@ class Findings:
     aim: Aim = field(default_factory=Aim)
     moves: Moves = field(default_factory=Moves)
     chosen: Floats | None = None  # for each particle, the chance that it had of a real run; 0 if it gets none
+    training: Training | None = None  # only while a twin is being learned
     posterior: Posterior = field(default_factory=Posterior)
     pilot: Pilot = field(default_factory=Pilot)
     tail: Tail = field(default_factory=Tail)

@@ -30,6 +30,7 @@ class Aim:
     functionals: Floats | None = None  # give the coordinates on which corrections depend
     progress: Progress | None = None  # None until the quantity is needed
     level: Level | None = None
+    coefficients: Floats | None = None  # of a twin that has been learned
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,11 @@ class TwinTarget:
     problem: Problem
     aim: Aim
 
-    @property
+    @cached_property
     def twin(self) -> Twin:
         assert self.problem.twin is not None
+        if self.problem.learner and self.aim.coefficients is not None:
+            return self.problem.learner.twin(self.aim.coefficients)
         return self.problem.twin
 
     @cached_property

@@ -106,6 +106,10 @@ class Kernel(ABC):
     def cost(self) -> Cost:
         return Cost()
 
+    def first_arrays(self, jacobian: Floats, score_gradient: Floats | None) -> dict[str, Floats]:
+        """What it would begin with, given guesses at the slopes of the residuals and of the score."""
+        return {}
+
     def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
         """The kernel for the next target, the same on every rank. Collective."""
         return self

@@ -52,9 +52,14 @@ class Secant(Kernel):
         return replace(self, arrays=arrays)
 
     def _learn(self, secants: Floats) -> dict[str, Floats]:
+        unknown = np.zeros((self.likelihood.size, self.problem.prior.size))
+        return self._following(corrected(self.arrays.get("jacobian", unknown), secants))
+
+    def first_arrays(self, jacobian: Floats, score_gradient: Floats | None) -> dict[str, Floats]:
+        return self._following(jacobian)
+
+    def _following(self, jacobian: Floats) -> dict[str, Floats]:
         prior = self.problem.prior
-        unknown = np.zeros((self.likelihood.size, prior.size))
-        jacobian = corrected(self.arrays.get("jacobian", unknown), secants)
         if not jacobian.any():
             return {}
         # Turn the subspace so that the residuals' slopes along its directions are orthogonal.

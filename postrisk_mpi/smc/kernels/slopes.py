@@ -68,6 +68,10 @@ class Slopes(Kernel):
         likelihood = self.problem.simulator.likelihood
         return None if likelihood is None else Secants(likelihood, self.problem.prior.size, chains)
 
+    def first_arrays(self, jacobian: Floats, score_gradient: Floats | None) -> dict[str, Floats]:
+        arrays = self.sibling(Secant).first_arrays(jacobian, None)
+        return arrays if score_gradient is None else arrays | {"score_gradient": score_gradient}
+
     def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
         arrays = self.sibling(Secant).adapt(sample, target, jacobians).arrays
         arrays = {key: array for key, array in arrays.items() if key not in (*_FRAME, "score_scale")}

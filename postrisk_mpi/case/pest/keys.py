@@ -1,0 +1,37 @@
+"""The keys of the `[model]` table of kind "pest"."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from postrisk_mpi.case.command import Commands
+from postrisk_mpi.case.model import ExecutableSection, ProjectSection
+from postrisk_mpi.priors.bounded import Bounds
+
+
+def _error_size(given: Any) -> Any:
+    share = isinstance(given, str) and re.fullmatch(r"(\d+\.?\d*|\.\d+) ?%", given.strip())
+    if not (float(share[1]) if share else type(given) in (int, float) and given) > 0:
+        raise ValueError('give a number above zero, or a share of the observed value, such as "10%"')
+    return given
+
+
+def _listed(given: Any) -> Any:
+    return [given] if isinstance(given, str) else given
+
+
+class PestSection(ProjectSection, ExecutableSection):
+    control: str
+    quantity: str | None = None  # an observation's name
+    std: dict[str, Annotated[float | str, BeforeValidator(_error_size)]] = Field(default={})  # by group
+    dof: float | None = Field(None, gt=0, le=1e6)  # makes the errors Student-t
+    bounds: Bounds | None = None
+    par_sigma_range: float | None = Field(None, gt=0)  # this and the next two replace the control file's
+    parcov: str | None = None
+    obscov: str | None = None
+    jacobian: str | Literal[False] | None = None
+    ensemble: Annotated[list[str] | Literal[False], BeforeValidator(_listed)] | None = None
+    command: Commands | None = None
+    folder: str | None = None  # what is copied to each rank, if that is more than the control file's folder
+    exclude: Annotated[list[str], BeforeValidator(_listed)] = Field(default=[])  # patterns of files in it

@@ -1,0 +1,31 @@
+"""What the readers of a PEST project share."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from postrisk_mpi.case.context import resolve
+from postrisk_mpi.case.pest.sections import ControlFile
+from postrisk_mpi.errors import InputError
+
+
+@dataclass
+class Reading:
+    control: ControlFile
+    case_folder: Path
+    files: list[Path] = field(default_factory=list)  # matrices that have been read, which no model run needs
+    notes: list[str] = field(default_factory=list)
+
+    def key_file(self, key: str, name: str) -> Path:
+        """A file that a key of the case names."""
+        if not (path := resolve(self.case_folder, name)).is_file():
+            raise InputError(
+                f"model.{key}: there is no file {path}. Paths start from the case file's folder."
+            )
+        return path
+
+    def option_file(self, key: str, name: str | None) -> Path | None:
+        """The file that this key names, or else the control file's option of the same name."""
+        if name is not None:
+            return self.key_file(key, name)
+        option = self.control.options.get(key)
+        return option and self.control.existing(option.text, option.number)

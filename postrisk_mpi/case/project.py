@@ -1,0 +1,16 @@
+"""What a `ProjectSection` builds."""
+
+from dataclasses import dataclass
+
+from postrisk_mpi.case.observations import Observations
+from postrisk_mpi.models.base import Model
+from postrisk_mpi.models.noise import Noise
+from postrisk_mpi.priors.base import Prior
+
+
+@dataclass(frozen=True)
+class Project:
+    prior: Prior
+    model: Model
+    observations: Observations | None  # None without data, like `noise`
+    noise: Noise | None

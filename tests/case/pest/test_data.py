@@ -1,0 +1,107 @@
+"""The data of a project, the law of their errors, and the signs that weights are no errors."""
+
+import numpy as np
+import pytest
+from pest_projects import pyemu, write_covariance
+from scipy import stats
+
+from postrisk_mpi.job.comparison import compare
+from postrisk_mpi.job.weights import group_lines
+
+
+def data_of(project):
+    table = project.pst.observation_data
+    return table, table.obsval.to_numpy(float)[:-1], 1 / table.weight.to_numpy(float)[:-1]
+
+
+def test_a_column_comes_before_the_weight_and_a_key_before_both(project, load):
+    table, values, stds = data_of(project)
+    table["obgnme"] = ["a", "a", "well_1", "well_2", "flow", "b", "forecast"]
+    table["standard_deviation"] = [0.5, np.nan, 0.5, 0.5, 0.5, 0.0, 0.5]
+    project.write(version=2)
+    case = load(project.case(model='std = { WELL_2 = 3, "well*" = 2.0, flow = "10 %" }'))
+    np.testing.assert_allclose(case.noise.stds, [0.5, stds[1], 2, 3, 0.1 * abs(values[4]), stds[5]])
+
+
+def test_inequalities_come_from_groups_and_from_columns(project, load):
+    table, values, stds = data_of(project)
+    table["obgnme"] = ["less_than_dry", "G_flood", "level", "range", "gauge", "l_x", "less_than"]
+    table["greater_than"], table["less_than"] = np.nan, np.nan
+    table.loc["h003", ["greater_than", "less_than"]] = 1.0, 1.1
+    project.write(version=2)
+    case, predicted = load(project.case()), values + 0.5 * stds
+    predicted[3] = 1.05
+    expected = 2 * stats.norm.logcdf(-0.5) + stats.norm.logcdf(0.5) + 2 * stats.norm.logcdf(0.05 / stds[3])
+    expected += stats.norm.logpdf(predicted, values, stds)[[2, 4]].sum()
+    assert case.noise.log_likelihood(predicted[None, [0, 1, 2, 3, 3, 4, 5]]) == pytest.approx(expected)
+    forward = case.model.forward(case.prior.parameters(np.zeros((1, 8)))).values[0]
+    np.testing.assert_allclose(forward, project.centre[[0, 1, 2, 3, 3, 4, 5]], atol=1e-6)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_regularisation_is_no_data(project, load, version):
+    project.pst.observation_data.loc["h001", "obgnme"] = "regul_smooth"
+    pyemu.helpers.zero_order_tikhonov(project.pst)
+    project.write(version)
+    case = load(project.case())
+    assert case.observations.names == ("h000", "h002", "h003", "h004", "h005")
+    assert any("1 observation in regul groups and the prior information" in note for note in case.notes)
+
+
+@pytest.mark.parametrize("way", ["obscov", "group"])
+def test_a_covariance_replaces_the_weights(project, load, way):
+    _, values, _ = data_of(project)
+    covariance = 0.01 * 0.6 ** np.abs(np.subtract.outer(range(6), range(6))) + np.diag(
+        np.linspace(0, 0.01, 6)
+    )
+    if way == "obscov":
+        write_covariance(
+            pyemu.Cov(covariance.copy(), project.pst.nnz_obs_names), project.folder / "noise.cov"
+        )
+        project.pst.pestpp_options["observation_covariance"] = "noise.cov"
+        project.write()
+    else:
+        np.savetxt(project.folder / "noise.dat", covariance)
+        project.control.write_text(project.control.read_text().replace("\nheads ", "\nheads 2.0 noise.dat"))
+    found = load(project.case()).noise.log_likelihood(project.centre[None, :-1].copy())
+    assert found == pytest.approx(stats.multivariate_normal(values, covariance).logpdf(project.centre[:-1]))
+
+
+def test_without_weights_there_are_no_data(project, load):
+    path = project.case()
+    project.pst.observation_data["weight"] = 0.0
+    project.write()
+    case = load(path)
+    assert case.noise is None and any("under the prior alone" in note for note in case.notes)
+
+
+def balanced(table, misfits):
+    table["obgnme"] = ["a"] * 3 + ["b"] * 3 + ["forecast"]
+    table["weight"] = [*np.repeat(np.sqrt(37.3 / np.square(misfits).reshape(2, 3).sum(axis=1)), 3), 0.0]
+
+
+def rounded(table, misfits):
+    table["weight"] *= np.sqrt(100 / np.square(misfits * table.weight.iloc[:-1]).sum())
+
+
+def calibrated(table, misfits):
+    table.loc[table.index[:-1], "obsval"] += misfits + np.linspace(-1.3, 1.4, 6) / table.weight.iloc[:-1]
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (lambda table, misfits: None, None),
+        (balanced, "each group adds the same to phi, 37.3"),
+        (rounded, "phi is a round number"),
+        (lambda table, misfits: table.update(table.weight / 1000), "misfits of heads are far smaller"),
+        (lambda table, misfits: table.update(table.obsval + 30), "misfits of heads are far larger"),
+        (calibrated, "the data count twice"),
+    ],
+)
+def test_check_says_when_the_weights_or_the_centre_are_in_doubt(project, load, change, warning):
+    table, values, _ = data_of(project)
+    change(table, project.centre[:-1] - values)
+    project.write(version=2)
+    found = [line for line in group_lines(compare(load(project.case()), 8)) if line.startswith("Warning")]
+    assert len(found) == (warning is not None) and all(warning in line for line in found)
