@@ -52,6 +52,7 @@ def test_the_readme_lists_every_page():
     ("page", "made"),
     [
         ("README.md", "site/run/report.html"),
+        ("docs/pest.md", "strip/results/hazard.pst"),
         pytest.param("docs/tutorial.md", "valley/fast", marks=pytest.mark.modflow),
     ],
 )

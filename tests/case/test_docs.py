@@ -64,3 +64,13 @@ def test_the_command_example_runs(site):
     site.write("case.toml", site.path.read_text().partition("[model]")[0] + blocks(OWN_MODEL, "toml")[1])
     site.write("plume.ins", blocks(OWN_MODEL, "text")[1])
     assert site.load().model.quantity(sets).values == expected
+
+
+def test_the_pest_page_shows_the_examples_case_and_its_keys_load(site):
+    whole, errors, forecast = blocks((support.ROOT / "docs/pest.md").read_text(), "toml")
+    shutil.copytree(support.ROOT / "inputs/pest", site.folder, dirs_exist_ok=True)
+    assert tomllib.loads(whole) == tomllib.loads(site.path.read_text())
+    keys = whole.partition("quantity")[0].removeprefix("[model]")
+    site.write("case.toml", errors.replace("gage*", "h*") + keys + forecast)
+    case = site.load()
+    assert case.noise.stds.tolist() == [0.3] * 5 and case.model.description.quantity.name == "drought_level"

@@ -89,9 +89,19 @@ def _read(section: PestSection, context: Context) -> _Read:
         section, reading, parameters, prior, data, outputs
     )
     interface = read_interface(section, context, reading, parameters, prior, data, quantity)
-    if ignored := [name for name in reading.control.options if name not in _USED]:
-        reading.notes.append(f"Options for other programs, which are ignored: {', '.join(ignored)}.")
+    _note_ignored_options(reading)
     return _Read(reading, parameters, prior, data, quantity, interface, linearisation, outputs)
+
+
+def _note_ignored_options(reading: Reading) -> None:
+    """A misspelt one would leave the prior or the errors at their defaults."""
+    control = reading.control
+    if ignored := [name for name in control.options if name not in _USED]:
+        reading.notes.append(f"Options for other programs, which are ignored: {', '.join(ignored)}.")
+    for name in ignored:
+        for meant in difflib.get_close_matches(name, set(_USED) - set(control.options), 1, 0.8):
+            line = control.options[name].number
+            reading.warn(f"Line {line} of {control.path.name} is ignored. Did you mean {meant}?")
 
 
 def _forecasts(control: ControlFile) -> list[str]:

@@ -114,8 +114,8 @@ def _spaces(
         )
     setting = {int(parameters.parents[at]) for _, at, _ in spaces}
     if idle := [parameters.names[at] for at in unused if at not in setting]:
-        reading.notes.append(
-            f"Warning: no template has {counted(len(idle), 'adjustable parameter')}, such as {idle[0]}, so "
+        reading.warn(
+            f"No template has {counted(len(idle), 'adjustable parameter')}, such as {idle[0]}, so "
             "the model does not see them."
         )
     return tuple(spaces)

@@ -99,7 +99,7 @@ def _rows(control: ControlFile) -> tuple[Rows, Rows]:
     """The parameters, and the rows that name a parent. In the classic form, those follow the parameters."""
     section = control.required("parameter data")
     if section.external:
-        rows = section_rows(control, "parameter data", COLUMNS, 9)
+        rows = section_rows(control, "parameter data", COLUMNS, 7)  # scale and offset may be left out
         return rows, rows
     for line in section.lines:
         if line.words[1:2] == ["="]:

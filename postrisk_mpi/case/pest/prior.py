@@ -70,8 +70,8 @@ def _from_bounds(section: PestSection, parameters: Parameters, reading: Reading)
     wide = np.flatnonzero((stated <= 0.0) & (ranges >= np.where(log, _WIDEST_DECADES, _WIDEST_RANGE)))
     if len(wide):
         at = free[wide[0]]
-        reading.notes.append(
-            f"Warning: the bounds of {counted(len(wide), 'parameter')} are so wide that they are hardly a "
+        reading.warn(
+            f"The bounds of {counted(len(wide), 'parameter')} are so wide that they are hardly a "
             f"belief about the site, such as {parameters.lower[at]:g} to {parameters.upper[at]:g} for "
             f"{parameters.names[at]}. They set the prior, and so the answer. Narrow them, or give parcov."
         )

@@ -1,5 +1,6 @@
 """What the readers of a PEST project share."""
 
+import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,6 +15,10 @@ class Reading:
     case_folder: Path
     files: list[Path] = field(default_factory=list)  # matrices that have been read, which no model run needs
     notes: list[str] = field(default_factory=list)
+
+    def warn(self, text: str) -> None:
+        """Unlike a note, it also stands beside the answer."""
+        logging.getLogger("postrisk").warning("%s", text)
 
     def key_file(self, key: str, name: str) -> Path:
         """A file that a key of the case names."""

@@ -96,7 +96,7 @@ def inline_table(control: ControlFile, lines: Sequence[Line], columns: Sequence[
     return Table(control.path, tuple(columns), cells, [line.number for line in lines], headers=tuple(columns))
 
 
-def external_table(control: ControlFile, line: Line, columns: Columns) -> Table:
+def external_table(control: ControlFile, line: Line, columns: Columns, fewest: int) -> Table:
     """The line has a file's name, and then pairs such as `sep ;` and `missing_value -999`."""
     name, *rest = (word.strip("\"'") for word in re.findall(r"\"[^\"]*\"|'[^']*'|[^\s=]+", line.text))
     options = dict(zip((key.lower().rstrip("s") for key in rest[::2]), rest[1::2], strict=False))
@@ -125,13 +125,15 @@ def external_table(control: ControlFile, line: Line, columns: Columns) -> Table:
             cells[at] = "" if cells[at].lower() in gaps else cells[at]
     marks = decimal_marks(cell for cells in table.cells[:1000] for cell in cells) or frozenset(".")
     names = tuple(formal.get(name, name) for name in table.columns)
+    for missing in (name for name in list(columns)[:fewest] if name not in names):
+        raise table.error(None, f"no column {missing!r}; the header has {table.listed}. Add or rename one.")
     return dataclasses.replace(table, columns=names, marks=marks)
 
 
 def section_rows(control: ControlFile, name: str, columns: Columns, fewest: int) -> Rows:
     section = control.required(name)
     if section.external:
-        return Rows([external_table(control, line, columns) for line in section.lines])
+        return Rows([external_table(control, line, columns, fewest) for line in section.lines])
     return Rows([inline_table(control, section.lines, list(columns), fewest)])
 
 

@@ -213,6 +213,25 @@ def test_options_for_other_programs_are_named_once_although_their_file_is_missin
     assert notes.count("ies_par_en") == notes.count("ies_num_reals") == 1 and "parcov" not in notes
 
 
+def test_a_misspelt_option_gets_a_warning(project, load, caplog):
+    line = edit(project.control, "parcov", "par_cov")
+    load(project.case())
+    assert f"Line {line} of site.pst is ignored. Did you mean parcov?" in caplog.messages
+
+
+def test_templates_and_parameters_must_match(project, load, caplog):
+    template, name = project.folder / "values.tpl", project.pst.adj_par_names[-1]
+    assert name not in set(project.pst.parameter_data.partied)
+    line = edit(template, name, f"{name}x")
+    with pytest.raises(
+        InputError, match=rf"values\.tpl, line {line}: .* no parameter .*Did you mean '{name}'"
+    ):
+        load(project.case())
+    edit(template, f"~ {name}x +~", "1.0")
+    load(project.case())
+    assert f"No template has 1 adjustable parameter, such as {name}," in caplog.text
+
+
 def test_several_forecasts_need_their_own_thresholds(project, load):
     project.pst.pestpp_options["forecasts"] = ["level", "h002"]
     project.write(version=2)

@@ -140,9 +140,9 @@ def test_bounds_are_enforced_unless_the_control_file_says_otherwise(from_bounds,
     assert load(from_bounds.case()).prior.parameters(far).min() > 4.0
 
 
-def test_bounds_that_are_a_tools_defaults_get_a_warning(tmp_path, load):
-    notes = load(linear_project(tmp_path / "site", 8, 2, parcov=None).case()).notes
-    assert any(note.startswith("Warning: the bounds of") and "1e-05 to 100000" in note for note in notes)
+def test_bounds_that_are_a_tools_defaults_get_a_warning(tmp_path, load, caplog):
+    load(linear_project(tmp_path / "site", 8, 2, parcov=None).case())
+    assert "such as 1e-05 to 100000" in caplog.text
 
 
 @pytest.mark.parametrize("bounds", ["clip", "truncate", "ignore"])
