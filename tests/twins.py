@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from problems import Linear, simulator
+from problems import Data, Linear, Normal, simulator
 
+from postrisk_mpi.case.twin import StateLearner, StateTwin
 from postrisk_mpi.models.noise import Noise
-from postrisk_mpi.smc.kernels.base import times
-from postrisk_mpi.smc.problem import Hazard
+from postrisk_mpi.models.twin.linear import Linearisation
+from postrisk_mpi.priors.independent import Normals
+from postrisk_mpi.smc.kernels.base import squares, times
+from postrisk_mpi.smc.problem import Hazard, Problem
 
 
 @dataclass
@@ -52,3 +55,39 @@ def with_twin(linear: Linear, *probabilities, **more):
     return replace(
         problem, hazard=hazard, simulator=simulator(lambda x: np.exp(linear.quantity(x)), linear.data)
     )
+
+
+class SphereTwin:
+    """A precise datum puts the first ten components on a sphere. The quantity is the first of them."""
+
+    errors = Noise([10.0], 0.1)
+    branches, reduction, is_model, batch = 1, "highest", False, 64
+
+    def run(self, states, quantity, weigh):
+        outputs = np.column_stack([squares(states[:, :10]), states[:, 0]])[:, : 1 + quantity]
+        if weigh is None:
+            return outputs, None
+        weights, gradient = weigh(slice(None), outputs), np.zeros_like(states)
+        gradient[:, :10] = 2.0 * weights[:, :1] * states[:, :10]
+        gradient[:, 0] += weights[:, 1:].sum(axis=1)
+        return outputs, gradient
+
+
+def on_a_sphere(threshold):
+    data = Data(lambda states: squares(states[:, :10])[:, None], [10.0], 0.1)
+    return Problem(
+        Normal(30),
+        simulator(lambda states: states[:, 0], data),
+        Hazard("above", (threshold,)),
+        twin=SphereTwin(),
+    )
+
+
+def with_learner(problem):
+    """Its twin is fitted to its runs. The prior must be white."""
+    size, data = problem.prior.size, problem.simulator.likelihood
+    errors, zeros, ones = Noise(data.values, data.std), np.zeros(size), np.ones(size)
+    no_runs = np.empty((0, size)), np.empty((0, data.size + 1))
+    fit = Linearisation(zeros > 0, zeros, ones, np.arange(size) % 3, errors.stds, True, None, no_runs)
+    twin = StateTwin(Normals(zeros, ones), fit.twin(None), errors)
+    return replace(problem, twin=twin, learner=StateLearner(twin, fit))

@@ -1,4 +1,5 @@
 import pytest
+from case.field_tables import CASE, WELLS
 
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.errors import InputError
@@ -66,3 +67,19 @@ def site(tmp_path):
     yield site
     for case in site.cases:
         case.close()
+
+
+@pytest.fixture(scope="session")
+def field_model(tmp_path_factory):
+    from models.modflow import sites
+
+    folder = tmp_path_factory.mktemp("model")
+    sites.classic(folder)
+    return folder
+
+
+@pytest.fixture
+def field(site, field_model):
+    site.write("case.toml", CASE.replace("{folder}", str(field_model)))
+    site.write("wells.csv", WELLS)
+    return site

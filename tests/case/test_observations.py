@@ -2,28 +2,15 @@
 
 import datetime as dt
 import re
-import zipfile
 
 import numpy as np
-import openpyxl
 import pytest
+from case.field_tables import CASE, PLAIN, assert_as_plain, workbook
 from models.modflow import sites
 
 pytestmark = pytest.mark.modflow
 
-CASE = """\
-prior = { kind = "field", mean = 0.0, std = 0.5, length = 100.0 }
-data = { file = "t.csv" }
-[model]
-kind = "modflow"
-folder = "{folder}"
-flow = "m.nam"
-uncertain = { array = "k", apply = "multiply", layers = [3] }
-start = 2021-03-01
-"""
-PLAIN = "name,layer,row,column,time,value,std\nA,3,3,6,215.125,25.908,0.25\nB 2,2,2,4,405.5,27.432,0.5\n"
 PLACES = ("A,3,3,6", "B 2,2,2,4")
-WELLS = "Well,Layer,Easting,Northing,Owner\nb 2,2,100,110,x\nC,1,50,50,y\nA,3,150,85,z\n"
 
 
 def table(header, *rows):
@@ -207,31 +194,10 @@ REFUSED = {
 }
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("model")
-    sites.classic(folder)
-    return folder
-
-
-@pytest.fixture
-def field(site, folder):
-    site.write("case.toml", CASE.replace("{folder}", str(folder)))
-    site.write("wells.csv", WELLS)
-    return site
-
-
 def given(site, form):
     content, *overrides = (form,) if isinstance(form, str) else form
     site.write("t.csv", content)
     return overrides
-
-
-def assert_as_plain(case):
-    seen, placed = case.observations, case.model.placement
-    assert (seen.values.tolist(), seen.stds.tolist()) == ([25.908, 27.432], [0.25, 0.5])
-    assert (placed.cells.tolist(), placed.times.tolist()) == ([[3, 3, 6], [2, 2, 4]], [215.125, 405.5])
-    assert [name[0].upper() for name in seen.names] == ["A", "B"] and placed.kinds == ("head", "head")
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -390,74 +356,3 @@ def test_dates_correlate_errors_in_the_models_time(field):
     field.write("t.csv", "layer,row,column,date,value,std\n3,3,6,2021-10-02,26,1\n3,3,6,2021-10-12,26,1\n")
     noise = field.load("data.correlation.time=10").noise
     assert noise.residuals(np.array([[27.0, 26 + np.exp(-1)]]))[0] == pytest.approx([1, 0])
-
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-
-
-HEADS = [
-    ["Monitoring round 7"],
-    [],
-    [None, "Well ID", "Date", "Time", "Head (m)", "Sigma"],
-    [None, "A", dt.date(2021, 10, 2), dt.time(3), 25.908, 0.25],
-    [None, "A", dt.date(2021, 10, 3), dt.time(3), "#N/A", 0.25],
-    [None, "B 2", dt.datetime(2022, 4, 10), dt.time(12), 27.432, "0.5"],
-]
-PLACED = [["Well", "Layer", "Row", "Col"], ["A", 3, 3, 6], ["B 2", 2, 2.0, 4]]
-
-
-def test_a_workbook_with_the_wells_on_another_sheet(field):
-    workbook(field.folder / "t.xlsx", Notes=[["Made by the survey"]], Wells=PLACED, Heads=HEADS)
-    case = field.load("data.file=t.xlsx", "data.wells=t.xlsx")
-    assert_as_plain(case)
-    assert case.notes == ("Left out 1 row of t.xlsx without a value: row 5.",)
-    workbook(field.folder / "t.xlsx", Wells=PLACED, Heads=HEADS, Old=HEADS[:4])
-    assert "has the sheets 'Heads', 'Old'. Name the one" in field.refusal(
-        "data.file=t.xlsx", "data.wells=t.xlsx"
-    )
-    assert_as_plain(field.load("data.file=t.xlsx", "data.wells=wells.csv", "data.sheet=heads"))
-    assert "has no sheet 'x'" in field.refusal("data.file=t.xlsx", "data.sheet=x")
-
-
-def test_a_formula_without_a_result_is_no_gap(field):
-    workbook(
-        field.folder / "t.xlsx", Heads=[*HEADS, [None, "A", dt.date(2022, 1, 1), dt.time(3), "=E4+1", 1]]
-    )
-    assert "sheet Heads, row 7: value '=E4+1' is not a number" in field.refusal(
-        "data.file=t.xlsx", "data.wells=wells.csv"
-    )
-
-
-def test_a_damaged_or_huge_workbook_is_refused(field, monkeypatch):
-    field.write("t.xlsx", PLAIN)
-    assert "t.xlsx: cannot be read as a workbook" in field.refusal("data.file=t.xlsx")
-    monkeypatch.setattr("postrisk_mpi.case.table_files.MAX_BYTES", 1000)
-    with zipfile.ZipFile(field.folder / "t.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("sheet.xml", "0" * 10_000)
-    assert "unpacks to more than" in field.refusal("data.file=t.xlsx")
-
-
-@pytest.mark.parametrize(
-    "dates", [("02/10/2021", "13/10/2021", "10/04/2022"), ("10/02/2021", "10/13/2021", "04/10/2022")]
-)
-def test_a_bore_sample_file(field, dates):
-    lines = "A {} 03:00:00 25.908\nA {} 03:00:00 24.0 x\n\nB  {}\t12:00:00  27.432\n".format(*dates)
-    field.write("t.SMP", lines)
-    field.write("wells.csv", "name,layer,row,column,std\na,3,3,6,0.25\nb,2,2,4,0.5\n")
-    assert_as_plain(field.load("data.file=t.SMP", "data.wells=wells.csv"))
-    field.write("bores.crd", "A 150 85 3\nB 100.0 110.0 2\n")
-    assert (
-        field.load("data.file=t.SMP", "data.wells=bores.crd", "data.std=1").model.placement.cells[1, 2] == 4
-    )
-    field.write("bores.crd", "A 150 85 3\nB 900.0 110.0 2\n")
-    refusal = field.refusal("data.file=t.SMP", "data.wells=bores.crd", "data.std=1")
-    assert "t.SMP, line 4: x = 900" in refusal and "on line 2 of bores.crd" in refusal
-    field.write("t.SMP", lines + "B 1/1/2022 5.0\n")
-    assert "line 5: a bore sample file has" in field.refusal("data.file=t.SMP")

@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 from hidden_ways import PROBLEMS
 from problems import Linear, reliability
-from twins import with_twin
+from twins import on_a_sphere, with_learner, with_twin
 
 from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.parallel.team import Team
@@ -43,6 +43,13 @@ WAYS = {
         Settings(budget=2000, move="slopes", risk=RiskSettings(search=False)),
     ),
     "guided": (GuidedSampler, with_twin(FIELD, 0.02, error=0.3), Settings(budget=300, twin_budget=6000)),
+    "widened": (GuidedSampler, on_a_sphere(1.0), Settings(budget=100, twin_budget=6000)),
+    "fitted twin": (
+        GuidedSampler,
+        with_learner(Linear(120, 2).problem(0.1)),
+        Settings(budget=450, twin_budget=4000),
+    ),
+    "fitted slopes": (GuidedSampler, with_learner(on_a_sphere(0.5)), Settings(budget=900, twin_budget=4000)),
     "screened": (
         Sampler,
         FIELD.problem(0.1, screen=FIELD.problem(0.1).simulator),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from problems import Data, Linear, Normal, simulator, solve
 from scipy import stats
-from twins import LinearTwin, with_twin
+from twins import LinearTwin, on_a_sphere, with_twin
 
 from postrisk_mpi.smc.conflicts import conflict
 from postrisk_mpi.smc.estimates import warnings
@@ -154,6 +154,16 @@ def test_a_jump_of_the_model_in_the_tail_spoils_no_milder_threshold_and_is_named
     assert_near(outcome.hazards[0], 1e-3 - 1e-5)
     assert outcome.hazards[1].log_probability < math.log(1e-30)
     assert warnings.MODEL_JUMPS in outcome.warnings
+
+
+def test_chains_go_round_a_thin_curved_posterior():
+    """Without a widened frame they stay where tempering left them."""
+    squared = np.linspace(9.5, 10.5, 201)
+    weights = stats.chi2.pdf(squared, 10) * stats.norm.pdf(squared, 10.0, 0.1)
+    exact = np.average(stats.beta.sf(2.6**2 / squared, 0.5, 4.5) / 2, weights=weights)
+    outcome, _ = guided(on_a_sphere(2.6), replace(SETTINGS, twin_budget=300_000))
+    assert_near(outcome.hazards[0], exact)
+    assert not outcome.warnings
 
 
 def test_short_steps_give_a_warning_about_the_error_bar(monkeypatch):

@@ -220,8 +220,8 @@ def test_a_misspelt_option_gets_a_warning(project, load, caplog):
 
 
 def test_templates_and_parameters_must_match(project, load, caplog):
-    template, name = project.folder / "values.tpl", project.pst.adj_par_names[-1]
-    assert name not in set(project.pst.parameter_data.partied)
+    template = project.folder / "values.tpl"
+    name = min(set(project.pst.adj_par_names) - set(project.pst.parameter_data.partied))
     line = edit(template, name, f"{name}x")
     with pytest.raises(
         InputError, match=rf"values\.tpl, line {line}: .* no parameter .*Did you mean '{name}'"
@@ -243,3 +243,27 @@ def test_several_forecasts_need_their_own_thresholds(project, load):
     assert (
         found == pytest.approx(project.centre[2], abs=1e-6) and case.model.description.quantity.name == "h002"
     )
+
+
+def test_a_project_from_pstfrom_runs_its_script_as_pyemu_does(tmp_path, load, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "plain").mkdir()
+    np.savetxt("plain/k.dat", np.arange(1.0, 7.0).reshape(2, 3))
+    (tmp_path / "plain/heads.csv").write_text("time,sum,first\n1.0,21.0,1.0\n")
+    script = (
+        "k = np.loadtxt('k.dat'); open('heads.csv', 'w').write(f'time,sum,first\\n1.0,{k.sum()},{k[0, 0]}')"
+    )
+    builder = pyemu.utils.PstFrom("plain", "site", echo=False)
+    builder.add_parameters("k.dat", "grid", pargp="k", lower_bound=0.1, upper_bound=10.0)
+    builder.add_observations("heads.csv", index_cols="time", use_cols=["sum", "first"])
+    builder.post_py_cmds.append(script)
+    pst = builder.build_pst("site/site.pst", version=2)
+    first, total = sorted(pst.obs_names)
+    (tmp_path / "case.toml").write_text(
+        f'[model]\nkind = "pest"\ncontrol = "site/site.pst"\nquantity = "{total}"'
+    )
+    case, row = load(tmp_path / "case.toml"), np.array([[2.0, 1, 1, 1, 1, 0.5]])
+    assert dict(zip(case.observations.names, case.model.forward(row).values[0], strict=True)) == {
+        first: 2,
+        total: 19,
+    }
