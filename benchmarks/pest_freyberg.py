@@ -1,12 +1,13 @@
 """The Freyberg project of ../shared, with a close stand-in for MODFLOW that is about 25 times as fast.
 
     python benchmarks/pest_freyberg.py overhead
-    python benchmarks/pest_freyberg.py runs [--seeds 5] [--set sampler.budget=20000]
+    python benchmarks/pest_freyberg.py runs [--seeds 5] [--equations] [--set sampler.budget=20000]
     python benchmarks/pest_freyberg.py mcmc [--steps 4000]
 
-`overhead` times one run through the project against the bare `mf6`, and compares the stand-in with it.
-`runs` gives the stand-in to the sampler as a black box. `mcmc` is the independent reference: plain Metropolis
-chains that share no code with the samplers. The stand-in is the twin of the same model as a `modflow` case.
+`overhead` times one run through the project against the bare `mf6`, and compares the stand-in with it. `runs`
+gives the stand-in to the sampler as a black box, or with `--equations` as a twin with gradients. `mcmc` is
+the independent reference: plain Metropolis chains that share no code with the samplers. The stand-in is the
+twin of the same model as a `modflow` case.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -29,6 +31,7 @@ from postrisk_mpi.case.load import load_case
 from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.executables import find_executable
+from postrisk_mpi.models.twin.base import TwinRuns
 from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.guided.plan import why_unused
 from postrisk_mpi.smc.guided.sampler import GuidedSampler
@@ -120,6 +123,20 @@ class StandIn:
         """Of the weighted predictions, by the parameters."""
         runs = self.run(parameters)
         return runs.pull_back(weights, np.zeros_like(runs.branches))[:, self._places] / parameters
+
+    def with_equations(self):
+        """Let the sampler use the stand-in's own gradients, which no PEST project offers."""
+
+        def run(parameters, quantity):
+            runs = self.run(parameters)
+
+            def pull_back(by_predictions, by_branches):
+                by_gains = -by_branches if quantity else np.zeros_like(runs.branches)
+                return runs.pull_back(by_predictions, by_gains)[:, self._places] / parameters
+
+            return TwinRuns(runs.predictions, -runs.branches[:, : int(quantity)], pull_back)
+
+        self.twin = lambda: SimpleNamespace(run=run, batch=self.batch, branches=1, reduction="highest")
 
     def forward(self, parameters):
         outputs = self.outputs(parameters)
@@ -231,6 +248,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--steps", type=int, default=4000)
+    parser.add_argument("--equations", action="store_true")
     parser.add_argument("--set", action="append", default=[], help="as for postrisk run")
     arguments = parser.parse_args()
     if not SHARED.exists():
@@ -239,6 +257,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         project = load_case(SHARED / "cases/usgs-freyberg/pest.toml", arguments.set)
         stand_in = StandIn(project, Path(folder))
+        if arguments.equations:
+            stand_in.with_equations()
         if arguments.study == "overhead":
             overhead(project, stand_in, Path(folder))
         elif arguments.study == "mcmc":
