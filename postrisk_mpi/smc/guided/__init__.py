@@ -5,6 +5,7 @@ whose cost does not grow with the number of unknowns. The real model runs only o
 visit, and its likelihood and its quantity weigh those. So the estimate is that of the real model, and a poor
 twin only makes the weights uneven.
 
+    learning    for a model that states no equations: fit the twin to its runs first
     posterior   temper on the twin; run the model; correct the twin by the differences; repeat if that helps
     pilot       follow the twin into the tail until the model reaches the hazard, and learn the scale
     levels      sample fixed, overlapping levels on that scale, and run the model where it matters most
