@@ -4,7 +4,7 @@ WIDTH, LENGTH, RIVER = 1000.0, 100.0, 50.0  # of the strip; of a zone; the river
 PIEZOMETERS, WELL, DROUGHT = (2, 8, 14, 20, 26), 11, 0.5  # zones, from 0; the share of the recharge
 
 
-def heads(transmissivities, recharge, pumping):
+def heads(transmissivities: list[float], recharge: float, pumping: float) -> list[float]:
     """At each zone's edge that faces the divide."""
     found = [RIVER]
     for zone in reversed(range(len(transmissivities))):

@@ -41,7 +41,7 @@ def read_covariance(
             raise InputError(f"{path} has {twice} twice. Delete one.")
         places.append(shared(names, own)[1])
     covariance = matrix.values[places[0]][:, places[1]]
-    for at in np.flatnonzero(~((variances := covariance.diagonal()) > 0.0) | np.isinf(variances)):
+    for at in np.flatnonzero(~((variances := covariance.diagonal()) > 0.0) | np.isinf(variances)).tolist():
         raise InputError(f"{path}: the variance of {names[at]} is {variances[at]:g}. It must be above zero.")
     scaling = sparse.dia_array((variances[None] ** -0.5, [0]), shape=covariance.shape)
     correlation = (scaling @ covariance @ scaling).tocsr()

@@ -44,8 +44,8 @@ class Rows:
         return table.error(row, message)
 
     def refuse(self, faulty: Bools, names: Sequence[str], message: str) -> None:
-        for row in np.flatnonzero(faulty):
-            raise self.error(int(row), f"{names[row]}: {message}")
+        for row in np.flatnonzero(faulty).tolist():
+            raise self.error(row, f"{names[row]}: {message}")
 
     def has(self, column: str) -> bool:
         return any(column in table.columns for table in self.tables)
