@@ -34,10 +34,7 @@ CURVATURE_RANGE = 1e-9  # of the largest: directions below it are not orthogonal
 # == Learning a twin from the model's runs: pest_linear.py, pest_freyberg.py
 LEARNING_SHARE, LEARNING_RUNS_PER_UNKNOWN = 0.45, 3  # at most; further runs add little to a linear fit
 FIRST_LEARNING_RUNS = 60  # enough to test a Jacobian, and to find the few groups that matter most
-LEARNING_GROWTH, LEARNING_OVERSHOOT = (
-    3,
-    1.6,
-)  # of the total in a round; a small last round joins the one before
+LEARNING_GROWTH, LEARNING_OVERSHOOT = 3, 1.6  # of the total in a round; a small last one joins the one before
 HARMLESS_SCATTER = 0.05  # of the quantity's spread: the real runs then add under 2 % to the error
 WORST_LEARNED_MISMATCH = 4.0  # a variance of the log weights: 2 % of the runs count, as few as in a chain
 WORST_LEARNED_SCATTER = 0.45  # normal scores: at one in a million, 1 % of the runs then count
