@@ -15,3 +15,11 @@ class RunError(PostriskError):
 
 class ModelCodeError(RunError):
     """The user's Python model has raised an exception."""
+
+
+class HostFault(RunError):
+    """A fault of a computer or of its file system, and not of the model or of a stored file."""
+
+
+CAN_RESUME = 75  # the exit status EX_TEMPFAIL: try again
+TIME_LIMIT = "time limit"  # the cause of a failed model run that took too long

@@ -192,7 +192,7 @@ class Baseline:
             seconds=work.seconds,
         )
         totals = counts.added(history.counts, work.counts)
-        state.history = replace(history, counts=totals, records=(*history.records, record))
+        state.history = replace(history.with_record(record), counts=totals)
         return record
 
     def _take_samples(self, state: BaselineState, first: int) -> None:
@@ -231,4 +231,5 @@ class Baseline:
             warnings=texts,
             diagnostics={} if found.r_hat is None else {"r_hat": found.r_hat},
             failing=min(runs.failed / runs.runs, 1.0) if runs.failed else None,
+            rank_seconds=state.history.rank_seconds,
         )

@@ -201,6 +201,8 @@ def _conversions(key: Key, given: Any, checked: Any) -> Iterator[tuple[Key, str]
             yield key, f"must be a number, not {_shown(given)}."
         elif isinstance(given, str) and is_number(given.strip().replace("_", "")):
             yield key, f"must be a number, not the text {_shown(given)}. Remove the quotation marks."
+        elif isinstance(checked, int) and abs(checked) >= 2**63:
+            yield key, f"is past the limit for a whole number, {2**63 - 1:,}."
 
 
 def _shown(value: Any) -> str:

@@ -16,7 +16,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.forecasts import Join
 from postrisk_mpi.case.joined_twin import JoinedTwin
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.base import Exportable, Label, Model, Runs
+from postrisk_mpi.models.base import Exportable, HostDependent, Label, Model, Runs
 from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Twin, Twinned
 from postrisk_mpi.models.twin.linear import LinearTwin
 from postrisk_mpi.smc.problem import Hazard
@@ -47,6 +47,7 @@ class JoinedModel:
         self._any, self._models, self.hazards = how == "any_of", list(models.values()), hazards
         self.scales: Sequence[float] = [1.0] * len(models)
         self.grid, self.batch = self._models[0].grid, self._models[0].batch
+        self.code = first.code if isinstance(first := self._models[0], HostDependent) else "built-in"
         label = Label(f"margin of {how.replace('_', ' ')} {', '.join(models)}")
         self.description = replace(self._models[0].description, quantity=label)
 

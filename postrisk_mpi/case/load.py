@@ -5,6 +5,7 @@ ranks compare notes, so that bad input is one error on all of them.
 """
 
 import contextlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,7 +27,7 @@ from postrisk_mpi.case.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema import Document, ModelTable, check_document, kind_module
 from postrisk_mpi.case.source import Source
 from postrisk_mpi.case.table import Table
-from postrisk_mpi.errors import InputError, PostriskError
+from postrisk_mpi.errors import HostFault, InputError, PostriskError
 from postrisk_mpi.models.base import Model, SeveralInputs
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.parallel.team import Team
@@ -209,9 +210,10 @@ class _Loader:
             context.notes += [*observations.notes, *unused_columns(observations.table)]
         with self._table("sampler"):
             problem = build_problem(prior, model, noise, hazard, screen, section.max_failed)
-            # A twin may need a real run, and that may fail on one rank alone.
-            if not all(context.team.collect(problem.twin is not None)):
-                problem = replace(problem, twin=None)
+        with self._table("sampler"):
+            # A twin may need a real run, and that may fail on one host alone.
+            if context.team.add(problem.twin is not None) and problem.twin is None:
+                raise HostFault(f"The twin cannot be built on every rank: {problem.no_twin}.")
             tables = (document.sampler, document.posterior, document.risk, document.mcmc)
             settings = build_settings(*tables, problem, context)
         return Case(
@@ -229,7 +231,7 @@ class _Loader:
             inputs=tuple(dict.fromkeys(context.inputs + context.forecast_inputs)),
             forecast_inputs=frozenset(context.forecast_inputs) - set(context.inputs),
             notes=tuple(dict.fromkeys(context.notes)),
-            corrections=tuple(sorted(set().union(*context.team.collect(context.corrections)))),
+            corrections=tuple(sorted(context.team.count(Counter(context.corrections)))),
         )
 
     @contextlib.contextmanager
@@ -242,8 +244,18 @@ class _Loader:
             failure = located(self.source, name, error)
         except PostriskError as error:
             failure = error
-        for found in filter(None, self.context.team.collect(failure)):
-            raise found from None
+        except MemoryError as error:
+            detail = f" ({error})" if str(error) else ""
+            failure = self.source.error((name,), f"does not fit in the memory of this job{detail}.")
+        team, failed_here = self.context.team, failure is not None
+        if found := team.first(None if failure is None else (team.rank, failure)):
+            rank, failure = found
+            if team.add(failed_here) < team.size and len(team.hosts.ranks) > 1:
+                failure = HostFault(
+                    f"{failure}\nThis happened on the host {team.hosts.names[rank]}, but not on all. Check "
+                    "that it has the same files and libraries as the others, or leave it out of the job."
+                )
+            raise failure from None
 
     def _project(self) -> Project:
         table = self.document.model

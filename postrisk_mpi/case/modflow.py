@@ -5,6 +5,7 @@ patched model is the user's. All ranks then share the proof that each input reac
 Cells count from 1 in the case, and from 0 in the model.
 """
 
+import contextlib
 from collections.abc import Iterable
 from typing import Literal
 
@@ -53,19 +54,20 @@ def _runs_more(project: Project) -> bool:
 def _prove_reach(
     project: Project, baseline: Baseline, gives_quantity: bool, team: Team, scratch: Scratch
 ) -> None:
-    """Each rank makes its share of the trials. Collective."""
-    trials = reach.trials(project)
-    outcome: list[reach.Effect] | PostriskError
-    try:
-        outcome = reach.try_each(project, baseline, trials[team.share(len(trials))], scratch)
-    except PostriskError as error:
-        outcome = error
-    effects = []
-    for part in team.collect(outcome):
-        if isinstance(part, PostriskError):
-            raise part
-        effects += part
-    team.once(lambda: reach.require_effect(project, baseline, effects, gives_quantity, scratch))
+    """Each rank makes its share of the trials, and rank 0 those that another could not. Collective."""
+    trials, effects = reach.trials(project), None
+    own = team.share(len(trials))
+    with contextlib.suppress(PostriskError):
+        effects = reach.try_each(project, baseline, trials[own], scratch)
+    parts = team.at_root((own, effects))
+
+    def conclude() -> None:
+        every: list[reach.Effect] = []
+        for share, found in parts:
+            every += reach.try_each(project, baseline, trials[share], scratch) if found is None else found
+        reach.require_effect(project, baseline, every, gives_quantity, scratch)
+
+    team.once(conclude)
 
 
 def _study(

@@ -8,7 +8,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.twin import state_learner, state_twin
-from postrisk_mpi.models.base import Differentiable, Model, Runs
+from postrisk_mpi.models.base import Differentiable, HostDependent, Model, Runs
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.parallel.streams import Streams
@@ -97,6 +97,7 @@ def build_problem(
             None if noise is None else _Likelihood(prior, model, noise),
             None if hazard is None else _Quantity(prior, model),
             model.batch,
+            model.code if isinstance(model, HostDependent) else "built-in",
         )
 
     problem = Problem(

@@ -18,6 +18,7 @@ from typing import Any, ClassVar
 
 from postrisk_mpi.case.text import read_text
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.children import warnings_blocked
 from postrisk_mpi.models.python import Function, describe
 
 
@@ -37,7 +38,8 @@ class Script:
         before = set(sys.modules)
         written, sys.dont_write_bytecode = sys.dont_write_bytecode, True
         try:
-            exec(compile(text, self.module.__file__, "exec", dont_inherit=True), self.module.__dict__)
+            with warnings_blocked():
+                exec(compile(text, self.module.__file__, "exec", dont_inherit=True), self.module.__dict__)
         except (Exception, SystemExit) as error:
             raise InputError(
                 f"{describe(error, f'{path}: ')}\nThis happened on importing {path.name}."

@@ -12,6 +12,7 @@ from postrisk_mpi.case.toml import Key
 from postrisk_mpi.errors import InputError
 
 MAX_BYTES = 4_000_000
+_SHOWN = 300  # characters of a --set in a message
 
 
 @dataclass
@@ -58,8 +59,13 @@ class Source:
 
     def _override(self, setting: str) -> None:
         name, equals, text = setting.partition("=")
+        setting = setting if len(setting) <= _SHOWN else f"{setting[:_SHOWN]}..."
         key = tuple(part.strip() for part in name.split("."))
-        if not equals or not all(re.fullmatch(r"[\w-]+", part) for part in key):
+        if (
+            not equals
+            or len(key) > toml.MOST_LEVELS
+            or not all(re.fullmatch(r"[\w-]+", part) for part in key)
+        ):
             raise InputError(f"--set {setting}: write table.key=value, such as sampler.particles=1000.")
         try:
             value = toml.parse_value(text.strip())

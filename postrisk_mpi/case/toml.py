@@ -24,22 +24,38 @@ _TOKEN = re.compile(
     re.VERBOSE | re.MULTILINE,
 )
 _NUMBER = re.compile(r"[-+\u2212\u2013]?(\d+[.,]?\d*|\.\d+)([eEdD][-+\u2212]?\d+)?", re.ASCII)
+_WHOLE_NUMBER = re.compile(r"(?:^|,)[-+\u2212\u2013]?(\d[\dA-Fa-fox_]*)(?=,|$)")
+MOST_LEVELS, _LONGEST_NUMBER = 50, 100
 
 
 def parse(text: str, path: Path) -> dict[str, Any]:
+    if excess := past_limits(text):
+        raise InputError(f"{path}, line {excess[0]}: {excess[1]}. Is this a case file?")
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        document = _parse_mended(text, path)
-    except (RecursionError, ValueError):
-        raise InputError(f"{path}: a value is too long or too deeply nested. Is this a case file?") from None
-    else:
-        _refuse_commas(text, path, doubtful="[eEdD]")
+        return _parse_mended(text, path)
+    _refuse_commas(text, path, doubtful="[eEdD]")
     return document
+
+
+def past_limits(text: str) -> tuple[int, str] | None:
+    """The line and a phrase, for what would take the parser too long or overflow in later arithmetic."""
+    depth = dots = 0
+    for line, kind, token in _tokens(text):
+        depth = max(depth + (token in ("[", "{")) - (token in ("]", "}")), 0)
+        dots = dots + token.count(".") if kind == "word" else 0 if token in "=,[]{}\n" else dots
+        if depth > MOST_LEVELS or dots > MOST_LEVELS:
+            return line, f"a name or a value is too deeply nested: the limit is {MOST_LEVELS} levels"
+        if kind == "word" and any(len(part) > _LONGEST_NUMBER for part in _WHOLE_NUMBER.findall(token)):
+            return line, f"a number is too long: the limit is {_LONGEST_NUMBER} digits"
+    return None
 
 
 def parse_value(text: str) -> Any:
     """A value given on the command line: TOML, or else a bare word as a string."""
+    if excess := past_limits(text) if text[:1] in "[{" or text.lstrip("+-")[:1].isdigit() else None:
+        raise ValueError(excess[1])
     fortran = re.fullmatch(r"[-+]?(\d+\.\d*|\.\d+)([eEdD][-+]?\d+)?", text)
     try:
         document = tomllib.loads(f"value = {to_number(text) if fortran else text}")

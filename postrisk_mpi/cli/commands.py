@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from postrisk_mpi.errors import CAN_RESUME
 from postrisk_mpi.parallel import launch
 from postrisk_mpi.parallel.stop import StopRequest
 
@@ -21,11 +22,9 @@ if TYPE_CHECKING:
     from postrisk_mpi.case.load import Case
     from postrisk_mpi.parallel.team import Team
 
-STOPPED = 75  # EX_TEMPFAIL: try again
 
-
-def _world() -> "Team":
-    launch.start()
+def _world(one_job: bool = False) -> "Team":
+    launch.start(one_job)
     from postrisk_mpi.parallel.team import Team
 
     return Team()
@@ -51,7 +50,7 @@ def _say(*lines: str, team: "Team | None" = None) -> None:
 
 
 def run(arguments: Namespace, stop: StopRequest) -> int:
-    team = _world()
+    team = _world(one_job=True)
     stop.listen()
     stop.walltime = math.inf if arguments.walltime is None else arguments.walltime
     from postrisk_mpi.cli.progress import Display
@@ -69,7 +68,7 @@ def run(arguments: Namespace, stop: StopRequest) -> int:
     with contextlib.closing(Display(team.leads, arguments.quiet)) as display:
         summary = run_job(Source.of_file(arguments.case, _overrides(arguments)), options, team, stop, display)
     if summary.status != "complete":
-        return STOPPED
+        return CAN_RESUME
     figures = f"For figures: postrisk report {shlex.quote(str(arguments.out))}"
     _say(*wording.answer(summary), *[figures] * (not arguments.quiet), team=team)
     return 0
@@ -81,6 +80,7 @@ def check(arguments: Namespace) -> None:
     from postrisk_mpi.cli.texts import check_lines, cost_lines
     from postrisk_mpi.job.check import Trial, estimate_costs, try_models
     from postrisk_mpi.job.comparison import compare, draws_for, write_comparison
+    from postrisk_mpi.job.memory import require_countable
     from postrisk_mpi.job.twin_check import try_twin, twin_lines
     from postrisk_mpi.job.weights import group_lines, weight_doubts
 
@@ -110,6 +110,7 @@ def check(arguments: Namespace) -> None:
 
     with _loaded(arguments, team, needs_values=True) as (case, *others):
         case.require_goal()
+        require_countable(case)
         lines = team.once(lambda: report(case) + [line for other in others for line in further(other)])
     _say(*lines, team=team)
 

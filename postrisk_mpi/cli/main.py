@@ -4,11 +4,11 @@ The order matters. A queue may signal a job that is still loading its libraries,
 before the handlers are set.
 """
 
-import contextlib
 import os
 import sys
 from collections.abc import Sequence
 
+from postrisk_mpi.cli import output
 from postrisk_mpi.parallel.stop import StopRequest
 
 _STOPPABLE = ("run", "mcmc")
@@ -20,15 +20,15 @@ def main(words: Sequence[str] | None = None) -> None:
     stop = StopRequest()
     if words and words[0] in _STOPPABLE:
         stop.listen()
+    output.protect()
 
     from postrisk_mpi.cli import commands
     from postrisk_mpi.cli.parser import build_parser
     from postrisk_mpi.errors import InputError, PostriskError
     from postrisk_mpi.parallel import launch
+    from postrisk_mpi.parallel.hosts import host_name
 
     launch.prepare()
-    with contextlib.suppress(AttributeError):  # users' names may not fit a batch job's locale
-        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         parser = build_parser()
         arguments = parser.parse_args(words)
@@ -46,6 +46,9 @@ def main(words: Sequence[str] | None = None) -> None:
         launch.fail(f"postrisk: {error}", 2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt:
         launch.fail("postrisk: interrupted.", 1)
-    except BrokenPipeError:  # as in `postrisk status run | head -1`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        launch.fail("postrisk: the output was closed.", 1)
+    except MemoryError as error:
+        launch.fail(
+            f"postrisk: out of memory on {host_name()}{f' ({error})' if str(error) else ''}. Ask for more "
+            "memory or more nodes. A run goes on from its last checkpoint.",
+            1,
+        )

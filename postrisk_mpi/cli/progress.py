@@ -61,7 +61,5 @@ class Display(Watcher):
     def _write(self, text: str, stream: TextIO) -> None:
         if self._bar is not None:
             self._bar.clear()
-        with contextlib.suppress(OSError):
-            # A batch log on a full disk must not end the job before its checkpoint.
-            stream.write(text + "\n")
-            stream.flush()
+        stream.write(text + "\n")
+        stream.flush()

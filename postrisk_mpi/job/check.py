@@ -17,7 +17,7 @@ from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.command.model import CommandModel
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.forecast import forecast
-from postrisk_mpi.store.ensembles import MOST_BYTES, MOST_REPEATS
+from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
 _TRIES = 3  # parameter sets on which a model may fail before the check does
 _COMPILING = 60.0  # seconds; a first call in this process that takes less may have spent them on compiling
@@ -115,5 +115,7 @@ def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_secon
         particles=guess.particles,
         rank_bytes=peak + 100e6,
         particle_bytes=3 * snapshot,
-        disk_bytes=(3 + posteriors + shown) * snapshot + 2 * shown * ensemble + 1e5 * repeats,
+        disk_bytes=(3 + posteriors + shown) * snapshot
+        + 2 * min(shown * ensemble, LARGEST_BYTES)
+        + 1e5 * repeats,
     )

@@ -4,6 +4,7 @@ New, resumed and extended runs all take this path. What is left to do is read fr
 """
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,21 +15,25 @@ from postrisk_mpi import __version__
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.case.joined import JoinedModel
 from postrisk_mpi.case.load import Case, load_forecasts
-from postrisk_mpi.errors import InputError, PostriskError, RunError
+from postrisk_mpi.errors import CAN_RESUME, InputError, PostriskError, RunError
 from postrisk_mpi.job import wording
 from postrisk_mpi.job.forecasts import joined_scales
-from postrisk_mpi.job.groups import count_groups, group_of
+from postrisk_mpi.job.groups import across_hosts, count_groups, group_of
 from postrisk_mpi.job.identify import fingerprint, identify
 from postrisk_mpi.job.journal import Journal, Watcher, logged_warnings
+from postrisk_mpi.job.memory import require_memory
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.job.publish import Publisher
 from postrisk_mpi.job.repeat import Group, PauseTimer, Task
+from postrisk_mpi.parallel import launch, lost_hosts
 from postrisk_mpi.parallel.barrier import ERROR_WAIT_SECONDS, SleepingBarrier, StopBroadcast
+from postrisk_mpi.parallel.hosts import host_name
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.forecast import forecast
+from postrisk_mpi.store import file_system, retries
 from postrisk_mpi.store.files import NewerError
-from postrisk_mpi.store.folder import Folder, locked
+from postrisk_mpi.store.folder import Folder, locked, require_shared
 from postrisk_mpi.store.forecasts import alone, update_summary
 from postrisk_mpi.store.identity import Identity, read_identity, write_identity
 from postrisk_mpi.store.lock import check_token
@@ -58,9 +63,12 @@ class Source:
 
 def run_job(source: Source, options: Options, team: Team, stop: StopRequest, watcher: Watcher) -> Summary:
     """Return a summary that is "complete" or "stopped", the same on all ranks. Collective."""
-    folder = Folder(options.out)
+    folder, silence = Folder(options.out), team.once(_read_environment)
     with contextlib.ExitStack() as stack:
         tokens = [team.once(lambda: stack.enter_context(locked(folder, team.size)))]
+        require_shared(folder, tokens[0], team)
+        lost = partial(_end_for_lost_host, Journal(folder.log, watcher), silence)
+        all_watched = stack.enter_context(lost_hosts.watched(team, silence, lost))
         with logged_warnings() as warnings:
             cases = source.load(team, folder.failed)
         for case in cases:
@@ -69,6 +77,7 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
         if options.method != "run" and len(cases) > 1:
             warnings.append(f"`postrisk mcmc` estimates only the first forecast, {cases[0].forecast}.")
             cases = cases[:1]
+        require_memory(cases[0], options, team)
         # All are registered before any runs, so that no old answer is ever taken for a changed forecast's.
         jobs: list[_Job] = []
         for case in cases:
@@ -83,7 +92,25 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
             identity = team.once(partial(_register, source, case, own, journal, warnings, folder, first))
             publisher = Publisher(case, place, identity, journal, allowed)
             jobs.append(_Job(case, own, team, stop, journal, publisher, jobs[0].publisher if jobs else None))
+        if team.leads and not all_watched:
+            jobs[0].journal.log("Some hosts cannot connect to each other, so a lost one may go unnoticed.")
         return _run_forecasts(jobs, folder, watcher)
+
+
+def _read_environment() -> float:
+    """Refuse a mistyped variable now, and not when it is needed. Returns the seconds to wait for a host."""
+    retries.retry_seconds()
+    file_system.chosen_writers()
+    return retries.seconds_from("POSTRISK_HOST_SECONDS", lost_hosts.SILENCE)
+
+
+def _end_for_lost_host(journal: Journal, seconds: float, host: str) -> None:
+    text = (
+        f"The host {host} has not answered {host_name()} for {seconds:g} s, so the job ends. The same "
+        "command resumes the run from its last checkpoint."
+    )
+    threading.Thread(target=journal.log, args=(text,), daemon=True).start()  # its disk may be lost too
+    launch.abandon(f"postrisk: {text}", CAN_RESUME)
 
 
 def _lock(stack: contextlib.ExitStack, folder: Folder, ranks: int) -> str:
@@ -184,6 +211,7 @@ class _Job:
     journal: Journal
     publisher: Publisher
     first: Publisher | None  # of the first forecast, whose posterior the others share
+    usable: bool = True  # whether this rank's host has not been excluded from the model runs
 
     def run(self) -> Summary:
         team, publisher = self.team, self.publisher
@@ -198,15 +226,22 @@ class _Job:
             )
         with self._failure_recorded():
             finished = self._run_groups(tasks, groups)
+            # A job that has only the results to write does so whatever its wall time, or none ever would.
             summary = (
-                publisher.finish(team) if finished else team.once(lambda: publisher.update_quickly("stopped"))
+                publisher.finish(team, partial(self._must_stop, bool(tasks)), self.usable)
+                if finished
+                else None
             )
-        reason = next(filter(None, team.collect(self.stop.signal)), "the wall time")
-        if team.leads and finished:
+            summary = summary or team.once(lambda: publisher.update("stopped"))
+        reason = team.first(self.stop.signal) or "the wall time"
+        if team.leads and summary.status == "complete":
             self.journal.log("\n".join(["complete", *wording.answer(summary)]))
         elif team.leads:
             self.journal.note(f"Stopped by {reason}, at a checkpoint. The same command resumes the run.")
         return summary
+
+    def _must_stop(self, at_wall_time: bool) -> bool:
+        return self.stop.signal is not None or (at_wall_time and self.stop.remaining() <= 0)
 
     def _begin(self) -> list[Task]:
         folder, tasks = self.publisher.folder, []
@@ -218,36 +253,44 @@ class _Job:
                 tasks.append(Task(files, place, shared[place - 1] if shared else None))
             else:
                 files.discard("latest", "previous")
-        self.publisher.update_quickly("running")
+        self.publisher.update("running")
         return tasks
 
     def _groups(self, repeats: int) -> int:
         if self.options.side_by_side is not None or self.team.size == 1 or repeats <= 1:
             return max(1, min(self.options.side_by_side or 1, self.team.size, repeats))
+        fewest = 1 + self._spans_hosts
         if self.options.method == "mcmc":
-            return count_groups(self.team.size, repeats, self.case.settings.mcmc.chains, 0.0)
+            return count_groups(self.team.size, repeats, self.case.settings.mcmc.chains, 0.0, fewest)
         guess = forecast(self.case.problem, self.case.settings)
         return count_groups(
-            self.team.size, repeats, guess.chains, 8.0 * guess.particles * self.case.prior.size
+            self.team.size, repeats, guess.chains, 8.0 * guess.particles * self.case.prior.size, fewest
         )
+
+    @property
+    def _spans_hosts(self) -> bool:
+        """Whether each group should have several hosts, so that one can check another's failed runs."""
+        return self.case.problem.simulator.code != "built-in" and len(self.team.hosts.ranks) > 1
 
     def _run_groups(self, tasks: list[Task], groups: int) -> bool:
         """Return whether all groups finished. One that stops or fails has the others stop at a checkpoint."""
         team = self.team
         members = [group_of(rank, team.size, groups) for rank in range(team.size)]
+        if self._spans_hosts:
+            members = across_hosts(team.hosts.names, groups)
         group = team.split(members[team.rank])
         broadcast = StopBroadcast(team, [members.index(number) for number in range(groups)])
         everyone, own_group = SleepingBarrier(team), SleepingBarrier(group)
         timer = PauseTimer(self.stop, broadcast if group.leads else None, self.options.checkpoint_every)
         idle = self.publisher.refresh if team.leads else lambda: None
         mine = Group(self.case, self.options, group, timer, self.journal, self.publisher.allowed, idle)
-        finished, failure = False, None
+        finished, failure, hosts = False, None, group.hosts
         try:
             finished = mine.run(tasks[members[team.rank] :: groups])
         except Exception as error:
             if not own_group.wait(ERROR_WAIT_SECONDS):
                 # The others are waiting in a collective, so only an abort ends them.
-                self.journal.log(f"failed on rank {team.rank}: {error}")
+                self.journal.log(f"failed on rank {team.rank}, host {host_name()}: {error}")
                 raise
             failure = error
 
@@ -262,10 +305,10 @@ class _Job:
         for communicator in (broadcast, everyone, own_group):
             communicator.close()
         group.comm.Free()
-        reports = team.collect((finished, failure and _portable(failure)))
-        if failure := failure or next((error for _, error in reports if error), None):
-            raise failure
-        return all(done for done, _ in reports)
+        self.usable = hosts.usable
+        if first := team.first(failure and _portable(failure)):
+            raise failure or first
+        return bool(team.add(finished) == team.size)
 
     @contextlib.contextmanager
     def _failure_recorded(self) -> Iterator[None]:
@@ -276,7 +319,7 @@ class _Job:
                 self.journal.log(f"failed: {error}")
                 # The disk may be full, and the first error is the one to show.
                 with contextlib.suppress(Exception):
-                    self.publisher.update_quickly("failed")
+                    self.publisher.update("failed")
             raise
 
 

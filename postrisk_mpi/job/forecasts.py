@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Mapping
 
 from postrisk_mpi.case.joined import JoinedModel, scale_of
-from postrisk_mpi.store import files
+from postrisk_mpi.store import files, retries
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.netcdf import read_netcdf
 
@@ -17,7 +17,7 @@ def joined_scales(
     """They are stored, since the particles' quantities rest on them while the others may get more repeats."""
     path = folder.checkpoints / "scales.json"
     with contextlib.suppress(FileNotFoundError):
-        stored = files.unseal(path.read_bytes(), path, VERSION)
+        stored = files.unseal(retries.read_bytes(path), path, VERSION)
         if stored["goal"] == goal:
             return list(stored["scales"])
     scales = []

@@ -5,7 +5,7 @@ Each rank has its own clock and signals. Between steps the ranks agree whether t
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from postrisk_mpi.baseline.mcmc import Baseline
@@ -76,6 +76,19 @@ class Group:
     journal: Journal
     allowed: Callable[[], None]  # raises if the folder is no longer this job's
     idle: Callable[[], None]  # called now and then on the group's first rank
+    _named: set[tuple[str, bool]] = field(default_factory=set)
+
+    def name_faulty_hosts(self) -> None:
+        """Warn once that a host's failure was overturned, and once more if the host is then excluded."""
+        hosts = self.team.hosts
+        for host, cause in hosts.faults.items() if self.team.leads else ():
+            if (news := (host, host in hosts.excluded)) not in self._named:
+                self._named.add(news)
+                self.journal.warn(
+                    f"A model run failed on the host {host} through a fault of that host ({cause}). Such "
+                    "runs are made again on another, and the result is not affected."
+                    + (f" The job goes on without running the model on {host}." if news[1] else "")
+                )
 
     def run(self, tasks: list[Task]) -> bool:
         """Return whether all were finished. Collective."""
@@ -114,6 +127,7 @@ class _Repeat:
             if stale:
                 self.team.once(group.idle)
             self.state, record = self.sampler.step(self.state, timer.pause)
+            group.name_faulty_hosts()
             if record is not None:
                 if self.team.leads:
                     group.journal.step(self.files.number, record, (done + record.progress) / total)

@@ -99,6 +99,14 @@ class Model(Protocol):
 
 
 @runtime_checkable
+class HostDependent(Protocol):
+    """A model with its own files or libraries, so that it can fail on one host and work on another."""
+
+    @property
+    def code(self) -> Literal["built-in", "python", "executable"]: ...
+
+
+@runtime_checkable
 class Differentiable(Protocol):
     """A model with an adjoint."""
 

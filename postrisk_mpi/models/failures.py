@@ -4,7 +4,8 @@ import errno
 import os
 from pathlib import Path
 
-from postrisk_mpi.errors import RunError
+from postrisk_mpi.errors import HostFault
+from postrisk_mpi.parallel.hosts import host_name
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 
@@ -29,10 +30,10 @@ class Interrupted(RunFailed):
     """A signal meant for the job hit the model. That says nothing about its parameters: run it again."""
 
 
-def disk_full(folder: Path) -> RunError:
-    return RunError(
-        f"No space left on the scratch disk, in {folder}. Free some, or set model.scratch or the variable "
-        "POSTRISK_SCRATCH to a folder on a larger disk."
+def disk_full(folder: Path) -> HostFault:
+    return HostFault(
+        f"No space left on the scratch disk, in {folder} on the host {host_name()}. Free some, or set "
+        "model.scratch or the variable POSTRISK_SCRATCH to a folder on a larger disk."
     )
 
 

@@ -14,15 +14,16 @@ import time
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.errors import InputError, ModelCodeError, RunError
+from postrisk_mpi.errors import TIME_LIMIT, InputError, ModelCodeError, RunError
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.blocks import REFERENCE, Blocks
+from postrisk_mpi.models.children import undisturbed
 from postrisk_mpi.models.deadline import Deadline, Expired
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.python_gradient import PythonGradient, flat_gradient
@@ -48,6 +49,8 @@ class PythonModel:
     typical parameter sets, the same on every rank, to find out how the functions can be called reproducibly.
     The two gradients are always called for one set at a time.
     """
+
+    code: Final = "python"
 
     def __init__(
         self,
@@ -147,6 +150,9 @@ class _Caller:
         )
 
     def __call__(self, parameters: Floats) -> Runs:
+        return undisturbed(lambda: self._runs(parameters))
+
+    def _runs(self, parameters: Floats) -> Runs:
         if self.probe is not None and self.blocks is None:
             self.blocks = Blocks(self._many, self.probe)
         self.causes.clear()
@@ -167,11 +173,14 @@ class _Caller:
 
     def gradients(self, parameters: Floats, *weights: Floats) -> Floats:
         """For a function that returns the derivatives by its arguments. NaN where it fails."""
+        return undisturbed(lambda: self._gradients(parameters, *weights)).values
+
+    def _gradients(self, parameters: Floats, *weights: Floats) -> Runs:
         rows = np.full_like(parameters, np.nan)
         for row, *arguments in zip(rows, parameters, *weights, strict=True):
             with contextlib.suppress(RunFailed, Expired):
                 row[:] = flat_gradient(self._invoke(*arguments), len(row), f"{self.place}{self.name}()")
-        return rows
+        return Runs(rows, ("no gradient",) * int(np.isnan(rows[:, 0]).sum()))
 
     def _each(self, parameters: Floats) -> Floats:
         results = []
@@ -181,7 +190,7 @@ class _Caller:
             except RunFailed as failure:
                 results.append(self._failed(row, str(failure.cause)))
             except Expired:
-                results.append(self._failed(row, "time limit"))
+                results.append(self._failed(row, TIME_LIMIT))
         values = np.empty((len(parameters), *(count or 0 for count in self.shape)))
         if None in self.shape:  # every run so far has failed
             return np.full((len(parameters), 1), np.nan)

@@ -5,9 +5,9 @@ session of its own and an environment without the MPI launcher's variables. Noth
 the run, or the rank: `supervisor` kills what is left.
 
 A request to stop the job must not turn into a failed run. Launchers signal a rank's process group, which the
-new session avoids, but Slurm signals every process of a step. So programs inherit SIGUSR1 as ignored, and
-`shielded` ones SIGTERM too. Other programs keep SIGTERM, since scripts use it on their own children; if it
-came while one ran, the run is `Interrupted`, and `Scratch` repeats it.
+new session avoids, but Slurm signals every process of a step. So programs inherit SIGUSR1 and SIGUSR2 as
+ignored, and `shielded` ones SIGTERM too. Other programs keep SIGTERM, since scripts use it on their own
+children; if it came while one ran, the run is `Interrupted`, and `Scratch` repeats it.
 """
 
 import atexit
@@ -15,6 +15,7 @@ import contextlib
 import functools
 import math
 import os
+import re
 import select
 import signal
 import subprocess
@@ -24,15 +25,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from postrisk_mpi.errors import RunError
+from postrisk_mpi.errors import TIME_LIMIT, HostFault
 from postrisk_mpi.models import supervisor
 from postrisk_mpi.models.failures import NO_SPACE, Interrupted, RunFailed, TimedOut, disk_full, require_space
+from postrisk_mpi.parallel import forks
+from postrisk_mpi.parallel.hosts import host_name
 
 OUTPUT = "postrisk.out"  # the file in the model's folder that takes standard output and error
 TAIL = 1 << 16  # bytes of it that are returned
 _LAUNCHER = (
     *("OMPI_", "ORTE_", "PRTE_", "PMI_", "PMIX_", "PALS_", "HYDRA_", "HYDI_", "I_MPI_HYDRA_", "MPI_LOCAL"),
     *("SLURM_STEP", "SLURM_PMI", "SLURM_SRUN_", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_MPI_"),
+)
+_MISSING_LIBRARY = re.compile(
+    r"^.*(error while loading shared libraries|version `.*' not found).*$", re.MULTILINE
 )
 _BY_STOP_SIGNAL = {status for number in supervisor.STOP_SIGNALS for status in (-number, 128 + number)}
 
@@ -70,34 +76,51 @@ def run(
     except BaseException as error:
         shut_down()
         if isinstance(error, EOFError | BrokenPipeError):
-            raise RunError(f"The process that supervises {argv[0]} was killed. Is memory short?") from None
+            raise HostFault(
+                f"The process that supervises {argv[0]} on the host {host_name()} was killed. "
+                "Is memory short?"
+            ) from None
         raise
     if problem in NO_SPACE:
         raise disk_full(folder)
     if problem:
-        raise RunError(
-            f"Cannot start {argv[0]}: {os.strerror(problem)}. It must be executable and built for this "
-            "machine, or a script that begins with a #! line."
-        )
+        raise _cannot_start(argv[0], problem)
     require_space(folder)
     output = tail(f"{folder}/{OUTPUT}")
     if status in _BY_STOP_SIGNAL or (signalled and not shielded):
-        raise Interrupted("ended by SIGTERM or SIGUSR1", output)
+        raise Interrupted("ended by a stop signal", output)
     if late and status is None:
-        raise TimedOut("time limit", f"{argv[0]} was stopped after {time_limit:g} s.\n{output}")
+        raise TimedOut(TIME_LIMIT, f"{argv[0]} was stopped after {time_limit:g} s.\n{output}")
     if status:
         if any(os.strerror(number) in output for number in NO_SPACE):
             raise disk_full(folder)
+        if missing := _MISSING_LIBRARY.search(output):
+            raise HostFault(
+                f"The host {host_name()} lacks a library that the model needs: {missing[0].strip()}"
+            )
         raise RunFailed(f"exit status {status}" if status > 0 else f"killed by {_name(-status)}", output)
     return Finished(status, output)
+
+
+def _cannot_start(program: str | Path, number: int) -> HostFault:
+    remedy = "It must be executable and built for this machine, or a script that begins with a #! line."
+    with contextlib.suppress(OSError, AttributeError):
+        if os.statvfs(program).f_flag & os.ST_NOEXEC:
+            remedy = (
+                "Its disk is mounted noexec. If that is the scratch disk, set model.scratch or "
+                "POSTRISK_SCRATCH to a folder on another."
+            )
+    return HostFault(f"Cannot start {program}: {os.strerror(number)}, on the host {host_name()}. {remedy}")
 
 
 @atexit.register
 def shut_down() -> None:
     """End the supervisor and whatever it runs. The next run starts another, with a fresh environment."""
     if _supervisor.cache_info().currsize:
-        with contextlib.suppress(BrokenPipeError), _supervisor():
+        with contextlib.suppress(BrokenPipeError), _supervisor() as process:
             _supervisor.cache_clear()
+            assert process.stdin
+            forks.forget(process.stdin.fileno())
 
 
 @functools.cache
@@ -113,13 +136,15 @@ def _supervisor() -> "subprocess.Popen[bytes]":
         )
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    assert process.stdout
+    assert process.stdin and process.stdout
     try:
         supervisor.receive(process.stdout.fileno())  # its start must not count against a model's time limit
     except EOFError:
-        raise RunError(
-            f"{sys.executable} could not run {supervisor.__file__}, which starts the models."
+        raise HostFault(
+            f"On the host {host_name()}, {sys.executable} could not run {supervisor.__file__}, which starts "
+            "the models."
         ) from None
+    forks.keep_private(process.stdin.fileno())
     return process
 
 

@@ -1,14 +1,16 @@
 """A rank's own folder for model runs, and the one policy for runs that fail.
 
 The folder lies on node-local storage and is locked for as long as its rank lives. A killed job cannot clean
-up, so whoever makes a folder first removes those of the same user and host whose locks are free.
+up, so whoever makes a folder first removes those of the same user and host whose locks are free. A cleaner
+may remove files at any time, so after any failure the models write theirs again.
 """
 
 import contextlib
 import fcntl
+import itertools
 import os
 import shutil
-import socket
+import stat
 import tempfile
 import weakref
 from collections.abc import Callable
@@ -18,16 +20,23 @@ from typing import TypeVar
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.errors import InputError
+from postrisk_mpi.errors import HostFault, InputError
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.failures import NO_SPACE, Interrupted, RunFailed, disk_full, require_space
+from postrisk_mpi.parallel import forks
+from postrisk_mpi.parallel.hosts import host_name
 
 __all__ = ["RunFailed", "Scratch", "default_root"]
 
 T = TypeVar("T")
 KEPT = 5  # folders of failed runs, over all ranks and restarts
-_REPEATS = 2  # of a run that a stop signal has hit
+_REPEATS = 2  # of a run that a stop signal or a fault of the host has hit
+_PREFIX, _MOST_CLAIMS = "postrisk-", 20
+
+
+class _NoScratch(InputError, HostFault):
+    """Bad input, unless other hosts can do the work."""
 
 
 def default_root() -> Path:
@@ -41,22 +50,25 @@ class Scratch:
     def __init__(self, root: Path | None = None, failed_folder: Path | None = None) -> None:
         self.root = (root or default_root()).absolute()
         self.failed_folder = failed_folder
+        self.generation = 0  # rises whenever the files in the folder can no longer be trusted
         self._folder: Path | None = None
+        self._lock = -1
         self._remove: Callable[[], object] = lambda: None
 
     @property
     def folder(self) -> Path:
         if self._folder is None:
             try:
-                self._folder, lock = _claim(self.root)
+                self._folder, self._lock = _claim(self.root)
             except OSError as error:
                 if error.errno in NO_SPACE:
                     raise disk_full(self.root) from None
-                raise InputError(
-                    f"Cannot make a scratch folder in {self.root}: {error.strerror}. Set model.scratch or "
-                    "POSTRISK_SCRATCH to a folder that you can write to on every node."
+                raise _NoScratch(
+                    f"Cannot make a scratch folder in {self.root} on the host {host_name()}: "
+                    f"{error.strerror}. Set model.scratch or POSTRISK_SCRATCH to a folder that you can write "
+                    "to on every node."
                 ) from None
-            self._remove = weakref.finalize(self, _release, self._folder, lock, os.getpid())
+            self._remove = weakref.finalize(self, _release, self._folder, self._lock, os.getpid())
         return self._folder
 
     def each(
@@ -74,25 +86,44 @@ class Scratch:
         return Runs(values, tuple(causes))
 
     def attempt(self, work: Callable[[], T]) -> T:
-        """Do one run, from writing its input to reading its output. A full disk ends the job."""
-        try:
-            for _ in range(_REPEATS):
-                with contextlib.suppress(Interrupted):
-                    return work()
-            return work()
-        except RunFailed:
-            self._probe_quota()
-            raise
-        except OSError as error:
-            if error.errno in NO_SPACE:
-                raise disk_full(self.folder) from None
-            require_space(self.folder)  # NumPy reports a short write without its cause
-            raise
+        """Do one run, from writing its input to reading its output. Raises RunFailed or HostFault."""
+        for _ in range(_REPEATS):
+            with contextlib.suppress(Interrupted, HostFault):
+                return self._once(work)
+        return self._once(work)
 
     def close(self) -> None:
         runner.shut_down()
         self._remove()
-        self._folder = None
+        self._folder, self.generation = None, self.generation + 1
+
+    def _once(self, work: Callable[[], T]) -> T:
+        try:
+            return work()
+        except (RunFailed, HostFault, OSError) as error:
+            self.generation += 1
+            with contextlib.suppress(OSError):
+                self._restore_folder()
+            if isinstance(error, RunFailed):
+                self._probe_quota()
+            if not isinstance(error, OSError):
+                raise
+            with contextlib.suppress(OSError):
+                require_space(self.folder)  # NumPy reports a short write without its cause
+            if error.errno in NO_SPACE:
+                raise disk_full(self.folder) from None
+            raise HostFault(
+                f"On the host {host_name()}, the files of a model run cannot be read or written: {error}. "
+                "Check that host's disks, or set model.scratch or POSTRISK_SCRATCH to another folder."
+            ) from error
+
+    def _restore_folder(self) -> None:
+        if self._folder is not None and not self._folder.is_dir():
+            _folder_of_host(self.root)
+            self._folder.mkdir(0o700)
+            lock = _lock(self._folder)
+            os.dup2(lock, self._lock, inheritable=False)
+            os.close(lock)
 
     def _probe_quota(self) -> None:
         """Only a write shows that a quota is used up."""
@@ -114,8 +145,11 @@ class Scratch:
                 try:
                     place.mkdir()
                 except FileExistsError:
+                    with contextlib.suppress(OSError, ValueError, EOFError):
+                        if np.array_equal(np.load(place / "parameters.npy")[0], parameters):
+                            return  # it has been run again, to check the failure
                     continue
-                (place / "cause.txt").write_text(f"{failure}\n", encoding="utf-8")
+                (place / "cause.txt").write_text(f"{failure}\n(on {host_name()})\n", encoding="utf-8")
                 np.save(place / "parameters.npy", parameters[None])
                 shutil.copytree(self.folder, place, dirs_exist_ok=True, ignore_dangling_symlinks=True)
                 place.chmod(self.failed_folder.stat().st_mode)
@@ -125,17 +159,35 @@ class Scratch:
 
 def _claim(root: Path) -> tuple[Path, int]:
     """Make a locked folder. Only once it is locked does it get a name that others may remove."""
-    root.mkdir(parents=True, exist_ok=True)
-    prefix = f"postrisk-{socket.gethostname()}-{os.getuid()}."  # locks may not reach other hosts
-    for old in root.glob(f"{prefix}*.locked"):
+    for attempt in itertools.count(1):
+        try:
+            parent = _folder_of_host(root)
+            folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
+            break
+        except FileNotFoundError:  # the last rank to leave removes the host's folder
+            if attempt == _MOST_CLAIMS:
+                raise
+    for old in parent.glob(f"{_PREFIX}*.locked") if parent != root else ():
         with contextlib.suppress(OSError):
             _release(old, _lock(old), os.getpid())
-    folder = Path(tempfile.mkdtemp(prefix=prefix, dir=root))
     try:
         lock = _lock(folder)
     except OSError:  # a file system without locks
         return folder, os.open(folder, os.O_RDONLY)
-    return folder.rename(f"{folder}.locked"), lock
+    return folder.rename(f"{folder}.locked"), forks.keep_private(lock)
+
+
+def _folder_of_host(root: Path) -> Path:
+    """Locks may not reach other hosts, and on a shared disk a rank should list only its neighbours' folders.
+
+    `root` itself if somebody else has taken the name.
+    """
+    root.mkdir(parents=True, exist_ok=True)
+    folder = root / f"{_PREFIX}{host_name()}-{os.getuid()}"
+    with contextlib.suppress(FileExistsError):
+        folder.mkdir(0o700)
+    status = folder.lstat()
+    return folder if stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() else root
 
 
 def _lock(folder: Path) -> int:
@@ -151,4 +203,7 @@ def _lock(folder: Path) -> int:
 def _release(folder: Path, lock: int, owner: int) -> None:
     if os.getpid() == owner:  # not a fork of it
         shutil.rmtree(folder, ignore_errors=True)
-    os.close(lock)
+        if folder.parent.name == f"{_PREFIX}{host_name()}-{os.getuid()}":
+            with contextlib.suppress(OSError):
+                folder.parent.rmdir()
+    os.close(forks.forget(lock))

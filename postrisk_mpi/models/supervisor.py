@@ -18,7 +18,7 @@ from typing import Any
 
 LINUX = sys.platform == "linux"
 PR_SET_CHILD_SUBREAPER = 36
-STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM)
 
 
 def send(descriptor: int, message: Any) -> None:

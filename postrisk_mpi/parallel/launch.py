@@ -11,6 +11,7 @@ from types import TracebackType
 from typing import Any, NoReturn
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.parallel.hosts import host_name
 
 _THREADS = (
     "OMP_NUM_THREADS",
@@ -25,6 +26,7 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_OF_A_STEP = ("SLURM_STEP", "SLURM_NODELIST", "SLURM_PROCID", "SLURM_PMI", "PMI_", "PMIX_")
 _WAIT_SECONDS = 3.0  # seconds that a failing rank waits for the others to fail too
 _errors: Any = None  # a communicator for that alone, as the others may be inside any collective of the world
 
@@ -32,6 +34,9 @@ _errors: Any = None  # a communicator for that alone, as the others may be insid
 def prepare() -> None:
     """Set what libraries read as they load: one BLAS thread, and yielding when ranks outnumber cores."""
     os.environ.update(dict.fromkeys(_THREADS, "1"))
+    if _typed_in_srun():  # MPI would otherwise wait for the step's other tasks
+        for name in [name for name in os.environ if name.startswith(_OF_A_STEP)]:
+            del os.environ[name]
     if "numpy" in sys.modules:
         from threadpoolctl import threadpool_limits
 
@@ -42,8 +47,22 @@ def prepare() -> None:
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 
-def start() -> None:
-    """Start MPI, make an uncaught exception end the whole job, and check the launcher. Collective."""
+def _typed_in_srun() -> bool:
+    """Whether this is a lone process in the shell of `srun --pty bash`, whose variables it has inherited."""
+    if "SLURM_PTY_PORT" not in os.environ or {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"} & set(os.environ):
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))  # the tasks of a further srun have no terminal
+    except OSError:
+        return False
+    return os.getsid(0) != os.getpid()  # or it is the task itself
+
+
+def start(one_job: bool = True) -> None:
+    """Start MPI, and make an uncaught exception end the whole job. Collective.
+
+    `one_job` is for work that separate copies of this process must not do side by side.
+    """
     global _errors
     prepare()
     sys.excepthook = _uncaught
@@ -63,7 +82,8 @@ def start() -> None:
         MPI.Init_thread()
     if _errors is None and MPI.COMM_WORLD.Get_size() > 1:
         _errors = MPI.COMM_WORLD.Dup()
-    check_launcher()
+    if one_job:
+        check_launcher()
 
 
 def library() -> str:
@@ -108,6 +128,17 @@ def leave(status: int) -> NoReturn:
     sys.exit(status)
 
 
+def abandon(message: str, status: int) -> NoReturn:
+    """End this rank from any thread, without MPI, which may be waiting for a lost host.
+
+    The launcher then ends the others.
+    """
+    with contextlib.suppress(OSError):
+        os.write(2, f"{message}\n".encode(errors="replace"))
+    time.sleep(0.2)  # as below
+    os._exit(status)
+
+
 def fail(message: str, status: int) -> NoReturn:
     """End the job with one message on standard error, whether this rank alone has failed, or some, or all.
 
@@ -129,14 +160,17 @@ def fail(message: str, status: int) -> NoReturn:
         if rank == 0:
             print(message, file=sys.stderr, flush=True)
         leave(status)
-    print(f"{message}\n(on rank {rank})", file=sys.stderr, flush=True)
+    print(f"{message}\n(on rank {rank}, host {host_name()})", file=sys.stderr, flush=True)
     time.sleep(0.2)  # launchers drop the output that they have not yet forwarded
     mpi.COMM_WORLD.Abort(status)
     os._exit(status)
 
 
 def _all_fail() -> bool:
-    """Wait for every rank to get here. A rank that hears from a lower one gives that one time to abort."""
+    """Wait for every rank to get here. A rank that hears from a lower one gives that one time to abort.
+
+    Lower ranks speak sooner, so that few have to, however many have failed.
+    """
     arrived = _errors.Ibarrier()
 
     def wait(seconds: float) -> bool:
@@ -145,7 +179,7 @@ def _all_fail() -> bool:
             time.sleep(0.002)
         return done
 
-    if wait(_WAIT_SECONDS / 2):
+    if wait(_WAIT_SECONDS * (0.5 + _errors.Get_rank() / _errors.Get_size())):
         return True
     if not _errors.Iprobe():
         for higher in range(_errors.Get_rank() + 1, _errors.Get_size()):

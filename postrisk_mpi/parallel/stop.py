@@ -9,13 +9,21 @@ import signal
 import threading
 import time
 from types import FrameType
-from typing import Any
+from typing import Any, ClassVar
 
-SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+from postrisk_mpi.parallel import forks
+
+WARNING_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2)  # that queues send some time before their limit
+SIGNALS = (*WARNING_SIGNALS, signal.SIGTERM, signal.SIGINT)
+_IN_CHILDREN: dict[int, signal.Handlers] = {
+    number: signal.SIG_IGN if number in WARNING_SIGNALS else signal.SIG_DFL for number in SIGNALS
+}
 
 
 class StopRequest:
     """Whether this rank has been asked to stop, and why. The clock starts when it is made."""
+
+    received: ClassVar[int] = 0  # signals, by this process
 
     def __init__(self) -> None:
         self.began = time.monotonic()
@@ -29,11 +37,14 @@ class StopRequest:
             for number in SIGNALS:
                 self._replaced.setdefault(number, signal.signal(number, self._note))
                 signal.siginterrupt(number, False)
+            forks.set_child_handlers(_IN_CHILDREN)
 
     def restore(self) -> None:
         """Give the signals back to those who handled them before."""
         for number, handler in self._replaced.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if self._replaced:
+            forks.set_child_handlers({})
         self._replaced.clear()
 
     def ignore(self) -> None:
@@ -49,3 +60,4 @@ class StopRequest:
         if number == signal.SIGINT and self.signal == "SIGINT":
             raise KeyboardInterrupt
         self.signal = signal.Signals(number).name
+        StopRequest.received += 1

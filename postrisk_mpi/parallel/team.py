@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Ints
+from postrisk_mpi.parallel.hosts import Hosts, host_name
 
 T = TypeVar("T")
 
@@ -18,8 +20,9 @@ class Team:
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = MPI.COMM_WORLD if comm is None else comm
-        self.rank: int = self.comm.Get_rank()
-        self.size: int = self.comm.Get_size()
+        alone = self.comm is MPI.COMM_SELF  # which also serves commands that do not start MPI
+        self.rank: int = 0 if alone else self.comm.Get_rank()
+        self.size: int = 1 if alone else self.comm.Get_size()
 
     @staticmethod
     def alone() -> "Team":
@@ -29,6 +32,11 @@ class Team:
     @property
     def leads(self) -> bool:
         return self.rank == 0
+
+    @cached_property
+    def hosts(self) -> Hosts:
+        """Collective on first use."""
+        return Hosts(self.collect(host_name()), self.rank)
 
     def split(self, group: int) -> "Team":
         """The team of the ranks that name the same group."""
@@ -40,24 +48,35 @@ class Team:
 
     def bounds(self, rows: int) -> Ints:
         """Where each rank's rows begin, and the total last, given how many this rank holds."""
-        return np.concatenate([[0], np.cumsum(self.comm.allgather(rows))]).astype(np.int64)
+        counts = np.zeros(self.size + 1, np.int64)
+        self.comm.Allgather(np.array([rows], np.int64), counts[1:])
+        return np.cumsum(counts)
 
-    def once(self, work: Callable[[], T]) -> T:
-        """Do `work` on rank 0. Every rank gets its result, or raises its exception."""
+    def once(self, work: Callable[[], T], rank: int = 0) -> T:
+        """Do `work` on one rank. Every rank gets its result, or raises its exception."""
         if self.size == 1:
             return work()
-        if self.leads:
+        if self.rank == rank:
             try:
                 result = work()
             except Exception as error:
-                self.comm.bcast((None, error))
+                self.comm.bcast((None, error), rank)
                 raise
-            self.comm.bcast((result, None))
+            self.comm.bcast((result, None), rank)
             return result
-        result, failure = self.comm.bcast(None)
+        result, failure = self.comm.bcast(None, rank)
         if failure is not None:
             raise failure
         return result
+
+    def first(self, item: T | None) -> T | None:
+        """The item of the lowest rank that has one, such as an error."""
+        rank = -int(self.largest(-(self.size if item is None else self.rank)))
+        return None if rank == self.size else self.once(lambda: item, rank)
+
+    def at_root(self, item: T) -> list[T]:
+        """Every rank's Python object on rank 0, and nothing on the others."""
+        return [item] if self.size == 1 else self.comm.gather(item) or []
 
     def collect(self, item: T) -> list[T]:
         """Every rank's small Python object, in rank order."""

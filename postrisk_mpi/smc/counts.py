@@ -81,13 +81,14 @@ def too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int =
     return None
 
 
-def stop_if_too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int = 0) -> None:
+def stop_if_too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int, hosts: str) -> None:
     if kind := too_many_failed(counts, max_failed, to_come):
         causes = commonest_causes(evaluations(counts))
         raise RunError(
             f"{counts[f'{kind} failed']} of {counts[kind]} {kind} runs of the model failed, more than "
-            f"model.max_failed = {max_failed:g} allows ({causes}). Mend the model or narrow the "
-            "prior; or raise max_failed, and read the probability with the failures counted as hazardous too."
+            f"model.max_failed = {max_failed:g} allows ({causes}). The job ran on {hosts}. Mend the model "
+            "or narrow the prior; or raise max_failed, and read the probability with the failures counted as "
+            "hazardous too."
         )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from postrisk_mpi.smc import budget
 from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import passes
 from postrisk_mpi.smc.guided.heuristics import LEVEL_MOVES
 from postrisk_mpi.smc.guided.plan import Plan, why_unused
 from postrisk_mpi.smc.problem import Problem
@@ -25,6 +26,15 @@ def _guided(problem: Problem, plan: Plan) -> Forecast:
     runs, chains = plan.budget if problem.twin and problem.twin.is_model else plan.runs, 2 * plan.pilot_chains
     forward, quantity = (runs * (part is not None) for part in (problem.simulator.likelihood, problem.hazard))
     return Forecast(forward, quantity, min(LEVEL_MOVES * chains, plan.most_states), chains, plan.gradients)
+
+
+def certain_particles(problem: Problem, settings: Settings) -> int:
+    """The most particles that a repeat is sure to hold at one time."""
+    if why_unused(problem, settings) is None:
+        return Plan.of(problem, settings).pilot_chains
+    settings = budget.with_default_size(settings)
+    first = budget.first_particles(problem, settings, passes.next_budget(problem, settings, None))
+    return max(first, settings.chains or 0)
 
 
 def forecast(problem: Problem, settings: Settings) -> Forecast:

@@ -27,7 +27,7 @@ class Genealogy:
 
     @property
     def ancestors(self) -> int:
-        return len(np.unique(self.founders))
+        return int(np.count_nonzero(np.bincount(self.founders)))
 
     def variance(self) -> tuple[float, float]:
         """The variance of the log probability, and its degrees of freedom."""

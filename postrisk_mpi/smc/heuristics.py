@@ -221,9 +221,12 @@ STRETCH_NUMBERS = 20_000_000  # in the states of a stretch: 160 MB
 MCMC_CURVE_SHARES = (0.99, *CURVE_SHARES[2:], 0.003, 0.001)  # chains have more samples, so it goes further
 HIGHEST_R_HAT = 1.1  # the customary limit
 
-# == Batches and work stealing: native.py, memory.py and two_ranks.py
+# == Batches and work stealing: native.py, memory.py, two_ranks.py and kills.py
 BATCH_NUMBERS = 500_000  # in the states of one batch: 4 MB, so that temporary arrays stay small
 SCALE_COLUMNS = 64  # summed at a time for the random walk's scales, for the same reason
 QUICK_SECONDS, TICK_SECONDS = 5e-4, 0.05  # a model this quick gets batches this long, to hide Python's cost
 SCREENED_SECONDS = 1.0  # the length of a screened batch: a screen is quick even where the model is not
+TURN_SECONDS = 5e-3  # chains with slower ticks take turns: a turn costs about a fiftieth of that
+CONTROL_TRIES, MOST_OPINIONS = 2, 3  # one failure may be chance; hosts that are asked, as each costs a run
+MOST_OVERTURNED = 3  # failures in a row that another host overturns: one may be a file that a cleaner removed
 STOLEN_SHARE = 1 / 3  # of the waiting chains; a rank that took half would often finish last

@@ -108,6 +108,9 @@ class Chains:
         slots, ticks = first_slot + np.arange(count), np.zeros(count, np.int64)
         return Chains(particles, slots, ticks, np.zeros(count), np.zeros(count))
 
+    def __len__(self) -> int:
+        return len(self.slots)
+
     def __getitem__(self, rows: Ints) -> "Chains":
         parts = vars(self).values()
         return Chains(*(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]

@@ -72,6 +72,7 @@ class Simulator:
     likelihood: Likelihood | None
     quantity: Quantity | None
     batch: int = 1  # the most states worth passing in one call
+    code: Literal["built-in", "python", "executable"] = "built-in"  # the others can fail on one host alone
 
 
 class Errors(Protocol):

@@ -11,7 +11,7 @@ Ending = Literal["reached", "died", "floor", "plateau", "budget"]
 
 @dataclass(frozen=True)
 class Record:
-    """One step. The same on every rank and, but for `seconds`, on any number of ranks."""
+    """One step. The same on every rank and, but for the times, on any number of ranks."""
 
     stage: StageName  # "prior" draws the particles; "quantity", "bridge", "search" and "model" move none
     index: int  # of the step within its stage, from 1
@@ -31,11 +31,12 @@ class Record:
     failed: int
     progress: float  # a guess at the share of the repeat that is done
     milestone: Milestone | None = None  # the particles now sample this, equally weighted
-    seconds: tuple[float, ...] = field(default=(), compare=False)  # each rank's working time
+    seconds: tuple[float, ...] = field(default=(), compare=False)  # each rank's working time; see `History`
     steps: int = 0  # Metropolis steps of each chain
     autocorrelation: float = 0.0  # between where the chains began and where they ended
     score_autocorrelation: float = 0.0  # the same for the quantity alone, or the log-likelihood
     twin: int = 0  # runs of the twin
+    busiest: float = field(default=0.0, compare=False)  # the most of `seconds`
 
 
 @dataclass(frozen=True)
@@ -103,3 +104,4 @@ class Outcome:
     rules_out: tuple[float | None, ...] = ()  # for each hazard: a likelier pathway would have been found
     failing: float | None = None  # the probability that the model fails, if it has
     ways: tuple[Way, ...] = ()  # to the threshold `hazard_level`, the likeliest first
+    rank_seconds: tuple[float, ...] = field(default=(), compare=False)  # beside those that the records hold

@@ -183,9 +183,8 @@ class Sampler:
 
 
 def _recorded(state: State, record: Record, info: StepInfo) -> tuple[State, Record]:
-    history = state.history
     history = replace(
-        history, counts=counts.added(history.counts, info.counts), records=(*history.records, record)
+        state.history.with_record(record), counts=counts.added(state.history.counts, info.counts)
     )
     if record.stage == "quantity":
         history = replace(history, quantity_counts=info.counts)

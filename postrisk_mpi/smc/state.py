@@ -7,6 +7,7 @@ stored.
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.streams import Streams
@@ -167,6 +168,13 @@ class History:
     records: tuple[Record, ...] = ()  # of this pass
     warnings: tuple[str, ...] = ()  # those that cannot be told from the records
     quantity_counts: dict[str, int] = field(default_factory=dict)  # the part for the posterior's quantities
+    rank_seconds: tuple[float, ...] = ()  # each rank's working time in this pass
+
+    def with_record(self, record: Record) -> "History":
+        """The record's times are added up here, or the history would grow as the ranks times the steps."""
+        totals = tuple(map(sum, zip_longest(self.rank_seconds, record.seconds, fillvalue=0.0)))
+        record = replace(record, seconds=(), busiest=max(record.seconds, default=0.0))
+        return replace(self, records=(*self.records, record), rank_seconds=totals)
 
 
 @dataclass(frozen=True)

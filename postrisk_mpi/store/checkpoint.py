@@ -1,15 +1,16 @@
 """A sampler's snapshot in one HDF5 file, which any number of ranks can read with either build of h5py.
 
-With parallel h5py all ranks write the file collectively. Without it rank 0 writes the same file, while the
-others pass it their rows a block at a time. Each row has its own CRC-32, so a rank checks just what it
-reads, however the rows were split when they were written. The header has a SHA-256, and HDF5 checks its own
-metadata.
+With parallel h5py, on a file system that allows it, all ranks write the file collectively. Otherwise rank 0
+writes the same file, while the others pass it their rows a block at a time. Each row has its own CRC-32, so
+a rank checks just what it reads, however the rows were split when they were written. The header has a
+SHA-256, and HDF5 checks its own metadata. `checkpoint_reading` reads the file.
 """
 
 import contextlib
+import itertools
 import math
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial as bind
 from pathlib import Path
@@ -18,11 +19,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from postrisk_mpi.errors import PostriskError
 from postrisk_mpi.parallel.blockwise import BLOCK_BYTES, blocks, send_to_root
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.store import files
-from postrisk_mpi.store.files import DamagedError
+from postrisk_mpi.store import file_system, files
 
 VERSION = 1
 _HDF5_FORMAT = ("v108", "v108")  # the oldest with checksums on its metadata
@@ -85,7 +84,11 @@ def _bytes(array: NDArray[Any]) -> NDArray[np.uint8]:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
 
 
-def _row_checksums(rows: NDArray[Any], first: int) -> NDArray[np.uint32]:
+def checksum(array: NDArray[Any]) -> int:
+    return zlib.crc32(_bytes(array).data)
+
+
+def row_checksums(rows: NDArray[Any], first: int) -> NDArray[np.uint32]:
     """Each row's CRC-32, started from its number, so that a row in the wrong place fails too."""
     sums = np.empty(len(rows), np.uint32)
     for part in blocks(len(rows), rows[:1].nbytes):
@@ -102,7 +105,7 @@ def _lay_out(snapshot: Snapshot, stamp: Stamp, team: Team) -> list[_Array]:
     arrays = [_Array(f"shared/{name}", array.shape, array) for name, array in sorted(snapshot.shared.items())]
     for name, rows in sorted(snapshot.rows.items()):
         arrays.append(_Array(f"rows/{name}", (total, *rows.shape[1:]), rows, first))
-        arrays.append(_Array(f"checksums/{name}", (total,), _row_checksums(rows, first), first))
+        arrays.append(_Array(f"checksums/{name}", (total,), row_checksums(rows, first), first))
 
     def header() -> bytes:
         content = {
@@ -110,7 +113,7 @@ def _lay_out(snapshot: Snapshot, stamp: Stamp, team: Team) -> list[_Array]:
             "sampler": snapshot.header,
             "count": total,
             "rows": sorted(snapshot.rows),
-            "shared": {name: zlib.crc32(_bytes(array).data) for name, array in snapshot.shared.items()},
+            "shared": {name: checksum(array) for name, array in snapshot.shared.items()},
         }
         return files.seal(content, VERSION).encode()
 
@@ -153,6 +156,16 @@ def _write_collectively(partial: Path, arrays: list[_Array], team: Team, first_e
 
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+
+    def write(dataset: Any, block: NDArray[Any], in_file: Any, has_data: bool) -> None:
+        """h5py's own collective write skips a rank without data, and the others wait for ever."""
+        in_memory = h5py.h5s.create_simple(block.shape)
+        if not has_data:
+            in_file.select_none()
+            in_memory.select_none()
+        with first_error.caught():
+            dataset.id.write(in_memory, in_file, block, dxpl=transfer)
+
     with (
         first_error.caught(),
         h5py.File(partial, "w", driver="mpio", comm=team.comm, libver=_HDF5_FORMAT) as file,
@@ -160,29 +173,23 @@ def _write_collectively(partial: Path, arrays: list[_Array], team: Team, first_e
         file.attrs["format_version"] = VERSION
         datasets = [file.create_dataset(array.name, array.shape, array.part.dtype) for array in arrays]
         # Open MPI hangs if the disk fills during a collective write, so the space is made sure of first.
-        team.once(lambda: files.reserve(partial, _size(arrays)))
+        team.once(lambda: file_system.reserve(partial, _size(arrays)))
         for array, dataset in zip(arrays, datasets, strict=True):
             if dataset.size == 0:
                 continue
-            if array.first is None:
-                if team.leads:
-                    with first_error.caught():
-                        dataset[...] = array.part
+            if array.first is None:  # collectively too, as HDF5 may refuse an independent write
+                block = np.ascontiguousarray(array.part)
+                write(dataset, block, dataset.id.get_space(), team.leads)
                 continue
             parts = list(blocks(len(array.part), array.part[:1].nbytes, _COLLECTIVE_BYTES))
             parts += [slice(0, 0)] * (int(team.largest(len(parts))) - len(parts))
             for part in parts:
                 block, in_file = np.ascontiguousarray(array.part[part]), dataset.id.get_space()
-                in_memory = h5py.h5s.create_simple(block.shape)
                 if len(block):
                     in_file.select_hyperslab(
                         (array.first + part.start,) + (0,) * (block.ndim - 1), block.shape
                     )
-                else:  # h5py's own collective write skips a rank without rows, and the others wait for ever
-                    in_file.select_none()
-                    in_memory.select_none()
-                with first_error.caught():
-                    dataset.id.write(in_memory, in_file, block, dxpl=transfer)
+                write(dataset, block, in_file, len(block) > 0)
         file.flush()
 
 
@@ -204,96 +211,25 @@ def write_checkpoint(
 
     Collective. `allowed` is called on rank 0 just before the new file takes its place, and may raise.
     """
-    arrays, first_error = _lay_out(snapshot, stamp, team), _FirstError()
-    partial, parallel = team.once(lambda: (files.beside(path), team.size > 1 and _parallel_h5py()))
+    arrays, partial = _lay_out(snapshot, stamp, team), team.once(lambda: files.beside(path))
+    tries = itertools.count()
 
-    def finish(errors: list[Exception | None]) -> None:
-        if error := next(filter(None, errors), None):
-            files.probe_space(partial, _size(arrays))  # MPI-IO does not say when the cause is a full disk
+    def prepare() -> bool:
+        """Returns whether all ranks write. After an error one does, which asks less of the file system."""
+        file_system.probe_space(partial, _size(arrays))
+        parallel = next(tries) == 0 and team.size > 1 and _parallel_h5py()
+        return parallel and file_system.takes_several_writers(partial)
+
+    def finish(error: Exception | None) -> None:
+        if error:
+            file_system.probe_space(partial, _size(arrays))  # MPI-IO does not say when the disk is full
             raise OSError(getattr(error, "errno", None), str(error))
         allowed()
         files.publish(partial, path, previous)
 
-    try:
-        team.once(lambda: files.probe_space(partial, _size(arrays)))
-        (_write_collectively if parallel else _write_serially)(partial, arrays, team, first_error)
-        team.once(bind(finish, team.collect(first_error.error)))
-    except OSError as error:
-        raise files.write_error(path, error) from error
-    finally:
-        if team.leads:
-            with contextlib.suppress(OSError):
-                partial.unlink()
+    def write() -> None:
+        first_error = _FirstError()
+        (_write_collectively if team.once(prepare) else _write_serially)(partial, arrays, team, first_error)
+        team.once(bind(finish, team.first(first_error.error)))
 
-
-class Checkpoint:
-    """A checkpoint file, open on this rank. Whatever is read is checked, or DamagedError is raised."""
-
-    def __init__(self, path: Path) -> None:
-        import h5py
-
-        self.path = path
-        with self._checked():
-            self._file = h5py.File(path, "r", locking=False)
-            try:
-                files.check_version(path, int(self._file.attrs["format_version"]), VERSION)
-                self._header = files.unseal(self._file["header"][()].tobytes(), path, VERSION)
-            except Exception:
-                self._file.close()
-                raise
-        self.stamp = Stamp(**self._header["stamp"])
-        self.count: int = self._header["count"]  # of rows
-
-    def __enter__(self) -> "Checkpoint":
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._file.close()
-
-    @contextlib.contextmanager
-    def _checked(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
-            cause = "it is truncated" if "truncated" in str(error) else f"HDF5 cannot read it ({error})"
-            raise DamagedError(f"{self.path} is damaged: {cause}") from None
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        with self._checked():
-            return tuple(self._file[f"rows/{name}"].shape)
-
-    def rows(self, name: str, part: slice) -> NDArray[Any]:
-        with self._checked():
-            rows, sums = self._file[f"rows/{name}"][part], self._file[f"checksums/{name}"][part]
-        if not np.array_equal(_row_checksums(rows, part.start), sums):
-            raise DamagedError(f"{self.path} is damaged: the checksum of '{name}' does not match")
-        return rows
-
-    def verify(self, names: Sequence[str]) -> None:
-        """Check these arrays from end to end, a block at a time."""
-        for name in names:
-            for part in blocks(self.count, 8 * math.prod(self.shape(name)[1:])):
-                self.rows(name, part)
-
-    def snapshot(self, part: slice) -> Snapshot:
-        """The snapshot, with this part of the rows."""
-        with self._checked():
-            shared = {name: self._file[f"shared/{name}"][...] for name in self._header["shared"]}
-        for name, array in shared.items():
-            if zlib.crc32(_bytes(array).data) != self._header["shared"][name]:
-                raise DamagedError(f"{self.path} is damaged: the checksum of '{name}' does not match")
-        rows = {name: self.rows(name, part) for name in self._header["rows"]}
-        return Snapshot(self._header["sampler"], shared, rows)
-
-
-def read_checkpoint(path: Path, team: Team) -> Snapshot:
-    """Split the rows evenly over the ranks. All ranks raise if any finds damage. Collective."""
-    failure = None
-    try:
-        with Checkpoint(path) as checkpoint:
-            snapshot = checkpoint.snapshot(team.share(checkpoint.count))
-    except PostriskError as error:
-        failure = error
-    if failure := next(filter(None, team.collect(failure)), None):
-        raise failure
-    return snapshot
+    files.write_retried(path, partial if team.leads else None, write)

@@ -1,27 +1,43 @@
-"""The particles of results.nc, streamed a block at a time, so that they are never all in memory.
+"""The particles of results.nc: which go in, their variables, and reading them a block at a time.
 
 The posterior is the group that ArviZ looks for, with the dimensions (chain, draw). The hazard particles stand
-in the root group, under the same names after `hazard_`. Means and spreads are summed while the blocks pass.
+in the root group, under the same names after `hazard_`. `ensemble_writing` fills the variables.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.parallel.blockwise import blocks
-from postrisk_mpi.store.definitions import Group, create, put
+from postrisk_mpi.store.definitions import Group, put, reserve
 from postrisk_mpi.store.grids import attributes, axes, put_axes, suffix
 from postrisk_mpi.store.results import Chain, Ensemble, Particles, Setting
 from postrisk_mpi.store.variables import field_variables, get_parameters, put_parameters
 
 MOST_REPEATS = 50  # whose particles results.nc holds
-MOST_BYTES = 256 << 20  # of one ensemble; the first repeat is always whole
+MOST_BYTES = 256 << 20  # of one ensemble; the first repeat may be larger
+LARGEST_BYTES = 1 << 30  # beyond which that is thinned
 Opener = Callable[[], AbstractContextManager[Group]]
+
+
+class _Sized(Protocol):
+    @property
+    def repeat(self) -> int: ...
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def level(self) -> float: ...
+
+
+AnyChain = TypeVar("AnyChain", bound=_Sized)
 
 
 def has_room(repeats: int, size: int) -> bool:
@@ -29,14 +45,14 @@ def has_room(repeats: int, size: int) -> bool:
     return repeats <= 1 or (repeats <= MOST_REPEATS and size <= MOST_BYTES)
 
 
-def choose(chains: Sequence[Chain], setting: Setting) -> list[Chain]:
+def choose(chains: Sequence[AnyChain], setting: Setting) -> list[AnyChain]:
     """The chains that go into the file: the first repeats that fit, of those that got to the rarest level."""
     chains = [chain for chain in chains if chain.count]
     if chains and setting.hazard and not math.isnan(chains[0].level):
         sign = setting.hazard.sign
         rarest = max(sign * chain.level for chain in chains)
         chains = [chain for chain in chains if sign * chain.level == rarest]
-    chosen: list[Chain] = []
+    chosen: list[AnyChain] = []
     for repeat, number in enumerate(dict.fromkeys(chain.repeat for chain in chains), 1):
         more = [*chosen, *(chain for chain in chains if chain.repeat == number)]
         if not has_room(repeat, sum(chain.count for chain in more) * setting.prior_mean.nbytes):
@@ -45,31 +61,23 @@ def choose(chains: Sequence[Chain], setting: Setting) -> list[Chain]:
     return chosen
 
 
-class _Moments:
-    """The mean and the sum of squares about it, merged block by block (Chan, Golub and LeVeque 1979)."""
-
-    def __init__(self, size: int) -> None:
-        self.count, self.mean, self.squares = 0, np.zeros(size), np.zeros(size)
-
-    def add(self, block: Floats) -> None:
-        mean, total = block.mean(axis=0), self.count + len(block)
-        shift = mean - self.mean
-        self.squares += np.square(block - mean).sum(axis=0) + shift**2 * (self.count * len(block) / total)
-        self.mean += shift * (len(block) / total)
-        self.count = total
+def draws_that_fit(chains: Sequence[Chain], setting: Setting, most_bytes: float) -> int:
+    """Chains are thinned evenly to the length of the shortest, and further if they would be too large."""
+    fitting = min(most_bytes, LARGEST_BYTES) // (len(chains) * setting.prior_mean.nbytes)
+    return max(min(*(chain.count for chain in chains), int(fitting)), 1)
 
 
-def _thinned(chain: Chain, draws: int) -> Iterator[tuple[slice, Particles]]:
-    """`draws` evenly spaced particles of a chain, with their places."""
-    kept, first = np.arange(draws) * chain.count // draws, 0
-    for block in chain.blocks():
-        place = slice(*np.searchsorted(kept, [first, first + len(block)]).tolist())
-        if place.stop > place.start:
-            yield place, block if draws == chain.count else block[kept[place] - first]
-        first += len(block)
+def particle_variables(setting: Setting, block: Particles) -> dict[str, Floats]:
+    """A block's values for each variable that `define_ensemble` makes."""
+    values = {f"field{suffix(one.name)}": one.of(block.parameters) for one in setting.fields}
+    if setting.names:
+        values["scalars"] = setting.scalars(block.parameters)
+    if setting.observed:
+        values |= {"predictions": block.predictions, "log_likelihood": block.log_likelihood}
+    return values | ({"quantity": block.quantity} if setting.hazard else {})
 
 
-def _define(group: Group, prefix: str, setting: Setting) -> None:
+def _define(group: Group, prefix: str, setting: Setting) -> dict[str, str]:
     along, description = (f"{prefix}chain", f"{prefix}draw"), setting.description
     scalars = "scalar" if prefix else "parameter"
     if not prefix:  # a group is opened on its own, so it needs its own coordinates
@@ -85,17 +93,23 @@ def _define(group: Group, prefix: str, setting: Setting) -> None:
                 setting.observed.names,
                 Label("name of the observation"),
             )
+    made = {}
+
+    def make(name: str, dimensions: tuple[str, ...], label: Label, **more: Any) -> None:
+        reserve(group, prefix + name, (*along, *dimensions), label, **more)
+        made[name] = f"{group.path.rstrip('/')}/{prefix}{name}"
+
     for field in setting.fields:
-        name, label = f"{prefix}field{suffix(field.name)}", setting.label(field)
-        create(group, name, (*along, *axes(field)), np.float64, label, **attributes(field))
+        make(f"field{suffix(field.name)}", axes(field), setting.label(field), **attributes(field))
     if setting.names:
-        create(group, f"{prefix}scalars", (*along, scalars), np.float64, Label("scalar parameters"))
+        make("scalars", (scalars,), Label("scalar parameters"))
     if setting.observed:
         label = Label(f"predicted {description.observation.name}", description.observation.units)
-        create(group, f"{prefix}predictions", (*along, "observation"), np.float64, label)
-        create(group, f"{prefix}log_likelihood", along, np.float64, Label("log likelihood"))
+        make("predictions", ("observation",), label)
+        make("log_likelihood", (), Label("log likelihood"))
     if setting.hazard:
-        create(group, f"{prefix}quantity", along, np.float64, description.quantity)
+        make("quantity", (), description.quantity)
+    return made
 
 
 def _home(root: Group, name: str) -> tuple[Group, str]:
@@ -103,9 +117,10 @@ def _home(root: Group, name: str) -> tuple[Group, str]:
     return (root.groups[name], "") if name in root.groups else (root, f"{name}_")
 
 
-def put_ensemble(root: Group, name: str, chains: Sequence[Chain], setting: Setting) -> None:
-    """Write the chains, thinned evenly to the length of the shortest."""
-    draws, moments = min(chain.count for chain in chains), _Moments(len(setting.prior_mean))
+def define_ensemble(
+    root: Group, name: str, chains: Sequence[Chain], draws: int, setting: Setting
+) -> dict[str, str]:
+    """Write all but the particles. Returns the path in the file of each of their variables."""
     if name == "posterior":
         root.createGroup(name)
     else:
@@ -123,20 +138,11 @@ def put_ensemble(root: Group, name: str, chains: Sequence[Chain], setting: Setti
         group, rows, (rows,), np.arange(len(chains)), Label("repeat or Markov chain, from 0"), repeats=repeats
     )
     put(group, columns, (columns,), np.arange(draws), Label("particle, from 0"))
-    _define(group, prefix, setting)
-    for row, chain in enumerate(chains):
-        for place, block in _thinned(chain, draws):
-            moments.add(block.parameters)
-            fields = {f"field{suffix(one.name)}": one.of(block.parameters) for one in setting.fields}
-            for key, values in {
-                **vars(block),
-                **fields,
-                "scalars": setting.scalars(block.parameters),
-            }.items():
-                if prefix + key in group.variables:
-                    group[prefix + key][row, place] = values
-    std = np.sqrt(moments.squares / moments.count)
-    put_parameters(root, f"{name}_mean", f"{name} mean of {{}}", setting, moments.mean)
+    return _define(group, prefix, setting)
+
+
+def put_moments(root: Group, name: str, setting: Setting, mean: Floats, std: Floats) -> None:
+    put_parameters(root, f"{name}_mean", f"{name} mean of {{}}", setting, mean)
     put_parameters(root, f"{name}_std", f"{name} standard deviation of {{}}", setting, std)
 
 
@@ -173,14 +179,19 @@ def get_ensemble(root: Group, name: str, reopen: Opener) -> Ensemble | None:
                 out[row] = _read_parameters(again, name, chain, slice(draw, draw + 1))[0]
         return out
 
-    def read(chain: int) -> Iterator[Particles]:
+    def read(chain: int, numbers: Ints) -> Particles:
+        parts, first = [], int(numbers[0])
         with reopen() as again:
-            for part in blocks(draws, mean.nbytes):
-                rows = slice(chain * draws + part.start, chain * draws + part.stop)
-                values = _read_parameters(again, name, chain, part)
-                yield Particles(values, predictions[rows], log_likelihood[rows], quantity[rows])
+            for block in blocks(int(numbers[-1]) + 1 - first, mean.nbytes):
+                part = slice(first + block.start, first + block.stop)
+                wanted = numbers[slice(*np.searchsorted(numbers, [part.start, part.stop]))]
+                parts.append(_read_parameters(again, name, chain, part)[wanted - part.start])
+        rows = chain * draws + numbers
+        return Particles(np.concatenate(parts), predictions[rows], log_likelihood[rows], quantity[rows])
 
     repeats = np.atleast_1d(has["chain"].repeats).tolist()
-    chains = tuple(Chain(repeat, draws, level, partial(read, row)) for row, repeat in enumerate(repeats))
+    chains = tuple(
+        Chain(repeat, draws, level, len(mean), partial(read, row)) for row, repeat in enumerate(repeats)
+    )
     std = get_parameters(root, f"{name}_std")
     return Ensemble(level, mean, std, predictions, log_likelihood, quantity, chains, parameters)

@@ -4,24 +4,20 @@ Each file is written beside its place under a hidden name, flushed to the disk, 
 """
 
 import contextlib
-import errno
 import hashlib
 import json
 import os
-import resource
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from postrisk_mpi.errors import InputError, RunError
+from postrisk_mpi.parallel.hosts import host_name
+from postrisk_mpi.store.file_system import FULL
+from postrisk_mpi.store.retries import retried
 
 PARTIAL = ".postrisk-partial"
-_FULL = {
-    errno.ENOSPC: "the disk is full",
-    errno.EDQUOT: "the disk is full: your quota is used up",
-    errno.EFBIG: "the disk is full for this job: the file would pass its size limit (ulimit -f)",
-}
 
 
 class DamagedError(RunError):
@@ -46,39 +42,17 @@ def check_version(path: Path, found: object, known: int) -> None:
 def write_error(path: Path, error: Exception) -> RunError:
     """Say why a file could not be written."""
     number = getattr(error, "errno", None)
-    named = (text for code, text in _FULL.items() if code == number or os.strerror(code) in str(error))
+    named = (text for code, text in FULL.items() if code == number or os.strerror(code) in str(error))
     cause = next(named, None) or getattr(error, "strerror", None) or str(error)
     return RunError(
-        f"Cannot write {path}: {cause}. What was stored before, such as the last good checkpoint, is intact. "
-        "Put this right, then give the same command again."
+        f"Cannot write {path}: {cause}, on the host {host_name()}. What was stored before, such as the last "
+        "good checkpoint, is intact. Put this right, then give the same command again."
     )
 
 
 def beside(path: Path) -> Path:
     """A hidden name in the same folder that no other writer uses."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
-
-
-def reserve(partial: Path, size: int) -> None:
-    """Set `size` bytes of the disk aside for a file, or raise OSError."""
-    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-    if limit != resource.RLIM_INFINITY and size > limit:
-        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
-    descriptor = os.open(partial, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(descriptor, 0, size)
-    except OSError as error:
-        if error.errno in _FULL:  # anything else means that this file system cannot reserve space
-            raise
-    finally:
-        os.close(descriptor)
-
-
-def probe_space(partial: Path, size: int) -> None:
-    """Raise OSError unless a file of `size` bytes fits. HDF5 copes badly with a disk that fills under it."""
-    reserve(partial, size)
-    partial.unlink()
 
 
 def _flush(path: Path) -> None:
@@ -116,8 +90,25 @@ def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str, durable: bool = True) -> None:
-    with replacing(path, durable) as partial:
+    partial = beside(path)
+
+    def write() -> None:
         partial.write_text(text, encoding="utf-8")
+        publish(partial, path, durable=durable)
+
+    write_retried(path, partial, write)
+
+
+def write_retried(path: Path, partial: Path | None, write: Callable[[], None]) -> None:
+    """Repeat `write` while its error may pass. The `partial` file that it leaves is removed."""
+    try:
+        retried(write)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        if partial is not None:
+            with contextlib.suppress(OSError):
+                partial.unlink()
 
 
 def _checksum(content: object) -> str:

@@ -20,7 +20,7 @@ _COUNTS = {"repeat", "index", "particles", "ancestors", "forward", "quantity", "
 
 def _history(outcomes: Mapping[int, Outcome]) -> History:
     steps = [
-        {**vars(record), "repeat": number, "seconds": max(record.seconds, default=math.nan)}
+        {**vars(record), "repeat": number, "seconds": max(record.seconds, default=record.busiest)}
         for number, outcome in outcomes.items()
         for record in outcome.history
     ]
@@ -114,6 +114,7 @@ def make_findings(
         *(np.array([getattr(point, field.name) for point in pooled.curve], float) for field in fields(Curve))
     )
     timings = [record.seconds for outcome in outcomes.values() for record in outcome.history]
+    timings += [outcome.rank_seconds for outcome in outcomes.values()]
     rank_seconds = np.zeros(max(map(len, timings), default=0))
     for seconds in timings:
         rank_seconds[: len(seconds)] += seconds

@@ -1,13 +1,18 @@
 """The names of the files in a run folder, and how a job locks it."""
 
 import contextlib
-import errno
 from collections.abc import Iterator
 from pathlib import Path
 
-from postrisk_mpi.errors import InputError
+from postrisk_mpi.errors import InputError, PostriskError
+from postrisk_mpi.parallel.hosts import host_name
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.store import retries
+from postrisk_mpi.store.file_system import FULL
 from postrisk_mpi.store.files import PARTIAL, write_error
-from postrisk_mpi.store.lock import Lock
+from postrisk_mpi.store.lock import Lock, expected_holder
+
+_PATIENCE_AT_START = 0.3  # of the usual retries, for a new file to show on the other hosts
 
 
 class Folder:
@@ -28,7 +33,7 @@ class Folder:
 
     def make_checkpoints(self) -> None:
         try:
-            self.checkpoints.mkdir(exist_ok=True)
+            retries.retried(lambda: self.checkpoints.mkdir(exist_ok=True))
         except OSError as error:
             raise write_error(self.checkpoints, error) from error
 
@@ -36,7 +41,8 @@ class Folder:
 @contextlib.contextmanager
 def locked(folder: Folder, ranks: int) -> Iterator[str]:
     """Make and lock the folder, and yield the lock's token. A new folder that stays empty is removed."""
-    try:
+
+    def take() -> tuple[Lock, bool]:
         if folder.path.exists() and not folder.path.is_dir():
             raise InputError(f"--out {folder.path} is a file. Name a folder.")
         taken = [path.name for path in folder.own if path.exists()]
@@ -47,20 +53,41 @@ def locked(folder: Folder, ranks: int) -> Iterator[str]:
             )
         is_new = not folder.path.exists()
         folder.path.mkdir(parents=True, exist_ok=True)
-        lock = Lock(folder.lock, ranks)
+        return Lock(folder.lock, ranks), is_new
+
+    try:
+        lock, is_new = retries.retried(take)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno in FULL or retries.may_pass(error):
             raise write_error(folder.path, error) from error
         raise InputError(
             f"Cannot write to {folder.path}: {error.strerror}. Choose another --out folder."
         ) from None
     try:
         for place in (folder.path, folder.checkpoints):
-            for half_written in place.glob(f".*{PARTIAL}*"):  # MPI-IO adds endings for files of its own
-                half_written.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # they only take up space
+                for half_written in place.glob(f".*{PARTIAL}*"):  # MPI-IO adds endings for files of its own
+                    half_written.unlink(missing_ok=True)
         yield lock.token
     finally:
         lock.release()
         if is_new:
             with contextlib.suppress(OSError):
                 folder.path.rmdir()
+
+
+def require_shared(folder: Folder, token: str, team: Team) -> None:
+    """Refuse a locked folder that not all ranks see. Collective."""
+    failure: PostriskError | None = None
+    try:
+        holder = expected_holder(folder.lock, _PATIENCE_AT_START)
+        if holder is None or holder.token != token:
+            failure = InputError(
+                f"--out {folder.path} is not the same folder on every host: rank {team.rank}, on "
+                f"{host_name()}, does not see what rank 0 has written there. Choose a folder on a disk that "
+                "all nodes share. Nothing has been changed."
+            )
+    except PostriskError as error:
+        failure = error
+    if failure := team.first(failure):
+        raise failure

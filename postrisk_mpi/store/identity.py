@@ -14,7 +14,7 @@ from typing import Any, Literal
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.smc.heuristics import DEFAULT_BUDGET
 from postrisk_mpi.smc.problem import Hazard
-from postrisk_mpi.store import files
+from postrisk_mpi.store import files, retries
 from postrisk_mpi.store.folder import Folder
 
 VERSION = 1
@@ -166,12 +166,10 @@ def write_identity(folder: Folder, identity: Identity) -> None:
 
 def read_identity(folder: Folder) -> Identity:
     try:
-        content = files.unseal(folder.identity.read_bytes(), folder.identity, VERSION)
+        content = files.unseal(retries.read_bytes(folder.identity), folder.identity, VERSION)
     except (FileNotFoundError, NotADirectoryError):
         state = f"has no {folder.identity.name}" if folder.path.exists() else "does not exist"
         raise InputError(f"{folder.path} {state}. Name the --out folder of a run.") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {folder.identity}: {error.strerror}.") from None
     except files.DamagedError as error:
         raise InputError(f"{error}. Restore it from a copy, or use another folder.") from None
     hazard = content["hazard"] and Hazard(content["hazard"]["kind"], tuple(content["hazard"]["thresholds"]))

@@ -13,7 +13,6 @@ import fcntl
 import json
 import os
 import signal
-import socket
 import threading
 import time
 import uuid
@@ -21,7 +20,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from postrisk_mpi.errors import InputError, RunError
-from postrisk_mpi.store import files
+from postrisk_mpi.parallel import forks
+from postrisk_mpi.parallel.hosts import host_name
+from postrisk_mpi.store import retries
 
 HEARTBEAT = 2.0  # seconds
 SILENCE = 20.0  # seconds without a heartbeat after which a job on another node counts as dead
@@ -44,11 +45,18 @@ class Holder:
         return f"{queued}process {self.process} on {self.host}, {self.ranks} rank{'s' * (self.ranks != 1)}"
 
 
+def _holder(content: bytes) -> Holder | None:
+    try:
+        return Holder(**json.loads(content))
+    except (ValueError, TypeError):
+        return None
+
+
 def read_holder(path: Path) -> Holder | None:
     """Who took the lock and did not give it back, alive or not."""
     try:
-        return Holder(**json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError):
+        return _holder(retries.read_bytes(path))
+    except (OSError, InputError):
         return None
 
 
@@ -70,7 +78,7 @@ def _last_beat(path: Path) -> float:
 
 
 def _needs_watching(holder: Holder | None, granted: bool | None) -> bool:
-    return holder is not None and (granted is None or holder.host != socket.gethostname())
+    return holder is not None and (granted is None or holder.host != host_name())
 
 
 def _is_dying(holder: Holder | None) -> bool:
@@ -78,7 +86,7 @@ def _is_dying(holder: Holder | None) -> bool:
 
     It keeps its lock until the system has freed its memory, and Open MPI's launcher does not wait for that.
     """
-    if holder is None or holder.host != socket.gethostname():
+    if holder is None or holder.host != host_name():
         return False
     try:
         status = Path(f"/proc/{holder.process}/status").read_text(errors="replace")
@@ -111,30 +119,42 @@ def _beats(path: Path) -> bool:
     return False
 
 
+def expected_holder(path: Path, patience: float = 1.0) -> Holder | None:
+    """For a lock that this job has taken. None if its file is missing after this share of the retries."""
+    try:
+        return _holder(retries.retried(path.read_bytes, must_exist=True, share=patience))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise retries.read_error(path, error) from None
+
+
 def check_token(path: Path, token: str) -> None:
     """Raise unless the folder is still this job's."""
-    holder = read_holder(path)
+    holder = expected_holder(path)
     if holder is None or holder.token != token:
         cause = f"another job ({holder}) has taken it over" if holder else "its lock file was removed"
-        raise RunError(f"This job writes no more to {path.parent}: {cause}.")
+        raise RunError(f"This job, on the host {host_name()}, writes no more to {path.parent}: {cause}.")
 
 
 class Lock:
-    """The lock of a run folder, held by one process of the job from here until `release`."""
+    """The lock of a run folder, held by one process of the job from here until `release`. Raises OSError."""
 
     def __init__(self, path: Path, ranks: int) -> None:
         self.path, self.token = path, uuid.uuid4().hex
         self._descriptor = self._take()
         queue_job = os.environ.get("SLURM_JOB_ID") or os.environ.get("PBS_JOBID")
-        holder = Holder(socket.gethostname(), os.getpid(), ranks, queue_job, self.token)
+        holder = Holder(host_name(), os.getpid(), ranks, queue_job, self.token)
         try:
             os.ftruncate(self._descriptor, 0)
             os.write(self._descriptor, json.dumps(vars(holder)).encode())
             os.fsync(self._descriptor)
-        except OSError as error:
-            path.unlink(missing_ok=True)
+        except OSError:
+            with contextlib.suppress(OSError):
+                path.unlink()
             os.close(self._descriptor)
-            raise files.write_error(path, error) from error
+            raise
+        forks.keep_private(self._descriptor)
         self._released = threading.Event()
         self._heartbeat = threading.Thread(target=self._beat, daemon=True)
         self._heartbeat.start()
@@ -142,15 +162,17 @@ class Lock:
     def _take(self) -> int:
         began = time.monotonic()
         while True:
-            descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666)
-            granted = _system_lock(descriptor, fcntl.LOCK_EX)
-            holder = read_holder(self.path)
-            beating = granted is not False and _needs_watching(holder, granted) and _beats(self.path)
-            if granted is not False and not beating:
+            with contextlib.ExitStack() as cleanup:
+                descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666)
+                cleanup.callback(os.close, descriptor)
+                granted = _system_lock(descriptor, fcntl.LOCK_EX)
+                holder = read_holder(self.path)
+                beating = granted is not False and _needs_watching(holder, granted) and _beats(self.path)
                 with contextlib.suppress(FileNotFoundError):  # a job that ends removes the file
-                    if os.path.samestat(os.fstat(descriptor), os.stat(self.path)):
+                    same = os.path.samestat(os.fstat(descriptor), os.stat(self.path))
+                    if same and granted is not False and not beating:
+                        cleanup.pop_all()
                         return descriptor
-            os.close(descriptor)
             wait = SILENCE if _is_dying(holder) else _EXIT_SECONDS
             if beating or (granted is False and time.monotonic() > began + wait):
                 raise InputError(
@@ -168,6 +190,7 @@ class Lock:
         self._released.set()
         self._heartbeat.join()
         with contextlib.suppress(RunError, OSError):
-            check_token(self.path, self.token)
-            self.path.unlink()
-        os.close(self._descriptor)
+            if (holder := read_holder(self.path)) and holder.token == self.token:
+                self.path.unlink()
+        with contextlib.suppress(OSError):
+            os.close(forks.forget(self._descriptor))

@@ -1,17 +1,23 @@
 """results.nc as a whole: one CF netCDF file that needs neither the case nor the checkpoints to be read."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Label
-from postrisk_mpi.store import files
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.store import file_system, files
 from postrisk_mpi.store.definitions import Group, put
-from postrisk_mpi.store.ensembles import get_ensemble, put_ensemble
+from postrisk_mpi.store.ensemble_writing import Moments, portions, write_portions
+from postrisk_mpi.store.ensembles import define_ensemble, draws_that_fit, get_ensemble, put_moments
 from postrisk_mpi.store.grids import attributes, axes
 from postrisk_mpi.store.results import Chain, Findings, Realisations, Results, Setting
 from postrisk_mpi.store.variables import (
@@ -57,46 +63,94 @@ def _get_realisations(root: Group) -> Realisations | None:
     return Realisations(get_parameters(root, "realisation_parameters", len(quantity)), quantity, plumes)
 
 
-def results_bytes(setting: Setting, chains: Sequence[Chain]) -> int:
-    """About the size of a file with these chains."""
-    width = len(setting.prior_mean) + (len(setting.observed.names) if setting.observed else 0) + 2
-    return 8 * width * (sum(chain.count for chain in chains) + 20) + 100_000
+def _netcdf4() -> Any:
+    """The library, with HDF5's file locks off: some file systems lack them, and a job has its own."""
+    os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
+    import netCDF4
+
+    return netCDF4
+
+
+@contextlib.contextmanager
+def _writing(target: Path, mode: str, size: int) -> Iterator[Group]:
+    try:
+        with _netcdf4().Dataset(target, mode) as root:
+            yield root
+    except (OSError, RuntimeError) as error:  # netCDF calls any fault "HDF error" or "Permission denied"
+        file_system.probe_space(target, size)
+        raise OSError(None, f"netCDF failed ({error})") from error
+
+
+def _offsets(target: Path, variables: dict[str, dict[str, str]]) -> dict[str, dict[str, int]]:
+    import h5py
+
+    try:
+        with h5py.File(target, "r", locking=False) as file:
+            return {
+                ensemble: {name: int(file[place].id.get_offset()) for name, place in places.items()}
+                for ensemble, places in variables.items()
+            }
+    except (KeyError, RuntimeError) as error:
+        raise OSError(None, f"HDF5 failed ({error})") from error
 
 
 def write_netcdf(
     path: Path,
     setting: Setting,
-    findings: Findings,
+    findings: Findings | None,
     posterior: Sequence[Chain] = (),
     hazard: Sequence[Chain] = (),
     realisations: Realisations | None = None,
+    team: Team | None = None,
+    most_bytes: float = math.inf,
+    stop: Callable[[], bool] = lambda: False,
 ) -> None:
-    import netCDF4
+    """Collective, though only rank 0 needs the findings and realisations. `most_bytes` is for each ensemble.
 
-    size = results_bytes(setting, [*posterior, *hazard]) + 200 * len(findings.history.repeat)
-    with files.replacing(path) as target:
-        files.probe_space(target, size)
-        try:
-            with netCDF4.Dataset(target, "w") as root:
-                root.setncatts(_ATTRIBUTES)
-                put_setting(root, setting)
-                put_findings(root, findings, setting.description.quantity)
-                for name, chains in (("posterior", posterior), ("hazard", hazard)):
-                    if chains:
-                        put_ensemble(root, name, chains, setting)
-                if realisations is not None:
-                    _put_realisations(root, realisations, setting)
-        except RuntimeError as error:  # all that netCDF says of a full disk is "HDF error"
-            files.probe_space(target, size)
-            raise files.write_error(path, error) from error
+    Raises Abandoned, and changes nothing, if `stop` says so between two blocks of particles.
+    """
+    team, particle_bytes = team or Team.alone(), setting.prior_mean.nbytes
+    ensembles = {name: chains for name, chains in (("posterior", posterior), ("hazard", hazard)) if chains}
+    draws = {name: draws_that_fit(chains, setting, most_bytes) for name, chains in ensembles.items()}
+    every = [one for name in draws for one in portions(name, ensembles[name], draws[name], particle_bytes)]
+    width = particle_bytes + 8 * (len(setting.observed.names) + 2 if setting.observed else 2)
+    size = width * (sum(len(portion.numbers) for portion in every) + 20) + 100_000
+    size += 200 * len(findings.history.repeat) if findings else 0
+    target, tries = team.once(lambda: files.beside(path)), itertools.count()
+
+    def define() -> tuple[dict[str, dict[str, int]], int]:
+        """Returns the places of the particles, and how many ranks write them: after an error, one."""
+        assert findings is not None
+        file_system.probe_space(target, size)
+        several = next(tries) == 0 and team.size > 1 and file_system.takes_several_writers(target)
+        with _writing(target, "w", size) as root:
+            root.setncatts(_ATTRIBUTES)
+            put_setting(root, setting)
+            put_findings(root, findings, setting.description.quantity)
+            places = {
+                name: define_ensemble(root, name, ensembles[name], draws[name], setting) for name in draws
+            }
+            if realisations is not None:
+                _put_realisations(root, realisations, setting)
+        return _offsets(target, places) if places else {}, team.size if several else 1
+
+    def finish(moments: dict[str, Moments]) -> None:
+        with _writing(target, "r+", size) as root:
+            for name, found in moments.items():
+                put_moments(root, name, setting, found.mean, found.std)
+        files.publish(target, path)
+
+    def write() -> None:
+        offsets, writers = team.once(define)
+        team.once(partial(finish, write_portions(target, every, offsets, setting, team, writers, stop)))
+
+    files.write_retried(path, target if team.leads else None, write)
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Group]:
-    import netCDF4
-
     try:
-        with netCDF4.Dataset(path) as root:
+        with _netcdf4().Dataset(path) as root:
             root.set_auto_mask(False)
             files.check_version(path, int(root.format_version), VERSION)
             yield root

@@ -8,14 +8,17 @@ well: a run resumes from the latest one that is undamaged. The posterior serves 
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Literal
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.records import Outcome
-from postrisk_mpi.store import files, v1
-from postrisk_mpi.store.checkpoint import Checkpoint, Snapshot, Stamp, read_checkpoint, write_checkpoint
+from postrisk_mpi.store import files, retries, v1
+from postrisk_mpi.store.checkpoint import Snapshot, Stamp, write_checkpoint
+from postrisk_mpi.store.checkpoint_reading import confirm_damage, read_checkpoint, read_from
 from postrisk_mpi.store.files import DamagedError
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import Identity
@@ -24,6 +27,8 @@ VERSION = 1
 Kind = Literal["latest", "previous", "posterior", "hazard"]
 KINDS: tuple[Kind, ...] = ("latest", "previous", "posterior", "hazard")
 Warn = Callable[[str], None]
+
+_stamp = attrgetter("stamp")
 
 
 @dataclass(frozen=True)
@@ -71,10 +76,12 @@ class RepeatFiles:
 
     def stamp(self, kind: Kind) -> Stamp | None:
         """The stamp of a checkpoint, if there is one that serves for these thresholds."""
-        if not self.path(kind).exists():
+        if not retries.exists(self.path(kind)):
             return None
-        with Checkpoint(self.path(kind)) as checkpoint:
-            stamp = checkpoint.stamp
+        return self._stamp_of_present(kind)
+
+    def _stamp_of_present(self, kind: Kind) -> Stamp | None:
+        stamp = read_from(self.path(kind), _stamp)
         if (stamp.run, stamp.repeat) != (self.run, self.number):
             raise InputError(
                 f"{self.path(kind)} belongs to another run or repeat. Move it out of the folder."
@@ -82,48 +89,57 @@ class RepeatFiles:
         return stamp if kind == "posterior" or stamp.goal == self.goal else None
 
     def resume(self, team: Team, warn: Warn, shared: "RepeatFiles | None" = None) -> Resumed | None:
-        """Read the latest undamaged checkpoint. Damaged ones are set aside, on rank 0. Collective.
+        """Read the latest undamaged checkpoint, and only then set aside any damaged ones. Collective.
 
         Without one for this question, the posterior of the `shared` repeat serves, or else an earlier one.
         """
-        damage: list[DamagedError] = []
-
-        def set_aside(path: Path, error: DamagedError) -> None:
-            damage.append(error)
-            path.replace(path.with_suffix(".damaged"))
-
-        def candidates() -> list[tuple[bool, bool, int, Path]]:
-            found = []
-            if self.read_outcome() is None:
-                self.outcome_path.unlink(missing_ok=True)
-            places: list[tuple[RepeatFiles, Kind]] = [(self, kind) for kind in KINDS]
-            for owner, kind in [*places, (shared, KINDS[2])] if shared else places:
-                try:
-                    if stamp := owner.stamp(kind):
-                        current = stamp.question == self.question and owner is self
-                        found.append((current, owner is not self, stamp.sequence, owner.path(kind)))
-                    else:  # on the way to other thresholds
-                        owner.path(kind).unlink(missing_ok=True)
-                except DamagedError as error:
-                    set_aside(owner.path(kind), error)
-            return sorted(found, reverse=True)
-
+        candidates, damaged, outdated = team.once(lambda: self._survey(shared))
+        for path in damaged:
+            confirm_damage(team, path, 0, _stamp)
         resumed = None
-        for current, _, sequence, path in team.once(candidates):
+        for current, _, sequence, path in candidates:
             try:
                 resumed = Resumed(read_checkpoint(path, team), sequence, path, not current)
                 break
             except DamagedError as error:
-                if team.leads:
-                    set_aside(path, error)
-        remedy = f"falls back to the checkpoint {resumed.path.name}" if resumed else "starts again"
-        for found in damage:
-            warn(f"{found}. Repeat {self.number} {remedy}; the result will be the same.")
+                damaged[path] = error
+
+        def tidy() -> None:
+            remedy = f"falls back to the checkpoint {resumed.path.name}" if resumed else "starts again"
+            for path in outdated:
+                files.write_retried(path, None, partial(path.unlink, missing_ok=True))
+            for path, error in damaged.items():
+                with contextlib.suppress(OSError):  # it will be found again, or replaced
+                    path.replace(path.with_suffix(".damaged"))
+                warn(f"{error}. Repeat {self.number} {remedy}; the result will be the same.")
+
+        team.once(tidy)
         return resumed
+
+    def _survey(
+        self, shared: "RepeatFiles | None"
+    ) -> tuple[list[tuple[bool, bool, int, Path]], dict[Path, DamagedError], list[Path]]:
+        """The checkpoints to resume from, the best first; damaged ones; and files for other thresholds."""
+        candidates, damaged = [], {}
+        outdated = [self.outcome_path] if self.read_outcome() is None else []
+        places: list[tuple[RepeatFiles, Kind]] = [(self, kind) for kind in KINDS]
+        for owner, kind in [*places, (shared, KINDS[2])] if shared else places:
+            path = owner.path(kind)
+            try:
+                if not retries.exists(path):
+                    continue
+                if stamp := owner._stamp_of_present(kind):
+                    current = stamp.question == self.question and owner is self
+                    candidates.append((current, owner is not self, stamp.sequence, path))
+                else:
+                    outdated.append(path)
+            except DamagedError as error:
+                damaged[path] = error
+        return sorted(candidates, reverse=True), damaged, outdated
 
     def discard(self, *kinds: Kind) -> None:
         for kind in kinds:
-            with contextlib.suppress(FileNotFoundError):
+            with contextlib.suppress(OSError):
                 self.path(kind).unlink()
 
     def write_outcome(self, outcome: Outcome) -> None:
@@ -133,7 +149,7 @@ class RepeatFiles:
     def read_outcome(self, warn: Warn = lambda text: None) -> Outcome | None:
         """What the repeat has found so far for these thresholds."""
         try:
-            content = files.unseal(self.outcome_path.read_bytes(), self.outcome_path, VERSION)
+            content = files.unseal(retries.read_bytes(self.outcome_path), self.outcome_path, VERSION)
         except FileNotFoundError:
             return None
         except DamagedError as error:

@@ -14,6 +14,7 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.models.base import Description, Label
+from postrisk_mpi.parallel.blockwise import blocks
 from postrisk_mpi.parameters import NamedField, all_fields, count_cells
 from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.store.summary import Summary
@@ -145,7 +146,13 @@ class Chain:
     repeat: int
     count: int
     level: float  # of the hazard that they sample; NaN for the posterior
-    blocks: Callable[[], Iterator[Particles]]  # reads them in order
+    parameters: int  # of a particle
+    read: Callable[[Ints], Particles]  # those with these numbers, which must not fall
+
+    def blocks(self) -> Iterator[Particles]:
+        """All of them, in order."""
+        parts = blocks(self.count, 8 * self.parameters)
+        return (self.read(np.arange(part.start, part.stop)) for part in parts)
 
 
 @dataclass(frozen=True)

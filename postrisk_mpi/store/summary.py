@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.store import files
+from postrisk_mpi.store import files, retries
 
 VERSION = 1
 # "killed" is never written: a reader says it of a run that is "running" although no job holds its folder.
@@ -145,6 +145,6 @@ def write_summary(path: Path, summary: Summary) -> None:
 def read_summary(path: Path) -> Summary | None:
     """None where the run has not written one yet."""
     try:
-        return Summary.from_json(path.read_bytes(), path)
+        return Summary.from_json(retries.read_bytes(path), path)
     except FileNotFoundError:
         return None

@@ -40,7 +40,7 @@ def _names(same: str = "", **renamed: str) -> dict[str, str]:
 NAMES: dict[type, dict[str, str]] = {
     Record: _names(
         "stage index exponent level log_evidence log_probability particles ess resampled acceptance "
-        "step_size moved ancestors forward quantity failed progress milestone seconds steps twin",
+        "step_size moved ancestors forward quantity failed progress milestone seconds steps twin busiest",
         memory="autocorrelation",
         score_memory="score_autocorrelation",
     ),
@@ -49,7 +49,7 @@ NAMES: dict[type, dict[str, str]] = {
     Way: _names("share particles"),
     Outcome: _names(
         "finished hazards curve log_evidence evaluations history warnings hazard_level diagnostics rules_out "
-        "failing ways"
+        "failing ways rank_seconds"
     ),
     Target: _names("exponent score log_tie", fringe="soft_edge"),
     Tuning: _names("steps acceptance"),
@@ -67,7 +67,10 @@ NAMES: dict[type, dict[str, str]] = {
     smc.Budget: _names("spent last_runs runs_per_step enough_steps", budget="total"),
     smc.Pass: _names("weight goals ending outcome"),
     smc.History: _names(
-        "counts warnings quantity_counts", number="pass_number", attempts="passes", history="records"
+        "counts warnings quantity_counts rank_seconds",
+        number="pass_number",
+        attempts="passes",
+        history="records",
     ),
     smc.Searched: _names("goal rules_out drawn_share"),
     smc.Search: _names("curved drawn_evidence thresholds failing warnings runs bridge_variance"),

@@ -62,13 +62,13 @@ def test_particles_agree_with_the_model_and_with_their_means(site):
     assert summary.levels == tuple(history.level[(history.repeat == 1) & (history.stage == "risk")])
 
 
-def test_small_blocks_and_unequal_repeats_are_streamed_right(site, tmp_path):
+def test_small_blocks_and_unequal_repeats_are_streamed_right(site, tmp_path, monkeypatch):
     def chain(repeat, count):
         values = 1e6 + 100.0 * repeat + np.arange(count)
         whole = Particles(np.outer(values, np.ones(13)), np.zeros((count, 2)), values, values)
-        return Chain(
-            repeat, count, np.nan, lambda: (whole[first : first + 3] for first in range(0, count, 3))
-        )
+        return Chain(repeat, count, np.nan, 13, whole.__getitem__)
+
+    monkeypatch.setattr("postrisk_mpi.store.ensemble_writing.BLOCK_BYTES", 3 * 13 * 8)
 
     results = read_results(site / "a")
     write_netcdf(tmp_path / "r.nc", results.setting, results.findings, [chain(1, 4), chain(2, 16)])

@@ -108,7 +108,7 @@ def test_nothing_outlives_a_killed_rank_and_its_scratch_is_swept(tmp_path):
     support.finish(rank)
     assert soon(lambda: not any(map(alive, family)))
     successor = Scratch(tmp_path / "scratch")
-    assert {successor.folder, neighbour.folder} == set(neighbour.root.iterdir())
+    assert {successor.folder, neighbour.folder} == set(neighbour.folder.parent.iterdir())
     successor.close()
     neighbour.close()
     assert not list(neighbour.root.iterdir())
@@ -189,7 +189,7 @@ def test_a_full_disk_ends_the_job(tmp_path, work):
         f"mine.each(numpy.zeros((1, 1)), (), lambda _: {work})"
     )
     result = support.finish(support.start(*small_disk, sys.executable, "-c", code, tmp_path))
-    assert f"RunError: No space left on the scratch disk, in {tmp_path}" in result.stderr
+    assert f"HostFault: No space left on the scratch disk, in {tmp_path}" in result.stderr
 
 
 def test_an_unusable_scratch_folder_is_bad_input(tmp_path):

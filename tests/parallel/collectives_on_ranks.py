@@ -13,19 +13,24 @@ from postrisk_mpi.parallel.work_stealing import WorkStealing
 class Jobs:
     """Work to give away. A job is a list that holds its number, and then the rank that did it."""
 
-    def __init__(self, count):
-        self.count, self.done = count, []
+    def __init__(self, count, taken=None):
+        self.count, self.done, self.taken = count, [], taken
         self.waiting = count
 
     def __len__(self):
         return self.waiting
 
     def give_away(self):
+        if not self.waiting:
+            return None
         self.waiting -= 1
-        return [self.waiting]
+        return [[self.waiting]]
 
-    def take_back(self, job):
-        self.done.append(job)
+    def take_back(self, jobs):
+        self.done += jobs
+
+    def kept(self):
+        return self.taken
 
 
 team, generator = Team(), np.random.default_rng(3)
@@ -47,21 +52,21 @@ for old_count, new_count in ((23, 31), (2, 9), (9, 2)):
     assert np.array_equal(team.gather(arrived), rows[sources])
 
 # The last rank alone wants a pause; the first is already done; the others would work for ever.
-session = WorkStealing(team, lambda: team.rank == team.size - 1, Jobs(0))
-while team.rank and not session.interrupted():
-    time.sleep(0.001)
-assert not list(session.stolen())
+with WorkStealing(team, lambda: team.rank == team.size - 1, Jobs(0)) as session:
+    while team.rank and not session.interrupted():
+        time.sleep(0.001)
+    assert not list(session.stolen(None))
 team.comm.Barrier()  # or a rank that is still in that session would refuse a request of the next
 
-# One rank has all the work and does none of it. Every other rank must find it, and all must come back.
+# One rank has all the work and is in one endless model run. Every other must find it, and all must come back.
 jobs = Jobs(10_000_000 * (team.rank == 1))
-session = WorkStealing(team, lambda: False, jobs)
-while len(jobs) and len({rank for _, rank in jobs.done}) < team.size - 1:
-    session.interrupted()
-kept = len(jobs)
-jobs.waiting = 0
-for job in session.stolen():
-    job.append(team.rank)
+with WorkStealing(team, lambda: False, jobs) as session:
+    while len(jobs) and len({rank for _, rank in jobs.done}) < team.size - 1:
+        time.sleep(0.01)
+    with session._lock:
+        kept, jobs.waiting = len(jobs), 0
+    for stolen in session.stolen(lambda work: Jobs(0, work)):
+        stolen.taken[0].append(team.rank)
 assert sorted(number for number, _ in jobs.done) == list(range(kept, jobs.count))
 assert {rank for _, rank in jobs.done} == (set(range(team.size)) - {1} if team.rank == 1 else set())
 if team.leads:

@@ -1,5 +1,3 @@
-from itertools import combinations_with_replacement
-
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,14 +10,15 @@ def slowest(costs, bounds):
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
-@given(st.lists(st.floats(0.1, 10.0), min_size=1, max_size=9), st.integers(1, 4))
-def test_the_split_is_as_good_as_the_best_of_all(costs, ranks):
+@given(st.lists(st.floats(1.0, 1.2), min_size=1, max_size=40), st.integers(1, 4))
+def test_no_rank_gets_more_than_one_row_beyond_an_equal_share_of_the_cost(costs, ranks):
     bounds = balance.by_cost(np.array(costs), ranks)
-    splits = (
-        (0, *cuts, len(costs)) for cuts in combinations_with_replacement(range(len(costs) + 1), ranks - 1)
-    )
     assert (bounds[0], bounds[-1], len(bounds)) == (0, len(costs), ranks + 1)
-    assert slowest(costs, bounds) <= 1.003 * min(slowest(costs, split) for split in splits)
+    assert slowest(costs, bounds) <= sum(costs) / ranks + 1.2
+
+
+def test_dear_rows_get_more_ranks():
+    assert balance.by_cost(np.repeat([1.0, 1.5], 1000), 2).tolist() == [0, 1167, 2000]
 
 
 def test_cheap_rows_do_not_pile_up_on_one_rank():

@@ -97,7 +97,8 @@ def digest(way, team, pause_every=None):
             state = v1.unpack(sampler, snapshot)
     assert pauses or not pause_every
     outcome = sampler.outcome(state)
-    outcome = replace(outcome, history=tuple(replace(record, seconds=()) for record in outcome.history))
+    untimed = tuple(replace(record, busiest=0.0) for record in outcome.history)
+    outcome = replace(outcome, history=untimed, rank_seconds=())
     states = team.gather(v1.pack(sampler, state).rows["states"])
     return hashlib.sha256(json.dumps(v1.write(outcome)).encode() + states.tobytes()).hexdigest()
 

@@ -10,7 +10,8 @@ import support
 
 from postrisk_mpi.errors import InputError, RunError
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.store.checkpoint import Snapshot, Stamp, read_checkpoint, write_checkpoint
+from postrisk_mpi.store.checkpoint import Snapshot, Stamp, write_checkpoint
+from postrisk_mpi.store.checkpoint_reading import read_checkpoint
 from postrisk_mpi.store.files import DamagedError
 
 STAMP = Stamp("run", 1, "goal", 7)
@@ -114,12 +115,12 @@ def test_ranks_write_one_file_that_any_number_can_read(tmp_path):
 
 def on_small_disk(folder):
     """Fill a real disk: before the writing and then, with the probe for space out of action, during it."""
-    from postrisk_mpi.store import files
+    from postrisk_mpi.store import file_system
 
-    team, path, probe = Team(), folder / "a.h5", files.probe_space
+    team, path, probe = Team(), folder / "a.h5", file_system.probe_space
     write_checkpoint(path, snapshot(part=team.share(5)), STAMP, team)
     for probes in ([probe], [lambda *_: None, probe]):
-        files.probe_space = lambda *given, probes=probes: probes.pop(0)(*given)
+        file_system.probe_space = lambda *given, probes=probes: probes.pop(0)(*given)
         with pytest.raises(RunError, match=r"a\.h5: the disk is full"):
             write_checkpoint(path, snapshot(40, 5000, team.share(40)), STAMP, team, folder / "b.h5")
         assert team.once(lambda: list(folder.iterdir())) == [path]

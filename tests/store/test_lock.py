@@ -41,11 +41,11 @@ def test_a_live_job_keeps_others_out_and_a_killed_one_does_not(path):
 
 
 def test_a_killed_job_that_has_not_let_go_yet_is_dead_and_is_waited_for(path, monkeypatch):
-    """A forked copy keeps the system's lock, as the kernel does while it frees a large rank's memory."""
+    """A copy forked in C keeps the system's lock, as the kernel does while it frees a large rank's memory."""
     monkeypatch.setattr(lock, "SILENCE", 30.0)
     code = (
         "import sys; from postrisk_mpi.store.lock import *; Lock(Path(sys.argv[1]), 3); "
-        "os.fork() and print(); sys.stdin.read()"
+        "import ctypes; ctypes.CDLL(None).fork() and print(); sys.stdin.read()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-u", "-c", code, path], **pipes) as job:

@@ -17,7 +17,7 @@ from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.store import v1
-from postrisk_mpi.store.checkpoint import read_checkpoint
+from postrisk_mpi.store.checkpoint_reading import read_checkpoint
 
 SAMPLES = ways.FOLDER / "version-1"
 NAMES = sorted(path.name for path in SAMPLES.iterdir())

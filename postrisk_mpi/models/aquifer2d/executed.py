@@ -9,6 +9,7 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Final
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Programs:
 
 class ModflowAquifer:
     batch = 1
+    code: Final = "executable"
 
     def __init__(
         self, aquifer: Aquifer, inputs: files.Files, executables: Programs, scratch: Scratch
@@ -47,7 +49,8 @@ class ModflowAquifer:
         self._inputs = inputs
         self._programs = executables
         self._scratch = scratch
-        self._filled: Path | None = None
+        self._filled: int | None = None  # the scratch folder's generation
+        self._input_names: set[str] = set()
         self._observed = np.array(
             [row * aquifer.columns + column for row, column in aquifer.observations], int
         )
@@ -94,9 +97,10 @@ class ModflowAquifer:
 
     @property
     def _folder(self) -> Path:
-        if self._filled is not self._scratch.folder:
+        if self._filled != self._scratch.generation:
             self._inputs.write(self._scratch.folder)
-            self._filled = self._scratch.folder
+            self._filled = self._scratch.generation
+            self._input_names = self._input_names or set(os.listdir(self._scratch.folder))
         return self._scratch.folder
 
     def _flow(self, parameters: Floats, name_file: str) -> Floats:
@@ -112,7 +116,8 @@ class ModflowAquifer:
         try:
             return self._solve(folder, name_file)
         except RunFailed as failure:
-            if isinstance(failure, Interrupted | TimedOut):  # chance must not choose the solver
+            # Chance must not choose the solver.
+            if isinstance(failure, Interrupted | TimedOut) or self._input_names - set(os.listdir(folder)):
                 raise
             return self._solve(folder, files.with_pcg(name_file))
 

@@ -10,7 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Final, Literal
 
 import numpy as np
 
@@ -83,6 +83,7 @@ class CommandModel:
     """Where one run gives both the predictions and the quantity, the quantity is kept until asked for."""
 
     batch = 1
+    code: Final = "executable"
 
     def __init__(
         self,

@@ -4,6 +4,7 @@ import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Final
 
 import numpy as np
 
@@ -43,8 +44,11 @@ class _Runner:
     def reset(self) -> None:
         self._space: Workspace | None = None
         self._parameters: Floats | None = None
+        self._generation = self.scratch.generation
 
     def results(self, parameters: Floats) -> Workspace:
+        if self._generation != self.scratch.generation:
+            self.reset()
         self._space = space = self._space or Workspace(
             self.project, self.scratch.folder / self.name, self.project.patched()
         )
@@ -58,6 +62,7 @@ class _Runner:
 
 class ModflowModel:
     batch = 1
+    code: Final = "executable"
 
     def __init__(self, study: Study, scratch: Scratch) -> None:
         self.grid = next((field.grid for field in study.fields if not field.name), None)

@@ -26,6 +26,7 @@ from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
 from postrisk_mpi.models.modflow.project import Programs, Project, Workspace
 from postrisk_mpi.models.modflow.series import Series
 from postrisk_mpi.models.scratch import Scratch
+from postrisk_mpi.parallel.hosts import host_name
 
 _TOLERANCE = 1e-4  # as a share of the range of the values
 
@@ -99,7 +100,8 @@ def _first_that_runs(
     remedy = f"Its packages may need {absent[0]}, which was not tried. " if absent else ""
     raise InputError(
         f"{missing}The model in {project.folder} does not run as it stands: {_told(first)}\n"
-        f"That was with {names}.{tried}\n{remedy}Make it run and converge on its own first."
+        f"That was with {names}, on the host {host_name()}.{tried}\n"
+        f"{remedy}Make it run and converge on its own first."
     )
 
 

@@ -112,7 +112,8 @@ def outcome(problem: Problem, settings: Settings, state: State) -> Outcome:
     if done and settings.target_cov is not None and _worst_cov(found) > settings.target_cov:
         found = replace(found, warnings=(*found.warnings, warnings.TARGET_MISSED))
     runs = counts.evaluations(counts.added(state.history.counts, state.work.counts if state.work else {}))
-    return replace(found, finished=done, evaluations=runs, history=state.history.records)
+    records, seconds = state.history.records, state.history.rank_seconds
+    return replace(found, finished=done, evaluations=runs, history=records, rank_seconds=seconds)
 
 
 def share_done(problem: Problem, state: State) -> float:

@@ -1,7 +1,10 @@
 """Run a rank's chains through a task in batches, then take over chains from ranks that are slower."""
 
+import itertools
+import threading
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,72 +12,106 @@ from postrisk_mpi.arrays import Ints
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.parallel.work_stealing import WorkStealing
 from postrisk_mpi.smc import heuristics as h
-from postrisk_mpi.smc.execution.tasks import Task, Walk
+from postrisk_mpi.smc.execution.reruns import Reruns
+from postrisk_mpi.smc.execution.tasks import Task, Walk, resumes_freely
 from postrisk_mpi.smc.particles import Chains
 
 
 class Queue:
-    """The unfinished chains that nobody is working on. The owner takes from the front, others the back."""
+    """The unfinished chains that nobody is working on, those with the most ticks to go first."""
 
     def __init__(self, chains: Chains, ticks: int, batch: int, most_given: int) -> None:
         self.chains, self._batch, self._most_given = chains, batch, most_given
-        order = np.argsort(-chains.ticks, kind="stable")
+        order = np.argsort(chains.ticks, kind="stable")
         self._rows = order[chains.ticks[order] < ticks]
+        self._kept, self._lock = np.ones(len(chains), bool), threading.Lock()
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def take(self, most: int) -> Ints:
-        """Rows that have all had the same number of ticks."""
-        ticks = self.chains.ticks[self._rows[:most]]
-        rows, self._rows = np.split(self._rows, [np.count_nonzero(ticks == ticks[0])])
+        """Rows that have all had the same number of ticks; none if the last have just been given away."""
+        with self._lock:
+            ticks = self.chains.ticks[self._rows[:most]]
+            rows, self._rows = np.split(self._rows, [np.count_nonzero(ticks == ticks[:1])])
         return rows
 
-    def give_away(self) -> Chains:
-        batches = max(int(min(h.STOLEN_SHARE * len(self), self._most_given)) // self._batch, 1)
-        self._rows, rows = np.split(self._rows, [max(len(self) - batches * self._batch, 0)])
-        return self.chains[rows]
+    def put_back(self, rows: Ints) -> None:
+        with self._lock:
+            waiting = np.concatenate([self._rows, rows])
+            self._rows = waiting[np.argsort(self.chains.ticks[waiting], kind="stable")]
+
+    def give_away(self) -> Chains | None:
+        with self._lock:
+            batches = max(int(min(h.STOLEN_SHARE * len(self), self._most_given)) // self._batch, 1)
+            rows, self._rows = np.split(self._rows, [batches * self._batch])
+            self._kept[rows] = False
+        return self.chains[rows] if len(rows) else None
 
     def take_back(self, stolen: Chains) -> None:
         self.chains[stolen.slots - self.chains.slots[0]] = stolen
+
+    def kept(self) -> Chains:
+        return self.chains[np.flatnonzero(self._kept)]
 
 
 class BatchRunner:
     """Runs tasks in batches that are as large as the model likes and memory allows."""
 
-    def __init__(self, team: Team, batch: int, width: int) -> None:
-        self._team = team
+    def __init__(self, team: Team, batch: int, width: int, reruns: Reruns) -> None:
+        self._team, self._reruns = team, reruns
         largest = h.BATCH_NUMBERS // width
         self._largest = largest // 8 * 8 or max(largest, 1)  # whole SIMD vectors
         self._batch = self._block = min(batch, self._largest)
 
     def run(self, task: Task, chains: Chains, pause: Callable[[], bool]) -> tuple[bool, float]:
-        """Collective. Returns whether every rank has finished, and the seconds that this rank worked."""
-        queue = self._queue(task, chains)
-        session = WorkStealing(self._team, pause, queue)
-        seconds = self._work_through(task, queue, session.interrupted)
-        for stolen in session.stolen():
-            seconds += self._work_through(task, self._queue(task, stolen), session.interrupted)
-        return not self._team.add(np.count_nonzero(chains.ticks < task.ticks)), seconds
+        """Collective. Returns whether every rank has finished, and the seconds that this rank worked.
+
+        One session is enough, unless a host is excluded during it and nobody takes over its chains.
+        """
+        team, hosts, seconds = self._team, self._team.hosts, 0.0
+        for number in itertools.count():
+            queue = self._queue(task, chains)
+            with (
+                WorkStealing(team, pause, queue, self._reruns.examine) as session,
+                self._reruns.using(session),
+            ):
+                seconds += self._work_through(task, queue, session.interrupted)
+                for stolen in session.stolen(partial(self._queue, task), lambda: hosts.usable, number):
+                    seconds += self._work_through(task, stolen, session.interrupted)
+            unfinished = np.count_nonzero(chains.ticks < task.ticks)
+            left, paused, news = team.add([unfinished, session.paused, hosts.changed])
+            if news:
+                hosts.merge(team.collect(hosts.news()))
+            if paused or not left:
+                break
+        return not left, seconds
 
     def _queue(self, task: Task, chains: Chains) -> Queue:
         return Queue(chains, task.ticks, self._batch, self._largest // chains.particles.per_chain)
 
     def _work_through(self, task: Task, queue: Queue, interrupted: Callable[[], bool]) -> float:
-        """Work until the queue is empty or the work is interrupted. Returns the seconds."""
-        chains, seconds, stop = queue.chains, 0.0, False
-        while len(queue) and not stop:
-            rows, began, ticks = queue.take(self._block), time.perf_counter(), 0
-            ticking = task.run(chains, rows, int(chains.ticks[rows[0]]))
-            for _ in ticking:
-                ticks += 1
-                if stop := interrupted():
-                    ticking.close()
+        """Work until the queue is empty or the work is interrupted. Returns the seconds.
+
+        Slow chains take turns, a tick at a time. All then end at about the same time, and up to that time
+        there are some waiting for an idle rank to take.
+        """
+        chains, hosts, seconds, stop = queue.chains, self._team.hosts, 0.0, False
+        may_take_turns = self._team.size > 1 and resumes_freely(task)
+        while hosts.usable and not stop and len(rows := queue.take(self._block)):
+            began, first, ticks = time.perf_counter(), int(chains.ticks[rows[0]]), 0
+            ticking = task.run(chains, rows, first)
+            for ticks, _ in enumerate(ticking, 1):
+                slow = time.perf_counter() - began > h.TURN_SECONDS * ticks * len(rows)
+                if (stop := interrupted()) or not hosts.usable or (slow and may_take_turns and len(queue)):
                     break
+            ticking.close()
             each = (time.perf_counter() - began) / len(rows)
             chains.ticks[rows] += ticks
             chains.seconds[rows] += each
             seconds += each * len(rows)
+            if first + ticks < task.ticks:
+                queue.put_back(rows)
             screened = isinstance(task, Walk) and task.screened is not None
             length = h.SCREENED_SECONDS if screened else h.TICK_SECONDS * (each < h.QUICK_SECONDS * ticks)
             quick = int(length * ticks / max(each, 1e-9))

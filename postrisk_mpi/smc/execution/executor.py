@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parallel import hosts
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import counts
@@ -13,6 +14,7 @@ from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.execution.batches import BatchRunner
 from postrisk_mpi.smc.execution.delayed_acceptance import DelayedAcceptance
 from postrisk_mpi.smc.execution.metropolis import Metropolis
+from postrisk_mpi.smc.execution.reruns import Reruns
 from postrisk_mpi.smc.execution.tasks import Task, Walk
 from postrisk_mpi.smc.kernels import schedule
 from postrisk_mpi.smc.kernels.base import Kernel
@@ -32,8 +34,10 @@ class Executor:
         likelihood = problem.simulator.likelihood
         self._observations = 0 if likelihood is None else likelihood.size
         gradients = self._observations if likelihood and likelihood.differentiable else 0
+        self.reruns = Reruns(problem.simulator, team)
+        self._checked = self.reruns if self.reruns.needed else None
         self._batches = BatchRunner(
-            team, batch or problem.simulator.batch, problem.prior.size * (1 + gradients)
+            team, batch or problem.simulator.batch, problem.prior.size * (1 + gradients), self.reruns
         )
 
     def blank_chains(self, count: int) -> Chains:
@@ -44,7 +48,9 @@ class Executor:
 
     def model(self, target: Target) -> Metropolis:
         """The real model at a target."""
-        return Metropolis(self.problem.simulator, self.problem.hazard, target, self.counts)
+        return Metropolis(
+            self.problem.simulator, self.problem.hazard, target, self.counts, reruns=self._checked
+        )
 
     def _screen(self, simulator: Simulator, target: Target) -> Metropolis:
         return Metropolis(simulator, self.problem.hazard, target, counts.Counts())
@@ -115,5 +121,7 @@ class Executor:
         work = Work(counts.added(work.counts, team.count(mine)), tuple(all_seconds.tolist()))
         mine.clear()
         to_come = 0 if done else most_runs_left()
-        counts.stop_if_too_many_failed(counts.added(earlier, work.counts), max_failed, to_come)
+        counts.stop_if_too_many_failed(
+            counts.added(earlier, work.counts), max_failed, to_come, hosts.listed(team.hosts.ranks)
+        )
         return work, done

@@ -10,6 +10,7 @@ from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.counts import Counts
+from postrisk_mpi.smc.execution.reruns import Reruns
 from postrisk_mpi.smc.kernels.base import Walkers
 from postrisk_mpi.smc.kernels.schedule import Turn
 from postrisk_mpi.smc.particles import Particles
@@ -28,6 +29,7 @@ class Metropolis:
     counts: Counts
     jacobian: bool = False  # whether walkers carry it
     posterior_steps: int = 1  # ss_R: steps on the likelihood alone before each test of the subset
+    reruns: Reruns | None = None  # makes the simulator's runs, if their failures are to be checked
 
     def evaluate(self, states: Floats) -> Walkers:
         """Run the forward model, and compare with the data."""
@@ -35,7 +37,7 @@ class Metropolis:
         quantity = np.full(count, np.nan)
         if self.simulator.likelihood is None:
             return Walkers(Particles(states, np.empty((count, 0)), np.zeros(count), quantity))
-        fit = self.simulator.likelihood.fit(states, self.jacobian)
+        fit = (self.reruns or self.simulator.likelihood).fit(states, self.jacobian)
         self.counts.add_runs("forward", count, fit.causes)
         return Walkers(Particles(states, fit.predictions, fit.log_likelihood, quantity), fit.jacobian)
 
@@ -44,7 +46,8 @@ class Metropolis:
         assert self.simulator.quantity is not None and self.hazard is not None
         score, margin = self.target.score, h.SOFT_EDGE_REACH * self.target.soft_edge
         limit = math.inf if score is None else self.hazard.limit(score - margin)
-        values, causes = self.simulator.quantity(states, limit)
+        run = self.reruns.quantity if self.reruns else self.simulator.quantity
+        values, causes = run(states, limit)
         self.counts.add_runs("quantity", len(states), causes)
         return values
 

@@ -37,6 +37,7 @@ class Requests:
     def serve(self, state: State, program: Program[T]) -> tuple[State, StepInfo, T]:
         """Run the program to its end. Collective. Raises Paused if it is interrupted."""
         self._state, self._asked = state, 0
+        self._executor.reruns.note_working(state.particles[:, -1], with_quantity=True)
         try:
             result = self._lead(program) if self._team.leads else self._follow()
         except _Diverged:

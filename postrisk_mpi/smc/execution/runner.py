@@ -83,6 +83,8 @@ class ChainRunner:
         history = state.history
         in_tail = state.step.stage == "risk" or history.pass_number > 0
         allowed = counts.allowance(self._context.problem.max_failed, history.counts, in_tail)
+        if state.step.stage != "prior":
+            self._executor.reruns.note_working(chains.particles[:, -1], state.step.stage == "risk")
         work, done = self._executor.run(task, chains, state.work or Work(), allowed, self._pause)
         if isinstance(task, Walk) and task.recorder:
             arrays = task.recorder.pooled(self._team, state.kernel.arrays)

@@ -174,3 +174,8 @@ class Walk:
             particles[rows, -1] = walkers.particles
             if chains.last_admitted is not None and last_admitted is not None:
                 chains.last_admitted[rows] = last_admitted
+
+
+def resumes_freely(task: Task) -> bool:
+    """Whether a chain can be set aside between two ticks at no cost. Some must recompute their gradient."""
+    return isinstance(task, Quantities | BridgeDraws) or (isinstance(task, Walk) and not task.model.jacobian)

@@ -122,4 +122,5 @@ def outcome(steps: Steps, state: GuidedState, finished: bool) -> Outcome:
         rules_out=(tail.upper_bound(state),) * len(goals),
         failing=found.failing,
         ways=found.ways,
+        rank_seconds=state.history.rank_seconds,
     )

@@ -153,9 +153,7 @@ class GuidedSampler:
         except TwinUnfit as reason:
             return self._without_twin(state, str(reason)), None
         record = recording.record(steps, before, state, work)
-        return replace(
-            state, history=replace(state.history, records=(*state.history.records, record))
-        ), record
+        return replace(state, history=state.history.with_record(record)), record
 
     def _work(self, state: GuidedState, pause: Callable[[], bool]) -> tuple[GuidedState, bool]:
         steps, target, moves = self._steps, self._steps.target(state), state.moves

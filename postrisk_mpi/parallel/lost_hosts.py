@@ -1,0 +1,87 @@
+"""End the job if one of its hosts stops answering. MPI would wait for it for ever, and so would the launcher.
+
+The first ranks of the hosts are joined in a ring of TCP connections that carry no data. The operating systems
+probe them, so a host counts as alive however busy its ranks are, and also while the job is suspended. Where a
+firewall prevents the connections, the job goes without.
+"""
+
+import contextlib
+import errno
+import os
+import select
+import socket
+import threading
+from collections.abc import Callable, Iterator
+
+from postrisk_mpi.parallel import forks
+from postrisk_mpi.parallel.team import Team
+
+SILENCE = 120.0  # seconds, unless POSTRISK_HOST_SECONDS says otherwise
+_CONNECT_SECONDS = 3.0
+_PROBES = 5  # in a row that must go unanswered
+_UNANSWERED = (errno.ETIMEDOUT, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHOSTDOWN)
+
+
+def _connect(team: Team) -> list[tuple[socket.socket, str]]:
+    """This rank's connections, each with the host at its other end. The port is open only meanwhile."""
+    hosts = team.hosts
+    names, leads = list(hosts.ranks), hosts.ranks[hosts.own][0] == team.rank
+    before, after = (names[(names.index(hosts.own) + step) % len(names)] for step in (-1, 1))
+    links, listener = [], None
+    with contextlib.suppress(OSError):
+        listener = socket.create_server(("", 0)) if leads else None
+    port = team.collect(listener.getsockname()[1] if listener else 0)[hosts.ranks[after][0]]
+    if leads and port:
+        with contextlib.suppress(OSError):
+            links.append((socket.create_connection((after, port), _CONNECT_SECONDS), after))
+    ports = team.collect(links[0][0].getsockname()[1] if links else 0)
+    if listener:
+        with listener, contextlib.suppress(OSError):
+            listener.settimeout(_CONNECT_SECONDS)
+            while expected := ports[hosts.ranks[before][0]]:
+                link, (_, source) = listener.accept()
+                if source == expected:
+                    links.append((link, before))
+                    break
+                link.close()
+    return links
+
+
+def _watch(links: list[tuple[socket.socket, str]], ended: int, lost: Callable[[str], None]) -> None:
+    watched, poller = {link.fileno(): (link, host) for link, host in links}, select.poll()
+    for descriptor in (*watched, ended):
+        poller.register(descriptor, select.POLLIN)
+    while ended not in (ready := dict(poller.poll())):
+        for descriptor in ready:
+            link, host = watched[descriptor]
+            poller.unregister(descriptor)  # a host that closes it is alive, and the launcher knows the rest
+            if link.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) in _UNANSWERED:
+                lost(host)
+
+
+@contextlib.contextmanager
+def watched(team: Team, seconds: float, lost: Callable[[str], None]) -> Iterator[bool]:
+    """Call `lost` from a thread, with a host that has been silent for `seconds`; 0 for never. Collective.
+
+    Yields False if some host cannot be watched.
+    """
+    if len(team.hosts.ranks) == 1 or not seconds or not hasattr(socket, "TCP_KEEPIDLE"):
+        yield True
+        return
+    links, interval = _connect(team), min(max(round(seconds / (_PROBES + 1)), 1), 32_767)
+    with contextlib.ExitStack() as stack:
+        for link, _ in links:
+            stack.enter_context(link)
+            stack.callback(forks.forget, forks.keep_private(link.fileno()))
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, interval)
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, interval)
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _PROBES)
+        if links:
+            ended, end = os.pipe()
+            thread = threading.Thread(target=_watch, args=(links, ended, lost), daemon=True)
+            thread.start()
+            for cleanup in (lambda: os.close(ended), lambda: os.close(end), thread.join):
+                stack.callback(cleanup)
+            stack.callback(os.write, end, b".")
+        yield int(team.add(len(links))) == 2 * len(team.hosts.ranks)
