@@ -58,6 +58,7 @@ def _execute(
     comm: Any,
     progress: Callable[[str], object] | None,
 ) -> Summary:
+    launch.without_hdf5_locks()
     if comm is None:
         launch.check_launcher()
     stop, team = StopRequest(), Team(comm).split(0)  # a copy, so that our messages never meet the caller's

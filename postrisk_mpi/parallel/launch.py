@@ -6,6 +6,7 @@ Importing this module does not start MPI, so that `prepare` can run first.
 import contextlib
 import os
 import sys
+import threading
 import time
 from types import TracebackType
 from typing import Any, NoReturn
@@ -33,6 +34,7 @@ _errors: Any = None  # a communicator for that alone, as the others may be insid
 
 def prepare() -> None:
     """Set what libraries read as they load: one BLAS thread, and yielding when ranks outnumber cores."""
+    without_hdf5_locks()
     os.environ.update(dict.fromkeys(_THREADS, "1"))
     if _typed_in_srun():  # MPI would otherwise wait for the step's other tasks
         for name in [name for name in os.environ if name.startswith(_OF_A_STEP)]:
@@ -45,6 +47,11 @@ def prepare() -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if local.isdigit() and int(local) > cores:
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+
+
+def without_hdf5_locks() -> None:
+    """Some file systems lack them, and a job has a lock of its own."""
+    os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
 
 
 def _typed_in_srun() -> bool:
@@ -129,13 +136,13 @@ def leave(status: int) -> NoReturn:
 
 
 def abandon(message: str, status: int) -> NoReturn:
-    """End this rank from any thread, without MPI, which may be waiting for a lost host.
-
-    The launcher then ends the others.
-    """
+    """End the job from any thread, without waiting for another rank. MPI may hang on a lost host even so."""
     with contextlib.suppress(OSError):
         os.write(2, f"{message}\n".encode(errors="replace"))
     time.sleep(0.2)  # as below
+    threading.Timer(_WAIT_SECONDS, os._exit, [status]).start()
+    if (mpi := _running()) is not None:
+        mpi.COMM_WORLD.Abort(status)
     os._exit(status)
 
 

@@ -221,7 +221,7 @@ STRETCH_NUMBERS = 20_000_000  # in the states of a stretch: 160 MB
 MCMC_CURVE_SHARES = (0.99, *CURVE_SHARES[2:], 0.003, 0.001)  # chains have more samples, so it goes further
 HIGHEST_R_HAT = 1.1  # the customary limit
 
-# == Batches and work stealing: native.py, memory.py, two_ranks.py and kills.py
+# == Batches and work stealing: native.py, memory.py, two_ranks.py and fault_campaign.py
 BATCH_NUMBERS = 500_000  # in the states of one batch: 4 MB, so that temporary arrays stay small
 SCALE_COLUMNS = 64  # summed at a time for the random walk's scales, for the same reason
 QUICK_SECONDS, TICK_SECONDS = 5e-4, 0.05  # a model this quick gets batches this long, to hide Python's cost

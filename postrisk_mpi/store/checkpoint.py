@@ -7,6 +7,7 @@ SHA-256, and HDF5 checks its own metadata. `checkpoint_reading` reads the file.
 """
 
 import contextlib
+import io
 import itertools
 import math
 import zlib
@@ -77,7 +78,7 @@ class _FirstError:
         try:
             yield
         except (OSError, RuntimeError, ValueError) as error:
-            self.error = self.error or error
+            self.error = self.error or error.with_traceback(None)  # which would keep HDF5's objects alive
 
 
 def _bytes(array: NDArray[Any]) -> NDArray[np.uint8]:
@@ -126,29 +127,51 @@ def _size(arrays: list[_Array]) -> int:
     return data + _METADATA_BYTES * (len(arrays) + 8)
 
 
+class _Sink(io.FileIO):
+    """A file that hides its errors from HDF5, which can neither close a file nor exit cleanly after one."""
+
+    def __init__(self, path: Path, first_error: _FirstError) -> None:
+        super().__init__(path, "w+")
+        self._first_error = first_error
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        with self._first_error.caught():
+            while rest and self._first_error.error is None:
+                rest = rest[super().write(rest) :]
+        return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        with self._first_error.caught():
+            return super().readinto(buffer) or 0
+        return 0
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._first_error.caught():
+            super().truncate(size)
+        return size or 0
+
+
 def _write_serially(partial: Path, arrays: list[_Array], team: Team, first_error: _FirstError) -> None:
-    file = None
-    if team.leads:
-        import h5py
-
-        with first_error.caught():
-            file = h5py.File(partial, "w", libver=_HDF5_FORMAT, locking=False)
-            file.attrs["format_version"] = VERSION
-            for array in arrays:
-                whole = array.part if array.first is None else None
-                file.create_dataset(array.name, array.shape, array.part.dtype, whole)
-
     def put(name: str, first: int, block: NDArray[Any]) -> None:
-        if file is not None and first_error.error is None:
+        if first_error.error is None:
             with first_error.caught():
                 file[name][first : first + len(block)] = block
 
-    for array in arrays:
-        if array.first is not None:
-            send_to_root(team, array.part, bind(put, array.name))
-    if file is not None:
-        with first_error.caught():
-            file.close()
+    with first_error.caught(), contextlib.ExitStack() as stack:
+        if team.leads:
+            import h5py
+
+            with first_error.caught():
+                sink = stack.enter_context(_Sink(partial, first_error))
+                file = stack.enter_context(h5py.File(sink, "w", libver=_HDF5_FORMAT))
+                file.attrs["format_version"] = VERSION
+                for array in arrays:
+                    whole = array.part if array.first is None else None
+                    file.create_dataset(array.name, array.shape, array.part.dtype, whole)
+        for array in arrays:
+            if array.first is not None:
+                send_to_root(team, array.part, bind(put, array.name))
 
 
 def _write_collectively(partial: Path, arrays: list[_Array], team: Team, first_error: _FirstError) -> None:
@@ -223,7 +246,7 @@ def write_checkpoint(
     def finish(error: Exception | None) -> None:
         if error:
             file_system.probe_space(partial, _size(arrays))  # MPI-IO does not say when the disk is full
-            raise OSError(getattr(error, "errno", None), str(error))
+            raise OSError(getattr(error, "errno", None), getattr(error, "strerror", None) or str(error))
         allowed()
         files.publish(partial, path, previous)
 

@@ -6,8 +6,9 @@ several hosts, a second host must find it wrong too.
 
 import contextlib
 import errno
-import io
 import math
+import os
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -26,33 +27,6 @@ from postrisk_mpi.store.files import DamagedError
 T = TypeVar("T")
 
 
-class _File(io.FileIO):
-    """Keeps the system's error, which HDF5 would report like any other."""
-
-    error: OSError | None = None
-
-    @contextlib.contextmanager
-    def _noted(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if error.errno != errno.EINVAL:  # which comes from an absurd address in the file
-                self.error = error
-            raise
-
-    def seek(self, *place: int) -> int:
-        with self._noted():
-            return super().seek(*place)
-
-    def readinto(self, buffer: Any) -> int:
-        """The system may return less than was asked for, and h5py does not ask again."""
-        view, count = memoryview(buffer).cast("B"), 0
-        with self._noted():
-            while count < len(view) and (more := super().readinto(view[count:])):
-                count += more
-        return count
-
-
 class Checkpoint:
     """A checkpoint file, open on this rank. Whatever is read is checked. Raises DamagedError or OSError."""
 
@@ -60,13 +34,14 @@ class Checkpoint:
         import h5py
 
         self.path = path
-        with contextlib.ExitStack() as stack:
-            self._raw = stack.enter_context(_File(path))
-            with self._checked():
-                self._file = stack.enter_context(h5py.File(self._raw, "r"))
+        with self._checked():
+            self._file = h5py.File(path, "r", locking=False)
+            try:
                 files.check_version(path, int(self._file.attrs["format_version"]), VERSION)
                 self._header = files.unseal(self._file["header"][()].tobytes(), path, VERSION)
-            self._open = stack.pop_all()
+            except Exception:
+                self._file.close()
+                raise
         self.stamp = Stamp(**self._header["stamp"])
         self.count: int = self._header["count"]  # of rows
 
@@ -74,15 +49,18 @@ class Checkpoint:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._open.close()
+        self._file.close()
 
     @contextlib.contextmanager
     def _checked(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, SystemError) as error:
-            if self._raw.error:
-                raise self._raw.error from None
+        except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
+            # h5py raises all these for a failed read too. HDF5's text then has the system's error.
+            said = re.search(r"\berrno = (\d+)", str(error))
+            number = int(said[1]) if said else getattr(error, "errno", None)
+            if number and number != errno.EINVAL:  # which comes from an absurd address in the file
+                raise OSError(number, os.strerror(number)) from None
             cause = "it is truncated" if "truncated" in str(error) else f"HDF5 cannot read it ({error})"
             raise DamagedError(f"{self.path} is damaged: {cause}") from None
 

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Label
+from postrisk_mpi.parallel.launch import without_hdf5_locks
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.store import file_system, files
 from postrisk_mpi.store.definitions import Group, put
@@ -64,8 +64,7 @@ def _get_realisations(root: Group) -> Realisations | None:
 
 
 def _netcdf4() -> Any:
-    """The library, with HDF5's file locks off: some file systems lack them, and a job has its own."""
-    os.environ["HDF5_USE_FILE_LOCKING"] = "FALSE"
+    without_hdf5_locks()
     import netCDF4
 
     return netCDF4

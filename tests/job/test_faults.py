@@ -115,7 +115,7 @@ def test_a_full_disk_ends_the_job_with_one_message_and_the_last_checkpoint(case,
 
 
 def test_a_job_killed_again_and_again_ends_with_the_same_bits(case, tmp_path):
-    """Once inside the writing of a checkpoint, once at a random moment. benchmarks/kills.py does fifty."""
+    """Once inside the writing of a checkpoint, once at a random moment."""
     delays = random.Random(1)
     for ranks, delay in ((2, 0), (3, delays.uniform(0.05, 0.3))):
         before = set(tmp_path.glob("checkpoints/.*h5*"))

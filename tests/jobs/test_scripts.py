@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -164,3 +165,14 @@ def test_the_pbs_script_submits_itself_until_it_is_done(case):
     assert result.returncode == 75, result.stderr
     assert (folder / "rounds").read_text() == "2\n"
     assert answer(folder / "out") == unbroken(case)
+
+
+@pytest.mark.slurm
+def test_commands_typed_in_an_interactive_step_run_on_one_rank(slurm, case):
+    typed = case.with_name("typed.sh")
+    typed.write_text(
+        f"postrisk check {case} && postrisk run {case} --out {case.parent / 'out'}; echo status $?\n"
+    )
+    step = f"srun --mpi={slurm.env['SLURM_MPI_TYPE']} -n 8 --pty bash {typed}"
+    said = slurm(sys.executable, "-c", f"import pty; pty.spawn({step.split()})")
+    assert "is in order" in said and "on 1 rank" in said and "status 0" in said, said

@@ -94,3 +94,16 @@ def test_the_holder_beats_and_notices_being_taken_over(path):
         check_token(path, held.token)
     held.release()
     assert "theirs" in path.read_text()
+
+
+def test_a_forked_child_does_not_keep_the_lock(path):
+    code = (
+        "import sys; from postrisk_mpi.store.lock import *; Lock(Path(sys.argv[1]), 3); "
+        "os.fork() or print(); sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-u", "-c", code, path], **pipes) as job:
+        job.stdout.readline()
+        job.kill()
+        job.wait()
+        assert not is_held(path)

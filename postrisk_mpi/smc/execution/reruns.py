@@ -7,6 +7,7 @@ more model runs.
 """
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ class _Call(NamedTuple):
 class _Result:
     arrays: tuple[Floats, ...] = ()  # with a row for each state; the first is NaN where the run failed
     causes: tuple[str, ...] = ()
-    error: RunError | None = None  # in place of both
+    error: RunError | None = None  # in place of the arrays
 
     @property
     def failed(self) -> bool:
@@ -45,7 +46,8 @@ class _Result:
 
     @property
     def cause(self) -> str:
-        return str(self.error).partition("\n")[0].rstrip(".") if self.error else self.causes[0]
+        """Without the remedy that an error's message goes on with."""
+        return self.causes[0] if self.causes else re.split(r"\.?\n|\. |\.$", str(self.error))[0]
 
 
 class _Opinion(NamedTuple):
@@ -107,7 +109,7 @@ class Reruns:
             f"before ({checked.cause}).\nCheck that host's libraries, disks and memory, or leave it out of "
             "the job. Then give the same command again."
         )
-        return _Opinion(_Result(error=fault), proven=False)
+        return _Opinion(_Result(causes=(checked.cause,), error=fault), proven=False)
 
     def _attempt(self, call: _Call) -> _Result:
         likelihood, quantity = self._simulator.likelihood, self._simulator.quantity
@@ -133,13 +135,16 @@ class Reruns:
             self._overturned = 0
             return first
         rows = np.setdiff1d(np.arange(len(call.states)), first.working_rows)
-        second = self._second_result(call._replace(states=call.states[rows]), first) or first
+        again = call._replace(states=call.states[rows])
+        second = self._second_result(again, first) or first
+        if not (first.error or second.error or set(second.causes) <= set(first.causes)):
+            second = self._second_result(again, first) or second  # one of the two failed by chance
         if second.error:
             raise second.error
         if second is first or first.error:
             return second
-        for array, again in zip(first.arrays, second.arrays, strict=True):
-            array[rows] = again
+        for array, new in zip(first.arrays, second.arrays, strict=True):
+            array[rows] = new
         return _Result(first.arrays, second.causes)
 
     def _second_result(self, call: _Call, first: _Result) -> _Result | None:
