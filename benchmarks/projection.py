@@ -1,173 +1,181 @@
-"""Project the efficiency of one repeat on 64 to 4,096 ranks, from a recording made on one.
+"""Project the efficiency of one repeat on 64 to 4,096 ranks, from recordings made on one.
 
-    python benchmarks/projection.py [--case CASE] [--set TABLE.KEY=VALUE]...
+    python benchmarks/projection.py [--case CASE] [--steps 10] [--set TABLE.KEY=VALUE]...
+    python benchmarks/projection.py --own-work    # a rank's own work beside a million particles
 
-The recording holds, for each step of a real run: each chain's parent, its forecast and its actual cost in CPU
-time, and the size of every collective. The replay draws N chains from it,
-family by family, deals them out with the program's own `balance.by_cost`, and adds up
-
-    the busiest rank's chains + the largest exchange of particles + the collectives + the bookkeeping.
-
-The network is assumed, not measured. Starting up, checkpoints, results and work stealing are left out.
+One recording gives the CPU time of every model run of 128 chains. Larger populations are drawn from it, and
+replayed with work stealing (replay.py). A second runs the sampler as rank 0 of the whole team, whose other
+ranks mirror it, and gives its own work and the size of every collective. The network and the disk are
+assumed. Checkpoints and results count; starting the job does not. busy_ranks.py checks the replay.
 """
 
 import argparse
 import math
-import os
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import replay
+from threadpoolctl import threadpool_limits
 
-from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.case.load import load_case
+from postrisk_mpi.job.options import Options
 from postrisk_mpi.parallel import balance
 from postrisk_mpi.parallel.exchange import Exchange
-from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc import heuristics, resampling
-from postrisk_mpi.smc.execution import batches
+from postrisk_mpi.parallel.hosts import Hosts
+from postrisk_mpi.smc import heuristics
 from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.store.ensemble_writing import MOST_PORTIONS
+from postrisk_mpi.store.ensembles import LARGEST_BYTES
 
 LATENCY, BANDWIDTH = 10e-6, 1e9  # seconds a message, and bytes a second for each rank
-RANKS = (64, 256, 1024, 4096)
+DISK, FILE_SECONDS = 10e9, 0.1  # bytes a second for all ranks; to make, define and flush a file
+WRITER = 135e6  # bytes of results.nc a second that one rank reads, checks, transforms and writes
+SIZES = ((64, 250), (64, 1000), (256, 4000), (1024, 20_000), (4096, 20_000), (4096, 100_000))  # ranks, chains
+EXECUTABLE = 100  # times the native engine's cost of one run on its own
+LANES = 8  # of the native engine's flow solver: a batch costs as much as the next multiple
 CASE = Path(__file__).resolve().parent.parent / "inputs/aquifer2d/case.toml"
-SETTINGS = ("sampler={particles=128, move='pcn'}", "posterior={cess=0.5, steps=10}", "risk={steps=10}")
 
 
-@dataclass
-class Step:
-    forecast: Floats | None = None  # of each chain's cost; None where the chains stay on their ranks
-    parents: Ints | None = None
-    actual: Floats = field(default_factory=lambda: np.empty(0))
-    collectives: list[tuple[int, int]] = field(default_factory=list)  # bytes: fixed, and for each chain
+class Mirrored(replay.Listener):
+    """Rank 0 of a team whose other ranks hold copies of its particles."""
+
+    def __init__(self, ranks, recording):
+        super().__init__(recording)
+        self.size, self.hosts = ranks, Hosts(["one"], 0)
+
+    def gather(self, rows):
+        self.bounds(len(rows))
+        return self._noted(np.concatenate([rows] * self.size))
+
+    def bounds(self, rows):
+        return self._noted(np.arange(self.size + 1) * rows)
+
+    def add(self, integers):
+        return super().add(integers) * self.size
+
+    def count(self, counts):
+        return type(counts)({key: count * self.size for key, count in super().count(counts).items()})
 
 
-def cpu_seconds() -> float:
-    return time.process_time() + sum(os.times()[2:4])
+def load(arguments, particles, steps):
+    sizes = (f"sampler={{particles={particles}, move='pcn'}}", f"posterior={{cess=0.5, steps={steps}}}")
+    return load_case(arguments.case, [*sizes, f"risk={{steps={steps}}}", *arguments.set])
 
 
-class Listener(Team):
-    """A team of one that notes what a larger one would send."""
+def own_work(arguments, ranks, each):
+    """A recording of rank 0, with a few moves at each level. Its balancing is made, and then set aside."""
+    case, by_cost = load(arguments, ranks * each, 3), balance.by_cost
 
-    step = Step()
-    chains = 1
-
-    def gather(self, rows: Any) -> Any:
-        per_chain = len(rows) == self.chains
-        self.step.collectives += [(8, 0), (0, rows.nbytes // self.chains) if per_chain else (rows.nbytes, 0)]
-        return rows
-
-    def _reduce(self, values: Any, operation: Any) -> Any:
-        self.step.collectives.append((values.nbytes, 0))
-        return values
-
-    def bounds(self, rows: int) -> Ints:
-        self.step.collectives.append((8, 0))
-        return super().bounds(rows)
-
-    def count(self, counts: Any) -> Any:
-        self.step.collectives.append((500, 0))
-        return super().count(counts)
-
-
-def record(path: Path, overrides: list[str]) -> tuple[list[Step], int]:
-    """The steps of one run, and the bytes of a particle. Chains run one at a time, so that each is timed."""
-    case, team, steps = load_case(path, overrides), Listener(), []
-    problem = replace(case.problem, simulator=replace(case.problem.simulator, batch=1))
-    sampler, by_cost = Sampler(problem, case.settings, team, case.seed), balance.by_cost
-
-    def forecast(costs: Floats, ranks: int) -> Ints:
-        team.step.forecast = costs
-        return by_cost(costs, ranks)
-
-    def exchange(team: Listener, sources: Ints, *bounds: Ints) -> Exchange:
-        team.step.parents = sources
-        return Exchange(team, sources, *bounds)
+    def copy(exchange, old, new):
+        new[:] = old[np.resize(exchange._send_rows, len(new))] if len(exchange._send_rows) else old
 
     with (
-        patch.object(batches, "time", SimpleNamespace(perf_counter=cpu_seconds)),
-        patch.object(heuristics, "QUICK_SECONDS", 0.0),
-        patch.object(balance, "by_cost", forecast),
-        patch("postrisk_mpi.smc.execution.runner.Exchange", exchange),
+        patch.object(
+            balance, "by_cost", lambda costs, size: by_cost(costs, size) * 0 + balance.even(len(costs), size)
+        ),
+        patch.object(Exchange, "copy", copy),
     ):
-        state = sampler.start()
-        while not sampler.finished(state):
-            team.step, team.chains = Step(), len(state.particles)
-            state, _ = sampler.step(state)
-            seconds = state.population.chains.seconds
-            seconds[0] = seconds[1]  # the first also pays for loading compiled code
-            team.step.actual = seconds.copy()
-            steps.append(team.step)
-    case.close()
-    return steps, 8 * (case.prior.size + (case.noise.size if case.noise else 0) + 2)
+        sampler = partial(Sampler, case.problem, replace(case.settings, budget=None), seed=case.seed)
+        mirrored = partial(Mirrored, ranks)
+        return replay.record(lambda team: sampler(team=team), time.process_time, mirrored, one_by_one=False)
 
 
-def enlarge(step: Step, chains: int, chance: np.random.Generator) -> tuple[Ints, Ints]:
-    """Which recorded chain each of `chains` stands for, and its parent. Siblings stay neighbours."""
-    count = len(step.actual)
-    if step.parents is None:
-        return chance.integers(count, size=chains), np.arange(chains)
-    drawn = chance.integers(count, size=2 * chains + count)
-    children, first = np.bincount(step.parents, minlength=count)[drawn], np.searchsorted(step.parents, drawn)
-    parents = np.repeat(np.arange(len(drawn)), children)[:chains]
-    recorded = first[parents] + np.arange(chains) - (np.cumsum(children) - children)[parents]
-    return recorded, parents * chains // (parents[-1] + 1)
+def model_runs(arguments):
+    """The recordings of 128 chains, run one by one and in batches; a particle's bytes; one lane's seconds."""
+    case = load(arguments, 128, arguments.steps)
+    sampler = partial(Sampler, case.problem, case.settings, seed=case.seed)
+    replay.record(
+        lambda team: Sampler(case.problem, load(arguments, 8, 1).settings, team, 1), time.process_time
+    )
+    single, batched = (
+        replay.record(lambda team: sampler(team=team), time.process_time, one_by_one=alone)
+        for alone in (True, False)
+    )
+    fields, began = case.prior.parameters(np.zeros((128, case.prior.size))), time.process_time()
+    case.model.forward(fields)
+    lane = (time.process_time() - began) / len(fields)
+    return single, batched, 8 * (case.prior.size + (case.noise.size if case.noise else 0) + 2), lane
 
 
-def exchange_seconds(parents: Ints, old: Ints, new: Ints, particle_bytes: int) -> float:
-    ranks = len(old) - 1
-    receiver, parent = np.unique([np.repeat(np.arange(ranks), np.diff(new)), parents], axis=1)
-    sender = np.searchsorted(old, parent, side="right") - 1
-    busiest = max(np.bincount(side[sender != receiver], minlength=1).max() for side in (sender, receiver))
-    return busiest * particle_bytes / BANDWIDTH + LATENCY * ranks  # an Alltoallv visits every rank
+def native_seconds(single, batched, chains, ranks, lane):
+    """All chains of a rank go through the engine as one batch, so none can be stolen."""
+    chance, total, busiest = np.random.default_rng(1), 0.0, 0.0
+    for alone, together in zip(single.sessions, batched.sessions, strict=True):
+        costs = alone.costs.sum(axis=1)
+        costs = chance.choice(costs + together.costs.sum(axis=1).mean() - costs.mean(), chains).clip(0)
+        bounds = balance.even(chains, ranks)
+        padding = -np.diff(bounds) % LANES * lane * alone.costs.shape[1] * (alone.kind != "Quantities")
+        session = replay.Session((np.add.reduceat(costs, bounds[:-1]) + padding)[:, None], False, 1, "")
+        total, busiest = total + costs.sum(), busiest + replay.session_seconds(session, ranks, LATENCY)
+    return total, busiest
 
 
-def replay(
-    steps: list[Step], particle_bytes: int, chains: int, ranks: int
-) -> tuple[float, float, float, float]:
-    """Seconds: of all chains; of the busiest rank when dealt by cost, and evenly; and of all else."""
-    chance, bounds, team = np.random.default_rng(1), balance.even(chains, ranks), Team.alone()
-    total = balanced = even = overhead = 0.0
-    for step in steps:
-        recorded, parents = enlarge(step, chains, chance)
-        running = np.concatenate([[0.0], np.cumsum(step.actual[recorded])])
-        if step.forecast is not None:
-            began, old = time.process_time(), bounds  # every rank does this much for all chains
-            resampling.systematic(np.full(chains, 1 / chains), chains, 0.5)
-            bounds = balance.by_cost(step.forecast[recorded], ranks)
-            Exchange(team, parents, np.array([0, chains]), np.array([0, chains]))
-            overhead += time.process_time() - began + exchange_seconds(parents, old, bounds, particle_bytes)
-        for fixed, each in step.collectives:
-            overhead += 2 * math.log2(ranks) * (LATENCY + fixed / BANDWIDTH) + each * chains / BANDWIDTH
-        total += running[-1]
-        balanced += np.diff(running[bounds]).max()
-        even += np.diff(running[balance.even(chains, ranks)]).max()
-    return total, balanced, even, overhead
+def executable_seconds(single, chains, ranks, particle_bytes):
+    """Every third step is replayed, as each has up to a million runs."""
+    chance, total, busiest = np.random.default_rng(1), 0.0, 0.0
+    for session in single.sessions[1::3]:
+        larger = replace(session, costs=EXECUTABLE * chance.choice(session.costs, chains), batch=1)
+        total += larger.costs.sum()
+        busiest += replay.session_seconds(larger, ranks, LATENCY, particle_bytes / BANDWIDTH)
+    whole = EXECUTABLE * sum(session.costs.sum(axis=1).mean() for session in single.sessions) * chains
+    return whole, busiest * whole / total
 
 
-def main() -> None:
+def other_seconds(own, steps, milestones, chains, ranks, particle_bytes, running):
+    """By what they are spent on. `running` is the time of the model runs, which sets the checkpoints."""
+    collectives = replay.collective_seconds(own.collectives, ranks, LATENCY, BANDWIDTH)
+    exchange = 2 * chains / ranks * particle_bytes / BANDWIDTH + 20 * LATENCY
+    genealogy = 16 * min(heuristics.DEPTHS[-1] * chains, max(heuristics.GENEALOGY_ENTRIES, 4 * chains))
+    checkpoint = FILE_SECONDS + chains * particle_bytes / min(DISK, ranks * BANDWIDTH) + genealogy / BANDWIDTH
+    results = 2 * min(chains * particle_bytes, LARGEST_BYTES)
+    return {
+        "own work": own.own_seconds / own.steps * steps,
+        "messages": (collectives / own.steps + exchange) * steps,
+        "checkpoints": checkpoint * (milestones + running // Options.checkpoint_every),
+        "results": FILE_SECONDS + results / min(DISK, min(ranks, 2 * MOST_PORTIONS) * WRITER),
+    }
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--case", type=Path, default=CASE)
+    parser.add_argument("--steps", type=int, default=10, help="of each chain at each level")
     parser.add_argument("--set", action="append", default=[])
+    parser.add_argument("--own-work", action="store_true")
+    parser.add_argument("--native-only", action="store_true")
     arguments = parser.parse_args()
-    steps, particle_bytes = record(arguments.case, [*SETTINGS, *arguments.set])
-    low, middle, high = np.quantile(steps[-2].actual, [0.05, 0.5, 0.95]) * 1e3
+    threadpool_limits(1)
+    if arguments.own_work:
+        own = own_work(arguments, 4096, 244)
+        received = sum(own.collectives) / own.steps / 1e6
+        print(f"{own.own_seconds / own.steps:.3f} s a step, and {received:.0f} MB received")
+        return
+    single, batched, particle_bytes, lane = model_runs(arguments)
+    alone, together = (1e3 * one.sessions[-2].costs.sum(axis=1).mean() for one in (single, batched))
     print(
-        f"{len(steps)} steps; late on, a chain costs {middle:.0f} ms (5 to 95 %: {low:.0f} to {high:.0f} ms)"
+        f"{single.steps} steps; late on, a chain costs {together:.1f} ms in a batch, and {alone:.1f} ms alone"
     )
-    print("Projected efficiency, %: as recorded / with a model 100 times dearer (the same, dealt out evenly)")
-    print(f"{'chains':>8}" + "".join(f"{f'{ranks} ranks':>16}" for ranks in RANKS))
-    for chains in (1_000, 4_096, 20_000, 100_000):
-        cells = []
-        for ranks in RANKS:
-            total, balanced, even, rest = replay(steps, particle_bytes, chains, ranks)
-            times = (balanced + rest, balanced + rest / 100, even + rest / 100)
-            cells.append("{:.0f} / {:.0f} ({:.0f})".format(*(100 * total / ranks / each for each in times)))
-        print(f"{chains:8,}" + "".join(f"{cell:>16}" for cell in cells))
+    for ranks, chains in SIZES:
+        own = own_work(arguments, ranks, max(round(chains / ranks), 16))  # fewer copies would all tie
+        engines = {"native": native_seconds(single, batched, chains, ranks, lane)}
+        if not arguments.native_only:
+            engines["executables"] = executable_seconds(single, chains, ranks, particle_bytes)
+        for name, (total, running) in engines.items():
+            other = other_seconds(
+                own, single.steps, single.milestones, chains, ranks, particle_bytes, running
+            )
+            seconds = running + math.fsum(other.values())
+            lost = {"waiting": running - total / ranks, **other}
+            shares = ", ".join(f"{key} {100 * part / seconds:.1f}" for key, part in lost.items())
+            print(
+                f"{ranks:5,} ranks {chains:7,} chains, {name:11} {100 * total / ranks / seconds:3.0f} % of "
+                f"{seconds:6.1f} s; lost: {shares}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -45,7 +45,8 @@ def cost_lines(trials: "list[Trial]", costs: "Costs", repeats: int) -> list[str]
         f"A rough estimate for {counted(repeats, 'repeat')} of {counted(costs.particles, 'particle')}:",
         f"  model runs  {costs.forward:,} forward and {costs.quantity:,} for the quantity of interest",
         f"  core-hours  {costs.core_seconds / 3600:.3g} ({duration(costs.core_seconds)} on one core)",
-        f"  ranks       up to {costs.chains:,} for each repeat",
+        f"  ranks       about {costs.busy_ranks:,} for each repeat stay busy, and up to {costs.chains:,} can "
+        "work. Spend more on --repeats",
         f"  memory      {amount(costs.rank_bytes)} a rank, "
         f"and {amount(costs.particle_bytes)} shared among a repeat's ranks",
         f"  disk        {amount(costs.disk_bytes)}",

@@ -43,6 +43,7 @@ class Costs:
     quantity: int
     core_seconds: float
     chains: int  # the most ranks that one repeat can use
+    busy_ranks: int  # and the most that it keeps busy
     particles: int
     rank_bytes: float  # that each rank needs whatever its share
     particle_bytes: float  # that the ranks of one repeat need between them
@@ -112,6 +113,7 @@ def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_secon
         quantity=repeats * int(guess.quantity),
         core_seconds=repeats * work,
         chains=guess.chains,
+        busy_ranks=guess.busy_ranks(max(guess.forward, guess.quantity), work),
         particles=guess.particles,
         rank_bytes=peak + 100e6,
         particle_bytes=3 * snapshot,

@@ -18,14 +18,22 @@ class Forecast:
     quantity: int
     particles: int  # at a level
     chains: int  # the most ranks that a repeat can keep busy
+    steps: int  # after each of which the ranks wait for each other
     gradients: int = 0
+
+    def busy_ranks(self, runs: float, core_seconds: float) -> int:
+        """The most ranks that would work for four fifths of the time, if the model's times vary tenfold."""
+        by_runs = runs / self.steps / h.RUNS_PER_BUSY_RANK
+        by_time = core_seconds / self.steps / h.SECONDS_PER_BUSY_RANK
+        return max(int(min(self.chains / h.CHAINS_PER_BUSY_RANK, by_runs, by_time)), 1)
 
 
 def _guided(problem: Problem, plan: Plan) -> Forecast:
     """At most; a close twin needs a third of the runs."""
     runs, chains = plan.budget if problem.twin and problem.twin.is_model else plan.runs, 2 * plan.pilot_chains
     forward, quantity = (runs * (part is not None) for part in (problem.simulator.likelihood, problem.hazard))
-    return Forecast(forward, quantity, min(LEVEL_MOVES * chains, plan.most_states), chains, plan.gradients)
+    particles = min(LEVEL_MOVES * chains, plan.most_states)
+    return Forecast(forward, quantity, particles, chains, h.FORECAST_GUIDED_STEPS, plan.gradients)
 
 
 def certain_particles(problem: Problem, settings: Settings) -> int:
@@ -61,4 +69,8 @@ def forecast(problem: Problem, settings: Settings) -> Forecast:
     forward = has_data * (first + exponents * tempering.chains * tempering.steps + steps * inner)
     quantity = has_hazard * (first + steps * (0.4 if has_data and inner == 1 else 1.0))
     shape = subsets if has_hazard else tempering
-    return Forecast(int(forward), int(quantity), shape.chains * shape.states_per_chain, shape.chains)
+    particles, all_steps = (
+        shape.chains * shape.states_per_chain,
+        int(exponents + levels) + h.FORECAST_FURTHER_STEPS,
+    )
+    return Forecast(int(forward), int(quantity), particles, shape.chains, all_steps)

@@ -213,6 +213,15 @@ MOST_PASSES, MOST_RUNS = 200, 100_000_000  # end a run whose target cannot be re
 FORECAST_NATS = 14.0  # the forecast assumes a probability of one in a million
 FORECAST_EXPONENTS = 40.0  # at a CESS of 0.9, as on the paper's 1D example; goes as 1 / sqrt(1 / cess - 1)
 
+# == The ranks that a case can keep busy: busy_ranks.py
+FORECAST_FURTHER_STEPS = 6  # beside the levels: the prior, the quantities, the search and the bridges
+FORECAST_GUIDED_STEPS = (
+    35  # twice a guided run's rounds of real runs, as it makes about half of those planned
+)
+RUNS_PER_BUSY_RANK = 7.0  # in a step: at its end a rank waits for about 1.7 runs
+CHAINS_PER_BUSY_RANK = 1.5  # with fewer, the slowest chain sets the time of a level
+SECONDS_PER_BUSY_RANK = 0.04  # in a step: four times what the ranks need to meet and resample
+
 # == The MCMC baseline: paper.py
 TUNING_STRETCHES, SAMPLING_STRETCHES = 40, 20  # enough to tune step sizes; a progress line every 5 %
 FIRST_EXPONENT = 1e-6  # the burn-in starts close to the prior, even with precise data
