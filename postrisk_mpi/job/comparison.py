@@ -70,19 +70,22 @@ class Comparison:
     @property
     def outside(self) -> Bools:
         """The values that their errors do not bring within the range of the draws."""
-        return self._beyond(*self.prior_range)
+        return np.abs(self._beyond(*self.prior_range)) > _ERRORS
 
     @property
-    def far_outside(self) -> Bools:
-        """The same for three times that range. Few draws miss the tails, so only this points to a mistake."""
+    def unexplained(self) -> Floats:
+        """The misfits that are left at the nearest point of three times that range."""
         low, high = self.prior_range
         return self._beyond(low - (high - low), high + (high - low))
 
-    def _beyond(self, low: Floats, high: Floats) -> Bools:
+    @property
+    def far_outside(self) -> Bools:
+        """Few draws miss the tails, so only a value outside the wider range points to a mistake."""
+        return np.abs(self.unexplained) > _ERRORS
+
+    def _beyond(self, low: Floats, high: Floats) -> Floats:
         seen = self.observations
-        return (
-            np.abs(misfits(np.clip(seen.values, low, high), seen.values, seen.stds, seen.censoring)) > _ERRORS
-        )
+        return misfits(np.clip(seen.values, low, high), seen.values, seen.stds, seen.censoring)
 
 
 def draws_for(seconds: float) -> int:

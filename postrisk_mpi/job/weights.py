@@ -33,7 +33,10 @@ def _signs(groups: list[str], counts: Floats, phis: Floats, unexplained: Floats)
     many = counts >= _FEWEST
     for flagged, text in (
         (many & (phis < _TOO_CLOSE**2 * counts), "far smaller than 1 / weight"),
-        (many & (unexplained > _TOO_FAR**2 * counts), "far larger than 1 / weight, even for the best draw"),
+        (
+            many & (unexplained > _TOO_FAR**2 * counts),
+            "far larger than 1 / weight, wherever the prior reaches",
+        ),
     ):
         if names := [group for group, is_flagged in zip(groups, flagged, strict=True) if is_flagged]:
             found.append(f"the misfits of {', '.join(names[:_MOST_GROUPS])} are {text}")
@@ -42,10 +45,8 @@ def _signs(groups: list[str], counts: Floats, phis: Floats, unexplained: Floats)
 
 def _by_group(comparison: Comparison) -> tuple[list[str], Floats, Floats, Floats]:
     """The groups, and for each its size, its phi, and the phi that the draws' range does not explain."""
-    seen, (low, high) = comparison.observations, comparison.prior_range
+    seen, beyond = comparison.observations, np.nan_to_num(comparison.unexplained)
     groups, places = np.unique(comparison.kinds, return_inverse=True)
-    reach = np.clip(seen.values, low - (high - low), high + (high - low))
-    beyond = np.nan_to_num(misfits(reach, seen.values, seen.stds, seen.censoring))
     measured = np.ones(len(places)) if seen.censoring is None else 1.0 * (seen.censoring == 0)
     sums = np.zeros((len(groups), 3))
     np.add.at(sums, places, np.column_stack([measured, comparison.misfits**2, beyond**2]))

@@ -37,7 +37,7 @@ def step_line(repeat: int, record: Record) -> str:
         parts.append(f"ESS {record.ess:.0%}")
     if not math.isnan(record.acceptance):
         parts.append(f"accepted {record.acceptance:.0%}")
-    runs = record.particles if record.stage == "model" else record.forward + record.quantity
+    runs = record.particles if record.stage == "model" else record.forward or record.quantity
     parts.append(
         f"{counted(record.twin, 'run')} of the twin"
         if record.twin and not runs

@@ -155,3 +155,15 @@ def test_space_is_checked_without_writing_where_it_cannot_be_reserved(tmp_path, 
     assert (tmp_path / "file").stat().st_blocks == 0
     with pytest.raises(OSError, match="No space left"):
         file_system.reserve(tmp_path / "file", 10**18)
+
+
+def test_check_advises_few_ranks_for_a_small_budget_or_a_quick_model(tmp_path, capsys, monkeypatch):
+    """benchmarks/busy_ranks.py finds 16 ranks busy for four fifths of the time with 5,000 slow runs."""
+    case = toy.write(tmp_path, toy.CASE.partition("[sampler]")[0])
+    monkeypatch.chdir(tmp_path)
+    advised = []
+    for seconds, budget in ((0.02, 5000), (0.02, 500_000), (0, 5000)):
+        monkeypatch.setenv("TOY_SECONDS", str(seconds))
+        toy.command("check", case, "--draws", 5, f"--set=sampler.budget={budget}")
+        advised.append(int(re.search(r"about (\d+) for each repeat stay busy", capsys.readouterr().out)[1]))
+    assert advised[2] < advised[0] == 16 and advised[1] > 100

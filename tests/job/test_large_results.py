@@ -1,7 +1,10 @@
 """results.nc for many particles: all ranks write it, it has a largest size, and a stop request is heard."""
 
+import json
 import os
+import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,23 +12,25 @@ import pytest
 import support
 import toy
 
+import postrisk_mpi
 from postrisk_mpi.job import publish
-from postrisk_mpi.store import ensemble_writing, ensembles
-from postrisk_mpi.store.reading import read_results
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc.state import History
+from postrisk_mpi.store import ensemble_writing, ensembles, v1
+from postrisk_mpi.store.findings import make_findings
+from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.identity import read_identity
+from postrisk_mpi.store.reading import read_outcomes, read_results
 
 SETTINGS = {"sampler": {"particles": 240, "chains": 40, "move": "pcn"}, "posterior.steps": 6, "risk.steps": 6}
 PARTICLE_BYTES = 12 * 8
 
 
 def run(case, out, comm=None):
-    import postrisk_mpi
-
     return postrisk_mpi.run(case, out, overrides=SETTINGS, comm=comm)
 
 
 def on_ranks(folder):
-    from postrisk_mpi.parallel.team import Team
-
     ensemble_writing.BLOCK_BYTES, team, write, offsets = 50 * PARTICLE_BYTES, Team(), os.pwrite, []
     os.pwrite = lambda *arguments: offsets.append(arguments[2]) or write(*arguments)
     run(folder / "case.toml", folder / "all")
@@ -62,10 +67,6 @@ def test_a_repeat_that_is_too_large_is_thinned_evenly(tmp_path, monkeypatch):
 
 
 def test_a_signal_interrupts_large_results_and_the_next_job_writes_them(tmp_path, monkeypatch):
-    import signal
-
-    import postrisk_mpi
-
     case, write = toy.write(tmp_path), publish.Publisher._write_results
     run(case, tmp_path / "unbroken")
     monkeypatch.setattr(publish, "_QUICK_BYTES", 10 * PARTICLE_BYTES)
@@ -77,6 +78,20 @@ def test_a_signal_interrupts_large_results_and_the_next_job_writes_them(tmp_path
     assert not list((tmp_path / "out").rglob(".*"))
     run(case, tmp_path / "out")
     assert toy.numbers(tmp_path / "out") == toy.numbers(tmp_path / "unbroken")
+
+
+def test_the_history_does_not_grow_with_the_ranks_times_the_steps(tmp_path):
+    run(toy.write(tmp_path), tmp_path / "out")
+    folder = Folder(tmp_path / "out")
+    outcome = read_outcomes(folder, read_identity(folder))[1]
+    step, history = replace(outcome.history[0], seconds=(2.0,) + (1.0,) * 4095), History()
+    for _ in range(100):
+        history = history.with_record(step)
+    assert len(json.dumps(v1.write(history))) < 100_000
+    outcome = replace(outcome, history=(step, *history.records), rank_seconds=history.rank_seconds)
+    findings = make_findings({1: outcome}, read_identity(folder), "complete")  # the first step as of old
+    assert findings.rank_seconds.tolist() == [202.0] + [101.0] * 4095
+    assert findings.history.seconds.tolist() == [2.0] * 101
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """A seed gives the same bits on any number of ranks, however repeats are grouped, and across restarts."""
 
+import itertools
 import sys
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pytest
 import support
 import toy
 
-from postrisk_mpi.job.groups import count_groups, group_of
+from postrisk_mpi.job.groups import across_hosts, count_groups, group_of
 
 SIZES = (1, 2, 3, 5)  # the aquifer has four particles
 ENGINES = {"native": {}, "modflow": {"model.engine": "modflow"}}
@@ -94,6 +95,14 @@ def test_repeats_are_grouped_to_end_soonest(ranks, repeats, chains, size, groups
     assert count_groups(ranks, repeats, chains, size) == groups
     members = [group_of(rank, ranks, groups) for rank in range(ranks)]
     assert {members.count(group) for group in range(groups)} == {ranks // groups}
+
+
+@pytest.mark.parametrize("hosts", ["aaaabbbb", "abababab"])
+def test_groups_that_check_failures_have_a_rank_on_each_host(hosts):
+    groups = count_groups(8, 20, 40, 1e6, fewest_ranks=2)
+    assert sorted(zip(across_hosts(hosts, groups), hosts, strict=True)) == list(
+        itertools.product(range(4), "ab")
+    )
 
 
 if __name__ == "__main__":

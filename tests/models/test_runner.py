@@ -192,6 +192,23 @@ def test_a_full_disk_ends_the_job(tmp_path, work):
     assert f"HostFault: No space left on the scratch disk, in {tmp_path}" in result.stderr
 
 
+def test_on_a_shared_disk_each_host_keeps_to_a_folder_of_its_own(tmp_path, monkeypatch):
+    ranks = []
+    for host in ("alpha", "beta", "beta"):
+        monkeypatch.setattr("socket.gethostname", lambda host=host: host)
+        ranks.append(Scratch(tmp_path))
+        assert host in ranks[-1].folder.parent.name
+    assert [len(list(rank.folder.parent.iterdir())) for rank in ranks] == [1, 2, 2]
+
+
+def test_a_link_in_place_of_that_folder_is_not_followed(tmp_path):
+    first = Scratch(tmp_path / "scratch")
+    usual = first.folder.parent
+    first.close()
+    usual.symlink_to(tmp_path)
+    assert Scratch(tmp_path / "scratch").folder.parent == tmp_path / "scratch"
+
+
 def test_an_unusable_scratch_folder_is_bad_input(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="Cannot make a scratch folder"):

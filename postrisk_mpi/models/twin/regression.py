@@ -11,7 +11,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 
-_MOST_RUNS, _MOST_NUMBERS = 3000, 20_000_000  # a fit then takes under a minute, and its runs 160 MB
+_MOST_RUNS, _MOST_NUMBERS = 3000, 20_000_000  # a fit then takes about a minute, and its runs 160 MB
 _QUICK_RUNS, _QUICK_ROUNDS, _ROUNDS = 600, 10, 3  # the variances are found on a part of the runs first
 _LEAST_NOISE, _LEAST_SHARE = (
     1e-9,
