@@ -1,5 +1,7 @@
 """Counts and durations in words, for the screen and the report alike."""
 
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "year": 31_557_600}  # in MODFLOW's units of time
+
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"

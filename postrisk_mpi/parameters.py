@@ -7,8 +7,12 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.grids.base import Grid
+
+NORMAL_SCORES = np.linspace(-7.0, 7.0, 29)  # at which the prior's quantiles are stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +46,14 @@ def cells_digest(fields: Sequence[NamedField]) -> int:
 def count_cells(fields: Sequence[NamedField]) -> int:
     """The place in a row at which the scalars begin."""
     return fields[-1].place.stop if fields else 0
+
+
+def summarised(fields: Sequence[NamedField], rows: Floats) -> Floats:
+    """Rows of parameters with each field replaced by the average of its active cells."""
+    averages = [
+        rows[:, field.place][:, slice(None) if field.grid.active is None else field.grid.active.ravel()].mean(
+            axis=1
+        )
+        for field in fields
+    ]
+    return np.column_stack([*averages, rows[:, count_cells(fields) :]])

@@ -7,11 +7,11 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from postrisk_mpi.amounts import SECONDS
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case import dates, headers, units
 from postrisk_mpi.case.table import Table
 
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "year": 31_557_600}
 NO_UNIT = "the model does not state its time unit. Set model.units.time"
 
 

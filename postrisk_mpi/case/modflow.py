@@ -22,6 +22,7 @@ from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError, PostriskError
 from postrisk_mpi.models.base import Description, Label, Marker, Model
 from postrisk_mpi.models.modflow import reach
+from postrisk_mpi.models.modflow.header import read_crs
 from postrisk_mpi.models.modflow.layout import Layout
 from postrisk_mpi.models.modflow.model import ModflowModel, Study
 from postrisk_mpi.models.modflow.precision import Question
@@ -116,6 +117,7 @@ def _study(
             *_receptors(quantity, main.layout),
         ),
         tuple(labels.values()),
+        read_crs(main.flow.stage.bundle.patched().values()),
     )
     study = Study(
         fields,

@@ -201,6 +201,7 @@ class DataRows:
             places=tuple(self._places),
             centres=np.where(self._of_cells[:, None], centres, np.nan),
             map_scale=grid.map_scale,
+            start=calendar.start,
         )
 
 

@@ -5,8 +5,9 @@ from datetime import datetime
 
 import numpy as np
 
+from postrisk_mpi.amounts import SECONDS
 from postrisk_mpi.arrays import Bools, Ints
-from postrisk_mpi.case.model_calendar import NO_UNIT, SECONDS
+from postrisk_mpi.case.model_calendar import NO_UNIT
 from postrisk_mpi.case.modflow_cells import Chooser
 from postrisk_mpi.case.modflow_folder import NO_CELLS, ModelFolder
 from postrisk_mpi.case.modflow_keys import CellsSection, PlaceSection, QuantitySection

@@ -158,7 +158,23 @@ def status(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from postrisk_mpi.report import write_report
 
-    _say(f"Wrote {write_report(arguments.folder, arguments.prior)}")
+    maps = arguments.maps or arguments.crs is not None
+    page = write_report(
+        arguments.folder, arguments.prior, other_folder=arguments.compare, maps=maps, crs=arguments.crs
+    )
+    _say(f"Wrote {page}", *[f"Wrote {page.with_name('report') / 'maps.gpkg'}"] * maps)
+
+
+def heads(arguments: Namespace) -> None:
+    team = _world()
+    from postrisk_mpi.job.heads import compute_heads
+
+    runs = compute_heads(arguments.folder, arguments.particles, arguments.std, arguments.case, team)
+    report = shlex.join(["postrisk", "report", str(arguments.folder)])
+    _say(
+        f"Wrote {arguments.folder / 'heads.nc'} from {runs:,} runs of the flow model. To see it: {report}",
+        team=team,
+    )
 
 
 def pool(arguments: Namespace) -> None:

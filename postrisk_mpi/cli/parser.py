@@ -154,6 +154,29 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run_folder(report)
     report.add_argument("--prior", type=Path, metavar="DIR", help="a run without the data, to compare with")
+    report.add_argument("--compare", type=Path, metavar="DIR", help="any other run, to show side by side")
+    report.add_argument("--maps", action="store_true", help="also write the maps as a GeoPackage, for a GIS")
+    report.add_argument(
+        "--crs", metavar="CRS", help="their coordinate system, such as EPSG:32632 (default: the model's)"
+    )
+
+    heads = command(
+        "heads",
+        "compute the head in every cell, so that the report can rank places to measure it",
+        "postrisk heads run",
+    )
+    run_folder(heads)
+    heads.add_argument(
+        "--particles",
+        type=_whole,
+        default=100,
+        metavar="N",
+        help="of the posterior and of the hazard to run (default: 100)",
+    )
+    heads.add_argument(
+        "--std", type=_number, metavar="X", help="the error of a measured head (default: as in the data)"
+    )
+    heads.add_argument("--case", type=Path, metavar="CASE", help="the case file, if it has moved")
 
     pool = command(
         "pool", "join the repeats of finished runs of one case", "postrisk pool array/* --out pooled"

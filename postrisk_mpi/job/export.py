@@ -1,20 +1,20 @@
 """Hand over one hazard realisation as a model folder that runs on its own; for PEST, the ensembles too."""
 
 import contextlib
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.load import Case, load_case
+from postrisk_mpi.case.load import Case
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.job.identify import fingerprint
+from postrisk_mpi.job.stored_case import case_of_run
 from postrisk_mpi.models.base import Exportable, WritesEnsembles
+from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.store.files import write_error
 from postrisk_mpi.store.folder import Folder
-from postrisk_mpi.store.identity import listed, read_identity
+from postrisk_mpi.store.identity import read_identity
 from postrisk_mpi.store.reading import read_results
 from postrisk_mpi.store.results import Results
 
@@ -63,16 +63,7 @@ def export(run: Path, out: Path, realisation: int, particle: int | None, case_fi
         raise InputError(f"{run} has no hazard particles: the run has not reached a hazard, or has none.")
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} exists and is not an empty folder. Choose another --out folder.")
-    if case_file is None and (identity.case_file is None or not Path(identity.case_file).is_file()):
-        raise InputError(f"The case file of {run} ({identity.case_file}) is not there. Name it with --case.")
-    case_file = case_file or Path(str(identity.case_file))
-    with contextlib.closing(load_case(case_file, identity.overrides, forecast=identity.forecast)) as case:
-        keys, inputs = fingerprint(case, Folder(run))
-        if changes := replace(identity, keys=keys, inputs=inputs).changes(identity, goal=False):
-            raise InputError(
-                f"{case_file} is no longer the case that was run:{listed(changes)}"
-                "Name the original with --case."
-            )
+    with contextlib.closing(case_of_run(run, case_file, Team.alone())) as case:
         if not isinstance(case.model, Exportable):
             raise InputError(
                 "This kind of model has no input files to export. The parameters of its hazard particles are "

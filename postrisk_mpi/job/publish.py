@@ -19,10 +19,11 @@ from postrisk_mpi.case.load import Case
 from postrisk_mpi.errors import PostriskError
 from postrisk_mpi.job.journal import Journal
 from postrisk_mpi.job.stored_particles import LostParticles, Stored, realisations, stored_in
-from postrisk_mpi.models.base import Plume
+from postrisk_mpi.models.base import Placed, Plume
 from postrisk_mpi.parallel import launch
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.priors.joint import fields_of
+from postrisk_mpi.priors.quantiles import input_quantiles
 from postrisk_mpi.store.ensemble_writing import Abandoned
 from postrisk_mpi.store.ensembles import MOST_REPEATS, choose
 from postrisk_mpi.store.files import DamagedError
@@ -33,6 +34,7 @@ from postrisk_mpi.store.netcdf import write_netcdf
 from postrisk_mpi.store.reading import read_findings
 from postrisk_mpi.store.repeats import Kind, RepeatFiles
 from postrisk_mpi.store.results import Chain, Findings, Observed, Realisations, Setting
+from postrisk_mpi.store.site import Records, Site
 from postrisk_mpi.store.summary import Status, Summary, write_summary
 
 _REFRESH_EVERY = 30.0  # seconds at least between two refreshes during a run
@@ -74,6 +76,16 @@ class Publisher:
             case_keys=json.dumps(case.document),
             versions=f"postrisk {__version__} ({libraries}, {launch.library()})",
             further_fields=tuple(field for field in fields_of(case.prior) if field.name),
+            site=Site(case.notes, case.model.description.crs, self._records(), input_quantiles(case.prior)),
+        )
+
+    def _records(self) -> Records | None:
+        if not isinstance(model := self.case.model, Placed) or (placed := model.placement) is None:
+            return None
+        times = np.where(np.isinf(placed.times), placed.ends, placed.times)
+        x, y = placed.centres.T
+        return Records(
+            placed.kinds, placed.units, placed.places, times, x, y, placed.time_units, placed.start
         )
 
     def _stored(self, kind: Kind) -> list[Stored]:

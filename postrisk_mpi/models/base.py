@@ -7,6 +7,7 @@ the last bit, and a model never changes the array it is given.
 
 import math
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Literal, Protocol, runtime_checkable
 
@@ -51,6 +52,7 @@ class Description:
     quantity: Label = Label("quantity of interest")
     markers: tuple[Marker, ...] = ()
     further_fields: tuple[Label, ...] = ()
+    crs: str = ""  # the map's coordinate system, if the model's files give it
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,7 @@ class Placement:
     places: tuple[str, ...]  # equal for the observations of one cell, reach or boundary
     centres: Floats  # (observations, 2): on the map; NaN where an observation is not of one cell
     map_scale: float
+    start: datetime | None  # the date of time 0
 
 
 class Model(Protocol):
@@ -143,6 +146,17 @@ class Plume(Protocol):
 
         `time` is in the units of a breakthrough time. None asks for the moment that sets the quantity.
         """
+
+
+@runtime_checkable
+class HeadField(Protocol):
+    """A model that can give the head in every cell."""
+
+    @property
+    def head_grid(self) -> Grid: ...
+
+    def heads(self, parameters: Floats) -> Runs:
+        """As (sets, cells), at the end of the data's model. NaN in cells without water."""
 
 
 @runtime_checkable

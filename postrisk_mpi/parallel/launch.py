@@ -5,9 +5,11 @@ Importing this module does not start MPI, so that `prepare` can run first.
 
 import contextlib
 import os
+import signal
 import sys
 import threading
 import time
+from pathlib import Path
 from types import TracebackType
 from typing import Any, NoReturn
 
@@ -140,6 +142,11 @@ def abandon(message: str, status: int) -> NoReturn:
     with contextlib.suppress(OSError):
         os.write(2, f"{message}\n".encode(errors="replace"))
     time.sleep(0.2)  # as below
+    parent = os.getppid()
+    with contextlib.suppress(OSError):
+        # Open MPI's launcher waits for a lost host even after an abort. Its ranks end with it.
+        if Path(f"/proc/{parent}/comm").read_text().startswith(("mpirun", "mpiexec", "orterun", "prterun")):
+            os.kill(parent, signal.SIGKILL)
     threading.Timer(_WAIT_SECONDS, os._exit, [status]).start()
     if (mpi := _running()) is not None:
         mpi.COMM_WORLD.Abort(status)

@@ -1,7 +1,7 @@
 """End the job if one of its hosts stops answering. MPI would wait for it for ever, and so would the launcher.
 
-The first ranks of the hosts are joined in a ring of TCP connections that carry no data. The operating systems
-probe them, so a host counts as alive however busy its ranks are, and also while the job is suspended. Where a
+The first rank of each host has a TCP connection to rank 0, which carries no data. The operating systems probe
+them, so a host counts as alive however busy its ranks are, and also while the job is suspended. Where a
 firewall prevents the connections, the job goes without.
 """
 
@@ -24,26 +24,24 @@ _UNANSWERED = (errno.ETIMEDOUT, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHO
 
 def _connect(team: Team) -> list[tuple[socket.socket, str]]:
     """This rank's connections, each with the host at its other end. The port is open only meanwhile."""
-    hosts = team.hosts
-    names, leads = list(hosts.ranks), hosts.ranks[hosts.own][0] == team.rank
-    before, after = (names[(names.index(hosts.own) + step) % len(names)] for step in (-1, 1))
-    links, listener = [], None
+    hosts, links, listener = team.hosts, [], None
     with contextlib.suppress(OSError):
-        listener = socket.create_server(("", 0)) if leads else None
-    port = team.collect(listener.getsockname()[1] if listener else 0)[hosts.ranks[after][0]]
-    if leads and port:
+        listener = socket.create_server(("", 0), backlog=len(hosts.ranks)) if team.leads else None
+    port = team.once(lambda: listener.getsockname()[1] if listener else 0)
+    if port and not team.leads and hosts.ranks[hosts.own][0] == team.rank:
         with contextlib.suppress(OSError):
-            links.append((socket.create_connection((after, port), _CONNECT_SECONDS), after))
-    ports = team.collect(links[0][0].getsockname()[1] if links else 0)
+            links.append((socket.create_connection((hosts.names[0], port), _CONNECT_SECONDS), hosts.names[0]))
+    sources = team.at_root(links[0][0].getsockname()[:2] if links else None)
     if listener:
+        expected = {source: host for source, host in zip(sources, hosts.names, strict=True) if source}
         with listener, contextlib.suppress(OSError):
             listener.settimeout(_CONNECT_SECONDS)
-            while expected := ports[hosts.ranks[before][0]]:
-                link, (_, source) = listener.accept()
-                if source == expected:
-                    links.append((link, before))
-                    break
-                link.close()
+            while expected:
+                link, source = listener.accept()
+                if source in expected:
+                    links.append((link, expected.pop(source)))
+                else:
+                    link.close()
     return links
 
 
@@ -84,4 +82,4 @@ def watched(team: Team, seconds: float, lost: Callable[[str], None]) -> Iterator
             for cleanup in (lambda: os.close(ended), lambda: os.close(end), thread.join):
                 stack.callback(cleanup)
             stack.callback(os.write, end, b".")
-        yield int(team.add(len(links))) == 2 * len(team.hosts.ranks)
+        yield int(team.add(len(links))) == 2 * (len(team.hosts.ranks) - 1)

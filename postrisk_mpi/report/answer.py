@@ -33,7 +33,7 @@ def _figure(estimate: Estimate) -> str:
             return "close to 100 %"
         scale = 10 ** max(2, math.ceil(-math.log10(1.0 - low)))
         return f"above {words.chance(math.floor(low * scale) / scale, percent=True)}"
-    both = 0.01 <= estimate.probability < 0.1  # so that it can be compared with a rarer one
+    both = 0.01 <= estimate.probability < 0.4  # so that it can be compared with a rarer one
     odds = f" ({words.chance(estimate.probability, percent=False)})" if both else ""
     return f"about {words.chance(estimate.probability)}{odds}"
 
@@ -101,7 +101,10 @@ def _statements(study: Study) -> list[Statement]:
         before = (
             f"{'The' if statements else f'{basis}, the'} probability that the {quantity.name} is {event} is"
         )
-        statements.append(Statement(before, _figure(estimate), _details(study, estimate)))
+        details = _details(study, estimate)
+        if estimate.caveat and any(estimate.caveat in earlier.details for earlier in statements):
+            details = details.replace(f" {estimate.caveat}", "")
+        statements.append(Statement(before, _figure(estimate), details))
     return statements
 
 

@@ -43,13 +43,15 @@ def _draw(axes: Axes, findings: Findings, colour: str, name: str, dashes: str) -
     return shown
 
 
-def draw(axes: Axes, study: Study) -> None:
+def draw(axes: Axes, study: Study, names: tuple[str, str] | None = None) -> None:
+    """`names` are those of the run and of its `prior`, if that is some other run."""
     setting, findings = study.setting, study.run.findings
     assert setting.hazard is not None
     name = "with the data" if setting.observed or study.prior else "without data"
+    name, other = names or (name, "without the data")
     shown, levels = _draw(axes, findings, canvas.POSTERIOR, name, "-"), _levels(findings)
     if study.prior:
-        shown += _draw(axes, study.prior.findings, canvas.PRIOR, "without the data", "--")
+        shown += _draw(axes, study.prior.findings, canvas.PRIOR, other, "--")
         others = _levels(study.prior.findings)
         # The prior is often far wider. Show enough of it to compare, without squeezing the answer.
         reach = np.ptp(levels) if others.min() <= levels.max() and levels.min() <= others.max() else 0.0

@@ -55,7 +55,7 @@ def _profiles(study: Study, field: NamedField, view: maps.View) -> Gallery:
             axes.set_ylim(bottom=0.0)
         canvas.name_axis(axes.yaxis, label if moment == "mean" else _spread(label), letters=28)
         view.frame(axes)
-        panels.append(canvas.finish(axes, f"{_stem(field)}-{moment}"))
+        panels.append(canvas.finish(axes, f"{stem(field)}-{moment}"))
     return Gallery(
         panels, f"The mean of the {what}, with one standard deviation to either side, and that deviation."
     )
@@ -65,7 +65,7 @@ def _spread(label: Label) -> Label:
     return Label(f"standard deviation of {label.name}", label.units)
 
 
-def _stem(field: NamedField) -> str:
+def stem(field: NamedField) -> str:
     """What the names of a field's figures and table begin with."""
     return f"field-of-{field.name.replace('_', '-')}" if field.name else "field"
 
@@ -108,7 +108,7 @@ def _maps(study: Study, field: NamedField, view: maps.View) -> list[Part]:
             maps.colour_bar(axes, view.paint(axes, take(values), colours, norm), label)
             view.frame(axes, layers=True)
             yield canvas.finish(
-                axes, f"{_stem(field)}-{title.replace(' ', '-')}" + (f"-layer-{layer}" if layer else "")
+                axes, f"{stem(field)}-{title.replace(' ', '-')}" + (f"-layer-{layer}" if layer else "")
             )
 
     def compare(moment: str, values: Sequence[Floats], colours: str, label: Label) -> list[Panel]:
@@ -146,7 +146,7 @@ def _maps(study: Study, field: NamedField, view: maps.View) -> list[Part]:
         parts.append(Gallery(panels, caption))
     if view.is_map and len(sheets) < (count := len(view.grid.layer_numbers)):
         parts.append(
-            f"These are the {len(sheets)} of {count} layers that change most; {_stem(field)}.csv has all."
+            f"These are the {len(sheets)} of {count} layers that change most; {stem(field)}.csv has all."
         )
     return parts
 
@@ -190,7 +190,7 @@ def _export(study: Study, field: NamedField) -> Export:
             if used:
                 yield [*place, *row.tolist()]
 
-    return Export(_stem(field), [*names, *moments], rows())
+    return Export(stem(field), [*names, *moments], rows())
 
 
 def section(study: Study) -> Section | None:

@@ -1,7 +1,6 @@
 """The fit to the data: what the particles predict, against what was observed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,32 +8,23 @@ from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.models.censored import misfits
-from postrisk_mpi.report import canvas, words
+from postrisk_mpi.report import canvas, hydrographs, words
+from postrisk_mpi.report.hydrographs import Predicted
 from postrisk_mpi.report.parts import Export, Gallery, Panel, Section, Table
-from postrisk_mpi.report.study import Distribution, Study
+from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Observed
 
 _MOST_NAMES = 20
 
 
-@dataclass(frozen=True)
-class _Predicted:
-    """The mean prediction of each observation, and the range that holds 95 % of the particles."""
-
-    distribution: Distribution
-    mean: Floats
-    low: Floats
-    high: Floats
-
-
-def _predicted(study: Study) -> list[_Predicted]:
+def _predicted(study: Study) -> list[Predicted]:
     found = []
     for distribution in study.distributions[1:]:
         assert distribution.ensemble is not None
         values = distribution.ensemble.predictions
         if len(values := values[np.isfinite(values).all(axis=1)]):
             found.append(
-                _Predicted(distribution, values.mean(axis=0), *np.quantile(values, [0.025, 0.975], axis=0))
+                Predicted(distribution, values.mean(axis=0), *np.quantile(values, [0.025, 0.975], axis=0))
             )
     return found
 
@@ -43,7 +33,7 @@ def _misfits(observed: Observed, predictions: Floats) -> Floats:
     return misfits(predictions, observed.values, observed.stds, observed.censoring)
 
 
-def _scatter(observed: Observed, predicted: _Predicted, label: Label) -> Panel:
+def _scatter(observed: Observed, predicted: Predicted, label: Label) -> Panel:
     axes, colour = canvas.start("Predicted against observed", 3.2), predicted.distribution.colour
     ends = [min(observed.values.min(), predicted.low.min()), max(observed.values.max(), predicted.high.max())]
     axes.plot(ends, ends, color=canvas.PRIOR, linewidth=0.8, label="perfect fit")
@@ -58,7 +48,7 @@ def _scatter(observed: Observed, predicted: _Predicted, label: Label) -> Panel:
     return canvas.finish(axes, "fit")
 
 
-def _residuals(observed: Observed, predictions: Sequence[_Predicted]) -> Panel:
+def _residuals(observed: Observed, predictions: Sequence[Predicted]) -> Panel:
     axes, count = canvas.start("Misfit of each observation", 3.2), len(observed.names)
     numbers = np.arange(count) + 1.0
     axes.axhspan(-2.0, 2.0, color=canvas.PRIOR, alpha=0.13, linewidth=0, label="± 2 errors")
@@ -91,7 +81,7 @@ def section(study: Study) -> Section | None:
     text = (
         f"For {np.count_nonzero(np.abs(misfit) <= 2.0):,} of {counted(len(misfit), 'observation')}, the mean "
         "prediction is within two standard errors of what was measured. The largest misfit is "
-        f'{abs(misfit[worst[0]]):.1f} standard errors, at "{observed.names[worst[0]]}".'
+        f'{abs(misfit[worst[0]]):.1f} standard errors, at "{hydrographs.name_with_time(study, worst[0])}".'
     )
     caption = "Dots are mean predictions, and bars hold 95 % of the particles."
     if len(predictions) > 1:
@@ -118,13 +108,21 @@ def section(study: Study) -> Section | None:
             words.number(std),
             words.within(mean, std),
         )
-        shown.append([observed.names[place], *numbers, f"{misfit[place]:+.2f}"])
+        shown.append([hydrographs.name_with_time(study, place), *numbers, f"{misfit[place]:+.2f}"])
     note = f"The {len(shown)} largest misfits; observations.csv has all." if len(shown) < len(rows) else ""
+    records = study.setting.site.records
+    one_kind = records is None or len(set(records.kind)) == 1  # or the axes would mix units
+    panels = [
+        _scatter(observed, first, label) if one_kind else None,
+        _residuals(observed, predictions),
+        hydrographs.residual_map(study, misfit),
+    ]
     return Section(
         "The fit to the data",
         [
             text,
-            Gallery([_scatter(observed, first, label), _residuals(observed, predictions)], caption),
+            Gallery([*filter(None, panels)], caption),
+            *filter(None, [hydrographs.series(study, predictions, misfit)]),
             Table(["observation", *header, "misfit (standard errors)"], shown, note),
             Export("observations", ["observation", *columns, "misfit"], rows),
         ],

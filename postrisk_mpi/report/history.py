@@ -110,7 +110,7 @@ def section(study: Study) -> Section:
         parts.append("The run drew independent cases from the prior, so it has no exponents or levels.")
     else:
         parts.append("The run has not completed a step that moves particles yet.")
-    return Section("How the run went", [*parts, *_costs(study)])
+    return Section("How the run went", [*parts, *_costs(study)], in_appendix=True)
 
 
 def _ranks(seconds: Floats) -> Panel:

@@ -44,7 +44,7 @@ def edges(centres: Floats) -> Floats:
 
 def scale(fields: Sequence[Floats], from_zero: bool = False) -> Normalize:
     """One colour scale for several fields."""
-    values = np.concatenate([canvas.finite(field) for field in fields])
+    values = np.concatenate([np.empty(0), *(canvas.finite(field) for field in fields)])
     low, high = (values.min(), values.max()) if values.size else (0.0, 1.0)
     low = 0.0 if from_zero else low
     return Normalize(low, high) if high > low else Normalize(low - 0.5 * (not from_zero), low + 0.5)

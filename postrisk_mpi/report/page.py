@@ -8,9 +8,12 @@ from html import escape
 from importlib import resources
 
 from postrisk_mpi.report import words
-from postrisk_mpi.report.parts import Cell, Gallery, Opening, Panel, Section, Table
+from postrisk_mpi.report.parts import Cell, FirstPage, Gallery, Panel, Section, Table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_APPENDIX = (
+    "These pages are for checking the calculation and for repeating it. The decision does not need them."
+)
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:
@@ -25,7 +28,8 @@ def _cell(value: Cell) -> str:
 
 
 def _table(table: Table) -> Iterator[str]:
-    yield f'<div class="table"><table class="{"numbers" if table.header else "facts"}">'
+    kind = f"numbers text-{table.text_columns}" if table.header else "facts"
+    yield f'<div class="table"><table class="{kind}">'
     if table.header:
         yield f"<thead><tr>{''.join(_tag('th', name) for name in table.header)}</tr></thead>"
     yield from (f"<tr>{''.join(_tag('td', _cell(value)) for value in row)}</tr>" for row in table.rows)
@@ -47,22 +51,27 @@ def _gallery(gallery: Gallery, number: int) -> Iterator[str]:
     yield f"</div><figcaption><b>Figure {number}.</b> {escape(gallery.caption)}</figcaption></figure>"
 
 
-def _opening(opening: Opening) -> Iterator[str]:
+def _first_page(page: FirstPage) -> Iterator[str]:
+    opening, verdict = page.answer, page.verdict
     yield _tag("p", opening.unfinished or "", "unfinished")
+    yield _tag("p", page.question, "question")
     yield '<div class="answer">'
     for statement in opening.statements:
         yield f'<p class="statement">{escape(statement.before)} {_tag("strong", statement.figure)}.</p>'
         yield _tag("p", statement.details, "details")
-    yield "</div>"
+    yield f'</div><div class="verdict {verdict.grade}">'
+    yield f"<p>{_tag('strong', verdict.headline)} {escape(verdict.reason)}</p>"
     if opening.warnings:
-        yield '<div class="warnings"><h2>Read this before relying on the result</h2><ul>'
-        yield from (_tag("li", warning) for warning in opening.warnings)
-        yield "</ul></div>"
-    quiet = "" if opening.warnings or opening.unfinished else "The run's own checks raised no warning. "
-    yield _tag("p", (quiet + opening.scope).strip(), "note")
+        yield f"<ul>{''.join(_tag('li', warning) for warning in opening.warnings)}</ul>"
+    yield '</div><div class="beside"><div><h2>What it rests on</h2><ul>'
+    yield from (_tag("li", text) for text in page.assumptions)
+    yield f"</ul>{_tag('p', opening.scope, 'note')}</div>"
+    if page.picture:
+        yield f"<figure>{_image(page.picture.panels[0])}{_tag('figcaption', page.picture.caption)}</figure>"
+    yield "</div>"
 
 
-def render(title: str, subtitle: str, opening: Opening, sections: Sequence[Section]) -> str:
+def render(title: str, subtitle: str, first: FirstPage, sections: Sequence[Section]) -> str:
     style = resources.files("postrisk_mpi.report").joinpath("style.css").read_text(encoding="utf-8")
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -70,11 +79,14 @@ def render(title: str, subtitle: str, opening: Opening, sections: Sequence[Secti
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         _tag("title", f"{title}: {subtitle}"),
         f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
-        f"<header>{_tag('h1', title)}{_tag('p', subtitle)}</header>",
-        *_opening(opening),
+        f'<div class="first-page"><header>{_tag("h1", title)}{_tag("p", subtitle)}</header>',
+        *_first_page(first),
+        "</div>",
     ]
-    numbers = itertools.count(1)
-    for section in sections:
+    numbers, appendix = itertools.count(1), [section for section in sections if section.in_appendix]
+    for section in sorted(sections, key=lambda section: section.in_appendix):
+        if appendix and section is appendix[0]:
+            lines += [_tag("h1", "Appendix", "appendix"), _tag("p", _APPENDIX)]
         lines.append(f"<section>{_tag('h2', section.title)}")
         for part in section.parts:
             if isinstance(part, str):

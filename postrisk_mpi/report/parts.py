@@ -5,6 +5,7 @@ All text here is plain. Each medium escapes it in its own way, at the moment of 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 Cell = str | float | None
 
@@ -34,6 +35,7 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     caption: str = ""
+    text_columns: int = 1  # the first ones; the others hold numbers
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ Part = str | Gallery | Table | Export
 class Section:
     title: str
     parts: Sequence[Part]
+    in_appendix: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,13 @@ class Statement:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    grade: Literal["good", "doubtful", "bad"]
+    headline: str
+    reason: str
+
+
+@dataclass(frozen=True)
 class Opening:
     """What a reader must see, even if they read nothing else."""
 
@@ -71,3 +81,14 @@ class Opening:
     statements: Sequence[Statement]
     warnings: Sequence[str]
     scope: str
+
+
+@dataclass(frozen=True)
+class FirstPage:
+    """It stands alone: what was asked, how likely it is, how sure that is, and on what assumptions."""
+
+    question: str
+    answer: Opening
+    verdict: Verdict
+    picture: Gallery | None
+    assumptions: Sequence[str]

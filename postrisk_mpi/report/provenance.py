@@ -31,4 +31,4 @@ def section(study: Study) -> Section:
     known = ((name, value) for name, value in facts if value is not None)
     rows = [(name, value if isinstance(value, str) else words.number(value)) for name, value in known]
     caption = f"The keys of {study.setting.case_name} as they were run, with any changes by --set."
-    return Section("What was run", [Table((), rows), Table((), keys, caption)])
+    return Section("What was run", [Table((), rows), Table((), keys, caption)], in_appendix=True)

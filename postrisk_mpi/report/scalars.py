@@ -6,9 +6,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
-from postrisk_mpi.report import canvas, fields, words
+from postrisk_mpi.report import canvas, causes, fields, words
 from postrisk_mpi.report.parts import Export, Gallery, Panel, Part, Section, Table
-from postrisk_mpi.report.study import Distribution, Study, sample
+from postrisk_mpi.report.samples import Sample
+from postrisk_mpi.report.study import Distribution, Study
 
 _MOST_HISTOGRAMS = 6
 _MOST_ROWS = 12
@@ -76,12 +77,15 @@ def section(study: Study) -> Section | None:
     change = np.zeros(len(names))
     for shift, spread in (_shifts(study, distribution) for distribution in distributions[1:]):
         change += np.nan_to_num(np.abs(shift) + np.abs(1.0 - spread), posinf=0.0)
+    if study.can_advise:  # first those that the hazard changes beyond chance
+        shift, noise = map(setting.scalars, causes.shifts(study))
+        change += (change.max() + np.abs(shift)) * (np.abs(shift) > noise)
     order = np.argsort(-change, kind="stable")
     parts: list[Part] = [] if setting.fields else [fields.introduction(study)]
     if len(names) > _MOST_HISTOGRAMS and distributions[1:]:
         parts.append(_overview(study, distributions[1:]))
     if samples := {
-        distribution.name: sample(setting, distribution.ensemble)
+        distribution.name: setting.scalars(Sample.of(distribution.ensemble).parameters).copy()
         for distribution in distributions
         if distribution.ensemble
     }:
@@ -95,5 +99,6 @@ def section(study: Study) -> Section | None:
     caption = "Mean and standard deviation."
     if len(shown) < len(rows):
         caption += f" These {len(shown)} change most; parameters.csv has all {len(rows):,}."
+        caption += " Among so many, some differ by chance alone."
     parts.append(Table(["parameter", *(distribution.name for distribution in distributions)], shown, caption))
     return Section("The parameters", [*parts, Export("parameters", ["parameter", *moments], rows)])

@@ -5,18 +5,21 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.report import words
+from postrisk_mpi.report import verdict, words
 from postrisk_mpi.report.canvas import HAZARD, POSTERIOR, PRIOR
+from postrisk_mpi.report.samples import Sample, normal_moments
+from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.heads import Heads, Moments, read_heads
 from postrisk_mpi.store.reading import read_results
 from postrisk_mpi.store.results import Ensemble, Results, Setting
 from postrisk_mpi.store.summary import Estimate, Summary
 
-_SAMPLE_BYTES = 64e6
 # Keys that may differ between a run and its prior: they bring data, or say how the same model is run.
 _FREE = {"measurements", "engine", "scratch", "bin", "time_limit", "max_failed", "vectorized", "labels"}
 
@@ -45,26 +48,19 @@ def case_keys(setting: Setting) -> dict[str, object]:
     return dict(_flat(json.loads(setting.case_keys)))
 
 
-def sample(setting: Setting, ensemble: Ensemble) -> Floats:
-    """The scalar parameters of the particles; of some, evenly spaced, where reading all would take long."""
-    count, size = len(ensemble.quantity), ensemble.mean.nbytes
-    if count * size > _SAMPLE_BYTES:
-        picked = int(min(count, 2000, max(4 * _SAMPLE_BYTES // size, 50)))
-        return setting.scalars(ensemble.parameters(np.arange(picked) * count // picked))
-    blocks = (block for chain in ensemble.chains for block in chain.blocks())
-    return np.concatenate([setting.scalars(block.parameters).copy() for block in blocks])
-
-
 @dataclass(frozen=True)
 class Study:
     run: Results
     prior: Results | None
+    name: str = "this run"
+    heads: Heads | None = None
 
     @staticmethod
     def read(folder: Path, prior_folder: Path | None) -> "Study":
         run = read_results(folder)
+        name, heads = folder.resolve().name, read_heads(Folder(folder).heads, run)
         if prior_folder is None:
-            return Study(run, None)
+            return Study(run, None, name, heads)
         prior = read_results(prior_folder)
         same = folder.resolve() == prior_folder.resolve()
         if cause := "is the run itself" if same else _unlike(run.setting, prior.setting):
@@ -72,7 +68,7 @@ class Study:
                 f"--prior {prior_folder} {cause}. Name a run of the same model and hazard "
                 "whose case file has no [data] table."
             )
-        return Study(run, prior)
+        return Study(run, prior, name, heads)
 
     @property
     def setting(self) -> Setting:
@@ -85,6 +81,37 @@ class Study:
     @cached_property
     def keys(self) -> dict[str, object]:
         return case_keys(self.setting)
+
+    @cached_property
+    def document(self) -> dict[str, Any]:
+        """The case as it was run, by table."""
+        return json.loads(self.setting.case_keys)
+
+    @cached_property
+    def samples(self) -> list[Sample]:
+        """Of the posterior and of the hazard, as far as the run has them."""
+        return [Sample.of(ensemble) for ensemble in (self.run.posterior, self.run.hazard) if ensemble]
+
+    @cached_property
+    def normal_moments(self) -> tuple[list[Moments], Floats]:
+        """Of the same two ensembles: see `samples.normal_moments`."""
+        return normal_moments(
+            self.setting, [*filter(None, (self.run.posterior, self.run.hazard))], self.samples
+        )
+
+    @property
+    def can_advise(self) -> bool:
+        """Whether the particles can show causes, sensitivities and the worth of measurements."""
+        return bool(self.run.posterior and self.run.hazard) and not verdict.has_grave_warning(self.summary)
+
+    @property
+    def sampled_probability(self) -> float | None:
+        """Of the `sampled_event`."""
+        level = self.run.hazard.level if self.run.hazard else None
+        found = (
+            one for one in self.summary.hazards if isinstance(one.threshold, tuple) or one.threshold == level
+        )
+        return next((estimate.probability for estimate in found), None)
 
     @property
     def distributions(self) -> list[Distribution]:

@@ -40,7 +40,7 @@ def units(spelt: str) -> str:
     """UDUNITS' "m3 s-1" as "m³/s". Empty for "1"; what has another form stays as it is."""
     terms = [re.fullmatch(r"([^\W\d]+)(-?)(\d*)", term) for term in spelt.split()]
     if not all(terms) or not terms or (terms[0] and terms[0][2]):
-        return "" if spelt == "1" else spelt
+        return "" if spelt == "1" else re.sub(r"^(c?m|ft)3\b", "\\1³", spelt)
     parts = (
         ("/" if term[2] else " ") + term[1] + (term[3].translate(_RAISED) if term[3] != "1" else "")
         for term in terms

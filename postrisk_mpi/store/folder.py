@@ -21,6 +21,7 @@ class Folder:
         self.identity = path / "run.json"
         self.summary = path / "summary.json"
         self.results = path / "results.nc"
+        self.heads = path / "heads.nc"
         self.log = path / "run.log"
         self.lock = path / "postrisk.lock"
         self.checkpoints = path / "checkpoints"

@@ -30,6 +30,7 @@ from postrisk_mpi.store.variables import (
 )
 
 VERSION = 1
+_WRITE_AGAIN = "Give the run's command again: that writes it anew from the checkpoints."
 _ATTRIBUTES = {
     "Conventions": "CF-1.11",
     "title": "Posterior probability of a groundwater hazard",
@@ -71,7 +72,7 @@ def _netcdf4() -> Any:
 
 
 @contextlib.contextmanager
-def _writing(target: Path, mode: str, size: int) -> Iterator[Group]:
+def writing(target: Path, mode: str, size: int) -> Iterator[Group]:
     try:
         with _netcdf4().Dataset(target, mode) as root:
             yield root
@@ -122,7 +123,7 @@ def write_netcdf(
         assert findings is not None
         file_system.probe_space(target, size)
         several = next(tries) == 0 and team.size > 1 and file_system.takes_several_writers(target)
-        with _writing(target, "w", size) as root:
+        with writing(target, "w", size) as root:
             root.setncatts(_ATTRIBUTES)
             put_setting(root, setting)
             put_findings(root, findings, setting.description.quantity)
@@ -134,7 +135,7 @@ def write_netcdf(
         return _offsets(target, places) if places else {}, team.size if several else 1
 
     def finish(moments: dict[str, Moments]) -> None:
-        with _writing(target, "r+", size) as root:
+        with writing(target, "r+", size) as root:
             for name, found in moments.items():
                 put_moments(root, name, setting, found.mean, found.std)
         files.publish(target, path)
@@ -147,21 +148,18 @@ def write_netcdf(
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Group]:
+def opened(path: Path, remedy: str = _WRITE_AGAIN) -> Iterator[Group]:
     try:
         with _netcdf4().Dataset(path) as root:
             root.set_auto_mask(False)
             files.check_version(path, int(root.format_version), VERSION)
             yield root
     except (OSError, RuntimeError, AttributeError, IndexError, files.DamagedError) as error:
-        raise InputError(
-            f"{path} is damaged, or is no file of postrisk ({error}). Give the run's command again: "
-            "that writes it anew from the checkpoints."
-        ) from None
+        raise InputError(f"{path} is damaged, or is no file of postrisk ({error}). {remedy}") from None
 
 
 def read_netcdf(path: Path) -> Results:
-    reopen = partial(_opened, path)
+    reopen = partial(opened, path)
     with reopen() as root:
         return Results(
             get_setting(root),

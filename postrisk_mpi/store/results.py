@@ -4,6 +4,7 @@ Parameters are flat, as models take them: each field's cells in C order, then th
 and `Setting.scalars` take them apart. NaN marks what is missing.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from postrisk_mpi.models.base import Description, Label
 from postrisk_mpi.parallel.blockwise import blocks
 from postrisk_mpi.parameters import NamedField, all_fields, count_cells
 from postrisk_mpi.smc.problem import Hazard
+from postrisk_mpi.store.site import Site
 from postrisk_mpi.store.summary import Summary
 
 
@@ -46,6 +48,7 @@ class Setting:
     case_keys: str  # JSON of the checked keys, after --set
     versions: str  # of postrisk and the libraries
     further_fields: tuple[NamedField, ...] = ()
+    site: Site = dataclasses.field(default_factory=Site)
 
     @property
     def fields(self) -> tuple[NamedField, ...]:

@@ -14,6 +14,7 @@ from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.store.definitions import Group, put
 from postrisk_mpi.store.grids import attributes, axes, get_grid, put_grid, suffix
 from postrisk_mpi.store.results import Curve, Findings, History, Observed, Setting
+from postrisk_mpi.store.site import get_site, put_site
 from postrisk_mpi.store.summary import Summary
 
 _HISTORY = {
@@ -112,6 +113,7 @@ def put_setting(root: Group, setting: Setting) -> None:
             values = np.array([getattr(marker, key) for marker in markers], float if key in "xy" else str)
             label = Label(f"{key} of the marked place", grid.units if grid else "1")
             put(root, f"marker_{key}", ("marker",), values, label)
+    put_site(root, setting.site)
 
 
 def _texts(root: Group, name: str) -> tuple[str, ...]:
@@ -154,6 +156,7 @@ def get_setting(root: Group) -> Setting:
         case_keys=root.case_keys,
         versions=root.source,
         further_fields=tuple(further),
+        site=get_site(root),
     )
 
 

@@ -1,5 +1,6 @@
 """A job across two hosts, which are network namespaces with their own names and scratch disks."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -23,6 +24,15 @@ def launcher(folder):
     return [*words, "--host", "alpha:1,beta:2", "--mca", "plm_rsh_agent", folder / "ssh"]
 
 
+def ranks_on_alpha():
+    found = []
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):  # as for one that has ended
+            here = os.readlink(process / "ns/net") == os.readlink("/proc/self/ns/net")
+            found += [process] * (here and (process / "comm").read_text().startswith("postrisk"))
+    return found
+
+
 def on_alpha(folder):
     """Run to the end on both hosts; then lose beta in the middle of a level, and resume on alpha."""
     environment = {"POSTRISK_SCRATCH": str(folder / "scratch"), "POSTRISK_HOST_SECONDS": str(SILENCE)}
@@ -41,9 +51,13 @@ def on_alpha(folder):
     while not (log.exists() and "checkpoint written" in log.read_text().partition("posterior 1:")[2]):
         assert job.poll() is None, job.communicate()
         time.sleep(0.01)
+    assert ranks_on_alpha()
     subprocess.run([folder / "lose-beta"], check=True)
     began = time.monotonic()
-    status = job.wait(SILENCE + 30)
+    status = job.wait(SILENCE + 20)
+    while ranks_on_alpha():
+        assert time.monotonic() < began + SILENCE + 30
+        time.sleep(0.05)
     found = {"seconds": time.monotonic() - began, "status": status}
     resumed = support.finish(start("lost", *support.launcher(2)), 100)
     assert resumed.returncode == 0, resumed.stderr

@@ -171,6 +171,7 @@ def test_the_pbs_script_submits_itself_until_it_is_done(case):
 def test_commands_typed_in_an_interactive_step_run_on_one_rank(slurm, case):
     typed = case.with_name("typed.sh")
     typed.write_text(
+        f"[ -t 0 ] || exit 0\n"  # as the other tasks of `bash` do
         f"postrisk check {case} && postrisk run {case} --out {case.parent / 'out'}; echo status $?\n"
     )
     step = f"srun --mpi={slurm.env['SLURM_MPI_TYPE']} -n 8 --pty bash {typed}"

@@ -1,20 +1,19 @@
 """Reports of real runs, read as a browser and a spreadsheet would read them."""
 
 import base64
-import csv
 import json
 import shutil
 from dataclasses import replace
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from report.pages import Page, figures, spaced, table
 from support import ROOT, postrisk
 
 import postrisk_mpi
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.grids.structured import StructuredGrid
-from postrisk_mpi.report import answer, canvas, fields, realisations, words, write_report
+from postrisk_mpi.report import answer, fields, realisations, words, write_report
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.reading import read_results
 from postrisk_mpi.store.results import Realisations
@@ -42,34 +41,6 @@ def forward(x):
 def quantity(x):
     return np.minimum(x[:, 0] + x[:, 1], 5.0)
 """
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.pictures, self.text = set(), [], ""
-        self.feed(path.read_text(encoding="utf-8").partition("<body>")[2])
-        self.text = spaced(self.text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.pictures += [value for key, value in attributes if key in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def spaced(text):
-    return " ".join(text.split())
-
-
-def table(folder, name):
-    with open(folder / "report" / f"{name}.csv", encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
-
-
-def figures(folder):
-    return {path.stem for path in (folder / "report").glob("*.png")}
 
 
 @pytest.fixture(scope="module")
@@ -104,19 +75,6 @@ def compared(scalars, prior):
     return Page(scalars / "report.html")
 
 
-@pytest.fixture
-def panels(monkeypatch):
-    """The panels as they were set up, by name. They are not rendered, which takes most of a report's time."""
-    drawn = {}
-
-    def finish(axes, name):
-        drawn[name] = axes
-        return canvas.Panel(name, name, bytes(24))
-
-    monkeypatch.setattr(canvas, "finish", finish)
-    return drawn
-
-
 def test_the_page_opens_with_the_answer_its_interval_and_the_warnings(compared, scalars):
     summary = json.loads((scalars / "summary.json").read_text())
     (hazard,), opening = summary["hazards"], compared.text.partition("Figure 1")[0]
@@ -132,7 +90,7 @@ def test_the_page_holds_every_figure_and_fetches_nothing(compared, scalars):
     inside = {base64.b64decode(source.removeprefix("data:image/png;base64,")) for source in compared.pictures}
     assert inside == {path.read_bytes() for path in (scalars / "report").glob("*.png")}
     steps = ("exponents", "levels", "probability", "ess", "acceptance", "ancestors", "time", "failures")
-    expected = {"exceedance", "fit", "fit-residuals", "parameter-1", "parameter-2"}
+    expected = {"exceedance", "fit", "fit-residuals", "overview", "parameter-1", "parameter-2"}
     assert figures(scalars) == expected | {f"run-{name}" for name in steps}
 
 

@@ -1,12 +1,13 @@
-"""The place on the map and the start date of a model for MODFLOW-2005 or NWT.
+"""The place on the map and the start date of a model for MODFLOW-2005 or NWT, and any model's map projection.
 
-Neither is part of its input. FloPy and ModelMuse leave them in comments, and USGS model archives have a file
-`usgs.model.reference`.
+These are no part of the older programs' input. FloPy and ModelMuse leave them in comments, and USGS model
+archives have a file `usgs.model.reference`.
 """
 
 import contextlib
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from postrisk_mpi.models.modflow.fortran import number
@@ -14,6 +15,19 @@ from postrisk_mpi.models.modflow.fortran import number
 _REAL = r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 # FloPy writes this date into every model that was given none.
 _NO_DATE = re.compile(r"(0?1[-/]0?1[-/]1970|1970-01-01)([ T]0?0:00(:00)?)?|None")
+_CRS = re.compile(
+    r"^#.*\b(?:crs|proj4_str):\s*([^;\r\n]+)|^[ \t]*CRS[ \t]+([^#\r\n]+)", re.IGNORECASE | re.MULTILINE
+)
+_HEAD_BYTES = 8000  # of a file, in which its comments and options stand
+
+
+def read_crs(contents: Iterable[bytes]) -> str:
+    """From FloPy's comment or MODFLOW 6's option CRS, in any of a model's files; "" if there is none."""
+    for content in contents:
+        for match in _CRS.finditer(content[:_HEAD_BYTES].decode("latin-1")):
+            if (text := (match[1] or match[2]).strip().strip("'\"")) not in ("", "None"):
+                return f"EPSG:{text}" if text.isdigit() else text
+    return ""
 
 
 def read_position(comments: str, height: float) -> tuple[tuple[float, float], float, float]:

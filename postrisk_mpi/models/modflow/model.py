@@ -10,6 +10,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Description, Placement, Runs
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.layout import HUGE
@@ -138,6 +139,33 @@ class ModflowModel:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
         return np.fmax.reduce(np.where(np.abs(field) < HUGE, field, np.nan), axis=0)
+
+    @property
+    def head_grid(self) -> Grid:
+        layout = self._observed.project.flow.layout
+        return layout.whole.changed(active=layout.active.reshape(layout.whole.shape))
+
+    def heads(self, parameters: Floats) -> Runs:
+        project, folder = self._observed.project, self._scratch.folder / "heads"
+        flow, layout = project.flow, project.flow.layout
+        cells = np.arange(math.prod(layout.shape)).reshape(layout.shape)
+
+        def run(row: Floats) -> Floats:
+            files = project.bundle.patched(
+                *flow.saving(range(layout.shape[0])), *project.uncertain.patches(project.binary)
+            )
+            Workspace(project, folder, files).run_flow(project.uncertain.values(row))
+            last = flow.saved_heads(folder, flow.heads).values[-1].astype(float)
+            return np.where(
+                flow.marked(last, cells) | layout.dry(last, cells) | ~layout.active.reshape(layout.shape),
+                np.nan,
+                last,
+            ).ravel()
+
+        try:
+            return self._scratch.each(self._checked(parameters), (cells.size,), run)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
     def export(self, parameters: Floats, folder: Path) -> None:
         """The forecast's model goes into `folder`; the data's, if it is another, into `observed` there."""

@@ -1,0 +1,84 @@
+"""Run the flow model on some of a run's particles, to find what a head measured in any cell would tell."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case.load import Case
+from postrisk_mpi.errors import InputError, RunError
+from postrisk_mpi.job.stored_case import case_of_run
+from postrisk_mpi.models.base import HeadField
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.report.samples import effective_number
+from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.heads import Heads, Moments, write_heads
+from postrisk_mpi.store.reading import read_results
+from postrisk_mpi.store.results import Ensemble, Results
+
+_WET_SHARE = 0.9  # of the particles: a cell that is dry more often is no place to measure
+
+
+def _chosen(ensemble: Ensemble, most: int) -> Floats:
+    total = len(ensemble.quantity)
+    return ensemble.parameters(np.arange(min(most, total)) * total // min(most, total))
+
+
+def _moments(model: HeadField, parameters: Floats, team: Team) -> tuple[Moments | None, int]:
+    """On rank 0; and the runs that it took. A particle that resampling has copied is run once."""
+    distinct, copies = np.unique(parameters, axis=0, return_inverse=True)
+    parts = team.at_root(model.heads(distinct[team.share(len(distinct))]).values)
+    if not team.leads:
+        return None, len(distinct)
+    heads = np.concatenate(parts)[copies.ravel()]
+    heads = heads[np.isfinite(heads).any(axis=1)]
+    if 2 * len(heads) < len(parameters):
+        raise RunError(
+            f"The flow model failed for {len(parameters) - len(heads)} of {len(parameters)} particles."
+        )
+    wet = np.isfinite(heads).mean(axis=0) >= _WET_SHARE
+    mean, std = np.full((2, heads.shape[1]), np.nan)
+    mean[wet], std[wet] = np.nanmean(heads[:, wet], axis=0), np.nanstd(heads[:, wet], axis=0)
+    filled = np.where(np.isfinite(heads[:, wet]), heads[:, wet], mean[wet])
+    return Moments(mean, std, effective_number(filled)), len(distinct)
+
+
+def _error(case: Case, given: float | None) -> float:
+    """The median of the data's heads, unless it is given."""
+    placement = getattr(case.model, "placement", None)
+    if given is None and placement and case.observations:
+        of_heads = case.observations.stds[np.isin(placement.kinds, ("head", "drawdown"))]
+        given = float(np.median(of_heads)) if len(of_heads) else None
+    if given is None:
+        raise InputError(
+            "The data have no heads to take the error of a measurement from. Give it with --std."
+        )
+    return given
+
+
+def _results(run: Path) -> Results:
+    results = read_results(run)
+    if results.posterior is None or results.hazard is None:
+        raise InputError(f"{run} has no hazard particles: the run has not reached a hazard, or has none.")
+    return results
+
+
+def compute_heads(run: Path, particles: int, std: float | None, case_file: Path | None, team: Team) -> int:
+    """Write heads.nc from up to so many `particles` of each ensemble. Returns the model runs. Collective."""
+    team.once(lambda: _results(run) and None)
+    results = _results(run)
+    with contextlib.closing(case_of_run(run, case_file, team)) as case:
+        if not isinstance(model := case.model, HeadField):
+            raise InputError('Only a model of kind "modflow" gives the head in every cell.')
+        error, ensembles = _error(case, std), filter(None, (results.posterior, results.hazard))
+        (posterior, first), (hazard, second) = (
+            _moments(model, _chosen(one, particles), team) for one in ensembles
+        )
+
+        def write() -> None:
+            assert posterior and hazard
+            write_heads(Folder(run).heads, Heads(model.head_grid, posterior, hazard, error), results)
+
+        team.once(write)
+    return first + second

@@ -1,0 +1,174 @@
+"""What the answer rests on: what was uncertain and by how much, what was held certain, and the data."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from postrisk_mpi.amounts import counted
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.models.base import Label
+from postrisk_mpi.parameters import NamedField
+from postrisk_mpi.report import hydrographs, places, question, words
+from postrisk_mpi.report.parts import Cell, Part, Section, Table
+from postrisk_mpi.report.study import Study
+
+_MOST_ROWS, _MOST_NAMED = 12, 3
+_CERTAIN = {
+    "modflow": "all else in the MODFLOW files, such as the grid, the layers, and the boundaries and stresses "
+    "that are not listed as uncertain",
+    "pest": "the project's fixed parameters, and all that its templates do not write",
+    "aquifer2d": "the aquifer's size, boundaries, wells and transport properties",
+    "flow1d": "the column's length, boundaries and sources",
+}
+
+
+def _range(values: Floats, digits: int = 3) -> str:
+    ends = [words.number(float(end), digits) for end in (values.min(), values.max())]
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _field_keys(study: Study, field: NamedField) -> Mapping[str, Any]:
+    prior = study.document.get("prior") or {}
+    tables = (*prior.get("fields", ()), *prior.get("series", ()))
+    return next((table for table in tables if table.get("name") == field.name), {}) if field.name else prior
+
+
+def _spread(study: Study, field: NamedField) -> tuple[str, str | None]:
+    """As a standard deviation; and for a natural logarithm, as a factor."""
+    active, label = field.grid.active, study.setting.label(field)
+    std = study.setting.prior_std[field.place][slice(None) if active is None else active.ravel()]
+    text = f"a standard deviation of {_range(std, 2)} {words.units(label.units)}".strip()
+    if not (label.name.startswith("ln ") and std.max() < 20.0):
+        return text, None
+    return text, f"within a factor of {words.number(math.exp(1.96 * std.max()), 2)} in 95 % of cases"
+
+
+def _in_brief(study: Study, field: NamedField) -> str:
+    (spread, factor), where = _spread(study, field), "stress period" if field.in_time else "cell"
+    if factor:
+        return f"the {places.plain_name(study.setting, field)} in each {where}, {factor}"
+    return f"the {places.field_name(study.setting, field)} in each {where}, with {spread}"
+
+
+def _target(study: Study, kind: str, name: str) -> str:
+    """The arrays of a MODFLOW model that a field, series or parameter acts on."""
+    entries = study.document.get("model", {}).get("uncertain", [])
+    found = []
+    for entry in entries if isinstance(entries, list) else [entries]:
+        drivers = [(key, entry[key]) for key in ("field", "series", "parameter") if key in entry]
+        drivers += [("parameter", zoned) for zoned in entry.get("zones", {}).values()]
+        if (kind, name) in (drivers or [("field", "")]):
+            array = " ".join(filter(None, [entry.get("package", "").upper(), entry["array"].upper()]))
+            verb = {"multiply": "multiplies", "replace": "replaces", "add": "is added to"}[entry["apply"]]
+            found.append(f"{verb} {array}" + f" in {question.cells(entry)}" * bool(question.cells(entry)))
+    return f" It {' and '.join(found[:_MOST_NAMED])}." if found else ""
+
+
+def _field_row(study: Study, field: NamedField) -> list[Cell]:
+    keys, grid = _field_keys(study, field), field.grid
+    count = grid.size if grid.active is None else int(grid.active.sum())
+    mean = study.setting.prior_mean[field.place][slice(None) if grid.active is None else grid.active.ravel()]
+    text = f"{counted(count, 'stress period' if field.in_time else 'cell')}, with a mean of {_range(mean)}"
+    text += f" and {', so '.join(filter(None, _spread(study, field)))}."
+    if lengths := np.ravel(keys.get("length", keys.get("time", []))).tolist():
+        reach = f"{' by '.join(map(words.number, lengths))} {words.units(grid.units)}".strip()
+        text += (
+            f" Values within about {reach} are alike ({keys.get('covariance', 'exponential')} covariance)."
+        )
+    text += " It takes the values of a few facies." * ("facies" in keys)
+    text += f" It honours the measurements in {keys['measurements']}." if "measurements" in keys else ""
+    return [
+        places.field_name(study.setting, field),
+        text + _target(study, "series" if field.in_time else "field", field.name),
+    ]
+
+
+def _scalar_rows(study: Study) -> Iterator[list[Cell]]:
+    setting, prior = study.setting, study.document.get("prior") or {}
+    families = {table["name"]: table.get("distribution", "norm") for table in prior.get("parameters", ())}
+    means, stds = setting.scalars(setting.prior_mean), setting.scalars(setting.prior_std)
+    for name, mean, std in zip(setting.names[:_MOST_ROWS], means.tolist(), stds.tolist(), strict=False):
+        family = {"norm": "normal", "lognorm": "lognormal"}.get(families.get(name, ""), families.get(name))
+        text = f"A mean of {words.within(mean, std)} and a standard deviation of {words.number(std, 2)}"
+        yield [name, text + f" ({family})" * bool(family) + "." + _target(study, "parameter", name)]
+    if len(setting.names) > _MOST_ROWS:
+        yield [f"{len(setting.names) - _MOST_ROWS:,} more", "See parameters.csv."]
+
+
+def _data(study: Study) -> list[str]:
+    """A phrase for each kind of observation."""
+    seen, records, label = (
+        study.setting.observed,
+        study.setting.site.records,
+        study.setting.description.observation,
+    )
+    if seen is None:
+        return []
+    kinds, phrases = np.array(records.kind if records else [label.name] * len(seen.names)), []
+    for kind, count in Counter(kinds.tolist()).items():
+        rows, name = np.flatnonzero(kinds == kind), kind.replace("_", " ")
+        text = counted(count, "observation") + f" of {name}" * (name != "observation")
+        if records:
+            label = Label(name, records.units[rows[0]])
+            text += f" at {counted(len({records.place[row] for row in rows}), 'place')}"
+            text += f", {hydrographs.period(records, rows)}" if np.ptp(records.time[rows]) > 0.0 else ""
+        phrases.append(
+            f"{text}, with standard errors of {_range(seen.stds[rows], 2)} {words.units(label.units)}".strip()
+        )
+    return phrases
+
+
+def _certain(study: Study) -> str:
+    return _CERTAIN.get(str(study.keys.get("model.kind")), "the model itself, and all its other inputs")
+
+
+def brief(study: Study) -> list[str]:
+    """For the first page."""
+    setting = study.setting
+    inputs = [_in_brief(study, field) for field in setting.fields]
+    inputs[_MOST_NAMED:] = [f"{len(inputs) - _MOST_NAMED} more fields"] * (len(inputs) > _MOST_NAMED)
+    if setting.names:
+        few = len(setting.names) <= 2 * _MOST_NAMED
+        inputs.append(
+            ", ".join(map(words.short, setting.names)) if few else counted(len(setting.names), "parameter")
+        )
+    return [
+        f"Uncertain: {'; '.join(inputs)}.",
+        f"Held certain: {_certain(study)}.",
+        f"Data: {'; '.join(_data(study)) or 'none'}.",
+    ]
+
+
+def section(study: Study) -> Section:
+    setting, notes, seen = study.setting, study.setting.site.notes, study.setting.observed
+    rows = [*(_field_row(study, field) for field in setting.fields), *_scalar_rows(study)]
+    parts: list[Part] = [
+        "These inputs were taken as uncertain. What was assumed about them before the data is the prior.",
+        Table((), rows),
+        f"Held certain: {_certain(study)}. An error in these, or a process that the model lacks, is not in "
+        "the probability or its interval.",
+    ]
+    if seen:
+        law = (
+            "have heavy tails (Student's t)" if study.keys.get("data.errors") == "student-t" else "are normal"
+        )
+        linked = any(key.startswith("data.correlation") for key in study.keys)
+        limits = 0 if seen.censoring is None else int(np.count_nonzero(seen.censoring))
+        parts.append(
+            f"The data are {'; '.join(_data(study))}. "
+            f"Their errors {law}, and are {'correlated' if linked else 'independent'}."
+            + f" Of these, {limits:,} give only a limit that the value lay below or above."
+            * bool(limits)
+        )
+    if notes:
+        parts += ["How the input was read, and what was left out:", Table((), [[note] for note in notes])]
+    elif seen:
+        parts.append(
+            "No data were left out."
+            if notes is not None
+            else "This run kept no record of data that were left out."
+        )
+    return Section("The assumptions", parts)

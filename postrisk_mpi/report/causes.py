@@ -1,0 +1,114 @@
+"""Why the hazard would happen: the inputs and places in which it differs most from the posterior."""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+from matplotlib.colors import Normalize
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.models.base import Label
+from postrisk_mpi.report import canvas, maps, places, words
+from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Section, Table
+from postrisk_mpi.report.study import Study
+
+_MOST_ROWS = 10
+_FALSE_ALARM = 0.05  # the chance that the table lists any input which does not matter
+
+
+def shifts(study: Study) -> tuple[Floats, Floats]:
+    """How far each parameter's mean moves, in the posterior's standard deviations; and what chance allows."""
+    (posterior, hazard), prior_std = study.normal_moments
+    std = np.where(posterior.std > 1e-9 * prior_std, posterior.std, np.inf)
+    errors = np.sqrt(1.0 / posterior.effective + np.maximum(hazard.std / std, 1.0) ** 2 / hazard.effective)
+    return (hazard.mean - posterior.mean) / std, errors * -NormalDist().inv_cdf(_FALSE_ALARM / 2 / len(std))
+
+
+def _ranked(study: Study) -> list[places.Peak]:
+    shift, noise = shifts(study)
+    return places.peaks(study.setting, np.abs(shift) * (np.abs(shift) > noise), _MOST_ROWS)
+
+
+def _bars(study: Study, ranked: list[places.Peak], name: str) -> Panel:
+    axes, shift = canvas.start("What differs when it happens", 1.2 + 0.2 * len(ranked)), shifts(study)[0]
+    values = np.array([shift[peak.at] for peak in ranked])
+    axes.barh(-np.arange(len(ranked)), values, color=np.where(values > 0, canvas.HAZARD, canvas.POSTERIOR))
+    axes.set_yticks(-np.arange(len(ranked)), [words.short(peak.place or peak.name) for peak in ranked])
+    axes.set_ylabel("input")
+    canvas.name_axis(axes.xaxis, Label("change", "standard deviations"))
+    return canvas.finish(axes, name)
+
+
+def overview(study: Study, stem: str = "overview") -> Gallery | None:
+    """For the first page: the one map that says most, or without a map the inputs that differ most."""
+    setting, posterior = study.setting, study.run.posterior
+    if posterior is None:
+        return None
+    values, title, label = posterior.mean, "The expected ground", None
+    if study.can_advise:
+        values, title = shifts(study)[0], "What differs when it happens"
+    sheets = [
+        (view, field, layer, sheet)
+        for field in setting.fields
+        if (view := maps.View(field.grid, setting.description.markers, field.in_time)).is_map
+        for layer, sheet in zip(field.grid.layer_numbers, field.grid.by_layer(field.of(values)), strict=True)
+    ]
+    if not sheets:
+        ranked = _ranked(study) if study.can_advise else []
+        caption = "The inputs that must change most for the hazard to happen."
+        return Gallery([_bars(study, ranked, stem)], caption) if ranked else None
+    view, field, layer, sheet = (
+        max(sheets, key=lambda one: np.nansum(one[3] ** 2)) if study.can_advise else sheets[0]
+    )
+    axes, name = view.start(title), places.plain_name(setting, field)
+    name += f" in layer {layer}" * (len(field.grid.layer_numbers) > 1)
+    if study.can_advise:
+        reach, label = maps.scale([np.abs(sheet)], True).vmax or 1.0, Label("change", "standard deviations")
+        drawn = view.paint(axes, sheet, "RdBu_r", Normalize(-reach, reach))
+        caption = (
+            f"When the hazard happens, the {name} is higher than expected in red places, and lower in blue."
+        )
+    else:
+        drawn, caption = view.paint(axes, sheet, "viridis", maps.scale([sheet])), f"The mean {name}."
+    maps.colour_bar(axes, drawn, label or setting.label(field))
+    view.frame(axes)
+    return Gallery([canvas.finish(axes, stem)], caption)
+
+
+def section(study: Study) -> Section | None:
+    posterior, hazard = study.run.posterior, study.run.hazard
+    if posterior is None or hazard is None:
+        return None
+    if not study.can_advise:
+        text = "Since the run cannot be relied on, this report ranks no causes, assumptions or measurements."
+        return Section("Why it would happen", [text])
+    shift, ranked, worth = shifts(study)[0], _ranked(study), study.samples[1].effective
+    basis = f"The cases with the hazard are worth about {math.ceil(worth):,} independent ones."
+    if not ranked:
+        text = (
+            f"No single input differs by more than chance would explain when {study.sampled_event}. {basis}"
+        )
+        return Section("Why it would happen", [text])
+    shown: list[list[Cell]] = []
+    exported: list[list[Cell]] = []
+    for index, name, place in ranked:
+        mean, std, then = (float(values[index]) for values in (posterior.mean, posterior.std, hazard.mean))
+        decimals = 1 - math.floor(math.log10(std))
+        expected, found = (words.within(round(value, decimals), std) for value in (mean, then))
+        shown.append([name, place, f"{expected} ± {words.number(std, 2)}", found, f"{shift[index]:+.1f}"])
+        exported.append([name, place, mean, std, then, float(shift[index])])
+    parts: list[Part] = [
+        f"These inputs differ most from what is expected when {study.sampled_event}. Of a field, one cell "
+        "stands for each area.",
+        Table(
+            ["input", "place", "expected", "with the hazard", "change (standard deviations)"],
+            shown,
+            "For a skewed input, the change is on a scale such as its logarithm. Changes that chance could "
+            f"explain are left out. {basis}",
+            text_columns=2,
+        ),
+        Export(
+            "causes", ["input", "place", "posterior_mean", "posterior_std", "hazard_mean", "change"], exported
+        ),
+    ]
+    return Section("Why it would happen", parts)

@@ -1,0 +1,140 @@
+"""How much the probability depends on judgement, by reweighting the particles.
+
+If a changed assumption multiplies the density of the parameters by w, it multiplies the probability by
+
+    (the mean of w over the hazard's particles) / (the mean of w over the posterior's).
+
+For an input whose normal score under the prior is z, a mean that is k standard deviations higher has
+log w = k z, and a spread c times as large has log w = z² (1 - 1 / c²) / 2. Gaussian errors that are c times
+as large have log w = (1 / c² - 1) log likelihood. Constant factors cancel.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parameters import NORMAL_SCORES, summarised
+from postrisk_mpi.report import places, words
+from postrisk_mpi.report.parts import Cell, Export, Part, Section, Table
+from postrisk_mpi.report.samples import groups_of, normal_scores
+from postrisk_mpi.report.study import Study
+
+SHIFTS, SCALES = (-0.5, 0.5), (0.8, 1.25)
+_CHANGES = ("mean lower", "mean higher", "spread 20 % less", "spread 25 % more")
+_LEAST_SHARE, _FEWEST_PARTICLES = 0.25, 10.0  # that stay effective under the weights
+_LARGEST_ERROR, _MOST_ROWS = 0.35, 8
+
+
+class Factor(NamedTuple):
+    """On the probability."""
+
+    value: float
+    error: float  # the standard error of its logarithm
+    reliable: bool
+
+
+def _log_mean(logs: Floats) -> tuple[float, float, float]:
+    """Of the weights; its variance by the jackknife over groups; and the share that is effective."""
+    weights, groups = np.exp(logs - logs.max()), groups_of(len(logs))
+    sums, counts = np.bincount(groups, weights), np.bincount(groups)
+    with np.errstate(all="ignore"):
+        without = np.log((sums.sum() - sums) / (len(logs) - counts))
+        variance = float(without.var() * (len(sums) - 1))
+    return logs.max() + math.log(weights.mean()), variance, weights.mean() ** 2 / np.mean(weights**2)
+
+
+def _factor(study: Study, logs: list[Floats]) -> Factor:
+    """From the log weights of the posterior's particles and of the hazard's."""
+    usual, hazardous = found = [_log_mean(one) for one in logs]
+    error = math.sqrt(usual[1] + hazardous[1])
+    enough = all(
+        share >= max(_LEAST_SHARE, _FEWEST_PARTICLES / sample.effective)
+        for (_, _, share), sample in zip(found, study.samples, strict=True)
+    )
+    return Factor(math.exp(min(hazardous[0] - usual[0], 700.0)), error, enough and error <= _LARGEST_ERROR)
+
+
+def _has_gaussian_errors(study: Study) -> bool:
+    seen = study.setting.observed
+    return bool(seen and seen.censoring is None and study.keys.get("data.errors") != "student-t")
+
+
+def factors(study: Study) -> Iterator[tuple[str, float | None, list[Factor | None]]]:
+    """For each assumption: its name, the size of the shift in its mean, and a factor for each change."""
+    setting, quantiles = study.setting, study.setting.site.quantiles
+    names = [f"average {places.field_name(setting, field)}" for field in setting.fields] + [*setting.names]
+    inputs = [summarised(setting.fields, sample.parameters) for sample in study.samples]
+    for column, row in enumerate(() if quantiles is None else quantiles):
+        if np.isfinite(row).all():
+            scores = [normal_scores(row, values[:, column]) for values in inputs]
+            logs = [[shift * z for z in scores] for shift in SHIFTS]
+            logs += [[z**2 * (1.0 - scale**-2) / 2.0 for z in scores] for scale in SCALES]
+            step = float(np.ptp(np.interp(SHIFTS, NORMAL_SCORES, row))) / 2.0
+            yield names[column], step, [_factor(study, pair) for pair in logs]
+    if _has_gaussian_errors(study):
+        logs = [[(scale**-2 - 1.0) * sample.log_likelihood for sample in study.samples] for scale in SCALES]
+        yield "errors of the data", None, [None, None, *(_factor(study, pair) for pair in logs)]
+
+
+def _shown(factor: Factor | None) -> str:
+    if factor is None:
+        return ""
+    return f"{words.TIMES} {words.number(factor.value, 2)}" if factor.reliable else "unknown"
+
+
+def _limits(study: Study, any_unknown: bool) -> Iterator[str]:
+    setting, quantiles = study.setting, study.setting.site.quantiles
+    if any_unknown:
+        yield 'Where it says "unknown", too few cases would count after the change.'
+    if any(not field.in_time for field in setting.fields):
+        yield (
+            "The spread within a field and its correlation length cannot be tried in this way, and they "
+            "often matter most. Run the case again with other values."
+        )
+    known = 0 if quantiles is None else int(np.isfinite(quantiles).all(axis=1).sum())
+    if left := len(setting.fields) + len(setting.names) - known:
+        yield (
+            f"Of the uncertain inputs, {left:,} could not be tried. That is so for facies, bounded or "
+            "discrete inputs, more than 30 scalars, and runs of the first release."
+        )
+    if setting.observed and not _has_gaussian_errors(study):
+        yield "The data's errors can be tried only if they are Gaussian, without limits."
+
+
+def section(study: Study) -> Section | None:
+    if not study.can_advise:
+        return None
+
+    def effect(row: tuple[str, float | None, list[Factor | None]]) -> float:
+        return max(abs(math.log(max(factor.value, 1e-300))) for factor in row[2] if factor)
+
+    rows, parts = sorted(factors(study), key=effect, reverse=True), list[Part]()
+    if rows:
+        shown: list[list[Cell]] = [
+            [name, step and f"± {words.number(step, 2)}", *map(_shown, found)]
+            for name, step, found in rows[:_MOST_ROWS]
+        ]
+        exported: list[list[Cell]] = [
+            [name, change, *factor]
+            for name, _, found in rows
+            for change, factor in zip(_CHANGES, found, strict=True)
+            if factor
+        ]
+        worst = max(
+            (factor.error for row in rows for factor in row[2] if factor and factor.reliable), default=0
+        )
+        caption = "A mean is moved by half of its standard deviation before the data."
+        caption += f" The factors have standard errors of up to {words.chance(worst, percent=True)}." * (
+            worst > 0
+        )
+        parts += [
+            f"The table gives the factor by which the probability that {study.sampled_event} would change, "
+            "if one assumption were somewhat different. It comes from giving the same cases other weights.",
+            Table(["assumption", "change in the mean", *_CHANGES], shown, caption),
+            Export("sensitivity", ["assumption", "change", "factor", "log_error", "reliable"], exported),
+        ]
+    any_unknown = any(factor and not factor.reliable for row in rows[:_MOST_ROWS] for factor in row[2])
+    return Section("How much it depends on judgement", [*parts, " ".join(_limits(study, any_unknown))])

@@ -1,0 +1,166 @@
+"""What to measure next: how much one more measurement is expected to tell about the hazard.
+
+The gain is the mutual information of the measured value y and the hazard H, as a share of H's entropy:
+
+    [P KL(y given H, y) + (1 - P) KL(y given not H, y)] / [-P log P - (1 - P) log(1 - P)].
+
+Each distribution of y is taken as normal, with the particles' mean and spread and the measurement's error.
+Estimates from n independent particles overstate a divergence KL by about 1 / n, which is taken off. If the
+hazard is real, exp(KL(y given H, y)) is the typical factor by which the measurement raises P.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.models.base import Label
+from postrisk_mpi.report import canvas, fields, maps, places, words
+from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Section, Table
+from postrisk_mpi.report.study import Study
+from postrisk_mpi.store.heads import Moments
+
+ERROR_SHARE = 0.25  # of an input's standard deviation under the prior: the error of measuring it
+_MOST_ROWS, _MOST_LAYERS = 10, 3
+_ROUGH_PARTICLES = 30.0
+
+
+@dataclass(frozen=True)
+class Worth:
+    gain: Floats  # from 0 to 1
+    factor: Floats
+
+
+@dataclass(frozen=True)
+class WorthMap:
+    name: str
+    stem: str  # of its files
+    grid: Grid
+    worth: Worth
+
+
+def _divergence(mean: Floats, variance: Floats, of_all: tuple[Floats, Floats]) -> Floats:
+    ratio = variance / of_all[1]
+    return 0.5 * (ratio - 1.0 - np.log(ratio) + (mean - of_all[0]) ** 2 / of_all[1])
+
+
+def worth_of(usual: Moments, hazardous: Moments, errors: Floats | float, probability: float) -> Worth:
+    """`usual` is for the whole posterior. What is known exactly, or not at all, has no worth."""
+    safe, noise = 1.0 - probability, np.square(errors)
+    with np.errstate(all="ignore"):
+        of_all, shift = (usual.mean, usual.std**2 + noise), hazardous.mean - usual.mean
+        if_real = _divergence(hazardous.mean, hazardous.std**2 + noise, of_all)
+        if_real = np.nan_to_num(if_real - 1.0 / usual.effective - 1.0 / hazardous.effective, posinf=0.0).clip(
+            0.0
+        )
+        rest = (usual.std**2 - probability * (hazardous.std**2 + shift**2 / safe)) / safe
+        if_not = _divergence(usual.mean - shift * probability / safe, rest.clip(0.0) + noise, of_all)
+    information = probability * if_real + safe * np.nan_to_num(if_not, posinf=0.0).clip(0.0) * (if_real > 0.0)
+    entropy = -probability * math.log(probability) - safe * math.log1p(-probability)
+    return Worth(np.minimum(information / entropy, 1.0), np.exp(np.minimum(if_real, -math.log(probability))))
+
+
+def of_inputs(study: Study) -> Worth | None:
+    """For each parameter. None unless the run has sampled a hazard that is not certain."""
+    probability = study.sampled_probability
+    if not (study.can_advise and probability and probability < 0.999):
+        return None
+    (usual, hazardous), prior_std = study.normal_moments
+    return worth_of(usual, hazardous, ERROR_SHARE * prior_std, probability)
+
+
+def worth_maps(study: Study) -> list[WorthMap]:
+    """For each field, and for the heads if they have been computed."""
+    setting, inputs, probability = study.setting, of_inputs(study), study.sampled_probability
+    if inputs is None or probability is None:
+        return []
+    found = [
+        WorthMap(
+            places.plain_name(setting, field),
+            fields.stem(field),
+            field.grid,
+            Worth(inputs.gain[field.place], inputs.factor[field.place]),
+        )
+        for field in setting.fields
+        if not field.in_time
+    ]
+    if heads := study.heads:
+        found.append(
+            WorthMap(
+                "head", "head", heads.grid, worth_of(heads.posterior, heads.hazard, heads.error, probability)
+            )
+        )
+    return found
+
+
+def _panels(study: Study, found: list[WorthMap]) -> list[Panel]:
+    panels, norm = [], maps.scale([100.0 * one.worth.gain for one in found], from_zero=True)
+    for one in found:
+        view = maps.View(one.grid, study.setting.description.markers)
+        sheets = one.grid.by_layer(100.0 * one.worth.gain.reshape(one.grid.shape))
+        best = np.argsort(-np.nan_to_num(sheets).max(axis=(1, 2)), kind="stable")[:_MOST_LAYERS]
+        for at in sorted(best) if view.is_map else ():
+            layer = f", layer {one.grid.layer_numbers[at]}" * (len(sheets) > 1)
+            axes = view.start(words.short(one.name.capitalize(), 30) + layer)
+            maps.colour_bar(axes, view.paint(axes, sheets[at], "magma_r", norm), Label("expected gain", "%"))
+            view.frame(axes)
+            panels.append(
+                canvas.finish(axes, f"worth-{one.stem}{layer.replace(', ', '-').replace(' ', '-')}")
+            )
+    return panels
+
+
+def _ranked(study: Study, inputs: Worth, found: list[WorthMap]) -> list[tuple[str, str, float, float]]:
+    most = _MOST_ROWS // (2 if study.heads else 1)
+    rows = [
+        (name, place, float(inputs.gain[at]), float(inputs.factor[at]))
+        for at, name, place in places.peaks(study.setting, inputs.gain, most, places.plain_name)
+    ]
+    for one in found[-1:] if study.heads else ():
+        for at in places.cell_peaks(one.grid, one.worth.gain, most):
+            place = places.cell_name(one.grid, at)
+            rows.append((one.name, place, float(one.worth.gain[at]), float(one.worth.factor[at])))
+    return sorted(rows, key=lambda row: -row[2])
+
+
+def _method(study: Study) -> str:
+    text = "An input is measured with an error of a quarter of its standard deviation before the data."
+    if heads := study.heads:
+        error = words.amount(heads.error, Label("head", heads.grid.units), 2)
+        text += f" A head is measured at the end of the modelled time, with an error of {error}."
+    elif study.keys.get("model.kind") == "modflow":
+        text += " To add the head in every cell, run `postrisk heads` on this folder, and report again."
+    if study.samples[1].effective < _ROUGH_PARTICLES:
+        text += " The run has few independent cases with the hazard, so the order is rough."
+    return text + " Each measurement is judged on its own: two close together tell little more than one."
+
+
+def section(study: Study) -> Section | None:
+    if (inputs := of_inputs(study)) is None:
+        return None
+    found = worth_maps(study)
+    if not (rows := _ranked(study, inputs, found)):
+        return Section("What to measure next", ["The run has too few cases with the hazard to tell."])
+    shown: list[list[Cell]] = [
+        [name, place, words.chance(gain, percent=True), f"{words.TIMES} {words.number(factor, 2)}"]
+        for name, place, gain, factor in rows
+    ]
+    parts: list[Part] = [
+        "The gain is the share of the doubt that one more measurement is expected to remove, about whether "
+        f"{study.sampled_event}. At 100 % it would settle the question. If the hazard is real, the "
+        "measurement would typically raise its probability by the factor in the last column.",
+        Table(
+            ["measurement", "place", "expected gain", "if the hazard is real"],
+            shown,
+            _method(study),
+            text_columns=2,
+        ),
+        Export("worth", ["measurement", "place", "gain", "factor"], rows),
+    ]
+    if panels := _panels(study, found):
+        parts.append(
+            Gallery(panels, "The expected gain from one measurement. The darker a cell, the more it tells.")
+        )
+    return Section("What to measure next", parts)
