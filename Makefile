@@ -3,16 +3,17 @@
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 EXECUTABLES := $(abspath $(VENV))/modflow
+WITH_PROGRAMS = PATH="$(BIN):$$PATH" POSTRISK_BIN="$${POSTRISK_BIN:+$$POSTRISK_BIN:}$(EXECUTABLES)"
 
 .PHONY: demo test lint clean
 
 demo: $(VENV)/has-mpich
-	rm -rf runs/demo
-	"$(BIN)/mpiexec" -n 2 "$(BIN)/postrisk" run inputs/flow1d/case.toml --out runs/demo
+	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
+	$(WITH_PROGRAMS) sh tools/demo.sh runs/demo
 
 test: $(VENV)/has-test
 	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
-	PATH="$(BIN):$$PATH" POSTRISK_BIN="$${POSTRISK_BIN:+$$POSTRISK_BIN:}$(EXECUTABLES)" "$(BIN)/python" -m pytest -n 2 --dist loadfile $(ARGS)
+	$(WITH_PROGRAMS) "$(BIN)/python" -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/has-lint
 	"$(BIN)/ruff" check .

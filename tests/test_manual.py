@@ -53,7 +53,7 @@ def test_the_readme_lists_every_page():
     [
         ("README.md", "site/run/report.html"),
         ("docs/pest.md", "strip/results/hazard.pst"),
-        pytest.param("docs/tutorial.md", "valley/fast", marks=pytest.mark.modflow),
+        pytest.param("docs/tutorial.md", "site/low", marks=pytest.mark.modflow),
     ],
 )
 def test_a_walkthrough_runs_with_fewer_particles(page, made, tmp_path):

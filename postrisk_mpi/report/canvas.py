@@ -83,7 +83,11 @@ def legend(axes: Axes, columns: int = 3) -> None:
 def finish(axes: Axes, name: str) -> Panel:
     figure, stream = axes.figure, io.BytesIO()
     assert isinstance(figure, Figure)
-    figure.savefig(stream, format="png", metadata={"Software": None})
+    # The layout can leave the labels of a tall map outside the figure.
+    tall_map = axes.get_aspect() == 1.0 and figure.get_figheight() > figure.get_figwidth()
+    figure.savefig(
+        stream, format="png", metadata={"Software": None}, bbox_inches="tight" if tall_map else None
+    )
     return Panel(name, axes.get_title("left"), stream.getvalue())
 
 

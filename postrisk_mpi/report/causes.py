@@ -69,7 +69,7 @@ def overview(study: Study, stem: str = "overview") -> Gallery | None:
             f"When the hazard happens, the {name} is higher than expected in red places, and lower in blue."
         )
     else:
-        drawn, caption = view.paint(axes, sheet, "viridis", maps.scale([sheet])), f"The mean {name}."
+        drawn, caption = view.paint(axes, sheet, "viridis", maps.scale([sheet])), f"The expected {name}."
     maps.colour_bar(axes, drawn, label or setting.label(field))
     view.frame(axes)
     return Gallery([canvas.finish(axes, stem)], caption)

@@ -5,12 +5,17 @@ The gain is the mutual information of the measured value y and the hazard H, as 
     [P KL(y given H, y) + (1 - P) KL(y given not H, y)] / [-P log P - (1 - P) log(1 - P)].
 
 Each distribution of y is taken as normal, with the particles' mean and spread and the measurement's error.
-Estimates from n independent particles overstate a divergence KL by about 1 / n, which is taken off. If the
-hazard is real, exp(KL(y given H, y)) is the typical factor by which the measurement raises P.
+Where y is skewed, as the head in a pumped well is, that would overstate the gain. So two things that hold for
+normal values are enforced: the hazard's spread is not above the posterior's, and its mean lies no further out
+than that of the most extreme share P. Estimates from n independent particles overstate a divergence KL by
+about 1 / n, which is taken off.
+
+If the hazard is real, the measurement typically raises P by the factor exp(KL(y given H, y)).
 """
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -46,10 +51,19 @@ def _divergence(mean: Floats, variance: Floats, of_all: tuple[Floats, Floats]) -
     return 0.5 * (ratio - 1.0 - np.log(ratio) + (mean - of_all[0]) ** 2 / of_all[1])
 
 
+def _without_skew(usual: Moments, hazardous: Moments, probability: float) -> Moments:
+    """On a scale along which the spread would stay that of the posterior, if it grows in a straight line."""
+    growth, normal = np.maximum(hazardous.std / usual.std, 1.0 + 1e-9), NormalDist()
+    furthest = usual.std * normal.pdf(normal.inv_cdf(probability)) / probability
+    shift = np.clip((hazardous.mean - usual.mean) * np.log(growth) / (growth - 1.0), -furthest, furthest)
+    return Moments(usual.mean + shift, hazardous.std / growth, hazardous.effective)
+
+
 def worth_of(usual: Moments, hazardous: Moments, errors: Floats | float, probability: float) -> Worth:
     """`usual` is for the whole posterior. What is known exactly, or not at all, has no worth."""
     safe, noise = 1.0 - probability, np.square(errors)
     with np.errstate(all="ignore"):
+        hazardous = _without_skew(usual, hazardous, probability)
         of_all, shift = (usual.mean, usual.std**2 + noise), hazardous.mean - usual.mean
         if_real = _divergence(hazardous.mean, hazardous.std**2 + noise, of_all)
         if_real = np.nan_to_num(if_real - 1.0 / usual.effective - 1.0 / hazardous.effective, posinf=0.0).clip(

@@ -126,6 +126,22 @@ def test_the_gain_of_exact_moments_is_within_a_tenth_of_the_mutual_information(c
     )
 
 
+@pytest.mark.parametrize("correlation", [0.3, 0.7])
+def test_a_skewed_measurement_has_about_the_gain_of_its_logarithm(correlation):
+    tail = stats.truncnorm(stats.norm.isf(1e-6), np.inf)
+    laws = (
+        stats.lognorm(0.5),
+        stats.lognorm(
+            0.5 * math.sqrt(1 - correlation**2 * (1 - tail.var())),
+            scale=math.exp(0.5 * correlation * tail.mean()),
+        ),
+    )
+    usual, hazardous = (Moments(np.array([law.mean()]), np.array([law.std()]), math.inf) for law in laws)
+    assert worth.worth_of(usual, hazardous, 0.0, 1e-6).gain[0] == pytest.approx(
+        exact_gain(correlation, 1e-6), rel=0.25
+    )
+
+
 def test_the_worth_of_each_input_is_the_exact_one(study):
     covariance, gains = posterior()[1], worth.of_inputs(study).gain
     entropy_per_chance = stats.bernoulli(probability()).entropy() / probability()
