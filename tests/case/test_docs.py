@@ -74,3 +74,10 @@ def test_the_pest_page_shows_the_examples_case_and_its_keys_load(site):
     site.write("case.toml", errors.replace("gage*", "h*") + keys + forecast)
     case = site.load()
     assert case.noise.stds.tolist() == [0.3] * 5 and case.model.description.quantity.name == "drought_level"
+
+
+def test_the_tutorial_shows_the_examples_case_and_data():
+    page, example = (support.ROOT / "docs/tutorial.md").read_text(), support.ROOT / "inputs/wellfield"
+    shown = tomllib.loads("\n".join(["seed = 1", *blocks(page, "toml")]))
+    assert shown == tomllib.loads((example / "case.toml").read_text())
+    assert set(blocks(page, "text")[0].split()) < set((example / "measurements.csv").read_text().split())
