@@ -14,6 +14,14 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))
 }
 SMALL = ["--set=sampler={particles=24}", "--set=posterior={steps=1, cess=0.3}", "--set=risk.steps=3"]
+SHORTENED = {
+    "README.md": {"run": SMALL},
+    "docs/pest.md": {"run": SMALL},
+    "docs/tutorial.md": {
+        "run": ["--set=sampler={budget=120, twin_budget=10000}"],
+        "heads": ["--particles=8"],
+    },
+}
 
 
 def blocks(page, language):
@@ -58,7 +66,7 @@ def test_the_readme_lists_every_page():
 )
 def test_a_walkthrough_runs_with_fewer_particles(page, made, tmp_path):
     for ranks, words in commands(page):
-        done = postrisk(*words, *(SMALL if words[0] == "run" else ()), ranks=ranks, cwd=tmp_path)
+        done = postrisk(*words, *SHORTENED[page].get(words[0], ()), ranks=ranks, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
     assert (tmp_path / made).exists()
 

@@ -5,10 +5,9 @@ The gain is the mutual information of the measured value y and the hazard H, as 
     [P KL(y given H, y) + (1 - P) KL(y given not H, y)] / [-P log P - (1 - P) log(1 - P)].
 
 Each distribution of y is taken as normal, with the particles' mean and spread and the measurement's error.
-Where y is skewed, as the head in a pumped well is, that would overstate the gain. So two things that hold for
-normal values are enforced: the hazard's spread is not above the posterior's, and its mean lies no further out
-than that of the most extreme share P. Estimates from n independent particles overstate a divergence KL by
-about 1 / n, which is taken off.
+Where y is skewed, as the head in a pumped well is, that would overstate the gain. So the moments are first
+taken to a scale without skew. Estimates from n independent particles overstate a divergence KL by about
+1 / n, which is taken off.
 
 If the hazard is real, the measurement typically raises P by the factor exp(KL(y given H, y)).
 """
@@ -30,6 +29,7 @@ from postrisk_mpi.store.heads import Moments
 ERROR_SHARE = 0.25  # of an input's standard deviation under the prior: the error of measuring it
 _MOST_ROWS, _MOST_LAYERS = 10, 3
 _ROUGH_PARTICLES = 30.0
+_BISECTIONS = 30
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,23 @@ def _divergence(mean: Floats, variance: Floats, of_all: tuple[Floats, Floats]) -
 
 
 def _without_skew(usual: Moments, hazardous: Moments, probability: float) -> Moments:
-    """On a scale along which the spread would stay that of the posterior, if it grows in a straight line."""
-    growth, normal = np.maximum(hazardous.std / usual.std, 1.0 + 1e-9), NormalDist()
-    furthest = usual.std * normal.pdf(normal.inv_cdf(probability)) / probability
-    shift = np.clip((hazardous.mean - usual.mean) * np.log(growth) / (growth - 1.0), -furthest, furthest)
-    return Moments(usual.mean + shift, hazardous.std / growth, hazardous.effective)
+    """On a scale along which the spread would not grow, if on the given one it grows in a straight line.
+
+    A normal value with correlation r to the quantity moves by r times the mean of the normal tail, and its
+    spread shrinks with r. Any spread beyond that is put down to skew. Bisection finds the r that fits both.
+    """
+    normal = NormalDist()
+    threshold = -normal.inv_cdf(probability)
+    tail_mean = normal.pdf(threshold) / probability
+    shrinking, shift = tail_mean * (tail_mean - threshold), hazardous.mean - usual.mean
+    correlation, furthest = np.full(np.shape(shift), 0.5), usual.std * tail_mean
+    for halving in range(2, _BISECTIONS):
+        expected_std = usual.std * np.sqrt(1.0 - correlation**2 * shrinking)
+        growth = np.maximum(hazardous.std / expected_std, 1.0 + 1e-9)
+        straightened = np.abs(shift) * np.log(growth) / (growth - 1.0)
+        correlation += np.where(straightened > correlation * furthest, 1.0, -1.0) * 0.5**halving
+    mean = usual.mean + np.sign(shift) * correlation * furthest
+    return Moments(mean, hazardous.std / growth, hazardous.effective)
 
 
 def worth_of(usual: Moments, hazardous: Moments, errors: Floats | float, probability: float) -> Worth:

@@ -167,9 +167,10 @@ def test_too_few_steps_is_a_failure_and_not_safety(engine, monkeypatch, tmp_path
 def test_a_missing_file_does_not_bring_back_the_last_result(engine, tmp_path):
     model = engine()
     assert np.isfinite(model.quantity(FIELDS[:1]).values).all()
-    next(tmp_path.glob("a long*/*/transport.adv")).unlink()
+    next(tmp_path.glob("a long*/**/transport.adv")).unlink()
     assert np.isnan(model.quantity(FIELDS[:1]).values).all()
-    next(tmp_path.glob("a long*/*/flow.dis")).unlink()
+    assert np.isfinite(model.quantity(FIELDS[:1]).values).all()  # a failure has the files written again
+    next(tmp_path.glob("a long*/**/flow.dis")).unlink()
     assert np.isnan(model.forward(FIELDS[:1]).values).all()
     model.close()
     assert not list(tmp_path.glob("a long*/*"))

@@ -159,7 +159,9 @@ def test_the_other_program_is_tried_before_giving_up(tmp_path, load):
     with pytest.raises(InputError, match="does not run as it stands"):
         load(data, **KEYS, bin="bin", program="mfnwt")
     strips.script(tmp_path / "bin", "mf2005", "exit 3")
-    with pytest.raises(InputError, match=r"(?s)ILLEGAL FILE TYPE.*with mfnwt.\nWith mf2005: exit status 3"):
+    with pytest.raises(
+        InputError, match=r"(?s)ILLEGAL FILE TYPE.*with mfnwt, on .*\nWith mf2005: exit status 3"
+    ):
         load(data, **KEYS, bin="bin")
 
 
