@@ -1,5 +1,6 @@
 #!/bin/bash
 # Install the last commit as a wheel and from a git URL, each into a new environment under FOLDER, and use it.
+# It needs mf6: in POSTRISK_BIN, or where `make test` puts it.
 set -euo pipefail
 project=$(cd "$(dirname "$0")/.." && pwd)
 mkdir -p "${1:?usage: check_package.sh FOLDER}"
@@ -20,6 +21,7 @@ try() (  # an environment's folder, and what pip is to install there
     mpiexec -n 2 postrisk run cases/python/case.toml --out run --quiet
     postrisk report run
     test -s run/report.html
+    POSTRISK_BIN=${POSTRISK_BIN:-$project/.venv/modflow} postrisk check cases/wellfield/case.toml > /dev/null
 )
 
 git clone --quiet "$project" source
