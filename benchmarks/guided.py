@@ -136,18 +136,24 @@ def report(results, references):
         )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("case", choices=REFERENCES)
-    parser.add_argument("--seeds", type=int, default=20)
+def start_study(parser, seeds):
+    """Add the flags of every study on a shared case. Returns the arguments and the seeds."""
+    parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--first-seed", type=int, default=1)
-    parser.add_argument("--wrong", type=float, default=0.0)
-    parser.add_argument("--stand-in", action="store_true")
     parser.add_argument("--set", action="append", default=[], help="as for postrisk run")
     arguments = parser.parse_args()
     if not SHARED.exists():
         sys.exit("skipped: ../shared is absent")
     threadpool_limits(1)
+    return arguments, range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("case", choices=REFERENCES)
+    parser.add_argument("--wrong", type=float, default=0.0)
+    parser.add_argument("--stand-in", action="store_true")
+    arguments, seeds = start_study(parser, 20)
     with tempfile.TemporaryDirectory() as folder:
         case = load_case(case_file(arguments.case, Path(folder)), arguments.set)
         problem, twin = case.problem, case.model.twin()
@@ -157,7 +163,6 @@ def main():
             problem = replace(
                 problem, twin=StateTwin(case.prior, WrongTwin(twin, arguments.wrong), case.noise)
             )
-        seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
         report(run_seeds(problem, case.settings, seeds), REFERENCES[arguments.case])
         case.close()
 

@@ -20,10 +20,10 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
+from guided import start_study
 from problems import solve
 from support import SHARED
 
@@ -245,15 +245,9 @@ def mcmc(project, stand_in, steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=["overhead", "runs", "mcmc"])
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--steps", type=int, default=4000)
     parser.add_argument("--equations", action="store_true")
-    parser.add_argument("--set", action="append", default=[], help="as for postrisk run")
-    arguments = parser.parse_args()
-    if not SHARED.exists():
-        sys.exit("skipped: ../shared is absent")
-    threadpool_limits(1)
+    arguments, seeds = start_study(parser, 5)
     with tempfile.TemporaryDirectory() as folder:
         project = load_case(SHARED / "cases/usgs-freyberg/pest.toml", arguments.set)
         stand_in = StandIn(project, Path(folder))
@@ -264,7 +258,7 @@ def main():
         elif arguments.study == "mcmc":
             mcmc(project, stand_in, arguments.steps)
         else:
-            runs(project, stand_in, range(arguments.first_seed, arguments.first_seed + arguments.seeds))
+            runs(project, stand_in, seeds)
         project.close()
         stand_in.case.close()
 

@@ -35,8 +35,7 @@ def round_size(steps: Steps, state: GuidedState) -> int:
 
 
 def run_model(steps: Steps, state: GuidedState) -> GuidedState:
-    particles = int(steps.team.add(len(state.chains.particles.flat())))
-    return steps.run_model(state, "learning runs", np.ones(particles), round_size(steps, state))
+    return steps.run_model_evenly(state, "learning runs", round_size(steps, state))
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:

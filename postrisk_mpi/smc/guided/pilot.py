@@ -121,8 +121,7 @@ def walked(steps: Steps, state: GuidedState) -> GuidedState:
 
 
 def run_model(steps: Steps, state: GuidedState) -> GuidedState:
-    particles = int(steps.team.add(len(state.chains.particles.flat())))
-    return steps.run_model(state, "pilot runs", np.ones(particles), steps.plan.share(h.PILOT_RUNS_SHARE))
+    return steps.run_model_evenly(state, "pilot runs", steps.plan.share(h.PILOT_RUNS_SHARE))
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:

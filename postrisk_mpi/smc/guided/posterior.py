@@ -91,8 +91,7 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
         if correction is not None:  # a learned twin has been widened, without any slopes
             correction = replace(correction, slopes=np.zeros((len(functionals), len(correction.offset))))
         state = replace(state, aim=replace(state.aim, functionals=functionals, correction=correction))
-    particles = int(steps.team.add(len(state.chains.particles.flat())))
-    return steps.run_model(state, "posterior runs", np.ones(particles), round_size(steps, state))
+    return steps.run_model_evenly(state, "posterior runs", round_size(steps, state))
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:

@@ -136,6 +136,11 @@ class Steps:
         chains.totals = np.zeros((len(flat), 2 + self.target(state).observations))
         return replace(state, step=name, chains=chains, chosen=chosen, work=Work())
 
+    def run_model_evenly(self, state: GuidedState, name: StepName, count: int) -> GuidedState:
+        """The same, with an equal chance for every particle."""
+        particles = int(self.team.add(len(state.chains.particles.flat())))
+        return self.run_model(state, name, np.ones(particles), count)
+
     def real_particles(self, state: GuidedState, weights: Floats, count: int) -> GuidedState:
         """Equally weighted particles with the model's outputs, from weights on the states that it ran on."""
         assert state.chosen is not None
