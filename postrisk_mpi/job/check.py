@@ -88,9 +88,9 @@ def try_models(case: Case) -> list[Trial]:
 def _drawing_seconds(case: Case) -> float:
     """What a proposal costs before any model is run."""
     streams = Streams.of(range(max(1, min(64, 100_000 // case.prior.size))), "timing")
-    began = time.perf_counter()
+    began = time.process_time()
     case.prior.parameters(case.prior.draw(streams))
-    return (time.perf_counter() - began) / len(streams)
+    return (time.process_time() - began) / len(streams)
 
 
 def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_seconds: float = 0.0) -> Costs:

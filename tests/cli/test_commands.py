@@ -150,7 +150,9 @@ def test_check_estimates_the_cost_and_leaves_the_case_alone(case, capsys, monkey
     command("check", case, "--repeats", 10, "--set", "risk.levels=[1.0, 1.5]")
     said = capsys.readouterr().out
     assert f"{10 * (12 + 5 * 12 * 3):,} forward" in said  # the draw, and three steps at each of five targets
-    assert all(word in said for word in ("3 x 4 cells", "core-hours", "memory", "disk", "up to 12 "))
+    assert all(
+        word in said for word in ("3 x 4 cells", "core-hours", "memory", "disk", "stay busy, and up to 12 ")
+    )
     assert toy.contents(case.parent) == before
 
 

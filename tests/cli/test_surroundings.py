@@ -2,13 +2,16 @@
 
 import os
 import re
+from contextlib import closing
+from dataclasses import replace
 
 import pytest
 import support
 import toy
 
+from postrisk_mpi.case.load import load_case
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.job import memory
+from postrisk_mpi.job import check, memory
 from postrisk_mpi.store import file_system
 
 FIELD = "prior.shape=[51, 51]"
@@ -157,13 +160,14 @@ def test_space_is_checked_without_writing_where_it_cannot_be_reserved(tmp_path, 
         file_system.reserve(tmp_path / "file", 10**18)
 
 
-def test_check_advises_few_ranks_for_a_small_budget_or_a_quick_model(tmp_path, capsys, monkeypatch):
+def test_check_advises_few_ranks_for_a_small_budget_or_a_quick_model(tmp_path):
     """benchmarks/busy_ranks.py finds 16 ranks busy for four fifths of the time with 5,000 slow runs."""
-    case = toy.write(tmp_path, toy.CASE.partition("[sampler]")[0])
-    monkeypatch.chdir(tmp_path)
-    advised = []
-    for seconds, budget in ((0.02, 5000), (0.02, 500_000), (0, 5000)):
-        monkeypatch.setenv("TOY_SECONDS", str(seconds))
-        toy.command("check", case, "--draws", 5, f"--set=sampler.budget={budget}")
-        advised.append(int(re.search(r"about (\d+) for each repeat stay busy", capsys.readouterr().out)[1]))
-    assert advised[2] < advised[0] == 16 and advised[1] > 100
+    path = toy.write(tmp_path, toy.CASE.partition("[sampler]")[0])
+
+    def advised(seconds, budget):
+        with closing(load_case(path, [f"sampler.budget={budget}"])) as case:
+            trials = [replace(trial, seconds=seconds) for trial in check.try_models(case)]
+            return check.estimate_costs(case, trials, 1).busy_ranks
+
+    assert advised(1e-5, 5000) < advised(1.0, 5000) == 16
+    assert advised(1.0, 500_000) > 100
