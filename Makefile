@@ -11,8 +11,10 @@ demo: $(VENV)/has-mpich
 	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
 	$(WITH_PROGRAMS) sh tools/demo.sh runs/demo
 
+# The tests start hundreds of processes. Where Python may not write bytecode, each would compile the package anew.
 test: $(VENV)/has-test
 	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
+	"$(BIN)/python" -m compileall -q postrisk_mpi
 	$(WITH_PROGRAMS) "$(BIN)/python" -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/has-lint

@@ -1,7 +1,6 @@
 """What `postrisk check` shows of its reading of the data."""
 
 import csv
-import json
 import shutil
 
 import numpy as np
@@ -9,7 +8,7 @@ import openpyxl
 import pytest
 import support
 from models.modflow import sites
-from toy import command
+from toy import command, summary
 
 from postrisk_mpi.errors import InputError
 
@@ -107,8 +106,9 @@ def test_no_other_file_is_written_over(heads, capsys):
         check(heads, capsys, "--out", "heads.csv")
 
 
-@pytest.mark.mpi
-def test_every_table_of_the_shared_faults_gives_the_same_run(tmp_path):
+@pytest.fixture
+def tables(tmp_path):
+    """The same heads in the shared tables, a workbook and an .smp file."""
     site = shutil.copytree(support.shared("faults/tables"), tmp_path / "site", copy_function=shutil.copyfile)
     site.chmod(0o755)
     with open(site / "dates.csv") as file:
@@ -127,20 +127,30 @@ def test_every_table_of_the_shared_faults_gives_the_same_run(tmp_path):
     (site / "wells.txt").write_text(
         "name,row,column,std\n{},{},{},{5}\n".replace("{5}", rows[0][5]).format(*rows[0])
     )
+    return site
 
-    def run(path, ranks=None):
-        settings = ["model.start=2020-01-01", f"data.file={path.name}", "sampler.budget=200"]
-        settings += ["sampler.twin=false"] + ["data.wells=wells.txt"] * (path.suffix == ".smp")
-        out = tmp_path / path.name
-        done = support.postrisk(
-            "run", site / "case.toml", "--out", out, *(f"--set={s}" for s in settings), ranks=ranks
-        )
+
+def run_on_table(path, ranks=None):
+    settings = ["model.start=2020-01-01", f"data.file={path.name}", "sampler.budget=200"]
+    settings += ["sampler.twin=false"] + ["data.wells=wells.txt"] * (path.suffix == ".smp")
+    out = path.parent.parent / path.name
+    words = ("run", path.with_name("case.toml"), "--out", out, *(f"--set={one}" for one in settings))
+    if ranks:
+        done = support.postrisk(*words, ranks=ranks)
         assert done.returncode == 0, done.stderr
-        summary = json.loads((out / "summary.json").read_text())
-        return [summary[key] for key in ("hazards", "log_evidence", "evaluations")]
+    else:
+        assert command(*words) == 0
+    return [summary(out)[key] for key in ("hazards", "log_evidence", "evaluations")]
 
-    wanted = run(site / "heads.csv")
-    others = [path for path in sorted(site.glob("*.csv")) if path.name != "heads.csv"]
-    for path in [*others, site / "heads.xlsx"]:
-        assert run(path) == wanted, path.name
-    assert run(site / "heads.smp", ranks=2) == wanted and len(others) >= 4
+
+def test_every_table_of_the_shared_faults_gives_the_same_run(tables):
+    wanted = run_on_table(tables / "heads.csv")
+    others = [path for path in sorted(tables.glob("*.csv")) if path.name != "heads.csv"]
+    assert len(others) >= 4
+    for path in [*others, tables / "heads.xlsx"]:
+        assert run_on_table(path) == wanted, path.name
+
+
+@pytest.mark.mpi
+def test_a_table_with_a_file_of_wells_gives_the_same_run_on_two_ranks(tables):
+    assert run_on_table(tables / "heads.smp", ranks=2) == run_on_table(tables / "heads.csv")

@@ -123,7 +123,7 @@ def helped_digests(team):
 
 if __name__ == "__main__":
     world = Team()
-    digests = {way: digest(way, world, 2 + 3 * world.rank) for way in WAYS}
+    digests = {way: digest(way, world, 5 + 3 * world.rank) for way in WAYS}
     helped = helped_digests(world)
     if world.leads:
         print(json.dumps([digests, helped]))
