@@ -96,7 +96,8 @@ class WorkStealing(Generic[Queue]):
         if not self._over:
             worked = time.monotonic() - self._checked
             # MPI takes in about one message a call, so one poll after a long run would miss most of them.
-            for _ in range(1 + min(int((time.monotonic() - self._polled) / _SECONDS_PER_POLL), _MOST_POLLS)):
+            # The thread's polls do not count: if the model holds Python's lock, it gets only one, at the end.
+            for _ in range(1 + min(int(worked / _SECONDS_PER_POLL), _MOST_POLLS)):
                 self._poll()
             if wanted and not self.paused and worked > _NOTICE_SECONDS * self._team.size:
                 self._send_notices()
