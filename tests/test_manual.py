@@ -51,6 +51,11 @@ def test_links_lead_somewhere_and_commands_parse(page):
         assert build_parser().parse_args(words).command == words[0]
 
 
+def test_the_benchmarks_that_the_manual_names_exist():
+    named = {name for path in PAGES.values() for name in re.findall(r"benchmarks/\w+\.py", path.read_text())}
+    assert named and {name for name in named if not (ROOT / name).exists()} == set()
+
+
 def test_the_readme_lists_every_page():
     assert {page for page in PAGES if f"({page})" not in PAGES["README.md"].read_text()} == {"README.md"}
 

@@ -41,23 +41,25 @@ def _time(value: float | str, units: str) -> str:
     return f"time {words.number(value, 9)} {words.units(units)}".strip()
 
 
+def _detection(keys: Mapping[str, Any], units: str = "") -> str:
+    limit = f"{words.number(keys['detection_limit'])} {units}".strip()
+    return f"(with a detection limit of {limit})"
+
+
 def _scope(study: Study) -> Iterator[str]:
     model, records = study.document.get("model", {}), study.setting.site.records
     quantity, units = model.get("quantity"), records.time_units if records else "1"
     transport = model.get("transport")
     if isinstance(transport, dict) and "detection_limit" in transport:
-        yield f"of a concentration of {words.number(transport['detection_limit'])} at the receptor"
+        yield f"at the receptor {_detection(transport)}"
     if model.get("kind") != "modflow" or not isinstance(quantity, dict):
         return
-    if "detection_limit" in quantity:
-        limit = (
-            f"{words.number(quantity['detection_limit'])} {model.get('units', {}).get('concentration', '')}"
-        )
-        yield f"of a concentration of {limit.strip()}"
     if place := cells(quantity):
         yield f"{'from' if 'to' in quantity else 'in'} {place}"
     if place := cells(quantity.get("to") or {}):
         yield f"to {place}"
+    if "detection_limit" in quantity:
+        yield _detection(quantity, model.get("units", {}).get("concentration", ""))
     for key, word in (("since", "since"), ("release", "after a release at")):
         if key in quantity:
             yield f"{word} {_time(quantity[key], units)}"

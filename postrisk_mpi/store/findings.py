@@ -53,8 +53,8 @@ def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bo
         )
         if guided:
             caveat = (
-                "The interval covers the ways to the hazard that gradients lead to from the posterior. A "
-                "way that gives no sign there would be missed."
+                "The interval covers the ways to the hazard that can be reached step by step from the likely "
+                "cases. A way of which they give no sign would be missed."
             )
         estimate = replace(estimate, caveat=caveat)
     return estimate

@@ -53,7 +53,7 @@ def test_a_stopped_run_goes_on_to_the_exact_answer_within_its_budget(tmp_path):
     summary = postrisk_mpi.run(case, out)
     assert_near(summary.hazards[0], LAW.sf(6.0))
     assert 25_000 < summary.evaluations.runs <= 30_000 and not summary.evaluations.twin
-    assert "gradients lead to" in write_report(out).read_text()
+    assert "reached step by step" in write_report(out).read_text()
 
 
 def test_each_forecast_follows_the_gradient_of_its_own_quantity(tmp_path):
@@ -61,7 +61,7 @@ def test_each_forecast_follows_the_gradient_of_its_own_quantity(tmp_path):
     first, second = postrisk_mpi.run(write(tmp_path, tables), tmp_path / "run").forecasts
     assert_near(first.hazards[0], LAW.sf(4.0))
     assert_near(second.hazards[0], stats.norm.sf(4.0))
-    assert "gradients lead to" in write_report(tmp_path / "run/forecasts/second").read_text()
+    assert "reached step by step" in write_report(tmp_path / "run/forecasts/second").read_text()
 
 
 def test_check_compares_the_gradients_with_finite_differences(tmp_path, capsys):
