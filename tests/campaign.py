@@ -37,6 +37,7 @@ def _passing(chance, ranks):
                 "write error",
                 Rule(chance.choice(["fsync", "rename"]), chance.choice(STORED), error, first, count),
             ),
+            ("write error", Rule("open", "partial", errno.ENOENT, first, count)),
             ("scratch error", Rule("write", "in.txt", error, 3 * first, 1, rank)),
             ("no locks", Rule("flock", "partial", chance.choice([524, errno.ENOLCK]), count=ALWAYS)),
             ("delays", Rule("write", "/", 3000, count=ALWAYS, rank=rank, action="delay")),

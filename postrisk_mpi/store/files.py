@@ -102,7 +102,7 @@ def write_text(path: Path, text: str, durable: bool = True) -> None:
 def write_retried(path: Path, partial: Path | None, write: Callable[[], None]) -> None:
     """Repeat `write` while its error may pass. The `partial` file that it leaves is removed."""
     try:
-        retried(write)
+        retried(write, must_exist=True)  # a network file system may lose sight of a folder for a moment
     except OSError as error:
         raise write_error(path, error) from error
     finally:

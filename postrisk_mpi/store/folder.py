@@ -43,7 +43,7 @@ class Folder:
 def locked(folder: Folder, ranks: int) -> Iterator[str]:
     """Make and lock the folder, and yield the lock's token. A new folder that stays empty is removed."""
 
-    def take() -> tuple[Lock, bool]:
+    def make() -> bool:
         if folder.path.exists() and not folder.path.is_dir():
             raise InputError(f"--out {folder.path} is a file. Name a folder.")
         taken = [path.name for path in folder.own if path.exists()]
@@ -54,12 +54,15 @@ def locked(folder: Folder, ranks: int) -> Iterator[str]:
             )
         is_new = not folder.path.exists()
         folder.path.mkdir(parents=True, exist_ok=True)
-        return Lock(folder.lock, ranks), is_new
+        return is_new
 
+    is_new = None
     try:
-        lock, is_new = retries.retried(take)
+        is_new = retries.retried(make)
+        lock = retries.retried(lambda: Lock(folder.lock, ranks), must_exist=True)
     except OSError as error:
-        if error.errno in FULL or retries.may_pass(error):
+        vanished = is_new is not None and isinstance(error, FileNotFoundError)
+        if vanished or error.errno in FULL or retries.may_pass(error):
             raise write_error(folder.path, error) from error
         raise InputError(
             f"Cannot write to {folder.path}: {error.strerror}. Choose another --out folder."

@@ -72,7 +72,9 @@ def test_errors_that_pass_and_a_file_system_without_locks_change_nothing(case, o
     rules = [
         Rule("open", ".h5", errno.EIO, count=2, rank=1),
         Rule("read", ".h5", errno.ESTALE, first=2, count=2, rank=0),
-        Rule("open", "postrisk.lock", errno.ENOENT, first=5, count=2, rank=0),
+        Rule("open", "postrisk.lock", errno.ENOENT, count=2, rank=0),  # as the lock is taken
+        Rule("open", "postrisk.lock", errno.ENOENT, first=7, count=2, rank=0),
+        Rule("open", "partial", errno.ENOENT, count=2, rank=0),
         Rule("read", "postrisk.lock", errno.EIO, first=9, rank=0),
         Rule("write", "results.nc", errno.EIO, first=3, rank=0),
         Rule("fsync", ".h5", errno.EIO, rank=0),
