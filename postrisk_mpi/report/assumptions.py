@@ -1,8 +1,9 @@
 """What the answer rests on: what was uncertain and by how much, what was held certain, and the data."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from postrisk_mpi.report.parts import Cell, Part, Section, Table
 from postrisk_mpi.report.study import Study
 
 _MOST_ROWS, _MOST_NAMED = 12, 3
+_NUMBERING = re.compile(r"[_:.-]\d+([_:.-].*)?$|\d+$")  # as in hk12, or k33_0_004_017
 _CERTAIN = {
     "modflow": "all else in the MODFLOW files, such as the grid, the layers, and the boundaries and stresses "
     "that are not listed as uncertain",
@@ -86,16 +88,38 @@ def _field_row(study: Study, field: NamedField) -> list[Cell]:
     ]
 
 
+def _scalar_groups(names: Sequence[str]) -> dict[str, list[int]]:
+    """Where the parameters are too many to list, those whose names differ only in their numbering."""
+    groups = defaultdict(list)
+    for index, name in enumerate(names):
+        groups[_NUMBERING.sub("", name) if len(names) > _MOST_ROWS else name].append(index)
+    return {f"{stem}…" if len(found) > 1 else names[found[0]]: found for stem, found in groups.items()}
+
+
 def _scalar_rows(study: Study) -> Iterator[list[Cell]]:
     setting, prior = study.setting, study.document.get("prior") or {}
     families = {table["name"]: table.get("distribution", "norm") for table in prior.get("parameters", ())}
     means, stds = setting.scalars(setting.prior_mean), setting.scalars(setting.prior_std)
-    for name, mean, std in zip(setting.names[:_MOST_ROWS], means.tolist(), stds.tolist(), strict=False):
+    groups = list(_scalar_groups(setting.names).items())
+    for name, members in groups[:_MOST_ROWS]:
+        if len(members) > 1:
+            text = f"{len(members):,} parameters, with means of {_range(means[members])}"
+            yield [name, f"{text} and standard deviations of {_range(stds[members], 2)}."]
+            continue
+        mean, std = float(means[members[0]]), float(stds[members[0]])
         family = {"norm": "normal", "lognorm": "lognormal"}.get(families.get(name, ""), families.get(name))
         text = f"A mean of {words.within(mean, std)} and a standard deviation of {words.number(std, 2)}"
         yield [name, text + f" ({family})" * bool(family) + "." + _target(study, "parameter", name)]
-    if len(setting.names) > _MOST_ROWS:
-        yield [f"{len(setting.names) - _MOST_ROWS:,} more", "See parameters.csv."]
+    if others := sum(len(members) for _, members in groups[_MOST_ROWS:]):
+        yield [f"{others:,} more", "See parameters.csv."]
+
+
+def _scalars_in_brief(names: Sequence[str]) -> str:
+    groups, total = _scalar_groups(names), counted(len(names), "parameter")
+    if len(groups) > 2 * _MOST_NAMED:
+        return total
+    listed = ", ".join(map(words.short, groups))
+    return listed if len(groups) == len(names) else f"{total} ({listed})"
 
 
 def _data(study: Study) -> list[str]:
@@ -131,10 +155,7 @@ def brief(study: Study) -> list[str]:
     inputs = [_in_brief(study, field) for field in setting.fields]
     inputs[_MOST_NAMED:] = [f"{len(inputs) - _MOST_NAMED} more fields"] * (len(inputs) > _MOST_NAMED)
     if setting.names:
-        few = len(setting.names) <= 2 * _MOST_NAMED
-        inputs.append(
-            ", ".join(map(words.short, setting.names)) if few else counted(len(setting.names), "parameter")
-        )
+        inputs.append(_scalars_in_brief(setting.names))
     return [
         f"Uncertain: {'; '.join(inputs)}.",
         f"Held certain: {_certain(study)}.",

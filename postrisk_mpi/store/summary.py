@@ -111,14 +111,11 @@ class Summary:
 
 
 def ruled_out(summary: Summary, estimate: Estimate) -> float | None:
-    """`rules_out`, where a finished search has made it worth saying."""
+    """`rules_out`, where a finished search has made it worth saying and no warning puts it in doubt."""
     rare = estimate.probability is not None and estimate.probability < 0.5
     below_bound = (estimate.rules_out or 1.0) < (estimate.upper_bound or 1.0)
-    return (
-        estimate.rules_out
-        if rare and below_bound and summary.finished_repeats and summary.evaluations.search
-        else None
-    )
+    searched = summary.finished_repeats and summary.evaluations.search
+    return estimate.rules_out if rare and below_bound and searched and not summary.warnings else None
 
 
 def _records(kind: type, items: list[dict[str, Any]]) -> tuple[Any, ...]:

@@ -105,6 +105,10 @@ def test_a_folder_that_not_all_ranks_see_is_refused(case, out, tmp_path):
 
 def test_a_run_that_meets_random_faults_ends_with_the_same_bits(case):
     """benchmarks/fault_campaign.py makes many such runs."""
-    expected = campaign.undisturbed(case)
-    numbers, injected, _ = campaign.disturbed_run(case, seed=1)
-    assert injected.total() >= 3 and numbers == expected
+    expected, met = campaign.undisturbed(case), 0
+    for seed in range(1, 6):
+        numbers, injected, _ = campaign.disturbed_run(case, seed)
+        assert numbers == expected, seed
+        if (met := met + injected.total()) >= 5:
+            return
+    pytest.fail(f"Only {met} faults were met.")

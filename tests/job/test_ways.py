@@ -1,5 +1,6 @@
 """What a user is told about several ways to the hazard, and about what the search can rule out."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -37,6 +38,8 @@ def test_each_way_has_its_share_and_its_own_realisations_everywhere(tmp_path):
     assert summary.hazards[0].rules_out < 1e-8 and summary.hazards[0].caveat is None and not summary.warnings
     lines = "\n".join(wording.answer(summary))
     assert "way 2 of 2" in lines and "realisations 4 to 6" in lines and "would have been found" in lines
+    doubted = dataclasses.replace(summary, warnings=("The chains did not move.",))
+    assert "would have been found" not in "\n".join(wording.answer(doubted))
 
     assert toy.command("report", tmp_path) == 0
     page = (tmp_path / "report.html").read_text()

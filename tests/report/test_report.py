@@ -179,6 +179,16 @@ def test_a_run_without_a_hazard_shows_the_posterior(home, panels):
     assert not {"exceedance", "run-levels"} & set(panels)
 
 
+def test_many_parameters_are_described_in_groups_of_like_names(home):
+    names = {f"hk{n}": 1.0 + n % 2 for n in range(9)} | {f"k33_0_00{n}": 3.0 for n in range(4)} | {"sy1": 0.5}
+    parameters = [{"name": name, "distribution": "norm", "scale": std} for name, std in names.items()]
+    folder = run(home, "many", "[hazard]\nabove = [1.0]", overrides={"prior.parameters": parameters})
+    text = Page(write_report(folder)).text
+    assert "Uncertain: 14 parameters (hk…, k33…, sy1)." in text
+    assert "9 parameters, with means of 0 and standard deviations of 1 to 2." in text
+    assert "sy1A mean of 0 and a standard deviation of 0.5 (normal)." in text
+
+
 def test_a_pooled_folder(home, scalars, panels):
     more = run(home, "more", DATA + "[hazard]\nabove = [1.0]", seed=2)
     assert postrisk("pool", scalars, more, "--out", home / "pooled").returncode == 0
