@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import re
 import struct
 from collections.abc import Iterator, Sequence
 from html import escape
@@ -11,6 +12,7 @@ from postrisk_mpi.report import words
 from postrisk_mpi.report.parts import Cell, FirstPage, Gallery, Panel, Section, Table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")  # marked, so that no line ends within one
 _APPENDIX = (
     "These pages are for checking the calculation and for repeating it. The decision does not need them."
 )
@@ -18,7 +20,8 @@ _APPENDIX = (
 
 def _tag(name: str, text: str, kind: str = "") -> str:
     attribute = f' class="{kind}"' if kind else ""
-    return f"<{name}{attribute}>{escape(text)}</{name}>" if text or name in ("td", "th") else ""
+    content = _DATE.sub(r'<span class="date">\g<0></span>', escape(text))
+    return f"<{name}{attribute}>{content}</{name}>" if text or name in ("td", "th") else ""
 
 
 def _cell(value: Cell) -> str:

@@ -189,6 +189,14 @@ def test_many_parameters_are_described_in_groups_of_like_names(home):
     assert "sy1A mean of 0 and a standard deviation of 0.5 (normal)." in text
 
 
+@pytest.mark.parametrize(("name", "finished"), [("complete", True), ("stopped", False), ("learning", False)])
+def test_a_run_of_the_first_release_gives_a_report(tmp_path, name, finished):
+    folder = shutil.copytree(ROOT / "tests/store/formats/version-1" / name, tmp_path / name)
+    text = Page(write_report(folder)).text
+    assert "How likely is it that" in text and "Uncertain: " in text
+    assert ("This run is not finished" not in text) is finished
+
+
 def test_a_pooled_folder(home, scalars, panels):
     more = run(home, "more", DATA + "[hazard]\nabove = [1.0]", seed=2)
     assert postrisk("pool", scalars, more, "--out", home / "pooled").returncode == 0
