@@ -21,6 +21,12 @@ srun --mpi="${SLURM_MPI_TYPE:-pmix}" --kill-on-bad-exit=1 postrisk run "$case_fi
     --repeats "$repeats" --first-repeat $(((task - 1) * repeats + 1)) "$@"
 status=$?
 
+# srun can exit with 0 although it has started nothing, as when a killed job's PMIx folder is in the way.
+if [ $status = 0 ] && ! postrisk status "$out/part-$task" | grep -q ": complete\.$"; then
+    echo "srun has ended without an error, but the run is not complete. See its messages above." >&2
+    status=1
+fi
+
 if [ $status = 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "${MAX_REQUEUES:-100}" ]; then
     scontrol requeue "${SLURM_ARRAY_JOB_ID}_$task"  # one task's plain job number stands for the whole array
 fi

@@ -13,4 +13,12 @@ case_file=${1:?usage: sbatch slurm-one-node.sh CASE DIR [flags]} out=${2:?give t
 shift 2
 
 # pmix suits Open MPI. For MPICH and its relatives, submit with SLURM_MPI_TYPE=pmi2.
-exec srun --mpi="${SLURM_MPI_TYPE:-pmix}" --kill-on-bad-exit=1 postrisk run "$case_file" --out "$out" "$@"
+srun --mpi="${SLURM_MPI_TYPE:-pmix}" --kill-on-bad-exit=1 postrisk run "$case_file" --out "$out" "$@"
+status=$?
+
+# srun can exit with 0 although it has started nothing, as when a killed job's PMIx folder is in the way.
+if [ $status = 0 ] && ! postrisk status "$out" | grep -q ": complete\.$"; then
+    echo "srun has ended without an error, but the run is not complete. See its messages above." >&2
+    status=1
+fi
+exit $status

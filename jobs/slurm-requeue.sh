@@ -17,6 +17,12 @@ shift 2
 srun --mpi="${SLURM_MPI_TYPE:-pmix}" --kill-on-bad-exit=1 postrisk run "$case_file" --out "$out" "$@"
 status=$?
 
+# srun can exit with 0 although it has started nothing, as when a killed job's PMIx folder is in the way.
+if [ $status = 0 ] && ! postrisk status "$out" | grep -q ": complete\.$"; then
+    echo "srun has ended without an error, but the run is not complete. See its messages above." >&2
+    status=1
+fi
+
 # 75 means stopped at a checkpoint. An error is not tried again.
 if [ $status = 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "${MAX_REQUEUES:-100}" ]; then
     scontrol requeue "$SLURM_JOB_ID"

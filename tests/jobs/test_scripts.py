@@ -75,6 +75,8 @@ class Slurm:
             **os.environ,
             "PATH": f"{support.BIN}{os.pathsep}{os.environ['PATH']}",
             "SLURM_CONF": str(folder / "slurm.conf"),
+            # Job numbers start at 1 again, so in /tmp a job would meet the folder of one that was killed.
+            "SLURM_PMIX_TMPDIR": str(folder),
             "OMPI_MCA_oob_tcp_if_include": "lo",
             "OMPI_MCA_mpi_yield_when_idle": "1",
             "SLURM_MPI_TYPE": "pmi2" if (support.BIN / "mpiexec").exists() else "pmix",
@@ -146,6 +148,15 @@ def test_a_pooled_array_equals_one_run_of_all_repeats(slurm, case):
     result = support.postrisk("pool", out / "part-1", out / "part-2", "--out", out / "pooled")
     assert result.returncode == 0, result.stderr + log
     assert answer(out / "pooled") == unbroken(case, "--repeats", 4)
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("script", ["slurm-one-node.sh", "slurm-requeue.sh", "slurm-array.sh"])
+def test_a_job_whose_ranks_could_not_be_started_fails(slurm, case, script):
+    """Slurm 22.05's srun then exits with 0. Here PMIx cannot make its folder."""
+    options = ["--array=1"] * ("array" in script)
+    record, log = slurm.submit(script, case, *options, SLURM_MPI_TYPE="pmix", SLURM_PMIX_TMPDIR=str(case))
+    assert "launch failed" in log and "JobState=FAILED" in record, record + log
 
 
 @pytest.mark.skipif(not (support.BIN / "mpiexec").exists(), reason="needs the environment's own mpiexec")
