@@ -1,12 +1,16 @@
 """How busy the ranks are with a slow model and a small budget: measured, and as replay.py projects it.
 
     python benchmarks/busy_ranks.py [--ranks 8 16 64] [--seconds 0.5] [--budget 5000] [--repeats 1]
+    python benchmarks/busy_ranks.py --twin 0 --ranks 64 --seconds 10
     python benchmarks/busy_ranks.py --set sampler.chains=128 --project-only
 
 The model has 30 unknowns and sleeps, for a time that depends on its parameters and is spread evenly in the
 logarithm over a factor of ten. So many ranks can share few cores. Whole jobs are timed, with checkpoints and
 results, after one that has loaded the libraries. The ranks' own work and their collectives are slow when they
 share cores, so the projection is given for this machine too. POSTRISK_TEST_MPIEXEC names another launcher.
+
+`--twin ERROR` gives the model a twin, as a MODFLOW model has, with slopes that are too large by that share.
+The twin's own work does not count as busy.
 """
 
 import argparse
@@ -16,7 +20,9 @@ import os
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 import support
@@ -39,6 +45,19 @@ def forward(x):
 def quantity(x):
     return x[2:12].sum() / 10**0.5
 """
+
+
+def give_twin(error):
+    """To every case that is loaded from now on."""
+    import numpy as np
+    from twins import LinearTwin
+
+    slopes = np.zeros((5, 30))
+    slopes[:4, :4], slopes[4, 2:12] = np.eye(4), 10**-0.5
+    patch(
+        "postrisk_mpi.case.problem.state_twin", lambda *parts: LinearTwin((1 + error) * slopes, parts[2])
+    ).start()
+    patch("postrisk_mpi.case.problem.state_learner", lambda twin: None).start()
 
 
 def shared(**values):
@@ -80,19 +99,26 @@ def projected(folder, arguments):
 
     from postrisk_mpi.case.load import load_case
     from postrisk_mpi.smc.forecast import forecast
+    from postrisk_mpi.smc.guided.sampler import GuidedSampler
     from postrisk_mpi.smc.sampler import Sampler
 
     state = shared(mean_seconds=arguments.seconds, sleeping=False, slept=0.0)
     case = load_case(folder / "case.toml", settings(arguments))
+    sampler = partial(
+        Sampler if arguments.twin is None else GuidedSampler, case.problem, case.settings, seed=1
+    )
     for _ in range(2):  # the first also loads the libraries
-        found = replay.record(lambda team: Sampler(case.problem, case.settings, team, 1), lambda: state.slept)
+        found = replay.record(lambda team: sampler(team=team), lambda: state.slept, one_by_one=False)
     total, runs = sum(session.costs.sum() for session in found.sessions), found.outcome.evaluations.runs
-    advised = forecast(case.problem, case.settings).busy_ranks(runs, total)
-    print(f"{runs} runs in {len(found.sessions)} steps; `check` advises {advised} ranks")
+    guess = forecast(case.problem, case.settings)
+    advised = guess.busy_ranks(guess.forward, guess.forward * arguments.seconds)
+    rounds = sum(session.costs.max() > arguments.seconds / 10 for session in found.sessions)
+    print(f"{runs} runs in {rounds} rounds; `check` advises {advised} ranks")
 
     def busy(ranks, sharing, collective):
         running = sum(replay.session_seconds(session, ranks, 1e-5) for session in found.sessions)
         own = found.root_seconds + (found.own_seconds - found.root_seconds) * sharing
+        own += found.session_seconds * sharing / ranks
         stored = (found.milestones + 1) * (0.1 + 50 * collective)
         return total / ranks / (running + own + len(found.collectives) * collective + stored)
 
@@ -106,12 +132,15 @@ def main():
     parser.add_argument("--budget", type=int, default=5000)
     parser.add_argument("--repeats", type=int, default=1, help="side by side")
     parser.add_argument("--set", action="append", default=[], help="TABLE.KEY=NUMBER")
+    parser.add_argument("--twin", type=float, metavar="ERROR")
     parser.add_argument("--project-only", action="store_true")
     parser.add_argument("--on-ranks", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     from postrisk_mpi.parallel import launch
 
     launch.prepare()
+    if arguments.twin is not None:
+        give_twin(arguments.twin)
     if arguments.on_ranks:
         return on_ranks(arguments.on_ranks, arguments)
     with tempfile.TemporaryDirectory() as name:

@@ -38,6 +38,7 @@ class Recording:
     collectives: list[int] = field(default_factory=list)  # the bytes of each
     own_seconds: float = 0.0  # of CPU, between the sessions
     root_seconds: float = 0.0  # the part of that which rank 0 spends alone
+    session_seconds: float = 0.0  # of CPU, within the sessions
     steps: int = 0
     milestones: int = 0
     outcome: object = None
@@ -77,10 +78,9 @@ class Listener(Team):
 
 def record(make_sampler, clock, team_of=Listener, one_by_one=True):
     """`clock` gives the seconds of model runs so far. Chains are timed `one_by_one`, or else share alike."""
-    found, inside = Recording(), 0.0
+    found = Recording()
 
     def run(runner, task, chains, pause):
-        nonlocal inside
         began, costs = time.process_time(), np.zeros((len(chains), task.ticks))
         waiting = np.flatnonzero(chains.ticks < task.ticks)
         size = 1 if one_by_one else runner._batch
@@ -92,7 +92,7 @@ def record(make_sampler, clock, team_of=Listener, one_by_one=True):
         if len(waiting):
             found.sessions.append(Session(costs, resumes_freely(task), runner._batch, type(task).__name__))
         team.add([0, 0, 0])
-        inside += time.process_time() - began
+        found.session_seconds += time.process_time() - began
         return True, float(costs.sum())
 
     team = team_of(found)
@@ -104,7 +104,8 @@ def record(make_sampler, clock, team_of=Listener, one_by_one=True):
             state, step = sampler.step(state)
             found.steps += 1
             found.milestones += bool(step and step.milestone)
-    found.own_seconds, found.outcome = time.process_time() - began - inside, sampler.outcome(state)
+    found.own_seconds = time.process_time() - began - found.session_seconds
+    found.outcome = sampler.outcome(state)
     return found
 
 

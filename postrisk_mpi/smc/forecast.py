@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from postrisk_mpi.smc import budget
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import passes
-from postrisk_mpi.smc.guided.heuristics import LEVEL_MOVES
+from postrisk_mpi.smc.guided.heuristics import LEVEL_MOVES, WAITING_NUMBERS
 from postrisk_mpi.smc.guided.plan import Plan, why_unused
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.settings import Settings
@@ -33,7 +33,10 @@ def _guided(problem: Problem, plan: Plan) -> Forecast:
     runs, chains = plan.budget if problem.twin and problem.twin.is_model else plan.runs, 2 * plan.pilot_chains
     forward, quantity = (runs * (part is not None) for part in (problem.simulator.likelihood, problem.hazard))
     particles = min(LEVEL_MOVES * chains, plan.most_states)
-    return Forecast(forward, quantity, particles, chains, h.FORECAST_GUIDED_STEPS, plan.gradients)
+    steps = min(
+        h.FORECAST_GUIDED_STEPS + plan.runs * problem.prior.size // WAITING_NUMBERS, h.MOST_GUIDED_STEPS
+    )
+    return Forecast(forward, quantity, particles, chains, steps, plan.gradients)
 
 
 def certain_particles(problem: Problem, settings: Settings) -> int:

@@ -215,7 +215,8 @@ FORECAST_EXPONENTS = 40.0  # at a CESS of 0.9, as on the paper's 1D example; goe
 
 # == The ranks that a case can keep busy: busy_ranks.py
 FORECAST_FURTHER_STEPS = 6  # beside the levels: the prior, the quantities, the search and the bridges
-FORECAST_GUIDED_STEPS = 35  # twice a guided run's rounds, as it makes about half of the planned real runs
+FORECAST_GUIDED_STEPS = 15  # twice a guided run's rounds, as it makes about half of the planned real runs
+MOST_GUIDED_STEPS = 35  # the same, if its states are too large for one level's runs to wait for the next
 RUNS_PER_BUSY_RANK = 7.0  # in a step: at its end a rank waits for about 1.7 runs
 CHAINS_PER_BUSY_RANK = 1.5  # with fewer, the slowest chain sets the time of a level
 SECONDS_PER_BUSY_RANK = 0.04  # in a step: four times what the ranks need to meet and resample

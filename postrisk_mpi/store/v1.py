@@ -75,7 +75,10 @@ NAMES: dict[type, dict[str, str]] = {
     smc.Searched: _names("goal rules_out drawn_share"),
     smc.Search: _names("curved drawn_evidence thresholds failing warnings runs bridge_variance"),
     Estimates: _names("scores curve r_hat"),
-    guided.Findings: _names("step work history aim moves chosen training posterior pilot tail diagnostics"),
+    guided.Findings: _names(
+        "step work history aim moves chosen waiting steps_put_off training posterior pilot tail diagnostics"
+    ),
+    guided.Choice: _names("chosen states outputs"),
     guided.Training: _names("states outputs error"),
     guided.Moves: _names("frame rank step count retries ess"),
     guided.Runs: _names("coordinates differences log_ratios unevenness"),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from problems import Data, Linear, Normal, simulator, solve
 from scipy import stats
-from twins import LinearTwin, on_a_sphere, with_twin
+from twins import LinearTwin, linear_twin, on_a_sphere, with_twin
 
 from postrisk_mpi.smc.conflicts import conflict
 from postrisk_mpi.smc.estimates import warnings
@@ -186,6 +186,45 @@ def test_a_twin_that_ranks_nothing_is_given_up():
     outcome, _ = guided(problem, replace(SETTINGS, budget=8000))
     assert any("twin was given up" in text for text in outcome.warnings)
     assert_near(outcome.hazards[0], stats.norm.sf(2.0))
+
+
+def rounds_of_real_runs(outcome):
+    return sum(record.stage == "model" for record in outcome.history)
+
+
+@pytest.mark.parametrize(
+    ("problem", "most_rounds"),
+    [
+        (
+            FIELD.problem(1e-5, twin=linear_twin(FIELD)),
+            4,
+        ),  # two at the posterior, the pilot's and the levels'
+        (FIELD.problem(1e-5, twin=linear_twin(FIELD, error=0.05)), 9),
+        (with_twin(FIELD, 1e-5), 11),  # the twin's values are not the model's, so no run of the pilot waits
+    ],
+    ids=["exact", "nearly exact", "right only in order"],
+)
+def test_real_runs_are_made_in_few_rounds_with_the_same_result(monkeypatch, problem, most_rounds):
+    found = []
+    for room in (0, 120 * FIELD.prior.size, heuristics.WAITING_NUMBERS):
+        monkeypatch.setattr(heuristics, "WAITING_NUMBERS", room)
+        outcome, state = guided(problem, replace(SETTINGS, twin_budget=30_000))
+        particles = state.chains.particles.states.tobytes()
+        found.append((rounds_of_real_runs(outcome), (outcome.curve, outcome.evaluations, particles)))
+    (at_once, expected), (with_little_room, second), (with_room, third) = found
+    assert second == third == expected
+    assert at_once > with_little_room > with_room and with_room <= most_rounds
+
+
+def test_a_model_that_outruns_its_twin_in_the_tail_ends_the_pilot_there():
+    """The two agree in the posterior, so the pilot's runs wait until the twin itself reaches 6."""
+    problem = without_data(
+        lambda x: x[:, 0] + 9.0 * np.maximum(x[:, 0] - 3.5, 0.0), [1.0], Hazard("above", (6.0,))
+    )
+    outcome, state = guided(problem)
+    assert_near(outcome.hazards[0], stats.norm.sf(3.75))
+    walked = sum(record.stage == "pilot" for record in outcome.history) - 2  # but at the posterior, twice
+    assert len(state.pilot.ladder.levels) < walked - 1
 
 
 def test_chances_add_up_to_the_count_and_never_pass_one():

@@ -9,4 +9,6 @@ twin only makes the weights uneven.
     posterior   temper on the twin; run the model; correct the twin by the differences; repeat if that helps
     pilot       follow the twin into the tail until the model reaches the hazard, and learn the scale
     levels      sample fixed, overlapping levels on that scale, and run the model where it matters most
+
+Real runs whose results are not needed yet wait, and are made together; see `waiting`.
 """

@@ -14,8 +14,17 @@ from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.problem import Errors
 
 
+class Results(NamedTuple):
+    """Of the real runs on some particles, on every rank. All but `chosen` have a row for each run."""
+
+    chosen: Floats  # for each particle, its chance of a run; 0 if it got none
+    coordinates: Floats  # on which a correction depends
+    outputs: Floats  # the twin's
+    real: Floats  # the model's log-likelihood, quantity and predictions
+
+
 class Compared(NamedTuple):
-    """The states that the model has just run on, in their order among all particles."""
+    """The states that the model has run on, in their order among all particles."""
 
     numbers: Ints
     chances: Floats
@@ -25,13 +34,20 @@ class Compared(NamedTuple):
     runs: Runs  # those that worked
 
 
-def compared(steps: Steps, state: GuidedState) -> Compared:
+def results(steps: Steps, state: GuidedState) -> Results:
+    """Of the round that has just ended. Collective."""
     assert state.chosen is not None
-    target, chains, functionals = steps.target(state), state.chains, state.aim.functionals
+    chains, functionals = state.chains, state.aim.functionals
     rows = state.chosen[chains.slots] > 0.0
     mine = chains.particles[rows, 0]
     coordinates = mine.states[:, :0] if functionals is None else times(mine.states, functionals.T)
-    outputs, real, coordinates = map(steps.team.gather, (mine.predictions, chains.totals[rows], coordinates))
+    return Results(
+        state.chosen, *map(steps.team.gather, (coordinates, mine.predictions, chains.totals[rows]))
+    )
+
+
+def compared(steps: Steps, state: GuidedState, found: Results) -> Compared:
+    target, (chosen, coordinates, outputs, real) = steps.target(state), found
     working = ~np.isnan(real[:, : 2 if steps.problem.hazard else 1]).any(axis=1)
     log_ratios = real[:, 0] - target.log_likelihood(state.aim.correction, outputs, coordinates)
     log_ratios[~working] = -math.inf
@@ -43,8 +59,8 @@ def compared(steps: Steps, state: GuidedState) -> Compared:
     usual = earlier[-1] if state.posterior.reached and earlier else differences[usable]
     usable[usable] = _typical(steps.twin.errors, differences[usable], usual)
     runs = Runs(coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0))
-    numbers = np.flatnonzero(state.chosen)
-    return Compared(numbers, state.chosen[numbers], outputs, log_ratios, real[:, 1], runs)
+    numbers = np.flatnonzero(chosen)
+    return Compared(numbers, chosen[numbers], outputs, log_ratios, real[:, 1], runs)
 
 
 def _typical(errors: Errors | None, differences: Floats, usual: Floats) -> Bools:

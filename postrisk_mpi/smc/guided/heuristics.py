@@ -61,6 +61,10 @@ MOST_PILOT_LEVELS, ARRIVED_SHARE = 16, 0.4  # one in 1e15 takes 12; of a level, 
 LOWEST_KNOT, KNOT_SPACING, HIGHEST_KNOT = -1.5, 0.9, 0.9  # closer knots, or a higher quantile, are noise
 WORST_SCATTER = 1.0  # normal scores: the twin's ranks then have a correlation of a half with the model's
 
+# == Real runs that wait for those of later levels: busy_ranks.py --twin
+WAITING_NUMBERS = 10_000_000  # of their states, which every rank holds: 80 MB
+ERROR_ALLOWANCE = 4.0  # times the twin's error so far; if that is a quarter of the spread, no pilot run waits
+
 # == The levels and the estimate: guided.py
 LEVEL_SPACING, LEVEL_WIDTH = 0.75, 0.8  # wider levels lower the variance, but fewer of their states count
 LEVEL_MOVES = 20  # of a chain: several times what decorrelates it, and enough chains to keep each pathway

@@ -12,6 +12,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided import waiting
 from postrisk_mpi.smc.guided.comparison import compared
 from postrisk_mpi.smc.guided.estimate import level_masses, posterior_weights
 from postrisk_mpi.smc.guided.plan import TwinUnfit
@@ -121,31 +122,63 @@ def walked(steps: Steps, state: GuidedState) -> GuidedState:
 
 
 def run_model(steps: Steps, state: GuidedState) -> GuidedState:
-    return steps.run_model_evenly(state, "pilot runs", steps.plan.share(h.PILOT_RUNS_SHARE))
+    """The runs are needed at once only if their results could end the pilot."""
+    state = steps.run_model_evenly(state, "pilot runs", steps.plan.share(h.PILOT_RUNS_SHARE))
+    lowest = state.pilot.pairs.lowest_twin_score(_goal(steps))
+    if _share_beyond(state, lowest) < h.ARRIVED_SHARE and waiting.has_room(steps, state):
+        later = waiting.put_off(steps, state, "pilot")
+        if not _must_end(steps, later):
+            return later
+    return waiting.with_waiting_runs(steps, state)
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
-    hazard, found, pairs = steps.problem.hazard, compared(steps, state), state.pilot.pairs
+    """If the model has reached the hazard earlier than the twin, the levels above that one are dropped."""
+    state, levels = waiting.results_by_level(steps, state)
+    hazard, whole = steps.problem.hazard, state.pilot
     assert hazard is not None
-    pairs = pairs.with_runs(steps.target(state).score(found.outputs), hazard.score(found.quantity))
-    posterior = replace(state.posterior, runs=(*state.posterior.runs, found.runs))
-    return _go_on(steps, replace(state, pilot=replace(state.pilot, pairs=pairs), posterior=posterior))
+    for top, results in enumerate(levels, len(whole.ladder.levels) - len(levels) + 1):
+        found = compared(steps, state, results)
+        pairs = state.pilot.pairs.with_runs(
+            steps.target(state).score(found.outputs), hazard.score(found.quantity)
+        )
+        ladder = Ladder(whole.ladder.levels[:top], whole.ladder.traces[: top + 1])
+        state = replace(
+            state,
+            pilot=replace(whole, ladder=ladder, steps=whole.steps[: top + 1], pairs=pairs),
+            posterior=replace(state.posterior, runs=(*state.posterior.runs, found.runs)),
+        )
+        if _has_arrived(steps, state):
+            break
+    return _go_on(steps, state)
+
+
+def _goal(steps: Steps) -> float:
+    assert steps.problem.hazard is not None
+    return max(steps.problem.hazard.goals)
+
+
+def _share_beyond(state: GuidedState, score: float) -> float:
+    """Of the latest level's states, by the twin's score."""
+    return float(np.mean(state.pilot.ladder.traces[-1][..., 1] >= score))
+
+
+def _has_arrived(steps: Steps, state: GuidedState) -> bool:
+    pairs, goal = state.pilot.pairs, _goal(steps)
+    return bool(pairs.real.max() >= goal) and _share_beyond(state, pairs.twin_score(goal)) >= h.ARRIVED_SHARE
+
+
+def _must_end(steps: Steps, state: GuidedState) -> bool:
+    """Whether the pilot has reached a limit: on the probability, the budget or the levels."""
+    from scipy.special import log_ndtr
+
+    plan, ladder, floor = steps.plan, state.pilot.ladder, steps.context.settings.risk.floor
+    too_rare = log_ndtr(-_height(ladder, sample(ladder).progress_scale)) < math.log(floor)
+    short = steps.runs_left(state) < plan.share(h.PILOT_RUNS_SHARE) + plan.share(h.TAIL_RUNS_SHARE)
+    short |= steps.twin.is_model and 3 * steps.spent(state)[1] > 2 * plan.gradients
+    return bool(too_rare or short or len(ladder.levels) >= h.MOST_PILOT_LEVELS)
 
 
 def _go_on(steps: Steps, state: GuidedState) -> GuidedState:
     """To a further level, or to the levels of the estimate."""
-    from scipy.special import log_ndtr
-
-    hazard, pairs, ladder = steps.problem.hazard, state.pilot.pairs, state.pilot.ladder
-    assert hazard is not None
-    goal, scores = max(hazard.goals), ladder.traces[-1][..., 1]
-    arrived = pairs.real.max() >= goal and np.mean(scores >= pairs.twin_score(goal)) >= h.ARRIVED_SHARE
-    too_rare = log_ndtr(-_height(ladder, sample(ladder).progress_scale)) < math.log(
-        steps.context.settings.risk.floor
-    )
-    short = steps.runs_left(state) < steps.plan.share(h.PILOT_RUNS_SHARE) + steps.plan.share(
-        h.TAIL_RUNS_SHARE
-    )
-    short |= steps.twin.is_model and 3 * steps.spent(state)[1] > 2 * steps.plan.gradients
-    done = arrived or too_rare or short or len(ladder.levels) >= h.MOST_PILOT_LEVELS
-    return replace(state, step="level" if done else "pilot")
+    return replace(state, step="level" if _has_arrived(steps, state) or _must_end(steps, state) else "pilot")

@@ -14,7 +14,7 @@ from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import learning
-from postrisk_mpi.smc.guided.comparison import Compared, compared
+from postrisk_mpi.smc.guided.comparison import Compared, compared, results
 from postrisk_mpi.smc.guided.correction import correction_functionals, fit_correction
 from postrisk_mpi.smc.guided.estimate import effective_number, log_sum
 from postrisk_mpi.smc.guided.plan import TwinUnfit
@@ -96,7 +96,7 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     """After a round of real runs: correct the twin and go on, or take the runs for the posterior."""
-    found, old = compared(steps, state), state.posterior
+    found, old = compared(steps, state, results(steps, state)), state.posterior
     if len(found.runs.log_ratios) < h.FEWEST_RUNS // 2:
         raise TwinUnfit("the model fails, or cannot fit the data at all, where the twin fits them")
     mismatches = (*old.mismatches, mismatch(found.runs))

@@ -141,7 +141,7 @@ class GuidedSampler:
             return self.plain.step(state, pause)
         steps = self._steps
         try:
-            if state.work is None:
+            while state.work is None:  # more than once if real runs are put off
                 state = (_again if state.moves.retries else _STEPS[state.step][0])(steps, state)
             state, done = self._work(state, pause)
             if not done:

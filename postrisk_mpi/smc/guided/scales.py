@@ -105,7 +105,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Pairs:
-    """The scores that the twin and the model gave to the same states. Only their order is compared."""
+    """The scores that the twin and the model gave to the same states. The estimate uses only their order."""
 
     twin: Floats
     real: Floats
@@ -121,6 +121,16 @@ class Pairs:
         if 0 < at < len(reals):
             return float(twins[at - 1 : at + 1].mean())
         return max(real, float(twins[-1])) if at else min(real, float(twins[0]))
+
+    def lowest_twin_score(self, real: float) -> float:
+        """A twin's score below which the model is unlikely to reach `real`, even far beyond the pairs.
+
+        The twin's error is taken to grow with the distance from the pairs' mean, as it does within them.
+        """
+        if not (np.isfinite(self.real).all() and self.real.std()):
+            return -math.inf
+        trusted = 1.0 - h.ERROR_ALLOWANCE * float(np.std(self.twin - self.real) / self.real.std())
+        return float(self.twin.mean() + trusted * (real - self.real.mean())) if trusted > 0.0 else -math.inf
 
     def real_score(self, twin: float) -> float:
         """The inverse, within the pairs; it can be infinite."""

@@ -53,6 +53,15 @@ class Runs:
 
 
 @dataclass(frozen=True)
+class Choice:
+    """The states of one level on which the model has yet to run. Owner: `waiting`."""
+
+    chosen: Floats  # for each of the level's particles, as in `Findings`
+    states: Floats
+    outputs: Floats  # the twin's
+
+
+@dataclass(frozen=True)
 class Training:
     """The runs that a twin is being fitted to; None before the first. Owner: `learning`."""
 
@@ -135,11 +144,17 @@ class Findings:
     aim: Aim = field(default_factory=Aim)
     moves: Moves = field(default_factory=Moves)
     chosen: Floats | None = None  # for each particle, the chance that it had of a real run; 0 if it gets none
+    waiting: tuple[Choice, ...] = ()  # of earlier levels
+    steps_put_off: int = 0  # so far; they have no record, but each has random streams of its own
     training: Training | None = None  # only while a twin is being learned
     posterior: Posterior = field(default_factory=Posterior)
     pilot: Pilot = field(default_factory=Pilot)
     tail: Tail = field(default_factory=Tail)
     diagnostics: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def waiting_runs(self) -> int:
+        return sum(len(one.states) for one in self.waiting)
 
 
 @dataclass(frozen=True)

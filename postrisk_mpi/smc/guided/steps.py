@@ -52,9 +52,8 @@ class Steps:
         self.on_model = Executor(problem, settings, self.team)
 
     def streams(self, state: GuidedState, use: str) -> Streams:
-        return Streams.of(
-            [0], self.context.seed, self.context.repeat, "guided", len(state.history.records), use
-        )
+        number = len(state.history.records) + state.steps_put_off
+        return Streams.of([0], self.context.seed, self.context.repeat, "guided", number, use)
 
     def target(self, state: GuidedState) -> TwinTarget:
         return TwinTarget(self.problem, state.aim)
@@ -65,7 +64,7 @@ class Steps:
         return done.get("single", 0), counts.evaluations(done).twin + done.get("own gradient", 0)
 
     def runs_left(self, state: GuidedState) -> int:
-        return self.plan.runs - self.spent(state)[0]
+        return self.plan.runs - self.spent(state)[0] - state.waiting_runs
 
     def twin_outputs(self, target: TwinTarget, states: Floats) -> Floats:
         """Of this rank's states."""
@@ -130,10 +129,13 @@ class Steps:
         chances = inclusion_chances(sizes, count)
         marks = np.floor(np.cumsum(chances) * (1.0 - 1e-12) + self.streams(state, "choose").uniform()[0, 0])
         chosen = np.where(np.diff(marks, prepend=0.0) > 0, chances, 0.0)
-        flat = state.chains.particles.flat()
-        chains = Chains.fresh(flat[:, None], int(self.team.bounds(len(flat))[self.team.rank]))
+        return self.begin_runs(state, name, state.chains.particles.flat(), chosen)
+
+    def begin_runs(self, state: GuidedState, name: StepName, mine: Particles, chosen: Floats) -> GuidedState:
+        """Make these the particles, and begin real runs on those of all ranks that are `chosen`."""
+        chains = Chains.fresh(mine[:, None], int(self.team.bounds(len(mine))[self.team.rank]))
         chains.ticks[:] = chosen[chains.slots] == 0.0
-        chains.totals = np.zeros((len(flat), 2 + self.target(state).observations))
+        chains.totals = np.zeros((len(mine), 2 + self.target(state).observations))
         return replace(state, step=name, chains=chains, chosen=chosen, work=Work())
 
     def run_model_evenly(self, state: GuidedState, name: StepName, count: int) -> GuidedState:

@@ -1,4 +1,4 @@
-"""Stage two of a guided run: sample the fixed levels one after another, with real runs on each."""
+"""Stage two of a guided run: sample the fixed levels one after another, then run the model on each."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.smc.estimates import bounds, warnings, ways
-from postrisk_mpi.smc.guided import design, diagnosis, pilot, posterior
+from postrisk_mpi.smc.guided import design, diagnosis, pilot, posterior, waiting
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.comparison import Compared, compared
 from postrisk_mpi.smc.guided.estimate import Estimates, States, estimate
@@ -79,7 +79,11 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
     assert plan is not None
     progress, scores = map(steps.team.gather, (target.progress(outputs)[0], target.score(outputs)))
     sizes = design.sizes(plan, state.pilot.pairs, progress, scores)
-    return steps.run_model(state, "level runs", sizes, plan.runs[len(state.tail.runs)])
+    at = len(state.tail.traces) - 1
+    state = steps.run_model(state, "level runs", sizes, plan.runs[at])
+    if at < len(plan.levels) and waiting.has_room(steps, state):
+        return waiting.put_off(steps, state, "level")
+    return waiting.with_waiting_runs(steps, state)
 
 
 def _groups(chains: Ints, total: int) -> Ints:
@@ -87,12 +91,11 @@ def _groups(chains: Ints, total: int) -> Ints:
     return chains * min(h.CHAIN_GROUPS, total) // total
 
 
-def conclude(steps: Steps, state: GuidedState) -> GuidedState:
-    found, target, tail = compared(steps, state), steps.target(state), state.tail
-    assert tail.design is not None and state.chosen is not None
-    chains, moves = tail.traces[-1].shape[:2]
-    kept = len(state.chosen) // chains
-    table = np.column_stack(
+def _table(steps: Steps, state: GuidedState, level: int, particles: int, found: Compared) -> Floats:
+    """Of one level's real runs; see `state.COLUMNS`."""
+    target, (chains, moves) = steps.target(state), state.tail.traces[level].shape[:2]
+    kept = particles // chains
+    return np.column_stack(
         [
             _groups(found.numbers // kept, chains),
             found.chances * kept / moves,
@@ -102,7 +105,16 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
             _hazard(steps).score(found.quantity),
         ]
     )
-    state = replace(state, step="level", tail=replace(tail, runs=(*tail.runs, table)))
+
+
+def conclude(steps: Steps, state: GuidedState) -> GuidedState:
+    state, levels = waiting.results_by_level(steps, state)
+    tail, tables = state.tail, list(state.tail.runs)
+    assert tail.design is not None
+    for results in levels:
+        found = compared(steps, state, results)
+        tables.append(_table(steps, state, len(tables), len(results.chosen), found))
+    state = replace(state, step="level", tail=replace(tail, runs=tuple(tables)))
     return state if len(tail.traces) <= len(tail.design.levels) else _finish(steps, state, found)
 
 
