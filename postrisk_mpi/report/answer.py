@@ -7,7 +7,7 @@ of 1 as its lower bound, and an unfinished run says so first.
 import math
 
 from postrisk_mpi.amounts import counted
-from postrisk_mpi.report import words
+from postrisk_mpi.report import concerns, words
 from postrisk_mpi.report.parts import Cell, Export, Opening, Part, Statement, Table
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.summary import Estimate, ruled_out
@@ -109,7 +109,7 @@ def _statements(study: Study) -> list[Statement]:
 
 
 def opening(study: Study) -> Opening:
-    summary, unfinished, warnings = study.summary, None, list(study.summary.warnings)
+    summary, unfinished, warnings = study.summary, None, concerns.in_plain_words(study.summary.warnings)
     if summary.status != "complete":
         unfinished = (
             f"This run is not finished: it {_STATES[summary.status]}, with {summary.finished_repeats:,} of "
@@ -119,7 +119,9 @@ def opening(study: Study) -> Opening:
             unfinished += " The command that started it resumes it."
     if study.prior:
         other = study.prior.findings.summary
-        warnings += [f"In the run without data: {warning}" for warning in other.warnings]
+        warnings += [
+            f"In the run without data: {warning}" for warning in concerns.in_plain_words(other.warnings)
+        ]
         if other.status != "complete":
             warnings.append(f"The run without data is not finished: it {_STATES[other.status]}.")
         if keys := study.differences:

@@ -1,42 +1,30 @@
 """Whether the answer can be relied on, in one sentence, and what to do next."""
 
-from postrisk_mpi.report import words
+from postrisk_mpi.report import concerns, words
 from postrisk_mpi.report.parts import Verdict
-from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.store.summary import Summary
 
-# With any of these, the probability may be wrong by far more than its interval says.
-_GRAVE = (
-    warnings.STUCK,
-    warnings.SLOW,
-    warnings.MISFIT,
-    warnings.PRIOR_CONFLICT,
-    warnings.UNMEASURED_WAY,
-    warnings.FAILS_NEARBY,
-    warnings.UNCONVERGED,
-    warnings.FEW_HAZARD_RUNS,
-    warnings.TWIN_LACKS_PATHWAY,
-)
 _PRECISE_FACTOR = 3.0  # between the ends of an interval
 
 
 def has_grave_warning(summary: Summary) -> bool:
-    """A warning is known by its first clause, which the runs of earlier releases share."""
-    return any(grave.split(":")[0].split(".")[0] in text for grave in _GRAVE for text in summary.warnings)
+    return any(map(concerns.is_grave, summary.warnings))
 
 
 def of(summary: Summary) -> Verdict:
     if summary.status != "complete":
         return Verdict("bad", "Do not rely on this yet.", "Let the run finish.")
     if has_grave_warning(summary):
-        text = "It may be wrong by far more than its interval says. Follow the advice below, and run again."
+        text = "It may be wrong by far more than its interval says. The appendix says what to change."
         return Verdict("bad", "Do not rely on this result.", text)
     if any(not estimate.probability for estimate in summary.hazards):
         text = "Where the run found no case with the hazard, the bound is all that is known."
         return Verdict("doubtful", "Use the upper bound only.", text)
     if summary.warnings:
         return Verdict(
-            "doubtful", "Use this result with care.", "The run's own checks raised these warnings."
+            "doubtful",
+            "Use this result with care.",
+            "The run's own checks raised these warnings. The appendix has their remedies.",
         )
     ends = [estimate.interval for estimate in summary.hazards if estimate.interval]
     if (factor := max((high / max(low, 1e-300) for low, high in ends), default=1.0)) > _PRECISE_FACTOR:

@@ -13,6 +13,7 @@ from postrisk_mpi.report import (
     canvas,
     causes,
     comparison,
+    concerns,
     exceedance,
     fields,
     fit,
@@ -45,6 +46,7 @@ _TOPICS = (
     worth,
     fields,
     scalars,
+    concerns,
     history,
     provenance,
 )

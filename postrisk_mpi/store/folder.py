@@ -9,7 +9,7 @@ from postrisk_mpi.parallel.hosts import host_name
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.store import retries
 from postrisk_mpi.store.file_system import FULL
-from postrisk_mpi.store.files import PARTIAL, write_error
+from postrisk_mpi.store.files import PARTIAL, write_error, write_retried
 from postrisk_mpi.store.lock import Lock, expected_holder
 
 _PATIENCE_AT_START = 0.3  # of the usual retries, for a new file to show on the other hosts
@@ -33,10 +33,14 @@ class Folder:
         return Folder(self.forecasts / name)
 
     def make_checkpoints(self) -> None:
-        try:
-            retries.retried(lambda: self.checkpoints.mkdir(exist_ok=True))
-        except OSError as error:
-            raise write_error(self.checkpoints, error) from error
+        write_retried(self.checkpoints, None, lambda: self.checkpoints.mkdir(exist_ok=True))
+
+
+def _unwritable(path: Path, error: OSError) -> PostriskError:
+    """A fault of the file system, or else a wrong choice of folder."""
+    if error.errno in FULL or retries.may_pass(error):
+        return write_error(path, error)
+    return InputError(f"Cannot write to {path}: {error.strerror}. Choose another --out folder.")
 
 
 @contextlib.contextmanager
@@ -56,17 +60,16 @@ def locked(folder: Folder, ranks: int) -> Iterator[str]:
         folder.path.mkdir(parents=True, exist_ok=True)
         return is_new
 
-    is_new = None
     try:
         is_new = retries.retried(make)
-        lock = retries.retried(lambda: Lock(folder.lock, ranks), must_exist=True)
     except OSError as error:
-        vanished = is_new is not None and isinstance(error, FileNotFoundError)
-        if vanished or error.errno in FULL or retries.may_pass(error):
-            raise write_error(folder.path, error) from error
-        raise InputError(
-            f"Cannot write to {folder.path}: {error.strerror}. Choose another --out folder."
-        ) from None
+        raise _unwritable(folder.path, error) from None
+    try:
+        lock = retries.retried(lambda: Lock(folder.lock, ranks), must_exist=True)
+    except FileNotFoundError as error:  # the folder was there a moment ago
+        raise write_error(folder.path, error) from error
+    except OSError as error:
+        raise _unwritable(folder.path, error) from None
     try:
         for place in (folder.path, folder.checkpoints):
             with contextlib.suppress(OSError):  # they only take up space

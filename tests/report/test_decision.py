@@ -1,6 +1,7 @@
 """The first page of a real MODFLOW site with dates, its maps in a GIS, and two runs side by side."""
 
 import math
+import re
 import shutil
 from dataclasses import replace
 from datetime import datetime
@@ -18,13 +19,14 @@ from report.pages import Page, printed_pages, table
 import postrisk_mpi
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.header import read_crs
-from postrisk_mpi.report import verdict, write_report
+from postrisk_mpi.report import concerns, verdict, write_report
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.store.heads import read_heads
 from postrisk_mpi.store.reading import read_results
 from postrisk_mpi.store.summary import Estimate
 
 SMALL = {"sampler": {"particles": 8}, "posterior": {"exponents": [1.0], "steps": 1}, "risk.steps": 1}
+SAMPLERS_WORDS = r"chain|particle|ancestor|twin|level|posterior|sampler|R-hat|bridge"
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +77,7 @@ def test_the_first_printed_page_says_what_how_likely_how_sure_and_on_what_assump
     ):
         assert said in first.replace("- ", "-"), first
     assert "ranks no causes" in " ".join(others) and "What to measure next" not in " ".join(others)
+    assert not re.search(SAMPLERS_WORDS, first) and "The chains" in " ".join(others)
     assert "ancestors" not in others[0] and any(page.startswith("Appendix") for page in others)
 
 
@@ -204,6 +207,20 @@ def test_the_verdict(changes, headline):
     sound = postrisk_mpi.read_summary(support.ROOT / "tests/store/formats/version-1/complete")
     sound = replace(sound, warnings=(), hazards=(Estimate(1.0, 1e-4, 0.1, (8e-5, 1.2e-4), (1e-4,), None),))
     assert verdict.of(replace(sound, **changes)).headline.startswith(headline)
+
+
+def test_every_warning_of_the_sampler_has_plain_words_for_the_first_page():
+    texts = [text for name, text in vars(warnings).items() if name.isupper() and isinstance(text, str)]
+    texts += [*warnings.ENDINGS.values(), warnings.without_twin("its particles differ")]
+    assert len(texts) > 25
+    for text in texts:
+        (plain,) = concerns.in_plain_words([f"In 2 of 3 repeats: {text}"])
+        assert plain.startswith("In 2 of 3 repeats: ") and not re.search(SAMPLERS_WORDS, plain), text
+        assert text not in plain
+    about_a_file = "sampler.csv has a column that is not used."
+    stored = [warnings.FEW_ANCESTORS, about_a_file, warnings.SLOW_TWIN, warnings.STUCK]
+    grave, mild, unchanged = concerns.in_plain_words(stored)
+    assert "orders of magnitude" in grave and "too narrow" in mild and unchanged == about_a_file
 
 
 @pytest.mark.parametrize("name", ["complete", "stopped", "learning"])

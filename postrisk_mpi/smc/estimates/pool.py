@@ -14,7 +14,7 @@ import numpy as np
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.counts import commonest_causes
 from postrisk_mpi.smc.estimates.bounds import joint_bound
-from postrisk_mpi.smc.estimates.warnings import FAILS_NEARBY, FEW_ANCESTORS
+from postrisk_mpi.smc.estimates.warnings import FAILS_NEARBY, FEW_ANCESTORS, ROUGH
 from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.smc.records import Evaluations, Outcome, Point
 
@@ -161,10 +161,7 @@ def _warnings(outcomes: Sequence[Outcome], estimates: Sequence[Estimate], runs: 
         if text != FEW_ANCESTORS or count < h.ENOUGH_REPEATS
     ]
     if any((estimate.cov or 0.0) > h.ROUGH_COV for estimate in estimates):
-        warnings.append(
-            f"The relative error is above {h.ROUGH_COV:.0%}: the probability is an order of magnitude at "
-            "best. Use more repeats, more particles or a larger budget."
-        )
+        warnings.append(ROUGH)
     if runs.failed:
         causes = commonest_causes(runs)
         share = runs.failed / (runs.forward + runs.quantity)

@@ -1,6 +1,6 @@
 """Warnings for when a probability or its error bar should not be believed.
 
-Outcomes are stored with these texts, and STUCK, SLOW and FEW_ANCESTORS are later recognised by them.
+Outcomes are stored with these texts, and later recognised by them: the report needs only the first clause.
 """
 
 import math
@@ -56,6 +56,10 @@ FAILS_NEARBY = (
     "The search found parameter sets for which the model fails, and they seem likelier than the hazard. If "
     "they are hazardous, the probability is that with failures counted as hazardous. Find out why it fails."
 )
+ROUGH = (
+    f"The relative error is above {h.ROUGH_COV:.0%}: the probability is an order of magnitude at best. Use "
+    "more repeats, more particles or a larger budget."
+)
 UNCONVERGED = (
     "The chains have not converged: R-hat is above 1.1. The probability cannot be believed. Raise "
     "mcmc.steps, or use `postrisk run`."
@@ -67,6 +71,7 @@ TARGET_MISSED = "The run stopped at its limit of model runs before reaching samp
 TARGET_MISSED_WITH_TWIN = (
     "The run has not reached sampler.target_cov. Raise sampler.twin_budget or sampler.budget."
 )
+TWIN_GIVEN_UP = "The twin was given up"
 FEW_POSTERIOR_RUNS = (
     "The twin fits the data differently from the model, so a few model runs carry the posterior, and its "
     "maps and its evidence are rough. Raise the budget."
@@ -117,9 +122,7 @@ ENDINGS = {
 
 
 def without_twin(reason: str) -> str:
-    return (
-        f"The twin was given up, because {reason}. The rest of the budget went to the sampler without a twin."
-    )
+    return f"{TWIN_GIVEN_UP}, because {reason}. The rest of the budget went to the sampler without a twin."
 
 
 def fit_warnings(team: Team, problem: Problem, chains: Particles) -> tuple[str, ...]:
