@@ -33,6 +33,7 @@ from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 
 config: Any = numba.config  # filled from the environment
 WAIT_SECONDS = 120.0  # seconds to wait for another process's compilation; it may have been suspended
@@ -77,7 +78,7 @@ class _Cache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         if self.stamp is None:
             return None
-        target_context.refresh()
+        rtsys.initialize(target_context)  # all that machine code needs; the rest of the compiler takes 0.3 s
         name = self._name(sig, target_context.codegen())
         found = self._load(name, target_context)
         if found is None and (folder := _writable(self.source)):
