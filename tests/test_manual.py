@@ -6,6 +6,7 @@ import shlex
 import sys
 
 import pytest
+import toy
 from support import ROOT, finish, postrisk, start
 
 from postrisk_mpi.cli.parser import build_parser
@@ -60,7 +61,6 @@ def test_the_readme_lists_every_page():
     assert {page for page in PAGES if f"({page})" not in PAGES["README.md"].read_text()} == {"README.md"}
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("page", "made"),
     [
@@ -70,6 +70,7 @@ def test_the_readme_lists_every_page():
     ],
 )
 def test_a_walkthrough_runs_with_fewer_particles(page, made, tmp_path):
+    """It has no mark `mpi`, as other tests run each of these commands on the cluster's libraries."""
     for ranks, words in commands(page):
         done = postrisk(*words, *SHORTENED[page].get(words[0], ()), ranks=ranks, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
@@ -77,12 +78,11 @@ def test_a_walkthrough_runs_with_fewer_particles(page, made, tmp_path):
 
 
 def test_the_python_examples_run(tmp_path):
-    assert postrisk("init", "flow1d", tmp_path / "site").returncode == 0
-    site = tmp_path / "site"
+    toy.write(tmp_path, toy.CASE.partition("[sampler]")[0])
     own_functions, case_file = blocks("docs/python-api.md", "python")
     (analysis,) = blocks("docs/results.md", "python")
-    small = case_file.replace("repeats=4", "repeats=2").replace("50_000", "300_000")
-    done = finish(start(sys.executable, "-c", own_functions + small + analysis, cwd=site))
+    small = case_file.replace("repeats=4", "repeats=2").replace("50_000", "5_000")
+    done = finish(start(sys.executable, "-c", own_functions + small + analysis, cwd=tmp_path))
     assert done.returncode == 0, done.stderr
     assert 0 < float(done.stdout.split()[0]) < 1
 

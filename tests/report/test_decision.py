@@ -55,7 +55,7 @@ def freyberg(tmp_path_factory):
     case.write_text(text[: text.index("[forecasts.less_pumping]")])
     changes = {
         **SMALL,
-        "forecasts.tailwater.below": [0.0],
+        "forecasts.tailwater.below": [300.0],
         "model.origin": [600_000.0, 4_100_000.0],
         "model.rotation": -20.0,
     }
@@ -77,7 +77,7 @@ def test_the_first_printed_page_says_what_how_likely_how_sure_and_on_what_assump
     ):
         assert said in first.replace("- ", "-"), first
     assert "ranks no causes" in " ".join(others) and "What to measure next" not in " ".join(others)
-    assert not re.search(SAMPLERS_WORDS, first) and "The chains" in " ".join(others)
+    assert not re.search(SAMPLERS_WORDS, first) and "the posterior particles" in " ".join(others)
     assert "ancestors" not in others[0] and any(page.startswith("Appendix") for page in others)
 
 

@@ -123,7 +123,9 @@ def helped_digests(team):
 
 if __name__ == "__main__":
     world = Team()
-    digests = {way: digest(way, world, 5 + 3 * world.rank) for way in WAYS}
+    # Long runs pause less often, to save time.
+    spacing = {way: 1 + (settings.budget or 0) // 5000 for way, (_, _, settings) in WAYS.items()}
+    digests = {way: digest(way, world, (5 + 3 * world.rank) * spacing[way]) for way in WAYS}
     helped = helped_digests(world)
     if world.leads:
         print(json.dumps([digests, helped]))

@@ -21,9 +21,8 @@ from postrisk_mpi.smc.particles import Particles
 def has_room(steps: Steps, state: GuidedState) -> bool:
     """Whether every rank can hold the states of the runs that have just been set up, with those waiting."""
     assert state.chosen is not None
-    return (
-        state.waiting_runs + np.count_nonzero(state.chosen)
-    ) * steps.problem.prior.size <= h.WAITING_NUMBERS
+    runs = state.waiting_runs + int(np.count_nonzero(state.chosen))
+    return runs * steps.problem.prior.size <= h.WAITING_NUMBERS
 
 
 def put_off(steps: Steps, state: GuidedState, next_step: StepName) -> GuidedState:
@@ -59,7 +58,7 @@ def with_waiting_runs(steps: Steps, state: GuidedState) -> GuidedState:
         )
     )
     mine = np.isin(after, state.chains.slots)
-    added = old.like(np.count_nonzero(mine))
+    added = old.like(int(mine.sum()))
     added.states[:], added.predictions[:] = states[mine], outputs[mine]
     order = np.argsort(np.append(state.chains.slots, after[mine]), kind="stable")
     chosen = np.insert(state.chosen, after + 1, chances)

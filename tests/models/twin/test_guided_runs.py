@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import shutil
+import signal
 
 import flopy
 import numpy as np
@@ -95,8 +97,16 @@ def test_another_threshold_keeps_the_posterior(finished, reference, tmp_path):
 
 
 @pytest.mark.mpi
-def test_two_ranks_give_the_same_bits(finished, tmp_path):
+def test_a_run_that_stops_while_real_runs_are_waiting_gives_the_same_bits_on_two_ranks(finished, tmp_path):
     case, _ = finished
+
+    def stop(line):
+        if "risk 2:" in line:
+            os.kill(os.getpid(), signal.SIGUSR1)
+
+    with pytest.raises(postrisk_mpi.Stopped):
+        postrisk_mpi.run(case, tmp_path / "run", progress=stop)
+    assert b"guided.waiting.0.states" in (tmp_path / "run/checkpoints/repeat-0001-latest.h5").read_bytes()
     done = support.postrisk("run", case, "--out", tmp_path / "run", ranks=2)
     assert done.returncode == 0, done.stderr
     one, two = (json.loads((folder / "run/summary.json").read_text()) for folder in (case.parent, tmp_path))
