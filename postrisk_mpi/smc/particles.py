@@ -108,6 +108,10 @@ class Chains:
         slots, ticks = first_slot + np.arange(count), np.zeros(count, np.int64)
         return Chains(particles, slots, ticks, np.zeros(count), np.zeros(count))
 
+    def release(self) -> None:
+        """Free the particles' memory, though callers still hold the old state."""
+        self.particles = self.particles.like(0, 1)
+
     def __len__(self) -> int:
         return len(self.slots)
 

@@ -42,7 +42,7 @@ class ChainRunner:
         if shape.steps:
             fit = emulator.fit(problem, settings, offspring.sample) if state.kernel.wants_emulator else None
             screen = self._executor.prepare(population.chains, shape.chains, state.target, ScreenFit(fit))
-        old.particles = old.particles.like(0, 1)  # frees the memory, though callers still hold the old state
+        old.release()
         return replace(state, population=population, screen=screen)
 
     def _distribute(self, state: State, offspring: Offspring) -> Population:

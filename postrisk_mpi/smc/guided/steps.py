@@ -107,7 +107,7 @@ class Steps:
         frame = self._frame(state, old.states, weights)
         frame = frame.fitted(self.team.gather(frame.coordinates(old.states)), weights)
         ess = weights.sum() ** 2 / np.square(weights).sum() / len(weights)
-        state.chains.particles = old.like(0, 1)  # frees the memory, though callers still hold the old state
+        state.chains.release()
         planned = replace(state.moves, frame=frame, rank=len(frame.mean), count=moves, ess=float(ess))
         return replace(state, step=name, chains=new, moves=planned, chosen=None, work=Work())
 
@@ -136,6 +136,7 @@ class Steps:
         chains = Chains.fresh(mine[:, None], int(self.team.bounds(len(mine))[self.team.rank]))
         chains.ticks[:] = chosen[chains.slots] == 0.0
         chains.totals = np.zeros((len(mine), 2 + self.target(state).observations))
+        state.chains.release()
         return replace(state, step=name, chains=chains, chosen=chosen, work=Work())
 
     def run_model_evenly(self, state: GuidedState, name: StepName, count: int) -> GuidedState:

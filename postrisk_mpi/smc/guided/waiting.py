@@ -15,7 +15,6 @@ from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.comparison import Results, results
 from postrisk_mpi.smc.guided.state import Choice, GuidedState, StepName
 from postrisk_mpi.smc.guided.steps import Steps
-from postrisk_mpi.smc.particles import Particles
 
 
 def has_room(steps: Steps, state: GuidedState) -> bool:
@@ -50,19 +49,16 @@ def with_waiting_runs(steps: Steps, state: GuidedState) -> GuidedState:
     assert state.chosen is not None
     if not state.waiting:
         return state
-    old, after = state.chains.particles[:, 0], _preceding(state.waiting_runs, len(state.chosen))
-    states, outputs, chances = (
-        np.concatenate(parts)
-        for parts in zip(
-            *((one.states, one.outputs, one.chosen[one.chosen > 0.0]) for one in state.waiting), strict=True
-        )
-    )
-    mine = np.isin(after, state.chains.slots)
-    added = old.like(int(mine.sum()))
-    added.states[:], added.predictions[:] = states[mine], outputs[mine]
-    order = np.argsort(np.append(state.chains.slots, after[mine]), kind="stable")
-    chosen = np.insert(state.chosen, after + 1, chances)
-    return steps.begin_runs(state, state.step, Particles.joined([old, added])[order], chosen)
+    old, slots, waiting = state.chains.particles[:, 0], state.chains.slots, state.waiting
+    after = _preceding(state.waiting_runs, len(state.chosen))
+    mine = np.isin(after, slots)
+    places = np.argsort(np.argsort(np.append(slots, after[mine]), kind="stable"))
+    new, added = old.like(len(places)), places[len(old) :]
+    new[places[: len(old)]] = old
+    new.states[added] = np.vstack([one.states for one in waiting])[mine]
+    new.predictions[added] = np.vstack([one.outputs for one in waiting])[mine]
+    chances = np.concatenate([one.chosen[one.chosen > 0.0] for one in waiting])
+    return steps.begin_runs(state, state.step, new, np.insert(state.chosen, after + 1, chances))
 
 
 def results_by_level(steps: Steps, state: GuidedState) -> tuple[GuidedState, list[Results]]:
@@ -73,14 +69,12 @@ def results_by_level(steps: Steps, state: GuidedState) -> tuple[GuidedState, lis
     present, sizes = len(state.waiting), [len(one.states) for one in state.waiting]
     count = len(every.chosen) - runs
     levels = np.insert(np.full(count, present), _preceding(runs, count) + 1, np.repeat(range(present), sizes))
-    chosen, ran = (
-        [*(one.chosen for one in state.waiting), every.chosen[levels == present]],
-        every.chosen > 0.0,
-    )
+    chosen = [*(one.chosen for one in state.waiting), every.chosen[levels == present]]
     found = [
-        Results(chances, *(part[levels[ran] == level] for part in every[1:]))
+        Results(chances, *(part[levels[every.chosen > 0.0] == level] for part in every[1:]))
         for level, chances in enumerate(chosen)
     ]
     kept = chains[np.flatnonzero(levels[chains.slots] == present)]
     kept.slots = int(steps.team.bounds(len(kept))[steps.team.rank]) + np.arange(len(kept))
+    chains.release()
     return replace(state, chains=kept, chosen=chosen[-1], waiting=()), found
