@@ -4,6 +4,7 @@ import os
 import random
 import signal
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -124,7 +125,8 @@ def test_a_job_killed_again_and_again_ends_with_the_same_bits(case, tmp_path):
         wait_for(lambda before=before: set(tmp_path.glob("checkpoints/.*h5*")) - before, job)
         time.sleep(delay)
         for pid in ranks_of(job):
-            os.kill(pid, signal.SIGKILL)
+            with suppress(ProcessLookupError):  # the launcher ends the others once the first is dead
+                os.kill(pid, signal.SIGKILL)
         assert support.finish(job, 60).returncode != 0
         assert read_status(tmp_path).summary.status == "killed"
     # As Open MPI leaves it when the kill comes while it opens the file.
