@@ -5,7 +5,8 @@
 
 The valleys run unchanged. `--wrong` makes the twin see parameters that are too large by this share, and
 `--stand-in` lets the true twin take the place of the executables. `paper-2d` runs on the native engine,
-without the paper's settings. The error is the root-mean-square relative error of one run.
+without the paper's settings. `freyberg` is the manual's case, with a threshold that makes its first hazard
+rare. The error is the root-mean-square relative error of one run.
 """
 
 import argparse
@@ -43,6 +44,9 @@ REFERENCES = {
     "valley-plume": ((1.33e-3, 0.03), (3.9e-6, 0.04)),
     "paper-2d": ((0.022, 0.23), (2.9e-5, 0.17)),
     "freyberg": None,
+}
+OVERRIDES = {
+    "freyberg": ["forecasts.tailwater.below=[-80.0]", "sampler.budget=1500", "sampler.twin_budget=45000"]
 }
 
 
@@ -155,7 +159,8 @@ def main():
     parser.add_argument("--stand-in", action="store_true")
     arguments, seeds = start_study(parser, 20)
     with tempfile.TemporaryDirectory() as folder:
-        case = load_case(case_file(arguments.case, Path(folder)), arguments.set)
+        overrides = OVERRIDES.get(arguments.case, []) + arguments.set
+        case = load_case(case_file(arguments.case, Path(folder)), overrides)
         problem, twin = case.problem, case.model.twin()
         if arguments.stand_in:
             problem = build_problem(case.prior, StandIn(twin), case.noise, problem.hazard)
