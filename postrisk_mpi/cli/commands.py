@@ -4,7 +4,6 @@ Each imports what it needs, so that `--help` and a mistyped flag answer at once.
 """
 
 import contextlib
-import gc
 import json
 import math
 import shlex
@@ -31,17 +30,6 @@ def _world(one_job: bool = False) -> "Team":
     return Team()
 
 
-@contextlib.contextmanager
-def _loading_libraries() -> Iterator[None]:
-    """Their objects stay to the end, and searching them for garbage would slow every rank's start."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 def _overrides(arguments: Namespace) -> tuple[str, ...]:
     return (*arguments.set, *([] if arguments.seed is None else [f"seed={arguments.seed}"]))
 
@@ -65,11 +53,10 @@ def run(arguments: Namespace, stop: StopRequest) -> int:
     team = _world(one_job=True)
     stop.listen()
     stop.walltime = math.inf if arguments.walltime is None else arguments.walltime
-    with _loading_libraries():
-        from postrisk_mpi.cli.progress import Display
-        from postrisk_mpi.job import wording
-        from postrisk_mpi.job.driver import Source, run_job
-        from postrisk_mpi.job.options import Options
+    from postrisk_mpi.cli.progress import Display
+    from postrisk_mpi.job import wording
+    from postrisk_mpi.job.driver import Source, run_job
+    from postrisk_mpi.job.options import Options
 
     keep_bytes = None if arguments.keep_gb is None else 1e9 * arguments.keep_gb
     given = {
