@@ -8,9 +8,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.numerics.compiled import kernel
-from postrisk_mpi.numerics.simd import filled, fma, plain_window
+from postrisk_mpi.numerics.simd import filled, fma, plain_window, register_bytes
 
-_ROWS, _COLUMNS = 4, 16  # of the block of results that stays in registers
+# Of the block of results that stays in registers. Sixteen columns fit only with AVX-512.
+_ROWS, _COLUMNS = 4, 16 if register_bytes() >= 64 else 8
 
 
 class PackedMatrix:
