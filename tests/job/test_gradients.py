@@ -56,6 +56,19 @@ def test_a_stopped_run_goes_on_to_the_exact_answer_within_its_budget(tmp_path):
     assert "reached step by step" in write_report(out).read_text()
 
 
+def test_a_run_that_fails_by_chance_at_the_start_of_a_chain_is_made_again(tmp_path):
+    flaky = MODEL + (
+        "import itertools\n"
+        "calls, sound = itertools.count(1), quantity\n"
+        "def quantity(x):\n"
+        "    return sound(x) if next(calls) % 97 else np.nan\n"
+    )
+    case, overrides = write(tmp_path, model=flaky), {"model.vectorized": False}
+    summary = postrisk_mpi.run(case, tmp_path / "run", overrides=overrides)
+    assert_near(summary.hazards[0], LAW.sf(6.0))
+    assert not any("given up" in text for text in summary.warnings)
+
+
 def test_each_forecast_follows_the_gradient_of_its_own_quantity(tmp_path):
     tables = '[forecasts.first]\nabove = 4.0\n[forecasts.second]\nquantity = "second"\nabove = 4.0\n'
     first, second = postrisk_mpi.run(write(tmp_path, tables), tmp_path / "run").forecasts

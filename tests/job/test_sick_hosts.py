@@ -7,6 +7,7 @@ import faults
 import pytest
 import support
 import toy
+from job import test_gradients as gradients
 
 pytestmark = pytest.mark.mpi
 NO_LIBRARY = "echo 'mf6: error while loading shared libraries: libgfortran.so.5' >&2; exit 127"
@@ -77,3 +78,15 @@ def test_a_scratch_disk_that_is_mounted_noexec_is_named(tmp_path):
     result = support.finish(support.start(*mount, *words, env={"POSTRISK_SCRATCH": str(scratch)}), 60)
     assert result.returncode == 1 and "Traceback" not in result.stderr
     assert "on the host" in result.stderr and "mounted noexec" in result.stderr
+
+
+def test_a_model_with_gradients_that_fails_on_one_host_ends_the_job_and_spoils_nothing(tmp_path):
+    sick = '(np.nan if os.environ.get("FAULT_HOST") == "beta" else 1.0) * x[..., 0] + x[..., 2]'
+    model = "import os" + gradients.MODEL.replace("x[..., 0] + x[..., 2]", sick)
+    case = gradients.write(tmp_path, model=model)
+    toy.command("run", case, "--out", tmp_path / "unbroken", "--quiet")
+    result = faults.run(case, tmp_path / "out", hosts="alpha beta")
+    assert result.returncode == 1, result.stdout
+    assert "On the host beta, the model now fails for a parameter set that has worked" in result.stderr
+    assert faults.run(case, tmp_path / "out", hosts="alpha").returncode == 0
+    assert toy.numbers(tmp_path / "out") == toy.numbers(tmp_path / "unbroken")

@@ -55,6 +55,14 @@ class _Opinion(NamedTuple):
     proven: bool  # its host has shown that it can run the model
 
 
+def no_longer_works(host: str, cause: str) -> HostFault:
+    return HostFault(
+        f"On the host {host}, the model now fails for a parameter set that has worked before ({cause}).\n"
+        "Check that host's libraries, disks and memory, or leave it out of the job. Then give the same "
+        "command again."
+    )
+
+
 class Reruns:
     """Stands in for the simulator's `likelihood.fit` and `quantity`."""
 
@@ -104,11 +112,7 @@ class Reruns:
         for _ in range(h.CONTROL_TRIES):
             if not (checked := self._attempt(control)).failed:
                 return _Opinion(result, proven=True)
-        fault = HostFault(
-            f"On the host {self._team.hosts.own}, the model now fails for a parameter set that has worked "
-            f"before ({checked.cause}).\nCheck that host's libraries, disks and memory, or leave it out of "
-            "the job. Then give the same command again."
-        )
+        fault = no_longer_works(self._team.hosts.own, checked.cause)
         return _Opinion(_Result(causes=(checked.cause,), error=fault), proven=False)
 
     def _attempt(self, call: _Call) -> _Result:

@@ -89,7 +89,7 @@ def _at_posterior(steps: Steps, state: GuidedState) -> GuidedState:
     assert hazard is not None
     state = replace(state, aim=replace(state.aim, progress=plain))
     target = steps.target(state)
-    mine = Particles(real.states, steps.twin_outputs(target, real.states), real.log_likelihood, real.quantity)
+    mine = Particles(real.states, steps.twin_outputs(target, real), real.log_likelihood, real.quantity)
     outputs, quantity = steps.team.gather(mine.predictions), steps.team.gather(real.quantity)
     usable = np.isfinite(outputs).all(axis=1) & ~np.isnan(quantity)
     if 2 * usable.sum() < len(usable):

@@ -16,7 +16,7 @@ from postrisk_mpi.smc.guided.hamiltonian import Trajectory
 from postrisk_mpi.smc.guided.plan import Plan, TwinUnfit
 from postrisk_mpi.smc.guided.state import GuidedState, StepName
 from postrisk_mpi.smc.guided.target import TwinTarget
-from postrisk_mpi.smc.guided.tasks import count_twin_runs
+from postrisk_mpi.smc.guided.tasks import count_twin_runs, rows_to_run_again
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.state import Context, Work
 
@@ -66,11 +66,14 @@ class Steps:
     def runs_left(self, state: GuidedState) -> int:
         return self.plan.runs - self.spent(state)[0] - state.waiting_runs
 
-    def twin_outputs(self, target: TwinTarget, states: Floats) -> Floats:
-        """Of this rank's states."""
-        count_twin_runs(self.on_twin.counts, target, len(states))
+    def twin_outputs(self, target: TwinTarget, real: Particles) -> Floats:
+        """Of this rank's particles, on which the model has run."""
+        count_twin_runs(self.on_twin.counts, target, len(real))
         with np.errstate(all="ignore"):
-            return target.outputs(states) if len(states) else np.empty((0, target.width))
+            outputs = target.outputs(real.states) if len(real) else np.empty((0, target.width))
+            for again in rows_to_run_again(target, outputs, np.isfinite(real.quantity)):
+                outputs[again] = target.outputs(real.states[again])
+        return outputs
 
     def copies(self, particles: Particles, parents: Ints, per_chain: int = 1) -> Chains:
         """Chains that end at these of all ranks' `particles`, spread evenly over the ranks."""

@@ -3,17 +3,20 @@
 A particle of the twin keeps the twin's outputs as its predictions.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from postrisk_mpi.arrays import Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.parallel.hosts import host_name
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.execution.metropolis import Metropolis
+from postrisk_mpi.smc.execution.reruns import no_longer_works
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian
 from postrisk_mpi.smc.guided.target import TwinTarget
+from postrisk_mpi.smc.heuristics import CONTROL_TRIES
 from postrisk_mpi.smc.particles import Chains
 
 
@@ -25,6 +28,20 @@ def count_twin_runs(counts: Counts, target: TwinTarget, runs: int) -> None:
     counts["own gradient"] += runs
     counts["forward"] += runs * (target.observations > 0)
     counts["quantity"] += runs * (target.aim.progress is not None)
+
+
+def rows_to_run_again(target: TwinTarget, outputs: Floats, worked: Bools) -> Iterator[Ints]:
+    """Where a model that is its own twin has failed at states that have `worked` before.
+
+    The caller fills in those `outputs` again. Raises HostFault if that does not help, since to drop the
+    states would lower the probability.
+    """
+    for tries in range(CONTROL_TRIES + 1 if target.twin.is_model else 0):
+        if not len(rows := np.flatnonzero(worked & np.isnan(outputs).any(axis=1))):
+            return
+        if tries == CONTROL_TRIES:
+            raise no_longer_works(host_name(), "NaN, RunFailed or the time limit")
+        yield rows
 
 
 @dataclass(frozen=True)
@@ -64,6 +81,10 @@ class TwinWalk:
         streams = self.streams.of_slots(chains.slots[rows])
         with np.errstate(all="ignore"):
             here = kernel.at(particles.states[rows, -1])
+            worked = np.isfinite(particles.predictions[rows, -1]).all(axis=1)
+            for again in rows_to_run_again(self.target, here.outputs, worked):
+                for old, new in zip(here, kernel.at(here.states[again]), strict=True):
+                    old[again] = new
         # The gradient is not stored. Computing it again after a pause must not show in the counts.
         count_twin_runs(self.counts, self.target, len(rows) * (first == 0))
         for tick in range(first, self.ticks):
