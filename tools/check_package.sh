@@ -1,6 +1,7 @@
 #!/bin/bash
 # Install the last commit as a wheel and from a git URL, each into a new environment under FOLDER, and use it.
-# It needs mf6: in POSTRISK_BIN, or where `make test` puts it.
+# It needs mf6: in POSTRISK_BIN, or where `make test` puts it. The demo's case is only checked, unless
+# RUN_DEMO=1 is set: to run it takes some minutes for each environment.
 set -euo pipefail
 project=$(cd "$(dirname "$0")/.." && pwd)
 mkdir -p "${1:?usage: check_package.sh FOLDER}"
@@ -21,7 +22,12 @@ try() (  # an environment's folder, and what pip is to install there
     mpiexec -n 2 postrisk run cases/python/case.toml --out run --quiet
     postrisk report run
     test -s run/report.html
-    POSTRISK_BIN=${POSTRISK_BIN:-$project/.venv/modflow} postrisk check cases/wellfield/case.toml > /dev/null
+    export POSTRISK_BIN=${POSTRISK_BIN:-$project/.venv/modflow}
+    postrisk check cases/wellfield/case.toml > /dev/null
+    if [ "${RUN_DEMO:-}" = 1 ]; then
+        postrisk run cases/wellfield/case.toml --out demo --quiet
+        postrisk report demo
+    fi
 )
 
 git clone --quiet "$project" source
