@@ -6,8 +6,6 @@ Cells count from 1 in the case, and from 0 in the model.
 """
 
 import contextlib
-from collections.abc import Iterable
-from typing import Literal
 
 import numpy as np
 
@@ -17,10 +15,11 @@ from postrisk_mpi.case.modflow_data import DataRows
 from postrisk_mpi.case.modflow_folder import ModelFolder, size_text
 from postrisk_mpi.case.modflow_inputs import read_by_period, select
 from postrisk_mpi.case.modflow_keys import InputSection, ModflowSection
+from postrisk_mpi.case.modflow_markers import markers
 from postrisk_mpi.case.modflow_outputs import quantity_label, read_quantity, units_of
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError, PostriskError
-from postrisk_mpi.models.base import Description, Label, Marker, Model
+from postrisk_mpi.models.base import Description, Label, Model
 from postrisk_mpi.models.modflow import reach
 from postrisk_mpi.models.modflow.header import read_crs
 from postrisk_mpi.models.modflow.layout import Layout
@@ -28,7 +27,7 @@ from postrisk_mpi.models.modflow.model import ModflowModel, Study
 from postrisk_mpi.models.modflow.precision import Question
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.proof import Baseline
-from postrisk_mpi.models.modflow.quantities import OF_FLOWS, VARIABLES, Probes, Quantity
+from postrisk_mpi.models.modflow.quantities import VARIABLES, Probes, Quantity
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.parallel.team import Team
 
@@ -112,10 +111,7 @@ def _study(
         labels.pop("", Description.field),
         _observation_label(probes, main) if probes else Description.observation,
         quantity_label(section.quantity, forecast) if section.quantity else Description.quantity,
-        (
-            *_markers("observation", rows.named_cells() if rows else (), main.layout),
-            *_receptors(quantity, main.layout),
-        ),
+        markers(rows.named_cells() if rows else (), section.quantity, quantity, forecast),
         tuple(labels.values()),
         read_crs(main.flow.stage.bundle.patched().values()),
     )
@@ -166,23 +162,3 @@ def _observation_label(probes: Probes, model: ModelFolder) -> Label:
     variables = sorted(set(probes.variables), key=VARIABLES.index)
     units = {units_of(variable, model) for variable in variables}
     return Label(" or ".join(variables).replace("_", " "), units.pop() if len(units) == 1 else "1")
-
-
-def _receptors(quantity: Quantity | None, layout: Layout) -> list[Marker]:
-    if quantity is None or (quantity.variable in OF_FLOWS and quantity.others is None):
-        return []
-    cells = (
-        quantity.others if quantity.reduction == "mass" and quantity.others is not None else quantity.columns
-    )
-    faces = np.unique(cells % layout.whole.faces)
-    return _markers("receptor", ((face, "receptor") for face in faces[:: len(faces) // 500 + 1]), layout)
-
-
-def _markers(
-    kind: Literal["observation", "receptor"], cells: Iterable[tuple[int, str]], layout: Layout
-) -> list[Marker]:
-    x, y = layout.whole.face_centres()
-    return [
-        Marker(kind, name or layout.numbering.name(cell), float(x[cell % len(x)]), float(y[cell % len(x)]))
-        for cell, name in cells
-    ]

@@ -15,6 +15,7 @@ from postrisk_mpi.case.modflow_keys import ModflowSection
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.executables import find_each, find_executable
 from postrisk_mpi.models.modflow import programs
+from postrisk_mpi.models.modflow.boundaries import Boundaries
 from postrisk_mpi.models.modflow.flows import classic, mf6
 from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge, Place
 from postrisk_mpi.models.modflow.inputs import names
@@ -110,6 +111,9 @@ class ModelFolder:
         if isinstance(self._inputs, ClassicInputs):
             return classic.find_gauge(self._inputs, place)
         return mf6.find_gauge(self._inputs, place)
+
+    def boundaries(self) -> Boundaries:
+        return Boundaries(self._inputs)
 
     def add_gauge(self, gauge: Gauge, key: str) -> Ints:
         """Returns its columns."""

@@ -19,6 +19,16 @@ from postrisk_mpi.models.modflow.layout import Timeline
 from postrisk_mpi.models.modflow.modpath import Particles
 from postrisk_mpi.models.modflow.quantities import KINDS, OF_FLOWS, Quantity
 
+_BOUNDARIES = {
+    "riv": "the river",
+    **dict.fromkeys(("sfr", "str"), "the stream"),
+    **dict.fromkeys(("drn", "drt"), "the drains"),
+    **dict.fromkeys(("wel", "maw", "mnw2"), "the wells"),
+    "lak": "the lake",
+    "ghb": "the general-head boundary",
+    "chd": "the fixed heads",
+}
+
 
 def model_time(given: float | datetime, key: str, model: ModelFolder, timeline: Timeline) -> float:
     """A time or a date of the case, which must lie within the run."""
@@ -158,9 +168,18 @@ def quantity_label(section: QuantitySection, model: ModelFolder) -> Label:
         )
     elif reduction == "share":
         units = "1"
-    if section.package:
-        name += f" {'to' if section.variable == 'outflow' else 'of'} {section.package.upper()}"
-    name += (
-        f" ({section.boundname})" if section.boundname else f" at reach {section.reach}" * bool(section.reach)
-    )
-    return Label(name, units)
+    one_step = sum(period.steps for period in model.layout.timeline.periods) == 1
+    if one_step and section.variable in OF_FLOWS:  # a flow is one number for each step
+        name = name.removeprefix(f"{reduction} ")
+    return Label(name + _boundary_words(section), units)
+
+
+def _boundary_words(section: QuantitySection) -> str:
+    """As in ' to the river "lower"' or ' at reach 12'."""
+    text = ""
+    if section.package and (section.variable == "outflow" or section.package != "sfr"):
+        boundary = _BOUNDARIES.get(section.package, section.package.upper())
+        text = f" {'to' if section.variable == 'outflow' else 'of'} {boundary}"
+    if section.boundname:
+        return f'{text or " at"} "{section.boundname}"'
+    return text + f" at reach {section.reach}" * bool(section.reach)

@@ -1,6 +1,7 @@
 """Run the flow model on some of a run's particles, to find what a head measured in any cell would tell."""
 
 import contextlib
+import math
 from pathlib import Path
 
 import numpy as np
@@ -25,10 +26,10 @@ def _chosen(ensemble: Ensemble, most: int) -> Floats:
     return ensemble.parameters(np.arange(min(most, total)) * total // min(most, total))
 
 
-def _moments(model: HeadField, parameters: Floats, team: Team) -> tuple[Moments | None, int]:
+def _moments(model: HeadField, parameters: Floats, time: float, team: Team) -> tuple[Moments | None, int]:
     """On rank 0; and the runs that it took. A particle that resampling has copied is run once."""
     distinct, copies = np.unique(parameters, axis=0, return_inverse=True)
-    parts = team.at_root(model.heads(distinct[team.share(len(distinct))]).values)
+    parts = team.at_root(model.heads(distinct[team.share(len(distinct))], time).values)
     if not team.leads:
         return None, len(distinct)
     heads = np.concatenate(parts)[copies.ravel()]
@@ -72,13 +73,16 @@ def compute_heads(run: Path, particles: int, std: float | None, case_file: Path 
         if not isinstance(model := case.model, HeadField):
             raise InputError('Only a model of kind "modflow" gives the head in every cell.')
         error, ensembles = _error(case, std), filter(None, (results.posterior, results.hazard))
+        # A model may run on into the future, whose heads cannot be measured before the decision.
+        records = results.setting.site.records
+        time = float(records.time.max()) if records else math.inf
         (posterior, first), (hazard, second) = (
-            _moments(model, _chosen(one, particles), team) for one in ensembles
+            _moments(model, _chosen(one, particles), time, team) for one in ensembles
         )
 
         def write() -> None:
             assert posterior and hazard
-            write_heads(Folder(run).heads, Heads(model.head_grid, posterior, hazard, error), results)
+            write_heads(Folder(run).heads, Heads(model.head_grid, posterior, hazard, error, time), results)
 
         team.once(write)
     return first + second

@@ -33,11 +33,14 @@ class Label:
     units: str = "1"
 
 
+MarkerKind = Literal["well", "observation", "receptor", "river", "drain", "boundary"]
+
+
 @dataclass(frozen=True)
 class Marker:
     """A place to show on maps, in the grid's coordinates."""
 
-    kind: Literal["well", "observation", "receptor"]
+    kind: MarkerKind
     name: str
     x: float
     y: float = 0.0
@@ -155,8 +158,8 @@ class HeadField(Protocol):
     @property
     def head_grid(self) -> Grid: ...
 
-    def heads(self, parameters: Floats) -> Runs:
-        """As (sets, cells), at the end of the data's model. NaN in cells without water."""
+    def heads(self, parameters: Floats, time: float = math.inf) -> Runs:
+        """As (sets, cells), in the data's model at the end of the step that holds `time`. NaN where dry."""
 
 
 @runtime_checkable

@@ -21,7 +21,7 @@ _STATES = {
 }
 
 
-def _figure(estimate: Estimate) -> str:
+def figure(estimate: Estimate) -> str:
     if estimate.probability is None:
         return "not known yet"
     if estimate.probability == 0.0:
@@ -51,7 +51,7 @@ def _details(study: Study, estimate: Estimate) -> str:
     else:
         text = f"Its 95 % interval is {words.chances(estimate.probability, estimate.interval)}."
     if (other := study.without_data(estimate)) is not None:
-        text += f" Without the data it is {_figure(other)}{_change(estimate, other)}."
+        text += f" Without the data it is {figure(other)}{_change(estimate, other)}."
     return " ".join([text, *_beside_interval(study, estimate)])
 
 
@@ -104,7 +104,7 @@ def _statements(study: Study) -> list[Statement]:
         details = _details(study, estimate)
         if estimate.caveat and any(estimate.caveat in earlier.details for earlier in statements):
             details = details.replace(f" {estimate.caveat}", "")
-        statements.append(Statement(before, _figure(estimate), details))
+        statements.append(Statement(before, figure(estimate), details))
     return statements
 
 

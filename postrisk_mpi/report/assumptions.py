@@ -15,6 +15,7 @@ from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.report import hydrographs, places, question, words
 from postrisk_mpi.report.parts import Cell, Part, Section, Table
 from postrisk_mpi.report.study import Study
+from postrisk_mpi.store.results import Setting
 
 _MOST_ROWS, _MOST_NAMED = 12, 3
 _NUMBERING = re.compile(r"[_:.-]\d+([_:.-].*)?$|\d+$")  # as in hk12, or k33_0_004_017
@@ -114,12 +115,17 @@ def _scalar_rows(study: Study) -> Iterator[list[Cell]]:
         yield [f"{others:,} more", "See parameters.csv."]
 
 
-def _scalars_in_brief(names: Sequence[str]) -> str:
-    groups, total = _scalar_groups(names), counted(len(names), "parameter")
+def _scalars_in_brief(setting: Setting) -> str:
+    groups, total = _scalar_groups(setting.names), counted(len(setting.names), "parameter")
     if len(groups) > 2 * _MOST_NAMED:
         return total
-    listed = ", ".join(map(words.short, groups))
-    return listed if len(groups) == len(names) else f"{total} ({listed})"
+    if len(groups) < len(setting.names):
+        return f"{total} ({', '.join(map(words.short, groups))})"
+    moments = (setting.scalars(values).tolist() for values in (setting.prior_mean, setting.prior_std))
+    return ", ".join(
+        f"{words.short(name)} ({words.with_spread(mean, std)})"
+        for name, mean, std in zip(setting.names, *moments, strict=True)
+    )
 
 
 def _data(study: Study) -> list[str]:
@@ -155,7 +161,7 @@ def brief(study: Study) -> list[str]:
     inputs = [_in_brief(study, field) for field in setting.fields]
     inputs[_MOST_NAMED:] = [f"{len(inputs) - _MOST_NAMED} more fields"] * (len(inputs) > _MOST_NAMED)
     if setting.names:
-        inputs.append(_scalars_in_brief(setting.names))
+        inputs.append(_scalars_in_brief(setting))
     return [
         f"Uncertain: {'; '.join(inputs)}.",
         f"Held certain: {_certain(study)}.",

@@ -12,7 +12,8 @@ from postrisk_mpi.report import canvas, maps, places, words
 from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Section, Table
 from postrisk_mpi.report.study import Study
 
-_MOST_ROWS = 10
+TITLE = "Why it would happen"
+_MOST_ROWS, _MOST_IN_BRIEF = 10, 2
 _FALSE_ALARM = 0.05  # the chance that the table lists any input which does not matter
 
 
@@ -27,6 +28,34 @@ def shifts(study: Study) -> tuple[Floats, Floats]:
 def _ranked(study: Study) -> list[places.Peak]:
     shift, noise = shifts(study)
     return places.peaks(study.setting, np.abs(shift) * (np.abs(shift) > noise), _MOST_ROWS)
+
+
+def _in_words(study: Study, peak: places.Peak) -> tuple[str, str]:
+    """The name of an input, and what it typically is when the hazard happens."""
+    setting, posterior, hazard = study.setting, study.run.posterior, study.run.hazard
+    assert posterior and hazard
+    mean, std, then = (float(values[peak.at]) for values in (posterior.mean, posterior.std, hazard.mean))
+    field = next((one for one in setting.fields if one.first <= peak.at < one.place.stop), None)
+    if field and places.is_logarithm(setting, field) and abs(then - mean) < 700.0:
+        factor = words.number(math.exp(abs(then - mean)), 2 if abs(then - mean) > 0.1 else 3)
+        side = "higher" if then > mean else "lower"
+        return places.plain_name(setting, field), f"{side} than expected by a factor of {factor}"
+    decimals = 1 - math.floor(math.log10(std))
+    found, expected = words.within(round(then, decimals), std), words.with_spread(round(mean, decimals), std)
+    return peak.name, f"{found}, where {expected} is expected"
+
+
+def brief(study: Study) -> str | None:
+    """For the first page: the strongest place of each input that changes at least half as much as any."""
+    if not (study.can_advise and (ranked := _ranked(study))):
+        return None
+    shift, phrases = np.abs(shifts(study)[0]), dict[str, str]()
+    for peak in ranked:
+        if 2.0 * shift[peak.at] >= shift[ranked[0].at]:
+            name, value = _in_words(study, peak)
+            subject = f"the {name} in {peak.place}" if peak.place else f'"{words.short(name, 40)}"'
+            phrases.setdefault(name, f"{subject} is typically {value}")
+    return " ".join(f"{text[0].upper()}{text[1:]}." for text in [*phrases.values()][:_MOST_IN_BRIEF])
 
 
 def _bars(study: Study, ranked: list[places.Peak], name: str) -> Panel:
@@ -81,34 +110,33 @@ def section(study: Study) -> Section | None:
         return None
     if not study.can_advise:
         text = "Since the run cannot be relied on, this report ranks no causes, assumptions or measurements."
-        return Section("Why it would happen", [text])
+        return Section(TITLE, [text])
     shift, ranked, worth = shifts(study)[0], _ranked(study), study.samples[1].effective
     basis = f"The cases with the hazard are worth about {math.ceil(worth):,} independent ones."
     if not ranked:
         text = (
             f"No single input differs by more than chance would explain when {study.sampled_event}. {basis}"
         )
-        return Section("Why it would happen", [text])
+        return Section(TITLE, [text])
     shown: list[list[Cell]] = []
     exported: list[list[Cell]] = []
-    for index, name, place in ranked:
-        mean, std, then = (float(values[index]) for values in (posterior.mean, posterior.std, hazard.mean))
-        decimals = 1 - math.floor(math.log10(std))
-        expected, found = (words.within(round(value, decimals), std) for value in (mean, then))
-        shown.append([name, place, f"{expected} ± {words.number(std, 2)}", found, f"{shift[index]:+.1f}"])
-        exported.append([name, place, mean, std, then, float(shift[index])])
+    for peak in ranked:
+        name, value = _in_words(study, peak)
+        shown.append([name, peak.place, value, f"{shift[peak.at]:+.1f}"])
+        columns = (posterior.mean, posterior.std, hazard.mean, shift)
+        exported.append([peak.name, peak.place, *(float(values[peak.at]) for values in columns)])
     parts: list[Part] = [
         f"These inputs differ most from what is expected when {study.sampled_event}. Of a field, one cell "
         "stands for each area.",
         Table(
-            ["input", "place", "expected", "with the hazard", "change (standard deviations)"],
+            ["input", "place", "with the hazard, it is typically", "change"],
             shown,
-            "For a skewed input, the change is on a scale such as its logarithm. Changes that chance could "
-            f"explain are left out. {basis}",
-            text_columns=2,
+            '"Expected" is after the data. The change is in standard deviations, for a skewed input on a '
+            f"scale such as its logarithm. Changes that chance could explain are left out. {basis}",
+            text_columns=3,
         ),
         Export(
             "causes", ["input", "place", "posterior_mean", "posterior_std", "hazard_mean", "change"], exported
         ),
     ]
-    return Section("Why it would happen", parts)
+    return Section(TITLE, parts)

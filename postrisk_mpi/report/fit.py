@@ -14,7 +14,7 @@ from postrisk_mpi.report.parts import Export, Gallery, Panel, Section, Table
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Observed
 
-_MOST_NAMES = 20
+_MOST_NAMES, _MOST_ROWS = 20, 12
 
 
 def _predicted(study: Study) -> list[Predicted]:
@@ -83,9 +83,9 @@ def section(study: Study) -> Section | None:
         "prediction is within two standard errors of what was measured. The largest misfit is "
         f'{abs(misfit[worst[0]]):.1f} standard errors, at "{hydrographs.name_with_time(study, worst[0])}".'
     )
-    caption = "Dots are mean predictions, and bars hold 95 % of the particles."
+    caption = "Dots are mean predictions, and bars hold 95 % of the cases that fit the data (the posterior)."
     if len(predictions) > 1:
-        caption += " An observation that the hazard fits worse than the posterior does speaks against it."
+        caption += " If the cases with the hazard fit an observation worse, it speaks against the hazard."
     columns = {"observed": observed.values, "std": observed.stds}
     sides = np.zeros(len(misfit), int) if observed.censoring is None else observed.censoring
     if sides.any():
@@ -99,18 +99,19 @@ def section(study: Study) -> Section | None:
         columns["censoring"] = sides.astype(float)
     values = np.column_stack([*columns.values(), misfit]).tolist()
     rows = [[name, *row] for name, row in zip(observed.names, values, strict=True)]
-    header = [words.heading(Label(name, label.units)) for name in ("observed", "standard error", "predicted")]
-    shown = []
-    for place in sorted(worst[:_MOST_NAMES]):
+    records, shown = study.setting.site.records, []
+    units = records.units if records else [label.units] * len(rows)
+    for place in sorted(worst[:_MOST_ROWS]):
         value, std, mean = values[place][:3]
         numbers = (
             ("", ">", "<")[sides[place]] + words.within(value, std),
             words.number(std),
             words.within(mean, std),
         )
-        shown.append([hydrographs.name_with_time(study, place), *numbers, f"{misfit[place]:+.2f}"])
-    note = f"The {len(shown)} largest misfits; observations.csv has all." if len(shown) < len(rows) else ""
-    records = study.setting.site.records
+        name, unit = hydrographs.name_with_time(study, place), words.units(units[place])
+        shown.append([name, unit, *numbers, f"{misfit[place]:+z.2f}"])
+    note = "A misfit is the mean prediction less the observed value, in standard errors."
+    note += f" These are the {len(shown)} largest; observations.csv has all." * (len(shown) < len(rows))
     one_kind = records is None or len(set(records.kind)) == 1  # or the axes would mix units
     panels = [
         _scatter(observed, first, label) if one_kind else None,
@@ -123,7 +124,9 @@ def section(study: Study) -> Section | None:
             text,
             Gallery([*filter(None, panels)], caption),
             *filter(None, [hydrographs.series(study, predictions, misfit)]),
-            Table(["observation", *header, "misfit (standard errors)"], shown, note),
+            Table(
+                ["observation", "units", "observed", "standard error", "predicted", "misfit"], shown, note, 2
+            ),
             Export("observations", ["observation", *columns, "misfit"], rows),
         ],
     )

@@ -1,4 +1,4 @@
-"""Drawing on a grid: its cells where they lie on the map, and the wells and the receptor.
+"""Drawing on a grid: its cells where they lie on the map, and the marked places.
 
 A field is shown as maps, one for each layer. A grid of one row or one column with several layers is shown as
 a section, and one that extends along a single axis as a profile. An unstructured grid is always a map.
@@ -22,11 +22,15 @@ from postrisk_mpi.models.base import Label, Marker
 from postrisk_mpi.report import canvas, words
 
 _MOST_NAMES = 10
-_SYMBOLS = {  # name, shape, colour
-    "receptor": ("receptor", "s", "#ff3fa4"),
-    "observation": ("observation", "o", "white"),
+_SYMBOLS = {  # name, shape, colour; in the order of drawing
+    "boundary": ("head boundary", "s", "#555555"),
+    "drain": ("drain", "D", "#9be564"),
+    "river": ("river", "o", "#00c8ff"),
     "well": ("well", "v", "#56d4ff"),
+    "receptor": ("place of the hazard", "s", "#ff3fa4"),
+    "observation": ("observation", "o", "white"),
 }
+_LINES = ("boundary", "drain", "river")  # rows of cells, drawn small
 
 
 def edges(centres: Floats) -> Floats:
@@ -169,7 +173,7 @@ class View:
 
     def _mark(self, axes: Axes, names: bool) -> None:
         axes.autoscale(False)
-        named = [marker for marker in self.markers if marker.kind != "receptor"]
+        named = [marker for marker in self.markers if marker.name and marker.kind != "receptor"]
         for kind, (label, shape, colour) in _SYMBOLS.items():
             markers = [marker for marker in self.markers if marker.kind == kind]
             if not markers:
@@ -180,12 +184,13 @@ class View:
             else:
                 x, y = x if self._axis == -1 else y, np.full(len(x), 0.97 if kind == "well" else 0.03)
                 transform = axes.get_xaxis_transform()  # type: ignore[assignment]
-            size = 42 if kind == "well" else 22 if len(markers) < 40 else 7
+            small = len(markers) >= 40 or kind in _LINES
             axes.scatter(
-                x, y, size, colour, marker=shape, edgecolors="black", linewidths=0.6, label=label,
+                x, y, 7 if small else 42 if kind == "well" else 22, colour, marker=shape,
+                edgecolors="black", linewidths=0.3 if small else 0.6, label=label,
                 transform=transform, zorder=5, clip_on=False,
             )  # fmt: skip
-            if names and self.is_map and kind != "receptor" and len(named) <= _MOST_NAMES:
+            if names and self.is_map and len(named) <= _MOST_NAMES and markers[0] in named:
                 nests: dict[tuple[float, float], list[str]] = {}  # screens at several depths of one borehole
                 for marker, east, north in zip(markers, x, y, strict=True):
                     nests.setdefault((east, north), []).append(words.short(marker.name, 14))

@@ -66,12 +66,21 @@ def _first_page(page: FirstPage) -> Iterator[str]:
     yield f"<p>{_tag('strong', verdict.headline)} {escape(verdict.reason)}</p>"
     if opening.warnings:
         yield f"<ul>{''.join(_tag('li', warning) for warning in opening.warnings)}</ul>"
-    yield '</div><div class="beside"><div><h2>What it rests on</h2><ul>'
+    yield "</div>"
+    if page.other_forecasts:
+        yield "<h2>The other forecasts of this run</h2>"
+        yield f"<ul>{''.join(_tag('li', text) for text in page.other_forecasts)}</ul>"
+    yield '<div class="beside"><div><h2>What it rests on</h2><ul>'
     yield from (_tag("li", text) for text in page.assumptions)
     yield f"</ul>{_tag('p', opening.scope, 'note')}</div>"
     if page.picture:
         yield f"<figure>{_image(page.picture.panels[0])}{_tag('figcaption', page.picture.caption)}</figure>"
     yield "</div>"
+    if page.advice:
+        yield f"{_tag('h2', page.advice.title)}<ul>"
+        for heading, text in page.advice.findings.items():
+            yield f"<li>{_tag('b', f'{heading}.')} {_tag('span', text)}</li>"
+        yield "</ul>"
 
 
 def render(title: str, subtitle: str, first: FirstPage, sections: Sequence[Section]) -> str:

@@ -3,7 +3,7 @@
 All text here is plain. Each medium escapes it in its own way, at the moment of writing.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -84,6 +84,14 @@ class Opening:
 
 
 @dataclass(frozen=True)
+class Advice:
+    """The main finding of each section that advises, by the section's title."""
+
+    title: str
+    findings: Mapping[str, str]
+
+
+@dataclass(frozen=True)
 class FirstPage:
     """It stands alone: what was asked, how likely it is, how sure that is, and on what assumptions."""
 
@@ -92,3 +100,5 @@ class FirstPage:
     verdict: Verdict
     picture: Gallery | None
     assumptions: Sequence[str]
+    other_forecasts: Sequence[str]
+    advice: Advice | None

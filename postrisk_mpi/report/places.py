@@ -34,7 +34,8 @@ def cell_name(grid: Grid, cell: int, in_time: bool = False) -> str:
         name = ", ".join(parts[-len(grid.shape) :])
     size = float(np.ptp(grid.face_centres()[0]) * grid.map_scale) / 10
     along_x = len(grid.shape) == 1 and not isinstance(grid, UnstructuredGrid)
-    return f"{name} (x {words.within(x, size)}{f', y {words.within(y, size)}' * (not along_x)})"
+    east, north = (words.within(value, size).replace(",", "") for value in (x, y))
+    return f"{name} (x {east}{f', y {north}' * (not along_x)})"
 
 
 def cell_peaks(grid: Grid, scores: Floats, most: int) -> list[int]:
@@ -52,9 +53,18 @@ def field_name(setting: Setting, field: NamedField) -> str:
     return setting.label(field).name + (f' "{field.name}"' if field.name else "")
 
 
+def plain(name: str) -> str:
+    """Without the words that say that a field is a logarithm or a multiplier."""
+    return re.sub(r"\b(ln multiplier of|ln|change in) ", "", name)
+
+
 def plain_name(setting: Setting, field: NamedField) -> str:
-    """Without the words that say that the field is a logarithm or a multiplier."""
-    return re.sub(r"\b(ln multiplier of|ln|change in) ", "", field_name(setting, field))
+    return plain(field_name(setting, field))
+
+
+def is_logarithm(setting: Setting, field: NamedField) -> bool:
+    """Of every input that the field acts on."""
+    return all(part.startswith("ln ") for part in setting.label(field).name.split(" and "))
 
 
 def peaks(

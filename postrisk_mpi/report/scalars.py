@@ -59,15 +59,14 @@ def _histogram(study: Study, place: int, samples: Mapping[str, Floats]) -> Panel
             axes.stairs(shares, bins, color=distribution.colour, linewidth=1.3, label=distribution.name)
         elif low <= (mean := setting.scalars(distribution.mean)[place]) <= high:
             axes.axvline(mean, color=distribution.colour, linestyle="--", linewidth=1.0, label="prior mean")
-    canvas.name_axis(axes.xaxis, words.measured(Label(name)), log)
-    canvas.name_axis(axes.yaxis, Label("share of the particles", "%"))
+    canvas.name_axis(axes.xaxis, Label(name), log)
+    canvas.name_axis(axes.yaxis, Label("share of the cases", "%"))
     canvas.legend(axes)
     return canvas.finish(axes, f"parameter-{place + 1}")
 
 
 def _spreads(moments: Sequence[float]) -> list[str]:
-    pairs = np.reshape(moments, (-1, 2))
-    return [f"{words.within(mean, std)} ± {words.number(std, 2)}" for mean, std in pairs]
+    return [words.with_spread(mean, std) for mean, std in np.reshape(moments, (-1, 2))]
 
 
 def section(study: Study) -> Section | None:

@@ -22,10 +22,13 @@ from postrisk_mpi.report.parts import Cell, Export, Part, Section, Table
 from postrisk_mpi.report.samples import groups_of, normal_scores
 from postrisk_mpi.report.study import Study
 
+TITLE = "How much it depends on judgement"
 SHIFTS, SCALES = (-0.5, 0.5), (0.8, 1.25)
 _CHANGES = ("mean lower", "mean higher", "spread 20 % less", "spread 25 % more")
 _LEAST_SHARE, _FEWEST_PARTICLES = 0.25, 10.0  # that stay effective under the weights
 _LARGEST_ERROR, _MOST_ROWS = 0.35, 8
+_SLIGHT_FACTOR = 1.5
+_ERRORS = "errors of the data"
 
 
 class Factor(NamedTuple):
@@ -76,7 +79,7 @@ def factors(study: Study) -> Iterator[tuple[str, float | None, list[Factor | Non
             yield names[column], step, [_factor(study, pair) for pair in logs]
     if _has_gaussian_errors(study):
         logs = [[(scale**-2 - 1.0) * sample.log_likelihood for sample in study.samples] for scale in SCALES]
-        yield "errors of the data", None, [None, None, *(_factor(study, pair) for pair in logs)]
+        yield _ERRORS, None, [None, None, *(_factor(study, pair) for pair in logs)]
 
 
 def _shown(factor: Factor | None) -> str:
@@ -102,6 +105,41 @@ def _limits(study: Study, any_unknown: bool) -> Iterator[str]:
         )
     if setting.observed and not _has_gaussian_errors(study):
         yield "The data's errors can be tried only if they are Gaussian, without limits."
+
+
+def _change_in_words(study: Study, name: str, change: int) -> str:
+    how = _CHANGES[change].partition(" ")[2]
+    if name == _ERRORS:
+        return f"the {name} were {how}"
+    name = f'"{words.short(name, 40)}"' if name in study.setting.names else f"the {places.plain(name)}"
+    if change < len(SHIFTS):
+        return f"{name} had been assumed half a standard deviation {how}"
+    return f"the assumed spread of {name} were {how}"
+
+
+def brief(study: Study) -> str | None:
+    """For the first page: the change of an assumption that raises the probability most."""
+    if not study.can_advise:
+        return None
+    sentences, tried = [], "of the small changes of assumptions that could be tried"
+    if known := [
+        (factor.value, name, change)
+        for name, _, found in factors(study)
+        for change, factor in enumerate(found)
+        if factor and factor.reliable
+    ]:
+        value, name, change = max(known)
+        sentences.append(
+            f"If {_change_in_words(study, name, change)}, the probability would be {words.number(value, 2)} "
+            f"times as high. None {tried} raises it more."
+            if value >= _SLIGHT_FACTOR
+            else f"None {tried} makes the probability {_SLIGHT_FACTOR} times as high."
+        )
+    if any(not field.in_time for field in study.setting.fields):
+        sentences.append(
+            "The spread and correlation length of a field often matter far more. Only another run shows that."
+        )
+    return " ".join(sentences)
 
 
 def section(study: Study) -> Section | None:
@@ -137,4 +175,4 @@ def section(study: Study) -> Section | None:
             Export("sensitivity", ["assumption", "change", "factor", "log_error", "reliable"], exported),
         ]
     any_unknown = any(factor and not factor.reliable for row in rows[:_MOST_ROWS] for factor in row[2])
-    return Section("How much it depends on judgement", [*parts, " ".join(_limits(study, any_unknown))])
+    return Section(TITLE, [*parts, " ".join(_limits(study, any_unknown))])

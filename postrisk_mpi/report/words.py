@@ -36,6 +36,10 @@ def within(value: float, spread: float) -> str:
     return number(value, digits_for(value, spread))
 
 
+def with_spread(mean: float, std: float) -> str:
+    return f"{within(mean, std)} ± {number(std, 2)}"
+
+
 def units(spelt: str) -> str:
     """UDUNITS' "m3 s-1" as "m³/s". Empty for "1"; what has another form stays as it is."""
     terms = [re.fullmatch(r"([^\W\d]+)(-?)(\d*)", term) for term in spelt.split()]

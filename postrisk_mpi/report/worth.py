@@ -26,6 +26,7 @@ from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Sectio
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.heads import Moments
 
+TITLE = "What to measure next"
 ERROR_SHARE = 0.25  # of an input's standard deviation under the prior: the error of measuring it
 _MOST_ROWS, _MOST_LAYERS = 10, 3
 _ROUGH_PARTICLES = 30.0
@@ -155,12 +156,23 @@ def _method(study: Study) -> str:
     text = "An input is measured with an error of a quarter of its standard deviation before the data."
     if heads := study.heads:
         error = words.amount(heads.error, Label("head", heads.grid.units), 2)
-        text += f" A head is measured at the end of the modelled time, with an error of {error}."
+        when = "time of the latest observation" if math.isfinite(heads.time) else "end of the modelled time"
+        text += f" A head is measured at the {when}, with an error of {error}."
     elif study.keys.get("model.kind") == "modflow":
-        text += " To add the head in every cell, run `postrisk heads` on this folder, and report again."
+        text += ' To add the head in every cell, run "postrisk heads" on this folder, and report again.'
     if study.samples[1].effective < _ROUGH_PARTICLES:
         text += " The run has few independent cases with the hazard, so the order is rough."
     return text + " Each measurement is judged on its own: two close together tell little more than one."
+
+
+def brief(study: Study) -> str | None:
+    """For the first page: the best measurement."""
+    if (inputs := of_inputs(study)) is None or not (rows := _ranked(study, inputs, worth_maps(study))):
+        return None
+    name, place, gain, _ = rows[0]
+    best = f"The {name} in {place}" if place else f'The value of "{words.short(name, 40)}"'
+    share = words.chance(gain, percent=True)
+    return f"{best} would tell most. It is expected to remove {share} of the doubt about the hazard."
 
 
 def section(study: Study) -> Section | None:
@@ -168,7 +180,7 @@ def section(study: Study) -> Section | None:
         return None
     found = worth_maps(study)
     if not (rows := _ranked(study, inputs, found)):
-        return Section("What to measure next", ["The run has too few cases with the hazard to tell."])
+        return Section(TITLE, ["The run has too few cases with the hazard to tell."])
     shown: list[list[Cell]] = [
         [name, place, words.chance(gain, percent=True), f"{words.TIMES} {words.number(factor, 2)}"]
         for name, place, gain, factor in rows
@@ -189,4 +201,4 @@ def section(study: Study) -> Section | None:
         parts.append(
             Gallery(panels, "The expected gain from one measurement. The darker a cell, the more it tells.")
         )
-    return Section("What to measure next", parts)
+    return Section(TITLE, parts)

@@ -30,11 +30,9 @@ from postrisk_mpi.report import (
     worth,
 )
 from postrisk_mpi.report.exports import write_csv
-from postrisk_mpi.report.parts import Export, FirstPage, Gallery, Part
+from postrisk_mpi.report.parts import Advice, Export, FirstPage, Gallery, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store import files
-from postrisk_mpi.store.folder import Folder
-from postrisk_mpi.store.reading import read_results, read_status
 
 _TOPICS = (
     assumptions,
@@ -85,6 +83,47 @@ def _pair(study: Study, folder: Path, other_folder: Path) -> tuple[Study, Study]
     return replace(study, name=str(folder)), replace(other, name=str(other_folder))
 
 
+def _advice(study: Study) -> Advice | None:
+    findings = {topic.TITLE: text for topic in (causes, sensitivity, worth) if (text := topic.brief(study))}
+    several = len(study.summary.hazards) > 1
+    title = "What follows" + (f", for the case that {study.sampled_event}" if findings and several else "")
+    return Advice(title, findings) if findings else None
+
+
+def _write_page(
+    folder: Path,
+    study: Study,
+    compared: tuple[Study, Study] | None,
+    every: list[forecasts.Asked],
+    own: forecasts.Asked | None,
+) -> None:
+    """Of one forecast, with its figures and tables."""
+    with canvas.styled():
+        sections = [forecasts.section(every, own)] if own else []
+        sections += [comparison.section(*compared)] if compared else []
+        sections += [section for topic in _TOPICS if (section := topic.section(study))]
+        picture = causes.overview(study)
+    try:
+        _write_files(
+            folder / "report", [*filter(None, [picture]), *(part for one in sections for part in one.parts)]
+        )
+    except OSError as error:
+        raise files.write_error(folder / "report", error) from error
+    first = FirstPage(
+        question.sentence(study),
+        answer.opening(study),
+        verdict.of(study.summary),
+        picture,
+        assumptions.brief(study),
+        forecasts.brief([one for one in every if one is not own]),
+        _advice(study),
+    )
+    title = "Probability of a groundwater hazard" if study.setting.hazard else "What the data say"
+    run = f"run {study.name}" + (f', forecast "{own.forecast.name}"' if own else "")
+    subtitle = f"Case {study.setting.case_name}, {run}, reported on {date.today()}"
+    _write(folder / "report.html", page.render(title, subtitle, first, sections).encode(errors="replace"))
+
+
 def write_report(
     folder: Place,
     prior_folder: Place | None = None,
@@ -102,36 +141,18 @@ def write_report(
     if maps:
         gis.require_library()
     study = Study.read(folder, None if prior_folder is None else Path(prior_folder))
-    with canvas.styled():
-        sections = [section for topic in _TOPICS if (section := topic.section(study))]
-        if other_folder is not None:
-            sections.insert(0, comparison.section(*_pair(study, folder, Path(other_folder))))
-        picture = causes.overview(study)
-    summary = read_status(folder).summary if Folder(folder).identity.exists() else study.summary
-    if summary.forecasts:
-        quantities = {summary.forecasts[0].name: study.setting.description.quantity}
-        for forecast in summary.forecasts[1:]:
-            if (own := Folder(folder / forecast.folder)).results.exists():
-                quantities[forecast.name] = read_results(own.path).setting.description.quantity
-                write_report(own.path, maps=maps, crs=crs)
-        sections.insert(0, forecasts.section(summary, quantities))
-    try:
-        _write_files(
-            folder / "report", [*filter(None, [picture]), *(part for one in sections for part in one.parts)]
-        )
-    except OSError as error:
-        raise files.write_error(folder / "report", error) from error
-    if maps:
-        gis.write_maps(folder / "report" / "maps.gpkg", study, crs)
-    first = FirstPage(
-        question.sentence(study),
-        answer.opening(study),
-        verdict.of(study.summary),
-        picture,
-        assumptions.brief(study),
-    )
-    title = "Probability of a groundwater hazard" if study.setting.hazard else "What the data say"
-    subtitle = f"Case {study.setting.case_name}, run {study.name}, reported on {date.today()}"
-    text = page.render(title, subtitle, first, sections)
-    _write(folder / "report.html", text.encode(errors="replace"))
+    pair = None if other_folder is None else _pair(study, folder, Path(other_folder))
+    every = forecasts.read(folder)
+
+    def write(
+        place: Path, own: Study, pair: tuple[Study, Study] | None, asked: forecasts.Asked | None
+    ) -> None:
+        _write_page(place, own, pair, every, asked)
+        if maps:
+            gis.write_maps(place / "report" / "maps.gpkg", own, crs)
+
+    write(folder, study, pair, every[0] if every else None)
+    for asked in every[1:]:
+        if asked.folder:
+            write(asked.folder, replace(Study.read(asked.folder, None), name=study.name), None, asked)
     return folder / "report.html"

@@ -53,8 +53,8 @@ def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bo
         )
         if guided:
             caveat = (
-                "The interval covers the ways to the hazard that can be reached step by step from the likely "
-                "cases. A way of which they give no sign would be missed."
+                "The interval covers a hazard that is reached step by step as the inputs get worse. A "
+                "separate pathway that opens suddenly, such as a gap in an aquitard, could be missed."
             )
         estimate = replace(estimate, caveat=caveat)
     return estimate

@@ -1,6 +1,7 @@
 """heads.nc: the head in every cell under the posterior and the hazard, which `postrisk heads` computes."""
 
 import hashlib
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,6 +32,7 @@ class Heads:
     posterior: Moments  # NaN in cells that are dry or inactive
     hazard: Moments
     error: float  # of a measured head
+    time: float  # that of the latest observation; +inf for the end of the run
 
 
 def _digest(results: Results) -> str:
@@ -43,7 +45,7 @@ def write_heads(path: Path, heads: Heads, results: Results) -> None:
     field = NamedField("", heads.grid)
     with files.replacing(path) as target, writing(target, "w", 40 * heads.grid.size) as root:
         root.setncatts({"format_version": VERSION, "particles": _digest(results), "error": heads.error})
-        root.Conventions = "CF-1.11"
+        root.setncatts({"time": heads.time, "Conventions": "CF-1.11"})
         put_grid(root, field)
         for name, moments in zip(_ENSEMBLES, (heads.posterior, heads.hazard), strict=True):
             root.setncattr(f"{name}_effective", moments.effective)
@@ -67,4 +69,4 @@ def read_heads(path: Path, results: Results) -> Heads | None:
             )
             for name in _ENSEMBLES
         )
-        return Heads(grid, posterior, hazard, float(root.error))
+        return Heads(grid, posterior, hazard, float(root.error), float(getattr(root, "time", math.inf)))

@@ -2,9 +2,11 @@
 
 import json
 import math
+import re
 
 import pytest
 import support
+from report.pages import Page
 from scipy import stats
 
 import postrisk_mpi
@@ -78,7 +80,14 @@ def test_forecasts_and_their_joins_have_the_exact_probabilities(run, tmp_path):
             assert estimate.cov < 0.1 and estimate.probability == pytest.approx(truth, rel=4 * estimate.cov)
     assert postrisk_mpi.read_summary(tmp_path / "run") == summary
     assert "margin of all of first, second" in write_report(tmp_path / "run").read_text()
-    assert (tmp_path / "run/forecasts/both/report.html").exists()
+    for folder, others in (
+        ("", ["second", "either", "both"]),
+        ("forecasts/both", ["first", "second", "either"]),
+    ):
+        page = Page(tmp_path / "run" / folder / "report.html").text
+        listed = page[page.index("The other forecasts") : page.index("What it rests on")]
+        likeliest_first = sorted(others, key=lambda name: -exact[name][0])
+        assert re.findall(r'"(\w+)": the probability that', listed) == likeliest_first
 
 
 @pytest.mark.parametrize("how", ["added", "replaced"])

@@ -1,11 +1,12 @@
 """Causes, sensitivities and data worth on a linear Gaussian case, against their exact values."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from report.pages import Page, table
+from report.pages import Page, printed_pages, table
 from scipy import stats
 
 import postrisk_mpi
@@ -171,6 +172,19 @@ def test_the_report_ranks_the_true_causes_and_leaves_out_the_idle_one(run, study
         "",
     } and "worth-field" in panels
     assert "The spread within a field and its correlation length cannot be tried" in text
+
+
+def test_the_first_page_gives_the_main_cause_assumption_and_measurement(run, tmp_path):
+    first = printed_pages(write_report(run), tmp_path)[0]
+    _, why, judgement, measurement = re.split(f"{causes.TITLE}|{sensitivity.TITLE}|{worth.TITLE}", first)
+    assert "row 2, column 2" in why and '"rate" is typically' in why and "idle" not in why
+    assert "rate (1.13 ± 0.6), idle (0 ± 1)" in first
+    best = table(run, "worth")[0]
+    assert (best["place"] or best["measurement"]) in measurement
+    assert f"remove {100 * float(best['gain']):.0f} % of the doubt" in measurement
+    largest = max(float(row["factor"]) for row in table(run, "sensitivity") if row["reliable"] == "1")
+    assert '"rate"' in judgement and f"the probability would be {largest:.2g} times as high" in judgement
+    assert "correlation length of a field" in judgement
 
 
 def test_copies_do_not_count_as_independent_particles():

@@ -67,7 +67,7 @@ def freyberg(tmp_path_factory):
 def test_the_first_printed_page_says_what_how_likely_how_sure_and_on_what_assumptions(freyberg, tmp_path):
     first, *others = printed_pages(write_report(freyberg / "run"), tmp_path)
     for said in (
-        "How likely is it that the lowest outflow to SFR",
+        'How likely is it that the lowest outflow to the stream "tailwater"',
         "from 2017-01-",
         "the probability that",
         "Do not rely on this result.",
@@ -76,7 +76,7 @@ def test_the_first_printed_page_says_what_how_likely_how_sure_and_on_what_assump
         "24 observations of head at 2 places, from 2016-01-31 to 2016-12-31",
     ):
         assert said in first.replace("- ", "-"), first
-    assert "ranks no causes" in " ".join(others) and "What to measure next" not in " ".join(others)
+    assert "ranks no causes" in " ".join(others) and "What to measure next" not in " ".join([first, *others])
     assert not re.search(SAMPLERS_WORDS, first) and "the posterior particles" in " ".join(others)
     assert "ancestors" not in others[0] and any(page.startswith("Appendix") for page in others)
 
@@ -151,7 +151,7 @@ def test_the_coordinate_system_is_read_from_the_models_files(text, crs):
 @pytest.mark.mpi
 def test_the_heads_of_the_particles_are_modflows_and_enter_the_report(river, tmp_path, panels):
     run = shutil.copytree(river / "run", tmp_path / "run")
-    assert "run `postrisk heads`" in Page(write_report(run)).text
+    assert 'run "postrisk heads"' in Page(write_report(run)).text
     with pytest.raises(InputError, match="Give it with --std"):
         toy.command("heads", run)
     done = support.postrisk("heads", run, "--std", 0.1, "--particles", 2, ranks=2)
@@ -165,8 +165,27 @@ def test_the_heads_of_the_particles_are_modflows_and_enter_the_report(river, tmp
         read_heads(run / "heads.nc", results).hazard.mean, np.mean(own, axis=0), rtol=1e-9
     )
     toy.command("heads", run, "--std", 0.1)
-    assert "with an error of 0.1 m" in Page(write_report(run)).text and "worth-head" in panels
+    text = Page(write_report(run)).text
+    assert "with an error of 0.1 m" in text and "worth-head" in panels
+    assert (
+        'that the outflow to the river "lower" is 1,500 m³/d or less?' in text
+    )  # a steady flow has no lowest
     assert read_heads(run / "heads.nc", replace(results, hazard=results.posterior)) is None
+
+
+@pytest.mark.modflow
+def test_heads_are_for_the_time_of_the_latest_observation_and_not_for_the_future(freyberg, tmp_path):
+    run = shutil.copytree(freyberg / "run", tmp_path / "run")
+    assert toy.command("heads", run, "--particles", 1) == 0
+    toy.command("export", run, "--out", tmp_path / "model", "--particle", 1)
+    sites.run("mf6", tmp_path / "model")
+    with flopy.utils.HeadFile(next((tmp_path / "model").glob("*.hds"))) as file:
+        days = (datetime(2016, 12, 31) - datetime(2015, 12, 30)).days
+        then, at_the_end = file.get_data(totim=days).ravel(), file.get_data().ravel()
+    found = read_heads(run / "heads.nc", read_results(run)).hazard.mean
+    wet = np.isfinite(found)
+    np.testing.assert_allclose(found[wet], then[wet], rtol=1e-7)
+    assert wet.sum() > 2000 and np.abs(found - at_the_end)[wet].max() > 0.01
 
 
 def test_two_runs_side_by_side(tmp_path, panels):

@@ -281,7 +281,7 @@ def test_the_aquifer_has_maps_with_wells_and_plumes(tmp_path, panels):
     assert "Its edge is the detection limit, 1." in Page(write_report(tmp_path)).text
     assert {"field-prior-mean", "field-hazard-spread", "field-hazard-minus-prior"} <= set(panels)
     drawn = panels["realisation-1"].collections
-    (receptor,) = (item.get_offsets()[0] for item in drawn if item.get_label() == "receptor")
+    (receptor,) = (item.get_offsets()[0] for item in drawn if item.get_label() == "place of the hazard")
     assert receptor.tolist() == pytest.approx([9.5 * 250 / 11, 9.5 * 250 / 11])
     plume, corners = drawn[1].get_array(), drawn[1].get_coordinates()
     assert corners[1:3, 9:11].mean(axis=(0, 1)).tolist() == pytest.approx(receptor.tolist())

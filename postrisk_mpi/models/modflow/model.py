@@ -145,7 +145,7 @@ class ModflowModel:
         layout = self._observed.project.flow.layout
         return layout.whole.changed(active=layout.active.reshape(layout.whole.shape))
 
-    def heads(self, parameters: Floats) -> Runs:
+    def heads(self, parameters: Floats, time: float = math.inf) -> Runs:
         project, folder = self._observed.project, self._scratch.folder / "heads"
         flow, layout = project.flow, project.flow.layout
         cells = np.arange(math.prod(layout.shape)).reshape(layout.shape)
@@ -155,12 +155,11 @@ class ModflowModel:
                 *flow.saving(range(layout.shape[0])), *project.uncertain.patches(project.binary)
             )
             Workspace(project, folder, files).run_flow(project.uncertain.values(row))
-            last = flow.saved_heads(folder, flow.heads).values[-1].astype(float)
-            return np.where(
-                flow.marked(last, cells) | layout.dry(last, cells) | ~layout.active.reshape(layout.shape),
-                np.nan,
-                last,
-            ).ravel()
+            saved = flow.saved_heads(folder, flow.heads)
+            step = np.searchsorted(saved.times[:-1], time * (1 - 1e-6))  # times may be in single precision
+            heads = saved.values[step].astype(float)
+            dry = flow.marked(heads, cells) | layout.dry(heads, cells) | ~layout.active.reshape(layout.shape)
+            return np.where(dry, np.nan, heads).ravel()
 
         try:
             return self._scratch.each(self._checked(parameters), (cells.size,), run)
