@@ -19,6 +19,7 @@ from postrisk_mpi.store.results import Setting
 
 _MOST_ROWS, _MOST_NAMED = 12, 3
 _NUMBERING = re.compile(r"[_:.-]\d+([_:.-].*)?$|\d+$")  # as in hk12, or k33_0_004_017
+_PEST_PRIOR = "The prior of "  # the note that says how a project's parameters vary and are correlated
 _CERTAIN = {
     "modflow": "all else in the MODFLOW files, such as the grid, the layers, and the boundaries and stresses "
     "that are not listed as uncertain",
@@ -162,8 +163,9 @@ def brief(study: Study) -> list[str]:
     inputs[_MOST_NAMED:] = [f"{len(inputs) - _MOST_NAMED} more fields"] * (len(inputs) > _MOST_NAMED)
     if setting.names:
         inputs.append(_scalars_in_brief(setting))
+    stated = (note for note in setting.site.notes or () if note.startswith(_PEST_PRIOR))
     return [
-        f"Uncertain: {'; '.join(inputs)}.",
+        " ".join([f"Uncertain: {'; '.join(inputs)}.", *stated]),
         f"Held certain: {_certain(study)}.",
         f"Data: {'; '.join(_data(study)) or 'none'}.",
     ]

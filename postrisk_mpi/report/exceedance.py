@@ -1,5 +1,7 @@
 """The exceedance curve: how the probability falls as the threshold is moved towards the hazard."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -12,6 +14,8 @@ from postrisk_mpi.store.results import Findings
 from postrisk_mpi.store.summary import Estimate
 
 _MEANINGS = {"above": "this or more", "below": "this or less", "between": "this close or closer"}
+
+_TITLE = "The probability"
 
 
 def _level(estimate: Estimate) -> float:
@@ -95,4 +99,11 @@ def section(study: Study) -> Section | None:
             parts.append(_export("exceedance-prior", study.prior.findings, label))
     else:
         parts.append("There is no exceedance curve yet: the run has not begun to look for the hazard.")
-    return Section("The probability", parts)
+    return Section(_TITLE, parts)
+
+
+def picture(sections: Sequence[Section]) -> Gallery | None:
+    """The curve that `section` has drawn, for a first page that has nothing else to show."""
+    parts = (part for one in sections if one.title == _TITLE for part in one.parts)
+    caption = "The probability at each threshold, with its 95 % interval."
+    return next((Gallery(part.panels, caption) for part in parts if isinstance(part, Gallery)), None)

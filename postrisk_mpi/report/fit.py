@@ -75,7 +75,7 @@ def section(study: Study) -> Section | None:
     observed, predictions = study.setting.observed, _predicted(study)
     if observed is None or not predictions:
         return None
-    label, first = words.measured(study.setting.description.observation), predictions[0]
+    label, first = words.measured(hydrographs.observed_label(study)), predictions[0]
     misfit = _misfits(observed, first.mean)
     worst = np.argsort(-np.abs(misfit), kind="stable")
     text = (
@@ -100,7 +100,7 @@ def section(study: Study) -> Section | None:
     values = np.column_stack([*columns.values(), misfit]).tolist()
     rows = [[name, *row] for name, row in zip(observed.names, values, strict=True)]
     records, shown = study.setting.site.records, []
-    units = records.units if records else [label.units] * len(rows)
+    units = records.units if records else [study.setting.description.observation.units] * len(rows)
     for place in sorted(worst[:_MOST_ROWS]):
         value, std, mean = values[place][:3]
         numbers = (
@@ -112,6 +112,9 @@ def section(study: Study) -> Section | None:
         shown.append([name, unit, *numbers, f"{misfit[place]:+z.2f}"])
     note = "A misfit is the mean prediction less the observed value, in standard errors."
     note += f" These are the {len(shown)} largest; observations.csv has all." * (len(shown) < len(rows))
+    header = ["observation", "units", "observed", "standard error", "predicted", "misfit"]
+    has_units = any(row[1] for row in shown)
+    header, *shown = (row if has_units else [row[0], *row[2:]] for row in (header, *shown))
     one_kind = records is None or len(set(records.kind)) == 1  # or the axes would mix units
     panels = [
         _scatter(observed, first, label) if one_kind else None,
@@ -124,9 +127,7 @@ def section(study: Study) -> Section | None:
             text,
             Gallery([*filter(None, panels)], caption),
             *filter(None, [hydrographs.series(study, predictions, misfit)]),
-            Table(
-                ["observation", "units", "observed", "standard error", "predicted", "misfit"], shown, note, 2
-            ),
+            Table(header, shown, note, 1 + has_units),
             Export("observations", ["observation", *columns, "misfit"], rows),
         ],
     )

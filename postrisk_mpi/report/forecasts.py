@@ -75,8 +75,8 @@ def section(every: Sequence[Asked], own: Asked) -> Section:
     header = ["forecast", "hazard", "probability", "95 % interval", "remark"]
     width = len(header) - (not any(one.remark for one in every))
     caption = (
-        f'They rest on the same assumptions and data. This report is about "{own.forecast.name}". The '
-        f'run\'s folder has the report on "{every[0].forecast.name}", and the others in forecasts/NAME/.'
+        f'They rest on the same assumptions and data. This report is about "{own.forecast.name}". Each '
+        "forecast but the first has its report in the run's folder forecasts/NAME."
     )
     columns = ["forecast", "hazard", "probability", "low", "high", "cov", "upper_bound", "status"]
     table = Table(header[:width], [row[:width] for row in shown], caption, text_columns=2)

@@ -11,10 +11,11 @@ from matplotlib.colors import Normalize
 
 from postrisk_mpi.amounts import SECONDS
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.base import Label
-from postrisk_mpi.report import canvas, maps, words
+from postrisk_mpi.models.base import Description, Label
+from postrisk_mpi.report import canvas, maps, named_times, words
 from postrisk_mpi.report.parts import Gallery, Panel
 from postrisk_mpi.report.study import Distribution, Study
+from postrisk_mpi.store.results import Observed
 from postrisk_mpi.store.site import Records
 
 _MOST_SERIES, _MOST_MARKED = 12, 60
@@ -29,6 +30,11 @@ class Predicted:
     mean: Floats
     low: Floats
     high: Floats
+
+
+def observed_label(study: Study) -> Label:
+    label = study.setting.description.observation
+    return Label("value" if label.name == Description.observation.name else label.name, label.units)
 
 
 def _dates(records: Records, rows: Ints) -> list[Any] | None:
@@ -59,9 +65,9 @@ def name_with_time(study: Study, row: int) -> str:
     return f"{seen.names[row]}, {when}"
 
 
-def _series(study: Study, rows: Ints, predictions: Sequence[Predicted], number: int) -> Panel:
-    seen, records = study.setting.observed, study.setting.site.records
-    assert seen and records
+def _series(
+    seen: Observed, records: Records, rows: Ints, predictions: Sequence[Predicted], number: int
+) -> Panel:
     names = {seen.names[row] for row in rows}
     axes = canvas.start(words.short(names.pop() if len(names) == 1 else records.place[rows[0]], 34), 2.5)
     moments = _dates(records, rows)
@@ -99,7 +105,9 @@ def _series(study: Study, rows: Ints, predictions: Sequence[Predicted], number: 
 
 def series(study: Study, predictions: Sequence[Predicted], misfits: Floats) -> Gallery | None:
     """For each place and kind that has several times; of many, those that fit worst."""
-    if (records := study.setting.site.records) is None:
+    seen, stored = study.setting.observed, study.setting.site.records
+    assert seen
+    if not (records := stored or named_times.records(seen.names, observed_label(study))):
         return None
     groups: dict[tuple[str, str], list[int]] = {}
     for row in np.argsort(records.time, kind="stable").tolist():
@@ -109,7 +117,8 @@ def series(study: Study, predictions: Sequence[Predicted], misfits: Floats) -> G
     caption = "Lines are mean predictions at the times of the measurements, and bands hold 95 % of the cases."
     caption += " A measurement's bar is two standard errors to either side."
     caption += f" These {len(shown)} of {len(found):,} series fit worst." * (len(shown) < len(found))
-    panels = [_series(study, rows, predictions, number) for number, rows in enumerate(shown, 1)]
+    caption += " The times are read from the observations' names." * (stored is None)
+    panels = [_series(seen, records, rows, predictions, number) for number, rows in enumerate(shown, 1)]
     return Gallery(panels, caption) if panels else None
 
 

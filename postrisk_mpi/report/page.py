@@ -9,7 +9,7 @@ from html import escape
 from importlib import resources
 
 from postrisk_mpi.report import words
-from postrisk_mpi.report.parts import Cell, FirstPage, Gallery, Panel, Section, Table
+from postrisk_mpi.report.parts import Cell, FirstPage, Gallery, Opening, Panel, Section, Table, Verdict
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")  # marked, so that no line ends within one
@@ -54,19 +54,29 @@ def _gallery(gallery: Gallery, number: int) -> Iterator[str]:
     yield f"</div><figcaption><b>Figure {number}.</b> {escape(gallery.caption)}</figcaption></figure>"
 
 
-def _first_page(page: FirstPage) -> Iterator[str]:
-    opening, verdict = page.answer, page.verdict
-    yield _tag("p", opening.unfinished or "", "unfinished")
-    yield _tag("p", page.question, "question")
+def _answer(opening: Opening) -> Iterator[str]:
     yield '<div class="answer">'
     for statement in opening.statements:
         yield f'<p class="statement">{escape(statement.before)} {_tag("strong", statement.figure)}.</p>'
         yield _tag("p", statement.details, "details")
-    yield f'</div><div class="verdict {verdict.grade}">'
-    yield f"<p>{_tag('strong', verdict.headline)} {escape(verdict.reason)}</p>"
-    if opening.warnings:
-        yield f"<ul>{''.join(_tag('li', warning) for warning in opening.warnings)}</ul>"
     yield "</div>"
+
+
+def _verdict(verdict: Verdict, warnings: Sequence[str]) -> Iterator[str]:
+    yield f'<div class="verdict {verdict.grade}">'
+    yield f"<p>{_tag('strong', verdict.headline)} {escape(verdict.reason)}</p>"
+    if warnings:
+        yield f"<ul>{''.join(_tag('li', warning) for warning in warnings)}</ul>"
+    yield "</div>"
+
+
+def _first_page(page: FirstPage) -> Iterator[str]:
+    opening = page.answer
+    yield _tag("p", opening.unfinished or "", "unfinished")
+    yield _tag("p", page.question, "question")
+    boxes = [_answer(opening), _verdict(page.verdict, opening.warnings)]
+    # A figure that must not be used is read only after the warning.
+    yield from itertools.chain(*(reversed(boxes) if page.verdict.grade == "bad" else boxes))
     if page.other_forecasts:
         yield "<h2>The other forecasts of this run</h2>"
         yield f"<ul>{''.join(_tag('li', text) for text in page.other_forecasts)}</ul>"

@@ -11,6 +11,7 @@ as large have log w = (1 / c² - 1) log likelihood. Constant factors cancel.
 
 import math
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ SHIFTS, SCALES = (-0.5, 0.5), (0.8, 1.25)
 _CHANGES = ("mean lower", "mean higher", "spread 20 % less", "spread 25 % more")
 _LEAST_SHARE, _FEWEST_PARTICLES = 0.25, 10.0  # that stay effective under the weights
 _LARGEST_ERROR, _MOST_ROWS = 0.35, 8
-_SLIGHT_FACTOR = 1.5
+_SLIGHT_FACTOR, _RARE = 1.5, 0.05
 _ERRORS = "errors of the data"
 
 
@@ -82,6 +83,28 @@ def factors(study: Study) -> Iterator[tuple[str, float | None, list[Factor | Non
         yield _ERRORS, None, [None, None, *(_factor(study, pair) for pair in logs)]
 
 
+def unconstrained_factor(probability: float, scale: float) -> float:
+    """On a probability, if all that causes the hazard were `scale` times as uncertain.
+
+    The threshold then lies that many times fewer standard deviations away. It is exact for a linear model
+    without data. Data that fix part of a field, and causes outside it, usually make the factor smaller.
+    """
+    return math.erfc(-NormalDist().inv_cdf(probability) / scale / math.sqrt(2.0)) / 2.0 / probability
+
+
+def _field_spread(study: Study) -> str:
+    """What stands in for the factor that reweighting cannot give. Empty without a field."""
+    if all(field.in_time for field in study.setting.fields):
+        return ""
+    text = "The spread within a field and its correlation length often matter most, and need another run."
+    if 0.0 < (probability := study.sampled_probability or 0.0) < _RARE:
+        factor = words.number(unconstrained_factor(probability, SCALES[1]), 2)
+        text += (
+            f" As a rough guide, a spread 25 % larger could make the hazard up to {factor} times as likely."
+        )
+    return text
+
+
 def _shown(factor: Factor | None) -> str:
     if factor is None:
         return ""
@@ -92,11 +115,7 @@ def _limits(study: Study, any_unknown: bool) -> Iterator[str]:
     setting, quantiles = study.setting, study.setting.site.quantiles
     if any_unknown:
         yield 'Where it says "unknown", too few cases would count after the change.'
-    if any(not field.in_time for field in setting.fields):
-        yield (
-            "The spread within a field and its correlation length cannot be tried in this way, and they "
-            "often matter most. Run the case again with other values."
-        )
+    yield from filter(None, [_field_spread(study)])
     known = 0 if quantiles is None else int(np.isfinite(quantiles).all(axis=1).sum())
     if left := len(setting.fields) + len(setting.names) - known:
         yield (
@@ -121,7 +140,7 @@ def brief(study: Study) -> str | None:
     """For the first page: the change of an assumption that raises the probability most."""
     if not study.can_advise:
         return None
-    sentences, tried = [], "of the small changes of assumptions that could be tried"
+    sentences, tried = [], "of the small changes that could be tried"
     if known := [
         (factor.value, name, change)
         for name, _, found in factors(study)
@@ -135,11 +154,7 @@ def brief(study: Study) -> str | None:
             if value >= _SLIGHT_FACTOR
             else f"None {tried} makes the probability {_SLIGHT_FACTOR} times as high."
         )
-    if any(not field.in_time for field in study.setting.fields):
-        sentences.append(
-            "The spread and correlation length of a field often matter far more. Only another run shows that."
-        )
-    return " ".join(sentences)
+    return " ".join([*sentences, _field_spread(study)]).strip()
 
 
 def section(study: Study) -> Section | None:

@@ -102,7 +102,7 @@ def _write_page(
         sections = [forecasts.section(every, own)] if own else []
         sections += [comparison.section(*compared)] if compared else []
         sections += [section for topic in _TOPICS if (section := topic.section(study))]
-        picture = causes.overview(study)
+        picture = causes.overview(study) or exceedance.picture(sections)
     try:
         _write_files(
             folder / "report", [*filter(None, [picture]), *(part for one in sections for part in one.parts)]

@@ -171,7 +171,7 @@ def test_the_report_ranks_the_true_causes_and_leaves_out_the_idle_one(run, study
         first["place"],
         "",
     } and "worth-field" in panels
-    assert "The spread within a field and its correlation length cannot be tried" in text
+    assert "The spread within a field and its correlation length often matter most" in text
 
 
 def test_the_first_page_gives_the_main_cause_assumption_and_measurement(run, tmp_path):
@@ -184,7 +184,16 @@ def test_the_first_page_gives_the_main_cause_assumption_and_measurement(run, tmp
     assert f"remove {100 * float(best['gain']):.0f} % of the doubt" in measurement
     largest = max(float(row["factor"]) for row in table(run, "sensitivity") if row["reliable"] == "1")
     assert '"rate"' in judgement and f"the probability would be {largest:.2g} times as high" in judgement
-    assert "correlation length of a field" in judgement
+    assert "a spread 25 % larger could make the hazard" in judgement
+
+
+def test_the_rough_guide_to_a_wider_field_is_exact_without_data_and_too_high_with_them():
+    def change(error):
+        before = probability(error=error)
+        exact = probability(covariance=1.25**2 * COVARIANCE, error=error) / before
+        return sensitivity.unconstrained_factor(before, 1.25) / exact
+
+    assert change(error=1e6) == pytest.approx(1.0) and change(ERROR) > 1.0
 
 
 def test_copies_do_not_count_as_independent_particles():

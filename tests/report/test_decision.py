@@ -76,6 +76,7 @@ def test_the_first_printed_page_says_what_how_likely_how_sure_and_on_what_assump
         "24 observations of head at 2 places, from 2016-01-31 to 2016-12-31",
     ):
         assert said in first.replace("- ", "-"), first
+    assert first.index("Do not rely") < first.index("the probability that")
     assert "ranks no causes" in " ".join(others) and "What to measure next" not in " ".join([first, *others])
     assert not re.search(SAMPLERS_WORDS, first) and "the posterior particles" in " ".join(others)
     assert "ancestors" not in others[0] and any(page.startswith("Appendix") for page in others)

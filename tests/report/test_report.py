@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib import dates
 from report.pages import Page, figures, spaced, table
 from support import ROOT, postrisk
 
@@ -286,3 +287,13 @@ def test_the_aquifer_has_maps_with_wells_and_plumes(tmp_path, panels):
     plume, corners = drawn[1].get_array(), drawn[1].get_coordinates()
     assert corners[1:3, 9:11].mean(axis=(0, 1)).tolist() == pytest.approx(receptor.tolist())
     assert plume[:, 0].min() == pytest.approx(1000.0) and plume[1, 8] > 1.0
+
+
+def test_names_that_end_in_dates_give_hydrographs(home, panels):
+    rows = "bore_20160630,-0.2,0.5\nbore_20160331,-0.4,0.5\ngauge_20160331,-0.5,0.5\n"
+    (home / "dated.csv").write_text("name,value,std\n" + rows)
+    write_report(run(home, "dated", DATA.replace("data.csv", "dated.csv")))
+    (axes,) = (axes for name, axes in panels.items() if name.startswith("fit-series"))
+    days = dates.datestr2num(["2016-03-31", "2016-06-30"])
+    assert axes.get_title("left") == "bore"
+    assert axes.containers[0].lines[0].get_xydata().tolist() == [[days[0], -0.4], [days[1], -0.2]]

@@ -2,12 +2,14 @@
 
 import csv
 import math
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
 
 from postrisk_mpi.grids.structured import StructuredGrid
-from postrisk_mpi.report import maps, words
+from postrisk_mpi.models.base import Label
+from postrisk_mpi.report import maps, named_times, words
 from postrisk_mpi.report.exports import write_csv
 from postrisk_mpi.report.parts import Export
 
@@ -82,3 +84,19 @@ def test_formulas_become_text_and_numbers_stay_numbers(tmp_path):
     assert [row[0] for row in found] == ["'=1+1", "'+a", "'-b", "'@SUM(A1)", "' =c", "'\t'=d", "e;'=f"]
     assert {float(row[1]) for row in found} == {-0.1 - 0.2}
     assert last == ['Brünn, "2"-a', ""]
+
+
+def test_dates_are_read_from_the_ends_of_names():
+    names = ["trgw_2_2_9_20160331", "gauge-2016-02-29", "w_datetime:2017-01-02", "w_20151341", "w20160331"]
+    found = named_times.records(names, Label("head", "m"))
+    assert found.place == ("trgw_2_2_9", "gauge", "w", "w_20151341", "w20160331")
+    moments = [found.start + timedelta(days) for days in found.time[:3]]
+    assert moments == [datetime(2016, 3, 31), datetime(2016, 2, 29), datetime(2017, 1, 2)]
+    assert named_times.records(["h001", "w_12", "bore_19870000"], Label("head")) is None
+
+
+def test_model_times_are_read_from_pyemus_names():
+    names = ["oname:hds_otype:lst_usecol:trgw-0-9-1_time:4383.5", "oname:sfr_otype:lst_usecol:gage_totim:31"]
+    found = named_times.records([*names, "part_time"], Label("value"))
+    assert found.place == ("hds_trgw-0-9-1", "sfr_gage", "part_time") and found.start is None
+    assert found.time.tolist() == [4383.5, 31.0, 0.0]

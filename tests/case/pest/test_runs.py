@@ -14,6 +14,8 @@ from pest_projects import linear_project, pyemu
 from problems import solve
 from scipy import stats
 
+from postrisk_mpi.report import assumptions
+from postrisk_mpi.report.study import Study
 from postrisk_mpi.smc.guided.sampler import GuidedSampler
 
 SMALL = "[sampler]\nbudget = 500\ntwin_budget = 12000\n"
@@ -120,6 +122,7 @@ def test_pyemu_loads_what_is_exported_and_its_control_file_runs_the_hazard(tmp_p
     project, out = linear_project(tmp_path / "site", 6, 2, version=version), tmp_path / "out"
     postrisk("run", project.case(0.01, more="[sampler]\nbudget = 600"), "--out", tmp_path / "run")
     printed = postrisk("export", tmp_path / "run", "--out", out)
+    assert "is normal in the transformed values" in assumptions.brief(Study.read(tmp_path / "run", None))[0]
     threshold, table = project.forecast().isf(0.01), project.pst.parameter_data
     for name in ("posterior", "hazard"):
         kinds = {"par": pyemu.ParameterEnsemble, "obs": pyemu.ObservationEnsemble}
