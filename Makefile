@@ -12,10 +12,11 @@ demo: $(VENV)/has-mpich
 	$(WITH_PROGRAMS) sh tools/demo.sh runs/demo
 
 # The tests start hundreds of processes. Where Python may not write bytecode, each would compile the package anew.
+# They wait for signals and time limits for a third of their time, so three workers keep two cores busy.
 test: $(VENV)/has-test
 	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
 	"$(BIN)/python" -m compileall -q postrisk_mpi
-	$(WITH_PROGRAMS) "$(BIN)/python" -m pytest -n 2 --dist loadfile $(ARGS)
+	$(WITH_PROGRAMS) "$(BIN)/python" -m pytest -n 3 --dist loadfile $(ARGS)
 
 lint: $(VENV)/has-lint
 	"$(BIN)/ruff" check .

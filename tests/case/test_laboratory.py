@@ -62,7 +62,7 @@ NON_DETECTS = {
 def folder(tmp_path_factory):
     """A row of ten cells between heads of 10 and 9, with a source in the first."""
     folder, first = tmp_path_factory.mktemp("model"), np.arange(10).reshape(1, 1, 10) == 0
-    flow = flopy.modflow.Modflow("m", model_ws=folder)
+    flow = flopy.modflow.Modflow("m", model_ws=folder, exe_name=None)
     flopy.modflow.ModflowDis(flow, 1, 1, 10, delr=10.0, delc=10.0, top=5.0, botm=0.0)
     flopy.modflow.ModflowBas(flow, ibound=np.where(first | first[..., ::-1], -1, 1), strt=9.0 + first)
     flopy.modflow.ModflowLpf(flow, hk=2.0)
@@ -71,7 +71,7 @@ def folder(tmp_path_factory):
     flopy.modflow.ModflowLmt(flow, output_file_name="m.ftl")
     flow.write_input()
     model = flopy.mt3d.Mt3dms(
-        "t", modflowmodel=flow, model_ws=folder, version="mt3d-usgs", ftlfilename="m.ftl"
+        "t", modflowmodel=flow, model_ws=folder, version="mt3d-usgs", ftlfilename="m.ftl", exe_name=None
     )
     periods = {"nper": 3, "perlen": [100.0, 200.0, 300.0], "nstp": 1, "tsmult": 1.0}
     flopy.mt3d.Mt3dBtn(
