@@ -65,9 +65,11 @@ def markers(
 ) -> tuple[Marker, ...]:
     """`observed` has the cell and the name of each place with data. The boundaries are the forecast's."""
     layout, boundaries = forecast.layout, forecast.boundaries()
-    x, y = (np.resize(axis, layout.active.size) for axis in layout.whole.face_centres())
+    (x, y), faces = layout.whole.face_centres(), layout.whole.faces
     found = [
-        Marker("observation", name or layout.numbering.name(cell), float(x[cell]), float(y[cell]))
+        Marker(
+            "observation", name or layout.numbering.name(cell), float(x[cell % faces]), float(y[cell % faces])
+        )
         for cell, name in observed
     ]
     if section and quantity:

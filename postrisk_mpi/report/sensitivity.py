@@ -97,7 +97,8 @@ def _field_spread(study: Study) -> str:
     if all(field.in_time for field in study.setting.fields):
         return ""
     text = "The spread within a field and its correlation length often matter most, and need another run."
-    if 0.0 < (probability := study.sampled_probability or 0.0) < _RARE:
+    has_facies = any(key.startswith("prior.facies") for key in study.keys)  # whose values have no spread
+    if 0.0 < (probability := study.sampled_probability or 0.0) < _RARE and not has_facies:
         factor = words.number(unconstrained_factor(probability, SCALES[1]), 2)
         text += (
             f" As a rough guide, a spread 25 % larger could make the hazard up to {factor} times as likely."

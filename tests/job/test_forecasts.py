@@ -13,7 +13,7 @@ import postrisk_mpi
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.pool import pool_runs
 from postrisk_mpi.models.python import PythonModel
-from postrisk_mpi.report import write_report
+from postrisk_mpi.report import forecasts, write_report
 from postrisk_mpi.store.reading import read_results
 
 MODEL = """
@@ -154,6 +154,10 @@ def test_runs_with_forecasts_are_pooled(run, tmp_path):
     assert pooled.forecasts[1].hazards[0].repeats == tuple(
         one.forecasts[1].hazards[0].probability for one in parts
     )
+    assert [one.folder for one in forecasts.read(tmp_path / "pooled")] == [
+        tmp_path / "pooled",
+        tmp_path / "pooled/forecasts/second",
+    ]
 
 
 @pytest.mark.mpi

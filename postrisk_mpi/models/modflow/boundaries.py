@@ -32,7 +32,7 @@ class Boundaries:
     def rows(self, package: str, model: str | None = None) -> list[Row]:
         """Those with a cell, of the packages with this type or name."""
         inputs, lists = self._inputs, []
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(InputError, LookupError, ValueError):
             if isinstance(inputs, Modflow6Inputs):
                 for owner, one in inputs.packages(package, model):
                     if _is_short(owner.stage.bundle.files, one.file, owner.stage.prefix):
