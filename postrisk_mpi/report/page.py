@@ -87,10 +87,10 @@ def _first_page(page: FirstPage) -> Iterator[str]:
         yield f"<figure>{_image(page.picture.panels[0])}{_tag('figcaption', page.picture.caption)}</figure>"
     yield "</div>"
     if page.advice:
-        yield f"{_tag('h2', page.advice.title)}<ul>"
+        yield f'<div class="advice">{_tag("h2", page.advice.title)}<ul>'
         for heading, text in page.advice.findings.items():
             yield f"<li>{_tag('b', f'{heading}.')} {_tag('span', text)}</li>"
-        yield "</ul>"
+        yield "</ul></div>"
 
 
 def render(title: str, subtitle: str, first: FirstPage, sections: Sequence[Section]) -> str:

@@ -14,6 +14,7 @@ from postrisk_mpi.report import words
 from postrisk_mpi.store.results import Setting
 
 _APART = 0.12  # of the grid's diagonal: closer peaks of one layer count as one
+_SYMBOLS = {"T": "transmissivity", "K": "conductivity"}  # of the built-in models' fields
 
 
 class Peak(NamedTuple):
@@ -55,6 +56,7 @@ def field_name(setting: Setting, field: NamedField) -> str:
 
 def plain(name: str) -> str:
     """Without the words that say that a field is a logarithm or a multiplier."""
+    name = re.sub(r"\bln ([TK]) \(\1 in [^)]*\)", lambda found: _SYMBOLS[found[1]], name)
     return re.sub(r"\b(ln multiplier of|ln|change in) ", "", name)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.models.base import Label
-from postrisk_mpi.report import maps, named_times, words
+from postrisk_mpi.report import maps, named_times, places, words
 from postrisk_mpi.report.exports import write_csv
 from postrisk_mpi.report.parts import Export
 
@@ -100,3 +100,16 @@ def test_model_times_are_read_from_pyemus_names():
     found = named_times.records([*names, "part_time"], Label("value"))
     assert found.place == ("hds_trgw-0-9-1", "sfr_gage", "part_time") and found.start is None
     assert found.time.tolist() == [4383.5, 31.0, 0.0]
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("ln T (T in m2/s)", "transmissivity"),
+        ("average ln K (K in m/s)", "average conductivity"),
+        ('ln multiplier of recharge "rain"', 'recharge "rain"'),
+        ("kiln temperature", "kiln temperature"),
+    ],
+)
+def test_a_field_is_named_by_what_it_stands_for(name, said):
+    assert places.plain(name) == said
