@@ -127,7 +127,9 @@ def section(study: Study) -> Section | None:
         exported.append([peak.name, peak.place, *(float(values[peak.at]) for values in columns)])
     parts: list[Part] = [
         f"These inputs differ most from what is expected when {study.sampled_event}. Of a field, one cell "
-        "stands for each area.",
+        "stands for each area."
+        + " Some of them may not cause the hazard, but only keep the fit to the data."
+        * bool(study.setting.observed),
         Table(
             ["input", "place", "with the hazard, it is typically", "change"],
             shown,
