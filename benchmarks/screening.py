@@ -3,8 +3,9 @@
     python benchmarks/screening.py [--repeats 12] [ARM ...]
 
 The aquifer is a small cousin of the paper's. `screened` runs the real executables, screened by the native
-engine. As many repeats without a screen would take hours, so in the `secant` and `pcn` arms and the
-reference the native engine stands in for the executables: it gives the sampler nearly the same numbers.
+engine. The reference is five guided runs. As many repeats without a screen would take hours, so in the
+`secant` and `pcn` arms and the reference the native engine stands in for the executables: it gives the
+sampler nearly the same numbers.
 The secant move is the one that they would get. The wrong screen has the well turned into an injection and
 water flowing the other way. `wrong` tries it on the stand-in, and `wrong-real` on the executables, without
 data and at a milder threshold.
@@ -26,6 +27,8 @@ from problems import repeats
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.estimates.pool import pool
+from postrisk_mpi.smc.guided.sampler import GuidedSampler
+from postrisk_mpi.smc.sampler import Sampler
 
 TRANSPORT = (
     "dispersivity = 4.0, source_concentration = 1000.0, detection_limit = 1.0, horizon = 1500.0, "
@@ -67,7 +70,6 @@ WRONG = [
     "sampler.screen_steps=2",
     "sampler.move=pcn",
 ]
-REFERENCES = {DATA: ["sampler.move=informed", "sampler.budget=100000"], MILD: ["sampler.budget=20000"]}
 ARMS = {  # overrides, of which the first sets the question; and how many times --repeats
     "screened": ([DATA, REAL, "screen.engine=native", f"sampler.budget={BUDGET}"], 1),
     **{
@@ -80,10 +82,10 @@ ARMS = {  # overrides, of which the first sets the question; and how many times 
 }
 
 
-def run(folder, overrides, count):
+def run(folder, overrides, count, kind=Sampler):
     case = load_case(folder / "case.toml", overrides, Team.alone())
     try:
-        return pool(repeats(case.problem, case.settings, count), case.problem.hazard)
+        return pool(repeats(case.problem, case.settings, count, kind), case.problem.hazard)
     finally:
         case.close()
 
@@ -102,7 +104,7 @@ def main():
         for arm in arguments.arms:
             overrides, times = ARMS[arm]
             if (question := overrides[0]) not in truths:
-                (reference,) = run(folder, [question, *REFERENCES[question]], 4).hazards
+                (reference,) = run(folder, [question, "sampler.twin=true"], 5, GuidedSampler).hazards
                 truths[question] = reference.probability
                 print(f"reference {reference.probability:.4g} +- {reference.cov:.1%}", flush=True)
             truth = truths[question]

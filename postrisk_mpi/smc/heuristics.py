@@ -106,7 +106,7 @@ LEAST_JUMP_ACCEPTANCE, LEAST_OVERLAP = 0.03, 0.4  # below these the mixture is t
 RENEWING_STEP = 0.9  # a draw renews the state outside the subspace too, so jumps must have done so
 ROULETTE_BELOW = 1e-3  # draws of less weight seldom get their quantity computed, as they hardly count
 REMOTE_WEIGHT = 10.0  # times the mean weight: the mixture is far too thin at such a particle
-UNSEEN_PER_REMOTE = 0.6  # unseen over seen remote mass, as fringes.py finds it on five exact posteriors
+UNSEEN_PER_REMOTE = 0.6  # unseen over seen remote mass; fringes.py finds 0.3 to 0.95 on five posteriors
 DISAGREEMENT = 5.0  # standard errors between bridge and product; wide, as both errors are estimates
 
 # == The search's share of the budget: reliability.py, and accuracy.py for its cost where it finds nothing
