@@ -14,6 +14,10 @@ from postrisk_mpi.store.summary import Estimate, Forecast
 _MOST_IN_BRIEF = 3
 
 
+def _probability(estimate: Estimate | None) -> float:
+    return (estimate.probability or 0.0) if estimate else 0.0
+
+
 @dataclass(frozen=True)
 class Asked:
     forecast: Forecast
@@ -23,6 +27,10 @@ class Asked:
     def event(self, estimate: Estimate) -> str:
         condition = words.condition(self.forecast.hazard_kind or "", estimate.threshold, self.quantity)
         return f"{self.quantity.name} is {condition}"
+
+    @property
+    def likeliest(self) -> Estimate | None:
+        return max(self.forecast.hazards, key=_probability, default=None)
 
     @property
     def remark(self) -> str:
@@ -45,13 +53,9 @@ def read(folder: Path) -> list[Asked]:
 
 def brief(others: Sequence[Asked]) -> list[str]:
     """For the first page, so that it does not hide a likelier hazard: each one's likeliest threshold."""
-
-    def likeliest(one: Asked) -> Estimate | None:
-        return max(one.forecast.hazards, key=lambda estimate: estimate.probability or 0.0, default=None)
-
     lines = []
-    for one in sorted(others, key=lambda one: -(getattr(likeliest(one), "probability", None) or 0.0)):
-        estimate, remark = likeliest(one), f" ({one.remark})" * bool(one.remark)
+    for one in sorted(others, key=lambda one: -_probability(one.likeliest)):
+        estimate, remark = one.likeliest, f" ({one.remark})" * bool(one.remark)
         text = "no probability"
         if estimate:
             text = f"the probability that the {one.event(estimate)} is {answer.figure(estimate)}"

@@ -19,10 +19,12 @@ _PYEMU_WORDS = re.compile(r"^oname:|_otype:[a-z]+|usecol:")
 
 
 def _days(name: str) -> float | None:
+    if not (found := _DATE.search(name)):
+        return None
+    year, month, day = map(int, found.groups())
     try:
-        year, month, day = map(int, found.groups()) if (found := _DATE.search(name)) else (0, 0, 0)
         return float((datetime(year, month, day) - _START).days)
-    except ValueError:
+    except ValueError:  # digits that are no date
         return None
 
 

@@ -24,6 +24,10 @@ def _tag(name: str, text: str, kind: str = "") -> str:
     return f"<{name}{attribute}>{content}</{name}>" if text or name in ("td", "th") else ""
 
 
+def _list(texts: Sequence[str]) -> str:
+    return f"<ul>{''.join(_tag('li', text) for text in texts)}</ul>"
+
+
 def _cell(value: Cell) -> str:
     if isinstance(value, int):
         return f"{value:,}"
@@ -66,7 +70,7 @@ def _verdict(verdict: Verdict, warnings: Sequence[str]) -> Iterator[str]:
     yield f'<div class="verdict {verdict.grade}">'
     yield f"<p>{_tag('strong', verdict.headline)} {escape(verdict.reason)}</p>"
     if warnings:
-        yield f"<ul>{''.join(_tag('li', warning) for warning in warnings)}</ul>"
+        yield _list(warnings)
     yield "</div>"
 
 
@@ -79,7 +83,7 @@ def _first_page(page: FirstPage) -> Iterator[str]:
     yield from itertools.chain(*(reversed(boxes) if page.verdict.grade == "bad" else boxes))
     if page.other_forecasts:
         yield "<h2>The other forecasts of this run</h2>"
-        yield f"<ul>{''.join(_tag('li', text) for text in page.other_forecasts)}</ul>"
+        yield _list(page.other_forecasts)
     yield '<div class="beside"><div><h2>What it rests on</h2><ul>'
     yield from (_tag("li", text) for text in page.assumptions)
     yield f"</ul>{_tag('p', opening.scope, 'note')}</div>"

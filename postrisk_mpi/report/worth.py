@@ -100,9 +100,13 @@ def of_inputs(study: Study) -> Worth | None:
 
 def worth_maps(study: Study) -> list[WorthMap]:
     """For each field, and for the heads if they have been computed."""
-    setting, inputs, probability = study.setting, of_inputs(study), study.sampled_probability
-    if inputs is None or probability is None:
-        return []
+    inputs = of_inputs(study)
+    return [] if inputs is None else _maps(study, inputs)
+
+
+def _maps(study: Study, inputs: Worth) -> list[WorthMap]:
+    setting, probability = study.setting, study.sampled_probability
+    assert probability is not None
     found = [
         WorthMap(
             places.plain_name(setting, field),
@@ -167,7 +171,7 @@ def _method(study: Study) -> str:
 
 def brief(study: Study) -> str | None:
     """For the first page: the best measurement."""
-    if (inputs := of_inputs(study)) is None or not (rows := _ranked(study, inputs, worth_maps(study))):
+    if (inputs := of_inputs(study)) is None or not (rows := _ranked(study, inputs, _maps(study, inputs))):
         return None
     name, place, gain, _ = rows[0]
     best = f"The {name} in {place}" if place else f'The value of "{words.short(name, 40)}"'
@@ -178,7 +182,7 @@ def brief(study: Study) -> str | None:
 def section(study: Study) -> Section | None:
     if (inputs := of_inputs(study)) is None:
         return None
-    found = worth_maps(study)
+    found = _maps(study, inputs)
     if not (rows := _ranked(study, inputs, found)):
         return Section(TITLE, ["The run has too few cases with the hazard to tell."])
     shown: list[list[Cell]] = [
