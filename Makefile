@@ -3,9 +3,10 @@
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 EXECUTABLES := $(abspath $(VENV))/modflow
+OLDER ?= 6.4.1
 WITH_PROGRAMS = PATH="$(BIN):$$PATH" POSTRISK_BIN="$${POSTRISK_BIN:+$$POSTRISK_BIN:}$(EXECUTABLES)"
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-older lint clean
 
 demo: $(VENV)/has-mpich
 	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
@@ -17,6 +18,12 @@ test: $(VENV)/has-test
 	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
 	"$(BIN)/python" -m compileall -q postrisk_mpi
 	$(WITH_PROGRAMS) "$(BIN)/python" -m pytest -n 3 --dist loadfile $(ARGS)
+
+# The tests in which versions of MODFLOW 6 differ, once more with an older one.
+test-older: $(VENV)/has-test
+	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)"
+	"$(BIN)/python" tools/get_executables.py "$(EXECUTABLES)/$(OLDER)" $(OLDER)
+	POSTRISK_BIN="$(EXECUTABLES)/$(OLDER):$(EXECUTABLES)" PATH="$(BIN):$$PATH" "$(BIN)/python" -m pytest -n 2 -m versions $(ARGS)
 
 lint: $(VENV)/has-lint
 	"$(BIN)/ruff" check .
