@@ -12,8 +12,9 @@ from postrisk_mpi.case import dates, units
 from postrisk_mpi.case.context import Context, resolve
 from postrisk_mpi.case.model_calendar import Calendar
 from postrisk_mpi.case.modflow_keys import ModflowSection
+from postrisk_mpi.case.modflow_words import require_known
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.executables import find_each, find_executable
+from postrisk_mpi.models.executables import find_each, find_executable, locate
 from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.boundaries import Boundaries
 from postrisk_mpi.models.modflow.flows import classic, mf6
@@ -53,7 +54,11 @@ class ModelFolder:
             raise InputError(
                 f"{key}.folder: there is no folder {self.folder}. Paths start from the case file's folder."
             )
-        self._flow = read_flow(self.folder, self._name_file("flow", section.flow))
+        self._flow = read_flow(
+            self.folder,
+            self._name_file("flow", section.flow),
+            locate([section.program] if section.program else programs.MODFLOW6, self._bin),
+        )
         self.flow: Flow = self._flow
         self.layout = _as_stated(self.flow.layout, section, key)
         if self.layout.whole.map_scale != 1:
@@ -200,6 +205,9 @@ class ModelFolder:
             self.folder, self.flow, self.transport, uncertain, choices[0], *cells, gauges, self.tracking
         )
         baseline, columns = prove(project, choices, question, scratch), 0
+        require_known(project, self.section.accept or ())
+        self.context.notes += project.bundle.notes
+        self.context.corrections |= project.bundle.corrections
         for gauge, key in self.gauges:
             if np.isnan(baseline.flows.values[:, columns]).all():
                 problem = {

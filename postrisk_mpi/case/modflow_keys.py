@@ -241,6 +241,7 @@ class ModflowSection(ExecutableSection):
     rotation: float | None = Field(None, ge=-360, le=360)
     start: Annotated[datetime, BeforeValidator(_a_date)] | None = None  # the date of time 0
     units: UnitsSection = UnitsSection()
+    accept: list[Name] | None = None  # words of the model's files that postrisk does not know
 
     @property
     def entries(self) -> dict[str, UncertainSection]:

@@ -10,6 +10,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 
+MAX_CELLS = 20_000_000
+
 
 class Grid(ABC):
     """The cells of a field. A *face* is a cell's outline in plan, which the cells of all layers share.

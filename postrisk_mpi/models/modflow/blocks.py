@@ -14,11 +14,11 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.bundle import Edit, Stage
 from postrisk_mpi.models.modflow.fortran import Lines, join_lines, split_lines, words
 from postrisk_mpi.models.modflow.layout import Shape
+from postrisk_mpi.models.modflow.mf6_versions import has_new_reader
 
 COMMENT = ("#", "!", "//")
 _REFERENCE = re.compile(rb"open/close|filein|fileout", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?\.?\d")
-_OLDER_READER = ("STRT",)  # the arrays that version 6.4 still reads as 6.3 read all
 _INTEGERS = ("IDOMAIN", "ICELLTYPE", "ICONVERT", "IRCH", "IEVT", "IAC", "JA", "IHC")
 _HEADER = 52  # bytes before the values of a binary array
 
@@ -73,6 +73,25 @@ def settings(stage: Stage, source: Lines, name: str) -> dict[str, str]:
     return {found[0]: "".join(found[1:2]) for _, found in block(stage, source, name)}
 
 
+def files_named(stage: Stage, source: Lines, keyword: str) -> list[str]:
+    """Return the copies of the files that options such as `TS6 FILEIN name` name."""
+    return [
+        stage.prefix + fields(text.lines[text.at - 1])[2]
+        for text, found in block(stage, source, "OPTIONS")
+        if found[0] == keyword and len(found) > 2
+    ]
+
+
+def later_counts(stage: Stage, source: Lines, word: str) -> bool:
+    """Return whether the program takes the later of two inputs of this name, and warn about the two."""
+    later = not has_new_reader(stage.version, word)
+    logging.getLogger("postrisk").warning(
+        f"{source.origin}: {word} is given twice. postrisk takes the {'last' if later else 'first'}, as your "
+        "MODFLOW 6 does, but other versions do not. Delete one."
+    )
+    return later
+
+
 def follow(stage: Stage, name: str, flow: Stage | None = None) -> None:
     """Copy in the files that a package names. With `flow`, its inputs are the outputs of that simulation."""
     if not _REFERENCE.search(stage.bundle.files[name]):
@@ -121,8 +140,18 @@ def grid_data(
     shapes: Mapping[str, tuple[int, ...]] = {},
 ) -> dict[str, GridArray]:
     """The arrays of a package's block, by name. `shapes` has those of arrays that are not like the grid."""
-    arrays = {}
-    for source, (name, *options) in block(stage, package, block_name):
+    return arrays_of(stage, block(stage, package, block_name), shape, shapes)
+
+
+def arrays_of(
+    stage: Stage,
+    lines: Iterator[tuple[Lines, list[str]]],
+    shape: Shape,
+    shapes: Mapping[str, tuple[int, ...]] = {},
+) -> dict[str, GridArray]:
+    """Like `grid_data`, for the lines of any block."""
+    arrays: dict[str, GridArray] = {}
+    for source, (name, *options) in lines:
         if "NETCDF" in options[:2]:
             raise source.error(
                 f"{name} is read from a NetCDF file, which is not supported. Give it as INTERNAL or "
@@ -141,14 +170,8 @@ def grid_data(
             )
             spans.append(Edit(source.name, first, source.at))
         whole = Edit(source.name, start, source.at)
-        if name in arrays:
-            logging.getLogger("postrisk").warning(
-                f"{source.origin}, line {start + 1}: {name} is given twice. postrisk takes the "
-                f"{'last' if name in _OLDER_READER else 'first'}, as MODFLOW 6.4 does, but other versions "
-                "may not. Delete one."
-            )
-            if name not in _OLDER_READER:
-                continue
+        if name in arrays and not later_counts(stage, source, name):
+            continue
         arrays[name] = GridArray(np.concatenate(parts).reshape(size), whole, tuple(spans) if layered else ())
     return arrays
 
@@ -166,13 +189,13 @@ def read_array(stage: Stage, source: Lines, count: int, name: str, rows: int) ->
         case ["CONSTANT", value, *_]:
             return np.full(count, source.value(value, name))
         case ["INTERNAL", *_]:
-            factor = _factor(source, 1, name)
+            factor = _factor(stage, source, 1, name)
             values = _text(source, count, name, rows)
         case ["OPEN/CLOSE", _, *options] if "(BINARY)" in options:
-            factor = _factor(source, 2, name)
+            factor = _factor(stage, source, 2, name)
             values = _binary(source, stage.bundle.files[copy_named(stage, source)], count, name)
         case ["OPEN/CLOSE", _, *_]:
-            factor = _factor(source, 2, name)
+            factor = _factor(stage, source, 2, name)
             values = _text(stage.bundle.open(copy_named(stage, source)), count, name, rows)
         case _:
             raise source.error(
@@ -191,24 +214,15 @@ def _text(source: Lines, count: int, name: str, rows: int) -> Floats:
         return source.free(count, name, labels=True)
 
 
-def _factor(source: Lines, first: int, name: str) -> float:
-    """The multiplier in the control record last read, whose options begin at the word `first`.
-
-    MODFLOW 6 has two array readers. The newer takes the last FACTOR on the line, even after a #. The older
-    takes one only as the first option.
-    """
+def _factor(stage: Stage, source: Lines, first: int, name: str) -> float:
+    """The multiplier in the control record last read, whose options begin at the word `first`."""
     line = source.lines[source.at - 1]
     options = words(line.upper())[first:]
     places = [
         at for at, word in enumerate(options[:-1]) if word == "FACTOR" and _NUMBER.match(options[at + 1])
     ]
-    if name in _OLDER_READER and any(places):
-        logging.getLogger("postrisk").warning(
-            f"{source.origin}, line {source.at}: versions of MODFLOW 6 differ on whether this FACTOR counts, "
-            "so postrisk may have other initial values than your version. Make it the first option, or "
-            "delete it."
-        )
-        places = [at for at in places if first + at < len(fields(line))]
+    if not has_new_reader(stage.version, name):
+        places = [at for at in places if at == 0]
     return source.value(options[places[-1] + 1], name) if places else 1.0
 
 

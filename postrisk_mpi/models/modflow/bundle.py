@@ -15,6 +15,7 @@ from pathlib import Path
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.fortran import WORD, Lines, join_lines, split_lines
+from postrisk_mpi.models.modflow.mf6_versions import NEWEST, Version
 
 Files = dict[str, bytes]  # contents by name, relative to the folder of the run
 
@@ -47,6 +48,8 @@ class Bundle:
     origins: dict[str, Path] = field(default_factory=dict)  # the user's file behind each
     doubtful: set[str] = field(default_factory=set)  # files that may be old outputs; only a run tells
     missing: list[str] = field(default_factory=list)  # files that are named, but perhaps never read
+    notes: list[str] = field(default_factory=list)  # for the user, on how the copy differs
+    corrections: set[str] = field(default_factory=set)  # see `Context.corrections`
     _taken: set[str] = field(default_factory=set)
 
     def fresh(self, wish: str, prefix: str = "") -> str:
@@ -98,8 +101,11 @@ class Bundle:
 class Stage:
     """The files of one program. Names in them count from `folders`; the copies' names begin with `prefix`."""
 
-    def __init__(self, bundle: Bundle, folders: Sequence[Path], prefix: str = "") -> None:
+    def __init__(
+        self, bundle: Bundle, folders: Sequence[Path], prefix: str = "", version: Version = NEWEST
+    ) -> None:
         self.bundle = bundle
+        self.version = version  # of MODFLOW 6, where that is the program
         self.folders = tuple(dict.fromkeys(folders))
         self.prefix = prefix
         self.inputs: dict[Path, str] = {}

@@ -1,6 +1,7 @@
 """What flow and transport models of MODFLOW 6 have in common: cells, initial values, output control."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -60,9 +61,11 @@ class GridModel:
         kind = next((kind for kind in _SIZES if kind in member.packages), "DIS6")
         dis = self.open(kind)
         sizes, keys = blocks.settings(stage, dis, "DIMENSIONS"), _SIZES[kind]
-        self.shape = check_shape(dis, *(dis.whole(sizes.get(key, ""), key) if key else 1 for key in keys))
+        layers, rows, columns = (dis.whole(sizes.get(key, ""), key) if key else 1 for key in keys)
+        self.shape = check_shape(dis, layers, rows, columns, before=first)
         own_shape = tuple(size for size, key in zip(self.shape, keys, strict=True) if key)
         self.grid_file, self.part = dis.name, Part(member.name, own_shape, first)
+        self.binary_grid = next(iter(blocks.files_named(stage, dis, "GRB6")), f"{dis.name}.grb")
         self._arrays: dict[str, dict[str, blocks.GridArray]] = {}
         self.geometry = self.arrays(kind)
         domain = self.geometry.get("IDOMAIN")
@@ -78,6 +81,14 @@ class GridModel:
                     self.own_files[found[0]] = stage.prefix + blocks.fields(text.lines[text.at - 1])[2]
         self.own_output = self.own_files.get(variable)
         self.output = self.own_output or self.fresh_output()
+
+    def keep_first_grid_format(self) -> None:
+        """With the option CRS the binary grid file has a second format, which MODPATH and MT3D refuse.
+
+        The option becomes the comment in which FloPy keeps it.
+        """
+        files = self.stage.bundle.files
+        files[self.grid_file] = re.sub(rb"(?im)^[ \t]*CRS[ \t]+", b"# crs: ", files[self.grid_file], count=1)
 
     def fresh_output(self) -> str:
         return self.stage.bundle.fresh(f"postrisk.{self.variable.lower()}", self.stage.prefix)
@@ -133,6 +144,7 @@ class ModelGroup:
     """The flow models of a simulation, or one transport model for each, as if they were one."""
 
     def __init__(self, simulation: Simulation, members: Sequence[Member], variable: str) -> None:
+        self.simulation = simulation
         self.models: list[GridModel] = []
         for member in members:
             first = sum(model.part.size for model in self.models)
@@ -153,13 +165,22 @@ class ModelGroup:
             raise Missing(f"{error}.") from None
 
     def read(self, folder: Path, files: Sequence[str]) -> Arrays:
-        saved = [read_arrays(folder / file, self.models[0].variable) for file in files]
+        saved = [self._own_steps(read_arrays(folder / file, self.models[0].variable)) for file in files]
         if len(saved) == 1:
             return saved[0]
         if not all(np.array_equal(one.times, saved[0].times) for one in saved):
             raise RunFailed("output cut short", "The models have saved different time steps.")
         values = np.hstack([one.values.reshape(len(one.times), -1) for one in saved])
         return Arrays(saved[0].times, values[:, None, None], (1,))
+
+    def _own_steps(self, saved: Arrays) -> Arrays:
+        """Without the closing period, whose time goes to the step before it."""
+        count = self.simulation.own_steps(saved.times)
+        if count in (0, len(saved.times)):
+            return saved
+        return Arrays(
+            np.append(saved.times[: count - 1], saved.times[-1]), saved.values[:count], saved.layers
+        )
 
 
 def period_blocks(stage: Stage, source: Lines) -> list[tuple[int, list[list[str]]]]:

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.grids.base import MAX_CELLS, Grid
 from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.models.modflow.bundle import Patch, Stage
@@ -17,8 +17,8 @@ from postrisk_mpi.models.modflow.flows.gauges import Gauge
 from postrisk_mpi.models.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.inputs.base import Input, Wanted
 from postrisk_mpi.models.modflow.outputs import Arrays
+from postrisk_mpi.models.modflow.vocabulary.base import Remark
 
-MAX_CELLS = 50_000_000
 MAX_STEPS = 10_000_000
 FIVE_DIGITS = 5.1e-5  # the largest relative error of a number that is printed with five digits
 HUGE = 1e20  # no head or concentration is as large; the usual markers are
@@ -161,6 +161,7 @@ class Flow(Protocol):
     own_heads: tuple[str, ...]  # the files in which the user's output control may save heads, if any
     heads: tuple[str, ...]  # the files in which `saving` does
     drawdown_resets: tuple[float, ...]  # times at which the user's output control restarts the drawdown
+    remarks: list[Remark]
 
     def saving(
         self, layers: Sequence[int], gauges: Sequence[Gauge] = (), budgets: bool = False
@@ -194,6 +195,7 @@ class Transport(Protocol):
     marker: float  # of inactive cells in the user's own output
     marks_dry_cells: bool  # if not, a cell without water keeps a concentration, and its head must tell
     precise: bool  # whether the cells are recorded with all digits, or with five
+    remarks: list[Remark]
 
     @property
     def rounding(self) -> float:
@@ -233,11 +235,12 @@ def _mean(values: Floats, *choices: Bools) -> float:
     return float(next((values[cells] for cells in choices if cells.any()), values).mean())
 
 
-def check_shape(source: Lines, layers: int, rows: int, columns: int) -> Shape:
-    if min(layers, rows, columns) < 1 or layers * rows * columns > MAX_CELLS:
+def check_shape(source: Lines, layers: int, rows: int, columns: int, before: int = 0) -> Shape:
+    """`before` counts the cells of the simulation's earlier models."""
+    if min(layers, rows, columns) < 1 or before + layers * rows * columns > MAX_CELLS:
         raise source.error(
             f"a grid of {layers} layers, {rows} rows and {columns} columns is not supported: it must have "
-            f"between 1 and {MAX_CELLS:,} cells."
+            f"between 1 and {MAX_CELLS - before:,} cells."
         )
     return layers, rows, columns
 

@@ -38,19 +38,8 @@ from postrisk_mpi.models.modflow.name_file import NameFile, entries
 from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays
 from postrisk_mpi.models.modflow.parameters import Tables
 from postrisk_mpi.models.modflow.properties import read_bcf, read_lpf
+from postrisk_mpi.models.modflow.vocabulary import classic, survey
 
-_SEAWAT = 'It belongs to SEAWAT. Run that through kind = "command".'
-# The first type that a name file has decides the message: SEAWAT's files also have GLOBAL, for example.
-_UNSUPPORTED = {
-    "VDF": _SEAWAT,
-    "VSC": _SEAWAT,
-    "BTN": "This is a name file of MT3D, which belongs under `transport`.",
-    "DISU": "MODFLOW-USG (DISU) has an unstructured grid. Use a model on layers, rows and columns.",
-    "SMS": "It belongs to MODFLOW-USG. Convert the model to MODFLOW-NWT or MODFLOW 6.",
-    "HUF2": "The Hydrogeologic-Unit Flow package (HUF2) has no array by layer. Convert the model to LPF.",
-    "BAS": "It belongs to MODFLOW-96. Convert the model to MODFLOW-2005.",
-    "GLOBAL": "It belongs to MODFLOW-2000. Delete this line, and those of the OBS, SEN and PES processes.",
-}
 PROPERTY_PACKAGES = ("BCF6", "LPF", "UPW")
 _TIME_UNITS = {1: "s", 2: "min", 3: "h", 4: "d", 5: "year"}
 _LENGTH_UNITS = {1: "ft", 2: "m", 3: "cm"}
@@ -78,6 +67,7 @@ class Modflow2005:
         self.names = names = NameFile(stage, source)
         self.programs = programs.modflow_for({entry.kind for entry in names.entries})
         self.listing = names.need("LIST").name
+        self.remarks = survey.in_name_file(names, classic.FLOW_TYPES, classic.FLOW_OPTIONS)
         reader = ArrayReader(bundle, {entry.unit: entry.name for entry in names.entries})
 
         dis = read_dis(reader, reader.open(names.need("DIS").name))
@@ -256,15 +246,10 @@ class Modflow2005:
 def _require_supported(source: Lines) -> None:
     """Refuse a name file that is for another program, or that gives the aquifer properties in two ways."""
     lines = {kind: source.at for kind, _, _ in entries(source)}
-    for kind, reason in _UNSUPPORTED.items():
+    for kind, reason in classic.REFUSED.items():
         if kind in lines:
             source.at = lines[kind]
-            beside_flow = kind == "BTN" and "BAS6" in lines
-            raise source.error(
-                f"{kind} is not supported here. {_SEAWAT}"
-                if beside_flow
-                else f"{kind} is not supported. {reason}"
-            )
+            raise source.error(f"{kind} is not supported. {reason}")
     given = [kind for kind in PROPERTY_PACKAGES if kind in lines]
     if len(given) > 1:
         source.at = lines[given[0]]

@@ -18,6 +18,7 @@ from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedS
 from postrisk_mpi.models.modflow.layout import Enough, ForModpath, Layout, Timeline
 from postrisk_mpi.models.modflow.outputs import Arrays, copy_steps, require_time
 from postrisk_mpi.models.modflow.simulation import Member, Simulation
+from postrisk_mpi.models.modflow.vocabulary import survey
 
 
 class Modflow6:
@@ -37,7 +38,7 @@ class Modflow6:
         self.own_heads: tuple[str, ...] = tuple(filter(None, own)) if all(own) else ()
         self.heads = tuple(model.output for model in group.models)
         names = {member.name for member in members}
-        exchanges = [one for one in simulation.exchanges if one.file and {one.first, one.second} <= names]
+        exchanges = [one for one in simulation.exchanges if {one.first, one.second} <= names]
         self.layout = Layout(
             discretisation.read_grid(group, exchanges),
             group.numbering,
@@ -49,12 +50,10 @@ class Modflow6:
             simulation.start_date,
         )
         self._flows = Modflow6Flows(group, [one.file for one in exchanges], self.layout.timeline)
+        self.remarks = survey.in_simulation(simulation, members)
 
     def _dry_below(self, model: GridModel) -> Floats:
-        npf = model.open("NPF6")
-        options = blocks.settings(self.stage, npf, "OPTIONS")
-        if "TVK6" in options:
-            raise npf.error("TVK6 is not supported: it would overwrite the uncertain array as time goes on.")
+        options = blocks.settings(self.stage, model.open("NPF6"), "OPTIONS")
         arrays = model.arrays("NPF6")
         types = arrays["ICELLTYPE"].values if "ICELLTYPE" in arrays else np.zeros(model.shape)
         can_dry = types > 0 if "THICKSTRT" in options else types != 0
@@ -72,6 +71,7 @@ class Modflow6:
         steps, all steps go to another file, and the user's file is made from that after each run.
         """
         self.feeds_transport, model = True, self._only_model("Transport outside the flow's simulation")
+        model.keep_first_grid_format()
         if self.own_heads and not (steps := model.saved_steps("HEAD")).all:
             self._steps_for_transport, self.heads = steps, (model.fresh_output(),)
         if "BUDGET" in model.own_files:
@@ -102,6 +102,7 @@ class Modflow6:
         model, periods = self._only_model("MODPATH"), self.layout.timeline.periods
         if len(model.part.shape) == 1:
             raise InputError("MODPATH 7 cannot track particles on a DISU grid.")
+        model.keep_first_grid_format()
         tdis, lines = self.stage.bundle.fresh("postrisk_mp.tdis"), ["BEGIN OPTIONS", "END OPTIONS"]
         lines += ["BEGIN DIMENSIONS", f"NPER {len(periods)}", "END DIMENSIONS", "BEGIN PERIODDATA"]
         lines += [f"{one.length!r} {one.steps} {one.multiplier!r}" for one in periods]
@@ -109,11 +110,11 @@ class Modflow6:
         entries = [f"TDIS {tdis}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budgets[0]}"]
         budgets = self._flows.budgets[0]
         if len(model.part.shape) == 2:
-            return ForModpath([f"GRBDISV {model.grid_file}.grb", *entries], double_budget=budgets)
+            return ForModpath([f"GRBDISV {model.binary_grid}", *entries], double_budget=budgets)
         areas = np.outer(model.geometry["DELC"].values, model.geometry["DELR"].values).astype(float)
         if np.ptp(areas) == 0:
-            return ForModpath([f"GRBDIS {model.grid_file}.grb", *entries], double_budget=budgets)
-        return ForModpath(entries, double_budget=budgets, uneven_grid=f"{model.grid_file}.grb", areas=areas)
+            return ForModpath([f"GRBDIS {model.binary_grid}", *entries], double_budget=budgets)
+        return ForModpath(entries, double_budget=budgets, uneven_grid=model.binary_grid, areas=areas)
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         return np.abs(heads) == 1e30
@@ -149,6 +150,7 @@ class Gwt:
         self.programs: tuple[str, ...] = programs.MODFLOW6 if separate else ()
         self.active, self.start = self.group.active, self.group.start
         self.timeline = simulation.timeline
+        self.remarks = survey.in_simulation(simulation, members)
         self.marker = 1e30
         self.marks_dry_cells = False  # not under NEWTON
         self.precise, self.rounding = True, 1e-10

@@ -31,6 +31,7 @@ from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.name_file import NameFile, entries
 from postrisk_mpi.models.modflow.outputs import Arrays, ObservationFile, TobFile, read_arrays, require_time
 from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog, stream_verdicts, streams_converged
+from postrisk_mpi.models.modflow.vocabulary import classic, survey
 
 _BTN_UNIT = 1  # the default
 _FIELD_UNITS, _POINT_UNITS = 200, 400  # the species' number is added to these
@@ -45,6 +46,7 @@ class Mt3d:
         _link(stage, source, flow)
         self.names = names = NameFile(stage, source, links=("FTL", "FT6"))
         self.listing = names.need("LIST").name
+        self.remarks = survey.in_name_file(names, classic.TRANSPORT_TYPES, classic.TRANSPORT_OPTIONS)
         btn = names.need("BTN")
         units = {entry.unit: entry.name for entry in names.entries} | {btn.unit or _BTN_UNIT: btn.name}
         reader = ArrayReader(bundle, units, mt3d=True)

@@ -4,20 +4,25 @@ import re
 from pathlib import Path
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.modflow import mf6_versions
 from postrisk_mpi.models.modflow.bundle import Bundle, Stage
 from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.mt3d import Mt3d
 from postrisk_mpi.models.modflow.simulation import NAME_FILE, Member, Simulation
+from postrisk_mpi.models.versions import describe
 
 _BLOCKS = re.compile(rb"^[ \t]*begin[ \t]", re.IGNORECASE | re.MULTILINE)
 _SECOND = "transport/"  # the folder of a second simulation, whose name file has the same name as the first's
 
 
-def read_flow(folder: Path, name_file: Path) -> Modflow2005 | Modflow6:
-    stage = Stage(Bundle(), (name_file.parent, folder))
+def read_flow(folder: Path, name_file: Path, mf6: Path | None = None) -> Modflow2005 | Modflow6:
+    """`mf6` is the program for a simulation of MODFLOW 6, whose files are read as its version reads them."""
+    folders = (name_file.parent, folder)
     if _is_simulation(name_file):
+        stage = Stage(Bundle(), folders, version=mf6_versions.parse(describe(mf6).version if mf6 else None))
         return Modflow6(stage, stage.add(name_file, wish=NAME_FILE))
+    stage = Stage(Bundle(), folders)
     return Modflow2005(stage, stage.add(name_file))
 
 
@@ -39,7 +44,7 @@ def read_transport(
         return None
     simulation = flow.simulation
     if path and not own:
-        stage = Stage(bundle, (path.parent, folder), _SECOND)
+        stage = Stage(bundle, (path.parent, folder), _SECOND, flow.stage.version)
         simulation = Simulation(stage, stage.add(path, wish=NAME_FILE), flow.stage)
         flow.feed_transport()
     members = [member for member in simulation.members if member.kind == "GWT6"]

@@ -60,13 +60,14 @@ class Aquifer:
     k: Numbers
     k22: Numbers | None  # along y; None if it is k
     k33: Numbers
-    rule: Ints  # a Rule for each cell; a connection follows its first cell
+    rule: Ints  # a Rule for each connection
     bed: Numbers | None = None  # for each connection, the thickness of a confining bed over its conductivity
     angle: Floats | None = None  # of k from the x axis, in radians
-    variable_vertical: bool = False  # the upper cell resists only with its saturated part
-    perched: bool = False  # flow down into a convertible cell does not grow once its head is below its top
+    # The next two hold for all connections, or for each.
+    variable_vertical: bool | Bools = False  # the upper cell resists only with its saturated part
+    perched: bool | Bools = False  # flow down into a convertible cell stops growing below that cell's top
     newton: bool = False  # dry cells stay active, and their wells go on pumping
-    logarithmic: Bools | None = None  # by cell: its rule takes the logarithmic mean in place of the harmonic
+    logarithmic: Bools | None = None  # the connections that take the logarithmic mean, not the harmonic
     barrier: Floats | None = None  # for each connection, one over a flow barrier's hydraulic characteristic
 
 
@@ -116,7 +117,9 @@ class Boundary:
     cells: Ints  # -1 for a reach without a cell
     columns: Mapping[str, Numbers]
     numbers: Ints | None = None  # of the rows, as `gauges.Exchange.numbers` has them; None counts from 1
-    ramp: float = 0.0  # wel: pumping falls smoothly to 0 over this lowest share of a convertible cell
+    ramp: float | Floats = (
+        0.0  # wel: pumping falls smoothly to 0 over this lowest share of a convertible cell
+    )
     routing: Routing | None = None  # sfr, which must be there in every period
 
 

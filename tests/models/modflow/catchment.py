@@ -134,6 +134,22 @@ def six(folder, changed=as_given, transport=False, external=None, even=False):
     return flow
 
 
+def grid_arrays(flow, conductance=1.0):
+    """A second river, as arrays of the whole grid. It moves in the second period."""
+
+    def arrays(first, second):
+        values = np.full((2, *SHAPE), 3e30)
+        values[0, 0, 1:4, 1] = first
+        values[1, 0, 2:4, 4] = second
+        return dict(enumerate(values))
+
+    given = {"stage": arrays(28.5, 29.0), "cond": arrays(12.0, [5.0, 9.0]), "rbot": arrays(24.0, 25.0)}
+    given["cond"] = {
+        at: np.where(cond < 1e30, cond * conductance, cond) for at, cond in given["cond"].items()
+    }
+    return flopy.mf6.ModflowGwfrivg(flow, **given, pname="canal", filename="m.rivg")
+
+
 def _gwt(simulation, changed):
     model = flopy.mf6.ModflowGwt(simulation, modelname="t", save_flows=True)
     sites._solver(simulation, model)

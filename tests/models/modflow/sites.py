@@ -11,6 +11,7 @@ from pathlib import Path
 
 import flopy
 import numpy as np
+import pytest
 
 from postrisk_mpi.models.executables import find_executable
 
@@ -40,9 +41,20 @@ def attempt(program, folder, *words):
     return "normal termination" in said.lower() or "Program completed" in said, said
 
 
+def version():
+    """That of MODFLOW 6."""
+    said = subprocess.run([find_executable(["mf6"]), "--version"], capture_output=True, text=True).stdout
+    return tuple(map(int, re.search(r"(\d+)\.(\d+)\.(\d+)", said).groups()))
+
+
+def needs(*oldest):
+    if version() < oldest:
+        pytest.skip(f"needs MODFLOW {'.'.join(map(str, oldest))}")
+
+
 def run(program, folder, *words):
     ended, said = attempt(program, folder, *words)
-    assert ended, said
+    assert ended, said[-1000:]
 
 
 def classic(

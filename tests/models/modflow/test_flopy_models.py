@@ -12,7 +12,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.base import Exportable, Plume
 
-pytestmark = pytest.mark.modflow
+pytestmark = [pytest.mark.modflow, pytest.mark.versions]
 
 ROW = FIELD.reshape(1, -1)
 ALL = {"array": "k", "apply": "multiply"}

@@ -274,16 +274,18 @@ def test_the_place_on_the_map_from_comments(tmp_path, load, name, comment):
     assert (*grid.origin, grid.rotation) == pytest.approx((100, 200, 90))
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "start",
     [
         "STRT LAYERED\nINTERNAL\n1 2 3 4 1\n5 6 7 8 2\n",
         "STRT\nCONSTANT 3\nSTRT\nINTERNAL\n1 2 3 4\n5 6 7 8\n",
+        "STRT\nINTERNAL IPRN 0 FACTOR 2\n1 2 3 4\n5 6 7 8\n",
     ],
-    ids=["numbered rows", "given twice"],
+    ids=["numbered rows", "given twice", "a late factor"],
 )
 def test_drawdown_counts_from_the_initial_heads_that_modflow_6_takes(tmp_path, load, start):
-    """With this much storage the heads stay as they start. Of two TDIS files, the last counts."""
+    """With this much storage the heads stay as they start. Versions differ on which of two inputs counts."""
     files = {
         "m.ic": f"BEGIN GRIDDATA\n{start}END GRIDDATA\n",
         "m.sto": "BEGIN GRIDDATA\nICONVERT\nCONSTANT 0\nSS\nCONSTANT 1e5\nEND GRIDDATA\n",
@@ -292,8 +294,15 @@ def test_drawdown_counts_from_the_initial_heads_that_modflow_6_takes(tmp_path, l
         "b.tdis": SIX["m.tdis"].replace("1 1 1", "7 1 1"),
     }
     write(tmp_path / "model", SIX | files)
-    data = "kind,row,column,time,value,std\nhead,2,3,7,0,1\ndrawdown,2,3,7,0,1\n"
-    np.testing.assert_allclose(predict(load(data, **KEYS | {"flow": "mfsim.nam"})), [7, 0], atol=1e-4)
+    write(tmp_path / "direct", SIX | files)
+    oc = "BEGIN OPTIONS\nHEAD FILEOUT m.hds\nEND OPTIONS\nBEGIN PERIOD 1\nSAVE HEAD ALL\nEND PERIOD\n"
+    (tmp_path / "direct/own.oc").write_text(oc)
+    sites.change(tmp_path / "direct/m.nam", " STO6", " OC6 own.oc\n STO6")
+    sites.run("mf6", tmp_path / "direct")
+    (end,), heads = sites.saved(tmp_path / "direct/m.hds")
+    data = f"kind,row,column,time,value,std\nhead,2,3,{end},0,1\ndrawdown,2,3,{end},0,1\n"
+    predicted = predict(load(data, **KEYS | {"flow": "mfsim.nam"}))
+    np.testing.assert_allclose(predicted, [heads[0, 0, 1, 2], 0], atol=1e-4)
 
 
 def test_a_cross_section(tmp_path, load):
@@ -359,7 +368,7 @@ REFUSED = {
     ),
     r"m.lpf, line 7: arrays in HDF5 files are not supported": hk('HDF5 1.0 0 "m.h5" "Arrays/HK1" 1 0 8\n'),
     r"layer 1 is negative": hk("CONSTANT -1\n"),
-    r"m.dis, line 1: .* 50,000,000 cells": {"m.dis": "100 10000 10000 1 4 2\n"},
+    r"m.dis, line 1: .* 20,000,000 cells": {"m.dis": "100 10000 10000 1 4 2\n"},
     r"could be K.dat or k.dat": hk("OPEN/CLOSE k.DAT 1 (FREE) 0\n", {"k.dat": ROWS, "K.dat": ROWS}),
     r"does not run as it stands: MODFLOW did not converge": {"m.pcg": "1 1 1\n1e-30 1e-30 0 2 0 3 1\n"},
     r"m.wel, line 3: there is no file q.txt(.|\n)*does not run": hk(
@@ -369,7 +378,6 @@ REFUSED = {
     | {"m.nam": SIX["m.nam"].replace("DIS6", "DISV6")},
     r"several flow models. Name one of M, N": SIX
     | {"mfsim.nam": SIX["mfsim.nam"].replace("END MODELS", " GWF6 m.nam n\nEND MODELS")},
-    r"TVK6 is not supported": SIX | {"m.npf": SIX["m.npf"].replace("END OPT", " TVK6 FILEIN m.tvk\nEND OPT")},
 }
 
 

@@ -13,7 +13,7 @@ from models.modflow import sites
 
 from postrisk_mpi.case.load import load_case
 
-pytestmark = pytest.mark.modflow
+pytestmark = [pytest.mark.modflow, pytest.mark.versions]
 
 
 def write_case(folder):
@@ -37,13 +37,18 @@ def write_case(folder):
     return folder / "case.toml"
 
 
+def run_directly(folder):
+    sites.change(folder / "freyberg6.ims", "_HCLOSE", "_DVCLOSE")
+    sites.run("mf6", folder)
+
+
 def test_the_data_and_a_forecast_are_those_of_the_models_own_observations(tmp_path):
     case = load_case(write_case(tmp_path))
     row = case.prior.parameters(np.zeros((1, case.prior.size)))
     predicted, lowest = case.model.forward(row).values[0], case.model.quantity(row).values[0]
     case.close()
     assert len(case.text.splitlines()) < 60 and case.forecasts == ("tailwater", "less_pumping", "travel")
-    sites.run("mf6", tmp_path / "model")
+    run_directly(tmp_path / "model")
     stream, heads = (
         np.genfromtxt(tmp_path / f"model/{name}.csv", delimiter=",", names=True) for name in ("sfr", "heads")
     )
@@ -62,6 +67,6 @@ def test_simulate_gives_all_three_forecasts(tmp_path):
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)["forecasts"]
     assert found["tailwater"][1] < found["tailwater"][0] and min(found["travel"]) > 0
-    sites.run("mf6", tmp_path / "model")  # a fifth less than a quarter more is the model's own pumping
+    run_directly(tmp_path / "model")  # a fifth less than a quarter more is the model's own pumping
     gauge = np.genfromtxt(tmp_path / "model/sfr.csv", delimiter=",", names=True)["GAGE_1"]
     assert found["less_pumping"][1] == pytest.approx(gauge[13:].min(), rel=1e-4)

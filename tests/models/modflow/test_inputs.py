@@ -169,7 +169,7 @@ def test_rates_from_a_time_series_are_multiplied(tmp_path, load):
             f"BEGIN TIMESERIES\n 0 {-20 * factor}\n 600 {-150 * factor}\nEND TIMESERIES\n"
         )
         (tmp_path / name / "m.wel").write_text(
-            "BEGIN OPTIONS\n AUX salt\n BOUNDNAMES\n TS6 FILEIN q.ts\nEND OPTIONS\n"
+            "BEGIN OPTIONS\n AUXILIARY salt\n BOUNDNAMES\n TS6 FILEIN q.ts\nEND OPTIONS\n"
             "BEGIN DIMENSIONS\n MAXBOUND 2\nEND DIMENSIONS\n"
             "BEGIN PERIOD 1\n 3 3 6 use 5.0 town\n 2 2 3 use 5.0 'old farm'\nEND PERIOD\n"
         )

@@ -3,7 +3,7 @@
 import pytest
 from models.modflow.spellings.compare import FAMILIES, compare, family
 
-pytestmark = pytest.mark.modflow
+pytestmark = [pytest.mark.modflow, pytest.mark.versions]
 
 
 @pytest.mark.parametrize("seed", range(4 * len(FAMILIES)), ids=lambda seed: f"{seed} {family(seed)}")

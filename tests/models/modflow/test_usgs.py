@@ -8,7 +8,7 @@ import pytest
 import support
 from models.modflow import sites
 
-pytestmark = pytest.mark.modflow
+pytestmark = [pytest.mark.modflow, pytest.mark.versions]
 
 
 def numbers(rows):

@@ -33,13 +33,40 @@ def adaptive(folder, factor, shortest, options=""):
     )
 
 
-def test_a_step_that_converges_on_its_retry_is_good(tmp_path, load):
+@pytest.mark.versions
+def test_a_last_step_that_converges_on_its_retry_is_good(tmp_path, load):
+    """Later versions would stop after the shortened step, so the direct run has a third period."""
     adaptive(tmp_path / "model", 1.0, 0.01)
     adaptive(tmp_path / "direct", math.exp(-2), 0.01)
+    sites.change(tmp_path / "direct/sim.tdis", "NPER  2", "NPER  3")
+    sites.change(tmp_path / "direct/sim.tdis", "END perioddata", "1e-4 1 1\nEND perioddata")
     sites.run("mf6", tmp_path / "direct")
     assert "will be retried" in (tmp_path / "direct/mfsim.lst").read_text()
-    wanted = sites.saved(tmp_path / "direct/m.hds")[1][:, 2, 2, 5].min()
-    assert load(**SIX, quantity=LOWEST).quantity(0 * ROW - 2).values[0] == pytest.approx(wanted, abs=1e-6)
+    times, heads = sites.saved(tmp_path / "direct/m.hds")
+    assert times[-2] == pytest.approx(800)
+    # Blocks for periods that the model does not have must stay without effect.
+    (fixed,) = (tmp_path / "model").glob("*.chd")
+    fixed.write_text(fixed.read_text() + "BEGIN PERIOD 3\n3 3 6 -50\nEND PERIOD\n")
+    outputs = {"pumped": {"kind": "outflow", "package": "wel"}}
+    model = load("name,time,value,std\npumped,800,0,1\n", **SIX, quantity=LOWEST, outputs=outputs)
+    assert model.quantity(0 * ROW - 2).values[0] == pytest.approx(heads[:-1, 2, 2, 5].min(), abs=1e-6)
+    assert model.forward(0 * ROW - 2).values[0] == pytest.approx([150.0])
+
+
+@pytest.mark.versions
+def test_a_second_simulation_with_adaptive_steps_runs_to_its_end(tmp_path, load):
+    sites.six(tmp_path / "model", gwt="second")
+    sites.change(tmp_path / "model/sim.tdis", "4       1.5", "1       1.5")
+    sites.change(tmp_path / "transport/sim.tdis", "END options", "  ATS6 FILEIN t.ats\nEND options")
+    (tmp_path / "transport/t.ats").write_text(
+        "BEGIN DIMENSIONS\nMAXATS 1\nEND DIMENSIONS\nBEGIN PERIODDATA\n2 50 1 200 2 4\nEND PERIODDATA\n"
+    )
+    peak = {"kind": "peak_concentration", "cells": [[1, 3, 5]]}
+    model = load(**SIX, transport="../transport/mfsim.nam", quantity=peak)
+    sites.run("mf6", tmp_path / "model")
+    sites.run("mf6", tmp_path / "transport")
+    wanted = sites.saved(tmp_path / "transport/t.ucn", "concentration")[1][:, 0, 2, 4].max()
+    assert model.quantity(0 * ROW).values[0] == pytest.approx(wanted, rel=1e-6)
 
 
 @pytest.mark.parametrize("options", ["", "CONTINUE"])

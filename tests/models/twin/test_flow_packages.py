@@ -13,6 +13,7 @@ from models.modflow.sites import ACTIVE, FIELD, SHAPE
 from models.twin.test_flow_outputs import K, assert_gradients, every_head
 from scipy.spatial import Voronoi
 
+from postrisk_mpi.case.context import Declared
 from postrisk_mpi.models.modflow.reading import read_flow
 
 pytestmark = pytest.mark.modflow
@@ -83,6 +84,30 @@ def time_series(flow):
     )
 
 
+def wells_reduced_over_a_length(flow):
+    sites.needs(6, 8)
+    rows = [[(0, 3, 4), -300.0, 9.0], [(0, 1, 1), -200.0, 7.5]]
+    options = {"auto_flow_reduce": 2.0, "flow_reduction_length": True, "auto_flow_reduce_auxname": "zone"}
+    mf6.ModflowGwfwel(flow, stress_period_data=rows, auxiliary=["zone"], pname="w", filename="w", **options)
+
+
+def surface_rate(flow):
+    rows = [[(0, 3, column), 25.0 + column, 0.02, 5.0, 0.4, 0.3, 0.6] for column in range(1, 7)]
+    mf6.ModflowGwfevt(
+        flow, nseg=2, surf_rate_specified=True, stress_period_data=rows, pname="e", filename="e"
+    )
+
+
+def new_bed(flow):
+    sites.needs(6, 5)
+    flow.sfr.perioddata = {0: [(0, "inflow", 200.0)], 1: [(2, "bedk", 2.0)], 2: [(3, "bedk", 0.01)]}
+
+
+def grid_arrays(flow):
+    sites.needs(6, 7)
+    catchment.grid_arrays(flow)
+
+
 def barrier(flow):
     mf6.ModflowGwfhfb(flow, stress_period_data=[[(2, row, 3), (2, row, 4), 0.01] for row in range(1, 5)])
 
@@ -121,6 +146,10 @@ VARIANTS = {
     "storage": [passing, lambda flow: storage(flow, storagecoefficient=True, ss_confined_only=True)],
     "lists and factors": [multiplied, lists, time_series, barrier],
     "losing stream": [losing_stream],
+    "reduction length": [newton, wells_reduced_over_a_length],
+    "surface rate": [surface_rate],
+    "bedk": [new_bed],
+    "grid arrays": [grid_arrays],
 }
 
 
@@ -138,6 +167,7 @@ def differences(model, rows):
     return np.abs(model.twin().run(rows, False).predictions - runs.values)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("name", VARIANTS)
 def test_heads_are_those_of_modflow(tmp_path, load, name):  # noqa: F811
     active = write(tmp_path / "model", VARIANTS[name])
@@ -146,6 +176,43 @@ def test_heads_are_those_of_modflow(tmp_path, load, name):  # noqa: F811
     rows = ROWS[:, active.ravel()] if model.grid.size != ROWS.shape[1] else ROWS
     assert differences(model, rows).max() < 1e-4
     assert_gradients(model, rows)
+
+
+@pytest.mark.parametrize("write_model", [catchment.six, catchment.classic])
+def test_an_array_that_is_uncertain_in_one_period_is_certain_in_the_next(tmp_path, load, write_model):  # noqa: F811
+    """The first period's recharge is reused in all three, and evapotranspiration has its own in the last."""
+    write_model(
+        tmp_path / "model",
+        lambda name, value, at=None, cell=None: value * (1 + (at == 2) * (name == "evt rate")),
+    )
+    entries = [
+        {"package": package, "array": array, "periods": [2], "parameter": package, "apply": "multiply"}
+        for package, array in (("rch", "recharge"), ("evt", "rate"))
+    ]
+    flow = "mfsim.nam" if write_model is catchment.six else "m.nam"
+    declared = Declared(main_field=False, scalars=("rch", "evt"))
+    model = load(every_head(), declared=declared, flow=flow, uncertain=entries)
+    assert differences(model, np.array([[4.0, 1.0], [1.0, 6.0]])).max() < 1e-3
+
+
+@pytest.mark.parametrize(("in_models", "in_exchange"), [(None, "logarithmic"), ("logarithmic", None)])
+def test_an_exchange_has_its_own_mean(tmp_path, load, in_models, in_exchange):  # noqa: F811
+    simulation = sites._simulation(tmp_path / "model")
+    solver = mf6.ModflowIms(simulation, outer_dvclose=1e-8, inner_dvclose=1e-9)
+    for name, k, column, head in (("a", 20.0, 0, 10.0), ("b", 0.5, 2, 5.0)):
+        flow = mf6.ModflowGwf(simulation, modelname=name)
+        mf6.ModflowGwfdis(flow, nrow=1, ncol=3, delr=10.0, delc=10.0, xorigin=30.0 * (name == "b"))
+        mf6.ModflowGwfic(flow, strt=7.0)
+        mf6.ModflowGwfnpf(flow, k=k, alternative_cell_averaging=in_models)
+        mf6.ModflowGwfchd(flow, stress_period_data=[[(0, 0, column), head]])
+    simulation.register_ims_package(solver, ["a", "b"])
+    link = [[(0, 0, 2), (0, 0, 0), 1, 5.0, 5.0, 10.0]]
+    mf6.ModflowGwfgwf(
+        simulation, exgmnamea="a", exgmnameb="b", nexg=1, exchangedata=link, cell_averaging=in_exchange
+    )
+    simulation.write_simulation(silent=True)
+    model = load("model,layer,row,column,value,std\nb,1,1,1,0,1\n", flow="mfsim.nam", uncertain=K)
+    assert differences(model, ROWS[:, :6]).max() < 1e-6
 
 
 def multi_aquifer_well(flow):

@@ -24,7 +24,7 @@ def column(count, limit, source=0, receptor=-1, delay=0.0, background=0.0):
     ends = Boundary("wel", "WELLS", np.array([0, count - 1]), {})
     timeline = Timeline((Period(delay), Period(1e4)))
     flow = Timeline((Period(timeline.end, steady=True),))
-    network = Network(formulas, cells, links, Aquifer(none, None, none, ones), None, ((ends,),), flow)
+    network = Network(formulas, cells, links, Aquifer(none, None, none, ones[1:]), None, ((ends,),), flow)
     loads = tuple(
         Loads(0, certain([background, 0]), np.array([source]), certain([held]), np.empty(0, int), certain([]))
         for held in (background, 100.0)

@@ -1,6 +1,7 @@
 """The flows of MODFLOW 6: from each model's budget file, and from observations of SFR."""
 
 import difflib
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -23,11 +24,12 @@ from postrisk_mpi.models.modflow.layout import HUGE, Timeline
 
 # The flow out of a reach goes on downstream, out of the model or to a mover. MODFLOW gives it as negative.
 _OBSERVED = {"streamflow": ("downstream-flow",), "stage": ("stage",)}
+_OF_ARRAYS = re.compile(r"/(RCH|EVT|CHD|WEL|DRN|RIV|GHB)[AG]-")
 
 
 def budget_key(model: str, package: str) -> str:
-    """Later versions call a package of arrays without a name RCHA-1, and earlier ones RCH-1."""
-    return f"{model}/{package}".upper().replace("/RCHA-", "/RCH-").replace("/EVTA-", "/EVT-")
+    """Some versions call a package of arrays without a name RCHA-1 or RIVG-1, and others RCH-1 or RIV-1."""
+    return _OF_ARRAYS.sub(r"/\1-", f"{model}/{package}".upper())
 
 
 def no_boundname(wanted: str, names: Sequence[str], package: str) -> Missing:
@@ -133,7 +135,8 @@ class Modflow6Flows:
         reaches: dict[Reach, Floats] = {}
         for file, (_, table) in self._tables.items():
             if own := _reaches(gauges, file):
-                columns = iter(_read_table(folder / table).T[1:])
+                rows = _read_table(folder / table)
+                columns = iter(rows[: self._group.simulation.own_steps(rows[:, 0])].T[1:])
                 for one in own:
                     total = np.sum([next(columns) for _ in _OBSERVED[one.variable]], axis=0)
                     total[np.abs(total) >= HUGE] = np.nan  # the reach is inactive
@@ -146,7 +149,7 @@ class Modflow6Flows:
         for model, file in zip(self._group.models, self.budgets, strict=True):
             first = model.part.first
             if FACES in keys:
-                cells, others = budget.read_connections(folder / f"{model.grid_file}.grb")
+                cells, others = budget.read_connections(folder / model.binary_grid)
                 once = np.flatnonzero(cells < others)
                 pairs = first + cells[once], first + others[once]
             for term in budget.read_terms(budget.read_bytes(folder / file), double=True):
@@ -157,7 +160,7 @@ class Modflow6Flows:
                     if term.names
                     else ""
                 )
-                if key not in keys:
+                if key not in keys or term.period >= model.periods:  # see `Simulation.closing`
                     continue
                 step = self._timeline.step_index(term.period, term.step, term.time, times)
                 if term.nodes is None or term.others is None:

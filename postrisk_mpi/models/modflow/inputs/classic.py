@@ -110,7 +110,18 @@ class ClassicInputs:
                 records.append(record)
                 values, periods = stored.values.ravel(), np.full(len(cells), period)
                 inputs.append(
-                    Input(name, source.origin, writer, file, values, cells, active.ravel(), 0, periods)
+                    Input(
+                        name,
+                        source.origin,
+                        writer,
+                        file,
+                        values,
+                        cells,
+                        active.ravel(),
+                        0,
+                        periods,
+                        by_period,
+                    )
                 )
             line = "".join(f"{flag:10d}" for flag in flags)
             writer.edits.append(Edit(source.name, start, source.at, (line, *records)))

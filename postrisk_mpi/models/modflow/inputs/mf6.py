@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.fortran import Lines
-from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup
+from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, period_blocks
 from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, control_record
 from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, choose
-from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, auxiliary, read_list
+from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, SET_ANEW, auxiliary, read_list
 from postrisk_mpi.models.modflow.inputs.rows import RowList
 from postrisk_mpi.models.modflow.simulation import Package
 
@@ -80,7 +81,10 @@ class Modflow6Inputs:
         if package.kind not in (*_GRID_ARRAYS, *COLUMNS, "SFR6"):
             raise Missing(f"no input of {package.kind[:-1]} can be uncertain.")
         if package.kind not in _GRID_ARRAYS and (rows := self.rows(model, package, by_period)):
-            return rows.inputs(word, by_period)
+            inputs = rows.inputs(word, by_period)
+            if any(one.key.endswith(SET_ANEW) and one.name != "man" for one in inputs):
+                model.stage.bundle.corrections.add("settings of reaches")
+            return inputs
         source = model.stage.bundle.open(package.file)
         if package.file not in self._arrays:
             self._arrays[package.file] = (
@@ -92,7 +96,23 @@ class Modflow6Inputs:
             )
         inputs = self._arrays[package.file]
         name = choose(word, dict.fromkeys(one.name for one in inputs), source.origin)
+        _require_constant(model, source, name)
         return [one for one in inputs if one.name == name]
+
+
+def _require_constant(model: GridModel, source: Lines, array: str) -> None:
+    """TVK and TVS write over an array of NPF or STO as time goes on, whatever postrisk has put there."""
+    stage = model.stage
+    for option in ("TVK6", "TVS6"):
+        for file in blocks.files_named(stage, source, option):
+            periods = period_blocks(stage, stage.bundle.open(file)) if file in stage.bundle.files else []
+            for period, lines in periods:
+                if any(array.upper() in words[:-1] for words in lines):
+                    raise InputError(
+                        f"{stage.bundle.origins[file]} ({option}) sets {array} anew in stress period "
+                        f"{period}, so {array} would be certain from then on. Delete those lines, or the "
+                        f"entry for {array}."
+                    )
 
 
 def _own_file(
@@ -106,8 +126,6 @@ def _own_file(
 
 def _grid_arrays(model: GridModel, source: Lines, kind: str) -> list[Input]:
     options, inputs = blocks.settings(model.stage, source, "OPTIONS"), []
-    if "TVS6" in options:
-        raise source.error("TVS6 is not supported: it would overwrite the uncertain array as time goes on.")
     cells = model.part.first + np.arange(model.part.size).reshape(model.shape[0], -1)
     for key, array in model.arrays(kind).items():
         if (name := key.lower()) not in _GRID_ARRAYS[kind]:
@@ -172,7 +190,9 @@ def _period_arrays(model: GridModel, source: Lines, wanted: Sequence[str], by_pe
             if name not in series:
                 periods = np.full(len(cells), period)
                 inputs.append(
-                    Input(name, source.origin, writer, file, one.ravel(), cells, active, 0, periods)
+                    Input(
+                        name, source.origin, writer, file, one.ravel(), cells, active, 0, periods, by_period
+                    )
                 )
         lines.append("END PERIOD")
     writer.edits.append(Edit(source.name, first, len(source.lines), tuple(lines)))

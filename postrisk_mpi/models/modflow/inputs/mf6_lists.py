@@ -1,6 +1,6 @@
 """The lists of MODFLOW 6: the stress packages, and the reaches of SFR."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.grid_model import GridModel
+from postrisk_mpi.models.modflow.inputs.mf6_grid_lists import GridLists
 from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, word_spans
 from postrisk_mpi.models.modflow.simulation import Package
 
@@ -31,7 +32,12 @@ MULTIPLIED = {  # by AUXMULTNAME
 _FACTOR = "postrisk_factor"
 ADVANCED = ("SFR6", "LAK6", "MAW6", "UZF6")  # whose features are numbered in a PACKAGEDATA block
 _REACH = ("rlen", "rwid", "rgrd", "rtp", "rbth", "rhk", "man", "ncon", "ustrf", "ndv")
-_SETTINGS = {"INFLOW": "inflow", "RUNOFF": "runoff", "STAGE": "stage", "MANNING": "man:2"}
+SET_ANEW = ":period"  # ends the key of a reach's setting that takes the place of a column of PACKAGEDATA
+_SETTINGS = {
+    **{name.upper(): name for name in ("inflow", "runoff", "stage")},
+    "MANNING": f"man{SET_ANEW}",
+    "BEDK": f"rhk{SET_ANEW}",
+}
 
 
 class Block(NamedTuple):
@@ -55,9 +61,11 @@ def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
         segments = source.whole(blocks.settings(stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG")
         surface = "SURF_RATE_SPECIFIED" in options
         names = (*names, *[""] * (2 * (segments - 1) + surface))
-    found = list(list_blocks(model, source, len(names) + len(extra)))
+    found = list(list_blocks(model, source, package.kind, len(names) + len(extra)))
     rows = RowList(source, found[0].first if found else len(source.lines), by_period)
     rows.has_boundnames = named
+    if "READARRAYGRID" in options:
+        _write_as_list(rows, model, source, found)
     if package.kind in ADVANCED:
         _add_features(rows, model, source, found, package.kind == "SFR6", extra, by_period)
         return rows
@@ -85,6 +93,27 @@ def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
     return rows
 
 
+def _write_as_list(rows: RowList, model: GridModel, source: Lines, periods: list[Block]) -> None:
+    """The patched model gets a package of grid arrays as a list, which may need its size."""
+    rows.text.rewrite = partial(blocks.with_options, added=[], dropped="READARRAYGRID EXPORT_ARRAY_NETCDF")
+    if not any(blocks.keywords(line)[:2] == ["BEGIN", "DIMENSIONS"] for line in source.lines):
+        rows.add("BEGIN DIMENSIONS")
+        rows.add(f"  MAXBOUND {max([1, *(len(block.lines) for block in periods)])}")
+        rows.add("END DIMENSIONS")
+
+
+def reach_setting(words: Sequence[str]) -> tuple[str, int] | None:
+    """Return the key of the input that a line of SFR's PERIOD block sets, and the place of its value.
+
+    None if the setting cannot be uncertain.
+    """
+    if len(words) > 3 and words[1] == "AUXILIARY":
+        return f"{words[2].lower()}{SET_ANEW}", 3
+    if len(words) > 2 and words[1] in _SETTINGS:
+        return _SETTINGS[words[1]], 2
+    return None
+
+
 def _with_factor(line: str, words_before: int) -> str:
     at = word_spans(line)[:words_before][-1][1]
     return f"{line[:at]} 1.0{line[at:]}"
@@ -99,7 +128,7 @@ def _add_features(
     extra: list[str],
     by_period: bool,
 ) -> None:
-    """A setting of a reach holds until another replaces it, so a period of its own must repeat it."""
+    """A setting of a reach holds until another replaces it. Each period's block repeats all that hold."""
     features: dict[int, Row] = {}
     for block in (one for one in found if one.name != "PERIOD"):
         rows.add(f"BEGIN {block.name}")
@@ -121,18 +150,18 @@ def _add_features(
         rows.add(f"END {block.name}")
     rows.rows += features.values()
     given = {one.period: one.lines for one in found if one.name == "PERIOD"}
-    in_force: dict[tuple[int, str], str] = {}
+    in_force: dict[tuple[int, str], tuple[str, int]] = {}  # the line, and the place of its value
     for period in range(model.periods) if by_period else sorted(given):
         rows.add(f"BEGIN PERIOD {period + 1}")
-        in_force = in_force if by_period else {}
         for line in given.get(period, []):
-            first, setting, value = [*blocks.keywords(line), "", ""][:3]
-            if reaches and setting in _SETTINGS and value and source.whole(first, "the reach") in features:
-                in_force[source.whole(first, "the reach"), _SETTINGS[setting]] = line
+            words = blocks.keywords(line)
+            setting = reach_setting(words) if reaches else None
+            if setting and (reach := source.whole(words[0], "the reach")) in features:
+                in_force[reach, setting[0]] = line, setting[1]
             else:
                 rows.add(line)
-        for (reach, key), line in in_force.items():
-            rows.add(line, features[reach]._replace(period=period), {key: word_spans(line)[2]})
+        for (reach, key), (line, place) in in_force.items():
+            rows.add(line, features[reach]._replace(period=period), {key: word_spans(line)[place]})
         rows.add("END PERIOD")
 
 
@@ -144,14 +173,19 @@ def read_cell(model: GridModel, source: Lines, words: list[str]) -> int:
         raise source.error(f"{numbers} {error}.") from None
 
 
-def list_blocks(model: GridModel, source: Lines, numbers: int) -> Iterator[Block]:
-    """Those after OPTIONS and DIMENSIONS, with the lines of other files put in their place."""
+def list_blocks(model: GridModel, source: Lines, kind: str, numbers: int = 0) -> Iterator[Block]:
+    """Those after OPTIONS and DIMENSIONS, as lists in text. `numbers` counts the columns of a binary list."""
+    as_arrays = "READARRAYGRID" in blocks.settings(model.stage, source, "OPTIONS")
+    grids = GridLists(model, [*COLUMNS[kind], *auxiliary(model, source)]) if as_arrays else None
     source.at = 0
     while source.at < len(source.lines):
         words, first = blocks.keywords(source.line("the blocks")), source.at - 1
         if words[:1] != ["BEGIN"] or len(words) < 2 or words[1] in ("OPTIONS", "DIMENSIONS"):
             continue
         period = source.whole("".join(words[2:3]), "the period") - 1 if words[1] == "PERIOD" else 0
+        if grids:
+            yield Block(words[1], period, first, grids.next_period(source))
+            continue
         lines: list[str] = []
         while (found := blocks.keywords(line := source.line(f"the block {words[1]}")))[:1] != ["END"]:
             if found[:1] != ["OPEN/CLOSE"]:

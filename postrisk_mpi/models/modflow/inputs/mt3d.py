@@ -38,6 +38,59 @@ class Basics:
     own_arrays: bool  # the control records are MT3D's, and not MODFLOW's
 
 
+@dataclass(frozen=True)
+class Reactions:
+    """The first line of RCT, which decides the arrays that follow it. They carry no names."""
+
+    isotherm: int  # ISOTHM; -6 is 6 with a sorption coefficient of its own for the immobile water
+    reaction: int  # IREACT
+    by_cell: bool  # if not, an array has one value for each layer
+    has_initial: bool  # concentrations of the sorbed or the immobile phase
+    between_species: int  # IREACTION
+
+    @staticmethod
+    def read(source: Lines) -> "Reactions":
+        fields = columns(source.heading("ISOTHM"), (10,) * 5)
+        isotherm, reaction, form, initial = (source.whole(text, "the first line") for text in fields[:4])
+        between_species = int(fields[4]) if fields[4].strip().isdigit() else 0
+        return Reactions(isotherm, reaction, form >= 2, initial > 0, between_species)
+
+    @property
+    def is_unusual(self) -> bool:
+        return self.isotherm == -6 or (self.between_species == 2 and self.isotherm in (0, 5))
+
+    def arrays(self, basics: Basics) -> list[str]:
+        """Return the names of the arrays in the program's order, with "" for those of other species."""
+
+        def of_species(name: str) -> list[str]:
+            return [name if number == basics.species else "" for number in range(1, basics.all_species + 1)]
+
+        isotherm = 6 if self.isotherm == -6 else self.isotherm
+        order = []
+        if isotherm in (1, 2, 3, 4, 6) or self.between_species == 2:
+            order.append("bulk_density")
+        if isotherm in (5, 6):
+            order.append("PRSITY2")
+        if isotherm > 0:
+            order += of_species("SRCONC") if self.has_initial else []
+            order += of_species("distcoef")
+            order += of_species("SP1IM") if self.isotherm == -6 else []
+            order += of_species("SP2")
+        if self.reaction in (1, 2, 3, 100):
+            order += of_species("decay") + of_species("decay_sorbed")
+        return order
+
+
+def dispersion_options(source: Lines) -> str:
+    """Read on to DSP's first array, and return the options above it."""
+    options = ""
+    while (line := source.line("AL").strip()).startswith(("#", "$")) or not line:
+        if line.startswith("$"):
+            options += line.upper()
+    source.at -= 1
+    return options
+
+
 class Mt3dInputs:
     """Each package is read once, when it is first asked for. `reader` has read BTN."""
 
@@ -88,29 +141,25 @@ class Mt3dInputs:
         return self._layers(source, "porosity", self._basics.porosity)
 
     def _dispersivity(self, source: Lines) -> list[Input]:
-        while source.line("AL").lstrip().startswith(("#", "$")):
-            pass
-        source.at -= 1
+        dispersion_options(source)
         return self._layers(source, "alh", self._read(source, "AL"))
 
     def _reactions(self, source: Lines) -> list[Input]:
-        """The arrays carry no names, so all are read in the program's order."""
-        basics, line = self._basics, source.heading("ISOTHM")
-        fields = columns(line, (10,) * 4)
-        sorption, reaction, form, initial = (source.whole(text, "the first line") for text in fields[:4])
-
-        def of_species(name: str) -> list[str]:
-            return [name if number == basics.species else "" for number in range(1, basics.all_species + 1)]
-
-        order = ["bulk_density"] * (abs(sorption) in (1, 2, 3, 4, 6)) + [""] * (abs(sorption) in (5, 6))
-        order += of_species("") * (initial > 0) + (of_species("distcoef") + of_species("")) * (sorption != 0)
-        order += (of_species("decay") + of_species("decay_sorbed")) * (reaction > 0)
-        if form < 2:
+        reactions = Reactions.read(source)
+        order = reactions.arrays(self._basics)
+        if reactions.is_unusual:
+            self._reader.bundle.corrections.add("the order of RCT's arrays")
+        if not reactions.by_cell:
             raise Missing(
                 f"{source.origin} has one value for each layer. Save it with IRCTOP = 2, as arrays."
             )
         arrays = [(name, self._read(source, name or "an array")) for name in order]
-        return [one for name, layers in arrays if name for one in self._layers(source, name, layers)]
+        return [
+            one
+            for name, layers in arrays
+            if name in _HOMES["RCT"]
+            for one in self._layers(source, name, layers)
+        ]
 
     def _point_sources(self, source: Lines, by_period: bool) -> RowList:
         """With several species the concentrations follow ITYPE, and CSS is not used."""

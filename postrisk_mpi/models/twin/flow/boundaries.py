@@ -35,7 +35,7 @@ class Rates:
     def __init__(self, network: Network, chosen: Chosen, first: int) -> None:
         cells = np.concatenate([one.cells[rows] for one, rows in chosen])
         rate = network.formulas.joined([one.columns["rate"][rows] for one, rows in chosen])
-        ramp = np.concatenate([np.full(len(rows), one.ramp) for one, rows in chosen])
+        ramp = np.concatenate([np.broadcast_to(one.ramp, len(one.cells))[rows] for one, rows in chosen])
         bottom = network.cells.bottom[cells]
         thickness = np.maximum(network.cells.top[cells] - bottom, 1e-30)
         stopped = np.where(ramp > 0, bottom, bottom - (_FADING + network.aquifer.newton) * thickness)

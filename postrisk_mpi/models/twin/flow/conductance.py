@@ -44,7 +44,7 @@ class Conductances:
         if links.staggered is not None:
             overlap = np.maximum(cells.top[ends].min(axis=0) - cells.bottom[ends].max(axis=0), 1e-30)
             thickness = np.where(links.staggered, overlap, thickness)
-        rule, varies = aquifer.rule[links.first], convertible.any(axis=0)
+        rule, varies = aquifer.rule, convertible.any(axis=0)
         by_thickness = (rule >= Rule.MEAN_THICKNESS) | ((rule == Rule.UPSTREAM_THICKNESS) & varies)
         kind = np.select([rule == Rule.HARMONIC, rule == Rule.MEAN_THICKNESS], [_HARMONIC, _MEAN], _UPSTREAM)
         kind = np.where(vertical, _DOWNWARDS, kind)
@@ -61,7 +61,7 @@ class Conductances:
         areas = links.width * np.where(vertical, 1.0, height)
         halves = [_resistivity(network, ends[end]) * (links.lengths[end] / areas[end]) for end in (0, 1)]
         if aquifer.logarithmic is not None:
-            own, lengths = aquifer.logarithmic[links.first] & ~vertical, links.lengths
+            own, lengths = aquifer.logarithmic & ~vertical, links.lengths
             mean = (lengths[0, own] / halves[0][own]).log_mean(lengths[1, own] / halves[1][own])
             halves = [halves[end].replaced(own, lengths[end, own] / mean) for end in (0, 1)]
         if aquifer.barrier is not None:

@@ -35,6 +35,7 @@ from postrisk_mpi.models.twin.network import (
 )
 
 _NAMES = {"VKA": "k33", "SS": "ss", "SY": "sy"}
+_UNCORRECTED = {"NOCVCORRECTION", "CONSTANTCV", "NOVFC"}  # each turns off LPF's correction
 _HEADROOM = 3.0  # a layer of type 1 in BCF has no top; in the twin it is so many times as thick as it starts
 
 
@@ -49,6 +50,7 @@ def read_network(project: Project, sources: Sources, scratch: Scratch) -> Networ
 class _Reader:
     def __init__(self, flow: mf2005.Modflow2005, sources: Sources) -> None:
         names, self.sources = flow.names, sources
+        self.remarks = [remark.approximation for remark in flow.remarks]
         reader = ArrayReader(flow.stage.bundle, {entry.unit: entry.name for entry in names.entries})
         self.dis = dis = mf2005.read_dis(reader, reader.open(names.need("DIS").name))
         options, bound, _, start = mf2005.read_bas(reader, reader.open(names.need("BAS6").name), dis.shape)
@@ -85,12 +87,17 @@ class _Reader:
             notes.append(
                 "Cells do not go dry: they pass on recharge, and a well in one fades out below its bottom."
             )
-        logarithmic = self.by_cell(layers.averaging) > 0
+        dewaters = cells.convertible[connections.second[connections.vertical]].any()
+        if self.kind == "LPF" and dewaters and not _UNCORRECTED & set(layers.options):
+            notes.append(
+                "LPF's correction of the vertical conductance above a dewatered cell is left out. It is on, "
+                "since the package does not have the option NOCVCORRECTION."
+            )
+        logarithmic = self.by_cell(layers.averaging)[connections.first] > 0
+        by_thickness = (averaging[connections.first] == 2) & (aquifer.rule == Rule.HARMONIC)
         aquifer = replace(
             aquifer,
-            rule=np.where(
-                (averaging == 2) & (aquifer.rule == Rule.HARMONIC), Rule.MEAN_THICKNESS, aquifer.rule
-            ),
+            rule=np.where(by_thickness, Rule.MEAN_THICKNESS, aquifer.rule),
             logarithmic=logarithmic if logarithmic.any() else None,
             barrier=read_barriers(self.files, connections),
         )
@@ -105,7 +112,7 @@ class _Reader:
             self._storage() if self.transient else None,
             read_stresses(self.files, real, aquifer.k.scales * thickness),
             dis.timeline,
-            tuple(notes),
+            (*self.remarks, *notes),
         )
 
     def by_cell(self, by_layer: Floats | Bools) -> Floats:
@@ -156,7 +163,7 @@ class _Reader:
             k,
             None if (anisotropy == 1).all() else k * anisotropy,
             certain(np.full(len(k), np.inf)),
-            np.full(len(k), Rule.HARMONIC),
+            np.full(len(connections.first), Rule.HARMONIC),
             bed,
             perched=True,
         )
@@ -171,7 +178,7 @@ class _Reader:
             k,
             None if (anisotropy == 1).all() else k * anisotropy,
             vertical.replaced(ratio, k[ratio] / vertical[ratio]),
-            np.full(len(k), Rule.HARMONIC),
+            np.full(len(connections.first), Rule.HARMONIC),
         )
         if dis.beds.any():
             upper, lower = connections.first, connections.second
@@ -180,7 +187,7 @@ class _Reader:
                 bed = np.where(gaps > 0, gaps / self.array("VKCB").scales[upper], 0.0)
             aquifer = replace(aquifer, bed=self.sources.formulas.certain(bed))
         if self.kind == "UPW":
-            rule = np.where(self.cells.convertible, Rule.UPSTREAM_THICKNESS, Rule.HARMONIC)
+            rule = np.where(self.cells.convertible[connections.first], Rule.UPSTREAM_THICKNESS, Rule.HARMONIC)
             return replace(aquifer, rule=rule, newton=True)
         options = layers.options
         return replace(aquifer, variable_vertical="CONSTANTCV" not in options, perched="NOVFC" not in options)

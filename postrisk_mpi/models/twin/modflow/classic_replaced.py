@@ -32,15 +32,9 @@ class ClassicRealFlows(RealFlows):
         return terms, heads.times, values
 
     def replace(
-        self, kind: str, transmissivity: Floats, formulas: Formulas, notes: list[str]
+        self, kind: str, transmissivity: Floats, formulas: Formulas
     ) -> Iterator[list[Boundary | None]]:
         """For each of a package's terms in the budget, its boundary in each period."""
         as_heads = kind in _SURFACE_WATER
-        notes.append(
-            f"{kind} is a general head, with the cell's transmissivity as its conductance, that gives "
-            "the flows of a run of the model as it stands."
-            if as_heads
-            else f"{kind} keeps the flows that it has in a run of the model as it stands."
-        )
         for key in labels_of(kind):
             yield self.as_heads(key, transmissivity, formulas) if as_heads else self.as_rates(key, formulas)

@@ -43,7 +43,10 @@ class _Streams:
         self.files, (self.source, header) = files, files.open("SFR")
         source, first = self.source, [*words(header.sizes), *[""] * 9]
         count, self.constant = source.whole(first[0], "NSTRM"), source.value(first[4], "CONST")
-        if source.whole(first[2], "NSFRPAR") or "TABFILES" in header.options:
+        if source.whole(first[2], "NSFRPAR"):
+            self._note("SFR has named parameters (NSFRPAR), so it gives the flows of a run of the model.")
+            raise Unreadable
+        if "TABFILES" in header.options:
             raise Unreadable
         by_reach = count < 0 or "REACHINPUT" in header.options
         self.option = source.whole(first[8], "ISFROPT") if by_reach else 0
@@ -57,6 +60,9 @@ class _Streams:
         }
         self.segments: dict[int, _Segment] = {}
         self.routing: Routing | None = None
+        flags = _numbers(source, header.sizes)
+        if count < 0 and any(flags[9 if self.option < 2 else 12 :][:1]):
+            self._note("Routing in time (IRTFLG) is left out: the reaches store no water.")
         if self.option > 1:
             files.notes.append("Streams leak straight to the water table, with no unsaturated flow.")
 

@@ -20,7 +20,6 @@ _LISTS: dict[str, tuple[Kind, str, tuple[str, ...]]] = {
     "GHB": ("ghb", "HEAD DEP BOUNDS", ("level", "cond")),
     "DRN": ("drn", "DRAINS", ("level", "cond")),
 }
-_LEFT_OUT = ("MNW1", "IBS", "SUB", "SWT", "SWI2", "SWR", "AG", "DAF")
 _NWT_RAMP = 1e-5  # PHIRAMP, unless the well package gives one
 
 
@@ -38,8 +37,7 @@ def read_stresses(
     if has("CHD") or files.fixed.any():
         packages.append(list(_shared(_fixed_heads(files))))
     for kind in replaced:
-        packages += real.replace(kind, transmissivity, files.sources.formulas, files.notes)
-    files.notes.extend(f"The package {kind} is left out." for kind in _LEFT_OUT if has(kind))
+        packages += real.replace(kind, transmissivity, files.sources.formulas)
     return tuple(tuple(filter(None, (own[period] for own in packages))) for period in range(files.periods))
 
 

@@ -10,34 +10,23 @@ from postrisk_mpi.models.modflow.grid_model import GridModel, period_blocks
 from postrisk_mpi.models.modflow.inputs.mf6_lists import read_cell
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.twin.formulas import Numbers
-from postrisk_mpi.models.twin.modflow.mf6_grid import read_geometry
+from postrisk_mpi.models.twin.modflow.mf6_grid import Geometry, flow_exchanges, read_geometry
 from postrisk_mpi.models.twin.modflow.mf6_stresses import read_stresses
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Aquifer, Cells, Connections, Network, Rule, Storage
 
-_LEFT_OUT = {
-    "XT3D": "XT3D is left out: the flow between two cells depends on their heads alone.",
-    "GNC6": "Ghost nodes (GNC) are left out.",
-    "MVR6": "The water mover (MVR) only passes fixed shares from reach to reach.",
-    "BUY6": "Differences in density (BUY) are left out.",
-    "VSC6": "Differences in viscosity (VSC) are left out.",
-    "CSUB6": "The storage of CSUB is left out.",
-    "ANGLE2": "The tilt of the conductivity (ANGLE2 and ANGLE3) is left out.",
-    "DEWATERED": "The vertical conductance does not change when the cell below is dewatered.",
-    "ATS6": "Time steps are those of TDIS, and not adaptive.",
-}
-
 
 def read_network(flow: Modflow6, sources: Sources, real: RealFlows) -> Network:
-    models, notes = flow.group.models, list[str]()
-    top, bottom, area, connections = read_geometry(flow)
+    models = flow.group.models
+    notes = [remark.approximation for remark in flow.remarks]
+    top, bottom, area, connections, _ = geometry = read_geometry(flow)
     types, start = _array(models, "NPF6", "ICELLTYPE"), flow.layout.start.ravel()
     from_start = (types < 0) & _option(models, "NPF6", "THICKSTRT")
     active, thickness = flow.layout.active.ravel(), top - bottom
     cells = Cells(active, top, bottom, area, (types != 0) & ~from_start, start)
     wet = np.where(from_start & active, np.clip((start - bottom) / thickness, 1e-6, 1.0), 1.0)
-    aquifer = _aquifer(models, sources, connections, wet, notes)
+    aquifer = _aquifer(flow, sources, geometry, wet, notes)
     storage = None
     if not all(period.steady for period in flow.layout.timeline.periods):
         elastic = _numbers(models, sources, "STO6", "SS") * np.where(
@@ -57,8 +46,6 @@ def read_network(flow: Modflow6, sources: Sources, real: RealFlows) -> Network:
                 "Logarithmic means and staggered cells are exact only where the cells are saturated."
             )
     stresses = read_stresses(flow, sources, cells, real, notes)
-    words = _words(flow)
-    notes += [sentence for word, sentence in _LEFT_OUT.items() if word in words]
     times, said = flow.layout.timeline, tuple(dict.fromkeys(notes))
     return Network(
         sources.formulas, cells, connections, aquifer, storage, stresses, times, said, _closure(flow)
@@ -72,16 +59,27 @@ def _closure(flow: Modflow6) -> float:
         if words[0] == "IMS6":
             source = stage.bundle.open(stage.prefix + blocks.fields(text.lines[text.at - 1])[1])
             given = blocks.settings(stage, source, "NONLINEAR")
-            found.append(
-                source.value(given.get("OUTER_DVCLOSE") or given.get("OUTER_HCLOSE", "0"), "the closure")
-            )
+            found.append(source.value(given.get("OUTER_DVCLOSE", "0"), "the closure"))
     return min(found, default=0.0)
 
 
-def _aquifer(
-    models: Sequence[GridModel], sources: Sources, connections: Connections, wet: Floats, notes: list[str]
-) -> Aquifer:
+def _conductance_options(flow: Modflow6) -> list[dict[str, str]]:
+    """Return those of each model and then of each exchange, which has its own, as an exchange names them."""
+    stage = flow.stage
+    settings = []
+    for model in flow.group.models:
+        options = _options(model, "NPF6")
+        options |= blocks.settings(stage, stage.bundle.open(model.member.name_file), "OPTIONS")
+        settings.append(options | {"CELL_AVERAGING": options.get("ALTERNATIVE_CELL_AVERAGING", "")})
+    return settings + [
+        blocks.settings(stage, stage.bundle.open(exchange.file), "OPTIONS")
+        for exchange in flow_exchanges(flow)
+    ]
+
+
+def _aquifer(flow: Modflow6, sources: Sources, geometry: Geometry, wet: Floats, notes: list[str]) -> Aquifer:
     """`wet` is the share of each cell's thickness that conducts, which THICKSTRT may make less than 1."""
+    models = flow.group.models
     k = _numbers(models, sources, "NPF6", "K")
 
     def like_k(name: str) -> Numbers:
@@ -89,15 +87,13 @@ def _aquifer(
         missing = _by_cell(models, [name not in one.arrays("NPF6") for one in models])
         return own.replaced(ratio, own[ratio] * k[ratio]).replaced(missing, k[missing])
 
-    settings = [_options(one, "NPF6") for one in models]
-    means = _by_cell(models, [own.get("ALTERNATIVE_CELL_AVERAGING", "") for own in settings])
-    names = [
-        blocks.settings(one.stage, one.stage.bundle.open(one.member.name_file), "OPTIONS") for one in models
-    ]
-    newton, by_thickness = (
-        _by_cell(models, ["NEWTON" in own for own in names]),
-        np.isin(means, ("AMT-LMK", "AMT-HMK")),
+    settings = _conductance_options(flow)
+    means = np.array([options.get("CELL_AVERAGING", "") for options in settings])[geometry.owners]
+    newton, variable_vertical, perched = (
+        np.array([option in options for options in settings])[geometry.owners]
+        for option in ("NEWTON", "VARIABLECV", "PERCHED")
     )
+    by_thickness = np.isin(means, ("AMT-LMK", "AMT-HMK"))
     rule = np.where(
         by_thickness,
         np.where(newton, Rule.UPSTREAM_MEAN, Rule.MEAN_THICKNESS),
@@ -110,11 +106,11 @@ def _aquifer(
         like_k("K33") / wet,
         rule,
         angle=np.radians(_array(models, "NPF6", "ANGLE1")),
-        variable_vertical=any("VARIABLECV" in own for own in settings),
-        perched=any("PERCHED" in own for own in settings),
-        newton=bool(newton.any()),
+        variable_vertical=variable_vertical,
+        perched=perched,
+        newton=any("NEWTON" in options for options in settings),
         logarithmic=logarithmic if logarithmic.any() else None,
-        barrier=_barriers(models, connections, notes),
+        barrier=_barriers(models, geometry.connections, notes),
     )
 
 
@@ -138,29 +134,7 @@ def _barriers(models: Sequence[GridModel], connections: Connections, notes: list
     return np.array([found.get(tuple(pair), 0.0) for pair in pairs]) * ~connections.vertical
 
 
-def _words(flow: Modflow6) -> set[str]:
-    """The types of the packages, and the options and arrays that bear on conductance."""
-    stage, simulation = flow.stage, flow.simulation
-    files = [one.file for one in simulation.exchanges if one.file and one.kind == "GWF6-GWF6"]
-    timing = blocks.block(stage, stage.bundle.open(simulation.name_file), "TIMING")
-    files += [stage.prefix + blocks.fields(text.lines[text.at - 1])[1] for text, _ in timing]
-    words = set[str]()
-    for model in flow.group.models:
-        tilted = [
-            name
-            for name, one in model.arrays("NPF6").items()
-            if name in ("ANGLE2", "ANGLE3") and one.values.any()
-        ]
-        words.update(model.member.packages, ["ANGLE2"] * bool(tilted))
-        files.append(model.member.packages["NPF6"])
-    for file in files:
-        words.update(
-            word for _, found in blocks.block(stage, stage.bundle.open(file), "OPTIONS") for word in found
-        )
-    return words
-
-
-def _by_cell(models: Sequence[GridModel], values: Sequence[bool] | Sequence[str]) -> Bools:
+def _by_cell(models: Sequence[GridModel], values: Sequence[bool]) -> Bools:
     return np.repeat(values, [one.part.size for one in models])
 
 

@@ -1,6 +1,7 @@
 """The cells and connections of MODFLOW 6: DIS, DISV and DISU, and the exchanges between models."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,23 @@ from postrisk_mpi.models.modflow import blocks, discretisation
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.inputs.mf6_lists import auxiliary, read_cell
 from postrisk_mpi.models.modflow.mf6 import Modflow6
+from postrisk_mpi.models.modflow.simulation import Exchange
 from postrisk_mpi.models.twin.network import Connections, layered_connections, rectangular_plan
 
 
-def read_geometry(flow: Modflow6) -> tuple[Floats, Floats, Floats, Connections]:
-    """The top, the bottom and the area of each cell, and the connections."""
+class Geometry(NamedTuple):
+    top: Floats
+    bottom: Floats
+    area: Floats
+    connections: Connections
+    owners: Ints  # of each connection: the place of its model among the models, or of its exchange after them
+
+
+def flow_exchanges(flow: Modflow6) -> list[Exchange]:
+    return [exchange for exchange in flow.simulation.exchanges if exchange.kind == "GWF6-GWF6"]
+
+
+def read_geometry(flow: Modflow6) -> Geometry:
     models = flow.group.models
     top, bottom = (
         np.concatenate([discretisation.surfaces(one)[at].ravel() for one in models]) for at in (0, 1)
@@ -24,10 +37,10 @@ def read_geometry(flow: Modflow6) -> tuple[Floats, Floats, Floats, Connections]:
         areas.append(area)
         parts.append((own, model.part.first))
     by_name = {model.member.name.upper(): model for model in models}
-    for one in flow.simulation.exchanges:
-        if one.file and one.first in by_name and one.second in by_name:
-            parts.append((_exchange(one.file, by_name[one.first], by_name[one.second]), 0))
-    return top, bottom, np.concatenate(areas), _joined(parts, flow.layout.active.ravel(), top, bottom)
+    for one in flow_exchanges(flow):
+        parts.append((_exchange(one.file, by_name[one.first], by_name[one.second]), 0))
+    connections, owners = _joined(parts, flow.layout.active.ravel(), top, bottom)
+    return Geometry(top, bottom, np.concatenate(areas), connections, owners)
 
 
 def _layered(model: GridModel) -> tuple[Floats, Connections]:
@@ -109,8 +122,11 @@ def _exchange(file: str, first: GridModel, second: GridModel) -> Connections:
 
 def _joined(
     parts: Sequence[tuple[Connections, int]], active: Bools, top: Floats, bottom: Floats
-) -> Connections:
-    """Between active cells. In a vertical connection the upper cell is first, and lengths are half cells."""
+) -> tuple[Connections, Ints]:
+    """Return the connections between active cells, and the part that each is from.
+
+    In a vertical connection the upper cell is first, and lengths are half cells.
+    """
     ends = np.hstack([np.array([one.first, one.second]) + first for one, first in parts])
     kept, own = active[ends].all(axis=0), [one for one, _ in parts]
     vertical, lengths, width, angle = (
@@ -123,4 +139,5 @@ def _joined(
     ends, middle = ends[:, kept], top + bottom
     ends = np.where(vertical & (middle[ends[0]] < middle[ends[1]]), ends[::-1], ends)
     lengths = np.where(vertical, (top - bottom)[ends] / 2, lengths)
-    return Connections(ends[0], ends[1], vertical, lengths, width, angle, staggered[kept])
+    owners = np.repeat(np.arange(len(own)), [len(one.first) for one in own])
+    return Connections(ends[0], ends[1], vertical, lengths, width, angle, staggered[kept]), owners[kept]

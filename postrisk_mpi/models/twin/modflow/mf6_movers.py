@@ -9,6 +9,7 @@ from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
 from postrisk_mpi.models.modflow.grid_model import period_blocks
 from postrisk_mpi.models.modflow.mf6 import Modflow6
+from postrisk_mpi.models.twin.modflow.mf6_grid import flow_exchanges
 from postrisk_mpi.models.twin.network import Boundary
 
 Packages = list[list[Boundary | None]]  # each by stress period
@@ -41,10 +42,8 @@ def _movers(flow: Modflow6) -> Iterator[tuple[str, int, str, int, float]]:
     files = [
         (one.member.name, one.member.packages["MVR6"]) for one in models if "MVR6" in one.member.packages
     ]
-    for exchange in (one for one in flow.simulation.exchanges if one.file and one.kind == "GWF6-GWF6"):
-        for text, found in blocks.block(stage, stage.bundle.open(exchange.file), "OPTIONS"):
-            if found[0] == "MVR6":
-                files.append(("", stage.prefix + blocks.fields(text.lines[text.at - 1])[2]))
+    for exchange in flow_exchanges(flow):
+        files += [("", file) for file in blocks.files_named(stage, stage.bundle.open(exchange.file), "MVR6")]
     for model, file in files:
         source = stage.bundle.open(file)
         named = "MODELNAMES" in blocks.settings(stage, source, "OPTIONS")

@@ -17,11 +17,8 @@ from postrisk_mpi.models.modflow.layout import Timeline
 class Values:
     def __init__(self, model: GridModel, source: Lines, timeline: Timeline, notes: list[str]) -> None:
         self._source, self.series, stage = source, dict[str, Floats](), model.stage
-        options = blocks.block(stage, source, "OPTIONS")
-        for name in [
-            blocks.fields(text.lines[text.at - 1])[2] for text, found in options if found[0] == "TS6"
-        ]:
-            file = stage.bundle.open(stage.prefix + name)
+        for name in blocks.files_named(stage, source, "TS6"):
+            file = stage.bundle.open(name)
             given = {found[0].rstrip("S"): found[1:] for _, found in blocks.block(stage, file, "ATTRIBUTES")}
             count = len(names := given["NAME"])
             lines = blocks.block(stage, file, "TIMESERIES")

@@ -7,7 +7,13 @@ import numpy as np
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.grid_model import GridModel
-from postrisk_mpi.models.modflow.inputs.mf6_lists import auxiliary, list_blocks, read_cell
+from postrisk_mpi.models.modflow.inputs.mf6_lists import (
+    SET_ANEW,
+    auxiliary,
+    list_blocks,
+    reach_setting,
+    read_cell,
+)
 from postrisk_mpi.models.modflow.simulation import Package
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.mf6_series import Values
@@ -15,9 +21,8 @@ from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Boundary, Routing
 
 _REACH = ("rlen", "rwid", "rgrd", "rtp", "rbth", "rhk", "man", "ncon", "ustrf", "ndv")
-_KEYS = {"INFLOW": "inflow", "RUNOFF": "runoff", "STAGE": "stage", "MANNING": "man:2"}  # of the inputs
 
-Settings = dict[str, dict[int, str]]  # by name and reach
+Settings = dict[str, dict[int, str]]  # by reach, under the key of their input or else their keyword
 
 
 def read_streams(
@@ -27,7 +32,8 @@ def read_streams(
     source = model.stage.bundle.open(package.file)
     options, names = blocks.settings(model.stage, source, "OPTIONS"), [*_REACH, *auxiliary(model, source)]
     lines = {
-        (one.name, one.period): list(map(blocks.keywords, one.lines)) for one in list_blocks(model, source, 0)
+        (one.name, one.period): list(map(blocks.keywords, one.lines))
+        for one in list_blocks(model, source, package.kind)
     }
     rows, size = lines["PACKAGEDATA", 0], len(model.part.shape)
     index = {int(row[0]): at for at, row in enumerate(rows)}
@@ -37,34 +43,24 @@ def read_streams(
     factor *= source.value(options.get("LENGTH_CONVERSION", "1"), "LENGTH_CONVERSION") ** (1 / 3)
     factor *= source.value(options.get("TIME_CONVERSION", "1"), "TIME_CONVERSION")
     diversions = {(int(row[0]), row[1]): (int(row[2]), row[3]) for row in lines.get(("DIVERSIONS", 0), [])}
-    if diversions:
-        notes.append(f"The diversions of {source.origin.name} take a fixed flow, or a fixed share.")
-    if ("CROSSSECTIONS", 0) in lines:
-        notes.append(f"The reaches of {source.origin.name} are rectangular.")
     settings, taken, routing = Settings(), dict[tuple[int, str], str](), None
-    starts = {
-        at
-        for one in sources.inputs
-        if one.origin == source.origin and one.periods is not None
-        for at in one.periods.tolist()
-    }
+    starts = sources.changing_periods(source.origin)
 
-    def column(name: str, before: Numbers) -> Numbers:
-        """With the reaches' settings of this name."""
-        given = settings.get(name, {})
+    def column(key: str, before: Numbers) -> Numbers:
+        """With the reaches' settings under this key."""
+        given = settings.get(key, {})
         reaches, own = np.array(list(given), np.int64), values.read(list(given.values()), period)
-        key = _KEYS.get(name, name)
         return before.replaced(
             reaches, sources.numbers(source.origin, key.partition(":")[0], own, cells[reaches], period, key)
         )
 
     for period in range(model.periods):
-        for reach, name, *rest in (new := lines.get(("PERIOD", period), [])):
-            if name == "DIVERSION":
-                taken[int(reach), rest[0]] = rest[1]
+        for words in (new := lines.get(("PERIOD", period), [])):
+            if words[1] == "DIVERSION":
+                taken[int(words[0]), words[2]] = words[3]
             else:
-                name, value = (rest[0].lower(), rest[1]) if name == "AUXILIARY" else (name, rest[0])
-                settings.setdefault(name, {})[index[int(reach)]] = value
+                setting, place = reach_setting(words) or (words[1], 2)
+                settings.setdefault(setting, {})[index[int(words[0])]] = words[place]
         if not period or new or values.series or period in starts:
             own = {name: values.read([row[at] for row in rows], period) for at, name in enumerate(names)}
             numbers = {
@@ -83,15 +79,16 @@ def read_streams(
                 column("UPSTREAM_FRACTION", numbers["ustrf"]).scales,
                 shares,
             )
-            inflow = column("INFLOW", zero) + column("RUNOFF", zero) + moved
+            inflow = column("inflow", zero) + column("runoff", zero) + moved
             inflow = inflow + (column("RAINFALL", zero) - column("EVAPORATION", zero)) * area
             rating = (
-                column("MANNING", numbers["man"]) / (factor * own["rwid"] * np.sqrt(own["rgrd"]))
+                column(f"man{SET_ANEW}", numbers["man"]) / (factor * own["rwid"] * np.sqrt(own["rgrd"]))
             ).power(0.6)
             simple = status == "SIMPLE"
-            columns = {name: column(name, numbers[name]) for name in names[len(_REACH) :]} | {
-                "cond": numbers["rhk"] * (area / np.maximum(own["rbth"], 1e-30) * (status != "INACTIVE")),
-                "level": numbers["rtp"].replaced(simple, column("STAGE", numbers["rtp"])[simple]),
+            columns = {name: column(name + SET_ANEW, numbers[name]) for name in names[len(_REACH) :]} | {
+                "cond": column(f"rhk{SET_ANEW}", numbers["rhk"])
+                * (area / np.maximum(own["rbth"], 1e-30) * (status != "INACTIVE")),
+                "level": numbers["rtp"].replaced(simple, column("stage", numbers["rtp"])[simple]),
                 "bottom": numbers["rtp"] - own["rbth"],
                 "rating": rating.replaced(simple, 0.0),
                 "inflow": inflow * (status != "INACTIVE"),

@@ -48,7 +48,6 @@ def read_stresses(
     for model in flow.group.models:
         for package in model.member.entries:
             key, source = budget_key(model.member.name, package.name), model.stage.bundle.open(package.file)
-            name = f"{package.kind[:-1]} ({source.origin.name})"
             if package.kind == "SFR6":
                 found.append(
                     [
@@ -59,15 +58,13 @@ def read_stresses(
                 )
             elif package.kind == "LAK6":
                 found.append(real.as_heads(key, lake_conductances(model, source, cells), sources.formulas))
-                notes.append(f"{name} keeps the stages that it has in a run of the model as it stands.")
             elif package.kind in _FROM_A_RUN or (
                 package.kind in _KINDS and "TAS6" in blocks.settings(model.stage, source, "OPTIONS")
             ):
                 found.append(real.as_rates(key, sources.formulas))
-                notes.append(f"{name} keeps the flows that it has in a run of the model as it stands.")
             elif package.kind in _KINDS:
                 reader = _Reader(model, package, sources, Values(model, source, timeline, notes))
-                found.append(list(reader.boundaries(key, cells.area, notes)))
+                found.append(list(reader.boundaries(key, cells, notes)))
     found = with_movers(flow, found)
     return tuple(
         tuple(filter(None, (own[period] for own in found))) for period in range(len(timeline.periods))
@@ -83,16 +80,14 @@ class _Reader:
             blocks.settings(model.stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG"
         )
 
-    def boundaries(self, key: str, area: Floats, notes: list[str]) -> Iterator[Boundary | None]:
+    def boundaries(self, key: str, grid: Cells, notes: list[str]) -> Iterator[Boundary | None]:
         """One for each stress period."""
         origin, options, boundary, last = self._source.origin, self._options, None, None
         inputs = [one for one in self._sources.inputs if one.origin == origin]
-        changes = {
-            period for one in inputs if one.periods is not None for period in np.unique(one.periods).tolist()
-        }
+        changes = self._sources.changing_periods(origin)
         factors = {one.name for one in inputs if one.ratio}  # on a time series
-        if "AUXDEPTHNAME" in options:
-            notes.append(f"The drains of {origin.name} switch on at once, halfway through their depth.")
+        if "SURF_RATE_SPECIFIED" in options and self._segments == 1:
+            notes.append(f"SURF_RATE_SPECIFIED in {origin.name} is left out, since there is one segment.")
         for period, rows in enumerate(self._arrays() if "READASARRAYS" in options else self._lists()):
             if rows is None or not len(rows[0]):
                 boundary = None
@@ -103,25 +98,35 @@ class _Reader:
                         origin, name, np.ones(len(values)) if name in factors else values, rows[0], period
                     )
                     columns[name] = own * values if name in factors else own
-                boundary = self._boundary(key, rows[1], columns, area)
+                boundary = self._boundary(key, rows[1], columns, grid)
             last = rows
             yield boundary
 
-    def _boundary(self, key: str, cells: Ints, given: dict[str, Numbers], area: Floats) -> Boundary:
+    def _boundary(self, key: str, cells: Ints, given: dict[str, Numbers], grid: Cells) -> Boundary:
         kind, options = _KINDS[self._kind], self._options
         if factor := options.get("AUXMULTNAME", "").lower():
             given[MULTIPLIED[self._kind]] = given[MULTIPLIED[self._kind]] * given[factor]
         columns = given | {_RENAMED.get(name, name): given.pop(name) for name in COLUMNS[self._kind]}
         if kind in ("rch", "evt"):
-            columns["rate"] = columns["rate"] * area[cells]
+            columns["rate"] = columns["rate"] * grid.area[cells]
         if depth := options.get("AUXDEPTHNAME", "").lower():
             columns["level"] = columns["level"] + given[depth] * 0.5
-        ramp = 0.0
-        if "AUTO_FLOW_REDUCE" in options:
-            ramp = self._source.value(options["AUTO_FLOW_REDUCE"] or "0", "AUTO_FLOW_REDUCE")
-            ramp = min(ramp, 1.0) if ramp > 0 else 0.1
-        boundary = Boundary(kind, key, cells, columns, ramp=ramp)
+        boundary = Boundary(
+            kind, key, cells, columns, ramp=self._ramp(given, (grid.top - grid.bottom)[cells])
+        )
         return _in_segments(boundary, self._segments) if self._segments > 1 else boundary
+
+    def _ramp(self, given: dict[str, Numbers], thickness: Floats) -> float | Floats:
+        """Return the lowest share of each well's cell, over which its rate is reduced."""
+        options = self._options
+        if "AUTO_FLOW_REDUCE" not in options:
+            return 0.0
+        ramp: float | Floats = self._source.value(options["AUTO_FLOW_REDUCE"] or "0", "AUTO_FLOW_REDUCE")
+        if variable := options.get("AUTO_FLOW_REDUCE_AUXNAME", "").lower():
+            ramp = given[variable].scales
+        if "FLOW_REDUCTION_LENGTH" in options:
+            return ramp / np.maximum(thickness, 1e-30)
+        return np.where(np.greater(ramp, 0), np.minimum(ramp, 1.0), 0.1)
 
     def _lists(self) -> Iterator[Rows | None]:
         model, source, size = self._model, self._source, len(self._model.part.shape)
@@ -132,7 +137,7 @@ class _Reader:
             *["petm:0"] * ("SURF_RATE_SPECIFIED" in self._options),
             *self._extra,
         ]
-        found = [one for one in list_blocks(model, source, len(names)) if one.name == "PERIOD"]
+        found = [one for one in list_blocks(model, source, self._kind, len(names)) if one.name == "PERIOD"]
         given, lines, rows = {one.period: one.lines for one in reversed(found)}, list[str](), None
         for period in range(model.periods):
             if given.get(period, lines) != lines or self._values.series:
@@ -174,7 +179,7 @@ def _in_segments(boundary: Boundary, segments: int) -> Boundary:
     formulas = own["rate"].formulas
     zero, one = formulas.certain(np.zeros(count)), formulas.certain(np.ones(count))
     depths = [zero, *(own[f"pxdp:{at}"] for at in range(1, segments)), one]
-    rates = [one, *(own[f"petm:{at}"] for at in range(1, segments)), zero]
+    rates = [own.get("petm:0", one), *(own[f"petm:{at}"] for at in range(1, segments)), zero]
     parts = [
         {
             **own,

@@ -116,7 +116,10 @@ def lake_conductances(model: GridModel, source: Lines, cells: Cells) -> Floats:
     if "K33OVERK" in blocks.settings(model.stage, model.open("NPF6"), "OPTIONS"):
         k33 = k33 * k
     lines = [
-        line for one in list_blocks(model, source, 0) if one.name == "CONNECTIONDATA" for line in one.lines
+        line
+        for one in list_blocks(model, source, "LAK6")
+        if one.name == "CONNECTIONDATA"
+        for line in one.lines
     ]
     for words in map(blocks.keywords, lines):
         cell, kind = read_cell(model, source, words[2:]), words[2 + size]

@@ -20,7 +20,6 @@ from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.transport_solute import Loads, Solute, flow_periods
 
-_LEFT_OUT = ("IST6", "SFT6", "LKT6", "MWT6", "UZT6", "MVT6")
 _ARRAYS = (
     *("porosity", "sorbed", "decay", "decay_sorbed"),
     *("longitudinal", "transverse", "transverse_vertical", "diffusion"),
@@ -56,8 +55,7 @@ def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
     spreading = {}
     if "DSP6" in models[0].member.packages:
         spreading = blocks.settings(models[0].stage, models[0].open("DSP6"), "OPTIONS")
-    kinds = {kind for model in models for kind in model.member.packages}
-    notes += [f"The package {kind[:-1]} is left out." for kind in _LEFT_OUT if kind in kinds]
+    notes += [remark.approximation for remark in transport.remarks]
     return Solute(
         transport.active.ravel(),
         transport.start.ravel(),
@@ -75,10 +73,10 @@ def _auxiliaries(model: GridModel, notes: list[str]) -> dict[str, str]:
     """For each flow package that brings solute, the variable that has its concentration."""
     if "SSM6" not in model.member.packages:
         return {}
-    if any(blocks.block(model.stage, model.open("SSM6"), "FILEINPUT")):
-        notes.append("Sources whose concentrations are in SPC files are left out.")
-    lines = blocks.block(model.stage, model.open("SSM6"), "SOURCES")
-    return {found[0]: found[2].lower() for _, found in lines if len(found) > 2}
+    lines = [words for _, words in blocks.block(model.stage, model.open("SSM6"), "SOURCES")]
+    if any("AUXMIXED" in words[1:2] for words in lines):
+        notes.append("AUXMIXED is taken as AUX: water that leaves has the concentration of its cell.")
+    return {words[0]: words[2].lower() for words in lines if len(words) > 2}
 
 
 def _arrays(model: GridModel, sources: Sources, highest: float, notes: list[str]) -> tuple[Numbers, ...]:
@@ -101,8 +99,6 @@ def _arrays(model: GridModel, sources: Sources, highest: float, notes: list[str]
             langmuir = sorption == "LANGMUIR"
             first = first * second / (first * highest + 1.0) if langmuir else first * highest ** (second - 1)
         sorbed = read("MST6", "bulk_density") * first
-    if "ZERO_ORDER_DECAY" in options:
-        notes.append("Reactions other than first-order decay are left out.")
     decays = (read("MST6", name) if "FIRST_ORDER_DECAY" in options else none for name in _ARRAYS[2:4])
     across = read("DSP6", "ath1")
     spreading = read("DSP6", "alh"), across, read("DSP6", "ath2", across), read("DSP6", "diffc")
@@ -138,7 +134,9 @@ def _listed(
     )
     factor = blocks.settings(model.stage, source, "OPTIONS").get("AUXMULTNAME", "").lower()
     on_series = {one.name for one in sources.inputs if one.origin == source.origin and one.ratio}
-    given = {one.period: one.lines for one in reversed(list(list_blocks(model, source, len(names))))}
+    given = {
+        one.period: one.lines for one in reversed(list(list_blocks(model, source, package.kind, len(names))))
+    }
     lines: list[str] = []
     for period in range(model.periods):
         lines = given.get(period, lines)

@@ -11,6 +11,7 @@ from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.control import ArrayReader
 from postrisk_mpi.models.modflow.fortran import Lines, columns, words
 from postrisk_mpi.models.modflow.inputs.classic_lists import is_option, read_cell
+from postrisk_mpi.models.modflow.inputs.mt3d import Reactions, dispersion_options
 from postrisk_mpi.models.modflow.inputs.rows import in_columns
 from postrisk_mpi.models.modflow.mt3d import Mt3d
 from postrisk_mpi.models.twin.base import NoTwin
@@ -28,7 +29,6 @@ _REPLACED_TYPES = {
     "MNW2": 27,
     "DRAINS (DRT)": 28,
 }
-_LEFT_OUT = ("HSS", "SFT", "LKT", "UZT", "UZT2", "CTS", "TSO")
 
 
 def read_mt3d(model: Mt3d, program: Path | None, network: Network, sources: Sources) -> Solute:
@@ -44,7 +44,8 @@ class _Reader:
         layers, rows, width = model.active.shape
         self.shape, self.cells = (layers, rows, width), np.arange(model.active.size)
         self.none = sources.formulas.certain(np.zeros(len(self.cells)))
-        self.notes = [f"The package {kind} is left out." for kind in _LEFT_OUT if model.names.get(kind)]
+        self.notes = [remark.approximation for remark in model.remarks]
+        self.cross_terms = True
 
     def open(self, kind: str) -> Lines | None:
         entry = self.model.names.get(kind)
@@ -74,6 +75,7 @@ class _Reader:
             loads=loads,
             timeline=model.timeline,
             upstream=advection.whole(fields[0], "MIXELM") == 0 and fields[3].strip() != "2",
+            cross_terms=self.cross_terms,
             thickness=self.basics.thickness.ravel(),
             approximations=tuple(self.notes),
         )
@@ -84,10 +86,8 @@ class _Reader:
     def _dispersion(self) -> tuple[Numbers, Numbers, Numbers, Numbers]:
         if (source := self.open("DSP")) is None:
             return self.none, self.none, self.none, self.none
-        options = ""
-        while (line := source.line("AL")).lstrip().startswith(("#", "$")):
-            options += line.upper() * line.lstrip().startswith("$")
-        source.at -= 1
+        options = dispersion_options(source)
+        self.cross_terms = "NOCROSS" not in options
         along = self.sources.numbers(
             source.origin, "alh", self.reader.layers(source, self.shape, "AL"), self.cells
         )
@@ -104,27 +104,21 @@ class _Reader:
         """What the solids store, the two rates of decay, and what immobile water stores."""
         if (source := self.open("RCT")) is None:
             return self.none, self.none, self.none, self.none
-        fields = columns(source.heading("ISOTHM"), (10,) * 4)
-        sorption, reaction, form, initial = (source.whole(text, "the first line") for text in fields[:4])
-        sorption, basics = abs(sorption), self.basics
-
-        def read(name: str, there: bool, count: int = 1) -> Numbers:
-            arrays = [
-                self.reader.layers(source, self.shape, name) if form >= 2 else self._by_layer(source, name)
-                for _ in range(count * there)
-            ]
-            own = arrays[min(basics.species, count) - 1] if there else self.none.scales
-            return self.sources.numbers(source.origin, name, own, self.cells) if there else self.none
-
-        density, immobile = (
-            read("bulk_density", sorption in (1, 2, 3, 4, 6)),
-            read("PRSITY2", sorption in (5, 6)),
+        reactions = Reactions.read(source)
+        sorption, reaction = abs(reactions.isotherm), reactions.reaction
+        arrays = {}
+        for name in reactions.arrays(self.basics):
+            if reactions.by_cell:
+                values = self.reader.layers(source, self.shape, name)
+            else:
+                values = self._by_layer(source, name)
+            arrays[name] = self.sources.numbers(source.origin, name, values, self.cells)
+        density, immobile, first, second, decay, on_solids = (
+            arrays.get(name, self.none)
+            for name in ("bulk_density", "PRSITY2", "distcoef", "SP2", "decay", "decay_sorbed")
         )
-        read("SRCONC", initial > 0, basics.all_species)
-        first, second = (read(name, sorption > 0, basics.all_species) for name in ("distcoef", "SP2"))
-        decay, on_solids = (
-            read(name, reaction > 0, basics.all_species) for name in ("decay", "decay_sorbed")
-        )
+        if reactions.between_species:
+            self.notes.append("Reactions between species (IREACTION) are left out.")
         if sorption in (2, 3):  # the isotherm's chord up to the highest initial or fixed concentration
             level = self.highest or 1.0
             first = (

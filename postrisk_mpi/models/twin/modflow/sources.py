@@ -31,6 +31,14 @@ class Sources:
             blocks.reverse()  # of two columns with one name, the first counts
             blocks.sort(key=lambda block: block[0])
 
+    def changing_periods(self, origin: Path) -> set[int]:
+        """Return the stress periods in which an uncertain input of this file begins or ends."""
+        periods: set[int] = set()
+        for one in self.inputs:
+            if one.origin == origin and one.periods is not None:
+                periods.update(np.unique([one.periods, one.periods + one.one_period]).tolist())
+        return periods
+
     def _make(self, change: Change) -> None:
         """What `Change.make` does to values."""
         chosen, factor = change.chosen, change.places
@@ -64,7 +72,8 @@ class Sources:
             return found
         wanted, waiting = _labels(np.ravel(cells)), np.ones(len(found), bool)
         for start, one, items in reversed(blocks):
-            if start <= period and key in (None, one.key):
+            holds = start == period if one.one_period else start <= period
+            if holds and key in (None, one.key):
                 _, here, there = np.intersect1d(wanted, _labels(one.cells[items]), True, return_indices=True)
                 here, there = here[waiting[here]], there[waiting[here]]
                 found, waiting[here] = found.replaced(here, self.inputs[one][items[there]]), False

@@ -1,0 +1,75 @@
+"""How the versions of MODFLOW 6 differ in what they read. Tried on eight versions from 6.3.0 to 6.8.1."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+Version = tuple[int, ...]
+NEWEST: Version = (6, 8, 1)  # stands for a program that does not say its version
+
+# MODFLOW 6 has changed to a new reader, package by package. Of an input that is given twice, the new reader
+# takes the first and the old one the last. The new reader takes the last FACTOR of an array's control record,
+# even after a #, and the old one takes a FACTOR only as the first option.
+_NEW_READER_FROM: dict[Version, str] = {
+    (6, 4, 2): "TDIS6",
+    (6, 4, 3): "STRT IRCH RECHARGE IEVT SURFACE RATE DEPTH",
+    (6, 6, 0): "ICONVERT SS SY",
+    (6, 7, 0): "POROSITY DECAY DECAY_SORBED BULK_DENSITY DISTCOEF SP2",
+}
+_NEW_READER_FOR_OTHERS: Version = (6, 4, 0)
+
+_OLDEST_TRIED: Version = (6, 3, 0)  # it reads all the spellings that take the place of retired ones
+_HEAD_BYTES = 65_536  # of a file, in which its options stand
+_SETTINGS = re.compile(
+    rb"^[ \t]*BEGIN[ \t]+(?:OPTIONS|NONLINEAR|LINEAR)\b.*?^[ \t]*END\b",
+    re.IGNORECASE | re.MULTILINE | re.DOTALL,
+)
+_DROPPED = b"#"
+# The start of a line that later versions reject, and the start with the same meaning that all of them read.
+_RETIRED = {
+    rb"OUTER_HCLOSE\b": b"OUTER_DVCLOSE",
+    rb"INNER_HCLOSE\b": b"INNER_DVCLOSE",
+    rb"OUTER_RCLOSEBND\b": _DROPPED,  # it has had no effect since version 6.1.1
+    rb"CSV_OUTPUT\b": _DROPPED,  # a table of the solver's iterations
+    rb"PRECISION\b": _DROPPED,  # of the binary output of OBS
+    rb"TIME_UNITS[ \t]+UNDEFINED\b": _DROPPED,
+    rb"AUX\b": b"AUXILIARY",
+    rb"SOR[BP]TION\b(?=[ \t\r]*(?:$|[#!]))": b"SORPTION LINEAR",
+    rb"SORBTION\b": b"SORPTION",
+}
+_RETIRED_WITH_ARRAYS = {rb"BOUNDNAMES\b": _DROPPED}  # arrays never had names
+
+
+def parse(text: str | None) -> Version:
+    """Return the numbers of a version such as "6.8.1"."""
+    return tuple(map(int, re.findall(r"\d+", text))) if text else NEWEST
+
+
+def has_new_reader(version: Version, word: str) -> bool:
+    """Return whether this version reads the array or the file of this name with its new reader."""
+    firsts = (first for first, words in _NEW_READER_FROM.items() if word in words.split())
+    return version >= next(firsts, _NEW_READER_FOR_OTHERS)
+
+
+def without_retired(data: bytes, version: Version) -> tuple[bytes, list[str]]:
+    """Return an input file in today's keywords, line for line, and the retired ones that it had."""
+    retired: list[str] = []
+
+    def updated(block: re.Match[bytes]) -> bytes:
+        text = block[0]
+        has_arrays = re.search(rb"(?im)^[ \t]*READASARRAYS\b", text)
+        for old, new in (_RETIRED | (_RETIRED_WITH_ARRAYS if has_arrays else {})).items():
+            pattern = re.compile(rb"^([ \t]*)(" + old + rb")", re.I | re.M)
+            retired.extend(b" ".join(word.upper().split()).decode() for _, word in pattern.findall(text))
+            text = pattern.sub(rb"\1" + (rb"# \2" if new == _DROPPED else new), text)
+        return text
+
+    if version < _OLDEST_TRIED:
+        return data, []
+    head = _SETTINGS.sub(updated, data[:_HEAD_BYTES])
+    return (head + data[_HEAD_BYTES:] if retired else data), retired
+
+
+def retired_note(origin: Path, retired: Sequence[str]) -> str:
+    keywords = ", ".join(dict.fromkeys(retired))
+    return f"{origin.name} has keywords that MODFLOW 6 has retired: {keywords}. Its copy has today's."
