@@ -29,6 +29,11 @@ def reading_lines(comparison: Comparison, file: Path) -> list[str]:
     ]
 
 
+def _printable(name: str) -> str:
+    """Return the whole name, however long: those that programs make up differ only in a few characters."""
+    return "".join(filter(str.isprintable, name))
+
+
 def _table(comparison: Comparison, rows: list[int]) -> list[str]:
     seen, times, cells, misfits = (
         comparison.observations,
@@ -41,8 +46,8 @@ def _table(comparison: Comparison, rows: list[int]) -> list[str]:
     )
     kinds, missing = comparison.kinds, "dry" if comparison.placement else "failed"
     columns = {
-        "name": ["".join(filter(str.isprintable, seen.names[row]))[:24] for row in rows],
-        "kind": ["".join(filter(str.isprintable, kinds[row]))[:16] for row in rows],
+        "name": [_printable(seen.names[row]) for row in rows],
+        "kind": [_printable(kinds[row]) for row in rows],
         "layer,row,col" if cells is None or cells[:, 1].any() else "layer,cell": []
         if cells is None
         else [",".join(map(str, filter(None, cells[row]))) for row in rows],
