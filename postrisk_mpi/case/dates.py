@@ -1,27 +1,38 @@
 """Dates and times of day as people write them.
 
 A column is read as a whole, in one order of day and month. If both orders fit all of it and give other
-dates, it is refused. General date parsers decide cell by cell and guess, which is why none is used here.
+dates, it is refused. General date parsers decide cell by cell and guess, so each form is tried strictly.
 """
 
+import contextlib
+import functools
 import re
 from collections.abc import Iterable
-from datetime import date, datetime, timedelta, timezone
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from typing import Literal
 
 Order = Literal["day-first", "month-first", "year-first"]
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
-_CLOCK = r"(\d{1,2})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\.?)?"
+# The forms of a day by its words: b for a month's name, Y for four digits and n for another number.
+_DAY_FORMS: dict[str, dict[Order | None, str]] = {
+    "Ynn": {None: "%Y %m %d"},
+    "Ybn": {None: "%Y %b %d"},
+    "nbY": {None: "%d %b %Y"},
+    "nbn": {None: "%d %b %y"},
+    "bnY": {None: "%b %d %Y"},
+    "bnn": {None: "%b %d %y"},
+    "nnY": {"day-first": "%d %m %Y", "month-first": "%m %d %Y"},
+    "nnn": {"day-first": "%d %m %y", "month-first": "%m %d %y", "year-first": "%y %m %d"},
+}
+_MONTH_ENDING = re.compile(r"(?<=[a-z]{3})(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)(?![a-z])")
+_CLOCK_FORMS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S%p", "%I:%M%p", "%I:%M:%S.%f%p", "%I%p")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d.*)?")
+_COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)(?:[t ]?(\d\d)(\d\d)(\d\d)?)?")
 _MOMENT = re.compile(
     r"(?P<day>.+?)(?:(?:,?\s+|(?<=\d)t)(?P<clock>\d{1,2}:\d\d[\d:.,]*(?:\s*[ap]\.?m\.?)?|\d{1,2}\s*[ap]\.?m\.?)"
     r"\s*(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
 )
-_COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)(?:[t ]?(\d\d)(\d\d)(\d\d)?)?")
-_PARTS = re.compile(r"(\d{1,4}|[a-z]{3,9})[-/.,\s]*?(?:(?<=[a-z])|(?=[a-z])|[-/.,\s])+" * 2 + r"(\d{1,4})\.?")
+_OFFSET = re.compile(r"(?:utc|gmt|^z$|^(?=[+-]\d))\s*(?:([+-])(1\d|0?\d):?([0-5]\d)?)?")
 
 
 class DateError(ValueError):
@@ -36,21 +47,35 @@ class AmbiguousDate(DateError):
     pass
 
 
+@functools.lru_cache(maxsize=4096)
 def time_of_day(text: str) -> timedelta | None:
     """From 03:00, 3:00:15 PM, 3 pm or 0300; None if it is none of these."""
-    text = text.strip().lower()
+    text = re.sub(r"\s|\.(?!\d)", "", text).replace(",", ".")
+    text = re.sub(r"(?<=\.\d{6})\d+", "", text)  # beyond microseconds
     if re.fullmatch(r"\d{3,4}|0{1,2}", text):
         text = f"{text.zfill(4)[:2]}:{text.zfill(4)[2:]}"
-    match = re.fullmatch(_CLOCK, text, re.ASCII)
-    if not match or not (match[2] or match[4]):
-        return None
-    hours, minutes, seconds = int(match[1]), int(match[2] or 0), float((match[3] or "0").replace(",", "."))
-    if match[4]:
-        if not 1 <= hours <= 12:
-            return None
-        hours = hours % 12 + 12 * (match[4] == "p")
-    found = timedelta(hours=hours, minutes=minutes, seconds=seconds)
-    return found if minutes < 60 and seconds < 60 and found <= timedelta(days=1) else None
+    if re.fullmatch(r"24:00(:00(\.0+)?)?", text):
+        return timedelta(days=1)
+    for form in _CLOCK_FORMS:
+        with contextlib.suppress(ValueError):
+            return datetime.strptime(text, form) - datetime(1900, 1, 1)
+    return None
+
+
+@functools.lru_cache(maxsize=4096)
+def _days(text: str, near: int) -> dict[Order | None, datetime]:
+    """Return the day's midnight in each order that fits. A logger's rows share few days, hence the cache."""
+    words = re.findall(r"\d+|[^-/.,\s\d]+", _MONTH_ENDING.sub("", text))
+    shape = "".join("b" if word.isalpha() else "Y" if len(word) == 4 else "n" for word in words)
+    days = {}
+    for order, form in _DAY_FORMS.get(shape, {}).items():
+        if order == "year-first" and not re.fullmatch(r"\d\d-\d\d?-\d\d", text):
+            continue
+        with contextlib.suppress(ValueError):
+            day = datetime.strptime(" ".join(words), form)
+            year = day.year if "Y" in shape else near - 20 + (day.year - near + 20) % 100
+            days[order] = day.replace(year=year)
+    return days
 
 
 def readings(text: str, near: int = 1990) -> dict[Order | None, datetime]:
@@ -58,59 +83,29 @@ def readings(text: str, near: int = 1990) -> dict[Order | None, datetime]:
 
     A year of two digits is placed between 20 years before the year `near` and 80 years after it.
     """
+    if _ISO.fullmatch(text):
+        with contextlib.suppress(ValueError):
+            return {None: datetime.fromisoformat(text)}
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.strip().lower())
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*(part or "00" for part in compact.groups()))
     moment = _MOMENT.fullmatch(text) if len(text) < 60 and text.isascii() else None
-    parts = _PARTS.fullmatch(moment["day"]) if moment else None
-    clock = time_of_day(moment["clock"] or "0:00") if moment else None
-    if not moment or not parts or clock is None:
+    if not moment or (clock := time_of_day(moment["clock"] or "0:00")) is None:
         return {}
-    found: dict[Order | None, datetime] = {}
-    for order, (year, month, day) in _orders(parts[1], parts[2], parts[3], "-" in moment["day"]).items():
-        try:
-            number = int(year) if len(year) == 4 else near - 20 + (int(year) - near + 20) % 100
-            found[order] = datetime(number, _month(month), int(day), tzinfo=_zone(moment["zone"])) + clock
-        except (ValueError, OverflowError):
-            continue
-    return found
-
-
-def _orders(first: str, second: str, third: str, dashes: bool) -> dict[Order | None, tuple[str, str, str]]:
-    """The year, the month and the day, by order."""
-    if len(first) == 4 and first.isdigit():
-        return {None: (first, second, third)}
-    if len(third) not in (2, 4):
+    zone = zone_in(moment["zone"]) if moment["zone"] else None
+    try:
+        return {order: day.replace(tzinfo=zone) + clock for order, day in _days(moment["day"], near).items()}
+    except OverflowError:
         return {}
-    if first.isalpha():
-        return {None: (third, first, second)}
-    if second.isalpha():
-        return {None: (third, second, first)}
-    orders: dict[Order | None, tuple[str, str, str]]
-    orders = {"day-first": (third, second, first), "month-first": (third, first, second)}
-    if dashes and len(first) == len(third) == 2:
-        orders["year-first"] = (first, second, third)
-    return orders
 
 
-def _month(text: str) -> int:
-    if text.isdigit():
-        return int(text)
-    return [name.startswith(text) for name in _MONTHS].index(True) + 1
-
-
-def _zone(text: str | None) -> timezone | None:
-    if text is None:
+@functools.lru_cache(maxsize=64)
+def zone_in(text: str) -> tzinfo | None:
+    """The zone that "Z", "-05:00" or a header's "GMT-05:00" stands for."""
+    if not (match := _OFFSET.search(text.lower())):
         return None
-    digits = re.sub(r"\D", "", text).ljust(4, "0")
-    offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
-    return timezone(-offset if text[0] == "-" else offset)
-
-
-def zone_in(text: str) -> timezone | None:
-    """The zone in a header's "UTC" or "GMT-05:00"."""
-    match = re.search(r"(?:utc|gmt)\s*(?:([+-])(1[0-4]|0?\d):?([0-5]\d)?)?", text.lower())
-    return _zone(f"{match[1] or '+'}{match[2] or '':0>2}{match[3] or ''}") if match else None
+    offset = timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
+    return timezone(-offset if match[1] == "-" else offset)
 
 
 def duration(text: str) -> float | None:

@@ -15,7 +15,6 @@ FORMS = {
     "plain": PLAIN,
     "byte-order mark": PLAIN.encode("utf-8-sig"),
     "UTF-16": PLAIN.encode("utf-16"),
-    "UTF-16 without a mark": PLAIN.encode("utf-16-be"),
     "UTF-32": PLAIN.encode("utf-32"),
     "code page": PLAIN.replace("\n", "\r\n").encode("cp1252") + b"\x1a",
     "old Mac": PLAIN.replace("\n", "\r"),
@@ -35,7 +34,6 @@ FORMS = {
     "extra columns": (
         ',name,note,row,value,std,\n0,Süd,"dry, then\nwet",7,1234.5,0.125,\n1,w2,6" pipe,12,-0.0025,2,\n'
     ),
-    "stray byte": PLAIN.encode() + b"# 20 \xb0C\n",
     "full width": PLAIN.replace("1234.5", "\uff11\uff12\uff13\uff14\uff0e\uff15"),
     "Fortran": "name,row,value,std\nSüd,7,1.2345D+03,.125d0\nw2,+12,-2.5D-3,2.",
 }
@@ -83,6 +81,7 @@ def test_every_form_reads_alike(tmp_path, form):
         ('value,std,note\n1,2,"a\n3,4,b\n5,6,c"\n', "line 2: a quotation mark"),
         (b"PK\x03\x04\x14\0\0", "workbook"),
         (b"\x7fELF\x02\x01\0\0\0\0\0\0", "not a text file"),
+        (PLAIN.encode("utf-16-be"), "UTF-16 without a byte-order mark"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_refused(tmp_path, content, message):
@@ -114,6 +113,19 @@ def test_another_code_page_keeps_its_numbers_and_gets_a_warning(tmp_path, caplog
     assert not caplog.text
     assert table(tmp_path, PLAIN.replace("Süd", name).encode(page)).numbers("value")[0] == 1234.5
     assert "names may look wrong" in caplog.text
+
+
+def test_utf_8_with_a_stray_byte_keeps_its_numbers_and_gets_a_warning(tmp_path, caplog):
+    assert table(tmp_path, PLAIN.encode() + b"# 20 \xb0C\n").numbers("value")[0] == 1234.5
+    assert "names may look wrong" in caplog.text
+
+
+@settings(derandomize=True, max_examples=100, deadline=None)
+@given(st.text("aüéµ³°±ØÉ€", min_size=1, max_size=2))
+def test_a_short_name_stays_as_it_was_written(tmp_path_factory, name):
+    for encoding in ("utf-8", "utf-16", "cp1252"):
+        content = f"name,value\nw{name[0]} {name[1:]}1,2\n".encode(encoding)
+        assert table(tmp_path_factory.getbasetemp(), content).texts("name") == (f"w{name[0]} {name[1:]}1",)
 
 
 def test_an_optional_column_is_not_passed_over_for_its_spelling(tmp_path):
