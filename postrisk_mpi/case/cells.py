@@ -22,6 +22,8 @@ def locate(table: Table, grid: Grid, allow_inactive: bool = False) -> Ints:
     layer numbers, and may be left out where the grid has one layer. DISV has `cell` in place of row and
     column, and DISU has `node` in place of all three.
     """
+    if len(table.files) > 1:
+        return np.concatenate([locate(file, grid, allow_inactive) for file in table.files])
     if isinstance(grid, UnstructuredGrid):
         cells = _in_polygons(table, grid)
     else:

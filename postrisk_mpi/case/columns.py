@@ -10,12 +10,16 @@ from collections.abc import Callable, Mapping, Sequence
 
 from postrisk_mpi.case import headers, units
 from postrisk_mpi.case.headers import ROLES, Header
-from postrisk_mpi.case.numerals import is_number
+from postrisk_mpi.case.subheader import with_subheader
 from postrisk_mpi.case.table import Table
 
 _IGNORED = Header(None, rank=-1)
 _SIZE = re.compile(r"^(well|total|bore|screen)?(depth|diameter|length)(top|bottom)?$|^screen")
-_MEANINGS = {"std": "the standard deviations of the values", "time": "the times since the model's start"}
+_MEANINGS = {
+    "std": "the standard deviations of the values",
+    "time": "the times since the model's start",
+    "unit": "the units of the values",
+}
 
 
 def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[str] = ()) -> Table:
@@ -25,7 +29,7 @@ def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[s
     """
     chosen_at = {at: role for role, name in chosen.items() if (at := table.find(name)) is not None}
     left_out, lowered = set(map(table.find, ignored)), [header.lower() for header in table.headers]
-    table = _with_units_row(table, chosen_at)
+    table = with_subheader(table, chosen_at)
     parsed = [_by_name_and_cells(table, at) for at in range(len(table.headers))]
     parsed = [Header(None) if header.role in chosen_at.values() else header for header in parsed]
     for at, role in chosen_at.items():
@@ -49,23 +53,45 @@ def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[s
 
 
 def refuse_look_alikes(table: Table, looks_like: Callable[[int], bool], what: str, role: str) -> None:
-    """A column without a role that looks like a time or an error would change the answer if it were one."""
-    for at, (column, header) in enumerate(zip(table.columns, table.headers, strict=True)):
-        if column and column not in ROLES and looks_like(at) and not headers.describes_well(header):
-            raise table.error(
-                None,
-                f"the column {header!r} looks like {what}, but it is not clear how to use it. If it holds "
-                f"{_MEANINGS[role]}, call it {role!r} or name it in data.columns. To leave it out, list it "
-                "in data.ignore.",
-            )
+    """A column without a role that looks like a time, an error or a unit would change the answer."""
+    suspects = [
+        repr(header)
+        for at, (column, header) in enumerate(zip(table.columns, table.headers, strict=True))
+        if column
+        and column not in ROLES
+        and any(cells[at] for cells in table.cells)
+        and looks_like(at)
+        and not headers.is_about_something_else(header)
+    ]
+    if suspects:
+        others = f" The same goes for {', '.join(suspects[1:])}." if suspects[1:] else ""
+        raise table.error(
+            None,
+            f"the column {suspects[0]} looks like {what}, but it is not clear how to use it. If it holds "
+            f"{_MEANINGS[role]}, call it {role!r} or name it in data.columns. To leave it out, list it in "
+            f"data.ignore.{others}",
+        )
+
+
+def holds_units(table: Table, at: int) -> bool:
+    """Whether a column's cells are units. A lone m is often a code, so it needs a header that says so."""
+    entries = {cells[at] for cells in table.cells[:1000]} - {""}
+    stated = {entry for entry in entries if units.is_unit(entry)}
+    if re.search(r"depth.*unit", table.headers[at].lower()):
+        return False
+    if headers.looks_like_unit(table.headers[at]):
+        return bool(stated)
+    return 2 * len(stated) > len(entries) and any(len(entry) > 1 for entry in stated)
 
 
 def _by_name_and_cells(table: Table, at: int) -> Header:
     """The role that a column's name suggests, unless its cells or its neighbours show that it has another."""
     header, names = headers.parse(table.headers[at]), [headers.squeezed(name) for name in table.headers]
     texts = {row[at] for row in table.cells} - {""} if header.role in ("unit", "value", "time") else set()
-    if header.role == "unit":  # it may be a geological unit, or that of the well's depth
-        fits = 2 * sum(map(units.is_unit, texts)) > len(texts) and not (at and _SIZE.search(names[at - 1]))
+    if header.role == "unit":  # it may be that of the well's depth or, beside "Head (m)", a geological one
+        in_header = any(other.role == "value" and other.unit for other in map(headers.parse, table.headers))
+        is_geological = in_header and not any(map(units.is_unit, texts))
+        fits = not is_geological and not (at and _SIZE.search(names[at - 1]))
     elif header.role == "value" and header.rank:
         fits = not texts or not all(len(text) > 3 and text.isalpha() for text in texts)  # as "logger" is
     elif names[at] in ("error", "err"):  # beside a model's results, it is the residual
@@ -86,21 +112,3 @@ def _columns_for(role: str, parsed: list[Header], table: Table) -> list[int]:
         found = [(rank, at) for rank, at in found if rank == 0]
     own = [at for rank, at in found if rank == 0]
     return own or [at for _, at in found[:1] if len(found) == 1 or role == "name"]
-
-
-def _with_units_row(table: Table, chosen: Mapping[int, str]) -> Table:
-    """Move a first row that holds only units into the header."""
-    texts = [cell.strip("()[]- ") for cell in table.cells[0]]
-    roles = [chosen.get(at) or headers.parse(header).role for at, header in enumerate(table.headers)]
-    if len(table) < 2 or "value" not in roles or any(map(is_number, table.cells[0])):
-        return table
-    if not units.is_unit(texts[roles.index("value")]):
-        return table
-    with_unit = ("value", "std", "x", "y", "time", "date")
-    joined = tuple(
-        f"{header} ({text})"
-        if role in with_unit and units.spelt(text) not in ("", units.spelt(headers.parse(header).unit))
-        else header
-        for header, text, role in zip(table.headers, texts, roles, strict=True)
-    )
-    return dataclasses.replace(table, headers=joined, cells=table.cells[1:], lines=table.lines[1:])

@@ -9,8 +9,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case import units
-from postrisk_mpi.case.data import DataSection
-from postrisk_mpi.case.observations import Observations
+from postrisk_mpi.case.observations import Observations, together, with_default
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.models.base import Model, Placed
 
@@ -21,17 +20,31 @@ def model_units(model: Model, count: int) -> Sequence[str]:
     return placement.units if placement else (model.description.observation.units,) * count
 
 
-def in_model_units(observations: Observations, section: DataSection, model: Model) -> Observations:
+def in_model_units(observations: Observations, model: Model) -> Observations:
     """Convert the values and errors that state a unit. An error that states none is in its value's unit."""
+    targets = iter(model_units(model, len(observations.names)))
+    return together(
+        [
+            _converted(file, list(itertools.islice(targets, len(file.names))), model)
+            for file in observations.files
+        ]
+    )
+
+
+def _converted(observations: Observations, targets: Sequence[str], model: Model) -> Observations:
+    """`targets` are the model's units for the rows of this one file."""
     table, notes = observations.table, list(observations.notes)
     _require_one_unit(table)
-    targets = model_units(model, len(table))
     value_units = [unit or table.unit for unit in table.units_of("value", "unit")]
     _check_mentioned_units(
         observations, {t for t, unit in zip(targets, value_units, strict=True) if not unit}
     )
-    own_std = table.given("std") if "std" in table.units else np.zeros(len(table), bool)
-    std_units = [table.units["std"] if own else unit for own, unit in zip(own_std, value_units, strict=True)]
+    std_units = [
+        std_unit if std and std_unit else value_unit
+        for std, std_unit, value_unit in zip(
+            table.entries("std"), table.units_of("std", "std unit"), value_units, strict=True
+        )
+    ]
     scales = _scales(table, "value", value_units, targets, model)
     values = _scaled(observations.values, scales)
     stds = _scaled(observations.stds, _scales(table, "std", std_units, targets, model))
@@ -42,20 +55,21 @@ def in_model_units(observations: Observations, section: DataSection, model: Mode
             notes.append(f"Converted the values in {unit} to {target}.")
         elif unit and target == units.UNKNOWN:
             notes.append(f"The model states no unit, so the values in {unit} are taken as they stand.")
-    stds = np.where(np.isnan(stds), section.std or np.nan, stds)
+    stds = with_default(stds, observations.default_std)
     return dataclasses.replace(
         observations, values=values, stds=stds, scales=tuple(scales), notes=tuple(notes)
     )
 
 
 def _check_mentioned_units(observations: Observations, targets: set[str]) -> None:
-    """A unit in the title or in the wells' table may be that of the values, or of something else."""
+    """A unit in the title, in other rows or in the wells' table may be that of the values, or not."""
     for (unit, where), target in itertools.product(observations.mentioned_units.items(), sorted(targets)):
-        if units.comparable(unit, target) and units.factor(unit, target) != 1:
-            observations.table.doubt(
+        is_pressure = units.spelt(unit) in ("kpa", "psi") and units.is_length(target)
+        if is_pressure or (units.comparable(unit, target) and units.factor(unit, target) != 1):
+            raise observations.table.error(
                 None,
-                f"the values state no unit, but {where} has {unit} and the model has {target}. Say which "
-                f'they are in, as in data.unit = "{unit}".',
+                f"values state no unit, but {where} has {unit} and the model has {target}. Say which they "
+                f'are in, as in data.unit = "{unit}".',
             )
 
 
@@ -65,44 +79,57 @@ def _require_one_unit(table: Table) -> None:
     for unit in dict.fromkeys(by_row) if stated else ():
         if not (units.comparable(unit, stated) and units.factor(unit, stated) == 1):
             raise table.error(
-                by_row.index(unit), f"the unit is {unit}, but the header says {stated}. Delete one."
+                by_row.index(unit),
+                f"the unit is {unit}, but the header says {stated}. Delete one.{_if_no_units(table)}",
             )
+
+
+def _if_no_units(table: Table) -> str:
+    """A column "Unit" may hold geological units."""
+    return f" If the column {table.header('unit')!r} is about something else, list it in data.ignore."
 
 
 def _scales(
     table: Table, role: str, stated: Sequence[str], targets: Sequence[str], model: Model
 ) -> list[Fraction]:
-    """Each row's factor. If the model states no unit, a column of units is accepted if it is uniform."""
+    """Each row's factor.
+
+    The user's own model may give heads beside flows, which no one label describes. If it states no unit, a
+    column of units is accepted as long as it has only one for each kind of quantity.
+    """
     pairs = list(zip(stated, targets, strict=True))
-    found = dict.fromkeys(pairs, Fraction(1))
-    loose = [unit for unit, target in found if unit and target == units.UNKNOWN]
-    uniform = len(loose) < 30 and not any(
-        units.comparable(*pair) and units.factor(*pair) != 1 for pair in itertools.combinations(loose, 2)
-    )
-    for unit, target in found:
-        if not unit or (target == units.UNKNOWN and uniform and not {"value", role} & set(table.units)):
-            continue
+    scales = dict.fromkeys(pairs, Fraction(1))
+    in_header = not {"value", role}.isdisjoint(table.units)
+    in_column = "unit" in table.columns and not in_header
+    if set(targets) == {units.UNKNOWN} and not (table.for_groundwater or in_header) and _uniform(set(stated)):
+        return [Fraction(1)] * len(pairs)
+    for unit, target in scales:
         try:
-            if target == units.UNKNOWN:
-                key = "model.labels.observation.units"
-                if isinstance(model, Placed):
-                    key = "model.units.length" if units.comparable(unit, "m") else "model.units.concentration"
-                    key = "model.units.length and time" if units.comparable(unit, "m3/d") else key
-                raise ValueError(f"the model's unit is not known. State it in {key}")
-            found[unit, target] = units.factor(unit, target)
+            if unit and target == units.UNKNOWN:
+                raise ValueError(f"the model's unit is not known. State it in {_key_for(unit, model)}")
+            if unit and in_column and units.is_length(target) and not units.is_unit(unit):
+                raise ValueError("that is not understood as the unit of a level")  # Km is a formation
+            scales[unit, target] = units.factor(unit, target) if unit else Fraction(1)
         except ValueError as error:
+            remedy = _if_no_units(table) if in_column else ""
             row = pairs.index((unit, target))
-            problem = f"the {role} is in {unit[:40]}, but {error}."
-            if {"value", role} & set(table.units) or "unit" not in table.columns:
-                raise table.error(row, problem) from None
-            problem += (
-                f" If the column {table.header('unit')!r} is about something else, list it in data.ignore."
-            )
-            # The user's own model may give flows beside heads, or depths.
-            if table.for_groundwater or sum(units.comparable(unit, other) for other in loose) > 1:
-                raise table.error(row, problem) from None
-            table.doubt(row, problem)
-    return [found[pair] for pair in pairs]
+            raise table.error(row, f"the {role} is in {unit[:40]}, but {error}.{remedy}") from None
+    return [scales[pair] for pair in pairs]
+
+
+def _uniform(stated: set[str]) -> bool:
+    return len(stated) < 30 and not any(
+        units.comparable(*pair) and units.factor(*pair) != 1 for pair in itertools.combinations(stated, 2)
+    )
+
+
+def _key_for(unit: str, model: Model) -> str:
+    """The key of the case that gives the model's unit for values such as these."""
+    if not isinstance(model, Placed):
+        return "model.labels.observation.units"
+    if units.comparable(unit, "m3/d"):
+        return "model.units.length and time"
+    return "model.units.length" if units.comparable(unit, "m") else "model.units.concentration"
 
 
 def _scaled(numbers: Floats, scales: Sequence[Fraction]) -> Floats:

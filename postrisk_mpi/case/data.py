@@ -1,6 +1,6 @@
 """The keys of the `[data]` table: where the observations are, and the law of their errors."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -27,26 +27,20 @@ class CorrelationSection(Section):
         return self
 
 
-class DataSection(Section):
-    file: str
+class ReadingKeys(Section):
+    """How to read a file of observations. Those of `[data]` hold for each file that lacks its own."""
+
     sheet: str | None = None  # of a workbook
-    wells: str | None = None  # a table of places, by name
-    wells_sheet: str | None = None
+    well: str | None = None  # the name of all its rows
     columns: dict[str, str] = Field(default_factory=dict)  # the header of a role
     ignore: list[str] = Field(default_factory=list)  # headers
-    select: dict[str, str | list[str]] = Field(
-        default_factory=dict
-    )  # by header, the entries of the rows to use
-    kind: Literal["head", "drawdown", "concentration", "outflow", "streamflow", "stage"] | None = (
-        None  # if the table does not say
-    )
-    unit: str | None = None  # of the values, if the table does not say
+    select: dict[str, str | list[str]] = Field(default_factory=dict)  # by header, the entries to use
+    # The kind and the unit of the values, if the table does not say.
+    kind: Literal["head", "drawdown", "concentration", "outflow", "streamflow", "stage"] | None = None
+    unit: str | None = None
     date_order: Order | None = None
     missing: list[float | str] | None = None  # what stands for no value
-    std: float | None = Field(None, gt=0)  # for the rows that give none
-    errors: Literal["gaussian", "student-t"] = "gaussian"
-    dof: float | None = Field(None, gt=0, le=1e6)
-    correlation: CorrelationSection | None = None
+    std: float | None = Field(default=None, gt=0)  # for the rows that give none
 
     @field_validator("columns")
     @classmethod
@@ -55,6 +49,34 @@ class DataSection(Section):
             if role.lower() not in ROLES:
                 raise ValueError(f"a column cannot be the {role!r}. {suggest(role, ROLES, 'choices')}")
         return {role.lower(): header for role, header in columns.items()}
+
+
+class FileSection(ReadingKeys):
+    file: str
+
+
+class DataSection(ReadingKeys):
+    file: str | Annotated[list[str | FileSection], Field(min_length=1)]
+    wells: str | None = None  # a table of places, by name
+    wells_sheet: str | None = None
+    datum: str | list[str] | None = None  # the model's vertical datum, by the names that the tables give it
+    replicates: bool = False  # rows of one place and time are independent measurements
+    errors: Literal["gaussian", "student-t"] = "gaussian"
+    dof: float | None = Field(None, gt=0, le=1e6)
+    correlation: CorrelationSection | None = None
+
+    @property
+    def entries(self) -> list[FileSection]:
+        """Each file, with its own keys alone."""
+        listed = [self.file] if isinstance(self.file, str) else self.file
+        return [FileSection(file=entry) if isinstance(entry, str) else entry for entry in listed]
+
+    def completed(self, entry: FileSection) -> FileSection:
+        """Return the file's keys with those of `[data]`. Its `columns` and `ignore` add to these."""
+        keys = self.model_dump(include=set(ReadingKeys.model_fields)) | entry.model_dump(exclude_unset=True)
+        keys["columns"] = self.columns | entry.columns
+        keys["ignore"] = self.ignore + entry.ignore
+        return FileSection(**keys)
 
     @model_validator(mode="after")
     def _sheet_needs_its_file(self) -> Self:

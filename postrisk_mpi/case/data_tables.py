@@ -1,7 +1,7 @@
 """The tables that `[data]` names, with the columns and the rows that its keys choose."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,48 +10,69 @@ import numpy as np
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.case.columns import with_roles
 from postrisk_mpi.case.context import Context
-from postrisk_mpi.case.data import DataSection
+from postrisk_mpi.case.data import DataSection, FileSection, ReadingKeys
 from postrisk_mpi.case.table import Table
-from postrisk_mpi.case.table_files import OTHER_FORMS, read_measurements, read_wells
+from postrisk_mpi.case.table_files import read_measurements, read_wells
 from postrisk_mpi.case.wells import name_columns
 from postrisk_mpi.case.wide_table import one_row_each
 from postrisk_mpi.errors import InputError
 
-_READING_KEYS = ("wells", "columns", "ignore", "select", "kind", "unit", "missing", "date_order")
 
+def read_tables(
+    section: DataSection, context: Context, outputs: Collection[str]
+) -> tuple[list[Table], Table | None]:
+    """Each file's observations, with one row for each, and the wells; all with their columns' roles.
 
-def read_tables(section: DataSection, context: Context, for_groundwater: bool) -> tuple[Table, Table | None]:
-    """The observations, with one row for each, and the wells; both with their columns' roles."""
-    path, chosen, wells = context.path(section.file), section.columns, None
+    `outputs` are the names, in lower case, that the model places without the wells' table.
+    """
+    wells = None
     if section.wells is not None:
-        places = [chosen[role] for role in ("x", "column") if role in chosen]
+        places = [section.columns[role] for role in ("x", "column") if role in section.columns]
         wells = read_wells(context.path(section.wells), section.wells_sheet, places)
-    wells = wells and with_roles(wells, chosen, section.ignore)
-    table = _long_or_wide(path, section, wells)
-    for key, names in (("columns", chosen.values()), ("ignore", section.ignore)):
+        wells = with_roles(wells, section.columns, section.ignore)
+    tables = []
+    for entry in section.entries:
+        keys = section.completed(entry)
+        tables.append(_long_or_wide(context.path(entry.file), keys, wells, outputs))
+        _require_headers(entry, tables[-1:])
+    _require_headers(section, [*tables, wells] if wells else tables)
+    pairs = zip(tables, map(section.completed, section.entries), strict=True)
+    return [_as_keys_say(table, keys) for table, keys in pairs], wells
+
+
+def _require_headers(keys: ReadingKeys, tables: Sequence[Table]) -> None:
+    for key, names in (("columns", keys.columns.values()), ("ignore", keys.ignore)):
         for name in names:
-            if table.find(name) is None and (not wells or wells.find(name) is None):
-                raise table.error(
-                    None, f"data.{key} names the column {name!r}, but the header has {table.listed}."
+            if all(table.find(name) is None for table in tables):
+                raise tables[0].error(
+                    None, f"data.{key} names the column {name!r}, but the header has {tables[0].listed}."
                 )
-    table = with_roles(table, chosen, section.ignore)
-    plain = (
-        section.model_fields_set.isdisjoint(_READING_KEYS)
-        and path.suffix.lower() not in OTHER_FORMS
-        and ("value" not in table.columns or table.header("value").lower() == "value")
-    )
-    kind, unit = section.kind or "", section.unit or ""
-    return replace(table, kind=kind, unit=unit, for_groundwater=for_groundwater, plain=plain), wells
 
 
-def _long_or_wide(path: Path, section: DataSection, wells: Table | None) -> Table:
+def _as_keys_say(table: Table, keys: FileSection) -> Table:
+    table = with_roles(table, keys.columns, keys.ignore)
+    table = replace(table, kind=keys.kind or "", unit=keys.unit or "")
+    if keys.well is None:
+        return table
+    if len(set(table.entries("name")) - {""}) > 1:
+        raise table.error(
+            None,
+            f"data.well is for a file of one well, but the column {table.header('name')!r} has several "
+            "names. Delete the key, or list the column in data.ignore if it is about something else.",
+        )
+    return table.renamed("name", "").with_column("name", [keys.well] * len(table))
+
+
+def _long_or_wide(path: Path, section: FileSection, wells: Table | None, outputs: Collection[str]) -> Table:
     """A table without a column of values may have a column for each well."""
     names = [name for role, name in section.columns.items() if role not in ("x", "column") or not wells]
-    known = {row[at].lower() for at in name_columns(wells) for row in wells.cells} - {""} if wells else set()
+    if not wells or section.well:
+        return read_measurements(path, section.sheet, names=names)
+    known = {row[at].lower() for at in name_columns(wells) for row in wells.cells} - {""} | set(outputs)
     table = None
-    with contextlib.suppress(InputError) if wells else contextlib.nullcontext():
+    with contextlib.suppress(InputError):
         table = read_measurements(path, section.sheet, names=names)
-        if not wells or {"name", "value"} <= set(with_roles(table, section.columns).columns):
+        if {"name", "value"} <= set(with_roles(table, section.columns).columns):
             return table
     wide = None
     with contextlib.suppress(InputError):

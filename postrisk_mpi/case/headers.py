@@ -7,20 +7,26 @@ A column has a role, such as "value" or "date". Names are compared without case,
 import functools
 import re
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+from postrisk_mpi.case import units
 
 # For each role, its usual names. Of several columns for "name", the one that comes first here is taken.
 _NAMES = {
     "name": "name, obsnme, obs name, well id, well name, well, bore id, bore name, bore, borehole, "
-    "piezometer, obs id, station id, station, site id, site name, site, location id, location, point, id",
+    "piezometer, obs id, station id, station, site id, site name, site, location id, location, point, "
+    "site no, monitoring location id, monitoring location identifier, location identifier, id",
     "kind": "kind",
     "value": "value, obsval, obs value, observed, observed value, measured, measured value, "
-    "measurement, result",
+    "measurement, result, result measure value, result measure",
     "std": "std, sd, sigma, stdev, std dev, standard deviation, error, err, std error, std err, "
     "standard error, measurement error, obs error, uncertainty",
     "weight": "weight, weights, obs weight",
     "unit": "unit, units, result unit, result units, value unit, value units, uom, unit of measure, "
-    "units of measure, unit of measurement, measure unit",
+    "units of measure, unit of measurement, measure unit, measurement unit, measurement units, unit name, "
+    "unit code, result measure measure unit code, result measure unit, einheit, eenheid, unité, unidad",
+    "std unit": "std unit, std units, sd unit, sd units, error unit, error units, uncertainty unit",
     "qualifier": "qualifier",
     "limit": "limit, detection limit, reporting limit, method detection limit, reporting detection limit, "
     "quantitation limit, dl, rl, mdl, lod, loq, lor, pql",
@@ -34,8 +40,12 @@ _NAMES = {
     "time": "time, totim, elapsed, elapsed time, model time, simulation time, sim time, total time, obs time",
     "time unit": "time unit, time units",
     "date": "date, dates, date time, date and time, timestamp, sample date, sampling date, sampled, "
-    "date sampled, measurement date, date measured, obs date, observation date, reading date",
-    "clock": "clock, clock time, time of day, sample time, sampling time",
+    "date sampled, measurement date, date measured, obs date, observation date, reading date, "
+    "activity start date",
+    "clock": "clock, clock time, time of day, sample time, sampling time, activity start time, "
+    "activity start time time",
+    "time zone": "time zone, tz, tz cd, lev tz cd, activity start time zone, "
+    "activity start time time zone code",
     "year": "year",
     "month": "month",
     "day": "day",
@@ -45,6 +55,7 @@ _NAMES = {
     "step": "step, time step",
 }
 ROLES = tuple(_NAMES)
+WITH_UNIT = ("value", "std", "limit", "x", "y", "time", "date", "clock")  # or a form, such as dd/mm/yyyy
 # Names of the value that also say what was measured.
 _KINDS = {
     "head": "head, heads, observed head, measured head, hydraulic head, head obs, obs head, hobs, "
@@ -57,11 +68,8 @@ _TIME_UNITS = ("seconds", "minutes", "hours", "days", "years")
 
 _BRACKETED = re.compile(r"(.+?)\s*(?:\((.+)\)|\[(.+)\])")
 _JOINED = re.compile(r"(.+?)\s*(?:[/,]|\sin\s)\s*(.+)")
-_AMOUNT = (
-    r"(?:[mc]?m|ft|feet|met(?:er|re)s)(?:[\s_]?(?:asl|amsl|aod|ahd|bgl|bgs|btoc))?|[munµμ]?g[\s_/]?l|pp[mb]"
-)
 _DURATION = r"s|secs?|mins?|h|hrs?|d|yrs?|seconds|minutes|hours|days|years"
-_APPENDED = re.compile(rf"(.+?)[\s_]+({_AMOUNT}|{_DURATION}|utc|gmt)")
+_SERIAL = re.compile(r"\s*\((lgr s/n.*|\d{5,})\)$", re.IGNORECASE)  # loggers add their numbers
 _TIME_WORD = re.compile(
     r"t|(time|date|day|hour|minute|second|week|month|year)s?|datetime|timestamp|yr|period|sp|kper|kstp|timestep"
     r"|totim|pertim|elapsed|doy|irefsp|toffset|zeit|tiempo"
@@ -71,9 +79,10 @@ _ERROR_WORD = re.compile(
 )
 
 
-# A date or an error with such a word in its name describes the well, not the measurement.
-_WELL_WORD = re.compile(
-    r"drill(ed|ing)?|install(ed|ation)?|built|construct(ed|ion)|complet(ed|ion)|gps|survey(ed)?|location|horizontal"
+# A date, an error or a unit with such a word in its name is not that of the measurement.
+_OTHER_WORD = re.compile(
+    r"drill(ed|ing)?|install(ed|ation)?|built|construct(ed|ion)|complet(ed|ion)|gps|survey(ed)?|location"
+    r"|horizontal|diameter|screen|casing|modified|updated|series|analysis|preparation"
 )
 
 
@@ -87,7 +96,7 @@ class Header:
 
 def _plain(text: str) -> str:
     """In lower case, and with ordinary forms for full-width brackets and the like."""
-    return unicodedata.normalize("NFKC", text).strip().lower()
+    return _SERIAL.sub("", unicodedata.normalize("NFKC", text).strip().lower())
 
 
 def squeezed(name: str) -> str:
@@ -117,18 +126,34 @@ def parse(text: str) -> Header:
     text = _plain(text)
     if "%" not in text and (whole := _HEADERS.get(squeezed(text))):
         return whole if text == whole.role or whole.rank else Header(whole.role, rank=1)
-    for pattern in (_BRACKETED, _APPENDED, _JOINED):
-        match = pattern.fullmatch(text)
-        named = _HEADERS.get(squeezed(match[1])) if match else None
-        if match and named and named.role in ("value", "std", "limit", "x", "y", "time", "date", "clock"):
-            return Header(named.role, match[match.lastindex or 0].strip(), named.kind, max(named.rank, 1))
+    for name, unit in _divisions(text):
+        named = _HEADERS.get(squeezed(name))
+        if named and named.role in WITH_UNIT:
+            return Header(named.role, unit, named.kind, max(named.rank, 1))
     return Header(None)
+
+
+def _divisions(text: str) -> Iterator[tuple[str, str]]:
+    """The ways to read a header as a name and a unit, the likeliest first."""
+    if _BRACKETED.fullmatch(text):
+        yield split(text)
+    for gap in re.finditer(r"[\s_]+", text[:100]):
+        rest = text[gap.end() :].replace("_", " ")
+        if units.is_unit(rest) or re.fullmatch(f"{_DURATION}|utc|gmt", rest):
+            yield text[: gap.start()], rest
+    if match := _JOINED.fullmatch(text):
+        yield match[1], match[2]
 
 
 def split(text: str) -> tuple[str, str]:
     """Any name, and what stands in brackets after it."""
     match = _BRACKETED.fullmatch(text)
     return (match[1], match[match.lastindex or 0].strip()) if match else (text, "")
+
+
+def stem(text: str) -> str:
+    """The name without any unit or remark, as "Water Level" of "Water Level, meters (LGR S/N: 20810870)"."""
+    return re.split(r"[(\[,]", text.removeprefix("'"))[0].strip()
 
 
 def unit_in(text: str, role: str) -> str:
@@ -143,8 +168,19 @@ def unit_in(text: str, role: str) -> str:
     elif role in ("date", "clock"):
         match = re.search(r"[\W_]((?:utc|gmt).*)$", text)
     else:
-        match = re.search(rf"[\W_]({_AMOUNT})$", text) if role in ("value", "std", "x", "y") else None
+        return _unit_among_words(text) if role in WITH_UNIT else ""
     return match[match.lastindex or 0] if match else ""
+
+
+def _unit_among_words(text: str) -> str:
+    """The longest run of words that is a unit, as in Lvl_ft_Avg or "Discharge, cubic feet per second"."""
+    words = re.findall(r"[^\s_,()\[\]]+", text)[:20]
+    for count in range(len(words), 0, -1):
+        for first in range(len(words) - count, -1, -1):
+            run = " ".join(words[first : first + count])
+            if units.is_unit(run) and run != "in":
+                return run
+    return ""
 
 
 def _words(text: str) -> set[str]:
@@ -152,10 +188,10 @@ def _words(text: str) -> set[str]:
     return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
-def describes_well(text: str) -> bool:
-    """Such as "Date drilled" or "GPS accuracy". The date of a survey is that of its measurements."""
+def is_about_something_else(text: str) -> bool:
+    """Such as "Date drilled" or "last_modified". The date of a survey is that of its measurements."""
     words = _words(text)
-    return any(map(_WELL_WORD.fullmatch, words)) and not (
+    return any(map(_OTHER_WORD.fullmatch, words)) and not (
         "survey" in "".join(words) and looks_like_time(text)
     )
 
@@ -163,6 +199,10 @@ def describes_well(text: str) -> bool:
 def looks_like_time(text: str) -> bool:
     named = parse(text).role in ("time", "date", "clock") or squeezed(text) in ("per", "ts")
     return named or any(map(_TIME_WORD.fullmatch, _words(text)))
+
+
+def looks_like_unit(text: str) -> bool:
+    return parse(text).role == "unit" or not _words(text).isdisjoint(("unit", "units", "uom"))
 
 
 def looks_like_error(text: str) -> bool:

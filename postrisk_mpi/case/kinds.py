@@ -1,5 +1,6 @@
 """What each row of a table is a measurement of: a head, a drawdown, a concentration or a flow."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -33,16 +34,16 @@ def stated_kinds(table: Table) -> list[str]:
     """Each row's kind as far as the table or the case shows it, and "" where neither does."""
     naming = [table.columns.index(column) for column in filter(None, [kind_column(table)])]
     naming += _columns(table, _TYPES, _PARAMETERS, _SUBSTANCES) if "kind" not in table.settled else []
-    unit_at = table.columns.index("unit") if "unit" in table.columns else None
-    analytes = bool(_columns(table, _SUBSTANCES)) and not table.plain
+    has_analytes = bool(_columns(table, _SUBSTANCES))
 
-    def kind(cells: list[str]) -> str:
-        named = next(filter(None, (headers.parse(cells[at]).kind for at in naming)), table.kind)
-        unit = (unit_at is not None and cells[unit_at]) or table.units.get("value") or table.unit
-        solute = units.is_concentration(unit) if unit else analytes
+    @functools.cache
+    def kind(unit: str, *texts: str) -> str:
+        named = next(filter(None, (headers.parse(text).kind for text in texts)), table.kind)
+        unit = unit or table.units.get("value") or table.unit
+        solute = units.is_concentration(unit) if unit else has_analytes
         return named or "concentration" * solute
 
-    return [kind(cells) for cells in table.cells]
+    return list(map(kind, table.entries("unit"), *(table.entries(table.columns[at]) for at in naming)))
 
 
 def read_kinds(table: Table, known: Sequence[str] | None = None) -> list[str]:
@@ -90,17 +91,14 @@ def _remedy(table: Table, at: int, example: str) -> str:
 
 
 def _check_other_measurements(table: Table) -> None:
-    """Beside "head", a type "discharge" is a flow. Without it, that may only describe the well."""
+    """A type "discharge" may only describe the well, but it may as well be a flow."""
     for at in _columns(table, _TYPES, _PARAMETERS):
         texts = list(dict.fromkeys(row[at] for row in table.cells))
         others = [text for text in texts if _OTHER_MEASUREMENT.fullmatch(headers.squeezed(text))]
         if others:
             row = next(row for row, cells in enumerate(table.cells) if cells[at] == others[0])
             remedy = _remedy(table, at, next((text for text in texts if text not in others), "head"))
-            problem = f"{others[0]!r} is not a head, a drawdown or a concentration. {remedy}"
-            if any(headers.parse(text).kind for text in texts):
-                raise table.error(row, problem)
-            table.doubt(row, problem)
+            raise table.error(row, f"{others[0]!r} is not a head, a drawdown or a concentration. {remedy}")
 
 
 def _check_parameters(table: Table, at: int, found: list[str]) -> None:
@@ -116,10 +114,8 @@ def _check_parameters(table: Table, at: int, found: list[str]) -> None:
             and "unit" not in table.columns
             and not (table.units.get("value") or table.unit)
         ):
-            table.doubt(row, f"{text[:40]!r} would be taken for a head. Say what it is in data.kind.")
-            return
+            raise table.error(row, f"{text[:40]!r} would be taken for a head. Say what it is in data.kind.")
         if first.setdefault(kind, text).lower() != text.lower():
             both = f"both {first[kind][:40]!r} and {text[:40]!r}"
             remedy = _remedy(table, at, first[kind])
-            table.doubt(row, f"{both} would be compared with the model's {kind or 'head'}. {remedy}")
-            return
+            raise table.error(row, f"{both} would be compared with the model's {kind or 'head'}. {remedy}")

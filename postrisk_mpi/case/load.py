@@ -20,7 +20,7 @@ from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.conversion import in_model_units
 from postrisk_mpi.case.model import BlackBoxSection, ProjectSection
 from postrisk_mpi.case.noise import build_noise
-from postrisk_mpi.case.observations import Observations, read_observations, unused_columns
+from postrisk_mpi.case.observations import Observations, Use, read_observations, unused_columns
 from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.case.project import Project
 from postrisk_mpi.case.sampler import build_hazard, build_settings
@@ -153,6 +153,15 @@ def _joined(join: forecasts.Join, key: str, cases: dict[str | None, Case]) -> Ca
     )
 
 
+def _use(model: ModelTable, needs_values: bool) -> Use:
+    return Use(
+        needs_values,
+        for_groundwater=not isinstance(model.section, BlackBoxSection),
+        by_position=model.kind == "python",
+        outputs=frozenset(name.lower() for name in getattr(model.section, "outputs", ())),
+    )
+
+
 class _Loader:
     """`first` is the case of an earlier forecast, whose prior this one shares."""
 
@@ -177,8 +186,7 @@ class _Loader:
         observations = noise = screen = hazard = None
         if document.data:
             with self._table("data"):
-                built_in = not isinstance(document.model.section, BlackBoxSection)
-                observations = read_observations(document.data, context, needs_values, built_in)
+                observations = read_observations(document.data, context, _use(document.model, needs_values))
         if document.hazard:
             with self._table("hazard"):
                 hazard = build_hazard(document.hazard)
@@ -204,7 +212,7 @@ class _Loader:
             self._require_fit(screen, model, prior)
         if document.data and observations:
             with self._table("data"):
-                observations = in_model_units(observations, document.data, model)
+                observations = in_model_units(observations, model)
                 noise = build_noise(document.data, context, observations, model)
             context.corrections |= observations.corrections
             context.notes += [*observations.notes, *unused_columns(observations.table)]

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.case import headers, qualifiers, units
 from postrisk_mpi.case.columns import refuse_look_alikes
@@ -59,13 +58,9 @@ def without_gaps(
         [is_number(text) and not re.search("[1-9]", re.split("[eEdD]", text)[0]) for text in weights]
     )
     notes = [
-        f"Left out {counted(len(rows), 'row')} of {table.path.name} {reason}: {table.line_list(rows)}."
-        for rows, reason in (
-            (np.flatnonzero(gaps), "without a value"),
-            (np.flatnonzero(unweighted & ~gaps), "of weight 0"),
-            (np.flatnonzero(rejected & ~unweighted & ~gaps), "that the laboratory rejected"),
-        )
-        if len(rows)
+        *table.left_out(np.flatnonzero(gaps), "without a value"),
+        *table.left_out(np.flatnonzero(unweighted & ~gaps), "of weight 0"),
+        *table.left_out(np.flatnonzero(rejected & ~unweighted & ~gaps), "that the laboratory rejected"),
     ]
     kept = np.flatnonzero(~gaps & ~unweighted & ~rejected)
     if not len(kept):

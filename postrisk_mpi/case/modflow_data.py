@@ -14,6 +14,7 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.case.cells import locate, numbered
 from postrisk_mpi.case.headers import ROLES
 from postrisk_mpi.case.kinds import read_kinds
+from postrisk_mpi.case.model_calendar import Calendar
 from postrisk_mpi.case.modflow_folder import ModelFolder
 from postrisk_mpi.case.modflow_keys import OutputSection
 from postrisk_mpi.case.modflow_outputs import model_time, record, units_of
@@ -33,15 +34,82 @@ class DataRows:
     """Has the model record what each row needs: a cell, a flow, or one of `model.outputs`."""
 
     def __init__(self, data: Table, model: ModelFolder) -> None:
-        self._data, self._model, count = data, model, len(data)
+        self._model = model
+        self._names = data.texts("name", blank="")
+        for name in sorted(set(map(str.lower, model.section.outputs)) - set(map(str.lower, self._names))):
+            raise InputError(
+                f"model.outputs.{name}: no row of {', '.join(str(file.path) for file in data.files)} that is "
+                "used has this name. Correct the name, or delete the output."
+            )
+        calendar = model.calendar()
+        recorded: dict[str, tuple[int, int]] = {}
+        files = [_FileRows(file, model, calendar, recorded) for file in data.files]
+        variables = tuple(variable for file in files for variable in file.variables)
+        self._places = tuple(place for file in files for place in file.places)
+        self._of_cells = np.concatenate([file.of_cells for file in files])
+        self._ends = np.concatenate([file.ends for file in files])
+        self.probes = Probes(
+            variables,
+            np.concatenate([file.columns for file in files]),
+            np.concatenate([file.times for file in files]),
+            np.concatenate([file.minus for file in files]),
+            np.concatenate([file.since for file in files]),
+            model.drawdown_from() if "drawdown" in variables else None,
+        )
+
+    def named_cells(self) -> list[tuple[int, str]]:
+        """Each observed cell, with the name of its first row."""
+        rows = np.flatnonzero(self._of_cells)[::-1].tolist()
+        return list(reversed({int(self.probes.columns[row]): self._names[row] for row in rows}.items()))
+
+    def placement(self, baseline: Baseline) -> Placement:
+        model, probes, calendar = self._model, self.probes, self._model.calendar()
+        layout, grid, ends = model.layout, model.layout.whole, self._ends
+        start = (
+            f", and time 0 is {calendar.start.isoformat(' ').removesuffix(' 00:00:00')}"
+            if calendar.start
+            else ""
+        )
+        unit = "" if layout.time_units == "1" else f" {layout.time_units}"
+        lasts = f"{layout.timeline.end:.10g}{unit}"
+        if len(other := ends[~np.isclose(ends, layout.timeline.end, rtol=1e-6, atol=0.0)]):
+            lasts += f", its transport for {other[0]:.10g}{unit}"
+        cells = np.where(self._of_cells, probes.columns, 0)
+        centres = np.column_stack(grid.to_map(*grid.face_centres()))[cells % grid.faces]
+        return Placement(
+            kinds=probes.variables,
+            cells=numbered(cells, grid) * self._of_cells[:, None],
+            times=probes.times,
+            ends=ends,
+            units=tuple(units_of(variable, model) for variable in probes.variables),
+            untouched=probes.read(baseline),
+            time_units=layout.time_units,
+            summary=f"The model runs for {lasts}{start}.",
+            places=self._places,
+            centres=np.where(self._of_cells[:, None], centres, np.nan),
+            map_scale=grid.map_scale,
+            start=calendar.start,
+        )
+
+
+class _FileRows:
+    """The rows of one file. `recorded` has the columns of the outputs that earlier rows have asked for."""
+
+    def __init__(
+        self, data: Table, model: ModelFolder, calendar: Calendar, recorded: dict[str, tuple[int, int]]
+    ) -> None:
+        self._data = data
+        self._model = model
+        self._calendar = calendar
+        count = len(data)
         outputs = self._named_outputs()
         variables = read_kinds(data, [output.kind if output else "" for output in outputs])
         if "kind" not in data.settled and set(variables) != {"head"}:
             model.context.corrections.add("kinds")
-        self._of_cells = np.array([variable not in OF_FLOWS for variable in variables])
+        self.of_cells = np.array([variable not in OF_FLOWS for variable in variables])
         solute = np.array(variables) == "concentration"
-        columns, minus, self._places = np.zeros(count, np.int64), np.full(count, -1), [""] * count
-        plain = np.flatnonzero(self._of_cells & [output is None for output in outputs])
+        columns, minus, self.places = np.zeros(count, np.int64), np.full(count, -1), [""] * count
+        plain = np.flatnonzero(self.of_cells & [output is None for output in outputs])
         for row in (row for row in plain.tolist() if variables[row] == "head_difference"):
             raise data.error(
                 row, "a head difference needs two cells. Give them in model.outputs, under its name."
@@ -49,26 +117,25 @@ class DataRows:
         if len(plain):
             columns[plain] = locate(data.take(plain) if len(plain) < count else data, model.layout.grid())
         since = np.full(count, np.nan)
-        found: dict[str, tuple[int, int]] = {}
         for row in np.setdiff1d(np.arange(count), plain).tolist():
             section = outputs[row] or self._flow_of(row, variables[row])
-            if (place := repr(section)) not in found:
-                found[place] = self._record(row, section, named=outputs[row] is not None)
-            columns[row], minus[row] = found[place]
-            self._places[row] = self._names[row] if outputs[row] else f"{variables[row]} {columns[row] + 1}"
+            if (place := repr(section)) not in recorded:
+                recorded[place] = self._record(row, section, named=outputs[row] is not None)
+            columns[row], minus[row] = recorded[place]
+            self.places[row] = self._names[row] if outputs[row] else f"{variables[row]} {columns[row] + 1}"
             if section.since is not None:
                 key = f"model.outputs.{self._names[row]}.since"
                 since[row] = model_time(section.since, key, model, self._timeline(solute[row]))
-        for row in np.flatnonzero(self._of_cells).tolist():
-            self._places[row] = self._places[row] or model.layout.numbering.name(columns[row])
+        for row in np.flatnonzero(self.of_cells).tolist():
+            self.places[row] = self.places[row] or model.layout.numbering.name(columns[row])
 
-        times = self._times(solute, columns)
-        own = self._since(solute)
-        model.record(columns[self._of_cells & ~solute], columns[solute])
-        reference = model.drawdown_from() if "drawdown" in variables else None
-        self.probes = Probes(
-            tuple(variables), columns, times, minus, np.where(np.isnan(own), since, own), reference
-        )
+        self.variables = variables
+        self.columns = columns
+        self.minus = minus
+        self.times = self._times(solute, columns)
+        since_in_table = self._since(solute)
+        self.since = np.where(np.isnan(since_in_table), since, since_in_table)
+        model.record(columns[self.of_cells & ~solute], columns[solute])
 
     @cached_property
     def _names(self) -> tuple[str, ...]:
@@ -76,11 +143,6 @@ class DataRows:
 
     def _named_outputs(self) -> list[OutputSection | None]:
         outputs = {name.lower(): output for name, output in self._model.section.outputs.items()}
-        for name in sorted(set(outputs) - {name.lower() for name in self._names}):
-            raise InputError(
-                f"model.outputs.{name}: no row of {self._data.path} that is used has this name. Correct the "
-                "name, or delete the output."
-            )
         return [outputs.get(name.lower()) for name in self._names]
 
     @cached_property
@@ -131,12 +193,14 @@ class DataRows:
     def _times(self, solute: Bools, cells: Ints) -> Floats:
         data, model = self._data, self._model
         flow = model.layout.timeline
-        times = _times(data.renamed("since", "") if "since" in data.columns else data, solute, model)
-        self._ends = np.full(len(data), flow.end)
+        times = _times(
+            data.renamed("since", "") if "since" in data.columns else data, solute, model, self._calendar
+        )
+        self.ends = np.full(len(data), flow.end)
         times[~solute] = flow.meant(times[~solute])
         if solute.any():
             transport, species = model.need_transport("a concentration in the data"), model.section.species
-            self._ends[solute], times[solute] = (
+            self.ends[solute], times[solute] = (
                 transport.timeline.end,
                 transport.timeline.meant(times[solute]),
             )
@@ -149,7 +213,7 @@ class DataRows:
                     raise data.error(
                         int(at), f"only one species is supported, and model.species is {species}."
                     )
-        _require_within_run(data, times, self._ends, model)
+        _require_within_run(data, times, self.ends, model)
         return times
 
     def _since(self, solute: Bools) -> Floats:
@@ -164,45 +228,11 @@ class DataRows:
         own = replace(
             data.take(rows), columns=(role,), headers=("since",), cells=texts, units=units, used=set()
         )
-        since[rows] = model_times(replace(own, settled=frozenset([role])), self._model.calendar())
-        _require_within_run(data, since, self._ends, self._model)
+        since[rows] = model_times(replace(own, settled=frozenset([role])), self._calendar)
+        _require_within_run(data, since, self.ends, self._model)
         for row in rows:
             since[row] = self._timeline(solute[row]).meant(np.array(since[row]))
         return since
-
-    def named_cells(self) -> list[tuple[int, str]]:
-        """Each observed cell, with the name of its first row."""
-        rows = np.flatnonzero(self._of_cells)[::-1].tolist()
-        return list(reversed({int(self.probes.columns[row]): self._names[row] for row in rows}.items()))
-
-    def placement(self, baseline: Baseline) -> Placement:
-        model, probes, calendar = self._model, self.probes, self._model.calendar()
-        layout, grid, ends = model.layout, model.layout.whole, self._ends
-        start = (
-            f", and time 0 is {calendar.start.isoformat(' ').removesuffix(' 00:00:00')}"
-            if calendar.start
-            else ""
-        )
-        unit = "" if layout.time_units == "1" else f" {layout.time_units}"
-        lasts = f"{layout.timeline.end:.10g}{unit}"
-        if len(other := ends[~np.isclose(ends, layout.timeline.end, rtol=1e-6, atol=0.0)]):
-            lasts += f", its transport for {other[0]:.10g}{unit}"
-        cells = np.where(self._of_cells, probes.columns, 0)
-        centres = np.column_stack(grid.to_map(*grid.face_centres()))[cells % grid.faces]
-        return Placement(
-            kinds=probes.variables,
-            cells=numbered(cells, grid) * self._of_cells[:, None],
-            times=probes.times,
-            ends=ends,
-            units=tuple(units_of(variable, model) for variable in probes.variables),
-            untouched=probes.read(baseline),
-            time_units=layout.time_units,
-            summary=f"The model runs for {lasts}{start}.",
-            places=tuple(self._places),
-            centres=np.where(self._of_cells[:, None], centres, np.nan),
-            map_scale=grid.map_scale,
-            start=calendar.start,
-        )
 
 
 def _has_plain_times(data: Table) -> bool:
@@ -210,7 +240,7 @@ def _has_plain_times(data: Table) -> bool:
     return "time" in data.settled and all(map(is_number, filter(None, data.texts("time", blank=""))))
 
 
-def _times(data: Table, solute: Bools, model: ModelFolder) -> Floats:
+def _times(data: Table, solute: Bools, model: ModelFolder, calendar: Calendar) -> Floats:
     """Heads have the flow model's stress periods, and concentrations the transport model's."""
     flow = transport = model.layout.timeline
     steady = len(flow.periods) == 1 and flow.periods[0].steady  # the heads are the same at all times
@@ -219,7 +249,7 @@ def _times(data: Table, solute: Bools, model: ModelFolder) -> Floats:
     elif steady and ("date" in data.columns or not _has_plain_times(data)):
         return np.full(len(data), math.inf)
     ends = (_step_ends(transport if steady else flow), _step_ends(transport))
-    times = model_times(data, replace(model.calendar(), step_ends=[ends[row] for row in solute.tolist()]))
+    times = model_times(data, replace(calendar, step_ends=[ends[row] for row in solute.tolist()]))
     plain = data.numbers("time", blank=math.inf) if _has_plain_times(data) else math.inf
     if (times != plain).any():
         model.context.corrections.add("times")

@@ -8,7 +8,7 @@ from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.data import CorrelationSection, DataSection
 from postrisk_mpi.case.model_calendar import Calendar
 from postrisk_mpi.case.observations import Observations
-from postrisk_mpi.case.table import Table
+from postrisk_mpi.case.table import PLACES, Table
 from postrisk_mpi.case.tables import read_matrix
 from postrisk_mpi.case.times import model_times
 from postrisk_mpi.errors import InputError
@@ -66,8 +66,9 @@ def _correlation(
         decay += np.abs(times - times[:, None]) / section.time
     if section.time is not None and section.length is None:
         labels += [placement.places] if placement else []
-        for column in ("layer", "row", "column", "x", "y"):
-            labels.append([repr(number) for number in table.numbers(column, blank=np.nan)])
+        for column in PLACES:
+            numbers = np.concatenate([file.numbers(column, blank=np.nan) for file in table.files])
+            labels.append([repr(number) for number in numbers])
     for label in labels:
         groups = np.unique(label, return_inverse=True)[1]
         decay[groups != groups[:, None]] = np.inf
@@ -81,10 +82,8 @@ def _times(table: Table, placement: Placement | None) -> Floats:
     """The model's times. Where it has no use for any, the table's own, and days for dates."""
     if placement and np.isfinite(placement.times).all():
         return placement.times
-    calendar = (
-        Calendar(placement.time_units, from_first_date=True) if placement else Calendar(from_first_date=True)
-    )
-    times = model_times(table, calendar)
+    calendar = Calendar(placement.time_units, for_lags=True) if placement else Calendar(for_lags=True)
+    times = np.concatenate([model_times(file, calendar) for file in table.files])
     for row in np.flatnonzero(np.isinf(times)):
         raise table.error(
             int(row), "time is missing, but data.correlation.time needs it. Give a time or a date."
@@ -94,8 +93,13 @@ def _times(table: Table, placement: Placement | None) -> Floats:
 
 def _positions(table: Table, grid: Grid | None, placement: Placement | None) -> tuple[Floats, Floats]:
     """Each row's place on the map: its x and y, or else the centre of its cell."""
-    if placement and (grid is None or not table.given("x").all()):
+    if placement and (grid is None or not all(file.given("x").all() for file in table.files)):
         return placement.centres[:, 0], placement.centres[:, 1]
+    x, y = np.hstack([_positions_in(file, grid) for file in table.files])
+    return x, y
+
+
+def _positions_in(table: Table, grid: Grid | None) -> tuple[Floats, Floats]:
     if not table.given("x").all() and grid is not None:
         return centres_on_map(table, grid)
     blank = None if table.given("y").any() else 0.0

@@ -5,7 +5,6 @@ Cells stay text until a column is asked for, so an extra column may hold anythin
 
 import dataclasses
 import difflib
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.case import headers
 from postrisk_mpi.case.dates import Order
@@ -21,6 +21,8 @@ from postrisk_mpi.errors import InputError
 
 NUMERIC = ("value", "std", "x", "y", "z", "layer", "row", "column", "time")
 KNOWN = ("name", "kind", *NUMERIC)
+PLACES = ("layer", "row", "column", "x", "y")
+NAMED_PLACES = ("model", "cell", "node", "package", "boundname", "reach", "segment")
 SHORT = {"col": "column", "lay": "layer"}
 UNIT_SUFFIX = re.compile(r"\s*[(\[/].*")
 
@@ -40,7 +42,8 @@ class Table:
     # The decimal marks in use, for a column that does not show its own.
     marks: frozenset[str] = frozenset(".")
     headers: tuple[str, ...] = ()  # the names as written; "" for a column that is not in the file
-    title: str = ""  # what stands above the header
+    title: str = ""  # what stands above the header, and the comments between it and the first row
+    comments: tuple[list[str], ...] = ()  # the cells of those comments, which may be units
     sheet: str | None = None  # of a workbook
     units: dict[str, str] = field(default_factory=dict)  # as stated in the header, by role
     settled: frozenset[str] = frozenset()  # the roles whose column has the role's own name, or was chosen
@@ -48,38 +51,50 @@ class Table:
     kind: str = ""  # of the rows that state none, if the case gives it; likewise their `unit`
     unit: str = ""
     for_groundwater: bool = False  # the model gives heads unless told otherwise, and has units of its own
-    plain: bool = False  # it has a column called "value", and its case no key on how to read it; see `doubt`
+    wide: bool = False  # the file has a column for each well
     sources: list[str] = field(default_factory=list)  # for messages: where each row's place came from
     kept: Ints | None = None  # the rows' places among the `total` rows of the file, if some were left out
     total: int = 0
     used: set[str] = field(default_factory=set)  # the columns asked for so far, also through derived tables
+    corrections: frozenset[str] = frozenset()  # see `Context`
 
     def __len__(self) -> int:
         return len(self.cells)
 
-    def error(self, row: int | None, message: str) -> InputError:
-        """An error about one row, or about the header for None."""
+    @property
+    def files(self) -> tuple["Table", ...]:
+        """A table for each file. Each has columns, units and forms of its own; see `joined_tables`."""
+        return (self,)
+
+    def place(self, row: int | None) -> str:
+        """The file and the line of one row, or of the header for None."""
         line = self.header_line if row is None else self.lines[row]
-        place = f"line {line}" if self.sheet is None else f"sheet {self.sheet}, row {line}"
-        return InputError(f"{self.path}, {place}: {message}")
+        return (
+            f"{self.path}, line {line}"
+            if self.sheet is None
+            else f"{self.path}, sheet {self.sheet}, row {line}"
+        )
 
-    def doubt(self, row: int | None, message: str) -> None:
-        """Refuse something that is probably a mistake, though the table may be right as it stands.
-
-        A plain table only gets a warning: release 0.1 passed over all its other columns, and a case that was
-        right then must still run.
-        """
-        if not self.plain:
-            raise self.error(row, message)
-        logging.getLogger("postrisk").warning(f"{self.error(row, message)} The table is used as it stands.")
+    def error(self, row: int | None, message: str) -> InputError:
+        return InputError(f"{self.place(row)}: {message}")
 
     def find(self, header: str) -> int | None:
         """The column that a case file means by this header. Its unit may be left out."""
-        for names in (self.headers, [headers.split(name.removeprefix("'"))[0] for name in self.headers]):
-            lowered = [name.lower() for name in names]
-            if header.strip().lower() in lowered:
-                return lowered.index(header.strip().lower())
+        bare = [headers.split(name.removeprefix("'"))[0] for name in self.headers]
+        for names in (self.headers, bare, map(headers.stem, self.headers)):
+            fitting = [at for at, name in enumerate(names) if name.lower() == header.strip().lower()]
+            if len(different := dict.fromkeys(repr(self.headers[at]) for at in fitting)) > 1:
+                raise self.error(None, f"{header!r} could be {' or '.join(different)}. Give the whole name.")
+            if fitting:
+                return fitting[0]
         return None
+
+    def entries(self, column: str) -> list[str]:
+        """A column's cells, or blanks if it is absent. Unlike `texts`, this does not count as using it."""
+        if column not in self.columns:
+            return [""] * len(self)
+        at = self.columns.index(column)
+        return [cells[at] for cells in self.cells]
 
     def place_error(self, row: int, message: str) -> InputError:
         """An error about a row's place, which may have come from another table."""
@@ -108,6 +123,12 @@ class Table:
         word = ("line" if self.sheet is None else "row") + "s" * (len(lines) > 1)
         more = f" and {len(lines) - most:,} more" if len(lines) > most else ""
         return f"{word} {', '.join(map(str, lines[:most]))}{more}"
+
+    def left_out(self, rows: Ints, reason: str) -> list[str]:
+        """A note that these rows are left out, if there are any."""
+        if not len(rows):
+            return []
+        return [f"Left out {counted(len(rows), 'row')} of {self.path.name} {reason}: {self.line_list(rows)}."]
 
     def take(self, rows: Ints) -> "Table":
         """A table of these rows."""

@@ -17,7 +17,6 @@ from postrisk_mpi.case.text import MAX_BYTES, read_text
 from postrisk_mpi.errors import InputError
 
 _WORKBOOKS = (".xlsx", ".xlsm")
-OTHER_FORMS = (*_WORKBOOKS, ".smp")
 _MOST_COLUMNS = 1000
 
 

@@ -25,6 +25,8 @@ MAX_ROWS = 250_000
 _TITLE_LINES = 200
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _COMMENT = re.compile(r"\s*#(?!N/A\b)")  # a spreadsheet's #N/A is a cell
+_FOOTER = "END OF DATA"  # Diver and Solinst loggers end their files so
+_WIDTH = re.compile(r"\d+[sdn]", re.IGNORECASE)  # the USGS gives each column's width and type
 
 
 class NoTable(InputError):
@@ -46,8 +48,10 @@ def parse_table(
     names = [name.lower() for name in written]
     columns = tuple(name if SHORT.get(name) in names else SHORT.get(name, name) for name in names)
     table = Table(path, columns, [], [], header + 1, headers=written, sheet=sheet)
-    table = dataclasses.replace(table, title="\n".join(lines[:header]))
     for line, cells in _records(path, lines, header + 1, separator):
+        is_header = tuple(cells) == written  # downloads that are put together repeat it
+        if is_header or all(map(_WIDTH.fullmatch, filter(None, cells))):
+            continue
         if len(table) == max_rows:
             raise InputError(
                 f"{path}, line {line}: more than the limit of {max_rows:,} rows. Thin or average the series."
@@ -61,7 +65,13 @@ def parse_table(
     _refuse_rows_in_title(table, lines, separator)
     numeric = _numeric(table)
     marks = decimal_marks(cells[index] for cells in table.cells for index in numeric)
-    return dataclasses.replace(table, marks=marks or frozenset("," if separator == ";" else "."))
+    comments = [line for line in lines[header + 1 : table.lines[0] - 1] if _COMMENT.match(line)]
+    return dataclasses.replace(
+        table,
+        marks=marks or frozenset("," if separator == ";" else "."),
+        title="\n".join([*lines[:header], *comments]),
+        comments=tuple(_split(line.lstrip("# "), separator) for line in comments),
+    )
 
 
 def read_matrix(path: Path, size: int) -> Floats:
@@ -125,9 +135,9 @@ def _find_header(
     do, and a line with "value" itself comes before them.
     """
     best, found = (False, 0, False, 0), None
-    filled = list(
-        itertools.islice((at for at, line in enumerate(lines) if line.strip(" \t,;")), _TITLE_LINES)
-    )
+    filled = [at for at, line in enumerate(lines) if line.strip(" \t,;") and not line.startswith(_FOOTER)]
+    opening_comments = sum(1 for _ in itertools.takewhile(lambda at: _COMMENT.match(lines[at]), filled))
+    filled = filled[max(opening_comments - _TITLE_LINES, 0) : opening_comments + _TITLE_LINES]
     row = next((lines[at] for at in reversed(filled) if not _COMMENT.match(lines[at])), "")
     for index, separator in itertools.product(filled, separators):
         line = lines[index].lstrip("# ")
@@ -166,7 +176,7 @@ def _records(path: Path, lines: list[str], start: int, separator: str) -> Iterat
     while index < len(lines):
         first, text = index, lines[index]
         index += 1
-        if re.match(r"\s*#+(\s|$)", text):
+        if re.match(r"\s*#+(\s|$)", text) or text.startswith(_FOOTER):
             continue
         try:
             cells = next(_reader(iter([text]), separator))

@@ -3,7 +3,6 @@
 A row takes the first of those that it has, and the end of the run if the table has none of them.
 """
 
-import logging
 import math
 import re
 from dataclasses import replace
@@ -22,7 +21,7 @@ _ELAPSED = {"day": "d", "hour": "h", "minute": "min"}  # such a column alone cou
 
 
 def model_times(table: Table, calendar: Calendar) -> Floats:
-    """+inf stands for the end of the run."""
+    """+inf stands for the end of the run. The table is that of one file."""
     table = _sorted_out(table, calendar)
     if "time" not in table.settled:
         refuse_look_alikes(table, lambda at: _looks_like_time(table, at), "a time", "time")
@@ -50,11 +49,15 @@ def model_times(table: Table, calendar: Calendar) -> Floats:
 
 def _looks_like_time(table: Table, at: int) -> bool:
     cells = [row[at] for row in table.cells[:20] if row[at] and not is_number(row[at])]
-    return headers.looks_like_time(table.headers[at]) or (bool(cells) and all(map(dates.readings, cells)))
+    are_times = all(dates.readings(cell) or dates.time_of_day(cell) is not None for cell in cells)
+    return headers.looks_like_time(table.headers[at]) or (bool(cells) and are_times)
 
 
 def _sorted_out(table: Table, calendar: Calendar) -> Table:
     """Settle the columns whose meaning depends on their cells or their neighbours."""
+    first_time = next(filter(None, table.entries("time")), "")
+    if "date" not in table.columns and not is_number(first_time) and dates.readings(first_time):
+        table = table.renamed("time", "date")
     has = set(table.columns)
     if (
         {"year", "month", "day"} <= has
@@ -76,13 +79,7 @@ def _sorted_out(table: Table, calendar: Calendar) -> Table:
             )
         ]
         table = table.with_column("clock", clocks)
-    if "time" not in table.columns:
-        return table
-    cells = [text for text in table.texts("time", blank="") if text]
-    if "date" not in table.columns:
-        is_date = bool(cells) and not is_number(cells[0]) and bool(dates.readings(cells[0]))
-        return table.renamed("time", "date") if is_date else table
-    if "clock" not in table.columns and _is_clock(table, cells, calendar):
+    if {"time", "date"} <= set(table.columns) and "clock" not in table.columns and _is_clock(table, calendar):
         return table.renamed("time", "clock")
     return table
 
@@ -96,8 +93,9 @@ def _counts_from_start(table: Table) -> bool:
     return bool(re.search("elapsed|since|tot|model|sim", table.header("time").lower()))
 
 
-def _is_clock(table: Table, cells: list[str], calendar: Calendar) -> bool:
+def _is_clock(table: Table, calendar: Calendar) -> bool:
     """Beside a date, is `time` the time of day? 0300 is; 1430 is if it cannot be the time since the start."""
+    cells = [text for text in table.texts("time", blank="") if text]
     if not all(map(is_number, cells)):
         return not _counts_from_start(table)
     if re.search("hh|utc|gmt", table.units.get("time", "")):
@@ -108,13 +106,12 @@ def _is_clock(table: Table, cells: list[str], calendar: Calendar) -> bool:
         return True
     times = table.numbers("time", blank=np.nan)
     agree = _agree(table, times, replace(calendar, start=None)) or _agree(table, times, calendar)
-    if agree is None or (not agree and calendar.start is None and table.plain):
-        table.doubt(
+    if agree is None:
+        raise table.error(
             None,
             f"beside the date, {table.header('time')!r} could be the time of day or the time since the "
             "start. Write it as 14:30 for the first, or call the column 'totim' for the second.",
         )
-        return False
     return not agree
 
 
@@ -153,14 +150,11 @@ def _compare(table: Table, times: Floats, calendar: Calendar) -> None:
         other = "period"
     else:
         return
-    problem = (
+    raise table.error(
+        None,
         f"the column {table.header('time')!r}, as the time since the model's start, does not agree with the "
-        f"column {table.header(other)!r}. List the one that is not meant in data.ignore."
+        f"column {table.header(other)!r}. List the one that is not meant in data.ignore.",
     )
-    like_clock = np.nanmax(times) <= 24 and (other == "period" or calendar.start is not None)
-    if "time" not in table.settled or like_clock:  # as hours or a fraction of the day would be
-        raise table.error(None, problem)
-    logging.getLogger("postrisk").warning(f"{table.path}: {problem} Until then, the first is used.")
 
 
 def _within_periods(table: Table, times: Floats, calendar: Calendar) -> bool:
@@ -195,7 +189,7 @@ def _elapsed(table: Table, calendar: Calendar) -> Floats:
                 "hours:minutes:seconds since the start under the header 'elapsed'.",
             )
     times = table.parsed("time", texts, np.nan)
-    if calendar.from_first_date and calendar.unit == units.UNKNOWN:
+    if calendar.for_lags and calendar.unit == units.UNKNOWN:
         return times
     for unit in filter(None, dict.fromkeys(stated)):
         try:

@@ -3,38 +3,42 @@
 import dataclasses
 from collections.abc import Collection
 
-from postrisk_mpi.case import headers, qualifiers, units
+from postrisk_mpi.case import headers, qualifiers
+from postrisk_mpi.case.subheader import with_subheader
 from postrisk_mpi.case.table import Table
 
 
 def one_row_each(table: Table, names: Collection[str], ignored: Collection[int]) -> Table | None:
     """`names` are the wells', in lower case. None if this is no such table.
 
-    A well's unit may stand in brackets after its name, or in the first row.
+    A well's unit may stand in brackets after its name, or in a line below it.
     """
-    named = [(header, "") if header.lower() in names else headers.split(header) for header in table.headers]
-    wells = [at for at, (name, _) in enumerate(named) if name.lower() in names and at not in ignored]
-    others = [at for at in range(len(named)) if at not in wells]
+    wells = [at for at, header in enumerate(table.headers) if _named(header, names)[0].lower() in names]
+    wells = [at for at in wells if at not in ignored]
+    others = [at for at in range(len(table.headers)) if at not in wells]
     roles = {headers.parse(table.headers[at]).role for at in others}
     if roles & {"name", "value"} or len(wells) < (1 if roles & {"date", "time"} else 2):
         return None
     _refuse_columns_of_one_well(table, wells, [at for at in others if at not in ignored], names)
-    stated, first = [named[at][1] for at in wells], 0
-    if all(units.is_unit(table.cells[0][at].strip("()[]")) for at in wells):
-        stated, first = [table.cells[0][at].strip("()[]") for at in wells], 1
+    table = with_subheader(table, dict.fromkeys(wells, "value"))
+    named = [_named(header, names) for header in table.headers]
+    stated = [named[at][1] for at in wells]
     added = ("name", "value", "unit")[: 2 + any(stated)]
     cells = [
         [*(row[at] for at in others), named[well][0], row[well], unit][: len(others) + len(added)]
-        for row in table.cells[first:]
+        for row in table.cells
         for well, unit in zip(wells, stated, strict=True)
     ]
-    lines = [line for line in table.lines[first:] for _ in wells]
+    lines = [line for line in table.lines for _ in wells]
     columns, written = ((*(each[at] for at in others), *added) for each in (table.columns, table.headers))
-    return (
-        dataclasses.replace(table, columns=columns, headers=written, cells=cells, lines=lines)
-        if cells
-        else None
+    return dataclasses.replace(
+        table, columns=columns, headers=written, cells=cells, lines=lines, comments=(), wide=True
     )
+
+
+def _named(header: str, names: Collection[str]) -> tuple[str, str]:
+    """A header's name and its unit. A well's own name may have brackets."""
+    return (header, "") if header.lower() in names else headers.split(header)
 
 
 def _refuse_columns_of_one_well(

@@ -15,6 +15,7 @@ from postrisk_mpi.case.conversion import model_units
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.case.model import CHECK_SUFFIX
 from postrisk_mpi.case.observations import Observations
+from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Placed, Placement
 from postrisk_mpi.models.censored import misfits
@@ -102,7 +103,8 @@ def compare(case: Case, draws: int) -> Comparison:
         return model.forward(np.ascontiguousarray(prior.parameters(states))).values[0]
 
     cells = placement.cells if placement else None
-    if placement is None and model.grid is not None and {"x", "column"} & seen.table.used:
+    is_placed = all({"x", "column"} & file.used for file in seen.table.files)
+    if placement is None and model.grid is not None and is_placed:
         cells = _cells(case)
     predicted = placement.untouched if placement else predict(np.zeros((1, prior.size)))
     drawn = [predict(prior.draw(Streams.of([draw], case.seed, "check the data"))) for draw in range(draws)]
@@ -169,6 +171,13 @@ def write_comparison(comparison: Comparison, case_file: Path, path: Path | None)
     return path
 
 
+def _lines(table: Table) -> list[str]:
+    """Each row's line, after the name of its file if there are several."""
+    if len(table.files) == 1:
+        return list(map(str, table.lines))
+    return [as_text(f"{file.path.name}:{line}") for file in table.files for line in file.lines]
+
+
 def _rows(comparison: Comparison) -> list[tuple[object, ...]]:
     seen, blank = comparison.observations, [""] * len(comparison.predicted)
 
@@ -180,7 +189,7 @@ def _rows(comparison: Comparison) -> list[tuple[object, ...]]:
         )
 
     columns = [
-        seen.table.lines,
+        _lines(seen.table),
         *(map(as_text, texts) for texts in (seen.names, comparison.kinds)),
         *(
             [blank] * 3

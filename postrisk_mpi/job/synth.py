@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,10 +30,11 @@ _DRAWS = 10  # of the truth, should the model fail on the first
 @dataclass(frozen=True)
 class Synthetic:
     truth: Path
-    observations: Path | None  # None for a case without [data]
+    observations: Path | None  # the table, or the folder of several; None for a case without [data]
     quantity: float
     hazards: tuple[bool, ...]  # whether each happens in the truth
     for_pest: bool = False
+    data_file: str = ""  # what `--set data.file=` takes to run on the new tables
 
 
 def _cell(text: str, column: str, table: Table) -> str:
@@ -52,6 +54,8 @@ def _write_table(path: Path, seen: Observations, values: Floats) -> None:
     rows = [[_cell(cells[at], table.columns[at], table) for at in in_file] for cells in table.cells]
     if "value" not in columns:
         columns, headers, rows = [*columns, "value"], [*headers, "value"], [[*row, ""] for row in rows]
+    for row in seen.copies:  # with its old value, it would contradict the row that it repeats
+        rows[row][columns.index("value")] = ""
     marked = qualifiers.marking_columns(table, ["concentration"] * len(table))
     marking_columns = [in_file.index(at) for at in marked]
     for at, (row, value) in enumerate(zip(kept, values.tolist(), strict=True)):
@@ -83,11 +87,11 @@ def _truth(case: Case, given: Path | None) -> tuple[Floats, Simulated]:
 
 
 def synthesise(case: Case, out: Path, given: Path | None = None) -> Synthetic:
-    """Write truth.npy, truth.json and the data table with new values. No file is written over."""
-    table = case.observations.table if case.observations else None
+    """Write truth.npy, truth.json and each data table with new values. No file is written over."""
+    parts = case.observations.files if case.observations else ()
+    table_files = _table_files(parts, out)
     truth_file, facts_file = out / "truth.npy", out / "truth.json"
-    table_file = out / table.path.with_suffix(".csv").name if table else None
-    for path in filter(None, (truth_file, facts_file, table_file)):
+    for path in (truth_file, facts_file, *table_files):
         if path.exists():
             raise InputError(f"{path} exists already. Remove it, or choose another --out folder.")
     for_pest = bool(case.observations and case.observations.grouped)
@@ -104,7 +108,38 @@ def synthesise(case: Case, out: Path, given: Path | None = None) -> Synthetic:
         np.save(file, truth.reshape(1, *parameter_shape(case.prior)))
     facts = {"seed": case.seed, "forward": result.forward[0], "quantity": quantity, "hazards": happens}
     files.write_text(facts_file, json.dumps(strict({"format_version": VERSION, **facts}), indent=2) + "\n")
-    if case.observations and table_file and case.noise:
-        errors = case.noise.draw(Streams.of([0], case.seed, "errors of the truth"))[0]
-        _write_table(table_file, case.observations, np.array(result.forward[0]) + errors)
-    return Synthetic(truth_file, table_file, quantity, happens, for_pest)
+    if not case.noise or not parts:
+        return Synthetic(truth_file, None, quantity, happens)
+    errors = case.noise.draw(Streams.of([0], case.seed, "errors of the truth"))[0]
+    ends = np.cumsum([len(part.names) for part in parts])
+    values = np.split(np.array(result.forward[0]) + errors, ends[:-1])
+    for path, part, part_values in zip(table_files, parts, values, strict=True):
+        _write_table(path, part, part_values)
+    written = table_files[0] if len(parts) == 1 else out
+    return Synthetic(truth_file, written, quantity, happens, for_pest, _data_file(case, table_files))
+
+
+def _table_files(parts: Sequence[Observations], out: Path) -> list[Path]:
+    """A file in `out` for each table, called like it. They are numbered if two would have one name."""
+    names = [part.table.path.with_suffix(".csv").name for part in parts]
+    if len(set(names)) < len(names):
+        names = [f"{number}-{name}" for number, name in enumerate(names, 1)]
+    return [out / name for name in names]
+
+
+def _data_file(case: Case, paths: Sequence[Path]) -> str:
+    """The value of data.file with these tables in place of the case's. Each keeps its own keys."""
+    entries = case.document.get("data", {}).get("file")
+    if not isinstance(entries, list):
+        return str(paths[0].resolve())
+    entries = [entry if isinstance(entry, dict) else {} for entry in entries]
+    pairs = zip(entries, paths, strict=True)
+    return _as_toml([entry | {"file": str(path.resolve())} for entry, path in pairs])
+
+
+def _as_toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_as_toml(key)} = {_as_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_as_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)

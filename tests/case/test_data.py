@@ -39,7 +39,7 @@ def test_correlation_from_a_file(site):
 
 def test_twin_observations_cannot_be_fully_correlated(site):
     site.write("heads.csv", "x,value,std\n0.1,1,1\n0.1,2,1\n")
-    assert "observation 2 is fixed" in site.refusal("data.correlation.length=1")
+    assert "observation 2 is fixed" in site.refusal("data.correlation.length=1", "data.replicates=true")
 
 
 def test_student_errors(site):

@@ -61,7 +61,7 @@ SAME = {
     "a row of units": valued("Level,error", "2590.8,25", "2743.2,50").replace(
         "Level,error\n", "Water level,error\n,,,,d,cm,cm\n"
     ),
-    "a geological unit": valued("value,std,unit", "25.908,0.25,Sand", "27.432,0.5,D"),
+    "a geological unit": valued("Head (m),std,unit", "25.908,0.25,Sand", "27.432,0.5,D"),
     "std before other errors": valued("value,std,error,weight", "25.908,0.25,7,1", "27.432,0.5,7,1"),
     "weights before data.std": (valued("value,weight", "25.908,4", "27.432,"), "data.std=0.5"),
     "gaps": PLAIN
@@ -98,9 +98,11 @@ SAME = {
     "UOM": valued("value,std,UOM", "2590.8,25,cm", "27.432,0.5,m \u00fc. NN"),
     "a comment that reads like a header": "# well, time, head, error\n" + PLAIN,
     "long names above the short": "Well,Model layer,I,J,Elapsed,Head (m),Error (m)\n" + PLAIN,
-    "formations that read like units": valued("value,std,unit", "25.908,0.25,Km", "27.432,0.5,Fm"),
-    "the unit of the well's depth": valued("value,std,depth,unit", "25.908,0.25,120,ft", "27.432,0.5,90,ft"),
-    "national datums": valued("value,std,unit", "25.908,0.25,m (AHD)", "27.432,0.5,m DVR90"),
+    "formations that are left out": (
+        valued("value,std,unit", "25.908,0.25,Km", "27.432,0.5,Fm"),
+        'data.ignore=["unit"]',
+    ),
+    "the unit of the well's depth": valued("head_m,std,depth,unit", "25.908,0.25,9,ft", "27.432,0.5,9,ft"),
     "details of the well": (
         timed("Date,Year drilled,GPS accuracy", "2021-10-02 03:00,1999,3", "2022-04-10 12:00,2001,5").replace(
             ",std", ",sd"
@@ -155,9 +157,13 @@ REFUSED = {
     "'year' does not give a time by itself": timed("year", "2021", "2022"),
     "line 2: there is no stress period 0": timed("stress period", "0", "1"),
     "'time \\(months\\)' is in months, but": timed("time (months)", "7", "13"),
-    "the value is in m bgl, but": valued("head (m bgl),std", "4,1", "3,1"),
+    "line 2: the value is a depth below the ground": valued("head (m bgl),std", "4,1", "3,1"),
     "the value is in mg/l, but mg/l cannot be converted to m": valued("head (mg/L),std", "4,1", "3,1"),
-    "line 2: the value is in mbgl, but": valued("value,unit,std", "4,mbgl,1", "3,mbgl,1"),
+    "line 3: the value is a depth": valued("value,unit,std", "4,m,1", "3,mbgl,1"),
+    "line 2: the value is in Km, but .*data.ignore": valued("value,std,unit", "4,1,Km", "3,1,Fm"),
+    "'unit' looks like a column of units": valued("value,std,depth,unit", "4,1,9,ft", "3,1,9,ft"),
+    "does not agree with the column 'date'": timed("date,time", "2020-01-01,215", "2020-01-31,245"),
+    "'lev_tm' looks like a time": timed("date,lev_tm", "2021-10-02,03:00", "2022-04-10,12:00"),
     "the std is in %, but": valued("value,error (%)", "4,1", "3,1"),
     "line 3: the unit is ft, but the header says m": valued("head (m),unit,std", "4,m,1", "3,ft,1"),
     "'variance' looks like an error": (valued("value,variance", "4,1", "3,1"), "data.std=1"),
@@ -223,10 +229,7 @@ def test_what_is_left_out_is_counted_and_named_once(field):
     assert len(field.load("data.missing=[]").observations.values) == 3
 
 
-def test_times_that_count_from_another_start_are_used_with_a_warning(field, caplog):
-    field.write("t.csv", timed("date,time", "2020-01-01,215", "2020-01-31,245"))
-    assert field.load().model.placement.times.tolist() == [215, 245]
-    assert "does not agree with the column 'date'" in caplog.text
+def test_times_that_cannot_count_from_the_start_are_times_of_day(field):
     field.write("t.csv", timed("date,time", "2021-10-02,930", "2021-10-02,1015"))
     assert field.load().model.placement.times == pytest.approx([215 + 9.5 / 24, 215 + 10.25 / 24])
 
@@ -239,22 +242,19 @@ def test_a_table_without_times_warns_of_a_column_that_may_hold_them(field, caplo
 
 
 @pytest.mark.parametrize(
-    ("header", "first", "second", "warning"),
+    ("header", "first", "second", "message"),
     [
-        ("time,date", "100,2021-04-01", "200,2021-07-15", "could be the time of day"),
+        ("time,date", "100,2021-04-01", "200,2021-07-15", "the table has dates, but the model has no start"),
         ("time,date", "100,2021-04-01", "200,2021-04-01", "could be the time of day"),
         ("time,type", "100,recharge", "200,discharge", "'discharge' is not a head"),
-        ("time,contaminant", "100,TCE", "200,TCE", "'TCE' would be taken for a head"),
+        ("time,parameter", "100,TCE", "200,TCE", "'TCE' would be taken for a head"),
+        ("time,contaminant", "100,TCE", "200,TCE", "a concentration in the data needs it"),
     ],
 )
-def test_a_plain_table_is_used_as_it_stands_where_another_is_refused(
-    field, caplog, header, first, second, warning
-):
-    field.write("case.toml", (field.folder / "case.toml").read_text().replace("start = 2021-03-01", ""))
+def test_a_probable_misreading_is_refused_in_the_simplest_table_too(field, header, first, second, message):
+    field.edit("start = 2021-03-01", "")
     field.write("t.csv", timed(header, first, second))
-    placed = field.load().model.placement
-    assert (placed.times.tolist(), placed.kinds) == ([100, 200], ("head", "head")) and warning in caplog.text
-    assert field.refusal("data.missing=[]")
+    assert message in field.refusal()
 
 
 def test_minus_999_among_values_of_that_size_is_a_value(field):

@@ -154,3 +154,19 @@ def test_every_table_of_the_shared_faults_gives_the_same_run(tables):
 @pytest.mark.mpi
 def test_a_table_with_a_file_of_wells_gives_the_same_run_on_two_ranks(tables):
     assert run_on_table(tables / "heads.smp", ranks=2) == run_on_table(tables / "heads.csv")
+
+
+def test_long_names_are_shown_whole(heads, capsys):
+    names = [f"oname:hds_otype:lst_usecol:w{at}_time:1" for at in range(2)]
+    with open("heads.csv", "w") as file:
+        file.write("name,layer,row,column,value\n" + "".join(f"{name},2,3,2,{heads[1]}\n" for name in names))
+    command("check", "case.toml", "--draws", 0)
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.split()[0] for line in lines if line.startswith("  oname")] == names
+
+
+def test_the_shared_projects_long_names_are_told_apart(tmp_path, capsys):
+    case = support.shared("faults/inputs/pest-long-names/case.toml")
+    command("check", case, "--draws", 0, "--out", tmp_path / "rows.csv")
+    said = capsys.readouterr().out
+    assert all(f"\n  oname:hds_otype:lst_usecol:w{number}_time:1 " in said for number in (1, 2))
