@@ -25,7 +25,7 @@ def is_number(text: str) -> bool:
 def decimal_marks(cells: Iterable[str]) -> frozenset[str]:
     """The decimal marks that these cells use beyond doubt."""
     marks = set()
-    for cell in cells:
+    for cell in set(cells):
         text = cell.translate(_SIGNS)
         if _TWO_READINGS.fullmatch(text):
             continue

@@ -206,15 +206,15 @@ class Table:
 
     def parsed(self, column: str, texts: Sequence[str], blank: float) -> Floats:
         """The numbers in `texts`, which stand for the cells of a column."""
-        numbers = np.full(len(self), blank, np.float64)
-        marks = decimal_marks(texts) or self.marks
-        for row, text in enumerate(texts):
-            if text:
-                try:
-                    numbers[row] = to_number(text, marks)
-                except ValueError as error:
-                    raise self.error(row, f"{column} {text[:40]!r} {error}.") from None
-        return numbers
+        different = dict.fromkeys(filter(None, texts))
+        marks = decimal_marks(different) or self.marks
+        numbers = {"": blank}
+        for text in different:
+            try:
+                numbers[text] = to_number(text, marks)
+            except ValueError as error:
+                raise self.error(texts.index(text), f"{column} {text[:40]!r} {error}.") from None
+        return np.array([numbers[text] for text in texts], np.float64)
 
     def integers(self, column: str, blank: int | None = None) -> Ints:
         """A column of whole numbers; 7.0 counts as 7."""
