@@ -16,9 +16,9 @@ from postrisk_mpi.case.data import DataSection, FileSection
 from postrisk_mpi.case.data_tables import read_tables, selected
 from postrisk_mpi.case.dates import only_order
 from postrisk_mpi.case.datums import in_one_datum
-from postrisk_mpi.case.joined_tables import joined
+from postrisk_mpi.case.joined_tables import by_file, joined
 from postrisk_mpi.case.measured import measured, usual_gaps, without_gaps
-from postrisk_mpi.case.repeats import without_repeats
+from postrisk_mpi.case.repeats import copies_in, without_copies
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.case.wells import with_wells
 from postrisk_mpi.errors import InputError
@@ -48,7 +48,7 @@ class Observations:
     mentioned_units: Mapping[str, str] = field(default_factory=dict)  # outside the table's columns, and where
     notes: tuple[str, ...] = ()
     default_std: float | None = None  # in the model's unit
-    copies: tuple[int, ...] = ()  # the rows of `whole` that are left out for repeating another
+    copies: tuple[int, ...] = ()  # the rows of `whole` that only repeat another
     parts: tuple["Observations", ...] = ()  # those of each file, if there are several
 
     @property
@@ -118,24 +118,25 @@ def _read(section: DataSection, context: Context, use: Use) -> Observations:
         tables.append(table)
         notes += left_out
     table = joined(tables)
-    corrections = set()
     if use.for_groundwater:
         wanted = [section.datum] if isinstance(section.datum, str) else section.datum or []
         table, left_out = in_one_datum(table, wanted)
         notes += left_out
     elif section.datum:
         raise InputError("data.datum: only a groundwater model has one. Choose the rows with data.select.")
-    with_copies = table
-    table, on_repeats = without_repeats(table, use.by_position, section.replicates)
-    notes += on_repeats + (unused_columns(wells) if wells else [])
-    if len(table) < sum(map(len, tables)):
-        corrections.add("repeated rows")
+    copies = np.empty(0, np.int64)
+    if not section.replicates:
+        copies = copies_in(table, use.by_position, may_disagree=not use.needs_values)
+    copies_by_file = [np.asarray(file.kept)[rows] for file, rows in by_file(table, copies)]
+    if use.needs_values:  # otherwise they are no evidence, and every row gets its prediction
+        table, left_out = without_copies(table, copies)
+        notes += left_out
+    notes += unused_columns(wells) if wells else []
 
     files = []
-    for whole, before, file, file_keys in zip(wholes, with_copies.files, table.files, keys, strict=True):
-        assert before.kept is not None and file.kept is not None
-        copies = np.setdiff1d(before.kept, file.kept)
-        file = dataclasses.replace(file, corrections=file.corrections | corrections)
+    for whole, file, file_keys, copies in zip(wholes, table.files, keys, copies_by_file, strict=True):
+        if len(table) < sum(map(len, tables)):
+            file = dataclasses.replace(file, corrections=file.corrections | {"repeated rows"})
         observations = _observed(file, file_keys, correlated=section.correlation is not None)
         files.append(
             dataclasses.replace(

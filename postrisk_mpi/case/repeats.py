@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from postrisk_mpi.amounts import counted
+from postrisk_mpi.arrays import Ints
 from postrisk_mpi.case import dates, headers, qualifiers, units
 from postrisk_mpi.case.joined_tables import row_in_file
 from postrisk_mpi.case.kinds import kind_column, stated_kinds
@@ -24,26 +24,29 @@ _READING = ("value", "std", "weight")
 Key = tuple[Hashable, ...]
 
 
-def without_repeats(table: Table, by_position: bool, replicates: bool = False) -> tuple[Table, list[str]]:
-    """Return the table without the copies, and notes. With `replicates`, every row stays.
+def copies_in(table: Table, by_position: bool, may_disagree: bool = False) -> Ints:
+    """Return the rows that only repeat an earlier one. Unless they may, those that disagree are refused.
 
     A model that takes the rows `by_position` may tell them apart by any column, or by none.
     """
-    keys = measurement_keys(table, by_position)
     firsts: dict[Key, int] = {}
+    keys = measurement_keys(table, by_position)
     pairs = [(firsts.setdefault(key, row), row) for row, key in enumerate(keys) if key]
     pairs = [(first, row) for first, row in pairs if first != row]
-    if not pairs:
-        return table, []
-    if replicates:
-        return table, [f"Used {counted(len(pairs), 'replicate')} as further, independent measurements."]
-    readings = [reading for file in table.files for reading in _readings(file)]
+    readings = [reading for file in table.files for reading in _readings(file)] if pairs else []
+    copies = []
     for first, row in pairs:
-        if readings[first] != readings[row]:
+        if readings[first] == readings[row]:
+            copies.append(row)
+        elif not may_disagree:
             raise _disagreement(table, first, row)
-    copies = np.array([row for _, row in pairs])
+    return np.array(copies, np.int64)
+
+
+def without_copies(table: Table, copies: Ints) -> tuple[Table, list[str]]:
+    """Return the table without these rows, and notes that count them."""
     notes = table.left_out(copies, "as the same measurement again")
-    return table.take(np.setdiff1d(np.arange(len(table)), copies)), notes
+    return (table.take(np.setdiff1d(np.arange(len(table)), copies)) if notes else table), notes
 
 
 def measurement_keys(table: Table, by_position: bool = False) -> list[Key]:

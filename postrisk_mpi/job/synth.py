@@ -54,8 +54,6 @@ def _write_table(path: Path, seen: Observations, values: Floats) -> None:
     rows = [[_cell(cells[at], table.columns[at], table) for at in in_file] for cells in table.cells]
     if "value" not in columns:
         columns, headers, rows = [*columns, "value"], [*headers, "value"], [[*row, ""] for row in rows]
-    for row in seen.copies:  # with its old value, it would contradict the row that it repeats
-        rows[row][columns.index("value")] = ""
     marked = qualifiers.marking_columns(table, ["concentration"] * len(table))
     marking_columns = [in_file.index(at) for at in marked]
     for at, (row, value) in enumerate(zip(kept, values.tolist(), strict=True)):
@@ -67,6 +65,8 @@ def _write_table(path: Path, seen: Observations, values: Floats) -> None:
         )
         for marking in marking_columns if side else ():
             rows[row][marking] = ""
+    for row in seen.copies:  # with a value of its own, it would contradict the row that it repeats
+        rows[row][columns.index("value")] = ""
     quoting = csv.QUOTE_ALL if any(row[0].startswith("#") for row in rows) else csv.QUOTE_MINIMAL
     with files.replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n", quoting=quoting).writerows([map(as_text, headers), *rows])  # type: ignore[arg-type]

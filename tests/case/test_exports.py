@@ -195,7 +195,11 @@ def test_replicates_all_count_where_the_case_says_so(field):
     content = series("Head", 26, 27) + "A,2021-10-02 03:00,26.1\nA,2021-10-02 03:00,26\n"
     case = field.load(*keys_for(field, content, "data.replicates=true"))
     assert case.observations.values.tolist() == [26, 27, 26.1, 26]
-    assert "Used 2 replicates as further, independent measurements." in case.notes
+
+
+def test_every_repeated_row_is_predicted_where_no_values_are_needed(field):
+    content = series("Head", 0, 0) + "A,2021-10-02 03:00,0\nA,2021-10-02 03:00,1\n"
+    assert len(field.load(*keys_for(field, content), needs_values=False).observations.names) == 4
 
 
 def test_errors_take_their_units_from_a_line_or_a_column(field):

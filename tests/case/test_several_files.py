@@ -46,11 +46,11 @@ def test_check_names_the_file_of_each_row(loggers):
 @pytest.mark.modflow
 def test_synthetic_data_are_written_for_each_file(loggers):
     keys = (*LOGGERS[:2], LOGGERS[2].replace("std=0.5", "std=1e-9"), "data.std=1e-9")
-    case = loggers.load(*keys)
+    case = loggers.load(*keys, needs_values=False)
     made = synthesise(case, loggers.folder / "made")
     again = loggers.load(*keys, f"data.file={made.data_file}")
     truth = np.load(made.truth).reshape(1, -1)
-    assert again.observations.values == pytest.approx(case.model.forward(truth).values[0], abs=1e-7)
+    assert again.observations.values == pytest.approx(case.model.forward(truth).values[0, 1:], abs=1e-7)
 
 
 @pytest.mark.modflow
