@@ -13,6 +13,7 @@ from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.measured import measured, without_gaps
 from postrisk_mpi.case.observations import unused_columns
 from postrisk_mpi.case.prior_keys import FieldKeys
+from postrisk_mpi.case.repeats import copies_in, without_copies
 from postrisk_mpi.case.table_files import read_measurements
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.grids.base import Grid
@@ -131,6 +132,7 @@ def _evenly_spaced(grid: Grid, cells: Ints, spacing: float) -> Ints:
 def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
     table = with_roles(read_measurements(context.path(name), max_rows=limits.MEASUREMENTS))
     table, notes = without_gaps(dataclasses.replace(table, kind="field"))
+    table, copies = without_copies(table, copies_in(table, by_position=True))
     cells, read = locate(table, grid), measured(table)
     values, stds = read.values, read.stds
     for role in filter(table.units.get, ("value", "std")):
@@ -145,7 +147,9 @@ def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
     table.used.add("name")
     if notes:
         context.corrections.add("measurements left out")
-    context.notes += [*notes, *unused_columns(table)]
+    if copies:
+        context.corrections.add("repeated measurements")
+    context.notes += [*notes, *copies, *unused_columns(table)]
     exact: dict[int, int] = {}
     for row, cell in enumerate(cells.tolist()):
         if stds[row] < 0.0:

@@ -98,7 +98,7 @@ def synth_lines(made: "Synthetic", case: Path) -> list[str]:
             "--out",
             "run",
             "--set",
-            f"data.file={made.observations.resolve()}",
+            f"data.file={made.data_file}",
         ]
         lines += [f"Wrote its observations to {made.observations}. To run on them:", f"  {shlex.join(words)}"]
     return lines

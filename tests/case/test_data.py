@@ -96,6 +96,8 @@ def test_the_priors_measurements_have_gaps_and_weights_too(site):
     wanted = site.load("prior.measurements=k.csv").prior.moments()
     site.write("k.csv", "Bore,X,obsval,weight\na,0.15,-10,4\nb,0.45,-9999,1\nc,0.55,-3,0\n")
     np.testing.assert_array_equal(site.load("prior.measurements=k.csv").prior.moments(), wanted)
+    site.write("k.csv", "x,value,std\n0.15,-10,0.25\n0.15,-10,0.25\n")
+    np.testing.assert_array_equal(site.load("prior.measurements=k.csv").prior.moments(), wanted)
     site.write("k.csv", "x,value (m/s),std\n0.15,1e-5,0.25\n")
     assert "states a unit" in site.refusal("prior.measurements=k.csv")
     site.write("k.csv", "x,value,std\n0.15,<-10,0.25\n")

@@ -120,6 +120,7 @@ def _case_file(folder, site, layers, rows, quantity):
         f"""
         prior = {{ kind = "field", mean = 0, std = 1, length = 50 }}
         data.file = "data.csv"
+        data.replicates = true
         [model]
         kind = "modflow"
         folder = "model"
