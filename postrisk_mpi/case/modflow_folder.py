@@ -22,9 +22,7 @@ from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge, P
 from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted
 from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
-from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
 from postrisk_mpi.models.modflow.layout import Flow, Inputs, Layout, Transport
-from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
 from postrisk_mpi.models.modflow.modpath import Particles, Tracking
 from postrisk_mpi.models.modflow.precision import Question
 from postrisk_mpi.models.modflow.project import Programs, Project
@@ -69,9 +67,7 @@ class ModelFolder:
         self.gauges: list[tuple[Gauge, str]] = []  # each with its key in the case
         self.tracking: Tracking | None = None
         self.warned_of_k22: set[Path] = set()
-        self._inputs = (
-            Modflow6Inputs(self._flow.group) if isinstance(self._flow, Modflow6) else self._flow.inputs
-        )
+        self._inputs = self._flow.inputs
         self._transport_inputs: Inputs | None = None
 
     def _name_file(self, key: str, name: str) -> Path:
@@ -138,9 +134,7 @@ class ModelFolder:
             path = self._name_file("transport", section.transport) if section.transport else None
             self.transport = found = read_transport(self._flow, self.folder, path, section.species, self.key)
             if found:
-                self._transport_inputs = (
-                    Modflow6Inputs(found.group) if isinstance(found, Gwt) else found.inputs
-                )
+                self._transport_inputs = found.inputs
         return self.transport
 
     def need_transport(self, use: str) -> Transport:

@@ -8,6 +8,7 @@ program's order.
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,11 +38,18 @@ class ArrayReader:
         self.units = units
         self.mt3d = mt3d
         self._texts: dict[str, Lines] = {}
+        self._places: dict[str, int] = {}  # in the texts that are not open
         self._offsets: dict[str, int] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The other ranks have the files already, and need only know how far each has been read."""
+        places = self._places | {name: text.at for name, text in self._texts.items()}
+        return vars(self) | {"_texts": {}, "_places": places}
 
     def open(self, name: str) -> Lines:
         if name not in self._texts:
             self._texts[name] = self.bundle.open(name)
+            self._texts[name].at = self._places.get(name, 0)
         return self._texts[name]
 
     def layers(self, source: Lines, shape: tuple[int, int, int], what: str, integer: bool = False) -> Floats:

@@ -9,7 +9,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -82,7 +81,10 @@ class Modflow2005:
             properties = read_bcf(reader, text, dis.shape, transient, "FREE" in options)
         else:
             properties = read_lpf(reader, tables, text, dis.shape, transient, dis.beds, package.kind == "UPW")
-        self._dry, self._dis, self._bound = properties.dry_marker, dis, bound
+        self.dis = dis
+        self.bound = bound  # IBOUND
+        self.properties = properties
+        self._dry = properties.dry_marker
         self._can_dry = properties.can_dry[:, None, None] & (bound >= 0)
         # A marker such as 0 is also a head, so it counts only in cells that the program may switch off.
         closed = np.stack(
@@ -112,11 +114,7 @@ class Modflow2005:
         self._cross_section = "XSECTION" in options
         self._link = self._read_lmt()
         self._flows = ClassicFlows(names, self.layout, "FREE" in options)
-        self.inputs = ClassicInputs(reader, names, properties, self.layout, "FREE" in options)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Only rank 0 looks for inputs, so the other ranks are spared the texts that were read for that."""
-        return {name: value for name, value in vars(self).items() if name != "inputs"}
+        self.inputs = ClassicInputs(reader, names, tables, properties, self.layout, "FREE" in options)
 
     def link_file(self, formatted: bool) -> str:
         """The file that MT3D reads flows from. A model that writes none gets the LMT package."""
@@ -166,7 +164,7 @@ class Modflow2005:
 
     def for_modpath(self) -> ForModpath:
         """MODPATH gets a DIS file of its own, since the user's may read from units of the name file."""
-        dis, periods = self._dis, self.layout.timeline.periods
+        dis, periods = self.dis, self.layout.timeline.periods
         lacking = [entry.kind for entry in self.names.all(*UNSAVED)]
         lacking += ["confining beds"] * bool(dis.beds.any()) + ["XSECTION"] * self._cross_section
         if lacking:
@@ -182,7 +180,7 @@ class Modflow2005:
         name = self.stage.bundle.fresh("postrisk_mp.dis")
         self.stage.bundle.files[name] = join_lines(lines)
         types = " ".join(str(int(layer.any())) for layer in self._can_dry)
-        bound = np.where(self._bound < 0, -1, self.layout.active)
+        bound = np.where(self.bound < 0, -1, self.layout.active)
         entries = [f"DIS {name}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budget}"]
         return ForModpath(
             entries, [f"{self._no_flow!r} {self._dry!r}"], [types, *records(*bound, factor="1")]

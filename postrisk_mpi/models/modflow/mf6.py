@@ -15,6 +15,7 @@ from postrisk_mpi.models.modflow.flows.gauges import Flows, Gauge
 from postrisk_mpi.models.modflow.flows.mf6 import Modflow6Flows
 from postrisk_mpi.models.modflow.fortran import join_lines
 from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedSteps, period_blocks
+from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
 from postrisk_mpi.models.modflow.layout import Enough, ForModpath, Layout, Timeline
 from postrisk_mpi.models.modflow.outputs import Arrays, copy_steps, require_time
 from postrisk_mpi.models.modflow.simulation import Member, Simulation
@@ -51,6 +52,7 @@ class Modflow6:
         )
         self._flows = Modflow6Flows(group, [one.file for one in exchanges], self.layout.timeline)
         self.remarks = survey.in_simulation(simulation, members)
+        self.inputs = Modflow6Inputs(group)
 
     def _dry_below(self, model: GridModel) -> Floats:
         options = blocks.settings(self.stage, model.open("NPF6"), "OPTIONS")
@@ -151,6 +153,7 @@ class Gwt:
         self.active, self.start = self.group.active, self.group.start
         self.timeline = simulation.timeline
         self.remarks = survey.in_simulation(simulation, members)
+        self.inputs = Modflow6Inputs(self.group)
         self.marker = 1e30
         self.marks_dry_cells = False  # not under NEWTON
         self.precise, self.rounding = True, 1e-10

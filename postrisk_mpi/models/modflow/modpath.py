@@ -59,7 +59,7 @@ class Tracking:
         )
         bundle.files[name_file] = join_lines(["# postrisk", f"MPBAS {self._basic}", *entries])
         bundle.files[self._simulation] = join_lines(self._lines(name_file))
-        self._inputs = [
+        self.porosity = [
             self._porosity(bundle.fresh(f"postrisk_mp_{k + 1}.arr"), k) for k in range(len(self._active))
         ]
 
@@ -116,7 +116,7 @@ class Tracking:
 
     def find(self, wanted: Wanted) -> list[Input]:
         choose(wanted.array, ["porosity"], "MODPATH")
-        return self._inputs
+        return self.porosity
 
     def travel_times(self, program: Path, folder: Path, time_limit: float) -> Floats:
         """Of each particle; +inf for one that does not arrive."""

@@ -13,7 +13,6 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -69,10 +68,6 @@ class Mt3d:
         streams = names.get("SFT")
         verdicts = stream_verdicts(bundle.open(streams.name)) if streams else None
         self._stream_verdicts = [verdicts] if verdicts else []
-
-    def __getstate__(self) -> dict[str, Any]:
-        """As for `Modflow2005`."""
-        return {name: value for name, value in vars(self).items() if name != "inputs"}
 
     @property
     def rounding(self) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,16 @@ from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL, kind_of
 
 Apply = Literal["multiply", "replace", "add"]
 Values = Mapping[Input, Floats]
+
+
+class Arithmetic(Protocol):
+    """A flat array of numbers, or of something that stands for them."""
+
+    def __getitem__(self, chosen: Any, /) -> Any: ...
+    def __setitem__(self, chosen: Any, new: Any, /) -> None: ...
+
+
+Column = TypeVar("Column", bound=Arithmetic)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +40,32 @@ class Change:
     followers: tuple[Input, ...] = ()  # arrays of the same layer that keep their ratio to this one
     for_transport: bool = False  # only the transport model reads the input
 
-    def make(self, values: Values, numbers: Floats | float) -> None:
-        """Change the values in place."""
-        old = values[self.input][self.chosen]
+    def make(self, values: Mapping[Input, Column], numbers: Column | float) -> None:
+        """Change the values in place: the numbers of one run, or the twin's formulas for those of any."""
+        column = values[self.input]
+        old = column[self.chosen]
         if self.apply == "multiply":
-            new = old / numbers if self.input.inverse else old * numbers
+            column[self.chosen] = old / numbers if self.input.inverse else old * numbers
         else:
-            new = old + numbers if self.apply == "add" else np.broadcast_to(numbers, old.shape)
-        values[self.input][self.chosen] = new
+            column[self.chosen] = old + numbers if self.apply == "add" else numbers
+        ratio: Any = numbers
+        if self.followers and self.apply != "multiply":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratio = column[self.chosen] / old
+            ratio[self.input.values[self.chosen] <= 0] = 1.0
         for follower in self.followers:
-            ratio = np.divide(new, old, out=np.ones_like(old), where=old > 0)
-            values[follower][self.chosen] *= numbers if self.apply == "multiply" else ratio
+            values[follower][self.chosen] = values[follower][self.chosen] * ratio
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the input gets the exponentials of its parameters."""
+        return self.logarithmic and self.apply != "add"
 
     def numbers(self, parameters: Floats) -> Floats | float:
         if not isinstance(self.places, np.ndarray):
             return self.places
         numbers = parameters[self.places]
-        return np.exp(numbers) if self.logarithmic and self.apply != "add" else numbers
+        return np.exp(numbers) if self.is_exponential else numbers
 
 
 class Uncertain:

@@ -78,6 +78,11 @@ class Numbers:
     def __getitem__(self, chosen: Ints | Bools | slice) -> "Numbers":
         return Numbers(self.formulas, self.rows[chosen], self.scales[chosen])
 
+    def __setitem__(self, chosen: Ints | Bools | slice, new: "Operand") -> None:
+        new = self[chosen]._like(new)
+        self.rows[chosen] = new.rows
+        self.scales[chosen] = new.scales
+
     @property
     def uncertain(self) -> Bools:
         return self.rows != 0
@@ -93,9 +98,10 @@ class Numbers:
             np.add.at(by_table, self.rows[own], self.scales[own, None] * by_values[own])
 
     def replaced(self, chosen: Ints | Bools | slice, new: "Operand") -> "Numbers":
-        new, rows, scales = self[chosen]._like(new), self.rows.copy(), self.scales.copy()
-        rows[chosen], scales[chosen] = new.rows, new.scales
-        return Numbers(self.formulas, rows, scales)
+        """Return a copy with these items changed."""
+        copy = Numbers(self.formulas, self.rows.copy(), self.scales.copy())
+        copy[chosen] = new
+        return copy
 
     def __mul__(self, other: "Operand") -> "Numbers":
         other = self._like(other)

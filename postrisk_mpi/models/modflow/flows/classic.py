@@ -64,13 +64,14 @@ def find_gauge(inputs: ClassicInputs, place: Place) -> Exchange | Reach:
     word = place.package or "sfr"
     kind = "CHD" if word == "chd" else inputs.kind(word)  # fixed heads need no package
     if place.variable != "outflow":
-        if kind != "SFR" or not (streams := inputs.rows(kind)):
+        if kind != "SFR":
             raise Missing("only SFR has a streamflow and a stage. Delete the package.")
-        if place.segment is not None and (place.segment, place.reach) not in inputs.reaches:
+        streams = inputs.streams()
+        if place.segment is not None and (place.segment, place.reach) not in streams.reaches:
             raise Missing(f"SFR has no reach {place.reach} in segment {place.segment}. Give both numbers.")
         if place.segment is not None and place.reach is not None:
             return Reach(place.variable, kind, (place.segment, place.reach))
-        return Reach(place.variable, kind, inputs.reaches[only_reach(place, streams.rows).number - 1])
+        return Reach(place.variable, kind, streams.reaches[only_reach(place, streams.rows).number - 1])
     if kind != "CHD" and (kind not in _PACKAGES or _PACKAGES[kind].labels is _AQUIFER):
         raise Missing(f"the exchange with {kind} cannot be read.")
     require_solute_leaves(place, [kind])

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.modflow.bundle import Edit, Files, Patch
-from postrisk_mpi.models.modflow.inputs.base import Input
+from postrisk_mpi.models.modflow.inputs.base import Input, Missing, choose
 from postrisk_mpi.models.modflow.outputs import binary_array
 
 Program = Literal["mf6", "mf2005", "mt3d", "modpath"]
@@ -55,6 +56,29 @@ class ArrayFiles:
         if binary and self.program in _FORMS:
             return binary_array(values, double=self.program == "mf6")
         return as_text(values.astype(np.float32).astype(float) if self.program == "mf2005" else values)
+
+
+@dataclass(eq=False)
+class PeriodArrays:
+    """RCH or EVT as arrays. An array holds until a later stress period gives it again."""
+
+    origin: Path
+    option: int = 0  # NRCHOP or NEVTOP of the older programs
+    refusal: str = ""  # why no array can be uncertain, if that is so
+    series: set[str] = field(default_factory=set)  # the arrays that some period takes from a time series
+    # By stress period and name. "layer" has each column's layer, from 1. Plain numbers cannot be uncertain.
+    given: dict[int, dict[str, Input | Floats]] = field(default_factory=dict)
+
+    def inputs(self, word: str) -> list[Input]:
+        """Return the arrays that a word of the case stands for. Raises Missing."""
+        if self.refusal:
+            raise Missing(f"{self.origin} {self.refusal}")
+        arrays = [array for period in sorted(self.given) for array in self.given[period].values()]
+        inputs = [array for array in arrays if isinstance(array, Input) and array.name not in self.series]
+        if self.series and not inputs:
+            raise Missing(f"{self.origin} has its arrays as a time series, which cannot be uncertain.")
+        name = choose(word, dict.fromkeys(array.name for array in inputs), self.origin)
+        return [array for array in inputs if array.name == name]
 
 
 def as_text(values: Floats) -> bytes:

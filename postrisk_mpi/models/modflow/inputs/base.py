@@ -48,7 +48,6 @@ class Input:
     active: Bools
     layer: int | None = None  # from 0, for an array
     periods: Ints | None = None  # the first in which each value holds, from 0; None if it never changes
-    one_period: bool = False  # each value holds in its first period alone
     boundnames: Sequence[str] | None = None  # in lower case
     ratio: bool = False  # it is relative to the horizontal conductivity, or a factor on a time series
     inverse: bool = False  # it falls as the named quantity rises, like VKA where that is a ratio

@@ -1,7 +1,7 @@
-"""The lists of MODFLOW 6: the stress packages, and the reaches of SFR."""
+"""The lists of MODFLOW 6: the stress packages, and the features of SFR, LAK, MAW and UZF."""
 
+import functools
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.inputs.mf6_grid_lists import GridLists
-from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, word_spans
+from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, Span, word_spans
 from postrisk_mpi.models.modflow.simulation import Package
 
 COLUMNS = {
@@ -29,10 +29,13 @@ MULTIPLIED = {  # by AUXMULTNAME
     **{kind: COLUMNS[kind][0] for kind in ("WEL6", "CHD6", "RCH6", "CNC6", "SRC6")},
     "EVT6": "rate",
 }
-_FACTOR = "postrisk_factor"
 ADVANCED = ("SFR6", "LAK6", "MAW6", "UZF6")  # whose features are numbered in a PACKAGEDATA block
-_REACH = ("rlen", "rwid", "rgrd", "rtp", "rbth", "rhk", "man", "ncon", "ustrf", "ndv")
+REACH = ("rlen", "rwid", "rgrd", "rtp", "rbth", "rhk", "man", "ncon", "ustrf", "ndv")
 SET_ANEW = ":period"  # ends the key of a reach's setting that takes the place of a column of PACKAGEDATA
+UNDER_FACTOR = "TIME SERIES"  # the key of the user's own values of the column that is `RowList.as_factor`
+
+_FACTOR = "postrisk_factor"
+# The settings of a reach that can be uncertain, with their keys. Any other has its keyword as its key.
 _SETTINGS = {
     **{name.upper(): name for name in ("inflow", "runoff", "stage")},
     "MANNING": f"man{SET_ANEW}",
@@ -47,122 +50,168 @@ class Block(NamedTuple):
     lines: list[str]
 
 
+class PackageList(RowList):
+    """With the package's options, and the lines of its blocks other than PACKAGEDATA and PERIOD."""
+
+    def __init__(self, model: GridModel, package: Package, by_period: bool) -> None:
+        source = model.stage.bundle.open(package.file)
+        self.options = blocks.settings(model.stage, source, "OPTIONS")
+        self.auxiliary = auxiliary(model, source)
+        self.keys = _keys(model, source, package.kind, self.options)  # of the columns after the cell
+        given = list(_blocks(model, source, [*self.keys, *self.auxiliary], "READARRAYGRID" in self.options))
+        super().__init__(source, given[0].first if given else len(source.lines), by_period)
+        self.has_boundnames = "BOUNDNAMES" in self.options
+        self.other_blocks: dict[str, list[str]] = {}
+        periods = {block.period: block.lines for block in reversed(given) if block.name == "PERIOD"}
+        if package.kind in ADVANCED:
+            is_stream = package.kind == "SFR6"
+            self._add_features(model, source, [block for block in given if block.name != "PERIOD"], is_stream)
+            self._add_settings(
+                source, periods, range(model.periods) if by_period else sorted(periods), is_stream
+            )
+            return
+        self.certain.update(self.keys[len(COLUMNS[package.kind]) :])
+        if "READARRAYGRID" in self.options:
+            self._write_as_list(source, max([1, *map(len, periods.values())]))
+        periods = self._with_factor_on_series(periods, len(model.part.shape), MULTIPLIED[package.kind])
+        self._add_boundaries(model, source, periods, range(model.periods) if by_period else sorted(periods))
+
+    def _write_as_list(self, source: Lines, longest: int) -> None:
+        """The patched model gets a package of grid arrays as a list, which may need its size."""
+        dropped = "READARRAYGRID EXPORT_ARRAY_NETCDF"
+        self.text.rewrite = functools.partial(blocks.with_options, added=[], dropped=dropped)
+        if not any(blocks.keywords(line)[:2] == ["BEGIN", "DIMENSIONS"] for line in source.lines):
+            self.add("BEGIN DIMENSIONS")
+            self.add(f"  MAXBOUND {longest}")
+            self.add("END DIMENSIONS")
+
+    def _with_factor_on_series(
+        self, periods: dict[int, list[str]], cell_words: int, scaled: str
+    ) -> dict[int, list[str]]:
+        """A time series cannot be written anew, so the package gets an auxiliary variable to multiply it."""
+        if "TS6" not in self.options or "AUXMULTNAME" in self.options:
+            return periods
+        place = cell_words + self.keys.index(scaled)
+        words = ("".join(blocks.fields(line)[place:][:1]) for lines in periods.values() for line in lines)
+        if all(map(blocks.is_number, words)):
+            return periods
+        added = [" ".join(["AUXILIARY", *self.auxiliary, _FACTOR]), f"AUXMULTNAME {_FACTOR}"]
+        self.text.rewrite = functools.partial(blocks.with_options, added=added, dropped="AUX AUXILIARY")
+        self.as_factor = scaled
+        self.certain.add(UNDER_FACTOR)
+        before = cell_words + len(self.keys) + len(self.auxiliary)
+        return {period: [_with_factor(line, before) for line in lines] for period, lines in periods.items()}
+
+    def _add_boundaries(
+        self, model: GridModel, source: Lines, given: dict[int, list[str]], periods: Sequence[int]
+    ) -> None:
+        keys = [UNDER_FACTOR if key == self.as_factor else key for key in self.keys]
+        keys += self.auxiliary
+        keys += [self.as_factor] if self.as_factor else []
+        size = len(model.part.shape)
+
+        @functools.cache  # most lines come again in later stress periods
+        def parts(line: str) -> tuple[int, str, dict[str, Span]]:
+            words = blocks.fields(line)
+            spans = dict(zip(keys, word_spans(line)[size : len(words)], strict=False))
+            boundname = "".join(words[size + len(keys) :][:1]).lower() if self.has_boundnames else ""
+            return read_cell(model, source, words), boundname, spans
+
+        lines: list[str] = []
+        for period in periods:
+            lines = given.get(period, lines)
+            self.add(f"BEGIN PERIOD {period + 1}")
+            for number, line in enumerate(lines, 1):
+                cell, boundname, spans = parts(line)
+                self.rows.append(Row(period, number, cell, boundname))
+                self.add(line, self.rows[-1], spans)
+            self.end_block(period, len(lines))
+            self.add("END PERIOD")
+
+    def _add_features(self, model: GridModel, source: Lines, given: list[Block], is_stream: bool) -> None:
+        self.certain.update(set(REACH) - {"rhk", "man"})
+        for block in given:
+            self.add(f"BEGIN {block.name}")
+            for line in block.lines:
+                if block.name == "PACKAGEDATA":
+                    self._add_feature(model, source, line, is_stream)
+                else:
+                    self.other_blocks.setdefault(block.name, []).append(line)
+                    self.add(line)
+            self.add(f"END {block.name}")
+
+    def _add_feature(self, model: GridModel, source: Lines, line: str, is_stream: bool) -> None:
+        words = blocks.fields(line)
+        cell = -1
+        spans = {}
+        boundname = "" if blocks.is_number(words[-1]) else words[-1]
+        if is_stream:
+            first = 2 if words[1].upper() == "NONE" else 1 + len(model.part.shape)
+            if words[1].upper() not in ("NONE", "0"):
+                cell = read_cell(model, source, words[1:])
+            spans = dict(zip((*REACH, *self.auxiliary), word_spans(line)[first : len(words)], strict=False))
+            boundname = "".join(words[first + len(REACH) + len(self.auxiliary) :][:1])
+        number = source.whole(words[0], "the number of the feature")
+        self.rows.append(Row(None, number, cell, boundname.lower() if self.has_boundnames else ""))
+        self.add(line, self.rows[-1], spans)
+
+    def _add_settings(
+        self, source: Lines, given: dict[int, list[str]], periods: Sequence[int], is_stream: bool
+    ) -> None:
+        """A setting holds until another replaces it. By period, each block repeats the uncertain ones."""
+        reaches = {row.number: row for row in self.rows} if is_stream else {}
+        in_force: dict[tuple[int, str], tuple[str, Span]] = {}
+        for period in periods:
+            self.add(f"BEGIN PERIOD {period + 1}")
+            if not self._by_period:
+                in_force.clear()
+            for line in given.get(period, []):
+                words = blocks.keywords(line)
+                if not (
+                    reaches and len(words) > 2 and (reach := source.whole(words[0], "the reach")) in reaches
+                ):
+                    self.add(line)
+                    continue
+                key, place = _setting(words)
+                span = word_spans(line)[place]
+                if key.isupper():
+                    self.certain.add(key)
+                    self.add(line, reaches[reach]._replace(period=period), {key: span})
+                else:
+                    in_force[reach, key] = line, span
+            for (reach, key), (line, span) in in_force.items():
+                self.add(line, reaches[reach]._replace(period=period), {key: span})
+            self.end_block(period, 0)
+            self.add("END PERIOD")
+
+
+def _setting(words: Sequence[str]) -> tuple[str, int]:
+    """Return the key of the column that a line of SFR's PERIOD block sets, and the place of its value."""
+    if len(words) > 3 and words[1] == "AUXILIARY":
+        return f"{words[2].lower()}{SET_ANEW}", 3
+    if len(words) > 3 and words[1] == "DIVERSION":
+        return f"DIVERSION {words[2]}", 3
+    return _SETTINGS.get(words[1], words[1]), 2
+
+
 def auxiliary(model: GridModel, source: Lines) -> list[str]:
     lines = blocks.block(model.stage, source, "OPTIONS")
     return [name.lower() for _, found in lines if found[0] in ("AUX", "AUXILIARY") for name in found[1:]]
 
 
-def read_list(model: GridModel, package: Package, by_period: bool) -> RowList:
-    stage, source = model.stage, model.stage.bundle.open(package.file)
-    options, extra = blocks.settings(stage, source, "OPTIONS"), auxiliary(model, source)
-    named = "BOUNDNAMES" in options
-    names = COLUMNS.get(package.kind, ())
-    if package.kind == "EVT6":  # each further segment has two numbers, and a surface rate is one
-        segments = source.whole(blocks.settings(stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG")
-        surface = "SURF_RATE_SPECIFIED" in options
-        names = (*names, *[""] * (2 * (segments - 1) + surface))
-    found = list(list_blocks(model, source, package.kind, len(names) + len(extra)))
-    rows = RowList(source, found[0].first if found else len(source.lines), by_period)
-    rows.has_boundnames = named
-    if "READARRAYGRID" in options:
-        _write_as_list(rows, model, source, found)
-    if package.kind in ADVANCED:
-        _add_features(rows, model, source, found, package.kind == "SFR6", extra, by_period)
-        return rows
-    given, lines = {one.period: one.lines for one in reversed(found) if one.name == "PERIOD"}, []
-    size, scaled = len(model.part.shape), MULTIPLIED.get(package.kind, "")
-    if scaled and "TS6" in options and "AUXMULTNAME" not in options:
-        # A time series cannot be written anew. So the package gets an auxiliary variable that multiplies it.
-        column, end = size + names.index(scaled), size + len(names) + len(extra)
-        every = [line for own in given.values() for line in own]
-        if not all(blocks.is_number("".join(blocks.fields(line)[column:][:1])) for line in every):
-            given = {period: [_with_factor(line, end) for line in own] for period, own in given.items()}
-            added = [" ".join(["AUXILIARY", *extra, _FACTOR]), f"AUXMULTNAME {_FACTOR}"]
-            rows.text.rewrite = partial(blocks.with_options, added=added, dropped="AUX AUXILIARY")
-            names, extra = tuple(name * (name != scaled) for name in names), [*extra, scaled]
-            rows.as_factor = scaled
-    for period in range(model.periods) if by_period else sorted(given):
-        rows.add(f"BEGIN PERIOD {period + 1}")
-        for number, line in enumerate(lines := given.get(period, lines), 1):
-            words = blocks.fields(line)
-            spans = dict(zip((*names, *extra), word_spans(line)[size : len(words)], strict=False))
-            boundname = "".join(words[size + len(names) + len(extra) :][:named]).lower()
-            rows.rows.append(row := Row(period, number, read_cell(model, source, words), boundname))
-            rows.add(line, row, {name: span for name, span in spans.items() if name})
-        rows.add("END PERIOD")
-    return rows
-
-
-def _write_as_list(rows: RowList, model: GridModel, source: Lines, periods: list[Block]) -> None:
-    """The patched model gets a package of grid arrays as a list, which may need its size."""
-    rows.text.rewrite = partial(blocks.with_options, added=[], dropped="READARRAYGRID EXPORT_ARRAY_NETCDF")
-    if not any(blocks.keywords(line)[:2] == ["BEGIN", "DIMENSIONS"] for line in source.lines):
-        rows.add("BEGIN DIMENSIONS")
-        rows.add(f"  MAXBOUND {max([1, *(len(block.lines) for block in periods)])}")
-        rows.add("END DIMENSIONS")
-
-
-def reach_setting(words: Sequence[str]) -> tuple[str, int] | None:
-    """Return the key of the input that a line of SFR's PERIOD block sets, and the place of its value.
-
-    None if the setting cannot be uncertain.
-    """
-    if len(words) > 3 and words[1] == "AUXILIARY":
-        return f"{words[2].lower()}{SET_ANEW}", 3
-    if len(words) > 2 and words[1] in _SETTINGS:
-        return _SETTINGS[words[1]], 2
-    return None
+def _keys(model: GridModel, source: Lines, kind: str, options: dict[str, str]) -> list[str]:
+    """Each further segment of EVT has a depth and a rate, as shares. The rate at the surface comes last."""
+    keys = list(COLUMNS.get(kind, ()))
+    if kind == "EVT6":
+        segments = source.whole(blocks.settings(model.stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG")
+        keys += [f"{name}:{segment}" for name in ("pxdp", "petm") for segment in range(1, segments)]
+        keys += ["petm:0"] if "SURF_RATE_SPECIFIED" in options else []
+    return keys
 
 
 def _with_factor(line: str, words_before: int) -> str:
     at = word_spans(line)[:words_before][-1][1]
     return f"{line[:at]} 1.0{line[at:]}"
-
-
-def _add_features(
-    rows: RowList,
-    model: GridModel,
-    source: Lines,
-    found: list[Block],
-    reaches: bool,
-    extra: list[str],
-    by_period: bool,
-) -> None:
-    """A setting of a reach holds until another replaces it. Each period's block repeats all that hold."""
-    features: dict[int, Row] = {}
-    for block in (one for one in found if one.name != "PERIOD"):
-        rows.add(f"BEGIN {block.name}")
-        for line in block.lines:
-            if block.name != "PACKAGEDATA":
-                rows.add(line)
-                continue
-            words, cell, spans = blocks.fields(line), -1, {}
-            boundname = words[-1] if not blocks.is_number(words[-1]) else ""
-            if reaches:
-                size = 1 if words[1].upper() == "NONE" else len(model.part.shape)
-                cell = -1 if words[1].upper() in ("NONE", "0") else read_cell(model, source, words[1:])
-                spans = dict(zip((*_REACH, *extra), word_spans(line)[1 + size :], strict=False))
-                spans = {name: span for name, span in spans.items() if name in ("rhk", "man", *extra)}
-                boundname = "".join(words[1 + size + len(_REACH) + len(extra) :][:1])
-            number = source.whole(words[0], "the number of the feature")
-            features[number] = Row(None, number, cell, boundname.lower() * rows.has_boundnames)
-            rows.add(line, features[number], spans)
-        rows.add(f"END {block.name}")
-    rows.rows += features.values()
-    given = {one.period: one.lines for one in found if one.name == "PERIOD"}
-    in_force: dict[tuple[int, str], tuple[str, int]] = {}  # the line, and the place of its value
-    for period in range(model.periods) if by_period else sorted(given):
-        rows.add(f"BEGIN PERIOD {period + 1}")
-        for line in given.get(period, []):
-            words = blocks.keywords(line)
-            setting = reach_setting(words) if reaches else None
-            if setting and (reach := source.whole(words[0], "the reach")) in features:
-                in_force[reach, setting[0]] = line, setting[1]
-            else:
-                rows.add(line)
-        for (reach, key), (line, place) in in_force.items():
-            rows.add(line, features[reach]._replace(period=period), {key: word_spans(line)[place]})
-        rows.add("END PERIOD")
 
 
 def read_cell(model: GridModel, source: Lines, words: list[str]) -> int:
@@ -173,13 +222,14 @@ def read_cell(model: GridModel, source: Lines, words: list[str]) -> int:
         raise source.error(f"{numbers} {error}.") from None
 
 
-def list_blocks(model: GridModel, source: Lines, kind: str, numbers: int = 0) -> Iterator[Block]:
-    """Those after OPTIONS and DIMENSIONS, as lists in text. `numbers` counts the columns of a binary list."""
-    as_arrays = "READARRAYGRID" in blocks.settings(model.stage, source, "OPTIONS")
-    grids = GridLists(model, [*COLUMNS[kind], *auxiliary(model, source)]) if as_arrays else None
+def _blocks(model: GridModel, source: Lines, keys: Sequence[str], as_arrays: bool) -> Iterator[Block]:
+    """Yield those after OPTIONS and DIMENSIONS as lists in text, whatever form the files have them in."""
+    grids = GridLists(model, keys) if as_arrays else None
+    fields = functools.cache(blocks.fields)
     source.at = 0
     while source.at < len(source.lines):
-        words, first = blocks.keywords(source.line("the blocks")), source.at - 1
+        first = source.at
+        words = blocks.keywords(source.line("the blocks"))
         if words[:1] != ["BEGIN"] or len(words) < 2 or words[1] in ("OPTIONS", "DIMENSIONS"):
             continue
         period = source.whole("".join(words[2:3]), "the period") - 1 if words[1] == "PERIOD" else 0
@@ -187,14 +237,14 @@ def list_blocks(model: GridModel, source: Lines, kind: str, numbers: int = 0) ->
             yield Block(words[1], period, first, grids.next_period(source))
             continue
         lines: list[str] = []
-        while (found := blocks.keywords(line := source.line(f"the block {words[1]}")))[:1] != ["END"]:
-            if found[:1] != ["OPEN/CLOSE"]:
+        while (leading := "".join(fields(line := source.line(f"the block {words[1]}"))[:1]).upper()) != "END":
+            if leading != "OPEN/CLOSE":
                 lines.append(line)
-            elif "(BINARY)" in found:
-                lines += _from_binary(model, source, numbers)
+            elif "(BINARY)" in blocks.keywords(line):
+                lines += _from_binary(model, source, len(keys))
             else:
                 lines += model.stage.bundle.open(blocks.copy_named(model.stage, source)).lines
-        yield Block(words[1], period, first, [line for line in lines if blocks.fields(line)])
+        yield Block(words[1], period, first, [line for line in lines if fields(line)])
 
 
 def _from_binary(model: GridModel, source: Lines, numbers: int) -> list[str]:

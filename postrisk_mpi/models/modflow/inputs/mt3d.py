@@ -1,6 +1,7 @@
 """The inputs of MT3D: porosity, dispersivity, sorption and decay, and the concentrations of its sources."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from postrisk_mpi.models.modflow.fortran import Lines, columns
 from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.inputs.arrays import MT3D_FORMAT, ArrayFiles
 from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, choose
-from postrisk_mpi.models.modflow.inputs.classic_lists import read_cell
+from postrisk_mpi.models.modflow.inputs.classic_lists import is_option, read_cell
 from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, in_columns, word_spans
 from postrisk_mpi.models.modflow.name_file import NameFile
 
@@ -81,38 +82,154 @@ class Reactions:
         return order
 
 
-def dispersion_options(source: Lines) -> str:
-    """Read on to DSP's first array, and return the options above it."""
-    options = ""
-    while (line := source.line("AL").strip()).startswith(("#", "$")) or not line:
-        if line.startswith("$"):
-            options += line.upper()
-    source.at -= 1
-    return options
+@dataclass(frozen=True, eq=False)
+class Spreading:
+    """What DSP has besides the longitudinal dispersivity, for each cell."""
+
+    transverse_ratio: Floats
+    vertical_ratio: Floats
+    diffusion: Floats
+
+
+class SourceList(RowList):
+    """SSM. With several species the concentrations follow ITYPE, and CSS is not used."""
+
+    def __init__(self, reader: ArrayReader, source: Lines, basics: Basics, by_period: bool) -> None:
+        if "UZF" in basics.areal_sources:
+            raise Missing("beside UZF, the sources of SSM cannot be read, and so cannot be uncertain.")
+        source.at = 0
+        while is_option(source.line("MXSS")):  # comments, and the flags, which may be missing
+            pass
+        super().__init__(source, source.at, by_period, fixed=basics.all_species == 1)
+        self.certain.add("ITYPE")
+        self.areal: list[
+            dict[str, Floats]
+        ] = []  # for each period, the concentrations of RCH and EVT it gives
+        self.new_lists: set[int] = set()  # the periods in which the user's file has one
+        part = Part("", basics.active.shape)
+        lines: list[str] = []
+        for period in range(basics.periods):
+            start = source.at
+            self.areal.append({})
+            for name in basics.areal_sources:
+                if source.whole(columns(source.line(name), (10,))[0], f"the flag of {name}") >= 0:
+                    shape = part.shape[1], part.shape[2]
+                    what = f"the concentration of {name}"
+                    arrays = [reader.read(source, shape, what) for _ in range(basics.all_species)]
+                    self.areal[-1][name] = arrays[basics.species - 1].values.ravel()
+            for line in source.lines[start : source.at]:
+                self.add(line)
+            count = source.whole(columns(line := source.line("NSS"), (10,))[0], "NSS")
+            if count < 0 and not by_period:
+                self.add(line)
+                continue
+            lines = [source.line("the sources") for _ in range(count)] if count >= 0 else lines
+            self.add(f"{len(lines):10d}")
+            for number, line in enumerate(lines, 1):
+                line, spans = in_columns(line, 5)
+                more = [(50 + start, 50 + stop) for start, stop in word_spans(line[50:])]
+                if basics.all_species > 1 and len(more) < basics.species:
+                    raise source.error("a source lacks the concentration of a species.")
+                span = spans[3] if basics.all_species == 1 else more[basics.species - 1]
+                self.rows.append(Row(period, number, read_cell(source, part, line, spans)))
+                self.add(line, self.rows[-1], {"conc": span, "ITYPE": spans[4]})
+            self.end_block(period, len(lines))
+            if count >= 0:
+                self.new_lists.add(period)
 
 
 class Mt3dInputs:
     """Each package is read once, when it is first asked for. `reader` has read BTN."""
 
     def __init__(self, reader: ArrayReader, name_file: NameFile, basics: Basics) -> None:
-        self._reader, self._names, self._basics = reader, name_file, basics
-        self._arrays: dict[str, list[Input]] = {}
-        self._sources: RowList | None = None
+        self._reader = reader
+        self._names = name_file
+        self._basics = basics
+        self._sources: SourceList | None = None
 
     def find(self, wanted: Wanted) -> list[Input]:
         homes = (kind for kind, arrays in _HOMES.items() if names.among(wanted.array, arrays))
         kind = next(homes, (wanted.package or "DSP").upper())
-        if kind not in _HOMES or not (entry := self._names.get(kind)):
+        if kind not in _HOMES or not self._names.get(kind):
             raise Missing(f"the transport model has no package {kind}, which would hold {wanted.array}.")
-        source = self._reader.open(entry.name)
         if kind == "SSM":
-            self._sources = self._sources or self._point_sources(source, wanted.by_period)
-            return self._sources.inputs(wanted.array, wanted.by_period)
-        if kind not in self._arrays:
-            read = {"BTN": self._porosity, "DSP": self._dispersivity, "RCT": self._reactions}[kind]
-            self._arrays[kind] = read(source)
-        name = choose(wanted.array, dict.fromkeys(one.name for one in self._arrays[kind]), source.origin)
-        return [one for one in self._arrays[kind] if one.name == name]
+            return self.sources(wanted.by_period).inputs(wanted.array, wanted.by_period)
+        origin = self._open(kind).origin
+        if kind == "RCT":
+            if not self.reactions.by_cell:
+                raise Missing(f"{origin} has one value for each layer. Save it with IRCTOP = 2, as arrays.")
+            if self.reactions.is_unusual:
+                self._reader.bundle.corrections.add("the order of RCT's arrays")
+            inputs = [
+                one for layers in self.reaction_arrays.values() if isinstance(layers, list) for one in layers
+            ]
+        else:
+            inputs = self.porosity if kind == "BTN" else self.dispersivity
+        name = choose(wanted.array, dict.fromkeys(one.name for one in inputs), origin)
+        return [one for one in inputs if one.name == name]
+
+    def sources(self, by_period: bool = False) -> SourceList:
+        if self._sources is None:
+            self._sources = SourceList(self._reader, self._open("SSM"), self._basics, by_period)
+        return self._sources
+
+    @cached_property
+    def porosity(self) -> list[Input]:
+        return self._layers(self._open("BTN"), "porosity", self._basics.porosity)
+
+    @cached_property
+    def dispersion_options(self) -> str:
+        """Reads on to DSP's first array."""
+        source = self._open("DSP")
+        options = ""
+        while (line := source.line("AL").strip()).startswith(("#", "$")) or not line:
+            if line.startswith("$"):
+                options += line.upper()
+        source.at -= 1
+        return options
+
+    @cached_property
+    def dispersivity(self) -> list[Input]:
+        _ = self.dispersion_options  # which come first in the file
+        source = self._open("DSP")
+        return self._layers(source, "alh", self._read(source, "AL"))
+
+    @cached_property
+    def spreading(self) -> Spreading:
+        _ = self.dispersivity  # which comes first in the file
+        source = self._open("DSP")
+        transverse = self._by_layer(source, "TRPT")
+        vertical = self._by_layer(source, "TRPV")
+        if "MULTIDIFFUSION" not in self.dispersion_options:
+            return Spreading(transverse, vertical, self._by_layer(source, "DMCOEF"))
+        of_species = [self._read(source, "DMCOEF") for _ in range(self._basics.species)]
+        return Spreading(transverse, vertical, np.ravel([layer.values for layer in of_species[-1]]))
+
+    @cached_property
+    def reactions(self) -> Reactions:
+        return Reactions.read(self._open("RCT"))
+
+    @cached_property
+    def reaction_arrays(self) -> dict[str, list[Input] | Floats]:
+        """Those of the case's species. One that can be uncertain has an input for each layer."""
+        source = self._open("RCT")
+        arrays: dict[str, list[Input] | Floats] = {}
+        for name in self.reactions.arrays(self._basics):
+            if not self.reactions.by_cell:
+                arrays[name] = self._by_layer(source, name or "an array")
+            elif name in _HOMES["RCT"]:
+                arrays[name] = self._layers(source, name, self._read(source, name))
+            else:
+                arrays[name] = np.ravel([layer.values for layer in self._read(source, name or "an array")])
+        return arrays
+
+    def _open(self, kind: str) -> Lines:
+        return self._reader.open(self._names.need(kind).name)
+
+    def _by_layer(self, source: Lines, name: str) -> Floats:
+        """Read one value for each layer, and return it for each cell."""
+        active = self._basics.active
+        return np.repeat(self._reader.row(source, len(active), name), active[0].size)
 
     def _layers(self, source: Lines, name: str, layers: list[Stored]) -> list[Input]:
         """Each is read from a unit of its own."""
@@ -136,58 +253,3 @@ class Mt3dInputs:
         return [
             self._reader.read(source, (plan[0], plan[1]), f"{name} of layer {k + 1}") for k in range(layers)
         ]
-
-    def _porosity(self, source: Lines) -> list[Input]:
-        return self._layers(source, "porosity", self._basics.porosity)
-
-    def _dispersivity(self, source: Lines) -> list[Input]:
-        dispersion_options(source)
-        return self._layers(source, "alh", self._read(source, "AL"))
-
-    def _reactions(self, source: Lines) -> list[Input]:
-        reactions = Reactions.read(source)
-        order = reactions.arrays(self._basics)
-        if reactions.is_unusual:
-            self._reader.bundle.corrections.add("the order of RCT's arrays")
-        if not reactions.by_cell:
-            raise Missing(
-                f"{source.origin} has one value for each layer. Save it with IRCTOP = 2, as arrays."
-            )
-        arrays = [(name, self._read(source, name or "an array")) for name in order]
-        return [
-            one
-            for name, layers in arrays
-            if name in _HOMES["RCT"]
-            for one in self._layers(source, name, layers)
-        ]
-
-    def _point_sources(self, source: Lines, by_period: bool) -> RowList:
-        """With several species the concentrations follow ITYPE, and CSS is not used."""
-        basics, part = self._basics, Part("", self._basics.active.shape)
-        if "UZF" in basics.areal_sources:
-            raise Missing("beside UZF, the sources of SSM cannot be uncertain.")
-        source.heading("the flags")
-        source.line("MXSS")
-        rows, lines = RowList(source, source.at, by_period, fixed=basics.all_species == 1), list[str]()
-        for period in range(basics.periods):
-            start = source.at
-            for name in basics.areal_sources:
-                given = source.whole(columns(source.line(name), (10,))[0], f"the flag of {name}") >= 0
-                for _ in range(basics.all_species * given):
-                    self._reader.read(source, (part.shape[1], part.shape[2]), f"the concentration of {name}")
-            for line in source.lines[start : source.at]:
-                rows.add(line)
-            count = source.whole(columns(line := source.line("NSS"), (10,))[0], "NSS")
-            if count < 0 and not by_period:
-                rows.add(line)
-                continue
-            lines = [source.line("the sources") for _ in range(count)] if count >= 0 else lines
-            rows.add(f"{len(lines):10d}")
-            for number, line in enumerate(lines, 1):
-                line, spans = in_columns(line, 5)
-                more = [(50 + start, 50 + stop) for start, stop in word_spans(line[50:])]
-                if basics.all_species > 1 and len(more) < basics.species:
-                    raise source.error("a source lacks the concentration of a species.")
-                span = spans[3] if basics.all_species == 1 else more[basics.species - 1]
-                rows.add(line, Row(period, number, read_cell(source, part, line, spans)), {"conc": span})
-        return rows

@@ -113,8 +113,8 @@ def _twin(
             network = read_network(project, sources, scratch)
             transport = _transport(project, network, sources, outputs)
             return NetworkTwin(network, outputs, transport, tolerance)
-    except (InputError, LookupError, ValueError) as error:  # the model runs, so the case is not at fault
-        raise NoTwin(f"its reader does not understand the model's files: {error}") from None
+    except InputError as error:  # the model runs, so the case is not at fault
+        raise NoTwin(f"it cannot use the model's files: {str(error).rstrip('.')}") from None
 
 
 def _transport(

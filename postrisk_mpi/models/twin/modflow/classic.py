@@ -1,25 +1,15 @@
-"""The network of a model for MODFLOW-2005 or NWT.
-
-The files are read once more, from the copy that every rank has, and in the program's order. So a case that
-needs no twin pays nothing for it. This module has the grid and the aquifer.
-"""
+"""The network of a model for MODFLOW-2005 or NWT. This module has the grid and the aquifer."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
-from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow import mf2005
-from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines
-from postrisk_mpi.models.modflow.parameters import Tables
 from postrisk_mpi.models.modflow.project import Project
-from postrisk_mpi.models.modflow.properties import Properties, read_bcf, read_lpf
 from postrisk_mpi.models.scratch import Scratch
-from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.formulas import Numbers
-from postrisk_mpi.models.twin.modflow.classic_files import ClassicFiles
+from postrisk_mpi.models.twin.modflow.classic_model import ClassicModel
 from postrisk_mpi.models.twin.modflow.classic_replaced import ClassicRealFlows
 from postrisk_mpi.models.twin.modflow.classic_stresses import read_barriers, read_stresses
 from postrisk_mpi.models.twin.modflow.sources import Sources
@@ -41,33 +31,20 @@ _HEADROOM = 3.0  # a layer of type 1 in BCF has no top; in the twin it is so man
 
 def read_network(project: Project, sources: Sources, scratch: Scratch) -> Network:
     assert isinstance(project.flow, mf2005.Modflow2005)
-    try:
-        return _Reader(project.flow, sources).network(ClassicRealFlows(project, scratch))
-    except InputError as error:
-        raise NoTwin(f"it cannot read the flow model: {str(error).rstrip('.')}") from None
+    return _Builder(project.flow, sources).network(ClassicRealFlows(project, scratch))
 
 
-class _Reader:
+class _Builder:
     def __init__(self, flow: mf2005.Modflow2005, sources: Sources) -> None:
-        names, self.sources = flow.names, sources
-        self.remarks = [remark.approximation for remark in flow.remarks]
-        reader = ArrayReader(flow.stage.bundle, {entry.unit: entry.name for entry in names.entries})
-        self.dis = dis = mf2005.read_dis(reader, reader.open(names.need("DIS").name))
-        options, bound, _, start = mf2005.read_bas(reader, reader.open(names.need("BAS6").name), dis.shape)
-        self.tables, package = Tables(reader, names, dis.shape), names.need(*mf2005.PROPERTY_PACKAGES)
-        self.kind, self.transient = package.kind, not all(one.steady for one in dis.timeline.periods)
-        self.text: Lines = reader.open(package.name)
-        self.properties: Properties = (
-            read_bcf(reader, self.text, dis.shape, self.transient, "FREE" in options)
-            if self.kind == "BCF6"
-            else read_lpf(
-                reader, self.tables, self.text, dis.shape, self.transient, dis.beds, self.kind == "UPW"
-            )
-        )
-        self.types = self.by_cell(self.properties.layers.types)
-        self.cells = self._cells(bound.ravel() != 0, start.ravel())
-        self.files = ClassicFiles(
-            reader, names, self.tables, flow.layout, "FREE" in options, bound.ravel() < 0, self.cells, sources
+        self.flow = flow
+        self.sources = sources
+        self.dis = flow.dis
+        self.properties = flow.properties
+        self.kind = flow.names.need(*mf2005.PROPERTY_PACKAGES).kind
+        self.types = self.by_cell(flow.properties.layers.types)
+        self.cells = self._cells(flow.bound.ravel() != 0, flow.layout.start.ravel())
+        self.model = ClassicModel(
+            flow, self.cells, sources, [remark.approximation for remark in flow.remarks]
         )
 
     def network(self, real: ClassicRealFlows) -> Network:
@@ -80,7 +57,7 @@ class _Reader:
             cells.area.reshape(shape),
         )
         aquifer = self._bcf(connections) if self.kind == "BCF6" else self._lpf(connections)
-        notes, averaging = self.files.notes, self.by_cell(layers.averaging) - (self.kind == "BCF6")
+        notes, averaging = self.model.notes, self.by_cell(layers.averaging) - (self.kind == "BCF6")
         if self.kind == "BCF6" and (averaging == 0).any():
             notes.append("The arithmetic mean of transmissivities is replaced by the logarithmic one.")
         if self.kind != "UPW" and (cells.convertible & cells.active).any():
@@ -99,7 +76,7 @@ class _Reader:
             aquifer,
             rule=np.where(by_thickness, Rule.MEAN_THICKNESS, aquifer.rule),
             logarithmic=logarithmic if logarithmic.any() else None,
-            barrier=read_barriers(self.files, connections),
+            barrier=read_barriers(self.model, connections),
         )
         thickness = (
             np.where(cells.convertible, np.minimum(cells.start, cells.top), cells.top) - cells.bottom
@@ -109,10 +86,10 @@ class _Reader:
             cells,
             connections,
             aquifer,
-            self._storage() if self.transient else None,
-            read_stresses(self.files, real, aquifer.k.scales * thickness),
+            None if all(period.steady for period in dis.timeline.periods) else self._storage(),
+            read_stresses(self.model, real, aquifer.k.scales * thickness),
             dis.timeline,
-            (*self.remarks, *notes),
+            tuple(notes),
         )
 
     def by_cell(self, by_layer: Floats | Bools) -> Floats:
@@ -120,18 +97,22 @@ class _Reader:
 
     def array(self, name: str) -> Numbers:
         """An array of all layers, with zeros where a layer lacks it."""
-        properties, values = self.properties, np.zeros(self.dis.shape)
-        for (own, layer), stored in properties.arrays.items():
-            if own == name:
-                values[layer] = stored.values
-        for (own, layer), plain in properties.layers.arrays.items():
-            if own == name:
-                values[layer] = plain
+        inputs = self.flow.inputs
+        values = np.zeros(self.dis.shape)
+        for (array, at), plain in self.properties.layers.arrays.items():
+            if array == name:
+                values[at] = plain
         named = np.zeros(self.dis.shape, np.float32)
-        for own, parameter, text, cluster in properties.layers.parameters.clusters:
-            if _NAMES.get(own, own) == name:
-                self.tables.add(named, self.tables.value(self.text, parameter, text), self.text, cluster)
-        return self.sources.numbers(properties.origin, name, values + named, np.arange(values.size))
+        tables = inputs.reader.tables
+        for array, parameter, text, cluster in self.properties.layers.parameters.clusters:
+            if _NAMES.get(array, array) == name:
+                source = inputs.open(self.kind)
+                tables.add(named, tables.value(source, parameter, text), source, cluster)
+        numbers = self.sources.of(values + named)
+        for layer in inputs.properties:
+            if layer.name == name:
+                numbers[layer.cells] = self.sources.of(layer)
+        return numbers
 
     def _cells(self, active: Bools, start: Floats) -> Cells:
         dis, convertible = self.dis, self.by_cell(self.properties.can_dry) > 0

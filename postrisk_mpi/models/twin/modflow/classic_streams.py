@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.modflow.fortran import Lines, words
-from postrisk_mpi.models.modflow.inputs.classic_lists import list_lines, read_cell, read_segments
-from postrisk_mpi.models.modflow.inputs.rows import word_spans
-from postrisk_mpi.models.twin.modflow.classic_files import ClassicFiles, Unreadable
+from postrisk_mpi.models.modflow.inputs.classic_lists import SegmentLines
+from postrisk_mpi.models.twin.modflow.classic_model import ClassicModel
+from postrisk_mpi.models.twin.modflow.sources import Settings
 from postrisk_mpi.models.twin.network import Boundary, Routing
 
 _END = ("rhk", "thickness", "top", "width", "depth")  # what is given at each end of a segment
@@ -32,27 +33,24 @@ class _Segment:
     tables: Floats
 
 
-def read_streams(files: ClassicFiles) -> Iterator[Boundary]:
-    streams = _Streams(files)
-    for period in range(files.periods):
+def read_streams(model: ClassicModel) -> Iterator[Boundary]:
+    streams = _Streams(model)
+    for period in range(model.periods):
         yield streams.next_period(period)
 
 
 class _Streams:
-    def __init__(self, files: ClassicFiles) -> None:
-        self.files, (self.source, header) = files, files.open("SFR")
-        source, first = self.source, [*words(header.sizes), *[""] * 9]
-        count, self.constant = source.whole(first[0], "NSTRM"), source.value(first[4], "CONST")
-        if source.whole(first[2], "NSFRPAR"):
-            self._note("SFR has named parameters (NSFRPAR), so it gives the flows of a run of the model.")
-            raise Unreadable
-        if "TABFILES" in header.options:
-            raise Unreadable
-        by_reach = count < 0 or "REACHINPUT" in header.options
-        self.option = source.whole(first[8], "ISFROPT") if by_reach else 0
-        self.by_reach, part = self.option in (1, 2, 3), files.layout.numbering.parts[0]
-        lines = list_lines(files.reader, source, abs(count))[0]
-        self.cells: Ints = np.array([read_cell(source, part, line, word_spans(line)) for line in lines])
+    def __init__(self, model: ClassicModel) -> None:
+        self.model = model
+        self.package = model.flow.inputs.streams()
+        self.source = source = model.flow.inputs.open("SFR")
+        self.settings = Settings(self.package, model.sources)
+        self.option = self.package.option
+        self.by_reach = self.package.bed_by_reach
+        flags = _numbers(source, self.package.sizes)
+        self.constant = flags[4]
+        self.cells: Ints = self.package.cells()
+        lines = self.package.reach_lines
         table = np.array([_numbers(source, line)[3 : 10 if self.by_reach else 6] for line in lines])
         self.labels, self.lengths, self.beds = table[:, :2].astype(np.int64), table[:, 2], table[:, 3:].T
         self.rows = {
@@ -60,17 +58,16 @@ class _Streams:
         }
         self.segments: dict[int, _Segment] = {}
         self.routing: Routing | None = None
-        flags = _numbers(source, header.sizes)
-        if count < 0 and any(flags[9 if self.option < 2 else 12 :][:1]):
-            self._note("Routing in time (IRTFLG) is left out: the reaches store no water.")
+        if flags[0] < 0 and any(flags[9 if self.option < 2 else 12 :][:1]):
+            model.note("Routing in time (IRTFLG) is left out: the reaches store no water.")
         if self.option > 1:
-            files.notes.append("Streams leak straight to the water table, with no unsaturated flow.")
+            model.note("Streams leak straight to the water table, with no unsaturated flow.")
 
     def next_period(self, period: int) -> Boundary:
-        source, sources = self.source, self.files.sources
-        count = source.whole("".join(words(source.line(f"stress period {period + 1}"))[:1]), "ITMP")
-        for number, (head, lines, tables) in read_segments(source, count, self.option, period):
-            self.segments[number] = self._segment(head, lines, tables, self.segments.get(number), period)
+        sources = self.model.sources
+        column = partial(self.settings.numbers, period=period, otherwise=sources.zeros(len(self.cells)))
+        for number, lines in self.package.segments[period].items():
+            self.segments[number] = self._segment(lines, self.segments.get(number), period)
         self.routing = self.routing or self._routing()
         own = {number: self.segments[number] for number in self.rows if number in self.segments}
         firsts = np.array([self.rows[number][0] for number in own], np.int64)
@@ -87,30 +84,20 @@ class _Streams:
             return ends(name)[0][owner] * (1 - along) + ends(name)[1][owner] * along
 
         if self.by_reach:
-            top, slope, thickness, bed = self.beds
-            conductivity = sources.numbers(source.origin, "rhk", bed, self.cells, period)
+            top, slope, thickness, _ = self.beds
+            conductivity = column("rhk")
         else:
             top, thickness = between("top"), between("thickness")
             slope = (ends("top")[0] - ends("top")[1])[owner] * share / self.lengths
-            upper, lower = (
-                sources.numbers(
-                    source.origin, "rhk", ends("rhk")[end], self.cells[firsts], period, f"rhk:{end}"
-                )
-                for end in (0, 1)
-            )
+            upper, lower = (column(f"rhk:{end}")[firsts] for end in (0, 1))
             conductivity = upper[owner] * (1 - along) + lower[owner] * along
         width, rating = between("width"), np.zeros(len(top))
         for number, one in own.items():
             rows = self.rows[number]
             width[rows], rating[rows] = self._channel(one, width[rows], np.maximum(slope[rows], _LEAST_SLOPE))
 
-        flow, runoff = (
-            sources.numbers(source.origin, name, values, self.cells[firsts], period)
-            for name, values in (
-                ("inflow", [one.flow for one in own.values()]),
-                ("runoff", [one.runoff for one in own.values()]),
-            )
-        )
+        flow = column("inflow")[firsts]
+        runoff = column("runoff")[firsts]
         inflow = (
             runoff[owner] * share + np.array([one.rain for one in own.values()])[owner] * width * self.lengths
         )
@@ -122,7 +109,7 @@ class _Streams:
                 and added[at]
                 and (below := self.rows.get(own[one.source].outlet)) is not None
             ):
-                self._note("A diversion always gets its whole rate.")
+                self.model.note("A diversion always gets its whole rate.")
                 inflow = inflow.replaced(below[:1], inflow[below[:1]] - flow[at : at + 1])
         certain = sources.formulas.certain
         columns = {
@@ -134,10 +121,9 @@ class _Streams:
         }
         return Boundary("sfr", "STREAM LEAKAGE", self.cells, columns, routing=self.routing)
 
-    def _segment(
-        self, head: list[str], ends: list[str], tables: list[str], before: _Segment | None, period: int
-    ) -> _Segment:
-        _, method, outlet, source, *rest = _numbers(self.source, head[0])
+    def _segment(self, lines: SegmentLines, before: _Segment | None, period: int) -> _Segment:
+        head, ends, tables = lines
+        _, method, outlet, source, *rest = _numbers(self.source, head)
         rule = rest.pop(0) if source > 0 else 0
         flow, runoff, evaporation, rain, *shape = [*rest[int(method == 4) :], *[0.0] * 8]
         names = _END[: 5 if method <= 0 else 4 if method == 1 else 3][3 * self.by_reach :]
@@ -157,7 +143,9 @@ class _Streams:
             return width, 0.0
         if one.method == 1:
             return width, (one.shape[0] / (self.constant * np.maximum(width, 1e-30) * np.sqrt(slope))) ** 0.6
-        self._note("Streams with a cross-section, a power law or a table get a wide rectangular channel.")
+        self.model.note(
+            "Streams with a cross-section, a power law or a table get a wide rectangular channel."
+        )
         if one.method == 2:
             channel = max(float(one.tables[5] - one.tables[2]), 1e-30)
             return channel, (one.shape[0] / (self.constant * channel * np.sqrt(slope))) ** 0.6
@@ -183,10 +171,6 @@ class _Streams:
         upstream, downstream, shares = np.array(links).reshape(-1, 3).T
         labels = tuple(map(tuple, self.labels.tolist()))
         return Routing("SFR", labels, upstream.astype(np.int64), downstream.astype(np.int64), shares)
-
-    def _note(self, note: str) -> None:
-        if note not in self.files.notes:
-            self.files.notes.append(note)
 
 
 def _numbers(source: Lines, line: str) -> list[float]:

@@ -7,6 +7,7 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.grid_model import GridModel, period_blocks
+from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
 from postrisk_mpi.models.modflow.inputs.mf6_lists import read_cell
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.twin.formulas import Numbers
@@ -29,12 +30,12 @@ def read_network(flow: Modflow6, sources: Sources, real: RealFlows) -> Network:
     aquifer = _aquifer(flow, sources, geometry, wet, notes)
     storage = None
     if not all(period.steady for period in flow.layout.timeline.periods):
-        elastic = _numbers(models, sources, "STO6", "SS") * np.where(
+        elastic = _numbers(flow, sources, "STO6", "SS") * np.where(
             _option(models, "STO6", "STORAGECOEFFICIENT"), 1.0, thickness
         )
         confined_only = bool(_option(models, "STO6", "SS_CONFINED_ONLY").any())
         convertible = _array(models, "STO6", "ICONVERT") != 0
-        storage = Storage(elastic, _numbers(models, sources, "STO6", "SY"), convertible, confined_only)
+        storage = Storage(elastic, _numbers(flow, sources, "STO6", "SY"), convertible, confined_only)
     if not aquifer.newton and (cells.convertible & active).any():
         notes.append(
             "Cells do not go dry: they pass on recharge, and a well in one fades out below its bottom."
@@ -80,10 +81,10 @@ def _conductance_options(flow: Modflow6) -> list[dict[str, str]]:
 def _aquifer(flow: Modflow6, sources: Sources, geometry: Geometry, wet: Floats, notes: list[str]) -> Aquifer:
     """`wet` is the share of each cell's thickness that conducts, which THICKSTRT may make less than 1."""
     models = flow.group.models
-    k = _numbers(models, sources, "NPF6", "K")
+    k = _numbers(flow, sources, "NPF6", "K")
 
     def like_k(name: str) -> Numbers:
-        own, ratio = _numbers(models, sources, "NPF6", name), _option(models, "NPF6", f"{name}OVERK")
+        own, ratio = _numbers(flow, sources, "NPF6", name), _option(models, "NPF6", f"{name}OVERK")
         missing = _by_cell(models, [name not in one.arrays("NPF6") for one in models])
         return own.replaced(ratio, own[ratio] * k[ratio]).replaced(missing, k[missing])
 
@@ -153,10 +154,21 @@ def _array(models: Sequence[GridModel], kind: str, name: str) -> Floats:
     return np.concatenate([own.values.ravel() if own else np.zeros(one.part.size) for own, one in pairs])
 
 
-def _numbers(models: Sequence[GridModel], sources: Sources, kind: str, name: str) -> Numbers:
-    parts = []
-    for model in models:
-        origin = model.stage.bundle.open(model.member.packages.get(kind, model.member.name_file)).origin
-        cells = model.part.first + np.arange(model.part.size)
-        parts.append(sources.numbers(origin, name.lower(), _array([model], kind, name), cells))
-    return sources.formulas.joined(parts)
+def _numbers(flow: Modflow6, sources: Sources, kind: str, name: str) -> Numbers:
+    """Zero where it is not given."""
+    return sources.formulas.joined(
+        [
+            grid_array(flow.inputs, model, sources, kind, name) or sources.zeros(model.part.size)
+            for model in flow.group.models
+        ]
+    )
+
+
+def grid_array(
+    inputs: Modflow6Inputs, model: GridModel, sources: Sources, kind: str, name: str
+) -> Numbers | None:
+    """Return an array of a package's GRIDDATA block, if the model has it."""
+    if kind not in model.member.packages or name not in model.arrays(kind):
+        return None
+    layers = [layer for layer in inputs.grid_arrays(model, kind) if layer.name == name.lower()]
+    return sources.of(layers or model.arrays(kind)[name].values)

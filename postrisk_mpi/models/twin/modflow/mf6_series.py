@@ -1,4 +1,4 @@
-"""The numbers in a list of MODFLOW 6, some of which may be the names of time series.
+"""The time series of MODFLOW 6, whose names can stand for numbers in a list.
 
 A network has one value for each stress period, so a time series counts with its mean over the period.
 """
@@ -8,15 +8,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.layout import Timeline
+from postrisk_mpi.models.modflow.simulation import Package
 
 
-class Values:
-    def __init__(self, model: GridModel, source: Lines, timeline: Timeline, notes: list[str]) -> None:
-        self._source, self.series, stage = source, dict[str, Floats](), model.stage
+class TimeSeries:
+    """Those of one package."""
+
+    def __init__(self, model: GridModel, package: Package, timeline: Timeline, notes: list[str]) -> None:
+        stage = model.stage
+        source = stage.bundle.open(package.file)
+        self._origin = source.origin
+        self.series: dict[str, Floats] = {}  # by name, a value for each stress period
         for name in blocks.files_named(stage, source, "TS6"):
             file = stage.bundle.open(name)
             given = {found[0].rstrip("S"): found[1:] for _, found in blocks.block(stage, file, "ATTRIBUTES")}
@@ -33,11 +39,11 @@ class Values:
         if self.series and any(period.steps > 1 for period in timeline.periods):
             notes.append(f"The time series of {source.origin.name} have one value in each stress period.")
 
-    def read(self, words: Sequence[str], period: int) -> Floats:
-        series, source = self.series, self._source
-        return np.array(
-            [series[word][period] if word in series else source.value(word, "the list") for word in words]
-        )
+    def values(self, period: int, names: Sequence[str]) -> Floats:
+        for name in names:
+            if name not in self.series:
+                raise InputError(f"{self._origin} has {name!r}, which is no number and no time series.")
+        return np.array([self.series[name][period] for name in names])
 
 
 def _by_period(times: Floats, values: Floats, method: str, timeline: Timeline) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,21 +10,22 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
 from postrisk_mpi.models.modflow.grid_model import GridModel
+from postrisk_mpi.models.modflow.inputs.arrays import PeriodArrays
 from postrisk_mpi.models.modflow.inputs.mf6_lists import (
     COLUMNS,
     MULTIPLIED,
+    UNDER_FACTOR,
+    PackageList,
     auxiliary,
-    list_blocks,
-    read_cell,
 )
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.simulation import Package
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.mf6_movers import with_movers
-from postrisk_mpi.models.twin.modflow.mf6_series import Values
+from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries
 from postrisk_mpi.models.twin.modflow.mf6_streams import read_streams
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows, lake_conductances
-from postrisk_mpi.models.twin.modflow.sources import Sources
+from postrisk_mpi.models.twin.modflow.sources import Sources, shared
 from postrisk_mpi.models.twin.network import Boundary, Cells, Kind
 
 _KINDS: dict[str, Kind] = {
@@ -37,140 +39,128 @@ _RENAMED = {
 _FROM_A_RUN = ("MAW6", "LAK6", "UZF6", "API6")
 
 Rows = tuple[
-    Ints, Ints, Mapping[str, Floats]
-]  # the cells as inputs know them, those that get the water, values
+    Ints, dict[str, Numbers]
+]  # the cells that get the water, and the columns by their names in the file
 
 
 def read_stresses(
     flow: Modflow6, sources: Sources, cells: Cells, real: RealFlows, notes: list[str]
 ) -> tuple[tuple[Boundary, ...], ...]:
-    timeline, found = flow.layout.timeline, list[list[Boundary | None]]()
-    for model in flow.group.models:
-        for package in model.member.entries:
-            key, source = budget_key(model.member.name, package.name), model.stage.bundle.open(package.file)
-            if package.kind == "SFR6":
-                found.append(
-                    [
-                        *read_streams(
-                            model, package, key, sources, Values(model, source, timeline, notes), notes
-                        )
-                    ]
-                )
-            elif package.kind == "LAK6":
-                found.append(real.as_heads(key, lake_conductances(model, source, cells), sources.formulas))
-            elif package.kind in _FROM_A_RUN or (
-                package.kind in _KINDS and "TAS6" in blocks.settings(model.stage, source, "OPTIONS")
-            ):
-                found.append(real.as_rates(key, sources.formulas))
-            elif package.kind in _KINDS:
-                reader = _Reader(model, package, sources, Values(model, source, timeline, notes))
-                found.append(list(reader.boundaries(key, cells, notes)))
-    found = with_movers(flow, found)
-    return tuple(
-        tuple(filter(None, (own[period] for own in found))) for period in range(len(timeline.periods))
-    )
+    """Return the boundaries of each stress period."""
+    packages = [
+        list(shared(_boundaries(flow, model, package, sources, cells, real, notes)))
+        for model in flow.group.models
+        for package in model.member.entries
+        if package.kind in (*_KINDS, *_FROM_A_RUN, "SFR6")
+    ]
+    packages = with_movers(flow, packages)
+    periods = range(len(flow.layout.timeline.periods))
+    return tuple(tuple(filter(None, (package[period] for package in packages))) for period in periods)
 
 
-class _Reader:
-    def __init__(self, model: GridModel, package: Package, sources: Sources, values: Values) -> None:
-        self._model, self._kind, self._sources, self._values = model, package.kind, sources, values
-        self._source = source = model.stage.bundle.open(package.file)
-        self._options, self._extra = blocks.settings(model.stage, source, "OPTIONS"), auxiliary(model, source)
-        self._segments = source.whole(
-            blocks.settings(model.stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG"
-        )
+def _boundaries(
+    flow: Modflow6,
+    model: GridModel,
+    package: Package,
+    sources: Sources,
+    cells: Cells,
+    real: RealFlows,
+    notes: list[str],
+) -> Iterator[Boundary | None]:
+    """Yield one package's boundary in each stress period."""
+    key = budget_key(model.member.name, package.name)
+    source = model.stage.bundle.open(package.file)
+    options = blocks.settings(model.stage, source, "OPTIONS")
+    if package.kind == "LAK6":
+        lakes = flow.inputs.rows(model, package)
+        assert lakes
+        yield from real.as_heads(key, lake_conductances(model, source, lakes, cells), sources.formulas)
+        return
+    if package.kind in _FROM_A_RUN or "TAS6" in options:
+        yield from real.as_rates(key, sources.formulas)
+        return
+    given = flow.inputs.stresses(model, package)
+    if isinstance(given, PeriodArrays):
+        periods = _from_arrays(given, model, [*COLUMNS[package.kind], *auxiliary(model, source)], sources)
+    else:
+        series = TimeSeries(model, package, flow.layout.timeline, notes)
+        if package.kind == "SFR6":
+            yield from read_streams(given, source, package, model.periods, key, sources, series)
+            return
+        periods = from_list(given, model.periods, sources, series)
+        if "SURF_RATE_SPECIFIED" in options and "pxdp:1" not in given.keys:
+            notes.append(
+                f"SURF_RATE_SPECIFIED in {source.origin.name} is left out, since there is one segment."
+            )
+    ramp = source.value(options.get("AUTO_FLOW_REDUCE") or "0", "AUTO_FLOW_REDUCE")
+    boundary = None
+    for rows in periods:
+        if rows is not None:
+            boundary = _boundary(package.kind, key, options, ramp, rows, cells) if len(rows[0]) else None
+        yield boundary
 
-    def boundaries(self, key: str, grid: Cells, notes: list[str]) -> Iterator[Boundary | None]:
-        """One for each stress period."""
-        origin, options, boundary, last = self._source.origin, self._options, None, None
-        inputs = [one for one in self._sources.inputs if one.origin == origin]
-        changes = self._sources.changing_periods(origin)
-        factors = {one.name for one in inputs if one.ratio}  # on a time series
-        if "SURF_RATE_SPECIFIED" in options and self._segments == 1:
-            notes.append(f"SURF_RATE_SPECIFIED in {origin.name} is left out, since there is one segment.")
-        for period, rows in enumerate(self._arrays() if "READASARRAYS" in options else self._lists()):
-            if rows is None or not len(rows[0]):
-                boundary = None
-            elif rows is not last or period in changes:
-                columns = {}
-                for name, values in rows[2].items():
-                    own = self._sources.numbers(
-                        origin, name, np.ones(len(values)) if name in factors else values, rows[0], period
-                    )
-                    columns[name] = own * values if name in factors else own
-                boundary = self._boundary(key, rows[1], columns, grid)
-            last = rows
-            yield boundary
 
-    def _boundary(self, key: str, cells: Ints, given: dict[str, Numbers], grid: Cells) -> Boundary:
-        kind, options = _KINDS[self._kind], self._options
-        if factor := options.get("AUXMULTNAME", "").lower():
-            given[MULTIPLIED[self._kind]] = given[MULTIPLIED[self._kind]] * given[factor]
-        columns = given | {_RENAMED.get(name, name): given.pop(name) for name in COLUMNS[self._kind]}
-        if kind in ("rch", "evt"):
-            columns["rate"] = columns["rate"] * grid.area[cells]
-        if depth := options.get("AUXDEPTHNAME", "").lower():
-            columns["level"] = columns["level"] + given[depth] * 0.5
-        boundary = Boundary(
-            kind, key, cells, columns, ramp=self._ramp(given, (grid.top - grid.bottom)[cells])
-        )
-        return _in_segments(boundary, self._segments) if self._segments > 1 else boundary
+def from_list(rows: PackageList, periods: int, sources: Sources, series: TimeSeries) -> Iterator[Rows | None]:
+    """Yield the rows of each stress period, or None where they stay as they were."""
+    start = None  # of the block in force
+    for period in range(periods):
+        start = period if period in rows.blocks else start
+        if start is None or not (start == period or series.series):
+            yield None
+            continue
+        column = partial(sources.block, rows, period=start, series=partial(series.values, period))
+        columns = {key: column(key) for key in (*rows.keys, *rows.auxiliary)}
+        if rows.as_factor:
+            columns[rows.as_factor] = columns[rows.as_factor] * column(UNDER_FACTOR)
+        yield rows.cells(start), columns
 
-    def _ramp(self, given: dict[str, Numbers], thickness: Floats) -> float | Floats:
-        """Return the lowest share of each well's cell, over which its rate is reduced."""
-        options = self._options
-        if "AUTO_FLOW_REDUCE" not in options:
-            return 0.0
-        ramp: float | Floats = self._source.value(options["AUTO_FLOW_REDUCE"] or "0", "AUTO_FLOW_REDUCE")
-        if variable := options.get("AUTO_FLOW_REDUCE_AUXNAME", "").lower():
-            ramp = given[variable].scales
-        if "FLOW_REDUCTION_LENGTH" in options:
-            return ramp / np.maximum(thickness, 1e-30)
-        return np.where(np.greater(ramp, 0), np.minimum(ramp, 1.0), 0.1)
 
-    def _lists(self) -> Iterator[Rows | None]:
-        model, source, size = self._model, self._source, len(self._model.part.shape)
-        shape = [f"{name}:{at}" for name in ("pxdp", "petm") for at in range(1, self._segments)]
-        names = [
-            *COLUMNS[self._kind],
-            *shape,
-            *["petm:0"] * ("SURF_RATE_SPECIFIED" in self._options),
-            *self._extra,
-        ]
-        found = [one for one in list_blocks(model, source, self._kind, len(names)) if one.name == "PERIOD"]
-        given, lines, rows = {one.period: one.lines for one in reversed(found)}, list[str](), None
-        for period in range(model.periods):
-            if given.get(period, lines) != lines or self._values.series:
-                lines = given.get(period, lines)
-                words = [[*blocks.keywords(line), *"0" * len(names)] for line in lines]
-                cells = np.array([read_cell(model, source, own) for own in words], np.int64)
-                read = self._values.read
-                rows = (
-                    cells,
-                    cells,
-                    {name: read([own[at] for own in words], period) for at, name in enumerate(names, size)},
-                )
-            yield rows
+def _from_arrays(
+    package: PeriodArrays, model: GridModel, names: list[str], sources: Sources
+) -> Iterator[Rows | None]:
+    """Like `from_list`."""
+    count = model.active[0].size
+    in_force = dict.fromkeys(names, sources.zeros(count))
+    layers = np.ones(count, np.int64)
+    for period in range(model.periods):
+        if not (given := package.given.get(period)):
+            yield None
+            continue
+        in_force = in_force | {name: sources.of(array) for name, array in given.items()}
+        if "layer" in in_force:
+            layers = in_force.pop("layer").scales.astype(np.int64).clip(1, model.shape[0])
+        yield model.part.first + np.arange(count) + count * (layers - 1), in_force
 
-    def _arrays(self) -> Iterator[Rows | None]:
-        """An array holds until a later period gives it again."""
-        model, source, count = self._model, self._source, self._model.active[0].size
-        given: dict[int, dict[str, Floats]] = {}
-        source.at = 0
-        while source.at < len(source.lines):
-            if (words := blocks.keywords(source.line("PERIOD")))[:2] == ["BEGIN", "PERIOD"]:
-                given[source.whole(words[2], "the period") - 1] = {
-                    name.lower(): blocks.read_array(model.stage, text, count, name, model.shape[1])
-                    for text, (name, *_) in blocks.body(model.stage, source, "PERIOD")
-                }
-        in_force = {name: np.zeros(count) for name in (*COLUMNS[self._kind], *self._extra)}
-        tops, layers, rows = model.part.first + np.arange(count), np.ones(count), None
-        for period in range(model.periods):
-            if new := given.get(period):
-                layers = new.pop("irch", new.pop("ievt", layers))
-                in_force = in_force | new
-                rows = tops, tops + count * (layers.astype(np.int64).clip(1, model.shape[0]) - 1), in_force
-            yield rows
+
+def _boundary(
+    package: str, key: str, options: Mapping[str, str], ramp: float, rows: Rows, grid: Cells
+) -> Boundary:
+    kind = _KINDS[package]
+    cells, given = rows[0], dict(rows[1])
+    if factor := options.get("AUXMULTNAME", "").lower():
+        given[MULTIPLIED[package]] = given[MULTIPLIED[package]] * given[factor]
+    columns = given | {_RENAMED.get(name, name): given.pop(name) for name in COLUMNS[package]}
+    if kind in ("rch", "evt"):
+        columns["rate"] = columns["rate"] * grid.area[cells]
+    if depth := options.get("AUXDEPTHNAME", "").lower():
+        columns["level"] = columns["level"] + given[depth] * 0.5
+    shares = _reduced_share(options, ramp, given, (grid.top - grid.bottom)[cells])
+    boundary = Boundary(kind, key, cells, columns, ramp=shares)
+    segments = 1 + sum(name.startswith("pxdp:") for name in columns)
+    return _in_segments(boundary, segments) if segments > 1 else boundary
+
+
+def _reduced_share(
+    options: Mapping[str, str], ramp: float | Floats, given: dict[str, Numbers], thickness: Floats
+) -> float | Floats:
+    """Return the lowest share of each well's cell, over which its rate is reduced."""
+    if "AUTO_FLOW_REDUCE" not in options:
+        return 0.0
+    if variable := options.get("AUTO_FLOW_REDUCE_AUXNAME", "").lower():
+        ramp = given[variable].scales
+    if "FLOW_REDUCTION_LENGTH" in options:
+        return ramp / np.maximum(thickness, 1e-30)
+    return np.where(np.greater(ramp, 0), np.minimum(ramp, 1.0), 0.1)
 
 
 def _in_segments(boundary: Boundary, segments: int) -> Boundary:

@@ -17,7 +17,7 @@ from postrisk_mpi.models.modflow.flows.gauges import Flows
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
 from postrisk_mpi.models.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.grid_model import GridModel
-from postrisk_mpi.models.modflow.inputs.mf6_lists import list_blocks, read_cell
+from postrisk_mpi.models.modflow.inputs.mf6_lists import PackageList, read_cell
 from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.project import Project, Workspace
@@ -109,19 +109,13 @@ class RealFlows:
         return found
 
 
-def lake_conductances(model: GridModel, source: Lines, cells: Cells) -> Floats:
+def lake_conductances(model: GridModel, source: Lines, lakes: PackageList, cells: Cells) -> Floats:
     """By cell: those of the lake's bed, in series with the aquifer as the user has it."""
     found, size, arrays = np.zeros(len(cells.area)), len(model.part.shape), model.arrays("NPF6")
     k, k33 = arrays["K"].values.ravel(), arrays.get("K33", arrays["K"]).values.ravel()
     if "K33OVERK" in blocks.settings(model.stage, model.open("NPF6"), "OPTIONS"):
         k33 = k33 * k
-    lines = [
-        line
-        for one in list_blocks(model, source, "LAK6")
-        if one.name == "CONNECTIONDATA"
-        for line in one.lines
-    ]
-    for words in map(blocks.keywords, lines):
+    for words in map(blocks.keywords, lakes.other_blocks.get("CONNECTIONDATA", [])):
         cell, kind = read_cell(model, source, words[2:]), words[2 + size]
         leakance = 1e30 if words[3 + size] == "NONE" else source.value(words[3 + size], "BEDLEAK")
         low, high, length, width = (

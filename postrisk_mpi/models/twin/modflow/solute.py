@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.flows.gauges import Exchange
-from postrisk_mpi.models.modflow.modpath import Particles
+from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.mt3d import Mt3d
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.quantities import Probes, Quantity
@@ -85,7 +83,7 @@ def read_transport(
     if quantity and quantity.variable == "particles":
         assert project.tracking
         particles = project.tracking.particles
-        backwards = _backwards(network, sources, particles)
+        backwards = _backwards(network, sources, project.tracking)
         if quantity.reduction == "least":
             score = Arrival(network, backwards, particles.starts, _ARRIVED, particles.release)
         else:
@@ -108,12 +106,9 @@ def _untouched(uncertain: Uncertain, parameters: int) -> Floats:
 
 
 def _read_solute(project: Project, network: Network, sources: Sources) -> Solute:
-    try:
-        if isinstance(project.transport, Mt3d):
-            return read_mt3d(project.transport, project.programs.transport, network, sources)
-        return read_gwt(project, network, sources)
-    except InputError as error:
-        raise NoTwin(f"it cannot read the transport model: {str(error).rstrip('.')}") from None
+    if isinstance(project.transport, Mt3d):
+        return read_mt3d(project.transport, project.programs.transport, network, sources)
+    return read_gwt(project, network, sources)
 
 
 def _score(project: Project, network: Network, solute: Solute, quantity: Quantity) -> Score:
@@ -131,12 +126,10 @@ def _score(project: Project, network: Network, solute: Solute, quantity: Quantit
     return Mass(network, solute, quantity, gauge)
 
 
-def _backwards(network: Network, sources: Sources, particles: Particles) -> Solute:
+def _backwards(network: Network, sources: Sources, tracking: Tracking) -> Solute:
     """The solute that stands in for particles. It enters at their targets, or else at all sinks."""
     size, certain = len(network.cells.active), sources.formulas.certain
-    porosity = sources.numbers(
-        Path("MODPATH"), "porosity", np.full(size, particles.porosity), np.arange(size)
-    )
+    particles = tracking.particles
     targets = np.empty(0, np.int64) if particles.targets is None else np.unique(particles.targets)
     loads = []
     for period, boundaries in enumerate(network.stresses):
@@ -150,7 +143,7 @@ def _backwards(network: Network, sources: Sources, particles: Particles) -> Solu
     return Solute(
         active=network.cells.active,
         start=np.zeros(size),
-        porosity=porosity,
+        porosity=sources.of(tracking.porosity),
         sorbed=none,
         decay=none,
         decay_sorbed=none,

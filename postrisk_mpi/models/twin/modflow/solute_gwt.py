@@ -8,14 +8,14 @@ from postrisk_mpi.arrays import Ints
 from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
 from postrisk_mpi.models.modflow.grid_model import GridModel
-from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, auxiliary, list_blocks, read_cell
-from postrisk_mpi.models.modflow.layout import Timeline
 from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.simulation import Package
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.formulas import Numbers
-from postrisk_mpi.models.twin.modflow.mf6_series import Values
+from postrisk_mpi.models.twin.modflow.mf6 import grid_array
+from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries
+from postrisk_mpi.models.twin.modflow.mf6_stresses import from_list
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.transport_solute import Loads, Solute, flow_periods
@@ -34,7 +34,7 @@ def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
     models, notes = transport.group.models, list[str]()
     if not all({"ADV6", "MST6"} <= model.member.packages.keys() for model in models):
         raise NoTwin("the transport model has no advection (ADV) or no storage (MST)")
-    fixed, mass = (_by_period(models, kind, transport.timeline, sources, notes) for kind in ("CNC6", "SRC6"))
+    fixed, mass = (_by_period(transport, kind, sources, notes) for kind in ("CNC6", "SRC6"))
     auxiliaries = {
         budget_key(own.member.name, package): name
         for own, model in zip(flow.group.models, models, strict=True)
@@ -50,7 +50,7 @@ def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
         loads.append(Loads(flow_period, joined(entering), cells, fixed[period][1][once], *mass[period]))
     highest = max(transport.start.max(), *(one.fixed.scales.max(initial=0.0) for one in loads))
     highest = max(highest, *(one.entering.scales.max(initial=0.0) for one in loads)) or 1.0
-    arrays = zip(*(_arrays(model, sources, highest, notes) for model in models), strict=True)
+    arrays = zip(*(_arrays(transport, model, sources, highest, notes) for model in models), strict=True)
     scheme = blocks.settings(models[0].stage, models[0].open("ADV6"), "OPTIONS").get("SCHEME", "UPSTREAM")
     spreading = {}
     if "DSP6" in models[0].member.packages:
@@ -79,16 +79,14 @@ def _auxiliaries(model: GridModel, notes: list[str]) -> dict[str, str]:
     return {words[0]: words[2].lower() for words in lines if len(words) > 2}
 
 
-def _arrays(model: GridModel, sources: Sources, highest: float, notes: list[str]) -> tuple[Numbers, ...]:
+def _arrays(
+    transport: Gwt, model: GridModel, sources: Sources, highest: float, notes: list[str]
+) -> tuple[Numbers, ...]:
     """In the order of `_ARRAYS`. An isotherm is replaced by its chord up to the `highest` concentration."""
-    cells = model.part.first + np.arange(model.part.size)
-    none = sources.formulas.certain(np.zeros(len(cells)))
+    none = sources.zeros(model.part.size)
 
     def read(kind: str, name: str, otherwise: Numbers = none) -> Numbers:
-        if kind not in model.member.packages or name.upper() not in model.arrays(kind):
-            return otherwise
-        origin = model.stage.bundle.origins[model.member.packages[kind]]
-        return sources.numbers(origin, name, model.arrays(kind)[name.upper()].values, cells)
+        return grid_array(transport.inputs, model, sources, kind, name.upper()) or otherwise
 
     options = blocks.settings(model.stage, model.open("MST6"), "OPTIONS")
     sorption, sorbed = options.get("SORPTION", options.get("SORBTION")), none
@@ -105,47 +103,35 @@ def _arrays(model: GridModel, sources: Sources, highest: float, notes: list[str]
     return read("MST6", "porosity"), sorbed, *decays, *spreading
 
 
-def _by_period(
-    models: list[GridModel], kind: str, timeline: Timeline, sources: Sources, notes: list[str]
-) -> list[Listed]:
-    """The rows of all packages of a kind."""
+def _by_period(transport: Gwt, kind: str, sources: Sources, notes: list[str]) -> list[Listed]:
+    """Return the rows of all packages of a kind in each stress period."""
     packages = [
-        list(_listed(model, package, timeline, sources, notes))
-        for model in models
+        list(_listed(transport, model, package, sources, notes))
+        for model in transport.group.models
         for package in model.member.entries
         if package.kind == kind
     ]
     return [
         (
-            np.concatenate([np.empty(0, np.int64), *(one[period][0] for one in packages)]),
-            sources.formulas.joined([one[period][1] for one in packages]),
+            np.concatenate([np.empty(0, np.int64), *(package[period][0] for package in packages)]),
+            sources.formulas.joined([package[period][1] for package in packages]),
         )
-        for period in range(models[0].periods)
+        for period in range(len(transport.timeline.periods))
     ]
 
 
 def _listed(
-    model: GridModel, package: Package, timeline: Timeline, sources: Sources, notes: list[str]
+    transport: Gwt, model: GridModel, package: Package, sources: Sources, notes: list[str]
 ) -> Iterator[Listed]:
-    source, size = model.stage.bundle.open(package.file), len(model.part.shape)
-    names, values = (
-        [*COLUMNS[package.kind], *auxiliary(model, source)],
-        Values(model, source, timeline, notes),
-    )
-    factor = blocks.settings(model.stage, source, "OPTIONS").get("AUXMULTNAME", "").lower()
-    on_series = {one.name for one in sources.inputs if one.origin == source.origin and one.ratio}
-    given = {
-        one.period: one.lines for one in reversed(list(list_blocks(model, source, package.kind, len(names))))
-    }
-    lines: list[str] = []
-    for period in range(model.periods):
-        lines = given.get(period, lines)
-        rows = [[*blocks.keywords(line), *"0" * len(names)] for line in lines]
-        cells = np.array([read_cell(model, source, row) for row in rows], np.int64)
-        product = sources.formulas.certain(np.ones(len(cells)))
-        for name in filter(None, (names[0], factor)):
-            own = values.read([row[size + names.index(name)] for row in rows], period)
-            if name in on_series:  # the uncertain input is a factor on the time series
-                product, own = product * own, np.ones(len(cells))
-            product = product * sources.numbers(source.origin, name, own, cells, period)
-        yield cells, product
+    rows = transport.inputs.rows(model, package)
+    assert rows
+    factor = rows.options.get("AUXMULTNAME", "").lower()
+    listed = np.empty(0, np.int64), sources.zeros(0)
+    for given in from_list(
+        rows, model.periods, sources, TimeSeries(model, package, transport.timeline, notes)
+    ):
+        if given is not None:
+            cells, columns = given
+            values = columns[rows.keys[0]]
+            listed = cells, values * columns[factor] if factor else values
+        yield listed

@@ -1,90 +1,124 @@
-"""Which numbers of a model's files are uncertain, and how they follow from the parameters.
+"""The numbers of a model's inputs as formulas in the parameters.
 
-A reader parses the files in any way, and passes each array or column through `Sources.numbers`. That finds
-the case's `Input` by the user's file, the name, the cell and the stress period.
+The twin reads no file for them. It takes the same `Input`s that the case has chosen from and that the patcher
+writes, and the case's changes are made to the formulas by the code that makes them to a run's numbers.
 """
 
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
-from postrisk_mpi.arrays import Ints
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.inputs.base import Input
-from postrisk_mpi.models.modflow.uncertain import Change, Uncertain
+from postrisk_mpi.models.modflow.inputs.rows import Column, RowList
+from postrisk_mpi.models.modflow.uncertain import Uncertain
 from postrisk_mpi.models.twin.formulas import Formulas, Numbers
+from postrisk_mpi.models.twin.network import Boundary
+
+Series = Callable[[list[str]], Floats]  # gives the present values of the time series with these names
 
 
 class Sources:
     def __init__(self, uncertain: Uncertain) -> None:
         self.formulas = Formulas()
-        self.inputs = {one: self.formulas.certain(values) for one, values in uncertain.base.items()}
+        self._inputs = {one: self.formulas.certain(values) for one, values in uncertain.base.items()}
         for change in uncertain.changes:
-            self._make(change)
-        # By file and name: each block's first period, in rising order, its input and its items.
-        self._blocks: dict[tuple[Path, str], list[tuple[int, Input, Ints]]] = {}
-        for one in self.inputs:
-            periods = np.zeros(len(one.cells), np.int64) if one.periods is None else one.periods
-            own = [(start, one, np.flatnonzero(periods == start)) for start in np.unique(periods).tolist()]
-            self._blocks.setdefault((one.origin, one.name), []).extend(own)
-        for blocks in self._blocks.values():
-            blocks.reverse()  # of two columns with one name, the first counts
-            blocks.sort(key=lambda block: block[0])
+            if isinstance(change.places, np.ndarray):
+                change.make(self._inputs, self.formulas.parameter(change.places, change.is_exponential))
+            else:
+                change.make(self._inputs, change.places)
 
-    def changing_periods(self, origin: Path) -> set[int]:
-        """Return the stress periods in which an uncertain input of this file begins or ends."""
-        periods: set[int] = set()
-        for one in self.inputs:
-            if one.origin == origin and one.periods is not None:
-                periods.update(np.unique([one.periods, one.periods + one.one_period]).tolist())
-        return periods
+    def of(self, given: Input | list[Input] | Floats) -> Numbers:
+        """Return an input, or the inputs of an array's layers as one, with the case's changes."""
+        if isinstance(given, list):
+            return self.formulas.joined([self.of(layer) for layer in given])
+        if not isinstance(given, Input):
+            return self.formulas.certain(given)
+        if given not in self._inputs:
+            self._inputs[given] = self.formulas.certain(given.values)
+        return self._inputs[given]
 
-    def _make(self, change: Change) -> None:
-        """What `Change.make` does to values."""
-        chosen, factor = change.chosen, change.places
-        if isinstance(factor, np.ndarray):
-            driver = self.formulas.parameter(factor, change.logarithmic and change.apply != "add")
-        else:
-            driver = self.formulas.certain(factor)
-        old = self.inputs[change.input][chosen]
-        if change.apply == "multiply":
-            new = old / driver if change.input.inverse else old * driver
-        else:
-            new = old + driver if change.apply == "add" else old.replaced(slice(None), driver)
-        self.inputs[change.input] = self.inputs[change.input].replaced(chosen, new)
-        if change.followers and change.apply != "multiply":
-            driver = (new / old).replaced(old.scales <= 0, 1.0)
-        for follower in change.followers:
-            self.inputs[follower] = self.inputs[follower].replaced(
-                chosen, self.inputs[follower][chosen] * driver
-            )
+    def zeros(self, count: int) -> Numbers:
+        return self.formulas.certain(np.zeros(count))
 
-    def numbers(
-        self, origin: Path, name: str, values: Any, cells: Ints, period: int = 0, key: str | None = None
-    ) -> Numbers:
-        """An array or a column as it holds in a stress period, with the case's changes.
+    def items(self, column: Column, items: Ints, series: Series | None = None) -> Numbers:
+        """Return some items of a list's column."""
+        numbers = self.of(column.input)[items]
+        named = np.isnan(column.input.values[items])
+        if named.any():
+            words = column.words(items[named])
+            if series is None:
+                raise InputError(f"{column.input.origin} has {words[0]!r} in the place of a number.")
+            numbers[named] = series(words)
+        return numbers
 
-        `origin`, `name` and `cells` are as an `Input` would have them, and so are the `values`: the user's,
-        in the order of the file. An array may have several layers. `key` tells columns of one name apart.
-        """
-        found, blocks = self.formulas.certain(values), self._blocks.get((origin, name), [])
-        if not blocks:
-            return found
-        wanted, waiting = _labels(np.ravel(cells)), np.ones(len(found), bool)
-        for start, one, items in reversed(blocks):
-            holds = start == period if one.one_period else start <= period
-            if holds and key in (None, one.key):
-                _, here, there = np.intersect1d(wanted, _labels(one.cells[items]), True, return_indices=True)
-                here, there = here[waiting[here]], there[waiting[here]]
-                found, waiting[here] = found.replaced(here, self.inputs[one][items[there]]), False
-                if not waiting.any():
-                    break
-        return found
+    def block(self, rows: RowList, key: str, period: int, series: Series | None = None) -> Numbers:
+        """Return a column of the list that a stress period gives, with 0 in rows that end before it."""
+        block = rows.blocks[period]
+        numbers = self.zeros(block.stop - block.start)
+        if column := rows.column(key):
+            items = column.given_in(period)
+            numbers[column.row_numbers[items] - 1] = self.items(column, items, series)
+        return numbers
 
 
-def _labels(cells: Ints) -> Ints:
-    """One number for each cell and each time that it occurs in the list."""
-    order = np.argsort(cells, kind="stable")
-    repeats = np.empty(len(cells), np.int64)
-    repeats[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
-    return (repeats << 32) + cells + 1
+class Settings:
+    """The columns of a stream package, whose items hold for their reach until a later period sets them."""
+
+    def __init__(self, rows: RowList, sources: Sources) -> None:
+        self._rows = rows
+        self._sources = sources
+        self.places = {row.number: place for place, row in enumerate(rows.rows)}  # of the reaches
+        self._in_force: dict[str, dict[int, int]] = {}  # by key and place: the item
+        self._read_until: dict[str, int] = {}
+
+    def holding(self, key: str, period: int) -> Mapping[int, int]:
+        """Return the item that holds for each reach that has one. Periods must come in their order."""
+        in_force = self._in_force.setdefault(key, {})
+        if column := self._rows.column(key):
+            periods: Iterable[int | None] = range(self._read_until.get(key, 0), period + 1)
+            if column.input.periods is None:
+                periods = () if in_force else (None,)
+            for items in map(column.given_in, periods):
+                places = (self.places[number] for number in column.row_numbers[items].tolist())
+                in_force.update(zip(places, items.tolist(), strict=True))
+        self._read_until[key] = period + 1
+        return in_force
+
+    def numbers(self, key: str, period: int, otherwise: Numbers, series: Series | None = None) -> Numbers:
+        """Return a number for each reach: that of this column, or else the one in `otherwise`."""
+        holding = self.holding(key, period)
+        column = self._rows.column(key)
+        if not (holding and column):
+            return otherwise
+        numbers = self._sources.items(column, np.array(list(holding.values())), series)
+        return otherwise.replaced(np.array(list(holding)), numbers)
+
+    def words(self, key: str, period: int) -> dict[int, str]:
+        """Return the word that holds for each reach that has one."""
+        holding = self.holding(key, period)
+        column = self._rows.column(key)
+        words = column.words(np.array(list(holding.values()), np.int64)) if column else []
+        return dict(zip(holding, words, strict=True))
+
+
+def shared(boundaries: Iterable[Boundary | None]) -> Iterator[Boundary | None]:
+    """Yield the boundaries of the stress periods, with one object for a run of periods that are alike."""
+    last = None
+    for boundary in boundaries:
+        if boundary is not last and not (boundary and last and _are_alike(boundary, last)):
+            last = boundary
+        yield last
+
+
+def _are_alike(first: Boundary, second: Boundary) -> bool:
+    return (
+        np.array_equal(first.cells, second.cells)
+        and first.columns.keys() == second.columns.keys()
+        and all(
+            np.array_equal(numbers.rows, second.columns[name].rows)
+            and np.array_equal(numbers.scales, second.columns[name].scales)
+            for name, numbers in first.columns.items()
+        )
+    )
