@@ -144,7 +144,8 @@ class Baseline:
         state.chains = Chains.fresh(particles, int(self.team.bounds(len(old))[self.team.rank]))
         if self._has_data and not stretch.first_sample:  # the kernel is frozen from the first sample on
             count = self._count * old.per_chain
-            sample = Sample.by_weight(self.team, old.flat(), np.full(count, 1.0 / count))
+            weights = np.full(count, 1.0 / count)
+            sample = Sample.by_weight(self.team, old.flat(), weights, before_quantities=True)
             state.kernel = state.kernel.adapt(sample, target, self._executor.jacobians)
             state.screen = self._executor.prepare(state.chains, self._count, target, ScreenFit())
 

@@ -16,7 +16,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.forecasts import Join
 from postrisk_mpi.case.joined_twin import JoinedTwin
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.base import Exportable, HostDependent, Label, Model, Runs
+from postrisk_mpi.models.base import Exportable, HostDependent, Label, Model, Runs, RunsPrograms
 from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Twin, Twinned
 from postrisk_mpi.models.twin.linear import LinearTwin
 from postrisk_mpi.smc.problem import Hazard
@@ -50,6 +50,16 @@ class JoinedModel:
         self.code = first.code if isinstance(first := self._models[0], HostDependent) else "built-in"
         label = Label(f"margin of {how.replace('_', ' ')} {', '.join(models)}")
         self.description = replace(self._models[0].description, quantity=label)
+
+    @property
+    def executables(self) -> tuple[Path, ...]:
+        members = [model for model in self._models if isinstance(model, RunsPrograms)]
+        return tuple(dict.fromkeys(path for model in members for path in model.executables))
+
+    def quantity_runs(self, after_forward: bool) -> int:
+        """Only the first member can go on from the forward run."""
+        members = [model for model in self._models if isinstance(model, RunsPrograms)]
+        return sum(model.quantity_runs(after_forward and model is members[0]) for model in members)
 
     def forward(self, parameters: Floats) -> Runs:
         return self._models[0].forward(parameters)

@@ -8,7 +8,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.twin import state_learner, state_twin
-from postrisk_mpi.models.base import Differentiable, HostDependent, Model, Runs
+from postrisk_mpi.models.base import Differentiable, HostDependent, Model, Runs, RunsOnce, RunsPrograms
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.parallel.streams import Streams
@@ -29,6 +29,22 @@ def _run(method: Callable[[Floats], Runs], prior: Prior, states: Floats, batch: 
     )
 
 
+def _forward_and_quantity(model: Model, prior: Prior, states: Floats) -> tuple[Runs, Floats]:
+    """Return the forward runs of a model that runs once, and the quantities that came with them.
+
+    Each quantity is read before the next run writes over its files. One that cannot be read is NaN. That
+    counts as a failure only if the sampler comes to need it.
+    """
+    quantities = []
+
+    def run_one(parameters: Floats) -> Runs:
+        runs = model.forward(parameters)
+        quantities.append(np.nan if np.isnan(runs.values).any() else model.quantity(parameters).values[0])
+        return runs
+
+    return _run(run_one, prior, states, 1), np.array(quantities)
+
+
 def _causes(runs: Runs, failed: int) -> tuple[str, ...]:
     """One cause for each failed run, also where the model gave NaN and no reason."""
     return runs.causes + ("result is not a number",) * (failed - len(runs.causes))
@@ -39,6 +55,7 @@ class _Likelihood:
     prior: Prior
     model: Model
     noise: Noise
+    with_quantity: bool
 
     @property
     def size(self) -> int:
@@ -59,12 +76,17 @@ class _Likelihood:
         if jacobian:
             assert isinstance(self.model, Differentiable)
             method = self.model.linearise
-        runs = _run(method, self.prior, states, self.model.batch)
+        quantity = None
+        if self.with_quantity:
+            runs, quantity = _forward_and_quantity(self.model, self.prior, states)
+        else:
+            runs = _run(method, self.prior, states, self.model.batch)
         slopes = (
             None if runs.jacobian is None else self.noise.whiten(self.prior.pull_back(states, runs.jacobian))
         )
         log_likelihood = self.log_likelihood(runs.values)
-        return Fit(log_likelihood, runs.values, _causes(runs, np.isnan(log_likelihood).sum()), slopes)
+        causes = _causes(runs, np.isnan(log_likelihood).sum())
+        return Fit(log_likelihood, runs.values, causes, slopes, quantity)
 
     def log_likelihood(self, predictions: Floats) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -84,6 +106,23 @@ class _Quantity:
         return runs.values, _causes(runs, np.isnan(runs.values).sum())
 
 
+def _simulator(prior: Prior, model: Model, noise: Noise | None, has_hazard: bool) -> Simulator:
+    runs_once = has_hazard and noise is not None and isinstance(model, RunsOnce) and model.runs_once
+    simulator = Simulator(
+        None if noise is None else _Likelihood(prior, model, noise, runs_once),
+        _Quantity(prior, model) if has_hazard else None,
+        model.batch,
+        model.code if isinstance(model, HostDependent) else "built-in",
+        runs_once,
+    )
+    if simulator.code != "executable" or not isinstance(model, RunsPrograms):
+        return simulator
+    later = model.quantity_runs(after_forward=False)
+    if noise is None:  # the first of those is then the run that the set counts as
+        return replace(simulator, further_after_fit=later - 1, further_later=later - 1)
+    return replace(simulator, further_after_fit=model.quantity_runs(after_forward=True), further_later=later)
+
+
 def build_problem(
     prior: Prior,
     model: Model,
@@ -92,17 +131,9 @@ def build_problem(
     screen: Model | None = None,
     max_failed: float | None = None,
 ) -> Problem:
-    def simulator(model: Model) -> Simulator:
-        return Simulator(
-            None if noise is None else _Likelihood(prior, model, noise),
-            None if hazard is None else _Quantity(prior, model),
-            model.batch,
-            model.code if isinstance(model, HostDependent) else "built-in",
-        )
-
-    problem = Problem(
-        prior, simulator(model), hazard, None if screen is None else simulator(screen), max_failed
-    )
+    simulator = _simulator(prior, model, noise, hazard is not None)
+    cheap = None if screen is None else _simulator(prior, screen, noise, hazard is not None)
+    problem = Problem(prior, simulator, hazard, cheap, max_failed)
     try:
         twin = state_twin(prior, model, noise, hazard is not None)
         return replace(problem, twin=twin, learner=state_learner(twin))

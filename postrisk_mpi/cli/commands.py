@@ -8,8 +8,9 @@ import json
 import math
 import shlex
 import sys
+import tempfile
 from argparse import Namespace
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,12 +37,25 @@ def _overrides(arguments: Namespace) -> tuple[str, ...]:
 
 @contextlib.contextmanager
 def _loaded(arguments: Namespace, team: "Team", needs_values: bool) -> Iterator["list[Case]"]:
-    """One case for each forecast."""
+    """One case for each forecast. Model runs that fail meanwhile are kept, and shown at the end."""
     from postrisk_mpi.case.load import load_forecasts
+    from postrisk_mpi.models import kept
+    from postrisk_mpi.smc.counts import ModelFails
 
-    with contextlib.ExitStack() as stack:
-        cases = load_forecasts(arguments.case, _overrides(arguments), team, needs_values=needs_values)
-        yield [stack.enter_context(contextlib.closing(case)) for case in cases]
+    # The current folder will not do, as it may be the model's own.
+    failed = Path(team.once(lambda: tempfile.mkdtemp(prefix="failed-runs-")))
+    try:
+        with contextlib.ExitStack() as stack:
+            cases = load_forecasts(arguments.case, _overrides(arguments), team, failed, needs_values)
+            yield [stack.enter_context(contextlib.closing(case)) for case in cases]
+    except ModelFails as error:
+        raise ModelFails("\n".join([str(error), *kept.accounts(failed).values()])) from None
+    finally:
+        with contextlib.suppress(OSError):
+            failed.rmdir()  # if it is empty
+    by_cause = ChainMap(*team.collect(kept.accounts(failed)))  # each host has a folder of its own
+    for account in by_cause.values() if team.leads else ():
+        print(account, file=sys.stderr)
 
 
 def _say(*lines: str, team: "Team | None" = None) -> None:
@@ -80,14 +94,15 @@ def check(arguments: Namespace) -> None:
     from postrisk_mpi.cli.texts import check_lines, cost_lines
     from postrisk_mpi.job.check import Trial, estimate_costs, try_models
     from postrisk_mpi.job.comparison import compare, draws_for, write_comparison
+    from postrisk_mpi.job.draws import Draws, run_draws
     from postrisk_mpi.job.memory import require_countable
     from postrisk_mpi.job.twin_check import try_twin, twin_lines
     from postrisk_mpi.job.weights import group_lines, weight_doubts
 
-    def costs(case: "Case", trials: list[Trial]) -> list[str]:
-        twin = try_twin(case, sum(trial.seconds for trial in trials))
+    def costs(case: "Case", trials: list[Trial], draws: Draws) -> list[str]:
+        twin = try_twin(case, draws)
         guess = estimate_costs(case, trials, arguments.repeats, twin.seconds if twin else 0.0)
-        return [*twin_lines(case, twin), *cost_lines(trials, guess, arguments.repeats)]
+        return [*draws.warnings(), *twin_lines(case, twin), *cost_lines(trials, guess, arguments.repeats)]
 
     def report(case: "Case") -> list[str]:
         trials, reading, doubts = try_models(case), [], False
@@ -100,19 +115,21 @@ def check(arguments: Namespace) -> None:
             if case.observations.grouped:
                 reading += group_lines(comparison)
                 doubts |= bool(weight_doubts(comparison))
-        return [*check_lines(case, doubts), *reading, *costs(case, trials)]
+        draws = run_draws(case, sum(trial.seconds for trial in trials))
+        return [*check_lines(case, doubts, bool(draws.causes)), *reading, *costs(case, trials, draws)]
 
     def further(case: "Case") -> list[str]:
+        trials = try_models(case)
         return [
             f"Forecast {case.forecast} (its costs include the first stage, which is run only once):",
-            *costs(case, try_models(case)),
+            *costs(case, trials, run_draws(case, sum(trial.seconds for trial in trials))),
         ]
 
     with _loaded(arguments, team, needs_values=True) as (case, *others):
         case.require_goal()
         require_countable(case)
         lines = team.once(lambda: report(case) + [line for other in others for line in further(other)])
-    _say(*lines, team=team)
+        _say(*lines, team=team)
 
 
 def simulate(arguments: Namespace) -> None:

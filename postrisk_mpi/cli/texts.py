@@ -19,7 +19,7 @@ _MOST_LINES = 10
 _RESUME = "The same command resumes it."
 
 
-def check_lines(case: "Case", doubts: bool) -> list[str]:
+def check_lines(case: "Case", doubts: bool, fails: bool = False) -> list[str]:
     from postrisk_mpi.priors.joint import fields_of
 
     prior, parts = case.prior, []
@@ -30,7 +30,9 @@ def check_lines(case: "Case", doubts: bool) -> list[str]:
     if prior.names:
         parts.append(counted(len(prior.names), "scalar parameter"))
     parts.append(counted(len(case.observations.names), "observation") if case.observations else "no data")
-    verdict = "can run, but see the warning about its data" if doubts else "is in order"
+    verdict = "can run, but its model fails on some draws" if fails else "is in order"
+    if doubts:
+        verdict = "can run, but see the warning about its data"
     return [f"{case.path} {verdict}: {', '.join(parts)}.", *case.notes]
 
 

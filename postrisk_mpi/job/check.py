@@ -11,11 +11,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
-from postrisk_mpi.errors import RunError
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.models.base import Runs
-from postrisk_mpi.models.command.model import CommandModel
 from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.smc.counts import ModelFails
 from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
@@ -72,7 +71,7 @@ def _try(name: str, run: Callable[[Floats], Runs], case: Case, batch: int) -> Tr
             return Trial(name, seconds, np.ravel(runs.values), failures)
         failures += runs.causes[:1] or ("no value",)
     causes = "; ".join(dict.fromkeys(failures))
-    raise RunError(f"The {name} failed on each of {_TRIES} draws from the prior: {causes}.")
+    raise ModelFails(f"The {name} failed on each of {_TRIES} draws from the prior: {causes}.")
 
 
 def try_models(case: Case) -> list[Trial]:
@@ -99,7 +98,7 @@ def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_secon
         guess.forward * seconds.get("forward model", 0),
         guess.quantity * seconds.get("quantity of interest", 0),
     )
-    work = max(parts) if isinstance(case.model, CommandModel) and case.model.runs_once else sum(parts)
+    work = max(parts) if case.problem.simulator.runs_once else sum(parts)
     work += max(guess.forward, guess.quantity) * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
     work += guess.gradients * gradient_seconds
     observations = len(case.observations.names) if case.observations else 0

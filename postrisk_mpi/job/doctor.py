@@ -15,13 +15,11 @@ from pathlib import Path
 
 from postrisk_mpi import __version__
 from postrisk_mpi.errors import InputError, PostriskError
-from postrisk_mpi.models import runner
 from postrisk_mpi.models.executables import locate
 from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.scratch import RunFailed, Scratch
+from postrisk_mpi.models.versions import printed_by, version_of
 from postrisk_mpi.parallel import launch
-
-_TIME_LIMIT = 20.0  # seconds for a program to say its version
 
 
 @dataclass
@@ -77,7 +75,7 @@ def _launcher(scratch: Scratch) -> str:
     beside = Path(sys.executable).with_name("mpiexec")
     if path is None:
         return f"{beside}, which is not on PATH" if beside.exists() else "no mpiexec on PATH"
-    said = _output([path, "--version"], scratch)
+    said = printed_by([path, "--version"], scratch.folder)
     family = "Open MPI" if re.search("Open ?(MPI|RTE)", said) else "MPICH" if "HYDRA" in said else None
     other = {"Open MPI": "MPICH", "MPICH": "Open MPI", None: None}[family]
     if other and launch.library().startswith(other):
@@ -114,15 +112,5 @@ def _executable(name: str, scratch: Scratch) -> str:
     path = locate([name])
     if path is None:
         return "not found. If your model needs it, run `get-modflow :flopy` or set POSTRISK_BIN."
-    said = _output([path, "--version" if name in programs.MODFLOW6 else "absent.nam"], scratch)
-    if "error while loading shared libraries" in said:
-        raise InputError(said.strip())
-    version = re.search(r"(?:Version|Ver|mf6:) +(\d[\d.]*)", said)
-    return f"{version[1]}, {path}" if version else str(path)
-
-
-def _output(argv: list[str | Path], scratch: Scratch) -> str:
-    try:
-        return runner.run(argv, scratch.folder, _TIME_LIMIT).output
-    except RunFailed as failure:  # a program without input may well complain, after it has given its name
-        return failure.detail
+    version = version_of(path, scratch.folder)
+    return f"{version}, {path}" if version else str(path)

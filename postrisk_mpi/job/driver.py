@@ -5,6 +5,7 @@ New, resumed and extended runs all take this path. What is left to do is read fr
 
 import contextlib
 import threading
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,9 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from postrisk_mpi import __version__
+from postrisk_mpi.amounts import counted
 from postrisk_mpi.case.joined import JoinedModel
 from postrisk_mpi.case.load import Case, load_forecasts
 from postrisk_mpi.errors import CAN_RESUME, InputError
+from postrisk_mpi.job.executables import with_executables
 from postrisk_mpi.job.forecast_job import ForecastJob
 from postrisk_mpi.job.forecasts import joined_scales
 from postrisk_mpi.job.identify import fingerprint, identify
@@ -22,10 +25,12 @@ from postrisk_mpi.job.journal import Journal, Watcher, logged_warnings
 from postrisk_mpi.job.memory import require_memory
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.job.publish import Publisher
+from postrisk_mpi.models import kept, runner
 from postrisk_mpi.parallel import launch, lost_hosts
 from postrisk_mpi.parallel.hosts import host_name
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc.counts import ModelFails
 from postrisk_mpi.store import file_system, retries
 from postrisk_mpi.store.files import NewerError
 from postrisk_mpi.store.folder import Folder, locked, require_shared
@@ -63,6 +68,8 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
         require_shared(folder, tokens[0], team)
         lost = partial(_end_for_lost_host, Journal(folder.log, watcher), silence)
         all_watched = stack.enter_context(lost_hosts.watched(team, silence, lost))
+        started_before = runner.started.copy()
+        team.once(partial(_make_room_for_failures, folder))
         with logged_warnings() as warnings:
             cases = source.load(team, folder.failed)
         for case in cases:
@@ -90,7 +97,34 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
             )
         if team.leads and not all_watched:
             jobs[0].journal.log("Some hosts cannot connect to each other, so a lost one may go unnoticed.")
-        return _run_forecasts(jobs, folder, watcher)
+        try:
+            summary = _run_forecasts(jobs, folder, watcher)
+        except ModelFails as error:
+            raise ModelFails("\n".join([str(error), *kept.accounts(folder.failed).values()])) from None
+        started = team.count(runner.started - started_before)
+        if team.leads and started:
+            _log_programs(jobs[0].journal, started, folder, summary)
+        return summary
+
+
+def _make_room_for_failures(folder: Folder) -> None:
+    """After a job that failed, the model has presumably been mended, and its old failures would mislead."""
+    with contextlib.suppress(InputError):  # a damaged summary is written again by its job
+        if (
+            folder.failed.exists()
+            and (summary := read_summary(folder.summary))
+            and summary.status == "failed"
+        ):
+            kept.set_aside(folder.failed)
+
+
+def _log_programs(journal: Journal, started: Counter[str], folder: Folder, summary: Summary) -> None:
+    """Say how often this job has started each executable, and show how they have failed."""
+    times = (f"{name} {counted(count, 'time')}" for name, count in sorted(started.items()))
+    journal.log(f"This job started {', '.join(times)}.")
+    tell = journal.warn if summary.failures else journal.note  # the search's failures are no fault
+    for account in kept.accounts(folder.failed).values():
+        tell(account)
 
 
 def _read_environment() -> float:
@@ -166,6 +200,7 @@ def _register(
     prints = source.fingerprint(case, top)
     identity = identify(case, prints, source.case_file, source.overrides, options, earlier, first)
     identity = replace(identity, warnings=tuple(dict.fromkeys(warnings)))
+    identity = with_executables(identity, case, folder, earlier or first, journal)
     unchanged = earlier is not None and (earlier.repeats, earlier.goal) == (identity.repeats, identity.goal)
     if not unchanged:
         # First, so that it is never taken for the new question's answer.

@@ -64,6 +64,9 @@ def pool_runs(paths: Sequence[Path], out: Path) -> Summary:
         numbers[run.seed, repeat]: outcome for _, run, found in runs for repeat, outcome in found.items()
     }
     pooled = replace(first, method="pool", repeats=tuple(outcomes))
+    for _, identity, _ in runs:
+        pooled = replace(pooled, replacements=pooled.replacements + identity.replacements)
+        pooled = pooled.joined_by(identity.executables)
     findings = make_findings(outcomes, pooled, "complete", seeds)
 
     setting = read_netcdf(first_folder.results).setting

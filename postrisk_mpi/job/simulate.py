@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +12,6 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.base import Runs
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.parameters import count_cells
 from postrisk_mpi.priors.base import Prior
@@ -79,19 +78,18 @@ def read_parameters(path: Path, prior: Prior, team: Team) -> Floats:
     return rows
 
 
-def _in_batches(run: Callable[[Floats], Runs], rows: Floats, batch: int) -> Iterator[Runs]:
-    return (run(rows[first : first + batch]) for first in range(0, len(rows), batch))
-
-
 def simulate(case: Case, rows: Floats) -> Simulated:
     """Without data there is nothing to predict, and a set's `forward` only says whether its run failed."""
     model, quantity = case.model, []
     failures: list[str] = []
     forward: list[list[float] | None] = []
-    for runs in _in_batches(model.forward, rows, model.batch) if case.observations else ():
-        forward += [None if np.isnan(row).any() else row.tolist() for row in runs.values]
-        failures += runs.causes
-    for runs in _in_batches(model.quantity, rows, model.batch):
+    for first in range(0, len(rows), model.batch):
+        batch = rows[first : first + model.batch]
+        if case.observations:
+            runs = model.forward(batch)
+            forward += [None if np.isnan(row).any() else row.tolist() for row in runs.values]
+            failures += runs.causes
+        runs = model.quantity(batch)  # at once, since an executable can go on from its last run
         quantity += runs.values.tolist()
         failures += runs.causes if case.problem.hazard else ()
     if not case.observations:

@@ -10,10 +10,10 @@ from postrisk_mpi.amounts import duration
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.case.twin import StateTwin
+from postrisk_mpi.job.draws import FEWEST_FOR_TWIN, Draws
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided.plan import Plan, learning_runs, why_unused
 
-_SECONDS, _FEWEST, _MOST = 20.0, 4, 24  # of the model's time for the comparison, and its draws
 _HARMLESS = 0.1  # standard errors of the data
 _STEP, _WRONG_GRADIENT = 1e-3, 0.02  # prior deviations; a relative difference that rounding does not explain
 
@@ -25,6 +25,7 @@ class TwinTrial:
     misfit: float | None  # the largest root-mean-square difference in a prediction, in its standard errors
     correlation: float | None  # of the quantity's ranks; None if the model's does not vary
     gradient_error: float  # relative, against a finite difference
+    failures: int = 0  # draws on which only the twin gave no result
 
 
 def _ranks(values: Floats) -> Floats:
@@ -45,27 +46,24 @@ def _gradient_error(twin: StateTwin, states: Floats, direction: Floats, quantity
     )
 
 
-def try_twin(case: Case, model_seconds: float) -> TwinTrial | None:
+def try_twin(case: Case, draws: Draws) -> TwinTrial | None:
     """None where the run will not use one."""
     twin, quantity = case.problem.twin, case.problem.hazard is not None
     if why_unused(case.problem, case.settings) or not isinstance(twin, StateTwin):
         return None
-    count = int(min(max(_SECONDS / model_seconds, _FEWEST), _MOST))
-    states = case.prior.draw(Streams.of(range(count + 1), case.seed, "check", "twin"))
-    states, direction = states[1:], states[0]
+    states = draws.states
+    direction = case.prior.draw(Streams.of([0], case.seed, "check", "twin"))[0]
     with np.errstate(all="ignore"):
-        gradient_error = _gradient_error(twin, states[:_FEWEST], direction, quantity)
-        outputs, batch = twin.run(states, quantity, None)[0], states[np.arange(twin.batch) % count]
+        gradient_error = _gradient_error(twin, states[:FEWEST_FOR_TWIN], direction, quantity)
+        outputs, batch = twin.run(states, quantity, None)[0], states[np.arange(twin.batch) % len(states)]
         began = time.perf_counter()
         twin.run(batch, quantity, lambda rows, own: np.ones_like(own))
         seconds = (time.perf_counter() - began) / len(batch)
     if case.problem.learner and not np.ptp(outputs, axis=0).any():  # it has no slopes yet
         return TwinTrial(seconds, 0, None, None, gradient_error)
     size = case.noise.size if case.noise else 0
-    real = np.zeros((count, size + 1))
-    for row, parameters in zip(real, case.prior.parameters(states)[:, None], strict=True):
-        row[:size] = case.model.forward(parameters).values[0] if size else 0.0
-        row[size] = case.model.quantity(parameters).values[0] if quantity else 0.0
+    real = draws.outputs
+    twin_failures = int(np.count_nonzero(~np.isnan(real).any(axis=1) & ~np.isfinite(outputs).all(axis=1)))
     both = ~np.isnan(real).any(axis=1) & np.isfinite(outputs).all(axis=1)
     real, outputs, misfit, correlation = real[both], outputs[both], None, None
     if case.problem.learner and both.any():  # a Jacobian has no offsets
@@ -77,7 +75,7 @@ def try_twin(case: Case, model_seconds: float) -> TwinTrial | None:
     if quantity and len(np.unique(real[:, size])) > 2:
         own = outputs[:, size:].max(axis=1) if twin.reduction == "highest" else outputs[:, size:].min(axis=1)
         correlation = float(np.corrcoef(_ranks(own), _ranks(real[:, size]))[0, 1]) if np.ptp(own) else 0.0
-    return TwinTrial(seconds, int(both.sum()), misfit, correlation, gradient_error)
+    return TwinTrial(seconds, int(both.sum()), misfit, correlation, gradient_error, twin_failures)
 
 
 def _learned_lines(case: Case, trial: TwinTrial, plan: Plan) -> list[str]:
@@ -112,6 +110,11 @@ def twin_lines(case: Case, trial: TwinTrial | None) -> list[str]:
     else:
         lines = [f"A twin guides the run, and the model decides. A gradient takes {duration(trial.seconds)}."]
         lines += [f"  Approximated: {text}" for text in twin.twin.approximations]
+        if trial.failures:
+            worked = trial.draws + trial.failures
+            lines.append(
+                f"  It gave no result on {trial.failures} of {worked} draws on which the model works."
+            )
         lines.append(f"  On {trial.draws} draws from the prior, before any correction:")
         if trial.misfit is not None:
             lines.append(f"    its predictions are within {trial.misfit:.2g} standard errors of the model's")

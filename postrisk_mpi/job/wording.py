@@ -20,6 +20,8 @@ def position(record: Record) -> str:
         return f"{step}: exponent {record.exponent:.4g}, log evidence {record.log_evidence:.4g}"
     if record.stage in ("risk", "pilot") and not math.isnan(record.level):
         return f"{step}: level {record.level:.6g}, probability {math.exp(record.log_probability):.3g}"
+    if record.stage in ("risk", "pilot") and -math.inf < record.log_probability < 0.0:
+        return f"{step}: probability {math.exp(record.log_probability):.3g}"
     if record.stage == "model":
         return f"{step}: compared with the twin"
     if record.stage in ("bridge", "search"):
@@ -117,6 +119,7 @@ def answer(summary: Summary) -> list[str]:
     runs = summary.evaluations
     screened = f", {runs.screen:,} of the screen" if runs.screen else ""
     screened += f"; {runs.runs:,} parameter sets in all, and {runs.twin:,} of the twin" if runs.twin else ""
+    screened += f"; {counted(runs.further, 'further run')} for the quantity" if runs.further else ""
     lines.append(
         f"{summary.finished_repeats:,} of {counted(summary.repeats, 'repeat')} finished; model runs: "
         f"{runs.forward:,} forward, {runs.quantity:,} quantity, {runs.failed:,} failed{screened}"

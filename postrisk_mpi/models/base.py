@@ -113,6 +113,30 @@ class HostDependent(Protocol):
 
 
 @runtime_checkable
+class RunsOnce(Protocol):
+    """A model whose one run may give both the predictions and the quantity."""
+
+    @property
+    def runs_once(self) -> bool:
+        """Whether `quantity`, straight after `forward` on the same set, starts no program."""
+
+
+@runtime_checkable
+class RunsPrograms(Protocol):
+    """A model that starts executables. `forward` runs the model once for each set that it is given."""
+
+    @property
+    def executables(self) -> tuple[Path, ...]:
+        """The programs that it starts, as far as they are known."""
+
+    def quantity_runs(self, after_forward: bool) -> int:
+        """Return how many runs of a model one quantity takes, straight after `forward` on its set or not.
+
+        To go on from the files of that forward run, as with transport after flow, is no new run.
+        """
+
+
+@runtime_checkable
 class Differentiable(Protocol):
     """A model with an adjoint."""
 

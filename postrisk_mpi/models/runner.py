@@ -21,6 +21,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +42,8 @@ _MISSING_LIBRARY = re.compile(
     r"^.*(error while loading shared libraries|version `.*' not found).*$", re.MULTILINE
 )
 _BY_STOP_SIGNAL = {status for number in supervisor.STOP_SIGNALS for status in (-number, 128 + number)}
+
+started: Counter[str] = Counter()  # how often this process has started each program, by its name
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ def run(
     assert process.stdin and process.stdout
     requests, replies = process.stdin.fileno(), process.stdout.fileno()
     late = False
+    started[os.path.basename(argv[0])] += 1
     try:
         supervisor.send(
             requests, ([os.fspath(word) for word in argv], os.path.abspath(folder), OUTPUT, shielded)

@@ -15,22 +15,25 @@ import tempfile
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import HostFault, InputError
-from postrisk_mpi.models import runner
+from postrisk_mpi.models import kept, runner
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.failures import NO_SPACE, Interrupted, RunFailed, disk_full, require_space
+from postrisk_mpi.models.kept import KEPT
 from postrisk_mpi.parallel import forks
 from postrisk_mpi.parallel.hosts import host_name
 
-__all__ = ["RunFailed", "Scratch", "default_root"]
+if TYPE_CHECKING:  # `postrisk doctor` needs a folder even where MPI cannot be imported
+    from postrisk_mpi.parallel.team import Team
+
+__all__ = ["KEPT", "RunFailed", "Scratch", "default_root"]
 
 T = TypeVar("T")
-KEPT = 5  # folders of failed runs, over all ranks and restarts
 _REPEATS = 2  # of a run that a stop signal or a fault of the host has hit
 _PREFIX, _MOST_CLAIMS = "postrisk-", 20
 
@@ -47,9 +50,12 @@ def default_root() -> Path:
 class Scratch:
     """A folder under `root`, made on first use. The first failed runs are copied to `failed_folder`."""
 
-    def __init__(self, root: Path | None = None, failed_folder: Path | None = None) -> None:
+    def __init__(
+        self, root: Path | None = None, failed_folder: Path | None = None, team: "Team | None" = None
+    ) -> None:
         self.root = (root or default_root()).absolute()
         self.failed_folder = failed_folder
+        self._team = team
         self.generation = 0  # rises whenever the files in the folder can no longer be trusted
         self._folder: Path | None = None
         self._lock = -1
@@ -78,12 +84,24 @@ class Scratch:
         values = np.full((len(parameters), *shape), np.nan)
         causes = []
         for index, row in enumerate(parameters):
+            started = runner.started.total()
             try:
                 values[index] = self.attempt(lambda row=row: run(row))  # type: ignore[misc]
             except RunFailed as failure:
                 causes.append(failure.cause)
-                self._keep_failed(failure, row)
+                self.keep(failure, row, program_ran=runner.started.total() > started)
         return Runs(values, tuple(causes))
+
+    def keep(self, failure: RunFailed, parameters: Floats | None = None, program_ran: bool = True) -> None:
+        """Keep the files of the run that has just failed, with what its program printed last."""
+        if self.failed_folder is None:
+            return
+        printed = self._last_printed() if program_ran else ""
+        if printed.rpartition("\n")[2].strip() in failure.detail:
+            printed = ""
+        account = "\n".join(filter(None, (failure.cause, printed, failure.detail.strip())))
+        if not kept.keep(self.failed_folder, self.folder, account, parameters):
+            self.failed_folder = None
 
     def attempt(self, work: Callable[[], T]) -> T:
         """Do one run, from writing its input to reading its output. Raises RunFailed or HostFault."""
@@ -91,6 +109,10 @@ class Scratch:
             with contextlib.suppress(Interrupted, HostFault):
                 return self._once(work)
         return self._once(work)
+
+    def attempt_for_all(self, work: Callable[[], T]) -> T:
+        """Like `attempt`, but only the team's first rank runs, and all get its result. Collective."""
+        return self._team.once(lambda: self.attempt(work)) if self._team else self.attempt(work)
 
     def close(self) -> None:
         runner.shut_down()
@@ -134,27 +156,11 @@ class Scratch:
             if error.errno in NO_SPACE:
                 raise disk_full(self.folder) from None
 
-    def _keep_failed(self, failure: RunFailed, parameters: Floats) -> None:
-        """Copy a failed run to the first free numbered folder. That is only a help, so errors are ignored."""
-        if self.failed_folder is None:
-            return
-        with contextlib.suppress(OSError):
-            self.failed_folder.mkdir(parents=True, exist_ok=True)
-            for number in range(1, KEPT + 1):
-                place = self.failed_folder / str(number)
-                try:
-                    place.mkdir()
-                except FileExistsError:
-                    with contextlib.suppress(OSError, ValueError, EOFError):
-                        if np.array_equal(np.load(place / "parameters.npy")[0], parameters):
-                            return  # it has been run again, to check the failure
-                    continue
-                (place / "cause.txt").write_text(f"{failure}\n(on {host_name()})\n", encoding="utf-8")
-                np.save(place / "parameters.npy", parameters[None])
-                shutil.copytree(self.folder, place, dirs_exist_ok=True, ignore_dangling_symlinks=True)
-                place.chmod(self.failed_folder.stat().st_mode)
-                return
-            self.failed_folder = None
+    def _last_printed(self) -> str:
+        """The end of what the latest program in the folder has printed."""
+        with contextlib.suppress(OSError, ValueError):
+            return runner.tail(max(self.folder.rglob(runner.OUTPUT), key=os.path.getmtime)).strip()
+        return ""
 
 
 def _claim(root: Path) -> tuple[Path, int]:

@@ -132,7 +132,8 @@ def _ranks(seconds: Floats) -> Panel:
 def _failures(history: History) -> Panel:
     steps = np.concatenate([np.arange(count) for count in Counter(history.repeat.tolist()).values()])
     failed, runs = (
-        np.bincount(steps, counts) for counts in (history.failed, history.forward + history.quantity)
+        np.bincount(steps, counts)
+        for counts in (history.failed, np.maximum(history.forward, history.quantity))
     )
     axes = canvas.start("Failed model runs", 2.6)
     axes.stairs(
@@ -162,7 +163,7 @@ def _costs(study: Study) -> list[Part]:
     if not runs.failed:
         return [*parts, "No model run failed."]
     causes = Counter(study.summary.failures).most_common()
-    note = f"{runs.failed:,} of {counted(runs.forward + runs.quantity, 'model run')} failed."
+    note = f"The model failed on {runs.failed:,} of {counted(runs.runs - runs.search, 'parameter set')}."
     return [
         *parts,
         Table(["cause", "failed runs"], causes[:20], note),

@@ -2,6 +2,7 @@
 
 import json
 
+from postrisk_mpi.models.versions import Executable
 from postrisk_mpi.report import words
 from postrisk_mpi.report.parts import Cell, Section, Table
 from postrisk_mpi.report.study import Study
@@ -14,18 +15,28 @@ def _value(value: object) -> str:
     return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + " …"
 
 
+def _build(executable: Executable) -> str:
+    return f"version {executable.version or 'unknown'}, SHA-256 {executable.sha256 or 'unknown'}"
+
+
 def section(study: Study) -> Section:
     summary, runs = study.summary, study.summary.evaluations
     screened = f"; {runs.screen:,} of the screen" if runs.screen else ""
+    further = f"; {runs.further:,} further ones for the hazard alone" if runs.further else ""
+    counts = (
+        f"{runs.runs:,} parameter sets: {runs.forward:,} for the data, {runs.quantity:,} for the hazard"
+        f"{further}{screened}. {runs.uncounted or ''}"
+    )
     facts: list[tuple[str, Cell]] = [
         ("status", summary.status),
         ("repeats", f"{summary.finished_repeats:,} of {summary.repeats:,} finished"),
         ("seeds" if len(summary.seeds) > 1 else "seed", ", ".join(map(str, summary.seeds))),
-        ("model runs", f"{runs.forward:,} for the data; {runs.quantity:,} for the hazard{screened}"),
+        ("model runs", counts.strip()),
         ("log evidence", summary.log_evidence),
         *((words.short(name.replace("r_hat", "R-hat").replace("_", " "), 60), value)
           for name, value in summary.diagnostics.items()),
         ("software", study.setting.versions),
+        *((executable.name, _build(executable)) for executable in summary.executables),
     ]  # fmt: skip
     keys = [(key, _value(value)) for key, value in study.keys.items() if key != "seed"]
     known = ((name, value) for name, value in facts if value is not None)

@@ -18,6 +18,10 @@ KINDS: tuple[Kind, ...] = ("forward", "quantity")
 _CAUSE = "cause: "
 
 
+class ModelFails(RunError):
+    """Too many runs have failed for the job to go on."""
+
+
 class Counts(Counter[str]):
     """One rank's counts since they were last added up. The keys are stored in checkpoints."""
 
@@ -65,9 +69,15 @@ def evaluations(counts: Mapping[str, int]) -> Evaluations:
     forward, quantity = counts.get("forward", 0), counts.get("quantity", 0)
     failures = {key.removeprefix(_CAUSE): count for key, count in counts.items() if key.startswith(_CAUSE)}
     # With data, the quantity is only ever computed for a set that has been through forward.
-    screen, search = counts.get("screen", 0), counts.get("search", 0)
     return Evaluations(
-        forward, quantity, forward or quantity, screen, failures, search, counts.get("twin", 0)
+        forward=forward,
+        quantity=quantity,
+        runs=forward or quantity,
+        screen=counts.get("screen", 0),
+        failures=failures,
+        search=counts.get("search", 0),
+        twin=counts.get("twin", 0),
+        further=counts.get("further", 0),
     )
 
 
@@ -83,8 +93,8 @@ def too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int =
 
 def stop_if_too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int, hosts: str) -> None:
     if kind := too_many_failed(counts, max_failed, to_come):
-        causes = commonest_causes(evaluations(counts))
-        raise RunError(
+        causes = commonest_causes(evaluations(counts).failures)
+        raise ModelFails(
             f"{counts[f'{kind} failed']} of {counts[kind]} {kind} runs of the model failed, more than "
             f"model.max_failed = {max_failed:g} allows ({causes}). The job ran on {hosts}. Mend the model "
             "or narrow the prior; or raise max_failed, and read the probability with the failures counted as "
@@ -92,5 +102,5 @@ def stop_if_too_many_failed(counts: Mapping[str, int], max_failed: float, to_com
         )
 
 
-def commonest_causes(runs: Evaluations) -> str:
-    return "; ".join(f"{count} x {cause}" for cause, count in Counter(runs.failures).most_common(5))
+def commonest_causes(failures: Mapping[str, int]) -> str:
+    return "; ".join(f"{count} x {cause}" for cause, count in Counter(failures).most_common(5))

@@ -233,6 +233,7 @@ HIGHEST_R_HAT = 1.1  # the customary limit
 BATCH_NUMBERS = 500_000  # in the states of one batch: 4 MB, so that temporary arrays stay small
 SCALE_COLUMNS = 64  # summed at a time for the random walk's scales, for the same reason
 QUICK_SECONDS, TICK_SECONDS = 5e-4, 0.05  # a model this quick gets batches this long, to hide Python's cost
+BLOCK_GROWTH = 4  # over the last batch: one that was quick by chance holds up a stop for only so many runs
 SCREENED_SECONDS = 1.0  # the length of a screened batch: a screen is quick even where the model is not
 TURN_SECONDS = 5e-3  # chains with slower ticks take turns: a turn costs about a fiftieth of that
 CONTROL_TRIES, MOST_OPINIONS = 2, 3  # one failure may be chance; hosts that are asked, as each costs a run

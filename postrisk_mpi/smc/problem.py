@@ -37,6 +37,7 @@ class Fit:
     predictions: Floats  # (states, observations)
     causes: tuple[str, ...] = ()
     jacobian: Floats | None = None  # (states, observations, prior size): of the residuals, by the state
+    quantity: Floats | None = None  # (states,), if the simulator `runs_once`; NaN where the run gave none
 
 
 class Likelihood(Protocol):
@@ -67,12 +68,19 @@ class Quantity(Protocol):
 
 @dataclass(frozen=True)
 class Simulator:
-    """One model as the method sees it. Without a likelihood or a quantity, that stage is skipped."""
+    """One model as the method sees it. Without a likelihood or a quantity, that stage is skipped.
+
+    A parameter set counts as one run. Executables may have to run again for its quantity, and these
+    *further* runs are counted apart: so many straight after the set's fit, and so many at any other time.
+    """
 
     likelihood: Likelihood | None
     quantity: Quantity | None
     batch: int = 1  # the most states worth passing in one call
     code: Literal["built-in", "python", "executable"] = "built-in"  # the others can fail on one host alone
+    runs_once: bool = False  # a fit brings the quantity with it, which the particle then keeps
+    further_after_fit: int = 0
+    further_later: int = 0
 
 
 class Errors(Protocol):

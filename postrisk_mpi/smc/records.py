@@ -50,6 +50,7 @@ class Evaluations:
     failures: dict[str, int] = field(default_factory=dict)  # by cause, without those of the search
     search: int = 0  # the part of `runs` that the search made
     twin: int = 0  # runs of the twin, most of them with a gradient
+    further: int = 0  # runs of executables for the quantity of a set that is among `runs` already
 
     @property
     def failed(self) -> int:
@@ -65,6 +66,7 @@ class Evaluations:
             {cause: self.failures.get(cause, 0) + other.failures.get(cause, 0) for cause in causes},
             self.search + other.search,
             self.twin + other.twin,
+            self.further + other.further,
         )
 
 

@@ -46,11 +46,14 @@ class Sample:
     particles: Particles  # this rank's
     weights: Floats  # of all ranks' particles
     places: Floats  # for each of those, where its offspring will be among the chains, from 0 to 1
+    before_quantities: bool = False  # some particles may bring theirs, but the moves are the same without
 
     @staticmethod
-    def by_weight(team: Team, particles: Particles, weights: Floats) -> "Sample":
+    def by_weight(
+        team: Team, particles: Particles, weights: Floats, before_quantities: bool = False
+    ) -> "Sample":
         """For particles that get offspring in proportion to their weights."""
-        return Sample(team, particles, weights, np.cumsum(weights) - 0.5 * weights)
+        return Sample(team, particles, weights, np.cumsum(weights) - 0.5 * weights, before_quantities)
 
     @cached_property
     def bounds(self) -> Ints:
@@ -66,6 +69,8 @@ class Sample:
         rows = chosen - self.bounds[self.team.rank]
         mine = self.particles[rows[(rows >= 0) & (rows < len(self.particles))]]
         outputs = np.column_stack([mine.quantity, mine.predictions])
+        if self.before_quantities:
+            outputs[:, 0] = np.nan
         return chosen, counts, self.team.gather(mine.states), self.team.gather(outputs)
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.errors import RunError
 from postrisk_mpi.smc import budget, resampling
+from postrisk_mpi.smc.counts import ModelFails
 from postrisk_mpi.smc.records import StageName
 from postrisk_mpi.smc.resampling import Offspring, Sample
 from postrisk_mpi.smc.state import Context, State
@@ -32,12 +32,13 @@ class Stage(ABC):
         count, particles = len(weights), state.particles.flat()
         ess = resampling.effective_size(self.team, log_weights) / count
         resampled = state.step.resampled or ess < self.settings.posterior.resample_below or chains != count
+        tempering = self.name == "posterior"
         if resampled:
             uniform = float(self.context.streams(state, "resample").uniform()[0, 0])
             parents = resampling.systematic(weights, chains, uniform)
-            offspring = Offspring(Sample.by_weight(self.team, particles, weights), parents)
+            offspring = Offspring(Sample.by_weight(self.team, particles, weights, tempering), parents)
         else:
-            sample = Sample(self.team, particles, weights, np.arange(count) / count)
+            sample = Sample(self.team, particles, weights, np.arange(count) / count, tempering)
             offspring = Offspring(sample, np.arange(count), log_weights)
         genealogy = state.genealogy.branched(offspring.parents // state.particles.per_chain)
         step = replace(state.step, ess=ess, resampled=resampled)
@@ -51,7 +52,7 @@ class Stage(ABC):
             return state, log_weights, False
         log_weights, log_total = resampling.normalise(self.team, np.where(failed, -math.inf, log_weights))
         if log_total == -math.inf:
-            raise RunError("The model failed for every particle. Try it with `postrisk check`.")
+            raise ModelFails("The model failed for every particle. Try it with `postrisk check`.")
         return replace(state, log_working=state.log_working + log_total), log_weights, True
 
     def sized(self, state: State, runs: float | None) -> State:

@@ -43,6 +43,7 @@ class Step:
     milestone: Milestone | None = None
     ending: Ending | None = None  # why the pass ends with this step
     log_weight_cap: float | None = None  # largest importance weight in a bridge-sampling step; None in others
+    keeps_quantities: bool = False  # those that particles bring to the stage "quantity" are this question's
 
     @property
     def gave_up(self) -> bool:

@@ -16,6 +16,11 @@ from postrisk_mpi.store.results import Curve, Findings, History
 from postrisk_mpi.store.summary import Counts, Estimate, Status, Summary, Way, strict
 
 _COUNTS = {"repeat", "index", "particles", "ancestors", "forward", "quantity", "failed"}
+# How many these are depends on the hosts and the restarts, which a summary must not.
+_UNCOUNTED = (
+    "The executables also run a few times to prove the model and to draw plumes, and again to confirm each "
+    "failure. run.log says how often each job started them."
+)
 
 
 def _history(outcomes: Mapping[int, Outcome]) -> History:
@@ -98,10 +103,18 @@ def make_findings(
         hazards=estimates,
         log_evidence=strict(pooled.log_evidence),
         evaluations=Counts(
-            runs.forward, runs.quantity, runs.failed, runs.runs, runs.screen, runs.search, runs.twin
+            forward=runs.forward,
+            quantity=runs.quantity,
+            failed=runs.failed,
+            runs=runs.runs,
+            screen=runs.screen,
+            search=runs.search,
+            twin=runs.twin,
+            further=runs.further,
+            uncounted=_UNCOUNTED if identity and identity.executables else None,
         ),
         failures=runs.failures,
-        warnings=(*(identity.warnings if identity else ()), *pooled.warnings),
+        warnings=(*(identity.warnings + identity.replacements if identity else ()), *pooled.warnings),
         levels=_levels(used[0]) if used else (),
         diagnostics=strict(used[0].diagnostics) if used else {},
         repeats=len(identity.repeats) if identity else 0,
@@ -109,6 +122,7 @@ def make_findings(
         seeds=tuple(seeds or ([identity.seed] if identity else [])),
         version=__version__,
         ways=_ways(used, hazard, estimates) if hazard else (),
+        executables=identity.executables if identity else (),
     )
     curve = Curve(
         *(np.array([getattr(point, field.name) for point in pooled.curve], float) for field in fields(Curve))

@@ -7,11 +7,12 @@ folders do not matter, and neither do the keys that only say how to operate the 
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.models import versions
 from postrisk_mpi.smc.heuristics import DEFAULT_BUDGET
 from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.store import files, retries
@@ -77,6 +78,14 @@ class Identity:
     cells: int | None = None  # a digest of the fields' active cells
     forecast: str | None = None  # its name, in a case with several
     forecasts: tuple[str, ...] = ()  # the names of them all, in the folder of the first
+    executables: tuple[versions.Executable, ...] = ()  # all that have made results, the earliest first
+    replacements: tuple[str, ...] = ()  # a warning for each of those that took the place of another
+
+    def joined_by(self, executables: Sequence[versions.Executable]) -> "Identity":
+        """Return this identity for a run to which these programs have added results."""
+        warnings = (*self.replacements, *versions.replacements(self.executables, executables))
+        every = tuple(dict.fromkeys((*self.executables, *executables)))
+        return replace(self, executables=every, replacements=tuple(dict.fromkeys(warnings)))
 
     @property
     def question(self) -> str:
@@ -161,6 +170,7 @@ def listed(changes: list[str], most: int = 12) -> str:
 
 def write_identity(folder: Folder, identity: Identity) -> None:
     content = {**vars(identity), "hazard": identity.hazard and vars(identity.hazard)}
+    content["executables"] = [asdict(executable) for executable in identity.executables]
     files.write_text(folder.identity, files.seal(content, VERSION, indent=1) + "\n")
 
 
@@ -173,6 +183,7 @@ def read_identity(folder: Folder) -> Identity:
     except files.DamagedError as error:
         raise InputError(f"{error}. Restore it from a copy, or use another folder.") from None
     hazard = content["hazard"] and Hazard(content["hazard"]["kind"], tuple(content["hazard"]["thresholds"]))
-    names = ("repeats", "overrides", "warnings", "forecast_inputs", "forecasts")
+    names = ("repeats", "overrides", "warnings", "forecast_inputs", "forecasts", "replacements")
     lists = {name: tuple(content.get(name, ())) for name in names}
-    return Identity(**{**content, **lists, "hazard": hazard})
+    executables = tuple(versions.Executable(**stored) for stored in content.get("executables", ()))
+    return Identity(**{**content, **lists, "hazard": hazard, "executables": executables})

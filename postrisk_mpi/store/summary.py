@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.versions import Executable
 from postrisk_mpi.store import files, retries
 
 VERSION = 1
@@ -53,6 +54,8 @@ class Counts:
     screen: int
     search: int = 0  # the part of `runs` that looked for other ways to the hazard
     twin: int = 0  # runs of the twin, which are not among `runs`
+    further: int = 0  # runs of executables for the quantity of a set that is among `runs` already
+    uncounted: str | None = None  # a sentence on the runs of executables that are in none of these
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,7 @@ class Summary:
     version: str  # of postrisk
     ways: tuple[Way, ...] = ()  # the likeliest first
     forecasts: tuple[Forecast, ...] = ()  # all of them; the other attributes are about the first
+    executables: tuple[Executable, ...] = ()  # all that have made results, the earliest first
 
     def to_json(self) -> str:
         return (
@@ -96,10 +100,10 @@ class Summary:
         try:
             data = json.loads(text)
             files.check_version(path, data["format_version"], VERSION)
-            data = {"ways": [], "forecasts": []} | data
+            data = {"ways": [], "forecasts": [], "executables": []} | data
             values = {field.name: _frozen(data[field.name]) for field in fields(Summary)}
             values["evaluations"] = Counts(**data["evaluations"])
-            for name, kind in (("hazards", Estimate), ("ways", Way)):
+            for name, kind in (("hazards", Estimate), ("ways", Way), ("executables", Executable)):
                 values[name] = _records(kind, data[name])
             values["forecasts"] = _records(
                 Forecast,

@@ -45,7 +45,7 @@ NAMES: dict[type, dict[str, str]] = {
         score_memory="score_autocorrelation",
     ),
     Point: _names("level log_probability variance upper_bound shared_variance", freedom="dof"),
-    Evaluations: _names("forward quantity runs screen failures search twin"),
+    Evaluations: _names("forward quantity runs screen failures search twin further"),
     Way: _names("share particles"),
     Outcome: _names(
         "finished hazards curve log_evidence evaluations history warnings hazard_level diagnostics rules_out "
@@ -55,7 +55,8 @@ NAMES: dict[type, dict[str, str]] = {
     Tuning: _names("steps acceptance"),
     smc.Shape: _names("chains steps", kept="states_per_chain"),
     smc.Step: _names(
-        "shape stage index levels_left ess resampled milestone ending", log_cap="log_weight_cap"
+        "shape stage index levels_left ess resampled milestone ending keeps_quantities",
+        log_cap="log_weight_cap",
     ),
     smc.Work: _names("counts seconds"),
     smc.Evidence: _names(log_evidence="log_value", evidence_error="error", evidence_unseen="shared_variance"),

@@ -55,6 +55,14 @@ class ModflowAquifer:
             [row * aquifer.columns + column for row, column in aquifer.observations], int
         )
 
+    @property
+    def executables(self) -> tuple[Path, ...]:
+        return tuple(filter(None, (self._programs.modflow, self._programs.mt3d)))
+
+    def quantity_runs(self, after_forward: bool) -> int:
+        """The data come from a pumping test, and the plume moves in the flow without it."""
+        return 1
+
     def forward(self, parameters: Floats) -> Runs:
         def heads(row: Floats) -> Floats:
             return self._flow(row, files.PUMPING).take(self._observed)

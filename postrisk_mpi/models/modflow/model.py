@@ -36,7 +36,10 @@ class Study:
 
 
 class _Runner:
-    """Runs one project, and remembers the last parameter set so that no program runs twice on it."""
+    """Runs one project. The run that predicted a set's data also serves for its quantity, if that is next.
+
+    No other run is used twice, so the number of runs does not depend on which rank gets which set.
+    """
 
     def __init__(self, project: Project, scratch: Scratch, name: str) -> None:
         self.project, self.scratch, self.name = project, scratch, name
@@ -44,21 +47,30 @@ class _Runner:
 
     def reset(self) -> None:
         self._space: Workspace | None = None
-        self._parameters: Floats | None = None
+        self._predicted: Floats | None = None  # the set whose run for the data is in the workspace
         self._generation = self.scratch.generation
 
-    def results(self, parameters: Floats) -> Workspace:
+    def for_data(self, parameters: Floats) -> Workspace:
+        space = self._run(parameters)
+        self._predicted = parameters.copy()
+        return space
+
+    def for_quantity(self, parameters: Floats) -> Workspace:
+        is_there = self._predicted is not None and np.array_equal(parameters, self._predicted)
+        if self._space and is_there and self._generation == self.scratch.generation:
+            self._predicted = None
+            return self._space
+        return self._run(parameters)
+
+    def _run(self, parameters: Floats) -> Workspace:
         if self._generation != self.scratch.generation:
             self.reset()
-        self._space = space = self._space or Workspace(
-            self.project, self.scratch.folder / self.name, self.project.patched()
-        )
-        if self._parameters is None or not np.array_equal(parameters, self._parameters):
-            self._parameters = None
-            space.run_flow(self.project.uncertain.values(parameters))
-            _ = space.heads  # which show whether the run reached its end
-            self._parameters = parameters.copy()
-        return space
+        self._predicted = None
+        if self._space is None:
+            self._space = Workspace(self.project, self.scratch.folder / self.name, self.project.patched())
+        self._space.run_flow(self.project.uncertain.values(parameters))
+        _ = self._space.heads  # which show whether the run reached its end
+        return self._space
 
 
 class ModflowModel:
@@ -75,6 +87,26 @@ class ModflowModel:
             self._forecast.name = "forecast"
             self._observed = _Runner(study.observed, scratch, "model")
 
+    @property
+    def executables(self) -> tuple[Path, ...]:
+        programs = [runner.project.programs for runner in (self._observed, self._forecast)]
+        paths = [path for chosen in programs for path in (chosen.flow, chosen.transport, chosen.tracking)]
+        return tuple(dict.fromkeys(filter(None, paths)))
+
+    @property
+    def runs_once(self) -> bool:
+        """Not with a forecast model, nor if the quantity needs a program that the data do not."""
+        probes = self._study.probes
+        quantity = self._study.quantity
+        if probes is None or quantity is None or self._forecast is not self._observed:
+            return False
+        if quantity.needs_transport and self._forecast.project.programs.transport:
+            return "concentration" in probes.variables
+        return quantity.variable != "particles"
+
+    def quantity_runs(self, after_forward: bool) -> int:
+        return 0 if after_forward and self._forecast is self._observed else 1
+
     def forward(self, parameters: Floats) -> Runs:
         probes = self._study.probes
         if probes is None:
@@ -90,9 +122,10 @@ class ModflowModel:
         if quantity is None:
             raise InputError("model.quantity: missing. Say what the hazard is about.")
 
-        return self._scratch.each(
-            self._checked(parameters), (), lambda row: quantity.value(self._forecast.results(row), limit)
-        )
+        def measure(row: Floats) -> float:
+            return quantity.value(self._forecast.for_quantity(row), limit)
+
+        return self._scratch.each(self._checked(parameters), (), measure)
 
     def twin(self, tolerance: float | None = None) -> Twin:
         """Each rank reads it from its copy of the files. `tolerance` is that of its nonlinear solves."""
@@ -122,7 +155,7 @@ class ModflowModel:
         def run() -> Floats:
             moment = math.inf if time is None else time
             if time is None and quantity and quantity.needs_transport:
-                moment = quantity.moment(self._forecast.results(row))
+                moment = quantity.moment(self._forecast.for_quantity(row))
             if moment <= 0:
                 return np.where(transport.active, transport.start, np.nan)
             space = Workspace(
@@ -195,7 +228,7 @@ class ModflowModel:
         return parameters
 
     def _predict(self, parameters: Floats, probes: Probes) -> Floats:
-        values = probes.read(self._observed.results(parameters))
+        values = probes.read(self._observed.for_data(parameters))
         for row in np.flatnonzero(np.isnan(values)):
             assert self.placement
             raise RunFailed(

@@ -163,10 +163,11 @@ def _warnings(outcomes: Sequence[Outcome], estimates: Sequence[Estimate], runs: 
     if any((estimate.cov or 0.0) > h.ROUGH_COV for estimate in estimates):
         warnings.append(ROUGH)
     if runs.failed:
-        causes = commonest_causes(runs)
-        share = runs.failed / (runs.forward + runs.quantity)
+        causes = commonest_causes(runs.failures)
+        tried = runs.runs - runs.search  # the search's failures are not counted either
         warnings.append(
-            f"{runs.failed} model runs failed, {100 * share:.2g} % of all ({causes}). They were left out, "
+            f"{runs.failed} model runs failed, {100 * runs.failed / tried:.3g} % of the {tried:,} parameter "
+            f"sets ({causes}). They were left out, "
             "not taken as safe, so the result holds among the parameter sets for which the model works. If "
             "the failed sets are the more hazardous, as when solvers give up on the most conductive "
             "fields, the probability is biased low, and may be as high as that with failures counted as "

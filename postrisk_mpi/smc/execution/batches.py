@@ -56,20 +56,31 @@ class Queue:
 
 
 class BatchRunner:
-    """Runs tasks in batches that are as large as the model likes and memory allows."""
+    """Runs tasks in batches that are as large as the model likes and memory allows.
+
+    A quick model gets larger blocks of chains, to hide Python's cost. No rank can stop or give chains away
+    during a block's tick, so a block grows only step by step, and starts small for each new kind of task.
+    """
 
     def __init__(self, team: Team, batch: int, width: int, reruns: Reruns) -> None:
         self._team, self._reruns = team, reruns
         largest = h.BATCH_NUMBERS // width
         self._largest = largest // 8 * 8 or max(largest, 1)  # whole SIMD vectors
         self._batch = self._block = min(batch, self._largest)
+        self._limit = self._batch  # of a block, for the present task
+        self._kind: type[Task] | None = None  # of the last task
 
-    def run(self, task: Task, chains: Chains, pause: Callable[[], bool]) -> tuple[bool, float]:
+    def run(
+        self, task: Task, chains: Chains, pause: Callable[[], bool], may_be_quick: bool = True
+    ) -> tuple[bool, float]:
         """Collective. Returns whether every rank has finished, and the seconds that this rank worked.
 
         One session is enough, unless a host is excluded during it and nobody takes over its chains.
         """
         team, hosts, seconds = self._team, self._team.hosts, 0.0
+        self._limit = self._largest if may_be_quick else self._batch
+        self._block = min(self._block, self._limit) if type(task) is self._kind else self._batch
+        self._kind = type(task)
         for number in itertools.count():
             queue = self._queue(task, chains)
             with (
@@ -115,5 +126,6 @@ class BatchRunner:
             screened = isinstance(task, Walk) and task.screened is not None
             length = h.SCREENED_SECONDS if screened else h.TICK_SECONDS * (each < h.QUICK_SECONDS * ticks)
             quick = int(length * ticks / max(each, 1e-9))
-            self._block = min(max(self._batch, quick), self._largest)
+            grown = max(h.BLOCK_GROWTH * len(rows), self._block)
+            self._block = max(min(quick, grown, self._limit), self._batch)
         return seconds

@@ -31,7 +31,7 @@ class DelayedAcceptance:
         walkers = screen.evaluate(old.states.copy())
         cheap = walkers.particles
         if screen.target.score is not None:
-            cheap.quantity = screen.quantity(old.states)
+            cheap.quantity = screen.quantity(old.states, cheap.quantity)
         before = self._log_density(cheap)
         last_admitted = cheap.copy() if screen.posterior_steps > 1 else None
         for tick in range(self.steps * screen.posterior_steps):
@@ -39,14 +39,18 @@ class DelayedAcceptance:
         real.counts.absorb_screen(screen.counts)
 
         # The screen's chain cannot return to where its density is zero, so only unscreened steps leave there.
-        rows = np.flatnonzero(np.isfinite(before) & (cheap.states != old.states).any(axis=1))
+        moved = np.flatnonzero(np.isfinite(before) & (cheap.states != old.states).any(axis=1))
+        gains_on_screen = self._log_density(cheap)[moved] - before[moved]
         taken = 0
-        if len(rows):
+        # An executable has the files of one run at a time, so each set's quantity must follow its fit.
+        together = 1 if real.simulator.code == "executable" else len(old)
+        for part in (slice(first, first + together) for first in range(0, len(moved), together)):
+            rows = moved[part]
             new = real.evaluate(cheap.states[rows]).particles
             log_uniform = np.log(streams[rows].child("decide").uniform(2))
             gain = real.target.exponent * (new.log_likelihood - old.log_likelihood[rows])
-            passed = log_uniform[:, 0] < gain - (self._log_density(cheap)[rows] - before[rows])
+            passed = log_uniform[:, 0] < gain - gains_on_screen[part]
             accepted = real.admit(old[rows], new, passed, log_uniform[:, 1])
             old[rows[accepted]] = new[accepted]
-            taken = int(accepted.sum())
+            taken += int(accepted.sum())
         real.counts.add_proposals("screened", len(old), taken)

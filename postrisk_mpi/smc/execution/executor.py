@@ -29,6 +29,7 @@ class Executor:
     """It counts this rank's model runs, also those made to adapt or calibrate, until `run` adds them up."""
 
     def __init__(self, problem: Problem, settings: Settings, team: Team, batch: int | None = None) -> None:
+        """`batch` is given for the tasks of a twin."""
         self.problem, self.settings, self.team = problem, settings, team
         self.counts = counts.Counts()
         likelihood = problem.simulator.likelihood
@@ -36,6 +37,7 @@ class Executor:
         gradients = self._observations if likelihood and likelihood.differentiable else 0
         self.reruns = Reruns(problem.simulator, team)
         self._checked = self.reruns if self.reruns.needed else None
+        self._runs_twin = batch is not None
         self._batches = BatchRunner(
             team, batch or problem.simulator.batch, problem.prior.size * (1 + gradients), self.reruns
         )
@@ -75,7 +77,7 @@ class Executor:
         real = chains.particles[np.flatnonzero(chains.slots % max(total // h.CALIBRATION_CHAINS, 1) == 0), -1]
         cheap = screen.evaluate(real.states).particles if len(real) else real
         if len(real) and target.score is not None:
-            cheap.quantity = screen.quantity(real.states)
+            cheap.quantity = screen.quantity(real.states, cheap.quantity)
         self.counts.absorb_screen(screen.counts)
         return fit.calibrated(self.team, self.problem.hazard, target, real, cheap)
 
@@ -93,6 +95,15 @@ class Executor:
             screened = DelayedAcceptance(model, screen, self.settings.screen_steps)
         turns = schedule.turns(kernel, shape.chains, level, has_screen=screened is not None)
         return Walk(model, turns, shape.steps, streams, screened, kernel.recorder(shape.chains))
+
+    def _may_be_quick(self, task: Task) -> bool:
+        """Whether the model that does most of a task's work is no executable.
+
+        A tick of an executable can take no time, as when a set is out of range, and the next still hours.
+        """
+        if isinstance(task, Walk) and task.screened is not None:
+            return task.screened.screen.simulator.code != "executable"
+        return self._runs_twin or self.problem.simulator.code != "executable"
 
     def run(
         self, task: Task, chains: Chains, work: Work, allowed: counts.Allowance, pause: Callable[[], bool]
@@ -115,7 +126,7 @@ class Executor:
             hopeless = failed and counts.too_many_failed(counts.added(known, mine), max_failed, to_come)
             return bool(hopeless) or pause()
 
-        done, seconds = self._batches.run(task, chains, interrupt)
+        done, seconds = self._batches.run(task, chains, interrupt, self._may_be_quick(task))
         before = work.seconds if len(work.seconds) == team.size else [0.0] * team.size
         all_seconds = team.gather(np.array([seconds])) + before
         work = Work(counts.added(work.counts, team.count(mine)), tuple(all_seconds.tolist()))

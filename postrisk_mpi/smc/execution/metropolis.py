@@ -39,16 +39,35 @@ class Metropolis:
             return Walkers(Particles(states, np.empty((count, 0)), np.zeros(count), quantity))
         fit = (self.reruns or self.simulator.likelihood).fit(states, self.jacobian)
         self.counts.add_runs("forward", count, fit.causes)
+        if fit.quantity is not None:
+            quantity = fit.quantity
         return Walkers(Particles(states, fit.predictions, fit.log_likelihood, quantity), fit.jacobian)
 
-    def quantity(self, states: Floats) -> Floats:
-        """The quantity of interest, which may come back infinite where it is outside the subset."""
+    def quantity(self, states: Floats, known: Floats | None = None, just_run: Bools | bool = True) -> Floats:
+        """The quantity of interest, which may come back infinite where it is outside the subset.
+
+        `known` is the quantity that `evaluate` gave these states. `just_run` says which of them it has run
+        last, so that an executable can go on from the files of that run.
+        """
+        if not self.simulator.runs_once or known is None:
+            return self._run_for_quantity(states, just_run)
+        values = known.copy()
+        missing = np.isnan(known)
+        self.counts.add_runs("quantity", len(states) - int(missing.sum()), ())
+        if missing.any():
+            values[missing] = self._run_for_quantity(states[missing], just_run=False)
+        return values
+
+    def _run_for_quantity(self, states: Floats, just_run: Bools | bool) -> Floats:
         assert self.simulator.quantity is not None and self.hazard is not None
         score, margin = self.target.score, h.SOFT_EDGE_REACH * self.target.soft_edge
         limit = math.inf if score is None else self.hazard.limit(score - margin)
         run = self.reruns.quantity if self.reruns else self.simulator.quantity
         values, causes = run(states, limit)
         self.counts.add_runs("quantity", len(states), causes)
+        if self.simulator.further_later:
+            further = np.where(just_run, self.simulator.further_after_fit, self.simulator.further_later)
+            self.counts["further"] += int(np.broadcast_to(further, len(states)).sum())
         return values
 
     def log_subset(self, particles: Particles) -> Floats:
@@ -63,11 +82,16 @@ class Metropolis:
         asked: Bools,
         log_uniform: Floats,
         log_scored: Callable[[Particles], Floats] | None = None,
+        just_run: Bools | None = None,
     ) -> Bools:
-        """Which of the `asked` rows of `new` pass the subset's test. Fills in their quantity."""
+        """Which of the `asked` rows of `new` pass the subset's test. Fills in their quantity.
+
+        `just_run` is for rows that were not all the last to be evaluated; see `quantity`.
+        """
         if self.target.score is None or not asked.any():
             return asked
-        new.quantity[asked] = self.quantity(new.states[asked])
+        last = True if just_run is None else just_run[asked]
+        new.quantity[asked] = self.quantity(new.states[asked], new.quantity[asked], last)
         with np.errstate(invalid="ignore", over="ignore"):
             gain = self.log_subset(new) - self.log_subset(old)
             return asked & (log_uniform < (gain if log_scored is None else gain + log_scored(new)))
@@ -106,7 +130,7 @@ class Metropolis:
             walkers.jacobian[rows] = arrived.jacobian[rows]
         if last_admitted is not None and (tick + 1) % self.posterior_steps == 0:
             moved = (old.states != last_admitted.states).any(axis=1)
-            admitted = self.admit(last_admitted, old, moved, log_uniform[:, 1])
+            admitted = self.admit(last_admitted, old, moved, log_uniform[:, 1], just_run=accepted)
             self.counts.add_proposals("subset", len(old), int((admitted | ~moved).sum()))
             last_admitted[admitted] = old[admitted]
             old[~admitted] = last_admitted[~admitted]

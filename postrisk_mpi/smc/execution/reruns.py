@@ -97,7 +97,8 @@ class Reruns:
 
     def fit(self, states: Floats, jacobian: bool = False) -> Fit:
         result = self._run(_Call("forward", states, jacobian))
-        return Fit(result.arrays[0], result.arrays[1], result.causes, result.arrays[2] if jacobian else None)
+        log_likelihood, predictions, quantity, *slopes = result.arrays
+        return Fit(log_likelihood, predictions, result.causes, slopes[0] if slopes else None, quantity)
 
     def quantity(self, states: Floats, limit: float) -> tuple[Floats, tuple[str, ...]]:
         result = self._run(_Call("quantity", states, limit))
@@ -122,7 +123,8 @@ class Reruns:
                 assert likelihood is not None
                 fit = likelihood.fit(call.states, call.option)
                 slopes = () if fit.jacobian is None else (fit.jacobian,)
-                result = _Result((fit.log_likelihood, fit.predictions, *slopes), fit.causes)
+                known = np.full(len(call.states), np.nan) if fit.quantity is None else fit.quantity
+                result = _Result((fit.log_likelihood, fit.predictions, known, *slopes), fit.causes)
             else:
                 assert quantity is not None
                 values, causes = quantity(call.states, call.option)

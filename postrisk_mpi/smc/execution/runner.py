@@ -75,6 +75,7 @@ class ChainRunner:
         return state
 
     def quantities(self, state: State) -> tuple[State, StepInfo]:
+        state = replace(state, step=replace(state.step, keeps_quantities=True))
         return self.finish(self.begin_quantities(state))
 
     def finish(self, state: State) -> tuple[State, StepInfo]:
@@ -103,5 +104,6 @@ class ChainRunner:
         if step.log_weight_cap is not None:
             return BridgeDraws(bridge.density(state), model, step.log_weight_cap, step.shape.steps, streams)
         if not step.shape.steps:
-            return Quantities(model, step.shape.states_per_chain if step.stage == "quantity" else 0)
+            ticks = step.shape.states_per_chain if step.stage == "quantity" else 0
+            return Quantities(model, ticks, step.keeps_quantities)
         return self._executor.walk(state.kernel, state.target, state.screen, step.shape, step.index, streams)

@@ -56,6 +56,7 @@ class Quantities:
 
     model: Metropolis
     ticks: int
+    keeps_known: bool = True  # False if the quantities that the particles hold are another question's
 
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
         particles = chains.particles
@@ -63,9 +64,11 @@ class Quantities:
             states, new = particles.states[rows, column], np.ones(len(rows), bool)
             if column:
                 new = (states != particles.states[rows, column - 1]).any(axis=1)
-                particles.quantity[rows, column] = particles.quantity[rows, column - 1]
+                particles.quantity[rows[~new], column] = particles.quantity[rows[~new], column - 1]
             if new.any():
-                particles.quantity[rows[new], column] = self.model.quantity(states[new])
+                known = particles.quantity[rows[new], column] if self.keeps_known else None
+                values = self.model.quantity(states[new], known, just_run=False)
+                particles.quantity[rows[new], column] = values
             yield
 
 
@@ -89,8 +92,9 @@ class BridgeDraws:
                 # A draw of little weight gets its quantity only now and then, and then counts for more.
                 raised = np.maximum(terms, h.ROULETTE_BELOW)
                 asked = streams.child("roulette").uniform()[:, 0] * raised < terms
+                drawn.quantity[~asked] = np.nan
                 if asked.any():
-                    drawn.quantity[asked] = self.model.quantity(drawn.states[asked])
+                    drawn.quantity[asked] = self.model.quantity(drawn.states[asked], drawn.quantity[asked])
                 terms = raised * np.exp(self.model.log_subset(drawn))
             chains.totals[rows] += terms
             yield
@@ -121,9 +125,11 @@ class SearchRuns:
         try:
             with np.errstate(all="ignore"):
                 found = model.evaluate(states).particles
-                working = ~np.isnan(found.log_likelihood)
-                if model.target.score is not None and working.any():
-                    found.quantity[working] = model.quantity(states[working])
+                asked = ~np.isnan(found.log_likelihood) & (model.target.score is not None)
+                found.quantity[~asked] = np.nan
+                if asked.any():
+                    found.quantity[asked] = model.quantity(states[asked], found.quantity[asked])
+            self.model.counts["further"] += model.counts["further"]
             outputs[:] = replace(found, states=outputs.states)
         except ModelCodeError:
             outputs.log_likelihood[:] = np.nan if model.simulator.likelihood else 0.0

@@ -42,13 +42,9 @@ def _position(steps: Steps, before: GuidedState, after: GuidedState) -> tuple[fl
     trace = after.tail.traces[-1] if plan else after.pilot.ladder.traces[-1]
     scale = plan.score_scale if plan else pilot.sample(after.pilot.ladder).score_scale
     middle = float(np.median(trace[..., 1]))
-    real = after.pilot.pairs.real_score(middle)
+    real = after.pilot.pairs.likely_real_score(middle)
     log_probability = float(log_ndtr(-scale(np.array([middle]))[0]))
-    return (
-        hazard.level(real) if math.isfinite(real) else math.nan,
-        log_probability,
-        _autocorrelation(trace[..., 0]),
-    )
+    return hazard.level(real), log_probability, _autocorrelation(trace[..., 0])
 
 
 def _share_done(steps: Steps, state: GuidedState) -> float:

@@ -118,7 +118,8 @@ class GuidedSampler:
             return None
         if self.problem.learner:  # which knows only the earlier quantity
             return None
-        done = {key: count for key, count in state.history.counts.items() if key != "quantity"}
+        of_quantity = ("quantity", "further")
+        done = {key: count for key, count in state.history.counts.items() if key not in of_quantity}
         history, old = replace(state.history, counts=done), replace(state.posterior, last_round=False)
         return replace(
             state, step="quantities" if self.problem.hazard else "pilot", history=history, posterior=old

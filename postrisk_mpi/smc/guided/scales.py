@@ -137,6 +137,20 @@ class Pairs:
         at = min(int(np.searchsorted(np.sort(self.twin), twin)), len(self.twin) - 1)
         return float(np.sort(self.real)[at])
 
+    def likely_real_score(self, twin: float) -> float:
+        """Return a guess at the model's score that rises with the twin's; NaN if the pairs allow none.
+
+        It follows the pairs in their order, and beyond them the line through the first and the last.
+        """
+        twins, reals = np.sort(self.twin), np.sort(self.real)
+        if twins[0] <= twin <= twins[-1]:
+            guess = float(np.interp(twin, twins, reals))
+        elif twins[0] < twins[-1] and -math.inf < reals[0] < reals[-1] < math.inf:
+            guess = float(reals[0] + (twin - twins[0]) * (reals[-1] - reals[0]) / (twins[-1] - twins[0]))
+        else:
+            return math.nan
+        return guess if math.isfinite(guess) else math.nan
+
     def with_runs(self, twin: Floats, real: Floats) -> "Pairs":
         """With those of these runs that have worked."""
         working = ~np.isnan(real)

@@ -120,5 +120,6 @@ class RealRuns:
             chains.totals[rows] = np.column_stack([real.log_likelihood, real.quantity, real.predictions])
         working = ~np.isnan(chains.totals[rows, 0])
         if self.model.hazard is not None and working.any():
-            chains.totals[rows[working], 1] = self.model.quantity(states[working])
+            known = chains.totals[rows[working], 1] if self.forward else None
+            chains.totals[rows[working], 1] = self.model.quantity(states[working], known, self.forward)
         yield

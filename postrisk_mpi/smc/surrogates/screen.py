@@ -36,7 +36,7 @@ class ScreenFit:
         if screen is None or self.calibration is None:
             return screen
         shifted = _Shifted(screen, self.calibration[:-2], float(self.calibration[-2]))
-        return Simulator(screen.likelihood and shifted, screen.quantity and shifted)  # type: ignore[arg-type]
+        return replace(screen, likelihood=screen.likelihood and shifted, quantity=screen.quantity and shifted)  # type: ignore[arg-type]
 
     def calibrated(
         self, team: Team, hazard: Hazard | None, target: Target, real: Particles, cheap: Particles
@@ -67,7 +67,9 @@ class _Shifted:
         assert self.plain.likelihood is not None
         fit = self.plain.likelihood.fit(states, jacobian)
         shifted = fit.predictions + self.predictions
-        return replace(fit, predictions=shifted, log_likelihood=self.plain.likelihood.log_likelihood(shifted))
+        log_likelihood = self.plain.likelihood.log_likelihood(shifted)
+        quantity = None if fit.quantity is None else fit.quantity + self.quantity
+        return replace(fit, predictions=shifted, log_likelihood=log_likelihood, quantity=quantity)
 
     def __call__(self, states: Floats, limit: float) -> tuple[Floats, tuple[str, ...]]:
         assert self.plain.quantity is not None

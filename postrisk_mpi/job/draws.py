@@ -1,0 +1,52 @@
+"""For `check`: run the model on draws from the prior, to see how often it fails and to compare its twin."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case.load import Case
+from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.smc.counts import commonest_causes
+from postrisk_mpi.smc.guided.plan import why_unused
+
+_SECONDS, _MOST = 20.0, 24  # of the model's time, and of draws
+FEWEST_FOR_TWIN = 4  # however slow the model is
+
+
+@dataclass(frozen=True)
+class Draws:
+    states: Floats
+    outputs: Floats  # the predictions, then the quantity (0 without a hazard); with NaN where a run failed
+    causes: Counter[str]  # of the draws that failed, each counted once
+
+    def warnings(self) -> list[str]:
+        if not self.causes:
+            return []
+        failed = self.causes.total()
+        return [
+            f"Warning: the model failed on {failed} of {len(self.states)} draws from the prior, "
+            f"{100 * failed / len(self.states):.0f} % ({commonest_causes(self.causes)}). A run leaves such "
+            "parameter sets out, and stops if there are more than model.max_failed allows."
+        ]
+
+
+def run_draws(case: Case, seconds_each: float) -> Draws:
+    """Return as many draws as take some seconds. Like a run, it asks no quantity of a set that has failed."""
+    fewest = 0 if why_unused(case.problem, case.settings) else FEWEST_FOR_TWIN
+    count = int(min(max(_SECONDS / seconds_each, fewest), _MOST))
+    states = case.prior.draw(Streams.of(range(count + 1), case.seed, "check", "twin"))[1:]
+    outputs = np.zeros((count, (case.noise.size if case.noise else 0) + 1))
+    causes: Counter[str] = Counter()
+    for row, state in zip(outputs, states, strict=True):
+        parameters = np.ascontiguousarray(case.prior.parameters(state[None]))
+        if case.noise:
+            runs = case.model.forward(parameters)
+            row[:-1] = runs.values[0]
+        if case.problem.hazard and not np.isnan(row).any():
+            runs = case.model.quantity(parameters)
+            row[-1] = runs.values[0]
+        if np.isnan(row).any():
+            causes[runs.causes[0] if runs.causes else "no value"] += 1
+    return Draws(states, outputs, causes)
