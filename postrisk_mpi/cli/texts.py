@@ -41,7 +41,7 @@ def cost_lines(trials: "list[Trial]", costs: "Costs", repeats: int) -> list[str]
     for trial in trials:
         values = ", ".join(f"{value:.5g}" for value in trial.values[:6]) + ", ..." * (len(trial.values) > 6)
         lines.append(f"  the {trial.name} gave {values}, in {duration(trial.seconds)}")
-        lines += [f"  Warning: it failed on another draw: {cause}" for cause in trial.failures]
+        lines += [f"  Warning: it failed on another draw: {cause}" for cause in dict.fromkeys(trial.failures)]
     return [
         *lines,
         f"A rough estimate for {counted(repeats, 'repeat')} of {counted(costs.particles, 'particle')}:",

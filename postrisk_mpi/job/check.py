@@ -18,7 +18,9 @@ from postrisk_mpi.smc.counts import ModelFails
 from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
-_TRIES = 3  # parameter sets on which a model may fail before the check does
+# The check fails once the model has failed on so many draws: the most if they take little time. With the
+# fewest, one in forty models that fail on 30 % of their draws would seem never to work.
+_FEWEST_TRIES, _MOST_TRIES, _TRYING_SECONDS = 3, 24, 20.0
 _COMPILING = 60.0  # seconds; a first call in this process that takes less may have spent them on compiling
 _BATCH_SECONDS = 0.5
 _STEP_SECONDS = 3e-4  # roughly the sampler's own work for one step of all chains
@@ -61,7 +63,8 @@ def _try(name: str, run: Callable[[Floats], Runs], case: Case, batch: int) -> Tr
         return runs, (time.perf_counter() - began) / sets, time.process_time() - worked
 
     failures: tuple[str, ...] = ()
-    for _ in range(_TRIES):
+    deadline = time.monotonic() + _TRYING_SECONDS
+    while len(failures) < (_MOST_TRIES if time.monotonic() < deadline else _FEWEST_TRIES):
         runs, seconds, worked = timed(1)
         if not np.isnan(runs.values).any():
             if seconds / 10 < worked < _COMPILING:
@@ -71,7 +74,7 @@ def _try(name: str, run: Callable[[Floats], Runs], case: Case, batch: int) -> Tr
             return Trial(name, seconds, np.ravel(runs.values), failures)
         failures += runs.causes[:1] or ("no value",)
     causes = "; ".join(dict.fromkeys(failures))
-    raise ModelFails(f"The {name} failed on each of {_TRIES} draws from the prior: {causes}.")
+    raise ModelFails(f"The {name} failed on each of {len(failures)} draws from the prior: {causes}.")
 
 
 def try_models(case: Case) -> list[Trial]:

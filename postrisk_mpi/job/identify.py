@@ -13,6 +13,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.parameters import cells_digest
 from postrisk_mpi.priors.joint import fields_of
+from postrisk_mpi.smc.guided.plan import Plan, why_unused
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import Identity, flatten, listed
 
@@ -67,6 +68,18 @@ def fingerprint(case: Case, folder: Folder) -> tuple[dict[str, Any], dict[str, s
     return keys, inputs
 
 
+def _plans_more_guided_work(case: Case, earlier: Identity) -> bool:
+    """Whether the case's budgets give a guided run more than the earlier ones, or their defaults, did."""
+    budgets = {key: earlier.keys.get(f"sampler.{key}") for key in ("budget", "twin_budget")}
+    before = replace(case.settings, **budgets)  # type: ignore[arg-type]
+    if why_unused(case.problem, before) or why_unused(case.problem, case.settings):
+        return False
+    old = Plan.of(case.problem, before)
+    new = Plan.of(case.problem, case.settings)
+    gains = (new.runs - old.runs, new.gradients - old.gradients)
+    return min(gains) >= 0 and max(gains) > 0
+
+
 def identify(
     case: Case,
     prints: tuple[dict[str, Any], dict[str, str]],
@@ -101,9 +114,10 @@ def identify(
     if (origin := first_forecast or earlier) and origin.run != identity.question:
         identity = replace(identity, posterior_of=origin.run)
     if earlier is not None:
-        changes = (
-            identity.changes_to_posterior(earlier) if options.method == "run" else identity.changes(earlier)
-        )
+        if options.method == "run":
+            changes = identity.changes_to_posterior(earlier, _plans_more_guided_work(case, earlier))
+        else:
+            changes = identity.changes(earlier)
         if first != before[0]:
             changes.append(f"the first repeat was {before[0]} and is now {first}")
         if changes:

@@ -1,6 +1,5 @@
 """The run's warnings for a reader who knows no sampler. The appendix keeps their own words and remedies."""
 
-import re
 from collections.abc import Iterable
 
 from postrisk_mpi.report.parts import Section
@@ -67,7 +66,7 @@ _MILD = {
 
 def _start(known: str, warning: str) -> int:
     """Where a known warning begins in a stored one, or -1. Earlier releases share only its first clause."""
-    return warning.find(re.split(r":|\. ", known)[0])
+    return warning.find(warnings.first_clause(known))
 
 
 def is_grave(warning: str) -> bool:

@@ -108,7 +108,7 @@ def _fitting_shape(context: Context, state: State, runs: float | None) -> Shape:
     if state.step.stage == "posterior":
         raise RunError(
             f"sampler.budget ran out after {budget.spent} model runs, at exponent "
-            f"{state.target.exponent:.3g} on the way to the posterior. Raise it."
+            f"{state.target.exponent:.3g} on the way to the posterior. Raise it, and use a new folder."
         )
     return Shape(state.step.shape.chains * state.step.shape.states_per_chain)
 

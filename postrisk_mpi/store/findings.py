@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,18 @@ def _levels(outcome: Outcome) -> tuple[float, ...]:
     return tuple(record.level for record in steps[first:])
 
 
-def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bool) -> Estimate:
+def _search_remedy(runs: Evaluations, keys: Mapping[str, Any]) -> str:
+    """Return what would let the search see more, given the case's keys."""
+    if runs.search:
+        return "A larger sampler.budget, in a new folder, lets the search see more"
+    if keys.get("risk.alive"):
+        return "No search was made, since risk.alive allows none"
+    if any(key.startswith("risk.") and key != "risk.floor" for key in keys):
+        return "No search was made: that needs risk.search = true and enough sampler.budget, in a new folder"
+    return "No search was made: that needs a larger sampler.budget, in a new folder"
+
+
+def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bool, remedy: str) -> Estimate:
     estimate = Estimate(**vars(found))
     highest = found.interval[1] if found.probability and found.interval else 0.0
     if not runs.failed and (found.with_failures or 0.0) <= highest:
@@ -49,9 +61,6 @@ def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bo
             estimate, with_failures=None
         )  # only the search has met failures, and they are rare
     if caveats and highest and (found.rules_out or 0.0) > highest:
-        remedy = "A larger budget lets the search see more"
-        if not runs.search:
-            remedy = "No search was made: that needs risk.search = true, or a larger budget"
         caveat = (
             "The interval covers only the ways to the hazard that were found. Another, with a probability of "
             f"up to {found.rules_out:.2g}, could have been missed. {remedy}."
@@ -96,7 +105,8 @@ def make_findings(
     pooled = pool.pool(used, hazard)
     runs = sum((outcome.evaluations for outcome in outcomes.values()), Evaluations())
     guided = all("twin_mismatch" in outcome.diagnostics for outcome in used)
-    estimates = tuple(_estimate(found, runs, bool(finished), guided) for found in pooled.hazards)
+    remedy = _search_remedy(runs, identity.keys if identity else {})
+    estimates = tuple(_estimate(found, runs, bool(finished), guided, remedy) for found in pooled.hazards)
     summary = Summary(
         status=status,
         hazard_kind=hazard.kind if hazard else None,

@@ -104,8 +104,11 @@ class Identity:
         goal = _digest({key: value for key, value in self.keys.items() if _sets_goal(key)})
         return goal if self.question == self.run else _digest([goal, self.question])
 
-    def changes_to_posterior(self, earlier: "Identity") -> list[str]:
-        """The `changes` that keep this from using the posterior of `earlier`."""
+    def changes_to_posterior(self, earlier: "Identity", more_guided_work: bool = False) -> list[str]:
+        """The `changes` that keep this from using the posterior of `earlier`.
+
+        `more_guided_work` says that both runs are guided, and that the budgets plan more work than they did.
+        """
         if not self.changes(earlier):
             return []
         same_hazard = self.hazard == earlier.hazard and self.question == earlier.question
@@ -114,6 +117,8 @@ class Identity:
         free = {key for key in {*self.keys, *earlier.keys} if _sets_forecast(key)}
         if self._has_more_budget(earlier):
             free.add("sampler.budget")
+        if more_guided_work:
+            free |= {"sampler.budget", "sampler.twin_budget"}
         files = {name for name in earlier.forecast_inputs if name not in self.inputs}.union(
             self.forecast_inputs
         )

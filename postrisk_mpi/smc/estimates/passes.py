@@ -43,7 +43,8 @@ def counted(problem: Problem, state: State) -> tuple[Pass, ...]:
 
 
 def _too_small(one: Pass) -> bool:
-    return one.ending == "budget" or not {warnings.SLOW, warnings.STUCK}.isdisjoint(one.outcome.warnings)
+    slow = any(warnings.is_among(text, one.outcome.warnings) for text in (warnings.SLOW, warnings.STUCK))
+    return one.ending == "budget" or slow
 
 
 def _averaged(passes: tuple[Pass, ...]) -> Outcome:

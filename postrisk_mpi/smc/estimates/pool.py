@@ -14,7 +14,7 @@ import numpy as np
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.counts import commonest_causes
 from postrisk_mpi.smc.estimates.bounds import joint_bound
-from postrisk_mpi.smc.estimates.warnings import FAILS_NEARBY, FEW_ANCESTORS, ROUGH
+from postrisk_mpi.smc.estimates.warnings import FAILS_NEARBY, FEW_ANCESTORS, ROUGH, is_among
 from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.smc.records import Evaluations, Outcome, Point
 
@@ -158,7 +158,7 @@ def _warnings(outcomes: Sequence[Outcome], estimates: Sequence[Estimate], runs: 
     warnings = [
         text if count == 1 else f"In {times} of {count} repeats: {text}"
         for text, times in Counter(text for outcome in outcomes for text in outcome.warnings).items()
-        if text != FEW_ANCESTORS or count < h.ENOUGH_REPEATS
+        if not is_among(FEW_ANCESTORS, (text,)) or count < h.ENOUGH_REPEATS
     ]
     if any((estimate.cov or 0.0) > h.ROUGH_COV for estimate in estimates):
         warnings.append(ROUGH)

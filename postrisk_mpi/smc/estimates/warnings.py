@@ -1,9 +1,13 @@
 """Warnings for when a probability or its error bar should not be believed.
 
-Outcomes are stored with these texts, and later recognised by them: the report needs only the first clause.
+Outcomes are stored with these texts, and later recognised by them: only the first clause must stay as it is.
+
+A remedy must work for every run that can get the warning. So it names only keys that such a run accepts, and
+says "in a new folder" unless the run's own folder takes the change.
 """
 
 import math
+import re
 
 import numpy as np
 
@@ -15,20 +19,24 @@ from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.records import Record
 from postrisk_mpi.smc.state import State
 
+_LARGER_BUDGET = "a larger sampler.budget in a new folder"
+_LONGER_CHAINS = (
+    f"Use {_LARGER_BUDGET}. If the case sets the steps, raise them too, and if it sets the move, leave that "
+    "to the program."
+)
+_WITHOUT_TWIN = "a run in a new folder, with sampler.twin = false and no twin_budget"
+
 FEW_ANCESTORS = (
     "Few ancestors survive: the hazard particles descend from fewer than five of the particles that "
-    "entered the tail, so the error bar of a single run may be too narrow. Use --repeats, or more "
-    "particles."
+    "entered the tail, so the error bar of a single run may be too narrow. Use --repeats 5 or more."
 )
 STUCK = (
     "The chains did not move: at some levels more than half of them stayed where they began. The "
-    "probability and its error bar may both be wrong. Allow more steps or a larger budget, or leave the "
-    "move to the program."
+    f"probability and its error bar may both be wrong. {_LONGER_CHAINS}"
 )
 SLOW = (
     "The chains mix slowly: at the later levels they ended close to where they began. The probability cannot "
-    "be believed, and may be too low by orders of magnitude, whatever its error bar says. Allow more steps "
-    "or a larger budget, add a screen, or leave the move to the program."
+    f"be believed, and may be too low by orders of magnitude, whatever its error bar says. {_LONGER_CHAINS}"
 )
 MISFIT = (
     "The model cannot fit the data: the posterior particles miss the observations by more than their "
@@ -41,16 +49,16 @@ PRIOR_CONFLICT = (
 )
 DISAGREEMENT = (
     "Two ways of estimating the probability, through the levels and by bridge sampling, disagree by more "
-    "than their errors allow. The second is reported. Check it with --repeats or a larger budget."
+    f"than their errors allow. The second is reported. Use more --repeats, or {_LARGER_BUDGET}."
 )
 UNMEASURED_WAY = (
     "The search found a way to the hazard that the levels seem to have missed, and could not measure it. The "
-    "probability may leave that way out, and be too low by orders of magnitude. Raise the budget; with over "
-    f"{h.LARGEST_FOLLOWED:,} unknowns, use fewer."
+    f"probability may leave that way out, and be too low by orders of magnitude. Use {_LARGER_BUDGET}; with "
+    f"over {h.LARGEST_FOLLOWED:,} unknowns, use fewer."
 )
 ROUGH_REGION = (
     "The search found a region that it could measure only roughly. The probability includes it, and may be "
-    "too low or too high by more than its error bar says. Raise the budget, or use repeats."
+    f"too low or too high by more than its error bar says. Use more --repeats, or {_LARGER_BUDGET}."
 )
 FAILS_NEARBY = (
     "The search found parameter sets for which the model fails, and they seem likelier than the hazard. If "
@@ -58,67 +66,76 @@ FAILS_NEARBY = (
 )
 ROUGH = (
     f"The relative error is above {h.ROUGH_COV:.0%}: the probability is an order of magnitude at best. Use "
-    "more repeats, more particles or a larger budget."
+    "more --repeats."
 )
 UNCONVERGED = (
     "The chains have not converged: R-hat is above 1.1. The probability cannot be believed. Raise "
-    "mcmc.steps, or use `postrisk run`."
+    "mcmc.steps or use `postrisk run`, in a new folder."
 )
 NO_HITS = (
-    "No sample reached the hazard. It counts as 0, with an upper bound. `postrisk run` reaches rarer events."
+    "No sample reached the hazard. It counts as 0, with an upper bound. `postrisk run`, in a new folder, "
+    "reaches rarer events."
 )
 TARGET_MISSED = "The run stopped at its limit of model runs before reaching sampler.target_cov."
-TARGET_MISSED_WITH_TWIN = (
-    "The run has not reached sampler.target_cov. Raise sampler.twin_budget or sampler.budget."
-)
+TARGET_MISSED_WITH_TWIN = "The run has not reached sampler.target_cov."
 TWIN_GIVEN_UP = "The twin was given up"
 FEW_POSTERIOR_RUNS = (
     "The twin fits the data differently from the model, so a few model runs carry the posterior, and its "
-    "maps and its evidence are rough. Raise the budget."
+    f"maps and its evidence are rough. Use {_LARGER_BUDGET}."
 )
 FEW_HAZARD_RUNS = (
     "A few model runs carry the probability, because the twin is a poor guide or the budget is small. It may "
-    "be too low by more than its error bar says. Raise the budget."
+    "be too low by more than its error bar says. Raise sampler.budget."
 )
 SLOW_TWIN = (
     "The chains on the twin mix slowly: at several levels they ended close to where they began. The "
-    "probability may be wrong by more than its error bar says. Raise sampler.twin_budget, or use repeats."
+    "probability may be wrong by more than its error bar says. Use more --repeats."
 )
 STIFF_TWIN = (
     "The model is far from linear in the uncertain inputs, so the chains on the twin take very short steps. "
-    "The error bar of a single repeat can then be too small. Use five repeats or more."
+    "The error bar of a single repeat can then be too small. Use --repeats 5 or more."
 )
 TWIN_FAILS = (
     "The twin gave no result for many parameter sets near the posterior or the hazard, as where an input "
     "leaves its physical range. They were left out, so the probability is too low if the model works there "
-    "and they are hazardous. Narrow the prior, or set sampler.twin = false."
+    f"and they are hazardous. Narrow the prior, or compare with {_WITHOUT_TWIN}."
 )
 TWIN_LACKS_PATHWAY = (
     "On some states the model came much closer to the hazard than the twin foresaw. The twin may lack a "
     "pathway, and the probability may then be too low. See what `postrisk check` says that it approximates, "
-    "and compare with a run that has sampler.twin = false."
+    f"and compare with {_WITHOUT_TWIN}."
 )
 MODEL_JUMPS = (
     "Near the hazard the model often fits the data far worse than the twin, as when a well's cell goes dry "
     "and the well stops. Such parameter sets do not count, which lowers the probability. If the cell dries "
-    "only because the solver overshoots, use MODFLOW's Newton formulation, or a milder threshold."
+    "only because the solver overshoots, use a milder threshold, or MODFLOW's Newton formulation in a new "
+    "folder."
 )
 TWIN_NEVER_REACHED = (
     "The model reached a threshold on none of the states that the twin led to. It counts as 0, with an upper "
     "bound. Either it is impossible or rarer than risk.floor, or the budget is too small, or the twin lacks "
-    "what leads there: see `postrisk check`, or set sampler.twin = false."
+    f"what leads there: see `postrisk check`, or compare with {_WITHOUT_TWIN}."
 )
 ENDINGS = {
-    "died": "All particles died at a fixed level, and such a run counts as probability 0. Use more "
-    "particles, closer levels, adaptive levels or risk.alive = true.",
+    "died": "All particles died at a fixed level, and such a run counts as probability 0. In a new "
+    "folder, use more particles, or closer or adaptive levels.",
     "floor": "No particle reached the hazard before the probability fell below risk.floor. It is "
     "impossible or rarer than that: it counts as 0, with an upper bound.",
     "plateau": "No particle reached the hazard: the quantity of interest has the same value for every "
     "particle, and a search found no way off that plateau. It counts as 0, with an upper bound. A quantity "
     "that keeps changing, such as a breakthrough time with a longer horizon, would tell more.",
     "budget": "sampler.budget ran out before any particle reached the hazard. It counts as 0, but only its "
-    "upper bound is known. Unless the hazard is impossible, raise the budget.",
+    f"upper bound is known. Unless the hazard is impossible, use {_LARGER_BUDGET}.",
 }
+
+
+def first_clause(warning: str) -> str:
+    """Return the part of a warning that is the same in every release."""
+    return re.split(r":|\. |\.$", warning)[0]
+
+
+def is_among(warning: str, stored: tuple[str, ...]) -> bool:
+    return first_clause(warning) in map(first_clause, stored)
 
 
 def without_twin(reason: str) -> str:

@@ -9,6 +9,7 @@ from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.comparison import Compared
 from postrisk_mpi.smc.guided.hamiltonian import Trajectory
 from postrisk_mpi.smc.guided.state import Design, GuidedState
+from postrisk_mpi.smc.guided.steps import Steps
 
 
 def model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[str, ...]:
@@ -24,7 +25,14 @@ def model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[st
     return (warnings.TWIN_LACKS_PATHWAY,) * lacking + (warnings.MODEL_JUMPS,) * jumps
 
 
-def chain_warnings(state: GuidedState, plan: Design) -> tuple[str, ...]:
+def more_work(steps: Steps) -> str:
+    """Return the advice that gives the chains more gradients. The run's own folder takes that change."""
+    if steps.twin.is_model:
+        return f"A sampler.budget above {steps.plan.budget:,} makes the chains longer."
+    return f"A sampler.twin_budget above {steps.plan.gradients:,} makes the chains longer."
+
+
+def chain_warnings(steps: Steps, state: GuidedState, plan: Design) -> tuple[str, ...]:
     slow = [
         record
         for record in state.history.records
@@ -34,5 +42,5 @@ def chain_warnings(state: GuidedState, plan: Design) -> tuple[str, ...]:
     failed = done.get("twin failed", 0) > h.TWIN_FAILURES * done.get("hamiltonian tried", 0)
     trajectory = Trajectory.of(float(np.median(plan.steps)))
     stiff = trajectory.step * trajectory.leaps < h.SHORT_TRAJECTORY
-    texts = (warnings.SLOW_TWIN,) * (len(slow) > 1) or (warnings.STIFF_TWIN,) * stiff
+    texts = (f"{warnings.SLOW_TWIN} {more_work(steps)}",) * (len(slow) > 1) or (warnings.STIFF_TWIN,) * stiff
     return texts + (warnings.TWIN_FAILS,) * failed

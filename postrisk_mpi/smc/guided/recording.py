@@ -7,7 +7,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc import counts
 from postrisk_mpi.smc.estimates import warnings
-from postrisk_mpi.smc.guided import pilot, tail
+from postrisk_mpi.smc.guided import diagnosis, pilot, tail
 from postrisk_mpi.smc.guided.state import GuidedState, StepName
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.records import Milestone, Outcome, Record, StageName
@@ -101,7 +101,7 @@ def outcome(steps: Steps, state: GuidedState, finished: bool) -> Outcome:
     found, hazard, wanted = state.tail, steps.problem.hazard, steps.context.settings.target_cov
     goals, texts = hazard.goals if hazard else (), state.history.warnings
     if wanted and any(point.variance > wanted**2 for point in found.hazards):
-        texts += (warnings.TARGET_MISSED_WITH_TWIN,)
+        texts += (f"{warnings.TARGET_MISSED_WITH_TWIN} {diagnosis.more_work(steps)}",)
     has_evidence = steps.problem.simulator.likelihood is not None and state.posterior.reached
     return Outcome(
         finished=finished,

@@ -165,7 +165,7 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     scatter = state.pilot.pairs.scatter(plan.score_scale)
     diagnostics = state.diagnostics | {"twin_scatter": scatter, "effective_runs": effective}
     texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS)
-    texts += diagnosis.chain_warnings(state, plan) + diagnosis.model_warnings(state, plan, last)
+    texts += diagnosis.chain_warnings(steps, state, plan) + diagnosis.model_warnings(state, plan, last)
     tail = replace(state.tail, curve=curve, failing=failing or None)
     state = end(steps, replace(state, tail=tail, diagnostics=diagnostics), texts)
 
