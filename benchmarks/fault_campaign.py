@@ -2,9 +2,10 @@
 
     python benchmarks/fault_campaign.py [--faults 300] [--first-seed 1]
 
-tests/campaign.py lists the faults. Only those that a job really met are counted, and a sick host or a lasting
-error counts once a job. After every job, all checkpoints must be readable and none of a repeat's progress may
-be lost. POSTRISK_TEST_MPIEXEC names another launcher.
+Plain and guided runs take turns. tests/campaign.py lists the faults. Only those that a job really met are
+counted, and a sick host or a lasting error counts once a job. After every job, all checkpoints must be
+readable and none of a repeat's progress may be lost.
+POSTRISK_TEST_MPIEXEC names another launcher.
 """
 
 import argparse
@@ -25,14 +26,16 @@ def main():
     parser.add_argument("--first-seed", type=int, default=1)
     arguments, injected, verdicts, all_jobs = parser.parse_args(), Counter(), Counter(), 0
     with tempfile.TemporaryDirectory() as folder:
-        case = faults.write_case(Path(folder))
-        expected = campaign.undisturbed(case)
+        cases = [campaign.write_guided_case(Path(folder, "guided")), faults.write_case(Path(folder, "plain"))]
+        expected = {case: campaign.undisturbed(case) for case in cases}
         for seed in itertools.count(arguments.first_seed):
+            case = cases[seed % 2]
             try:
                 numbers, kinds, jobs = campaign.disturbed_run(case, seed)
-                verdict = "identical" if numbers == expected else "DIFFERENT"
+                verdict = "identical" if numbers == expected[case] else "DIFFERENT"
                 injected, all_jobs = injected + kinds, all_jobs + jobs
-                print(f"seed {seed}: {verdict} after {jobs} jobs and {kinds.total()} faults", flush=True)
+                told = f"{verdict} after {jobs} jobs and {kinds.total()} faults"
+                print(f"seed {seed}, {case.parent.name}: {told}", flush=True)
             except AssertionError as error:
                 verdict = "FAILED"
                 print(f"FAILED: {error}", flush=True)

@@ -24,9 +24,9 @@ ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT / "tests"))
 
 from support import launcher  # noqa: E402
-from ways import CASES, arguments  # noqa: E402
+from ways import CASES, arguments, within  # noqa: E402
 
-STOPS = (0.15, 0.5, 0.8, 0.97)  # shares of a run's Metropolis steps
+STOPS = (0.15, 0.5, 0.8, 0.97)  # shares of a run's batches of moves and of model runs
 
 
 def run(name, folder, stop_at=None):
@@ -34,17 +34,23 @@ def run(name, folder, stop_at=None):
     import toy
 
     from postrisk_mpi.parallel.streams import Streams
+    from postrisk_mpi.smc.execution.metropolis import Metropolis
 
-    batches, at = 0, Streams.at
+    batches = 0
 
-    def counting(streams, step):
-        nonlocal batches
-        batches += 1
-        if batches == stop_at:
-            os.kill(os.getpid(), signal.SIGUSR1)
-        return at(streams, step)
+    def counting(owner, method):
+        original = getattr(owner, method)
 
-    with patch.object(Streams, "at", counting):
+        def counted(*given):
+            nonlocal batches
+            batches += 1
+            if batches == stop_at:
+                os.kill(os.getpid(), signal.SIGUSR1)
+            return original(*given)
+
+        return patch.object(owner, method, counted)
+
+    with counting(Streams, "at"), counting(Metropolis, "evaluate"):
         toy.command(*arguments(name), "--out", folder, "--quiet")
     return batches
 
@@ -69,16 +75,24 @@ def launch(tree, ranks, job, names, folder):
     subprocess.run(command, env=os.environ | environment, cwd=tree, check=True, stdout=subprocess.DEVNULL)
 
 
-def digest(folder):
-    import h5py
-
+def findings(folder):
+    """The outcome and the summary, without times."""
     outcome = json.loads((folder / "checkpoints/repeat-0001.json").read_text())["content"]["outcome"]
+    outcome.pop("rank_seconds", None)
     for step in outcome["history"]:
         del step["seconds"]
+        step.pop("busiest", None)
     summary = json.loads((folder / "summary.json").read_text())
     assert summary.pop("status") == "complete", folder
     del summary["version"]
-    found = hashlib.sha256(json.dumps([outcome, summary], sort_keys=True).encode())
+    return [outcome, summary]
+
+
+def digest(folder, earlier):
+    """Of a run's particles, and of those of its findings that the `earlier` run has names for."""
+    import h5py
+
+    found = hashlib.sha256(json.dumps(within(findings(folder), findings(earlier)), sort_keys=True).encode())
     for kind in ("posterior", "hazard"):
         for path in folder.glob(f"checkpoints/*-{kind}.h5"):
             with h5py.File(path) as file:
@@ -93,9 +107,9 @@ def within_a_level(folder):
     for path in folder.glob("checkpoints/*-latest.h5"):
         with h5py.File(path) as file:
             header = json.loads(file["header"][()].tobytes())
-            return bool(
-                header["content"]["sampler"]["progress"]["underway"] and file["rows/ticks"][...].any()
-            )
+            sampler = header["content"]["sampler"]
+            underway = sampler["guided"]["work"] if "guided" in sampler else sampler["progress"]["underway"]
+            return bool(underway and file["rows/ticks"][...].any())
     return False
 
 
@@ -118,11 +132,12 @@ def compare(revision, names, all_ranks, kept, scratch):
             shutil.copytree(old / name, new / name, ignore=shutil.ignore_patterns("whole"))
         launch(ROOT, ranks, "resume", names, new)
         for name in names:
-            expected, runs = digest(old / name / "whole"), sorted((new / name).iterdir())
-            wrong = [folder.name for folder in runs if digest(folder) != expected]
-            within = sum(map(within_a_level, (old / name).iterdir()))
+            whole = old / name / "whole"
+            expected, runs = digest(whole, whole), sorted((new / name).iterdir())
+            wrong = [folder.name for folder in runs if digest(folder, whole) != expected]
+            midway = sum(map(within_a_level, (old / name).iterdir()))
             verdict = f"DIFFERENT: {', '.join(wrong)}" if wrong else "same"
-            print(f"{name:26} {ranks} ranks  {expected}  {within} checkpoints within a level  {verdict}")
+            print(f"{name:26} {ranks} ranks  {expected}  {midway} checkpoints within a level  {verdict}")
             different += len(wrong)
     print(f"{different} of {len(all_ranks) * len(names) * (1 + len(STOPS))} runs differ")
     return different

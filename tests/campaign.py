@@ -6,11 +6,13 @@ benchmarks/fault_campaign.py makes many such runs.
 
 import errno
 import random
+import shutil
 import signal
 from collections import Counter
 
 import faults
 import toy
+import ways
 from faults import ALWAYS, Rule
 
 FLAGS = ("--repeats", 2, "--checkpoint-every", "0.05s", "--quiet")
@@ -76,6 +78,16 @@ def _of_the_model(chance, hosts):
             "SICKNESS": sickness,
         }
     return variables
+
+
+def write_guided_case(folder):
+    """The model of `faults` as a PEST project, whose run is guided by a fitted twin."""
+    shutil.copytree(ways.FOLDER / "project", folder / "project")
+    for name in ("run.sh", "model.awk"):
+        (folder / "project" / name).write_text(faults.FILES[f"model/{name}"])
+    case = (ways.FOLDER / "fitted.toml").read_text().replace("bounds =", "max_failed = 0.6, bounds =")
+    (folder / "case.toml").write_text(case)
+    return folder / "case.toml"
 
 
 def undisturbed(case):

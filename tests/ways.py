@@ -1,4 +1,4 @@
-"""Small cases that together use every kernel, kind of level, screen and ending of the sampler."""
+"""Small cases that together use every kernel, kind of level, screen, twin and ending of the sampler."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ PCN = ("sampler={particles=40, move='pcn'}", "risk.steps=4")
 SCREEN = ("screen.file='cheap.py'", "sampler.screen_steps=3")
 FAILING = ("model.file='failing.py'", "model.max_failed=0.9")
 PLATEAU = "model.file='plateau.py'"
+OWN_GRADIENT = ("model={kind='python', file='gradient.py'}", "sampler={twin=true, budget=30000}")
 CHAINS = "mcmc={chains=5, steps=240}"
 
 # The case file, then the changes to its keys. Those named mcmc-... are run by `postrisk mcmc`.
@@ -53,6 +54,10 @@ CASES = {
     "failed-runs": ("posterior", *FAILING, *PCN),
     "failed-runs-bridge": ("posterior", *FAILING, "sampler.budget=12000"),
     "no-hazard": ("no-hazard", "sampler.budget=3000"),
+    "guided": ("strip",),
+    "guided-never-reached": ("strip", "hazard.below=[0.01]", "risk.floor=1e-3"),
+    "guided-fitted": ("fitted",),
+    "guided-gradient": ("posterior", *OWN_GRADIENT),
     "mcmc-random-walk": ("posterior", CHAINS),
     "mcmc-informed": ("column", CHAINS, "sampler.move='informed'"),
     "mcmc-screen": ("posterior", CHAINS, "sampler.move='pcn'", *SCREEN),
@@ -65,3 +70,12 @@ def arguments(name):
     file, *changes = CASES[name]
     command = "mcmc" if name.startswith("mcmc") else "run"
     return [command, FOLDER / f"{file}.toml", *(f"--set={change}" for change in changes)]
+
+
+def within(new, old):
+    """`new` without the names that have been added since `old` was written."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return {name: within(new[name], value) for name, value in old.items() if name in new}
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return [within(*pair) for pair in zip(new, old, strict=True)]
+    return new

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from postrisk_mpi.case.context import Context, Section
 from postrisk_mpi.errors import InputError
@@ -21,17 +21,28 @@ from postrisk_mpi.smc.settings import McmcSettings, PosteriorSettings, RiskSetti
 
 MOST_PARTICLES = 10_000_000
 
-Count = Annotated[int, Field(ge=1)]
-Share = Annotated[float, Field(gt=0.0, lt=1.0)]
+
+def _moderate(number: float) -> float:
+    if abs(number) > 1e100:
+        raise ValueError(f"{number:g} is too large to compute with. Stay between -1e100 and 1e100")
+    return number
+
+
+# No run could use values beyond these limits. Within them, the sizes that are planned from the keys stay
+# finite, and the steps of all chains can be counted in 64 bits.
+Steps = Annotated[int, Field(ge=1, le=10_000_000)]
+InnerSteps = Annotated[int, Field(ge=1, le=10_000)]
+Share = Annotated[float, Field(ge=1e-6, lt=1.0)]
+Level = Annotated[float, AfterValidator(_moderate)]
 ShareOrAll = Annotated[float, Field(gt=0.0, le=1.0)]
-Positive = Annotated[float, Field(gt=0.0)]
-Numbers = Annotated[list[float], Field(min_length=1)]
+Positive = Annotated[float, Field(gt=0.0), AfterValidator(_moderate)]
+Numbers = Annotated[list[Level], Field(min_length=1)]
 
 
 class HazardSection(Section):
     above: Numbers | None = None
     below: Numbers | None = None
-    between: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    between: Annotated[list[Level], Field(min_length=2, max_length=2)] | None = None
 
     @field_validator("above", "below", mode="before")
     @classmethod
@@ -54,7 +65,7 @@ class SamplerSection(Section):
     step: Positive | None = None
     scales: list[Positive] | None = None
     acceptance: Share | None = None
-    screen_steps: Count | None = None
+    screen_steps: InnerSteps | None = None
     twin: bool | None = None
     twin_budget: Annotated[int, Field(ge=10_000, le=1_000_000_000)] | None = None
 
@@ -67,7 +78,7 @@ class PosteriorSection(Section):
     cess: Share | None = None
     exponents: Numbers | None = None
     resample_below: Annotated[float, Field(ge=0.0, le=1.0)] | None = None
-    steps: Count | None = None
+    steps: Steps | None = None
     step_decay: ShareOrAll | None = None
 
     def model_post_init(self, _: Any) -> None:
@@ -90,10 +101,10 @@ _LEVEL_KEYS = {  # for each kind: the keys that it needs, and those that it also
 class LevelsSection(Section):
     kind: Literal["adaptive", "log", "list", "run"]
     discard: Share | None = None
-    first: float | None = None
-    last: float | None = None
+    first: Level | None = None
+    last: Level | None = None
     count: Annotated[int, Field(ge=2, le=1_000_000)] | None = None
-    then: list[float] | None = None
+    then: list[Level] | None = None
     values: Numbers | None = None
     folder: str | None = None
 
@@ -112,13 +123,13 @@ class LevelsSection(Section):
 
 class RiskSection(Section):
     levels: LevelsSection | None = None
-    steps: Count | None = None
+    steps: Steps | None = None
     step_decay: ShareOrAll | None = None
-    posterior_steps: Count | None = None
+    posterior_steps: InnerSteps | None = None
     alive: bool | None = None
     bridge: bool | None = None
     search: bool | None = None
-    floor: Share | None = None
+    floor: Annotated[float, Field(gt=0.0, lt=1.0)] | None = None
 
     @field_validator("levels", mode="before")
     @classmethod
@@ -132,7 +143,7 @@ class McmcSection(Section):
     chains: Annotated[int, Field(ge=2, le=100_000)] | None = None
     steps: Annotated[int, Field(ge=10)] | None = None
     burn_in: Annotated[int, Field(ge=0)] | None = None
-    thin: Count | None = None
+    thin: Annotated[int, Field(ge=1)] | None = None
 
 
 def build_hazard(section: HazardSection) -> Hazard:

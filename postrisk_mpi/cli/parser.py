@@ -10,6 +10,7 @@ from typing import NoReturn
 from postrisk_mpi import __version__
 from postrisk_mpi.errors import InputError
 
+_MOST_DRAWS = 100_000  # one rank runs them all, and cannot resume
 _ABOUT = "Given these measurements, how likely is this groundwater hazard?"
 _EXAMPLES = """examples:
   postrisk init flow1d demo                               copy an example
@@ -39,19 +40,21 @@ def _words(parser: argparse.ArgumentParser) -> list[str]:
     return words
 
 
-def _whole(text: str, least: int = 1) -> int:
+def _whole(text: str, least: int = 1, most: float = math.inf) -> int:
     if not re.fullmatch(r"[0-9]{1,18}", text) or int(text) < least:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+    if int(text) > most:
+        raise argparse.ArgumentTypeError(f"{text} is above the limit of {most:,}")
     return int(text)
 
 
 def _number(text: str) -> float:
     try:
-        if 0 <= float(text) < math.inf:
+        if 0 <= float(text) <= 1e100:
             return float(text)
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1e100")
 
 
 def seconds(text: str) -> float:
@@ -134,7 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
     check.add_argument("--repeats", type=_whole, default=1, metavar="K", help="for the estimate (default: 1)")
     check.add_argument(
         "--draws",
-        type=lambda text: _whole(text, 0),
+        type=lambda text: _whole(text, 0, _MOST_DRAWS),
         metavar="N",
         help="prior draws to compare the data with (default: 5 to 30, as fit in 20 s)",
     )

@@ -1,11 +1,17 @@
 """Where executables are looked for: the case file, POSTRISK_BIN, PATH, then what `get-modflow` filled."""
 
+import contextlib
 import json
 import os
+import re
+import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from postrisk_mpi.errors import InputError
+
+_SHELLS = ("sh", "bash")
+_SEPARATORS = ("&&", "||", "|", ";", "&")
 
 
 def locate(names: Sequence[str], folder: Path | None = None) -> Path | None:
@@ -52,3 +58,29 @@ def _places(folder: Path | None) -> Iterator[Path]:
     except (OSError, ValueError, KeyError, TypeError):
         return
     yield from recorded
+
+
+def named_in(command: Sequence[str], folder: Path) -> list[Path]:
+    """Return the programs that a command names, as far as they can be found, if it runs in `folder`.
+
+    Of a shell that is given a script with -c, these are the first words of the script's commands.
+    """
+    program, *arguments = command
+    names = [program]
+    if Path(program).name in _SHELLS and len(arguments) > 1 and re.fullmatch(r"-\w*c", arguments[0]):
+        names = [name for line in arguments[1].splitlines() for name in _first_words(line)]
+    paths = (folder / name if "/" in name or (folder / name).exists() else locate([name]) for name in names)
+    return [path for path in paths if path and os.path.isfile(path)]
+
+
+def _first_words(line: str) -> Iterator[str]:
+    words = shlex.shlex(line, posix=True, punctuation_chars=True)
+    words.whitespace_split = True
+    starts_command = True
+    with contextlib.suppress(ValueError):  # a quotation that goes on in the next line
+        for word in words:
+            if starts_command and re.match(r"\w+=|exec$", word):
+                continue
+            if starts_command:
+                yield word
+            starts_command = word in _SEPARATORS

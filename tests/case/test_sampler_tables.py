@@ -1,13 +1,17 @@
 """[hazard], [sampler], [posterior], [risk] and [mcmc]: what is given is obeyed or refused, never ignored."""
 
+import itertools
 import json
 
 import pytest
+import toy
+import ways
 from support import ROOT
 
 from postrisk_mpi.case.load import load_case
-from postrisk_mpi.errors import InputError
+from postrisk_mpi.errors import InputError, RunError
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc.forecast import forecast
 
 NO_DATA = """
 [prior]
@@ -88,3 +92,40 @@ def test_a_budget_also_sizes_the_baseline_and_a_population_that_may_skip_resampl
     )
     assert (found.particles, found.posterior.resample_below) == (200, 0.3)
     assert found.mcmc.chains * (found.mcmc.steps + 1) == 200_000
+
+
+# For each numeric key: values at its limits, and one beyond them.
+LIMITS = {
+    "sampler.target_cov": (["1e-6", "0.9999999999999999"], "1e-200"),
+    "sampler.acceptance": (["1e-6", "0.9999999999999999"], "5e-324"),
+    "sampler.step": (["5e-324"], "1e308"),
+    "sampler.budget": (["100", "9223372036854775807"], "99"),
+    "posterior.cess": (["1e-6"], "5e-324"),
+    "posterior.steps": (["10000000"], "9223372036854775807"),
+    "posterior.step_decay": (["5e-324"], "0"),
+    "risk.steps": (["10000000"], "9223372036854775807"),
+    "risk.posterior_steps": (["10000"], "9223372036854775807"),
+    "risk.floor": (["5e-324", "0.9999999999999999"], "0"),
+    "risk.levels": (["{kind='adaptive', discard=1e-6}"], "{kind='adaptive', discard=5e-324}"),
+    "hazard": (["{below=-1e100}", "{above=-1e100}"], "{above=-1.7e308}"),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("key", LIMITS)
+def test_a_key_works_up_to_its_limits_and_is_refused_beyond(key, tmp_path):
+    """A job ends, stops at its wall time, or says that its budget is too small."""
+    extremes, beyond = LIMITS[key]
+    with pytest.raises(InputError, match=key):
+        settings(ways.FOLDER / "posterior.toml", f"{key}={beyond}")
+    may_be_guided = key in ("sampler.target_cov", "sampler.budget", "risk.floor", "hazard")
+    files = ["posterior", "strip"] if may_be_guided else ["posterior"]
+    for number, (file, value) in enumerate(itertools.product(files, extremes)):
+        words = (ways.FOLDER / f"{file}.toml", f"--set={key}={value}")
+        case = load_case(words[0], [f"{key}={value}"])
+        assert forecast(case.problem, case.settings).forward > 0
+        walltime = "--walltime=1h" if (file, key) == ("strip", "hazard") else "--walltime=0.2s"
+        try:
+            assert toy.command("run", *words, "--out", tmp_path / str(number), walltime) in (0, 75)
+        except RunError as error:
+            assert "sampler.budget ran out" in str(error)

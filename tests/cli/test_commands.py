@@ -158,5 +158,5 @@ def test_check_estimates_the_cost_and_leaves_the_case_alone(case, capsys, monkey
 
 def test_check_fails_with_a_model_that_always_does(case):
     (case.parent / "model.py").write_text(FAILING.replace("< -9", "< 99"))
-    with pytest.raises(RunError, match=r"failed on each of 3 draws.*NaN"):
+    with pytest.raises(RunError, match=r"failed on each of \d+ draws.*NaN"):
         command("check", case)

@@ -103,9 +103,12 @@ def test_a_folder_that_not_all_ranks_see_is_refused(case, out, tmp_path):
     assert toy.contents(out) == before and not list((tmp_path / "elsewhere").iterdir())
 
 
-def test_a_run_that_meets_random_faults_ends_with_the_same_bits(case):
+@pytest.mark.parametrize("guided", [False, True], ids=["plain", "guided"])
+def test_a_run_that_meets_random_faults_ends_with_the_same_bits(tmp_path, guided):
     """benchmarks/fault_campaign.py makes many such runs."""
+    case = campaign.write_guided_case(tmp_path) if guided else faults.write_case(tmp_path)
     expected, met = campaign.undisturbed(case), 0
+    assert ("twin_mismatch" in expected["summary"]["diagnostics"]) == guided
     for seed in range(1, 6):
         numbers, injected, _ = campaign.disturbed_run(case, seed)
         assert numbers == expected, seed

@@ -260,3 +260,24 @@ def test_a_large_budget_buys_many_gradients_only_beside_an_executable():
 def test_few_unknowns_use_the_twin_only_on_request():
     problem = with_twin(Linear(6, 2), 1e-3)
     assert "at most 24" in why_unused(problem, Settings()) and not why_unused(problem, Settings(twin=True))
+
+
+def test_the_mean_over_seeds_is_the_exact_probability_although_the_twin_is_wrong():
+    problem, settings = with_twin(FIELD, 1e-4, error=0.1), Settings(budget=2000, twin_budget=30_000)
+    outcomes = [solve(problem, settings, seed, kind=GuidedSampler)[0] for seed in range(16)]
+    assert all("twin_mismatch" in outcome.diagnostics for outcome in outcomes)
+    ratios = np.exp([outcome.hazards[0].log_probability for outcome in outcomes]) / 1e-4
+    assert stats.sem(ratios) < 0.04, "too noisy to show a bias"
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+
+
+def test_each_step_reports_the_level_that_has_its_probability():
+    """Also in the pilot, whose real runs wait, so that the model has not been that far yet."""
+    problem = FIELD.problem(1e-6, twin=linear_twin(FIELD))
+    outcome, _ = guided(problem, Settings(budget=2000, twin_budget=30_000))
+    for stage in ("pilot", "risk"):
+        steps = [one for one in outcome.history if one.stage == stage and one.log_probability < 0.0]
+        levels = np.array([one.level for one in steps])
+        assert len(steps) > 4 and (np.diff(levels) > 0).all()
+        scores = stats.norm.isf(np.exp([one.log_probability for one in steps]))
+        np.testing.assert_allclose((levels - FIELD.law.mean()) / FIELD.law.std(), scores, atol=0.5)

@@ -11,6 +11,7 @@ import shutil
 import pytest
 import toy
 import ways
+from ways import within
 
 from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.case.load import load_case
@@ -26,13 +27,6 @@ NAMES = sorted(path.name for path in SAMPLES.iterdir())
 def text(value):
     """For comparing values that hold NaN."""
     return json.dumps(value, sort_keys=True)
-
-
-def within(new, old):
-    """`new` without the names that have been added since `old` was written."""
-    if isinstance(old, dict):
-        return {name: within(new[name], value) for name, value in old.items()}
-    return [within(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
 
 
 def stored(name):

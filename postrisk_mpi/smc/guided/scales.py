@@ -165,7 +165,10 @@ class Pairs:
     def scatter(self, scale: NormalScores, near: float | None = None) -> float:
         """By how much the twin misplaces a state, in normal scores; above all `near` one such score."""
         matched, moved = self._placed(scale)
-        weights = np.ones(len(moved)) if near is None else 1.0 / (1.0 + (matched - near) ** 4)
+        weights = np.ones(len(moved))
+        if near is not None:
+            distances = np.minimum(np.abs(matched - near), 1e30)  # a threshold may lie absurdly far away
+            weights = 1.0 / (1.0 + distances**4)
         return math.sqrt(float(weights @ np.square(moved) / weights.sum()))
 
     def unforeseen(self, scale: NormalScores, goal: float) -> int:

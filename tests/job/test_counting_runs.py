@@ -1,0 +1,181 @@
+"""An executable runs once for each parameter set that the summary counts, and for each further run."""
+
+import re
+import shutil
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pytest
+import support
+import toy
+from models.modflow import strips
+from models.twin import test_guided_runs as strip
+from problems import Linear
+from watched import SAMPLING, Wrappers, write_command_case
+
+from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import heuristics
+from postrisk_mpi.smc.counts import Allowance
+from postrisk_mpi.smc.execution.executor import Executor
+from postrisk_mpi.smc.settings import Settings
+from postrisk_mpi.smc.state import Work
+
+GUIDED = ("sampler.budget=150", "sampler.twin_budget=10000", "hazard.above=24.0")
+PLAIN = ("sampler={budget=300, twin=false}", "hazard.above=24.0")
+FEW = ("sampler={particles=8, move='pcn'}", "posterior={exponents=[0.3, 1.0], steps=2}", "risk.steps=2")
+LEAKING = """\
+prior = { kind = "field", mean = 0.0, std = 0.5, length = 40.0 }
+data.file = "heads.csv"
+hazard.below = 190.0
+
+[model]
+kind = "modflow"
+folder = "model"
+flow = "m.nam"
+transport = "t.nam"
+uncertain = { array = "k", apply = "multiply" }
+quantity = { kind = "breakthrough_time", cells = [[1, 1, 9]], detection_limit = 0.5 }
+"""
+
+
+def run(case, *changes, ranks=None, out="run", command="run"):
+    """Returns the summary's counts."""
+    words = (command, case, "--out", case.parent / out, "--quiet", *(f"--set={one}" for one in changes))
+    if ranks:
+        done = support.postrisk(*words, ranks=ranks, timeout=120)
+        assert done.returncode == 0, done.stderr
+    else:
+        assert toy.command(*words) == 0
+    return toy.summary(case.parent / out)["evaluations"]
+
+
+def logged(folder, name):
+    return sum(map(int, re.findall(rf"started.* {name} (\d+) times", (folder / "run.log").read_text())))
+
+
+@pytest.mark.modflow
+@pytest.mark.mpi
+@pytest.mark.parametrize("changes", [GUIDED, PLAIN], ids=["guided", "plain"])
+def test_modflow_runs_once_for_each_counted_set_on_any_ranks(tmp_path, changes):
+    case = strip.write_case(tmp_path)
+    wrappers = Wrappers(tmp_path, "mf6")
+    counted = run(case, *changes, "model.bin=bin")
+    assert bool(counted["twin"]) == (changes is GUIDED)
+    assert (wrappers.calls("mf6", SAMPLING), counted["further"]) == (counted["runs"], 0)
+    assert counted["runs"] < wrappers.calls("mf6") == logged(tmp_path / "run", "mf6") <= counted["runs"] + 5
+    assert "prove the model" in counted["uncounted"]
+
+    wrappers.log.write_text("")
+    run(case, *changes, "model.bin=bin", ranks=3, out="ranks")
+    assert wrappers.calls("mf6", SAMPLING) == counted["runs"]
+    assert wrappers.calls("mf6") == logged(tmp_path / "ranks", "mf6")
+    assert toy.numbers(tmp_path / "ranks") == toy.numbers(tmp_path / "run")
+
+
+@pytest.mark.modflow
+def test_a_forecast_model_makes_a_further_run_for_each_quantity(tmp_path):
+    case = strip.write_case(tmp_path)
+    wrappers = Wrappers(tmp_path, "mf6")
+    shutil.copytree(tmp_path / "model", tmp_path / "later")
+    counted = run(case, *FEW, "hazard.above=22.0", "model.bin=bin", "model.forecast.folder=later")
+    assert wrappers.calls("mf6", ["model"]) == counted["runs"]
+    assert wrappers.calls("mf6", ["forecast"]) == counted["further"] == counted["quantity"] > 0
+
+
+@pytest.mark.modflow
+@pytest.mark.parametrize("changes", [(), ("risk.posterior_steps=3",)], ids=["at once", "after more steps"])
+def test_transport_goes_on_from_the_flow_or_counts_a_further_run(tmp_path, changes):
+    strips.transport(strips.flow(tmp_path / "model", lengths=(600.0,)), [1.0])
+    (tmp_path / "heads.csv").write_text("row,column,value,std\n1,6,11.1,0.2\n")
+    (tmp_path / "case.toml").write_text(LEAKING)
+    wrappers = Wrappers(tmp_path, "mfnwt", "mt3dusgs")
+    counted = run(tmp_path / "case.toml", *FEW, *changes, "model.bin=bin")
+    plumes = wrappers.calls("mt3dusgs", ["plume"])  # each after a run that finds the moment to show
+    assert 0 < counted["further"] < counted["quantity"]
+    assert wrappers.calls("mfnwt", SAMPLING) == counted["runs"] + counted["further"] + plumes
+    assert wrappers.calls("mt3dusgs", SAMPLING) == counted["quantity"] + plumes
+
+
+@pytest.mark.modflow
+def test_a_second_forecast_runs_again_only_for_the_posteriors_quantities(tmp_path):
+    case = strip.write_case(tmp_path)
+    wrappers = Wrappers(tmp_path, "mf6")
+    low = "forecasts.low={quantity={kind='lowest_head', cells=[[1, 1, 5]]}, below=18.5}"
+    first = run(case, *FEW, "hazard.above=22.0", low, "model.bin=bin")
+    second = toy.summary(tmp_path / "run/forecasts/low")["evaluations"]
+    shared = 8 + 2 * 8 * 2  # the draws, and two steps at each of two exponents
+    assert (first["further"], second["further"]) == (0, 8)
+    assert wrappers.calls("mf6", SAMPLING) == first["runs"] + second["runs"] - shared + second["further"]
+
+
+@pytest.mark.modflow
+def test_a_stop_signal_waits_for_one_run(tmp_path):
+    case = strip.write_case(tmp_path)
+    wrappers = Wrappers(tmp_path, "mf6")
+    wrappers.stop_at_call("mf6", 60)
+    changes = [f"--set={change}" for change in (*GUIDED, "model.bin=bin")]
+    assert toy.command("run", case, "--out", tmp_path / "run", *changes) == 75
+    assert wrappers.calls("mf6") == 60
+
+
+@pytest.mark.modflow
+def test_simulate_runs_each_set_once(tmp_path):
+    case = strip.write_case(tmp_path)
+    wrappers = Wrappers(tmp_path, "mf6")
+    np.save(tmp_path / "sets.npy", np.random.default_rng(1).normal(size=(4, strip.CELLS)))
+    toy.command("simulate", case, "--parameters", tmp_path / "sets.npy", "--set=model.bin=bin")
+    assert wrappers.calls("mf6", SAMPLING) == 4
+
+
+@pytest.mark.mpi
+def test_a_command_runs_once_for_each_counted_set_on_any_ranks(tmp_path):
+    case = write_command_case(tmp_path)
+    counted = run(case, "sampler.budget=700")
+    assert counted["search"] and not counted["further"]
+    assert (tmp_path / "calls").read_text().count("run") == counted["runs"]
+    run(case, "sampler.budget=700", ranks=3, out="ranks")
+    assert (tmp_path / "calls").read_text().count("run") == 2 * counted["runs"]
+    assert toy.numbers(tmp_path / "ranks") == toy.numbers(tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("command", "changes"),
+    [
+        ("run", (*FEW, "risk.posterior_steps=3")),
+        ("run", (*FEW, "screen={kind='python', file='cheap.py'}", "sampler.screen_steps=2")),
+        ("mcmc", ("mcmc={chains=3, steps=40}",)),
+    ],
+    ids=["posterior steps", "screen", "mcmc"],
+)
+def test_a_quantity_that_is_asked_for_later_takes_no_run(tmp_path, command, changes):
+    case = write_command_case(tmp_path)
+    cheap = "def forward(x):\n    return [x[0] - x[1]]\ndef quantity(x):\n    return x[0] + x[1]\n"
+    (tmp_path / "cheap.py").write_text(cheap)
+    counted = run(case, *changes, command=command)
+    assert counted["quantity"] and (tmp_path / "calls").read_text().count("run") == counted["runs"]
+
+
+@dataclass
+class Instant:
+    """A task that takes no time, as when a set is out of range. It notes the sizes of its blocks."""
+
+    blocks: list = field(default_factory=list)
+    ticks: int = 1
+
+    def run(self, chains, rows, first):
+        self.blocks.append(len(rows))
+        yield
+
+
+def blocks_of_instant_ticks(code):
+    problem, task = Linear().problem(0.1), Instant()
+    problem = replace(problem, simulator=replace(problem.simulator, batch=1, code=code))
+    executor = Executor(problem, Settings(), Team.alone())
+    executor.run(task, executor.blank_chains(300), Work(), Allowance(1.0, {}), lambda: False)
+    return np.array(task.blocks)
+
+
+def test_quick_ticks_give_an_executable_no_block_and_other_models_a_slowly_growing_one():
+    assert blocks_of_instant_ticks("executable").tolist() == [1] * 300
+    blocks = blocks_of_instant_ticks("python")
+    assert (blocks[1:] <= heuristics.BLOCK_GROWTH * np.maximum.accumulate(blocks)[:-1]).all()

@@ -1,0 +1,1 @@
+awk '{ printf "%.17g %.17g\n", $1 + $2, $1 - $2 }' in.txt > out.txt
