@@ -76,7 +76,9 @@ def launch(tree, ranks, job, names, folder):
 
 
 def findings(folder):
-    """The outcome and the summary, without times."""
+    """The outcome and the summary, without times, and without the wording of remedies."""
+    from postrisk_mpi.smc.estimates.warnings import first_clause
+
     outcome = json.loads((folder / "checkpoints/repeat-0001.json").read_text())["content"]["outcome"]
     outcome.pop("rank_seconds", None)
     for step in outcome["history"]:
@@ -85,6 +87,10 @@ def findings(folder):
     summary = json.loads((folder / "summary.json").read_text())
     assert summary.pop("status") == "complete", folder
     del summary["version"]
+    for part in (outcome, summary):
+        part["warnings"] = list(map(first_clause, part["warnings"]))
+    for hazard in summary["hazards"]:
+        hazard["caveat"] = bool(hazard.get("caveat"))
     return [outcome, summary]
 
 
