@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from postrisk_mpi.errors import CAN_RESUME
+from postrisk_mpi.errors import CAN_RESUME, PostriskError
 from postrisk_mpi.parallel import launch
 from postrisk_mpi.parallel.stop import StopRequest
 
@@ -40,16 +40,13 @@ def _loaded(arguments: Namespace, team: "Team", needs_values: bool) -> Iterator[
     """One case for each forecast. Model runs that fail meanwhile are kept, and shown at the end."""
     from postrisk_mpi.case.load import load_forecasts
     from postrisk_mpi.models import kept
-    from postrisk_mpi.smc.counts import ModelFails
 
     # The current folder will not do, as it may be the model's own.
     failed = Path(team.once(lambda: tempfile.mkdtemp(prefix="failed-runs-")))
     try:
-        with contextlib.ExitStack() as stack:
+        with kept.added_to(PostriskError, failed), contextlib.ExitStack() as stack:
             cases = load_forecasts(arguments.case, _overrides(arguments), team, failed, needs_values)
             yield [stack.enter_context(contextlib.closing(case)) for case in cases]
-    except ModelFails as error:
-        raise ModelFails("\n".join([str(error), *kept.accounts(failed).values()])) from None
     finally:
         with contextlib.suppress(OSError):
             failed.rmdir()  # if it is empty

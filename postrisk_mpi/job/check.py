@@ -11,10 +11,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.errors import RunError
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.parallel.streams import Streams
-from postrisk_mpi.smc.counts import ModelFails
 from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
@@ -74,7 +74,7 @@ def _try(name: str, run: Callable[[Floats], Runs], case: Case, batch: int) -> Tr
             return Trial(name, seconds, np.ravel(runs.values), failures)
         failures += runs.causes[:1] or ("no value",)
     causes = "; ".join(dict.fromkeys(failures))
-    raise ModelFails(f"The {name} failed on each of {len(failures)} draws from the prior: {causes}.")
+    raise RunError(f"The {name} failed on each of {len(failures)} draws from the prior: {causes}.")
 
 
 def try_models(case: Case) -> list[Trial]:

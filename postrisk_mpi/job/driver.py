@@ -70,7 +70,7 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
         all_watched = stack.enter_context(lost_hosts.watched(team, silence, lost))
         started_before = runner.started.copy()
         team.once(partial(_make_room_for_failures, folder))
-        with logged_warnings() as warnings:
+        with logged_warnings() as warnings, kept.added_to(InputError, folder.failed, only_new=True):
             cases = source.load(team, folder.failed)
         for case in cases:
             stack.callback(case.close)
@@ -97,10 +97,8 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
             )
         if team.leads and not all_watched:
             jobs[0].journal.log("Some hosts cannot connect to each other, so a lost one may go unnoticed.")
-        try:
+        with kept.added_to(ModelFails, folder.failed):
             summary = _run_forecasts(jobs, folder, watcher)
-        except ModelFails as error:
-            raise ModelFails("\n".join([str(error), *kept.accounts(folder.failed).values()])) from None
         started = team.count(runner.started - started_before)
         if team.leads and started:
             _log_programs(jobs[0].journal, started, folder, summary)

@@ -5,11 +5,13 @@ Each has a number for its name, and holds the run's files, `cause.txt` and `para
 
 import contextlib
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.errors import PostriskError
 from postrisk_mpi.parallel.hosts import host_name
 
 KEPT = 5  # folders, over all ranks and restarts
@@ -53,6 +55,18 @@ def accounts(store: Path) -> dict[str, str]:
                 cause, "\n".join([f"{heading} Its last lines:", *lines]) if lines else heading
             )
     return messages
+
+
+@contextlib.contextmanager
+def added_to(kind: type[PostriskError], store: Path, only_new: bool = False) -> Iterator[None]:
+    """Add the `accounts` of the failed runs, or of those from now on, to any error of this kind."""
+    old = accounts(store).values() if only_new else ()
+    try:
+        yield
+    except kind as error:
+        shown = [account for account in accounts(store).values() if account not in old]
+        error.args = ("\n".join([str(error), *shown]),)
+        raise
 
 
 def set_aside(store: Path) -> None:
