@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 
+import faults
 from models.modflow import strips
 
 from postrisk_mpi.models.executables import find_executable
@@ -39,29 +40,12 @@ class Wrappers:
         self.write(name, f'[ $(wc -l < "{self.log}") = {number} ] && kill -USR1 {os.getpid()}')
 
 
-COMMAND = """\
-prior = { kind = "independent", parameters = [{ name = "a" }, { name = "b" }] }
-data.file = "data.csv"
-hazard.above = [2.5]
-sampler.budget = 400
-
-[model]
-kind = "command"
-folder = "model"
-command = ["sh", "run.sh"]
-templates = [{ template = "in.tpl", input = "in.txt" }]
-instructions = [{ instruction = "out.ins", output = "out.txt" }]
-quantity = "sum"
-"""
 SOLVE = """awk '{ printf "%.17g %.17g\\n", $1 + $2, $1 - $2 }' in.txt > out.txt"""
 
 
 def write_command_case(folder, *lines):
     """The simulator runs `lines`, with the parameters in $a and $b, and adds a line to the file `calls`."""
-    (folder / "case.toml").write_text(COMMAND)
-    (folder / "data.csv").write_text("name,value,std\ndifference,0.2,0.7\n")
-    (folder / "in.tpl").write_text("ptf ~\n~a                       ~ ~b                       ~\n")
-    (folder / "out.ins").write_text("pif @\nl1 !sum! !difference!\n")
+    faults.write_case(folder).write_text(faults.CASE.partition("[sampler]")[0] + "[sampler]\nbudget = 400\n")
     (folder / "calls").touch()
     note = f'echo run >> "{folder}/calls"'
     strips.script(folder / "model", "run.sh", note, "read a b < in.txt", *lines, SOLVE)

@@ -79,3 +79,11 @@ def within(new, old):
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         return [within(*pair) for pair in zip(new, old, strict=True)]
     return new
+
+
+def assert_same_arrays(old, new):
+    """Of two snapshots."""
+    for before, after in ((old.rows, new.rows), (old.shared, new.shared)):
+        assert set(before) == set(after)
+        for key, array in before.items():
+            assert (after[key].shape, after[key].tobytes()) == (array.shape, array.tobytes()), key

@@ -230,7 +230,11 @@ def test_the_verdict(changes, headline):
 
 
 def test_every_warning_of_the_sampler_has_plain_words_for_the_first_page():
-    texts = [text for name, text in vars(warnings).items() if name.isupper() and isinstance(text, str)]
+    texts = [
+        text
+        for name, text in vars(warnings).items()
+        if re.fullmatch("[A-Z][A-Z_]+", name) and isinstance(text, str)
+    ]
     texts += [*warnings.ENDINGS.values(), warnings.without_twin("its particles differ")]
     assert len(texts) > 25
     for text in texts:

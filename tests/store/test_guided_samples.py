@@ -50,10 +50,7 @@ def test_nothing_is_lost_or_renamed_between_reading_and_writing(sample):
     findings = old.header["guided"]
     assert findings["step"] == step.replace("-", " ") and findings["work"]["counts"]
     assert json.dumps(ways.within(new.header["guided"], findings)) == json.dumps(findings)
-    for before, after in ((old.rows, new.rows), (old.shared, new.shared)):
-        assert set(before) == set(after)
-        for key, array in before.items():
-            assert (after[key].shape, after[key].tobytes()) == (array.shape, array.tobytes()), key
+    ways.assert_same_arrays(old, new)
 
 
 @pytest.mark.parametrize("sample", STOPPED)

@@ -47,10 +47,7 @@ def test_nothing_is_lost_or_renamed_between_reading_and_writing(name):
     for key, value in old.header["progress"].items():
         assert text(within(new.header["progress"][key], value)) == text(value), key
     assert new.header.get("reserves") == old.header.get("reserves")
-    for before, after in ((old.rows, new.rows), (old.shared, new.shared)):
-        assert set(before) == set(after)
-        for key, array in before.items():
-            assert (after[key].shape, after[key].tobytes()) == (array.shape, array.tobytes()), key
+    ways.assert_same_arrays(old, new)
 
 
 @pytest.mark.parametrize("name", NAMES)
