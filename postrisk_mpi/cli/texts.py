@@ -19,7 +19,7 @@ _MOST_LINES = 10
 _RESUME = "The same command resumes it."
 
 
-def check_lines(case: "Case", doubts: bool) -> list[str]:
+def check_lines(case: "Case", doubts: bool, fails: bool = False) -> list[str]:
     from postrisk_mpi.priors.joint import fields_of
 
     prior, parts = case.prior, []
@@ -30,7 +30,9 @@ def check_lines(case: "Case", doubts: bool) -> list[str]:
     if prior.names:
         parts.append(counted(len(prior.names), "scalar parameter"))
     parts.append(counted(len(case.observations.names), "observation") if case.observations else "no data")
-    verdict = "can run, but see the warning about its data" if doubts else "is in order"
+    verdict = "can run, but its model fails on some draws" if fails else "is in order"
+    if doubts:
+        verdict = "can run, but see the warning about its data"
     return [f"{case.path} {verdict}: {', '.join(parts)}.", *case.notes]
 
 
@@ -39,7 +41,7 @@ def cost_lines(trials: "list[Trial]", costs: "Costs", repeats: int) -> list[str]
     for trial in trials:
         values = ", ".join(f"{value:.5g}" for value in trial.values[:6]) + ", ..." * (len(trial.values) > 6)
         lines.append(f"  the {trial.name} gave {values}, in {duration(trial.seconds)}")
-        lines += [f"  Warning: it failed on another draw: {cause}" for cause in trial.failures]
+        lines += [f"  Warning: it failed on another draw: {cause}" for cause in dict.fromkeys(trial.failures)]
     return [
         *lines,
         f"A rough estimate for {counted(repeats, 'repeat')} of {counted(costs.particles, 'particle')}:",

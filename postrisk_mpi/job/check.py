@@ -14,12 +14,13 @@ from postrisk_mpi.case.load import Case
 from postrisk_mpi.errors import RunError
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.models.base import Runs
-from postrisk_mpi.models.command.model import CommandModel
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
-_TRIES = 3  # parameter sets on which a model may fail before the check does
+# The check fails once the model has failed on so many draws: the most if they take little time. With the
+# fewest, one in forty models that fail on 30 % of their draws would seem never to work.
+_FEWEST_TRIES, _MOST_TRIES, _TRYING_SECONDS = 3, 24, 20.0
 _COMPILING = 60.0  # seconds; a first call in this process that takes less may have spent them on compiling
 _BATCH_SECONDS = 0.5
 _STEP_SECONDS = 3e-4  # roughly the sampler's own work for one step of all chains
@@ -62,7 +63,8 @@ def _try(name: str, run: Callable[[Floats], Runs], case: Case, batch: int) -> Tr
         return runs, (time.perf_counter() - began) / sets, time.process_time() - worked
 
     failures: tuple[str, ...] = ()
-    for _ in range(_TRIES):
+    deadline = time.monotonic() + _TRYING_SECONDS
+    while len(failures) < (_MOST_TRIES if time.monotonic() < deadline else _FEWEST_TRIES):
         runs, seconds, worked = timed(1)
         if not np.isnan(runs.values).any():
             if seconds / 10 < worked < _COMPILING:
@@ -72,7 +74,7 @@ def _try(name: str, run: Callable[[Floats], Runs], case: Case, batch: int) -> Tr
             return Trial(name, seconds, np.ravel(runs.values), failures)
         failures += runs.causes[:1] or ("no value",)
     causes = "; ".join(dict.fromkeys(failures))
-    raise RunError(f"The {name} failed on each of {_TRIES} draws from the prior: {causes}.")
+    raise RunError(f"The {name} failed on each of {len(failures)} draws from the prior: {causes}.")
 
 
 def try_models(case: Case) -> list[Trial]:
@@ -99,7 +101,7 @@ def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_secon
         guess.forward * seconds.get("forward model", 0),
         guess.quantity * seconds.get("quantity of interest", 0),
     )
-    work = max(parts) if isinstance(case.model, CommandModel) and case.model.runs_once else sum(parts)
+    work = max(parts) if case.problem.simulator.runs_once else sum(parts)
     work += max(guess.forward, guess.quantity) * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
     work += guess.gradients * gradient_seconds
     observations = len(case.observations.names) if case.observations else 0

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from postrisk_mpi.store.results import Curve, Findings, History
 from postrisk_mpi.store.summary import Counts, Estimate, Status, Summary, Way, strict
 
 _COUNTS = {"repeat", "index", "particles", "ancestors", "forward", "quantity", "failed"}
+# How many these are depends on the hosts and the restarts, which a summary must not.
+_UNCOUNTED = (
+    "The executables also run a few times to prove the model and to draw plumes, and again to confirm each "
+    "failure. run.log says how often each job started them."
+)
 
 
 def _history(outcomes: Mapping[int, Outcome]) -> History:
@@ -36,7 +42,18 @@ def _levels(outcome: Outcome) -> tuple[float, ...]:
     return tuple(record.level for record in steps[first:])
 
 
-def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bool) -> Estimate:
+def _search_remedy(runs: Evaluations, keys: Mapping[str, Any]) -> str:
+    """Return what would let the search see more, given the case's keys."""
+    if runs.search:
+        return "A larger sampler.budget, in a new folder, lets the search see more"
+    if keys.get("risk.alive"):
+        return "No search was made, since risk.alive allows none"
+    if any(key.startswith("risk.") and key != "risk.floor" for key in keys):
+        return "No search was made: that needs risk.search = true and enough sampler.budget, in a new folder"
+    return "No search was made: that needs a larger sampler.budget, in a new folder"
+
+
+def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bool, remedy: str) -> Estimate:
     estimate = Estimate(**vars(found))
     highest = found.interval[1] if found.probability and found.interval else 0.0
     if not runs.failed and (found.with_failures or 0.0) <= highest:
@@ -44,9 +61,6 @@ def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bo
             estimate, with_failures=None
         )  # only the search has met failures, and they are rare
     if caveats and highest and (found.rules_out or 0.0) > highest:
-        remedy = "A larger budget lets the search see more"
-        if not runs.search:
-            remedy = "No search was made: that needs risk.search = true, or a larger budget"
         caveat = (
             "The interval covers only the ways to the hazard that were found. Another, with a probability of "
             f"up to {found.rules_out:.2g}, could have been missed. {remedy}."
@@ -91,17 +105,26 @@ def make_findings(
     pooled = pool.pool(used, hazard)
     runs = sum((outcome.evaluations for outcome in outcomes.values()), Evaluations())
     guided = all("twin_mismatch" in outcome.diagnostics for outcome in used)
-    estimates = tuple(_estimate(found, runs, bool(finished), guided) for found in pooled.hazards)
+    remedy = _search_remedy(runs, identity.keys if identity else {})
+    estimates = tuple(_estimate(found, runs, bool(finished), guided, remedy) for found in pooled.hazards)
     summary = Summary(
         status=status,
         hazard_kind=hazard.kind if hazard else None,
         hazards=estimates,
         log_evidence=strict(pooled.log_evidence),
         evaluations=Counts(
-            runs.forward, runs.quantity, runs.failed, runs.runs, runs.screen, runs.search, runs.twin
+            forward=runs.forward,
+            quantity=runs.quantity,
+            failed=runs.failed,
+            runs=runs.runs,
+            screen=runs.screen,
+            search=runs.search,
+            twin=runs.twin,
+            further=runs.further,
+            uncounted=_UNCOUNTED if identity and identity.executables else None,
         ),
         failures=runs.failures,
-        warnings=(*(identity.warnings if identity else ()), *pooled.warnings),
+        warnings=(*(identity.warnings + identity.replacements if identity else ()), *pooled.warnings),
         levels=_levels(used[0]) if used else (),
         diagnostics=strict(used[0].diagnostics) if used else {},
         repeats=len(identity.repeats) if identity else 0,
@@ -109,6 +132,7 @@ def make_findings(
         seeds=tuple(seeds or ([identity.seed] if identity else [])),
         version=__version__,
         ways=_ways(used, hazard, estimates) if hazard else (),
+        executables=identity.executables if identity else (),
     )
     curve = Curve(
         *(np.array([getattr(point, field.name) for point in pooled.curve], float) for field in fields(Curve))

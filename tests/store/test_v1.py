@@ -11,6 +11,7 @@ import shutil
 import pytest
 import toy
 import ways
+from ways import within
 
 from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.case.load import load_case
@@ -26,13 +27,6 @@ NAMES = sorted(path.name for path in SAMPLES.iterdir())
 def text(value):
     """For comparing values that hold NaN."""
     return json.dumps(value, sort_keys=True)
-
-
-def within(new, old):
-    """`new` without the names that have been added since `old` was written."""
-    if isinstance(old, dict):
-        return {name: within(new[name], value) for name, value in old.items()}
-    return [within(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
 
 
 def stored(name):
@@ -53,10 +47,7 @@ def test_nothing_is_lost_or_renamed_between_reading_and_writing(name):
     for key, value in old.header["progress"].items():
         assert text(within(new.header["progress"][key], value)) == text(value), key
     assert new.header.get("reserves") == old.header.get("reserves")
-    for before, after in ((old.rows, new.rows), (old.shared, new.shared)):
-        assert set(before) == set(after)
-        for key, array in before.items():
-            assert (after[key].shape, after[key].tobytes()) == (array.shape, array.tobytes()), key
+    ways.assert_same_arrays(old, new)
 
 
 @pytest.mark.parametrize("name", NAMES)
