@@ -109,7 +109,7 @@ def linear_project(folder, unknowns=30, data=6, seed=1, version=1, parcov="prior
     pst.model_command = ["awk -f model.awk values.dat matrix.dat"]
     pst.model_input_data = pandas.DataFrame({"pest_file": ["values.tpl"], "model_file": ["values.dat"]})
     pst.model_output_data = pandas.DataFrame({"pest_file": ["out.ins"], "model_file": ["out.dat"]})
-    pst.pestpp_options = {"forecasts": "level", "ies_num_reals": 50, "ies_par_en": "absent.jcb"}
+    pst.pestpp_options = {"forecasts": "level", "ies_num_reals": 50}
     if parcov:
         pst.pestpp_options["parcov"] = parcov
         write_covariance(pyemu.Cov(covariance.copy(), pst.adj_par_names), folder / parcov)

@@ -1,6 +1,7 @@
 """The `[model]` table of kind "command": templates matched with the prior, instructions with the data."""
 
 import difflib
+import math
 import os
 import re
 import sys
@@ -155,17 +156,26 @@ def _bytewise(name: str) -> str:
     return name.strip().encode().decode("latin-1").lower()
 
 
+def users_python(name: str, programs: Path | None) -> str:
+    """The interpreter that a shell would start, which has the user's packages. Failing that, postrisk's."""
+    for spelling in (name, "python", "python3"):
+        if path := locate([spelling], programs):
+            return str(path)
+    return sys.executable
+
+
 def _program(name: str, key: str, section: CommandSection, context: Context, folder: Path) -> str:
     """An absolute path, or a relative one for a program in the model's folder, whose copy is run."""
     own, beside = folder / name, context.path(name)
+    programs = context.path(section.bin) if section.bin else None
     if name == "python" and not own.exists():
-        return sys.executable
+        return users_python(name, programs)
     if own.is_file():
         found: Path | None = own
     elif "/" in name:
         found = context.watch(beside) if beside.is_file() else None
     else:
-        found = locate([name], context.path(section.bin) if section.bin else None)
+        found = locate([name], programs)
     if found is None:
         split = " Give each word of the command as its own item." if " " in name else ""
         raise InputError(
@@ -246,11 +256,12 @@ def _cell(name: str, shape: tuple[int, ...]) -> int | None:
 
 def require_room(inputs: Inputs, prior: Prior) -> None:
     """A narrow space would round the parameter away, or fail runs. Typical values show it now."""
-    narrow = [space for space in inputs.spaces if space[2] < len("-1.23e-100")]
+    ample = math.inf if inputs.style.decimal else len("-1.23e-100")
+    narrow = [space for space in inputs.spaces if space[2] < ample]
     places = narrowest([template for template, _ in inputs.templates])
     for values in map(inputs.transformed, examples(prior, 32) if narrow else ()):
         for name, index, width in narrow:
-            if fit(values[index], width) is None:
+            if fit(values[index], width, inputs.style.decimal) is None:
                 template, space = places[name]
                 raise InputError(
                     f"{template.path}, line {space.line}: {width} characters cannot hold three digits of "

@@ -1,19 +1,21 @@
 """Named parameters that are jointly normal, each in its value or in the log10 of that, and have bounds.
 
-A state is white. Blocks of correlated parameters mix its components into standard normals n. Each of those
-gives the transformed value mean + std n, which then meets its bounds in one of three ways:
+A state is white. A `Correlation` mixes its components into standard normals n. Each of those gives the
+transformed value mean + std n, which then meets its bounds in one of three ways:
 
     clip        a value beyond a bound is set to it, so the bound has the weight of the whole tail
     truncate    n becomes the same quantile of the normal that is cut off at the bounds; the correlations
                 are then those of a Gaussian copula
     ignore      the value stays
+
+A parameter that is not normal has a table of `Shapes`, whose value at n takes the place of n.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -21,6 +23,7 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.numerics.products import PackedMatrix
 from postrisk_mpi.priors import limits
 from postrisk_mpi.priors.base import WhitePrior
+from postrisk_mpi.priors.shapes import NO_SHAPES, Shapes
 
 Bounds = Literal["clip", "truncate", "ignore"]
 LN10 = math.log(10.0)
@@ -31,6 +34,14 @@ _NODES = np.linspace(-9.0, 9.0, 361)  # for the moments
 
 def transformed(values: Floats, log: Bools) -> Floats:
     return np.log10(values, out=np.array(values, np.float64), where=log)
+
+
+class Correlation(Protocol):
+    def mix(self, states: Floats) -> Floats:
+        """Rows of correlated standard normals, as a linear function of white ones."""
+
+    def pull_back(self, rows: Floats) -> Floats:
+        """The transpose of `mix`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +58,26 @@ class Block:
         return PackedMatrix(self.factor)
 
 
-def correlated_blocks(correlation: Any, names: Sequence[str]) -> list[Block]:
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A given correlation matrix. A parameter that is in no block is independent."""
+
+    blocks: Sequence[Block] = ()
+
+    def mix(self, states: Floats) -> Floats:
+        normals = states.copy()
+        for block in self.blocks:
+            normals[:, block.members] = block.forward.times(states[:, block.members])
+        return normals
+
+    def pull_back(self, rows: Floats) -> Floats:
+        by_states = rows.copy()
+        for block in self.blocks:
+            by_states[:, block.members] = block.backward.times(rows[:, block.members])
+        return by_states
+
+
+def correlated_blocks(correlation: Any, names: Sequence[str]) -> Blocks:
     """From a sparse matrix. Raises ValueError, with a message for the user."""
     from scipy.sparse.csgraph import connected_components
 
@@ -59,11 +89,12 @@ def correlated_blocks(correlation: Any, names: Sequence[str]) -> list[Block]:
             "Use fewer parameters in a block, such as pilot points."
         )
     groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
-    return [
+    blocks = [
         Block(members, _factor(correlation[members][:, members].toarray(), names[members[0]]))
         for members in groups
         if len(members) > 1
     ]
+    return Blocks(blocks)
 
 
 def _factor(correlation: Floats, first: str) -> Floats:
@@ -93,20 +124,22 @@ class BoundedNormals(WhitePrior):
         lower: Floats,
         upper: Floats,
         bounds: Bounds,
-        blocks: Sequence[Block] = (),
+        correlation: Correlation,
+        shapes: Shapes = NO_SHAPES,
     ) -> None:
-        self.names, self.size, self.bounds, self._blocks = tuple(names), len(names), bounds, blocks
-        self.log, self.mean, self.std, self.lower, self.upper = (
-            log,
-            transformed(medians, log),
-            std,
-            lower,
-            upper,
-        )
+        self.names = tuple(names)
+        self.size = len(names)
+        self.log = log
+        self.mean = transformed(medians, log)
+        self.std = std
+        self.lower = lower
+        self.upper = upper
+        self.bounds = bounds
         self._medians = medians
-        self._lowest, self._highest = (
-            (transformed(bound, log) - self.mean) / std for bound in (lower, upper)
-        )
+        self._correlation = correlation
+        self._shapes = shapes
+        self._lowest = shapes.inverse((transformed(lower, log) - self.mean) / std)
+        self._highest = shapes.inverse((transformed(upper, log) - self.mean) / std)
 
     @cached_property
     def _tails(self) -> tuple[Floats, Floats]:
@@ -118,12 +151,6 @@ class BoundedNormals(WhitePrior):
     def share_beyond_bounds(self) -> float:
         return float(np.mean(np.add(*self._tails)))
 
-    def _mixed(self, states: Floats) -> Floats:
-        normals = states.copy()
-        for block in self._blocks:
-            normals[:, block.members] = block.forward.times(states[:, block.members])
-        return normals
-
     def _bounded(self, normals: Floats) -> Floats:
         if self.bounds != "truncate":
             return normals if self.bounds == "ignore" else np.clip(normals, self._lowest, self._highest)
@@ -134,7 +161,7 @@ class BoundedNormals(WhitePrior):
         return np.clip(np.where(normals < 0.0, 1.0, -1.0) * ndtri(shares), self._lowest, self._highest)
 
     def _values(self, bounded: Floats) -> Floats:
-        shifts = self.std * bounded
+        shifts = self.std * self._shapes.values(bounded)
         with np.errstate(over="ignore"):
             values = np.where(
                 self.log, self._medians * np.exp(LN10 * self.log * shifts), self._medians + shifts
@@ -142,20 +169,19 @@ class BoundedNormals(WhitePrior):
         return values if self.bounds == "ignore" else np.clip(values, self.lower, self.upper)
 
     def parameters(self, states: Floats) -> Floats:
-        return self._values(self._bounded(self._mixed(states)))
+        return self._values(self._bounded(self._correlation.mix(states)))
 
     def pull_back(self, states: Floats, jacobian: Floats) -> Floats:
-        normals = self._mixed(states)
+        normals = self._correlation.mix(states)
         bounded = self._bounded(normals)
         slopes = self.std * np.where(self.log, LN10 * self._values(bounded), 1.0)
+        slopes *= self._shapes.slopes(bounded)
         if self.bounds == "truncate":
             slopes *= np.exp(0.5 * (bounded**2 - normals**2)) * (1.0 - np.add(*self._tails))
         else:
             slopes *= bounded == normals
         rows = (jacobian * slopes[:, None]).reshape(-1, self.size)
-        for block in self._blocks:
-            rows[:, block.members] = block.backward.times(rows[:, block.members])
-        return rows.reshape(jacobian.shape)
+        return self._correlation.pull_back(rows).reshape(jacobian.shape)
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:

@@ -31,7 +31,7 @@ class Sequential:
         self.size, self._cells = size, cells
         self._neighbours, self._weights, self._stds = neighbours.astype(np.uint32), weights, stds
 
-    def _from_noise(self, noise: Floats) -> Floats:
+    def from_noise(self, noise: Floats) -> Floats:
         out = np.zeros((len(noise), self.size))
         for field, values in zip(out, noise * self._stds, strict=True):
             _sweep(self._neighbours, self._weights, values)
@@ -39,13 +39,17 @@ class Sequential:
         return out
 
     def draw(self, streams: Streams) -> Floats:
-        return self._from_noise(streams.normal(len(self._cells)))
+        return self.from_noise(streams.normal(len(self._cells)))
 
-    def covariance_times(self, vectors: Floats) -> Floats:
+    def pull_back(self, vectors: Floats) -> Floats:
+        """The transpose of `from_noise`."""
         rows = np.ascontiguousarray(vectors[:, self._cells])
         for row in rows:
             _sweep_back(self._neighbours, self._weights, row)
-        return self._from_noise(rows * self._stds)
+        return rows * self._stds
+
+    def covariance_times(self, vectors: Floats) -> Floats:
+        return self.from_noise(self.pull_back(vectors))
 
 
 @kernel()

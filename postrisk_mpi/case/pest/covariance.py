@@ -8,7 +8,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.context import resolve
-from postrisk_mpi.case.numerals import to_number
+from postrisk_mpi.case.numerals import is_number, to_number
 from postrisk_mpi.case.pest.matrices import Matrix, read_matrix, shared
 from postrisk_mpi.case.pest.rows import folded
 from postrisk_mpi.case.pest.sections import MAX_BYTES, ControlFile, Line, filled_lines
@@ -50,6 +50,11 @@ def read_covariance(
     return np.sqrt(variances), (correlation + correlation.T) / 2.0
 
 
+def _ends_block(line: Line) -> bool:
+    """A parameter may be called end."""
+    return line.text.lower().split()[0] == "end" and not any(map(is_number, line.words[1:2]))
+
+
 class _Uncertainty:
     """Blocks from START to END, of standard deviations or of a covariance matrix in a further file."""
 
@@ -74,11 +79,13 @@ class _Uncertainty:
         lines = iter(filled_lines(read_text(self.path, MAX_BYTES).split("\n")))
         for start in lines:
             word, kind, *_ = (*start.text.lower().split(), "")
-            if word != "start" or kind not in ("standard_deviation", "covariance_matrix"):
+            if word != "start":
+                continue  # PEST++ and pyEMU allow any text between the blocks
+            if kind not in ("standard_deviation", "covariance_matrix"):
                 raise self.error(start, "begin a block with START STANDARD_DEVIATION or COVARIANCE_MATRIX.")
             inner = []
-            while (line := next(lines, None)) and line.text.lower().split() not in (["end", kind], ["end"]):
-                if len(line.words) != 2:
+            while (line := next(lines, None)) and not _ends_block(line):
+                if len(line.words) < 2 or any(map(is_number, line.words[2:3])):  # a remark may follow
                     raise self.error(line, "give a name and a value, or end the block.")
                 inner.append(line)
             if line is None:
@@ -96,16 +103,21 @@ class _Uncertainty:
     def _deviations(self, lines: list[Line]) -> tuple[list[str], Any]:
         from scipy import sparse
 
-        names, deviations, multiplier = [], [], 1.0
+        names: list[str] = []
+        deviations = []
+        multiplier = None
         for line in lines:
-            if (name := folded(line.words[0])) == "std_multiplier":
-                multiplier = self._positive(line)
-            else:
+            if (name := folded(line.words[0])) != "std_multiplier":
                 names.append(name)
-                deviations.append(self._positive(line))
-        return names, sparse.dia_array(
-            (np.square(multiplier * np.array([deviations])), [0]), shape=(len(names),) * 2
-        )
+                deviations.append(self._positive(line) * (1.0 if multiplier is None else multiplier))
+            elif names and multiplier is None:
+                raise self.error(
+                    line,
+                    "it is unclear whether this multiplies the lines above. Put it first in its block.",
+                )
+            else:
+                multiplier = self._positive(line)
+        return names, sparse.dia_array((np.square([deviations]), [0]), shape=(len(names),) * 2)
 
     def _file(self, line: Line) -> Path:
         """PEST++ looks from the control file's folder, and pyEMU from this file's."""

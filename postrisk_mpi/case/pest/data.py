@@ -2,7 +2,7 @@
 
 import difflib
 import fnmatch
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -10,17 +10,13 @@ import numpy as np
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.case.noise import MAX_CORRELATED
-from postrisk_mpi.case.numerals import is_number
 from postrisk_mpi.case.observations import Observations
-from postrisk_mpi.case.pest.covariance import read_covariance
 from postrisk_mpi.case.pest.keys import PestSection
-from postrisk_mpi.case.pest.matrices import numbers_in, read_matrix
+from postrisk_mpi.case.pest.noise import FROM_WEIGHT, read_errors
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.case.pest.rows import Rows, folded, require_count, section_rows
-from postrisk_mpi.case.pest.sections import MAX_BYTES, ControlFile, Line
+from postrisk_mpi.case.pest.sections import ControlFile
 from postrisk_mpi.case.table import Table
-from postrisk_mpi.case.text import read_text
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.censored import CensoredNoise
 from postrisk_mpi.models.noise import Noise
@@ -34,30 +30,43 @@ class Data:
     rows: Rows  # all of the control file's observations, like `names`
     names: list[str]
     used: Ints  # the row of each datum; an interval is two data
+    regularising: int  # how many have a weight, but are in a regul group
     observations: Observations | None
     noise: Noise | None
 
 
-def read_data(section: PestSection, reading: Reading) -> Data:
-    control = reading.control
+def observation_rows(control: ControlFile) -> Rows:
     rows = section_rows(control, "observation data", COLUMNS, 4)
     if not control.sections["observation data"].external:
         require_count(control, control.count(1, 1, "NOBS"), "NOBS", len(rows))
-    names, groups, weights = rows.unique_names("obsnme"), rows.names("obgnme"), rows.numbers("weight")
-    rows.refuse(weights < 0.0, names, "its weight is negative. Give 0 to leave it out.")
-    regularising = np.array([group.startswith("regul") for group in groups]) & (weights > 0.0)
-    weighted = np.flatnonzero((weights > 0.0) & ~regularising)
-    _note_regularisation(reading, int(regularising.sum()))
+    rows.refuse(
+        rows.numbers("weight") < 0.0,
+        rows.unique_names("obsnme"),
+        "its weight is negative. Give 0 to leave it out.",
+    )
+    return rows
+
+
+def read_data(section: PestSection, reading: Reading, rows: Rows, left_out: Collection[str]) -> Data:
+    """The observations named in `left_out` are no data, whatever their weight."""
+    names = rows.names("obsnme")
+    groups = rows.names("obgnme")
+    has_weight = (rows.numbers("weight") > 0.0) & np.array([name not in left_out for name in names])
+    regularises = has_weight & np.array([group.startswith("regul") for group in groups])
+    regularising = int(regularises.sum())
+    weighted = np.flatnonzero(has_weight & ~regularises)
     if not len(weighted):
         if section.std or section.obscov or section.dof:
-            raise InputError("model.std, obscov and dof need data, but no observation has a weight.")
-        reading.notes.append("No observation has a weight, so the probability is that under the prior alone.")
-        return Data(rows, names, weighted, None, None)
+            raise InputError("model.std, obscov and dof need data, but no observation is a datum.")
+        reading.notes.append("No observation is a datum, so the probability is that under the prior alone.")
+        return Data(rows, names, weighted, regularising, None, None)
 
-    own_names, own_groups = [names[at] for at in weighted], [groups[at] for at in weighted]
-    stds, sources, correlation = _errors(section, reading, rows, weighted, own_names, own_groups)
-    which, sides, values = _inequalities(rows, names, weighted, own_groups)
-    stds, sources, used = stds[which], sources[which], weighted[which]
+    which, sides, limits = _inequalities(rows, names, weighted, [groups[at] for at in weighted])
+    errors = read_errors(section, reading, rows, weighted, which[sides != 0])
+    values = np.where(sides == 0, errors.values[which], limits)
+    stds = errors.stds[which]
+    sources = errors.sources[which]
+    used = weighted[which]
     _set_by_group(section, [groups[at] for at in used], values, stds, sources)
     rows.refuse(
         np.isin(range(len(rows)), used[stds == 0.0]), names, "model.std gives 0 % of it. Give a number."
@@ -69,7 +78,7 @@ def read_data(section: PestSection, reading: Reading) -> Data:
         + f". {len(np.unique(which[sides != 0])):,} are inequalities" * bool(sides.any())
         + "."
     )
-    matrix = None if correlation is None else correlation[np.ix_(which, which)]
+    matrix = None if errors.correlation is None else errors.correlation[np.ix_(which, which)]
     whole = _table(rows)
     censoring = sides if sides.any() else None
     observations = Observations(
@@ -79,21 +88,15 @@ def read_data(section: PestSection, reading: Reading) -> Data:
         whole.take(used),
         censoring,
         whole,
-        weighted=bool((sources == "1 / weight").any()),
+        weighted=bool((sources == FROM_WEIGHT).any()),
         grouped=True,
         scales=(Fraction(1),) * len(used),
     )
     if censoring is None:
-        return Data(rows, names, used, observations, Noise(values, stds, matrix, section.dof))
-    return Data(rows, names, used, observations, CensoredNoise(values, stds, sides, matrix, section.dof))
-
-
-def _note_regularisation(reading: Reading, observations: int) -> None:
-    parts = [f"{counted(observations, 'observation')} in regul groups"] * bool(observations)
-    if (section := reading.control.sections.get("prior information")) and section.lines:
-        parts.append("the prior information")
-    if parts:
-        reading.notes.append(f"Not used, since the prior takes their place: {' and '.join(parts)}.")
+        noise = Noise(values, stds, matrix, section.dof)
+    else:
+        noise = CensoredNoise(values, stds, sides, matrix, section.dof)
+    return Data(rows, names, used, regularising, observations, noise)
 
 
 def _table(rows: Rows) -> Table:
@@ -120,58 +123,6 @@ def _inequalities(
         found += [limit for limit in limits if not np.isnan(limit[2])] or [(which, side, values[row])]
     table = np.array(found)
     return table[:, 0].astype(np.int64), table[:, 1].astype(np.int64), table[:, 2].copy()
-
-
-def _errors(
-    section: PestSection, reading: Reading, rows: Rows, weighted: Ints, names: list[str], groups: list[str]
-) -> tuple[Floats, np.ndarray, Floats | None]:
-    """Each std, where it is from, and the correlation matrix if there is one."""
-    stated = rows.numbers("standard_deviation", 0.0)[weighted]
-    stds = np.where(stated > 0.0, stated, 1.0 / rows.numbers("weight")[weighted])
-    sources = np.where(stated > 0.0, "the column standard_deviation", "1 / weight").astype(object)
-    blocks = []
-    if path := reading.option_file("obscov", section.obscov):
-        stds, sparse = read_covariance(path, reading.control, names, "weighted observation", reading.files)
-        sources[:] = f"from {path.name}"
-        blocks = [(np.arange(len(names)), sparse)] if sparse.count_nonzero() > len(names) else []
-    for line in [] if path else _groups_with_matrix(reading.control):
-        if len(members := np.flatnonzero(np.array(groups) == folded(line.words[0]))):
-            covariance = _group_covariance(reading, line, len(members))
-            stds[members], sources[members] = np.sqrt(np.diag(covariance)), "from their group's matrix"
-            blocks.append((members, covariance / np.outer(stds[members], stds[members])))
-    if blocks and len(names) > MAX_CORRELATED:
-        raise InputError(
-            f"model.control: {len(names):,} observations are more than the limit of {MAX_CORRELATED:,} for "
-            "correlated errors. Give fewer of them a weight."
-        )
-    correlation = np.eye(len(names)) if blocks else None
-    for members, block in blocks:
-        assert correlation is not None
-        correlation[np.ix_(members, members)] = block if isinstance(block, np.ndarray) else block.toarray()
-    return stds, sources, correlation
-
-
-def _groups_with_matrix(control: ControlFile) -> list[Line]:
-    """In PEST, a group's name may be followed by a target for its misfit, and by a covariance file."""
-    section = control.sections.get("observation groups")
-    lines = section.lines if section and not section.external else []
-    return [line for line in lines if len(line.words) > 1 and not is_number(line.words[-1])]
-
-
-def _group_covariance(reading: Reading, line: Line, size: int) -> Floats:
-    """In the order of the group's observations. The file may hold the numbers alone."""
-    path = reading.control.existing(line.words[-1], line.number)
-    reading.files.append(path)
-    try:
-        values = numbers_in(read_text(path, MAX_BYTES))
-    except ValueError:
-        values = read_matrix(path).values.toarray().ravel()
-    if len(values) != size**2 or not (values[:: size + 1] > 0.0).all():
-        raise reading.control.error(
-            line.number,
-            f"{path.name} must be a covariance matrix of {size} x {size}, for the group's data.",
-        )
-    return values.reshape(size, size)
 
 
 def _set_by_group(

@@ -5,6 +5,7 @@ import os
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ from postrisk_mpi.amounts import counted
 from postrisk_mpi.case.command import instruction_readers, reading_job, require_room
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.pest import folder
-from postrisk_mpi.case.pest.commands import Shell
+from postrisk_mpi.case.pest.commands import Shell, shell_command
 from postrisk_mpi.case.pest.data import Data
 from postrisk_mpi.case.pest.keys import PestSection
 from postrisk_mpi.case.pest.parameters import Parameters
@@ -25,7 +26,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.command.instructions import parse_instructions
 from postrisk_mpi.models.command.mirror import Mirror
 from postrisk_mpi.models.command.model import Command, Inputs, Job
-from postrisk_mpi.models.command.templates import Template, narrowest, parse_template
+from postrisk_mpi.models.command.templates import Style, Template, narrowest, parse_template
 from postrisk_mpi.models.scratch import default_root
 from postrisk_mpi.priors.base import Prior
 
@@ -121,25 +122,38 @@ def _spaces(
     return tuple(spaces)
 
 
-def _command(section: PestSection, shell: Shell, parameters: Parameters, reading: Reading) -> Command:
-    """PEST++ runs all the lines in turn. In PEST, those that a DERCOM names only serve derivatives."""
-    if section.command:
-        return shell.command(
-            [
-                f"{shell.program(words[0], 'model.command')} {shlex.join(words[1:])}"
-                for words in section.command
-            ]
-        )
+def _command(
+    section: PestSection, context: Context, root: Path, parameters: Parameters, reading: Reading
+) -> Command:
+    """PEST++ runs all the lines in turn, each from the control file's folder.
+
+    In PEST, those that a DERCOM names only serve derivatives.
+    """
     control = reading.control
+    programs = context.path(section.bin) if section.bin else None
+    new_shell = partial(Shell, control.path.parent, root, programs)
+    scripts = []
+    if section.command:
+        for program, *arguments in section.command:
+            scripts.append(f"{new_shell().program(program, 'model.command')} {shlex.join(arguments)}")
+        return shell_command(scripts, programs)
     lines = control.required("model command line").lines
     if len(lines) > 1 and (parameters.rows.numbers("dercom", 1.0) > 1).any():
         reading.notes.append(
             "Only the first command line is run, as dercom keeps the others for derivatives."
         )
         lines = lines[:1]
-    return shell.command(
-        [part for line in lines for part in shell.script(line.text, f"{control.path}, line {line.number}")]
-    )
+    for line in lines:
+        scripts += ['cd "$project"', *new_shell().script(line.text, control.place(line.number))]
+    return shell_command(["project=$PWD", *scripts], programs)
+
+
+def _delimiters(reading: Reading) -> str:
+    """The characters that end a number in the model's output, besides blanks and commas."""
+    if (option := reading.control.options.get("additional_ins_delimiters")) is None:
+        return ""
+    reading.corrections.add("additional_ins_delimiters")
+    return option.text
 
 
 def read_interface(
@@ -161,10 +175,14 @@ def read_interface(
 
     templates = [(parse_template(read_bytewise(own), own), to.relative_to(root)) for own, to in written]
     spaces = _spaces([template for template, _ in templates], parameters, reading)
-    inputs = Inputs(None, "none", (), tuple(templates), spaces, model_values(control, parameters, prior))
+    style = Style(control.switch("tpl_force_decimal", False), control.switch("fill_tpl_zeros", False))
+    inputs = Inputs(
+        None, "none", (), tuple(templates), spaces, model_values(control, parameters, prior), style
+    )
     require_room(inputs, prior)
+    delimiters = _delimiters(reading)
     readers = instruction_readers(
-        [(parse_instructions(read_bytewise(own), own), to.relative_to(root)) for own, to in read]
+        [(parse_instructions(read_bytewise(own), own, delimiters), to.relative_to(root)) for own, to in read]
     )
     spellings = {name: name for name in readers}
 
@@ -173,8 +191,7 @@ def read_interface(
             raise data.rows.error(row, f"no instruction file reads {data.names[row]}. Add it to one.")
         return name
 
-    shell = Shell(control, root, context.path(section.bin) if section.bin else None)
-    command = (_command(section, shell, parameters, reading),)
+    command = (_command(section, context, root, parameters, reading),)
     forward = reading_job(command, tuple(map(spelled, data.used.tolist())), readers)
     forecast = reading_job(command, (spelled(data.names.index(quantity)),), readers) if quantity else None
 

@@ -48,6 +48,15 @@ class Parameters:
         return [self.names[at] for at in self.adjustable]
 
     @cached_property
+    def group_numbers(self) -> Ints:
+        """Of the adjustable parameters, from 0."""
+        return np.unique([self.groups[at] for at in self.adjustable], return_inverse=True)[1]
+
+    @property
+    def tied_count(self) -> int:
+        return len(self._tied[0])
+
+    @cached_property
     def _tied(self) -> tuple[Ints, Floats]:
         """With the ratios of the initial values. As in PEST++, that to a value of zero is 1."""
         tied = np.flatnonzero((self.parents >= 0) & (self.parents != np.arange(len(self.parents))))

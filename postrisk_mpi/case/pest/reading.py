@@ -13,8 +13,10 @@ from postrisk_mpi.errors import InputError
 class Reading:
     control: ControlFile
     case_folder: Path
+    ignored: frozenset[str]  # the words that the case says to go on without
     files: list[Path] = field(default_factory=list)  # matrices that have been read, which no model run needs
     notes: list[str] = field(default_factory=list)
+    corrections: set[str] = field(default_factory=set)  # see `Context`
 
     def warn(self, text: str) -> None:
         """Unlike a note, it also stands beside the answer."""

@@ -12,20 +12,14 @@ from typing import NamedTuple
 
 from postrisk_mpi.case.context import resolve
 from postrisk_mpi.case.numerals import to_number
+from postrisk_mpi.case.pest import vocabulary
 from postrisk_mpi.case.text import read_text
 from postrisk_mpi.errors import InputError
 
 MAX_BYTES = 1_000_000_000
 
-_ALIASES = {
-    "parameter_covariance": "parcov",
-    "parcov_filename": "parcov",
-    "observation_covariance": "obscov",
-    "obscov_filename": "obscov",
-    "predictions": "forecasts",
-    "base_jacobian_filename": "base_jacobian",
-}
-_OPTION = re.compile(r"[+\s,]*(\w+)\s*\(((?:[^()]|\([^()]*\))*)\)")
+# A name may have an index, as in absparmax(1)(5.0).
+_OPTION = re.compile(r"[+\s,]*(\w+)\s*(?:\(\d+\)\s*(?=\())?\(((?:[^()]|\([^()]*\))*)\)")
 _WORD = re.compile(r"\"([^\"]*)\"|'([^']*)'|([^\s,]+)")
 _COMMENT = re.compile(r"(^|\s)#.*")
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]|\\\\")
@@ -54,8 +48,20 @@ class ControlFile:
     sections: dict[str, Section]  # by name, without "external"
     options: dict[str, Line]  # by name; the text is the value
 
+    def place(self, line: int) -> str:
+        return f"{self.path}, line {line}"
+
     def error(self, line: int, message: str) -> InputError:
-        return InputError(f"{self.path}, line {line}: {message}")
+        return InputError(f"{self.place(line)}: {message}")
+
+    @property
+    def mode(self) -> str:
+        """PESTMODE, in lower case."""
+        if option := self.options.get("pestmode"):
+            return option.text.lower()
+        section = self.sections.get("control data")
+        words = section.lines[0].words if section and section.lines else []
+        return words[1].lower() if len(words) > 1 else ""
 
     def required(self, name: str) -> Section:
         if name not in self.sections:
@@ -70,7 +76,7 @@ class ControlFile:
             return None
         line = section.lines[min(row, len(section.lines) - 1)] if section.lines else Line(section.number, "")
         word = line.words[column] if len(section.lines) > row and len(line.words) > column else ""
-        if not re.fullmatch(r"[+-]?\d{1,9}", word, re.ASCII):
+        if not re.fullmatch(r"[+-]?0{0,99}\d{1,9}", word, re.ASCII):
             raise self.error(
                 line.number,
                 f"{name} must be a whole number, as item {column + 1} on line {row + 1} of the control data.",
@@ -95,20 +101,22 @@ class ControlFile:
         raise self.error(option.number, f"{name} is {option.text[:40]!r}. Give a number above zero.")
 
     def place_of(self, name: str) -> Path:
-        """Where a file that it names is, or will be.
-
-        A path with a drive is from another machine. Its longest tail that fits the project's folder is taken.
-        """
-        if not _DRIVE.match(name):
-            return resolve(self.path.parent, name.replace("\\", "/"))
-        parts = re.split(r"[\\/]+", name)[1:]
-        tails = [resolve(self.path.parent, "/".join(parts[first:])) for first in range(len(parts))]
-        return next(path for path in tails if path.parent.is_dir())
+        """Where a file that it names is, or will be."""
+        return place_from(self.path.parent, name)
 
     def existing(self, name: str, line: int) -> Path:
         if not (path := self.place_of(name)).is_file():
             raise self.error(line, f"there is no file {path}. Paths start from the control file's folder.")
         return path
+
+
+def place_from(folder: Path, name: str) -> Path:
+    """A path with a drive is from another machine. Its longest tail that fits the folder is taken."""
+    if not _DRIVE.match(name):
+        return resolve(folder, name.replace("\\", "/"))
+    parts = re.split(r"[\\/]+", name)[1:]
+    tails = [resolve(folder, "/".join(parts[first:])) for first in range(len(parts))]
+    return next((path for path in tails if path.parent.is_dir()), tails[-1])
 
 
 def filled_lines(texts: list[str]) -> list[Line]:
@@ -131,6 +139,7 @@ def read_control(path: Path) -> ControlFile:
             _add_options(control, line)
         elif name == "control data keyword":
             key, *value = line.text.lstrip("+ ").split(None, 1) or [""]
+            key = re.sub(r"\(\d+\)$", "", key)
             _add_option(control, key, Line(line.number, "".join(value)))
         elif name is None:
             raise control.error(line.number, 'this is in no section. Put "* control data" above it.')
@@ -151,16 +160,18 @@ def _open_section(control: ControlFile, line: Line) -> str:
 
 def _add_options(control: ControlFile, line: Line) -> None:
     text = line.text.partition("#")[0]
-    if _OPTION.sub("", text).strip("+ \t"):
+    remark = _OPTION.sub("", text).strip("+ \t")
+    if remark and (re.search(r"[()]|\+\+", remark) or not _OPTION.match(text)):
         raise control.error(line.number, "write each option as ++name(value), with both brackets.")
     for key, value in _OPTION.findall(text):
         _add_option(control, key, Line(line.number, value))
 
 
 def _add_option(control: ControlFile, key: str, value: Line) -> None:
-    key, text = _ALIASES.get(key.lower(), key.lower()), re.sub("[\"']", "", value.text).strip()
+    key = vocabulary.usual_name(key)
+    text = re.sub("[\"']", "", value.text).strip()
     earlier = control.options.get(key)
-    if earlier and earlier.text != text and key in (*_ALIASES.values(), "par_sigma_range"):
+    if earlier and earlier.text.lower() != text.lower() and not vocabulary.is_harmless(key):
         raise control.error(value.number, f"{key} is also set on line {earlier.number}. Delete one.")
     if text:
         control.options[key] = Line(value.number, text)

@@ -16,6 +16,7 @@ from postrisk_mpi.case.context import resolve
 from postrisk_mpi.case.pest.data import Data
 from postrisk_mpi.case.pest.keys import PestSection
 from postrisk_mpi.case.pest.matrices import Matrix, read_matrix, shared
+from postrisk_mpi.case.pest.members import read_ensemble
 from postrisk_mpi.case.pest.parameters import Parameters
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.errors import InputError
@@ -39,7 +40,7 @@ def linearisation(
     """`outputs` are the names of the data, then that of any quantity."""
     jacobian = _jacobian(section, reading, prior.names, outputs)
     earlier = _ensembles(section, reading, prior.names, outputs)
-    groups = np.unique([parameters.groups[at] for at in parameters.adjustable], return_inverse=True)[1]
+    groups = parameters.group_numbers
     errors = data.noise.stds if data.noise else np.empty(0)
     return Linearisation(
         prior.log, prior.mean, prior.std, groups, errors, len(outputs) > len(errors), jacobian, earlier
@@ -105,7 +106,8 @@ def _ensembles(
             raise InputError(
                 f"{path} has no results beside it. Name a file such as case.3.par.csv, beside case.3.obs.csv."
             )
-        given, simulated = read_matrix(path), read_matrix(results)
+        given = read_ensemble(path, reading.control)
+        simulated = read_ensemble(results, reading.control)
         members = [given.rows[at] for at in shared(given.rows, simulated.rows)[0]]
         runs = _columns(given, members, parameters), _columns(simulated, members, outputs)
         reading.files += [path, results]

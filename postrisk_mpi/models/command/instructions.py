@@ -3,8 +3,10 @@
 Instructions move a cursor through a model's output, forwards only, and read numbers on the way. As in PEST++,
 a comma ends a number that is read, `w` stops at blanks only, and what `!dum!` skips need not be a number.
 Where PEST++ would fail because only comma-separated values are left on the line, `w` stops at the commas.
+If a marker is not on its line before anything has been read, the instruction line starts again from there.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator
@@ -17,14 +19,13 @@ from postrisk_mpi.models.failures import RunFailed
 
 DUMMY = "dum"
 
-_WORD = re.compile(r"[^ \t,]+")
-_BLANKS = re.compile(r"[ \t]+")
+_READS = ("free", "fixed", "semifixed")
 _BLANKS_OR_COMMAS = re.compile(r"[ \t,]+")
 _ENDS_IN_CSV = re.compile(r"^\s*\S*\s*$|\s[-+.,\deEdD]+\s*$")  # one word, or a last word of numbers
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}$)")  # Fortran writes 1e-100 as 0.1-099
 _ITEM = re.compile(
-    r"l(?P<advance>\d{1,9})|t(?P<tab>\d{1,9})|(?P<whitespace>w)|!(?P<free>[^!]+)!"
-    r"|(?:\[(?P<fixed>[^\]]+)\]|\((?P<semifixed>[^)]+)\))(\d{1,9}):(\d{1,9})"
+    r"l(?P<advance>\d{1,20})|t(?P<tab>\d{1,20})|(?P<whitespace>w)|!(?P<free>[^!]+)!"
+    r"|(?:\[(?P<fixed>[^\]]+)\]|\((?P<semifixed>[^)]+)\))(\d{1,20}):(\d{1,20})"
 )
 
 
@@ -41,32 +42,30 @@ class Item:
 class Instructions:
     path: Path
     rows: tuple[tuple[Item, ...], ...]  # each is for one line of the output
+    delimiters: str = ""  # further characters that count as blanks
 
     def observations(self) -> Iterator[Item]:
-        reads = ("free", "fixed", "semifixed")
-        return (item for row in self.rows for item in row if item.kind in reads and item.text != DUMMY)
+        return (item for row in self.rows for item in row if item.kind in _READS and item.text != DUMMY)
 
     def read(self, output: Iterable[str], name: str) -> dict[str, float]:
         """The observations in the lines of the output file `name`. Raises RunFailed if one cannot be read."""
-        cursor, values = _Cursor(iter(output)), {}
+        cursor = _Cursor(iter(output), self.delimiters)
+        values = {}
         for row in self.rows:
-            item = row[0]
             try:
-                for index in range(cursor.begin(row), len(row)):
-                    item = row[index]
-                    word = cursor.apply(item, row[index + 1] if index + 1 < len(row) else None)
-                    if word is not None and item.text != DUMMY:
+                for item, word in cursor.follow(row):
+                    if item.text != DUMMY:
                         values[item.text] = _number(word)
             except ValueError as error:
                 raise RunFailed(
                     f"cannot read {name}",
-                    f"{self.path}, line {item.line}: {error}, at line {cursor.number} of {name}:\n"
+                    f"{self.path}, line {cursor.item.line}: {error}, at line {cursor.number} of {name}:\n"
                     f"{cursor.line[:200]}",
                 ) from None
         return values
 
 
-def parse_instructions(text: str, path: Path) -> Instructions:
+def parse_instructions(text: str, path: Path, delimiters: str = "") -> Instructions:
     first, *lines = text.split("\n")
     if not (header := re.fullmatch(r"\s*[pj]if\s+([^\w\s!\[\]():&]|_)\s*", first, re.IGNORECASE)):
         raise InputError(
@@ -85,7 +84,7 @@ def parse_instructions(text: str, path: Path) -> Instructions:
             rows[-1] += items
         elif items:
             rows.append(items)
-    return Instructions(path, tuple(map(tuple, rows)))
+    return Instructions(path, tuple(map(tuple, rows)), delimiters)
 
 
 def _items(line: str, delimiter: str, number: int) -> Iterator[Item]:
@@ -124,60 +123,78 @@ def _number(word: str) -> float:
 class _Cursor:
     """`column` counts the characters of `line` that have been passed. A ValueError says what is not there."""
 
-    def __init__(self, lines: Iterator[str]) -> None:
+    def __init__(self, lines: Iterator[str], delimiters: str) -> None:
         self._lines = lines
+        self._separators = f" \t,{delimiters}"
+        self._word = re.compile(f"[^{re.escape(self._separators)}]+")
+        self._blanks = re.compile(f"[ \t{re.escape(delimiters)}]+")
+        self.item = Item("advance", 1)  # the one being carried out
+        self._sought: Item | None = None  # the marker for which lines are being passed over
         self.line, self.number, self.column = "", 0, 0
 
-    def begin(self, row: tuple[Item, ...]) -> int:
-        """Go to the next line that has all of the markers that lead the row, and return their number."""
-        count = next((index for index, item in enumerate(row) if item.kind != "marker"), len(row))
-        while count:
-            self._advance(f"the marker {' then '.join(repr(item.text) for item in row[:count])} is not found")
-            if all(self._pass(item.text) for item in row[:count]):
-                break
-        return count
+    def follow(self, row: tuple[Item, ...]) -> Iterator[tuple[Item, str]]:
+        """Carry out one line of instructions, and give each item that reads with the text that it reads."""
+        first_read = next((index for index, item in enumerate(row) if item.kind in _READS), len(row))
+        self._sought = row[0] if row[0].kind == "marker" else None
+        while not self._lead(row[:first_read]):
+            if self.item is not row[0]:
+                self._sought = self.item
+        self._sought = None
+        for item, following in itertools.zip_longest(row[first_read:], row[first_read + 1 :]):
+            self.item = item
+            if item.kind in _READS:
+                start, self.column = self._span(item, following)
+                yield item, self.line[start : self.column]
+            elif not self._move(item):
+                raise ValueError(f"the marker {item.text!r} is not on the line")
 
-    def apply(self, item: Item, following: Item | None) -> str | None:
-        """Carry out an item, and return the text that it reads, if any."""
+    def _lead(self, items: tuple[Item, ...]) -> bool:
+        """Try the items before the first that reads. False, if a marker is not on its line."""
+        self.item = items[0]
+        if items[0].kind == "marker":
+            self._advance()
+        return all(map(self._move, items))
+
+    def _move(self, item: Item) -> bool:
+        """Carry out an item that reads nothing. False, if it is a marker that is not on the line."""
+        self.item = item
+        if item.kind == "marker":
+            return self._pass(item.text)
         if item.kind == "advance":
             for _ in range(item.first):
-                self._advance("the file ends too soon")
-        elif item.kind == "marker":
-            if not self._pass(item.text):
-                raise ValueError(f"the marker {item.text!r} is not on the line")
+                self._advance()
         elif item.kind == "whitespace":
-            gap = _BLANKS.search(self.line, self.column)
+            gap = self._blanks.search(self.line, self.column)
             if (gap is None or gap.end() == len(self.line)) and _ENDS_IN_CSV.search(self.line):
                 gap = _BLANKS_OR_COMMAS.search(self.line, self.column)
             if gap is None or gap.end() == len(self.line):
                 raise ValueError("w finds nothing more on the line")
             self.column = gap.end()
-        elif item.kind == "tab":
+        else:
             if not self.column <= item.first <= len(self.line):
                 raise ValueError(f"t{item.first} is behind the cursor or beyond the line")
             self.column = item.first
-        else:
-            start, self.column = self._span(item, following)
-            return self.line[start : self.column]
-        return None
+        return True
 
     def _span(self, item: Item, following: Item | None) -> tuple[int, int]:
         if item.kind == "fixed":
             return item.first - 1, item.last
-        word = _WORD.search(self.line, self.column if item.kind == "free" else item.first - 1)
+        word = self._word.search(self.line, self.column if item.kind == "free" else item.first - 1)
         if word is None or (item.kind == "semifixed" and word.start() >= item.last):
             raise ValueError(f"there is no number for {item.text}")
         start, end = word.span()
         if item.kind == "semifixed":
-            start = max(self.line.rfind(blank, 0, start) for blank in " \t,") + 1
+            start = max(self.line.rfind(blank, 0, start) for blank in self._separators) + 1
         elif following is not None and following.kind == "marker":
             marker = self.line.find(following.text, start + 1, end + len(following.text))
             end = end if marker < 0 else marker
         return start, end
 
-    def _advance(self, complaint: str) -> None:
+    def _advance(self) -> None:
         if (line := next(self._lines, None)) is None:
-            raise ValueError(complaint)
+            if self._sought is None:
+                raise ValueError("the file ends too soon")
+            raise ValueError(f"the marker {self._sought.text!r} is not found")
         self.line, self.number, self.column = line.rstrip("\r\n"), self.number + 1, 0
 
     def _pass(self, marker: str) -> bool:

@@ -8,7 +8,7 @@ import shutil
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Final, Literal
 
@@ -20,7 +20,7 @@ from postrisk_mpi.models import runner
 from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.command.instructions import Instructions
 from postrisk_mpi.models.command.mirror import Mirror
-from postrisk_mpi.models.command.templates import Template, fit
+from postrisk_mpi.models.command.templates import Style, Template, fit
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.scratch import Scratch
 
@@ -41,13 +41,14 @@ class Inputs:
     templates: tuple[tuple[Template, Path], ...]
     spaces: tuple[tuple[str, int, int], ...]  # each name, its index among the parameters, and its least width
     derived: Callable[[Floats], Floats] = np.copy  # gives the values that `spaces` refers to, as a new array
+    style: Style = field(default_factory=Style)
 
     def transformed(self, parameters: Floats) -> Floats:
         values = self.derived(parameters)
         if self.grid is not None and self.transform != "none":
-            field = values[: self.grid.size]
+            cells = values[: self.grid.size]
             with np.errstate(over="ignore"):
-                field[:] = np.exp(field) if self.transform == "exp" else np.power(10.0, field)
+                cells[:] = np.exp(cells) if self.transform == "exp" else np.power(10.0, cells)
         return values
 
     def write(self, parameters: Floats, folder: Path) -> None:
@@ -56,14 +57,14 @@ class Inputs:
             raise RunFailed("a parameter is not finite")
         listed = values.tolist() if self.spaces else []
         for name, index, width in self.spaces:
-            if (text := fit(listed[index], width)) is None:
+            if (text := fit(listed[index], width, self.style.decimal)) is None:
                 raise RunFailed("a value does not fit its template", f"{name} = {values[index]:g}")
             numbers[name] = text
         for template, path in self.templates:
-            (folder / path).write_bytes(template.fill(numbers).encode(ENCODING))
+            (folder / path).write_bytes(template.fill(numbers, self.style.zeros).encode(ENCODING))
         if self.grid is not None and self.arrays:
-            field = values[: self.grid.size].reshape(self.grid.shape)
-            for path, part in zip(self.arrays, field if len(self.arrays) > 1 else [field], strict=True):
+            cells = values[: self.grid.size].reshape(self.grid.shape)
+            for path, part in zip(self.arrays, cells if len(self.arrays) > 1 else [cells], strict=True):
                 if path.suffix == ".npy":
                     np.save(folder / path, part)
                 else:
@@ -125,7 +126,7 @@ class CommandModel:
     def _predict(self, parameters: Floats) -> Floats:
         values = self._run(self._forward, parameters)
         if not np.isfinite(values).all():
-            raise RunFailed("an output is not finite")
+            raise RunFailed("an output is not finite", self._printed())
         if self._quantity is not None and self.runs_once:
             with contextlib.suppress(RunFailed):  # it fails again if it is ever asked for
                 self._known[_digest(parameters)] = self._read(self._quantity)[0]
@@ -155,12 +156,20 @@ class CommandModel:
         values: dict[str, float] = {}
         for instructions, path in job.outputs:
             try:
-                with open(_as_written(self._scratch.folder / path), encoding=ENCODING) as output:
+                # As for PEST++, only a line feed ends a line: a progress counter writes carriage returns.
+                with open(
+                    _as_written(self._scratch.folder / path), encoding=ENCODING, newline="\n"
+                ) as output:
                     values |= instructions.read(output, str(path))
             except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-                printed = runner.tail(self._scratch.folder / self.working_folder / runner.OUTPUT)
-                raise RunFailed(f"{path} was not written", printed) from None
+                raise RunFailed(f"{path} was not written", self._printed()) from None
+            except RunFailed as failure:
+                raise RunFailed(failure.cause, f"{self._printed()}\n{failure.detail}".lstrip()) from None
         return np.array([values[name] for name in job.names])
+
+    def _printed(self) -> str:
+        """The last lines of the run, which often say why its output is missing or cut short."""
+        return runner.tail(self._scratch.folder / self.working_folder / runner.OUTPUT).rstrip()
 
 
 def _digest(parameters: Floats) -> bytes:

@@ -10,9 +10,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from postrisk_mpi.errors import InputError
 
 TOLERANCE = 5e-3  # the relative error of three significant digits
+
+
+@dataclass(frozen=True)
+class Style:
+    decimal: bool = False  # no number has an exponent
+    zeros: bool = False  # zeros fill a space, and not blanks
 
 
 @dataclass(frozen=True)
@@ -28,8 +36,14 @@ class Template:
     pieces: tuple[str, ...]  # the text before, between and after the spaces
     spaces: tuple[Space, ...]
 
-    def fill(self, numbers: Mapping[str, str]) -> str:
-        filled = (numbers[space.name].rjust(space.width) for space in self.spaces)
+    def fill(self, numbers: Mapping[str, str], zeros: bool = False) -> str:
+        """PEST++ fills a space with digits, so a sign may stand before it. No blank must part the two."""
+        filled = (
+            numbers[space.name].zfill(space.width)
+            if zeros or before.endswith(("-", "+"))
+            else numbers[space.name].rjust(space.width)
+            for before, space in zip(self.pieces, self.spaces, strict=False)
+        )
         return self.pieces[0] + "".join(map(str.__add__, filled, self.pieces[1:]))
 
 
@@ -55,25 +69,27 @@ def narrowest(templates: Sequence[Template]) -> dict[str, tuple[Template, Space]
     return {space.name: (template, space) for template, space in sorted(pairs, key=lambda p: -p[1].width)}
 
 
-def fit(value: float, width: int) -> str | None:
+def fit(value: float, width: int, decimal: bool = False) -> str | None:
     """The most exact form of at most `width` characters; None if it has under three significant digits.
 
     It always has a decimal point, without which a Fortran format would put one where it likes.
     """
     if not math.isfinite(value):
         return None
-    if len(exact := repr(float(value))) <= width and "." in exact:
+    exact = np.format_float_positional(value, trim="0") if decimal else repr(float(value))
+    if len(exact) <= width and "." in exact:
         return exact
     room = width - (value < 0.0)
-    fixed, scientific = _fixed(value, width, room), _scientific(value, width, room)
+    fixed = _fixed(value, width, room, width if decimal else 20)
+    scientific = None if decimal else _scientific(value, width, room)
     closer = not fixed or (scientific and abs(float(scientific) - value) < abs(float(fixed) - value))
     best = scientific if closer else fixed
     return best if best and abs(float(best) - value) <= TOLERANCE * abs(value) else None
 
 
-def _fixed(value: float, width: int, room: int) -> str | None:
+def _fixed(value: float, width: int, room: int, most_digits: int) -> str | None:
     whole = len(str(int(abs(value)))) if abs(value) >= 1.0 else 0
-    for digits in range(min(room - 1 - whole, 20), -1, -1):
+    for digits in range(min(room - 1 - whole, most_digits), -1, -1):
         text = f"{value:#.{digits}f}"
         if len(text) > width and digits and text.lstrip("-").startswith("0."):
             text = text.replace("0.", ".", 1)

@@ -1,0 +1,69 @@
+"""The members of an ensemble file of PESTPP-IES."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from postrisk_mpi.amounts import counted
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case.pest.matrices import Matrix, read_matrix
+from postrisk_mpi.case.pest.reading import Reading
+from postrisk_mpi.case.pest.sections import ControlFile
+from postrisk_mpi.errors import InputError
+from postrisk_mpi.priors.ensemble import FEWEST_MEMBERS
+
+_BASE = "base"  # the member that holds the control file's own values, and so is no random draw
+
+
+def read_ensemble(path: Path, control: ControlFile) -> Matrix:
+    """With a row for each member."""
+    matrix = read_matrix(path)
+    if path.suffix.lower() == ".csv" and not control.switch("ies_csv_by_reals", True):
+        return Matrix(path, matrix.columns, matrix.rows, matrix.values.T.tocsr())
+    return matrix
+
+
+def option_path(reading: Reading, option: str, meaning: str) -> Path | None:
+    """The file that an option names. A missing one gets a warning, as projects are often shared without."""
+    line = reading.control.options.get(option)
+    if line is None or option in reading.ignored:
+        return None
+    if (path := reading.control.place_of(line.text)).is_file():
+        return path
+    reading.warn(
+        f"The ensemble {line.text} ({option}) gives the project's {meaning}, but the file is missing and so "
+        "is not used. The probability may be wrong by orders of magnitude. Put the file beside "
+        f'{reading.control.path.name}, or add ignore = ["{option}"] to [model] if it is not needed.'
+    )
+    return None
+
+
+def drawn_members(path: Path, reading: Reading, option: str) -> Matrix:
+    """The random members. Raises InputError if they are too few to describe a distribution."""
+    matrix = read_ensemble(path, reading.control)
+    reading.files.append(path)
+    drawn = [row for row, name in enumerate(matrix.rows) if name != _BASE]
+    if len(drawn) < FEWEST_MEMBERS:
+        raise InputError(
+            f"{path} has {counted(len(drawn), 'random member')}, too few to describe a distribution. Draw "
+            f'some hundreds, or state their covariance and add ignore = ["{option}"] to [model].'
+        )
+    return Matrix(path, [matrix.rows[row] for row in drawn], matrix.columns, matrix.values[drawn])
+
+
+def columns_of(members: Matrix, names: Sequence[str], what: str) -> Floats:
+    """A finite number for each member and each name. `what` says what a name is, for messages."""
+    if len(set(members.columns)) < len(members.columns):
+        columns, counts = np.unique(members.columns, return_counts=True)
+        raise InputError(f"{members.path} has two columns for {columns[counts.argmax()]}. Delete one.")
+    if missing := set(names) - set(members.columns):
+        more = f" and {len(missing) - 1:,} more" if len(missing) > 1 else ""
+        raise InputError(f"{members.path} lacks the {what} {min(missing)}{more}. It must cover each {what}.")
+    values = members.take(members.rows, names)
+    for row, column in np.argwhere(~np.isfinite(values)):
+        raise InputError(
+            f"{members.path}: the member {members.rows[row]} has no number for {names[column]}. Fill it in, "
+            "or delete the member."
+        )
+    return values
