@@ -19,9 +19,11 @@ FIELDS = {
 
 
 class Field:
-    def __init__(self, name, side):
+    def __init__(self, name, side, shuffled=False):
         self.side = side
         self.cells = np.indices((side, side)).reshape(2, -1).T
+        if shuffled:
+            np.random.default_rng(0).shuffle(self.cells)
         self.covariance = FIELDS[name](cdist(self.cells, self.cells))
         self._factor = np.linalg.cholesky(self.covariance)
 
@@ -41,7 +43,8 @@ class Field:
             "sum": np.ones(len(self.cells)),
             "east - west": np.where(self.cells[:, 1] < middle, -1.0, 1.0),
             "local mean": self.around(middle),
-            "neighbours": 1.0 * cell - np.roll(cell, 1),
+            "one cell": 1.0 * cell,
+            "neighbours": 1.0 * cell - (self.cells == [middle, middle + 1]).all(axis=1),
             "a member": members[0] - members.mean(axis=0),
             "unspanned": anywhere - span @ (span.T @ anywhere),
         }

@@ -127,3 +127,61 @@ def write_covariance(covariance, path):
         ".bin": "to_dense",
     }
     getattr(covariance, ways[path.suffix])(str(path))
+
+
+SMALL_CONTROL = """pcf
+* control data
+restart estimation
+2 3 1 0 2
+1 1 single point
+10 2 0.3 0.03 10
+3 3 0.001
+0.1
+0 0.01 3 3 0.01 3
+0 0 0
+* parameter groups
+all relative 0.01 0.0 switch 2.0 parabolic
+* parameter data
+a none relative 2.0 0.0 4.0 all 1.0 0.0 1
+b log factor 1.0 0.01 100.0 all 1.0 0.0 1
+* observation groups
+heads
+future
+* observation data
+sum 3.2 2.0 heads
+difference 1.1 4.0 heads
+product 2.0 0.0 future
+* model command line
+sh run.sh
+* model input/output
+in.tpl in.txt
+out.ins out.txt
+"""
+
+
+class SmallProject:
+    """Written by hand. Its model gives the sum, the difference and the product of two parameters."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.control = folder / "small.pst"
+        self.write("small.pst", SMALL_CONTROL)
+        self.write("in.tpl", "ptf ~\n~a                     ~ ~b                     ~\n")
+        self.write("run.sh", "awk '{ print $1 + $2, $1 - $2, $1 * $2 }' in.txt > out.txt\n")
+        self.write("out.ins", "pif ~\nl1 !sum! !difference! !product!\n")
+
+    def write(self, name, text):
+        (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (self.folder / name).write_text(text)
+        return self.folder / name
+
+    def change(self, old, new):
+        assert old in self.control.read_text()
+        self.control.write_text(self.control.read_text().replace(old, new))
+
+    def add(self, *lines):
+        self.control.write_text(self.control.read_text() + "".join(f"{line}\n" for line in lines))
+
+    def case(self, model='quantity = "product"', goal="[hazard]\nabove = [9.0]"):
+        text = f'[model]\nkind = "pest"\ncontrol = "{self.folder.name}/small.pst"\n{model}\n{goal}\n'
+        return self.write("../case.toml", text).resolve()

@@ -103,6 +103,10 @@ def _critical(tests: int, members: int) -> float:
     return -float(stdtrit(members - 1, _FALSE_ALARMS / (2 * tests)))
 
 
+def columns_by_group(groups: Ints) -> list[Ints]:
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+
+
 def _group_sums(groups: Ints) -> Any:
     """The sparse matrix that adds up each group."""
     from scipy import sparse
@@ -116,7 +120,7 @@ def _errors_of_averages(scores: Floats, groups: Ints) -> Floats:
     That is the root of the mean square of the group's correlations.
     """
     errors = []
-    for columns in np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1]):
+    for columns in columns_by_group(groups):
         part = scores[:, columns]
         products = part @ part.T if len(columns) > len(part) else part.T @ part
         errors.append(np.linalg.norm(products) / len(columns))

@@ -21,6 +21,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.numerics.products import PackedMatrix
 from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.priors.ensemble import columns_by_group
 from postrisk_mpi.priors.neighbours import Sequential
 
 # Each step fits at most about a fifth as many numbers to a parameter as there are members. More would fit
@@ -29,6 +30,9 @@ _MEMBERS_PER_NEIGHBOUR = 5
 _MEMBERS_PER_SMOOTH_PATTERN = 8
 _MEMBERS_PER_SUM = 24  # for the sums over groups, and again for those over stretches of the list
 _MOST_NEIGHBOURS = 20  # in a field, the nearest screen off all further ones
+_MOST_LAGS = 50  # distances in the list; a parameter early in the order has few of its neighbours before it
+_WEAKEST_AVERAGE = 0.25  # standard errors of a single correlation: below that, a neighbour only adds noise
+_TELLING_AVERAGE = 3.0  # standard errors of the average itself
 _SMOOTHINGS = 2  # products with the correlation matrix, which turn white noise into a broad pattern
 _ROUNDING = 1e-9  # keeps a regression regular where parameters repeat each other
 _BLOCK = 10_000_000  # numbers that are worked on together
@@ -59,7 +63,7 @@ class EnsembleCorrelation:
 
 def fit_correlation(scores: Floats, groups: Ints) -> EnsembleCorrelation:
     """`scores` has a row for each member. Its columns have a mean of 0 and a sum of squares of 1."""
-    regressions = _regressions(scores)
+    regressions = _regressions(scores, groups)
     patterns = _broad_patterns(regressions, groups, len(scores))
     left, sizes, axes = np.linalg.svd(regressions.pull_back(patterns), full_matrices=False)
     distinct = sizes > _ROUNDING**0.5 * sizes[0]
@@ -69,12 +73,13 @@ def fit_correlation(scores: Floats, groups: Ints) -> EnsembleCorrelation:
     return EnsembleCorrelation(regressions, axes[distinct], rotation.T * (spreads - 1.0) @ rotation)
 
 
-def _regressions(scores: Floats) -> Sequential:
+def _regressions(scores: Floats, groups: Ints) -> Sequential:
     members, size = scores.shape
     count = min(_MOST_NEIGHBOURS, members // _MEMBERS_PER_NEIGHBOUR, size)
     order = np.argsort(Streams.of([0], "order of the parameters").uniform(size)[0])
     series = np.ascontiguousarray(scores.T[order])
-    neighbours = _strongest_earlier(series, count)
+    usual, usual_strengths = _usual_neighbours(scores, groups)
+    neighbours = _strongest_earlier(series, count, np.argsort(order)[usual[order]], usual_strengths[order])
     weights = np.empty(neighbours.shape)
     stds = np.empty(size)
     step = max(_BLOCK // (count * members), 1)
@@ -84,13 +89,39 @@ def _regressions(scores: Floats) -> Sequential:
         products = predictors @ predictors.transpose(0, 2, 1) + _ROUNDING * np.eye(count)
         weights[rows] = np.linalg.solve(products, predictors @ series[rows, :, None])[:, :, 0]
         stds[rows] = np.linalg.norm(series[rows] - (weights[rows, None] @ predictors)[:, 0], axis=1)
+    # The weights have fitted some of the members' noise, which the residuals lack. With that put back, the
+    # variance given the neighbours is right, and a parameter's own is too large by at most count / members.
+    stds *= np.sqrt((members - 1) / (members - 1 - (neighbours >= 0).sum(axis=1)))
     return Sequential(size, order, np.maximum(neighbours, 0), weights, stds)
 
 
-def _strongest_earlier(series: Floats, count: int) -> Ints:
+def _usual_neighbours(scores: Floats, groups: Ints) -> tuple[Ints, Floats]:
+    """For each parameter, its likely neighbours and their usual correlations with it, which may be 0.
+
+    A group lists its cells row by row, so neighbours stand at a few fixed distances in the list. The average
+    over all pairs at one distance shows a correlation that is too weak to show in any single pair.
+    """
+    usual = np.zeros((len(groups), 2 * _MOST_LAGS), np.int64)
+    strengths = np.zeros(usual.shape)
+    for columns in columns_by_group(groups):
+        size = len(columns)
+        power = np.square(np.abs(np.fft.rfft(scores[:, columns], 2 * size))).sum(axis=0)
+        averages = np.abs(np.fft.irfft(power)[:size]) / size
+        lags = 1 + np.argsort(-averages[1:], kind="stable")[:_MOST_LAGS]
+        least = max(_WEAKEST_AVERAGE, _TELLING_AVERAGE / np.sqrt(size)) / np.sqrt(len(scores))
+        lags = lags[averages[lags] > least]
+        offsets = np.concatenate([lags, -lags])
+        listed = np.arange(size)[:, None] + offsets
+        usual[columns, : len(offsets)] = columns.take(listed, mode="clip")
+        strengths[columns, : len(offsets)] = averages[np.abs(offsets)] * ((listed >= 0) & (listed < size))
+    return usual, strengths
+
+
+def _strongest_earlier(series: Floats, count: int, usual: Ints, usual_strengths: Floats) -> Ints:
     """For each row, the `count` earlier rows that are most correlated with it; -1 where there are fewer.
 
-    A correlation counts only if chance would give it less than once among all the earlier rows.
+    A correlation counts only if chance would give it less than once among all the earlier rows. Failing
+    that, a usual neighbour counts with its usual strength.
     """
     from scipy.special import betainccinv
 
@@ -102,9 +133,13 @@ def _strongest_earlier(series: Floats, count: int) -> Ints:
     for first in range(0, size, step):
         stop = min(first + step, size)
         strengths = np.abs(single[first:stop] @ single[:stop].T)
+        strengths *= strengths > by_chance[first:stop, None]
+        rows, lags = np.nonzero((usual[first:stop] < stop) & (usual_strengths[first:stop] > 0.0))
+        pairs = rows, usual[first + rows, lags]
+        strengths[pairs] = np.maximum(strengths[pairs], usual_strengths[first + rows, lags])
         strengths[:, first:] = np.tril(strengths[:, first:], -1)
         strongest = np.sort(np.argpartition(strengths, -count, axis=1)[:, -count:], axis=1)
-        telling = np.take_along_axis(strengths, strongest, axis=1) > by_chance[first:stop, None]
+        telling = np.take_along_axis(strengths, strongest, axis=1) > 0.0
         neighbours[first:stop] = np.where(telling, strongest, -1)
     return neighbours
 

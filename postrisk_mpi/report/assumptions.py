@@ -20,6 +20,7 @@ from postrisk_mpi.store.results import Setting
 _MOST_ROWS, _MOST_NAMED = 12, 3
 _NUMBERING = re.compile(r"[_:.-]\d+([_:.-].*)?$|\d+$")  # as in hk12, or k33_0_004_017
 _PEST_PRIOR = "The prior of "  # the note that says how a project's parameters vary and are correlated
+_PEST_CORRELATED = "The errors of the data are correlated."
 _CERTAIN = {
     "modflow": "all else in the MODFLOW files, such as the grid, the layers, and the boundaries and stresses "
     "that are not listed as uncertain",
@@ -181,10 +182,10 @@ def section(study: Study) -> Section:
         "the probability or its interval.",
     ]
     if seen:
-        law = (
-            "have heavy tails (Student's t)" if study.keys.get("data.errors") == "student-t" else "are normal"
-        )
+        heavy = study.keys.get("data.errors") == "student-t" or "model.dof" in study.keys
+        law = "have heavy tails (Student's t)" if heavy else "are normal"
         linked = any(key.startswith("data.correlation") for key in study.keys)
+        linked |= _PEST_CORRELATED in (notes or ())
         limits = 0 if seen.censoring is None else int(np.count_nonzero(seen.censoring))
         parts.append(
             f"The data are {'; '.join(_data(study))}. "

@@ -1,3 +1,4 @@
+import os
 import subprocess
 
 import numpy as np
@@ -134,3 +135,11 @@ def test_bad_keys(site, setting, message):
 def test_a_field_that_goes_nowhere_is_refused(site):
     site.write("in.tpl", "ptf ~\n~a           ~")
     assert "the field does not reach the simulator" in site.refusal(FIELD)
+
+
+def test_python_is_the_one_on_the_users_path(site, monkeypatch):
+    site.write("environment/python", '#!/bin/sh\nexec sh "$@"\n')
+    (site.folder / "environment/python").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{site.folder / 'environment'}{os.pathsep}{os.environ['PATH']}")
+    case = site.load('model.command=["python", "run.sh"]')
+    assert case.model.quantity(np.array([[1.0, 5]])).values.tolist() == [5]

@@ -79,6 +79,8 @@ def read_data(section: PestSection, reading: Reading, rows: Rows, left_out: Coll
         + "."
     )
     matrix = None if errors.correlation is None else errors.correlation[np.ix_(which, which)]
+    if matrix is not None:
+        reading.notes.append("The errors of the data are correlated.")
     whole = _table(rows)
     censoring = sides if sides.any() else None
     observations = Observations(

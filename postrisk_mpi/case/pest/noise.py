@@ -149,7 +149,6 @@ def _from_ensemble(
         errors.correlation = None
         errors.require_few()
         errors.correlate(places, _correlation(ensemble, path))
-        reading.notes.append(f"The errors are correlated as the noise in {path.name} is.")
         reading.corrections.add(_OPTION)
 
 

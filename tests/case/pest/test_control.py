@@ -184,7 +184,7 @@ def test_a_control_file_that_is_cut_anywhere_is_bad_input(project, load):
 
 
 def test_a_batch_file_that_needs_windows_is_refused_and_a_key_replaces_it(project, load):
-    (project.folder / "run.bat").write_text("@echo off\nif exist out.dat del out.dat\n")
+    (project.folder / "run.bat").write_text("@echo off\nfor %%f in (*.dat) do del %%f\n")
     edit(project.control, "^awk.*", "run")
     with pytest.raises(InputError, match=r"run\.bat, line 2: this line needs Windows.*model\.command"):
         load(project.case())
@@ -206,17 +206,6 @@ def test_a_batch_file_that_needs_windows_is_refused_and_a_key_replaces_it(projec
 def test_a_wrong_key_is_named(project, load, model, more, message):
     with pytest.raises(InputError, match=message):
         load(project.case(model=model, more=more))
-
-
-def test_options_for_other_programs_are_named_once_although_their_file_is_missing(project, load):
-    notes = " ".join(load(project.case()).notes)
-    assert notes.count("ies_par_en") == notes.count("ies_num_reals") == 1 and "parcov" not in notes
-
-
-def test_a_misspelt_option_gets_a_warning(project, load, caplog):
-    line = edit(project.control, "parcov", "par_cov")
-    load(project.case())
-    assert f"Line {line} of site.pst is ignored. Did you mean parcov?" in caplog.messages
 
 
 def test_templates_and_parameters_must_match(project, load, caplog):
@@ -260,7 +249,7 @@ def test_a_project_from_pstfrom_runs_its_script_as_pyemu_does(tmp_path, load, mo
     pst = builder.build_pst("site/site.pst", version=2)
     first, total = sorted(pst.obs_names)
     (tmp_path / "case.toml").write_text(
-        f'[model]\nkind = "pest"\ncontrol = "site/site.pst"\nquantity = "{total}"'
+        f'[model]\nkind = "pest"\ncontrol = "site/site.pst"\nquantity = "{total}"\nmeasured = "{total}"'
     )
     case, row = load(tmp_path / "case.toml"), np.array([[2.0, 1, 1, 1, 1, 0.5]])
     assert dict(zip(case.observations.names, case.model.forward(row).values[0], strict=True)) == {

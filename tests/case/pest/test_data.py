@@ -1,10 +1,14 @@
 """The data of a project, the law of their errors, and the signs that weights are no errors."""
 
 import numpy as np
+import pandas
 import pytest
+import support
 from pest_projects import pyemu, write_covariance
 from scipy import stats
 
+from postrisk_mpi.case.load import load_forecasts
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.comparison import compare
 from postrisk_mpi.job.weights import group_lines
 
@@ -105,3 +109,69 @@ def test_check_says_when_the_weights_or_the_centre_are_in_doubt(project, load, c
     project.write(version=2)
     found = [line for line in group_lines(compare(load(project.case()), 8)) if line.startswith("Warning")]
     assert len(found) == (warning is not None) and all(warning in line for line in found)
+
+
+@pytest.mark.parametrize("way", ["quantity", "option", "prediction mode"])
+def test_a_forecast_that_has_kept_a_weight_is_no_datum(small, load, caplog, way):
+    small.change("product 2.0 0.0 future", "product 2.0 1.0 predict")
+    keys = 'quantity = "product"' if way == "quantity" else ""
+    if way == "option":
+        small.add("++forecasts(product)")
+    elif way == "prediction mode":
+        small.change("estimation", "prediction")
+    case = load(small.case(keys))
+    assert case.observations.names == ("sum", "difference") and case.corrections == ("no data: product",)
+    assert "The forecast product has a weight" in caplog.text
+    caplog.clear()
+    case = load(small.case(f'{keys}\nmeasured = ["Product"]'))
+    assert case.noise.stds.tolist() == [0.5, 0.25, 1.0] and not case.corrections and not caplog.messages
+
+
+def test_several_forecasts_have_the_same_data(small, load):
+    case = small.case("", "[forecasts.product]\nabove = 9\n[forecasts.sum]\nabove = 9")
+    with pytest.raises(InputError, match=r"line 20: sum is a forecast, but has a weight"):
+        load_forecasts(case)
+    small.add("++forecasts(product,sum)")
+    assert [forecast.observations.names for forecast in load_forecasts(case)] == [("difference",)] * 2
+
+
+def test_the_shared_forecast_with_a_weight_is_no_datum(load, caplog):
+    case = load(support.shared("faults/inputs/pest-forecast-has-weight/case.toml"))
+    assert case.observations.names == ("y1", "y2") and "The forecast q has a weight" in caplog.text
+
+
+def with_noise(project, covariance, shift=0.0):
+    """Give the project 400 members of its data plus this noise."""
+    _, values, _ = data_of(project)
+    members = np.random.default_rng(1).multivariate_normal(values + shift, covariance, 400)
+    pandas.DataFrame(members, columns=project.pst.nnz_obs_names).to_csv(project.folder / "noise.csv")
+    project.pst.pestpp_options["ies_observation_ensemble"] = "noise.csv"
+    project.write()
+    return members
+
+
+def test_noise_that_was_drawn_from_the_weights_leaves_them(project, load):
+    _, values, stds = data_of(project)
+    with_noise(project, np.diag(stds**2))
+    case = load(project.case())
+    expected = stats.norm.logpdf(project.centre[:-1], values, stds).sum()
+    assert case.noise.log_likelihood(project.centre[None, :-1].copy()) == pytest.approx(expected)
+    assert not case.corrections
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.5])
+def test_other_noise_gives_the_errors(project, load, shift):
+    members = with_noise(project, 0.25 * 0.7 ** np.abs(np.subtract.outer(range(6), range(6))), shift)
+    case = load(project.case())
+    np.testing.assert_allclose(case.noise.values, members.mean(axis=0) if shift else data_of(project)[1])
+    np.testing.assert_allclose(case.noise.stds, 0.5, rtol=4 / np.sqrt(800))
+    covariance = np.linalg.inv(case.noise.precision_times(np.eye(6)))
+    correlation = covariance / np.outer(case.noise.stds, case.noise.stds)
+    np.testing.assert_allclose(correlation, np.corrcoef(members.T), atol=1e-6)
+    assert case.corrections == ("ies_obs_en",)
+
+
+def test_noise_that_is_the_same_for_all_data_is_refused(project, load):
+    with_noise(project, np.ones((6, 6)))
+    with pytest.raises(InputError, match=r"noise\.csv: some observations share all their noise"):
+        load(project.case())

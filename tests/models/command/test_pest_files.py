@@ -57,8 +57,30 @@ def test_w_does_not_take_a_part_of_a_label_for_a_missing_value():
         read("l1 w w !a!", "RIV (2,14,3)")
 
 
-def read(instructions, output=OUTPUT):
-    return parse_instructions(f"pif ~\n{instructions}", Path("a.ins")).read(output.splitlines(True), "a.out")
+def read(instructions, output=OUTPUT, delimiters=""):
+    parsed = parse_instructions(f"pif ~\n{instructions}", Path("a.ins"), delimiters)
+    return parsed.read(output.splitlines(True), "a.out")
+
+
+@pytest.mark.parametrize(
+    ("instructions", "output", "value"),
+    [
+        ("l1 ~H=~ !a!", "title\n\nH= 2.5\nH= 3.5", 2.5),
+        ("l2 ~H=~ !a!", "title\nnone\nH= 2.5\nH= 3.5", 3.5),
+        ("l1 w ~H=~ !a!", "H= 1.5\nwell H= 2.5", 2.5),
+        ("~STEP~ l1 ~H=~ !a!", "STEP\nnone\nH= 1.5\nSTEP\nH= 2.5", 2.5),
+    ],
+)
+def test_a_line_starts_again_until_the_markers_before_its_first_number_fit(instructions, output, value):
+    assert read(instructions, output) == {"a": value}
+
+
+@pytest.mark.parametrize(
+    ("instructions", "value"),
+    [("l1 !dum! !a!", 2.5), ("l1 w w !a!", 3.5), ("l1 (a)4:5", 2.5), ("l1 ~|~ !a!", 3.5)],
+)
+def test_further_delimiters_count_as_blanks(instructions, value):
+    assert read(instructions, "1;2.5|3.5^ 7.0", ";|^") == {"a": value}
 
 
 @pytest.mark.parametrize(("instructions", "values"), [*AGREED.items(), *FROM_THE_MANUAL.items()])
@@ -92,7 +114,9 @@ def test_fortran_numbers():
         ("l1 !a! !b!", "1.0\n2.0", "no number for b"),
         ("l3 !a!", "1.0\n2.0", "ends too soon"),
         ("~END~", "1.0", "'END' is not found"),
-        ("l1 ~=~ !a!", "1.0\n= 2.0", "'=' is not on the line"),
+        ("l1 !a! ~=~ !b!", "1.0\n3.0 = 2.0", "'=' is not on the line"),
+        ("l1 ~=~ !a!", "1.0\n2.0", "'=' is not found"),
+        ("~A~ ~B~ !a!", "A 1.0\nC B 2.0", "'B' is not found"),
         ("l1 w !a!", "1.0 ", "nothing more"),
     ],
 )
@@ -148,3 +172,18 @@ def test_numbers_use_their_space(value, width):
 
 def test_a_number_that_would_lose_its_digits_does_not_fit():
     assert [fit(value, 5) for value in (1.26e-12, 123456.0, 12.345, 0.0)] == [None, None, "12.35", "0.0"]
+
+
+@pytest.mark.parametrize("value", [2.5e-5, -1.25e-11, 3e17, 1 / 3e7])
+def test_a_decimal_number_has_no_exponent(value):
+    text = fit(value, 22, decimal=True)
+    assert "e" not in text and "." in text and len(text) <= 22
+    assert float(text) == pytest.approx(value, rel=1e-12)
+    assert fit(value, 6, decimal=True) is None
+
+
+def test_zeros_fill_a_space_on_request_and_after_a_sign():
+    template = parse_template("ptf ~\n~a    ~ -~b    ~", Path("a.tpl"))
+    numbers = {"a": "-1.5", "b": "2.5"}
+    assert template.fill(numbers) == "   -1.5 -00002.5"
+    assert template.fill(numbers, zeros=True) == "-0001.5 -00002.5"
