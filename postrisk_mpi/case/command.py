@@ -5,12 +5,14 @@ import math
 import os
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from postrisk_mpi.case.archived import plan_update
 from postrisk_mpi.case.context import Context, Section, resolve
 from postrisk_mpi.case.model import BlackBoxSection, ExecutableSection, examples, files_in, watch_files
 from postrisk_mpi.case.table import Table
@@ -95,7 +97,12 @@ def build(section: CommandSection, context: Context, data: Table | None, prior: 
     for file in files:
         context.watch(folder / file)
     watch_files(section, context)
-    mirror = Mirror(folder, files, [*folders, *(path.parent for path in made)])
+    programs = context.path(section.bin) if section.bin else None
+    update = context.team.once(lambda: plan_update(folder, files, inputs.templates, programs))
+    context.notes += update.notes
+    inputs = replace(inputs, templates=update.templates)
+    folders += [path.parent for path in made]
+    mirror = Mirror(folder, files, folders, update.files, update.convert)
 
     def resolved(key: str) -> tuple[Command, ...]:
         lists = getattr(section, key) or []

@@ -4,12 +4,13 @@ import difflib
 import os
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from postrisk_mpi.amounts import counted
+from postrisk_mpi.case.archived import plan_update
 from postrisk_mpi.case.command import instruction_readers, reading_job, require_room
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.pest import folder
@@ -203,7 +204,11 @@ def read_interface(
             f"model.control: {root} is copied for each run. Put the results and the scratch elsewhere."
         )
     files, folders = folder.contents(root, control.path.stem, section.exclude, others)
-    mirror = Mirror(root, files, [*folders, *(path.parent.relative_to(root) for path in made)])
+    update = plan_update(root, files, inputs.templates, context.path(section.bin) if section.bin else None)
+    reading.notes += update.notes
+    inputs = replace(inputs, templates=update.templates)
+    folders = [*folders, *(path.parent.relative_to(root) for path in made)]
+    mirror = Mirror(root, files, folders, update.files, update.convert)
     own = [control.path, *(pair.pest_file for pair in (*written, *read))]
     own += [table.path for rows in (*tables, parameters.rows, data.rows) for table in rows.tables]
     working = Path(os.path.abspath(control.path.parent)).relative_to(root)

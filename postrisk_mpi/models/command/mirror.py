@@ -7,16 +7,25 @@ depend on which rank ran what. Only files that a run has changed are copied agai
 import os
 import shutil
 import stat
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 _LONG_AGO = (1_000_000_000, 1_000_000_000)  # a copy's time stamps: any write changes them
 
 
 class Mirror:
-    """`files` and `folders` are relative to `source`."""
+    """All paths are relative to `source`. The copies of the `converted` files go through `convert`."""
 
-    def __init__(self, source: Path, files: Iterable[Path], folders: Iterable[Path]) -> None:
+    def __init__(
+        self,
+        source: Path,
+        files: Iterable[Path],
+        folders: Iterable[Path],
+        converted: Iterable[Path] = (),
+        convert: Callable[[bytes], bytes] = bytes,
+    ) -> None:
+        self._converted = {str(file) for file in converted}
+        self._convert = convert
         self._source = source.absolute()
         self._files = {str(file) for file in files}
         inner = (*folders, *(Path(file).parent for file in self._files))
@@ -29,7 +38,10 @@ class Mirror:
         for folder in sorted(self._folders - intact - {"."}):
             (target / folder).mkdir(parents=True, exist_ok=True)
         for name in self._files - intact:
-            shutil.copyfile(self._source / name, target / name)
+            if name in self._converted:
+                (target / name).write_bytes(self._convert((self._source / name).read_bytes()))
+            else:
+                shutil.copyfile(self._source / name, target / name)
             os.chmod(target / name, (self._source / name).stat().st_mode & 0o777 | stat.S_IWUSR)
             os.utime(target / name, _LONG_AGO)
             self._stamps[name] = _stamp(os.stat(target / name))

@@ -19,7 +19,7 @@ _NEW_READER_FROM: dict[Version, str] = {
 _NEW_READER_FOR_OTHERS: Version = (6, 4, 0)
 
 _OLDEST_TRIED: Version = (6, 3, 0)  # it reads all the spellings that take the place of retired ones
-_HEAD_BYTES = 65_536  # of a file, in which its options stand
+HEAD_BYTES = 65_536  # of a file, in which its options stand
 _SETTINGS = re.compile(
     rb"^[ \t]*BEGIN[ \t]+(?:OPTIONS|NONLINEAR|LINEAR)\b.*?^[ \t]*END\b",
     re.IGNORECASE | re.MULTILINE | re.DOTALL,
@@ -30,7 +30,6 @@ _RETIRED = {
     rb"OUTER_HCLOSE\b": b"OUTER_DVCLOSE",
     rb"INNER_HCLOSE\b": b"INNER_DVCLOSE",
     rb"OUTER_RCLOSEBND\b": _DROPPED,  # it has had no effect since version 6.1.1
-    rb"CSV_OUTPUT\b": _DROPPED,  # a table of the solver's iterations
     rb"PRECISION\b": _DROPPED,  # of the binary output of OBS
     rb"TIME_UNITS[ \t]+UNDEFINED\b": _DROPPED,
     rb"AUX\b": b"AUXILIARY",
@@ -38,6 +37,8 @@ _RETIRED = {
     rb"SORBTION\b": b"SORPTION",
 }
 _RETIRED_WITH_ARRAYS = {rb"BOUNDNAMES\b": _DROPPED}  # arrays never had names
+# This table of the solver's iterations stays as long as it can, since a user's own command may read it.
+_RETIRED_IN_6_8 = {rb"CSV_OUTPUT\b": _DROPPED}
 
 
 def parse(text: str | None) -> Version:
@@ -57,8 +58,12 @@ def without_retired(data: bytes, version: Version) -> tuple[bytes, list[str]]:
 
     def updated(block: re.Match[bytes]) -> bytes:
         text = block[0]
-        has_arrays = re.search(rb"(?im)^[ \t]*READASARRAYS\b", text)
-        for old, new in (_RETIRED | (_RETIRED_WITH_ARRAYS if has_arrays else {})).items():
+        changes = dict(_RETIRED)
+        if re.search(rb"(?im)^[ \t]*READASARRAYS\b", text):
+            changes |= _RETIRED_WITH_ARRAYS
+        if version >= (6, 8):
+            changes |= _RETIRED_IN_6_8
+        for old, new in changes.items():
             pattern = re.compile(rb"^([ \t]*)(" + old + rb")", re.I | re.M)
             retired.extend(b" ".join(word.upper().split()).decode() for _, word in pattern.findall(text))
             text = pattern.sub(rb"\1" + (rb"# \2" if new == _DROPPED else new), text)
@@ -66,8 +71,8 @@ def without_retired(data: bytes, version: Version) -> tuple[bytes, list[str]]:
 
     if version < _OLDEST_TRIED:
         return data, []
-    head = _SETTINGS.sub(updated, data[:_HEAD_BYTES])
-    return (head + data[_HEAD_BYTES:] if retired else data), retired
+    head = _SETTINGS.sub(updated, data[:HEAD_BYTES])
+    return (head + data[HEAD_BYTES:] if retired else data), retired
 
 
 def retired_note(origin: Path, retired: Sequence[str]) -> str:
