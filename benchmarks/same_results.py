@@ -76,8 +76,8 @@ def launch(tree, ranks, job, names, folder):
 
 
 def findings(folder):
-    """The outcome and the summary, without times, and without the wording of remedies."""
-    from postrisk_mpi.smc.estimates.warnings import first_clause
+    """The outcome and the summary, without times, and without the wording of warnings."""
+    from postrisk_mpi.store.warning_codes import restored
 
     outcome = json.loads((folder / "checkpoints/repeat-0001.json").read_text())["content"]["outcome"]
     outcome.pop("rank_seconds", None)
@@ -88,7 +88,7 @@ def findings(folder):
     assert summary.pop("status") == "complete", folder
     del summary["version"]
     for part in (outcome, summary):
-        part["warnings"] = list(map(first_clause, part["warnings"]))
+        part["warnings"] = [warning.code for warning in restored(part)]
     for hazard in summary["hazards"]:
         hazard["caveat"] = bool(hazard.get("caveat"))
     return [outcome, summary]

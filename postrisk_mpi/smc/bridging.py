@@ -14,6 +14,7 @@ from postrisk_mpi.smc import budget, corrections, tempering
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import bridge, warnings
 from postrisk_mpi.smc.execution.runner import ChainRunner
+from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.smc.resampling import Sample
 from postrisk_mpi.smc.state import Context, State
 
@@ -63,7 +64,7 @@ def begin(context: Context, state: State, run: ChainRunner) -> State:
     return run.restart(replace(found.state, step=replace(step, shape=replace(step.shape, steps=found.draws))))
 
 
-def conclude(context: Context, state: State) -> tuple[State, tuple[str, ...]]:
+def conclude(context: Context, state: State) -> tuple[State, tuple[CodedWarning, ...]]:
     """Take over the estimate of a finished bridge step if it is the better one. Also return any warning."""
     mass = bridge.mass(context.team, state)
     if mass is None:

@@ -9,6 +9,23 @@ Milestone = Literal["posterior", "hazard"]
 Ending = Literal["reached", "died", "floor", "plateau", "budget"]
 
 
+class CodedWarning(str):
+    """A warning's sentences for the user, with a short `code` by which programs know it."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> "CodedWarning":
+        warning = super().__new__(cls, text)
+        warning.code = code
+        return warning
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return CodedWarning, (self.code, str(self))
+
+    def followed_by(self, advice: str) -> "CodedWarning":
+        return CodedWarning(self.code, f"{self} {advice}")
+
+
 @dataclass(frozen=True)
 class Record:
     """One step. The same on every rank and, but for the times, on any number of ranks."""
@@ -100,7 +117,7 @@ class Outcome:
     log_evidence: float | None  # None without data, or before the posterior is reached
     evaluations: Evaluations
     history: tuple[Record, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[CodedWarning, ...]
     hazard_level: float | None = None  # the threshold of the last "hazard" milestone
     diagnostics: dict[str, float] = field(default_factory=dict)  # such as r_hat
     rules_out: tuple[float | None, ...] = ()  # for each hazard: a likelier pathway would have been found

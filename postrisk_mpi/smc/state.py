@@ -18,7 +18,7 @@ from postrisk_mpi.smc.kernels.base import Kernel
 from postrisk_mpi.smc.kernels.schedule import Turn
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.problem import Problem, Target
-from postrisk_mpi.smc.records import Ending, Milestone, Outcome, Point, Record, StageName, Way
+from postrisk_mpi.smc.records import CodedWarning, Ending, Milestone, Outcome, Point, Record, StageName, Way
 from postrisk_mpi.smc.settings import Settings
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
 
@@ -116,7 +116,7 @@ class Search:
     drawn_evidence: float = 0.0  # the share of the evidence that owes nothing to the exponents
     thresholds: tuple[Searched, ...] = ()
     failing: float | None = None  # the probability that the model fails, if the search has measured it
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[CodedWarning, ...] = ()
     runs: int | None = None  # that the search under way may use
     bridge_variance: float | None = None  # that bridge sampling promises, if it can follow
     outputs: dict[str, Floats] = field(default_factory=dict)  # of its runs; see `execution/requests.py`
@@ -167,7 +167,7 @@ class History:
     passes: tuple[Pass, ...] = ()  # the earlier ones that count
     counts: dict[str, int] = field(default_factory=dict)  # of all passes
     records: tuple[Record, ...] = ()  # of this pass
-    warnings: tuple[str, ...] = ()  # those that cannot be told from the records
+    warnings: tuple[CodedWarning, ...] = ()  # those that cannot be told from the records
     quantity_counts: dict[str, int] = field(default_factory=dict)  # the part for the posterior's quantities
     rank_seconds: tuple[float, ...] = ()  # each rank's working time in this pass
 

@@ -11,7 +11,8 @@ import numpy as np
 from postrisk_mpi import __version__
 from postrisk_mpi.smc.estimates import pool
 from postrisk_mpi.smc.problem import Hazard
-from postrisk_mpi.smc.records import Evaluations, Outcome
+from postrisk_mpi.smc.records import CodedWarning, Evaluations, Outcome
+from postrisk_mpi.store import warning_codes
 from postrisk_mpi.store.identity import Identity
 from postrisk_mpi.store.results import Curve, Findings, History
 from postrisk_mpi.store.summary import Counts, Estimate, Status, Summary, Way, strict
@@ -91,6 +92,15 @@ def _ways(outcomes: Sequence[Outcome], hazard: Hazard, estimates: Sequence[Estim
     )
 
 
+def _warnings_of(identity: Identity | None) -> list[CodedWarning]:
+    """Return those about the case and its executables."""
+    if identity is None:
+        return []
+    about_case = [CodedWarning(warning_codes.ABOUT_THE_CASE, text) for text in identity.warnings]
+    replaced = [CodedWarning(warning_codes.EXECUTABLES_CHANGED, text) for text in identity.replacements]
+    return about_case + replaced
+
+
 def make_findings(
     outcomes: Mapping[int, Outcome], identity: Identity | None, status: Status, seeds: Sequence[int] = ()
 ) -> Findings:
@@ -124,7 +134,7 @@ def make_findings(
             uncounted=_UNCOUNTED if identity and identity.executables else None,
         ),
         failures=runs.failures,
-        warnings=(*(identity.warnings + identity.replacements if identity else ()), *pooled.warnings),
+        warnings=(*_warnings_of(identity), *pooled.warnings),
         levels=_levels(used[0]) if used else (),
         diagnostics=strict(used[0].diagnostics) if used else {},
         repeats=len(identity.repeats) if identity else 0,

@@ -11,7 +11,8 @@ from typing import Any, Literal
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.versions import Executable
-from postrisk_mpi.store import files, retries
+from postrisk_mpi.smc.records import CodedWarning
+from postrisk_mpi.store import files, retries, warning_codes
 
 VERSION = 1
 # "killed" is never written: a reader says it of a run that is "running" although no job holds its folder.
@@ -67,7 +68,7 @@ class Forecast:
     status: Status
     hazard_kind: Literal["above", "below", "between"] | None
     hazards: tuple[Estimate, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[CodedWarning, ...]
     runs: int  # of the model, with those of the shared first stage
 
 
@@ -79,7 +80,7 @@ class Summary:
     log_evidence: float | None
     evaluations: Counts
     failures: dict[str, int]  # failed model runs by cause
-    warnings: tuple[str, ...]
+    warnings: tuple[CodedWarning, ...]
     levels: tuple[float, ...]  # of the first repeat
     diagnostics: dict[str, float | None]  # of the first repeat, such as R-hat
     repeats: int  # asked for
@@ -91,9 +92,8 @@ class Summary:
     executables: tuple[Executable, ...] = ()  # all that have made results, the earliest first
 
     def to_json(self) -> str:
-        return (
-            json.dumps(strict({"format_version": VERSION, **asdict(self)}), indent=2, allow_nan=False) + "\n"
-        )
+        data = {"format_version": VERSION, **asdict(self, dict_factory=_with_codes)}
+        return json.dumps(strict(data), indent=2, allow_nan=False) + "\n"
 
     @staticmethod
     def from_json(text: str | bytes, path: Path) -> "Summary":
@@ -105,10 +105,8 @@ class Summary:
             values["evaluations"] = Counts(**data["evaluations"])
             for name, kind in (("hazards", Estimate), ("ways", Way), ("executables", Executable)):
                 values[name] = _records(kind, data[name])
-            values["forecasts"] = _records(
-                Forecast,
-                [item | {"hazards": _records(Estimate, item["hazards"])} for item in data["forecasts"]],
-            )
+            values["warnings"] = warning_codes.restored(data)
+            values["forecasts"] = tuple(map(_forecast, data["forecasts"]))
         except (ValueError, KeyError, TypeError, files.DamagedError):
             raise InputError(f"{path} is no summary of postrisk, or has been altered.") from None
         return Summary(**values)
@@ -120,6 +118,21 @@ def ruled_out(summary: Summary, estimate: Estimate) -> float | None:
     below_bound = (estimate.rules_out or 1.0) < (estimate.upper_bound or 1.0)
     searched = summary.finished_repeats and summary.evaluations.search
     return estimate.rules_out if rare and below_bound and searched and not summary.warnings else None
+
+
+def _with_codes(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a record as a dict, in which any warnings are followed by their codes."""
+    record: dict[str, Any] = {}
+    for name, value in items:
+        record |= warning_codes.stored(value) if name == "warnings" else {name: value}
+    return record
+
+
+def _forecast(stored: dict[str, Any]) -> Forecast:
+    values = {field.name: stored[field.name] for field in fields(Forecast)}
+    values["hazards"] = _records(Estimate, stored["hazards"])
+    values["warnings"] = warning_codes.restored(stored)
+    return Forecast(**values)
 
 
 def _records(kind: type, items: list[dict[str, Any]]) -> tuple[Any, ...]:

@@ -29,6 +29,7 @@ from postrisk_mpi.smc.records import Evaluations, Outcome, Point, Record, Way
 from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.surrogates.emulator import Quadratic
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
+from postrisk_mpi.store import warning_codes
 from postrisk_mpi.store.checkpoint import Snapshot
 
 
@@ -111,7 +112,8 @@ _LEARNED, _MODE, _OUTPUTS = "learnt.", "mode.", "outputs."
 def write(value: Any, prefix: str = "") -> Any:
     """A record as a dict with the stored names."""
     if names := NAMES.get(type(value)):
-        return {prefix + name: write(getattr(value, attribute)) for name, attribute in names.items()}
+        stored = {prefix + name: write(getattr(value, attribute)) for name, attribute in names.items()}
+        return stored | warning_codes.stored(value.warnings) if "warnings" in names else stored
     return [write(item) for item in value] if isinstance(value, tuple) else value
 
 
@@ -121,6 +123,8 @@ def read(kind: type, stored: dict[str, Any], prefix: str = "", **others: Any) ->
         if prefix + name in stored:
             value = stored[prefix + name]
             others[attribute] = value if convert is None or value is None else convert(value)
+    if "warnings" in NAMES[kind]:
+        others["warnings"] = warning_codes.restored(stored)
     return kind(**others)
 
 

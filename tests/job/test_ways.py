@@ -10,6 +10,7 @@ from scipy import stats
 
 import postrisk_mpi
 from postrisk_mpi.job import wording
+from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.store.reading import read_results
 
 PRIOR = {"recharge": stats.norm(), "window": stats.norm(), "other": stats.norm()}
@@ -38,7 +39,7 @@ def test_each_way_has_its_share_and_its_own_realisations_everywhere(tmp_path):
     assert summary.hazards[0].rules_out < 1e-8 and summary.hazards[0].caveat is None and not summary.warnings
     lines = "\n".join(wording.answer(summary))
     assert "way 2 of 2" in lines and "realisations 4 to 6" in lines and "would have been found" in lines
-    doubted = dataclasses.replace(summary, warnings=("The chains did not move.",))
+    doubted = dataclasses.replace(summary, warnings=(warnings.STUCK,))
     assert "would have been found" not in "\n".join(wording.answer(doubted))
 
     assert toy.command("report", tmp_path) == 0

@@ -21,6 +21,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.header import read_crs
 from postrisk_mpi.report import concerns, verdict, write_report
 from postrisk_mpi.smc.estimates import warnings
+from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.store.heads import read_heads
 from postrisk_mpi.store.reading import read_results
 from postrisk_mpi.store.summary import Estimate
@@ -216,7 +217,7 @@ def test_two_runs_side_by_side(tmp_path, panels):
     [
         ({}, "The calculation can be relied on"),
         ({"status": "stopped"}, "Do not rely on this yet"),
-        ({"warnings": (f"In 1 of 2 repeats: {warnings.SLOW}",)}, "Do not rely on this result"),
+        ({"warnings": (warnings.in_repeats(warnings.SLOW, 1, 2),)}, "Do not rely on this result"),
         ({"warnings": (warnings.MISFIT, warnings.FEW_ANCESTORS)}, "Do not rely on this result"),
         ({"warnings": (warnings.FEW_ANCESTORS,)}, "Use this result with care"),
         ({"hazards": (Estimate(1.0, 0.0, None, None, (0.0,), 1e-3),)}, "Use the upper bound only"),
@@ -238,10 +239,10 @@ def test_every_warning_of_the_sampler_has_plain_words_for_the_first_page():
     texts += [*warnings.ENDINGS.values(), warnings.without_twin("its particles differ")]
     assert len(texts) > 25
     for text in texts:
-        (plain,) = concerns.in_plain_words([f"In 2 of 3 repeats: {text}"])
+        (plain,) = concerns.in_plain_words([warnings.in_repeats(text, 2, 3)])
         assert plain.startswith("In 2 of 3 repeats: ") and not re.search(SAMPLERS_WORDS, plain), text
         assert text not in plain
-    about_a_file = "sampler.csv has a column that is not used."
+    about_a_file = CodedWarning("input", "The chains did not move.csv has a column that is not used.")
     stored = [warnings.FEW_ANCESTORS, about_a_file, warnings.SLOW_TWIN, warnings.STUCK]
     grave, mild, unchanged = concerns.in_plain_words(stored)
     assert "orders of magnitude" in grave and "too narrow" in mild and unchanged == about_a_file

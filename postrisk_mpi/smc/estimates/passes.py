@@ -43,7 +43,7 @@ def counted(problem: Problem, state: State) -> tuple[Pass, ...]:
 
 
 def _too_small(one: Pass) -> bool:
-    slow = any(warnings.is_among(text, one.outcome.warnings) for text in (warnings.SLOW, warnings.STUCK))
+    slow = any(warning.code in (warnings.SLOW.code, warnings.STUCK.code) for warning in one.outcome.warnings)
     return one.ending == "budget" or slow
 
 

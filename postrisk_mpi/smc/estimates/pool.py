@@ -12,11 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from postrisk_mpi.smc import heuristics as h
-from postrisk_mpi.smc.counts import commonest_causes
+from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.estimates.bounds import joint_bound
-from postrisk_mpi.smc.estimates.warnings import FAILS_NEARBY, FEW_ANCESTORS, ROUGH, is_among
 from postrisk_mpi.smc.problem import Hazard
-from postrisk_mpi.smc.records import Evaluations, Outcome, Point
+from postrisk_mpi.smc.records import CodedWarning, Evaluations, Outcome, Point
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Pooled:
     curve: tuple[CurvePoint, ...]
     log_evidence: float | None
     evaluations: Evaluations
-    warnings: tuple[str, ...]
+    warnings: tuple[CodedWarning, ...]
 
 
 def _log_mean(logs: Sequence[float], weights: Sequence[float]) -> float:
@@ -153,29 +152,21 @@ def _with_search(estimate: Estimate, rules_out: float | None, failing: float | N
     return replace(estimate, rules_out=rules_out, with_failures=both)
 
 
-def _warnings(outcomes: Sequence[Outcome], estimates: Sequence[Estimate], runs: Evaluations) -> list[str]:
+def _warnings(
+    outcomes: Sequence[Outcome], estimates: Sequence[Estimate], runs: Evaluations
+) -> list[CodedWarning]:
     count = len(outcomes)
-    warnings = [
-        text if count == 1 else f"In {times} of {count} repeats: {text}"
-        for text, times in Counter(text for outcome in outcomes for text in outcome.warnings).items()
-        if not is_among(FEW_ANCESTORS, (text,)) or count < h.ENOUGH_REPEATS
-    ]
+    pooled = []
+    for warning, times in Counter(warning for outcome in outcomes for warning in outcome.warnings).items():
+        if warning.code != warnings.FEW_ANCESTORS.code or count < h.ENOUGH_REPEATS:
+            pooled.append(warning if count == 1 else warnings.in_repeats(warning, times, count))
     if any((estimate.cov or 0.0) > h.ROUGH_COV for estimate in estimates):
-        warnings.append(ROUGH)
+        pooled.append(warnings.ROUGH)
     if runs.failed:
-        causes = commonest_causes(runs.failures)
-        tried = runs.runs - runs.search  # the search's failures are not counted either
-        warnings.append(
-            f"{runs.failed} model runs failed, {100 * runs.failed / tried:.3g} % of the {tried:,} parameter "
-            f"sets ({causes}). They were left out, "
-            "not taken as safe, so the result holds among the parameter sets for which the model works. If "
-            "the failed sets are the more hazardous, as when solvers give up on the most conductive "
-            "fields, the probability is biased low, and may be as high as that with failures counted as "
-            "hazardous; if they are the safer ones, it is biased slightly high."
-        )
-    elif any((one.with_failures or 0.0) > 2.0 * (one.probability or 0.0) for one in estimates):
-        warnings.append(FAILS_NEARBY)
-    return warnings
+        pooled.append(warnings.runs_failed(runs))
+    elif any((estimate.with_failures or 0.0) > 2.0 * (estimate.probability or 0.0) for estimate in estimates):
+        pooled.append(warnings.FAILS_NEARBY)
+    return pooled
 
 
 def pool(outcomes: Sequence[Outcome], hazard: Hazard | None) -> Pooled:

@@ -1,6 +1,6 @@
 """Warnings for when a probability or its error bar should not be believed.
 
-Outcomes are stored with these texts, and later recognised by them: only the first clause must stay as it is.
+A warning is stored with its code, which never changes. Its words may.
 
 A remedy must work for every run that can get the warning. So it names only keys that such a run accepts, and
 says "in a new folder" unless the run's own folder takes the change.
@@ -13,10 +13,11 @@ import numpy as np
 
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.counts import commonest_causes
 from postrisk_mpi.smc.kernels.base import squares
 from postrisk_mpi.smc.particles import Particles
 from postrisk_mpi.smc.problem import Problem
-from postrisk_mpi.smc.records import Record
+from postrisk_mpi.smc.records import CodedWarning, Ending, Evaluations, Record
 from postrisk_mpi.smc.state import State
 
 _LARGER_BUDGET = "a larger sampler.budget in a new folder"
@@ -26,123 +27,175 @@ _LONGER_CHAINS = (
 )
 _WITHOUT_TWIN = "a run in a new folder, with sampler.twin = false and no twin_budget"
 
-FEW_ANCESTORS = (
+FEW_ANCESTORS = CodedWarning(
+    "few-ancestors",
     "Few ancestors survive: the hazard particles descend from fewer than five of the particles that "
-    "entered the tail, so the error bar of a single run may be too narrow. Use --repeats 5 or more."
+    "entered the tail, so the error bar of a single run may be too narrow. Use --repeats 5 or more.",
 )
-STUCK = (
+STUCK = CodedWarning(
+    "chains-stuck",
     "The chains did not move: at some levels more than half of them stayed where they began. The "
-    f"probability and its error bar may both be wrong. {_LONGER_CHAINS}"
+    f"probability and its error bar may both be wrong. {_LONGER_CHAINS}",
 )
-SLOW = (
+SLOW = CodedWarning(
+    "chains-slow",
     "The chains mix slowly: at the later levels they ended close to where they began. The probability cannot "
-    f"be believed, and may be too low by orders of magnitude, whatever its error bar says. {_LONGER_CHAINS}"
+    f"be believed, and may be too low by orders of magnitude, whatever its error bar says. {_LONGER_CHAINS}",
 )
-MISFIT = (
+MISFIT = CodedWarning(
+    "misfit",
     "The model cannot fit the data: the posterior particles miss the observations by more than their "
     "errors allow. Check the model, the units and the stds. The probability rests on a posterior that does "
-    "not explain the data."
+    "not explain the data.",
 )
-PRIOR_CONFLICT = (
+PRIOR_CONFLICT = CodedWarning(
+    "prior-conflict",
     "The data conflict with the prior: the model fits them only with parameters that the prior all but "
-    "rules out. Check the prior, the units and the stds."
+    "rules out. Check the prior, the units and the stds.",
 )
-DISAGREEMENT = (
+DISAGREEMENT = CodedWarning(
+    "estimates-disagree",
     "Two ways of estimating the probability, through the levels and by bridge sampling, disagree by more "
-    f"than their errors allow. The second is reported. Use more --repeats, or {_LARGER_BUDGET}."
+    f"than their errors allow. The second is reported. Use more --repeats, or {_LARGER_BUDGET}.",
 )
-UNMEASURED_WAY = (
+UNMEASURED_WAY = CodedWarning(
+    "unmeasured-way",
     "The search found a way to the hazard that the levels seem to have missed, and could not measure it. The "
     f"probability may leave that way out, and be too low by orders of magnitude. Use {_LARGER_BUDGET}; with "
-    f"over {h.LARGEST_FOLLOWED:,} unknowns, use fewer."
+    f"over {h.LARGEST_FOLLOWED:,} unknowns, use fewer.",
 )
-ROUGH_REGION = (
+ROUGH_REGION = CodedWarning(
+    "rough-region",
     "The search found a region that it could measure only roughly. The probability includes it, and may be "
-    f"too low or too high by more than its error bar says. Use more --repeats, or {_LARGER_BUDGET}."
+    f"too low or too high by more than its error bar says. Use more --repeats, or {_LARGER_BUDGET}.",
 )
-FAILS_NEARBY = (
+FAILS_NEARBY = CodedWarning(
+    "fails-nearby",
     "The search found parameter sets for which the model fails, and they seem likelier than the hazard. If "
-    "they are hazardous, the probability is that with failures counted as hazardous. Find out why it fails."
+    "they are hazardous, the probability is that with failures counted as hazardous. Find out why it fails.",
 )
-ROUGH = (
+ROUGH = CodedWarning(
+    "rough",
     f"The relative error is above {h.ROUGH_COV:.0%}: the probability is an order of magnitude at best. Use "
-    "more --repeats."
+    "more --repeats.",
 )
-UNCONVERGED = (
+UNCONVERGED = CodedWarning(
+    "unconverged",
     "The chains have not converged: R-hat is above 1.1. The probability cannot be believed. Raise "
-    "mcmc.steps or use `postrisk run`, in a new folder."
+    "mcmc.steps or use `postrisk run`, in a new folder.",
 )
-NO_HITS = (
+NO_HITS = CodedWarning(
+    "no-hits",
     "No sample reached the hazard. It counts as 0, with an upper bound. `postrisk run`, in a new folder, "
-    "reaches rarer events."
+    "reaches rarer events.",
 )
-TARGET_MISSED = "The run stopped at its limit of model runs before reaching sampler.target_cov."
-TARGET_MISSED_WITH_TWIN = "The run has not reached sampler.target_cov."
-TWIN_GIVEN_UP = "The twin was given up"
-FEW_POSTERIOR_RUNS = (
+TARGET_MISSED = CodedWarning(
+    "target-missed", "The run stopped at its limit of model runs before reaching sampler.target_cov."
+)
+TARGET_MISSED_WITH_TWIN = CodedWarning("target-missed", "The run has not reached sampler.target_cov.")
+FEW_POSTERIOR_RUNS = CodedWarning(
+    "few-posterior-runs",
     "The twin fits the data differently from the model, so a few model runs carry the posterior, and its "
-    f"maps and its evidence are rough. Use {_LARGER_BUDGET}."
+    f"maps and its evidence are rough. Use {_LARGER_BUDGET}.",
 )
-FEW_HAZARD_RUNS = (
+FEW_HAZARD_RUNS = CodedWarning(
+    "few-hazard-runs",
     "A few model runs carry the probability, because the twin is a poor guide or the budget is small. It may "
-    "be too low by more than its error bar says. Raise sampler.budget."
+    "be too low by more than its error bar says. Raise sampler.budget.",
 )
-SLOW_TWIN = (
+SLOW_TWIN = CodedWarning(
+    "twin-slow",
     "The chains on the twin mix slowly: at several levels they ended close to where they began. The "
-    "probability may be wrong by more than its error bar says. Use more --repeats."
+    "probability may be wrong by more than its error bar says. Use more --repeats.",
 )
-STIFF_TWIN = (
+STIFF_TWIN = CodedWarning(
+    "twin-stiff",
     "The model is far from linear in the uncertain inputs, so the chains on the twin take very short steps. "
-    "The error bar of a single repeat can then be too small. Use --repeats 5 or more."
+    "The error bar of a single repeat can then be too small. Use --repeats 5 or more.",
 )
-TWIN_FAILS = (
+TWIN_FAILS = CodedWarning(
+    "twin-fails",
     "The twin gave no result for many parameter sets near the posterior or the hazard, as where an input "
     "leaves its physical range. They were left out, so the probability is too low if the model works there "
-    f"and they are hazardous. Narrow the prior, or compare with {_WITHOUT_TWIN}."
+    f"and they are hazardous. Narrow the prior, or compare with {_WITHOUT_TWIN}.",
 )
-TWIN_LACKS_PATHWAY = (
+TWIN_LACKS_PATHWAY = CodedWarning(
+    "twin-lacks-pathway",
     "On some states the model came much closer to the hazard than the twin foresaw. The twin may lack a "
     "pathway, and the probability may then be too low. See what `postrisk check` says that it approximates, "
-    f"and compare with {_WITHOUT_TWIN}."
+    f"and compare with {_WITHOUT_TWIN}.",
 )
-MODEL_JUMPS = (
+MODEL_JUMPS = CodedWarning(
+    "model-jumps",
     "Near the hazard the model often fits the data far worse than the twin, as when a well's cell goes dry "
     "and the well stops. Such parameter sets do not count, which lowers the probability. If the cell dries "
     "only because the solver overshoots, use a milder threshold, or MODFLOW's Newton formulation in a new "
-    "folder."
+    "folder.",
 )
-TWIN_NEVER_REACHED = (
+TWIN_NEVER_REACHED = CodedWarning(
+    "twin-never-reached",
     "The model reached a threshold on none of the states that the twin led to. It counts as 0, with an upper "
     "bound. Either it is impossible or rarer than risk.floor, or the budget is too small, or the twin lacks "
-    f"what leads there: see `postrisk check`, or compare with {_WITHOUT_TWIN}."
+    f"what leads there: see `postrisk check`, or compare with {_WITHOUT_TWIN}.",
 )
-ENDINGS = {
-    "died": "All particles died at a fixed level, and such a run counts as probability 0. In a new "
-    "folder, use more particles, or closer or adaptive levels.",
-    "floor": "No particle reached the hazard before the probability fell below risk.floor. It is "
-    "impossible or rarer than that: it counts as 0, with an upper bound.",
-    "plateau": "No particle reached the hazard: the quantity of interest has the same value for every "
-    "particle, and a search found no way off that plateau. It counts as 0, with an upper bound. A quantity "
-    "that keeps changing, such as a breakthrough time with a longer horizon, would tell more.",
-    "budget": "sampler.budget ran out before any particle reached the hazard. It counts as 0, but only its "
-    f"upper bound is known. Unless the hazard is impossible, use {_LARGER_BUDGET}.",
+ENDINGS: dict[Ending, CodedWarning] = {
+    "died": CodedWarning(
+        "particles-died",
+        "All particles died at a fixed level, and such a run counts as probability 0. In a new folder, use "
+        "more particles, or closer or adaptive levels.",
+    ),
+    "floor": CodedWarning(
+        "below-floor",
+        "No particle reached the hazard before the probability fell below risk.floor. It is impossible or "
+        "rarer than that: it counts as 0, with an upper bound.",
+    ),
+    "plateau": CodedWarning(
+        "plateau",
+        "No particle reached the hazard: the quantity of interest has the same value for every particle, and "
+        "a search found no way off that plateau. It counts as 0, with an upper bound. A quantity that keeps "
+        "changing, such as a breakthrough time with a longer horizon, would tell more.",
+    ),
+    "budget": CodedWarning(
+        "budget-spent",
+        "sampler.budget ran out before any particle reached the hazard. It counts as 0, but only its upper "
+        f"bound is known. Unless the hazard is impossible, use {_LARGER_BUDGET}.",
+    ),
 }
 
 
-def first_clause(warning: str) -> str:
-    """Return the part of a warning that is the same in every release."""
-    return re.split(r":|\. |\.$", warning)[0]
+def without_twin(reason: str) -> CodedWarning:
+    return CodedWarning(
+        "twin-given-up",
+        f"The twin was given up, because {reason}. The rest of the budget went to the sampler without a "
+        "twin.",
+    )
 
 
-def is_among(warning: str, stored: tuple[str, ...]) -> bool:
-    return first_clause(warning) in map(first_clause, stored)
+def runs_failed(runs: Evaluations) -> CodedWarning:
+    tried = runs.runs - runs.search  # the search's failures are not counted either
+    return CodedWarning(
+        "runs-failed",
+        f"{runs.failed} model runs failed, {100 * runs.failed / tried:.3g} % of the {tried:,} parameter sets "
+        f"({commonest_causes(runs.failures)}). They were left out, not taken as safe, so the result holds "
+        "among the parameter sets for which the model works. If the failed sets are the more hazardous, as "
+        "when solvers give up on the most conductive fields, the probability is biased low, and may be as "
+        "high as that with failures counted as hazardous; if they are the safer ones, it is biased slightly "
+        "high.",
+    )
 
 
-def without_twin(reason: str) -> str:
-    return f"{TWIN_GIVEN_UP}, because {reason}. The rest of the budget went to the sampler without a twin."
+def in_repeats(warning: CodedWarning, times: int, repeats: int) -> CodedWarning:
+    """Return the warning with the number of repeats that gave it."""
+    return CodedWarning(warning.code, f"In {times} of {repeats} repeats: {warning}")
 
 
-def fit_warnings(team: Team, problem: Problem, chains: Particles) -> tuple[str, ...]:
+def repeats_said(warning: str) -> str:
+    """Return the words that `in_repeats` has put before a warning, or ""."""
+    words = re.match(r"In \d+ of \d+ repeats: ", warning)
+    return words[0] if words else ""
+
+
+def fit_warnings(team: Team, problem: Problem, chains: Particles) -> tuple[CodedWarning, ...]:
     """Collective: do the posterior particles explain the data, with parameters that the prior allows?"""
     likelihood, particles = problem.simulator.likelihood, chains.flat()
     if likelihood is None:
@@ -197,7 +250,7 @@ def _bridged(records: tuple[Record, ...]) -> bool:
     return records[-1].stage == "bridge" and records[-1].log_probability != records[-2].log_probability
 
 
-def run_warnings(state: State) -> list[str]:
+def run_warnings(state: State) -> list[CodedWarning]:
     records, ending, moves = state.history.records, state.ending, _moves_that_count(state)
     warnings = [ENDINGS[ending]] if ending and ending in ENDINGS else []
     if sum(record.moved < h.STUCK_MOVED for record in moves) > h.STUCK_LEVELS * len(moves):

@@ -10,9 +10,10 @@ from postrisk_mpi.smc.guided.comparison import Compared
 from postrisk_mpi.smc.guided.hamiltonian import Trajectory
 from postrisk_mpi.smc.guided.state import Design, GuidedState
 from postrisk_mpi.smc.guided.steps import Steps
+from postrisk_mpi.smc.records import CodedWarning
 
 
-def model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[str, ...]:
+def model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[CodedWarning, ...]:
     """Of real runs that differ from the twin in kind."""
     table = state.tail.table
     ratios, working = table["log_ratio"], ~np.isnan(table["real"])
@@ -32,7 +33,7 @@ def more_work(steps: Steps) -> str:
     return f"A sampler.twin_budget above {steps.plan.gradients:,} makes the chains longer."
 
 
-def chain_warnings(steps: Steps, state: GuidedState, plan: Design) -> tuple[str, ...]:
+def chain_warnings(steps: Steps, state: GuidedState, plan: Design) -> tuple[CodedWarning, ...]:
     slow = [
         record
         for record in state.history.records
@@ -42,5 +43,11 @@ def chain_warnings(steps: Steps, state: GuidedState, plan: Design) -> tuple[str,
     failed = done.get("twin failed", 0) > h.TWIN_FAILURES * done.get("hamiltonian tried", 0)
     trajectory = Trajectory.of(float(np.median(plan.steps)))
     stiff = trajectory.step * trajectory.leaps < h.SHORT_TRAJECTORY
-    texts = (f"{warnings.SLOW_TWIN} {more_work(steps)}",) * (len(slow) > 1) or (warnings.STIFF_TWIN,) * stiff
-    return texts + (warnings.TWIN_FAILS,) * failed
+    raised = []
+    if len(slow) > 1:
+        raised.append(warnings.SLOW_TWIN.followed_by(more_work(steps)))
+    elif stiff:
+        raised.append(warnings.STIFF_TWIN)
+    if failed:
+        raised.append(warnings.TWIN_FAILS)
+    return tuple(raised)

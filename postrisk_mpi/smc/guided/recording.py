@@ -101,7 +101,7 @@ def outcome(steps: Steps, state: GuidedState, finished: bool) -> Outcome:
     found, hazard, wanted = state.tail, steps.problem.hazard, steps.context.settings.target_cov
     goals, texts = hazard.goals if hazard else (), state.history.warnings
     if wanted and any(point.variance > wanted**2 for point in found.hazards):
-        texts += (f"{warnings.TARGET_MISSED_WITH_TWIN} {diagnosis.more_work(steps)}",)
+        texts += (warnings.TARGET_MISSED_WITH_TWIN.followed_by(diagnosis.more_work(steps)),)
     has_evidence = steps.problem.simulator.likelihood is not None and state.posterior.reached
     return Outcome(
         finished=finished,

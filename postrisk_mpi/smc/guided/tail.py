@@ -16,7 +16,7 @@ from postrisk_mpi.smc.guided.state import Design, GuidedState, Tail
 from postrisk_mpi.smc.guided.steps import Steps, equivalent_moves, leaps
 from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
 from postrisk_mpi.smc.problem import Hazard
-from postrisk_mpi.smc.records import Point
+from postrisk_mpi.smc.records import CodedWarning, Point
 
 
 def _hazard(steps: Steps) -> Hazard:
@@ -189,7 +189,7 @@ def upper_bound(state: GuidedState) -> float:
     return bounds.bound_after(state.posterior.effective_runs)
 
 
-def end(steps: Steps, state: GuidedState, texts: tuple[str, ...] = ()) -> GuidedState:
+def end(steps: Steps, state: GuidedState, texts: tuple[CodedWarning, ...] = ()) -> GuidedState:
     """End the run. A threshold without a point on the curve counts as 0, with an upper bound."""
     hazard, points = _hazard(steps), {point.level: point for point in state.tail.curve}
     levels = [hazard.level(goal) for goal in hazard.goals]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import warnings
+from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.smc.search.measuring import Measured, measure
 from postrisk_mpi.smc.search.regions import Regions
 from postrisk_mpi.smc.state import Mode
@@ -28,7 +29,7 @@ class Findings:
     curved: bool = False  # the posterior is far from normal, even about one mode
     rules_out: float = 1.0
     failing: float | None = None  # the probability that the model fails
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[CodedWarning, ...] = ()
 
 
 def final_estimate(regions: Regions, plan: Plan, most: int) -> Measured | None:
@@ -40,7 +41,7 @@ def final_estimate(regions: Regions, plan: Plan, most: int) -> Measured | None:
     return measure(regions, most)
 
 
-def warnings_about(measured: Measured | None) -> tuple[str, ...]:
+def warnings_about(measured: Measured | None) -> tuple[CodedWarning, ...]:
     if measured and measured.drawn_share > h.ROUGH_SHARE and measured.effective_draws < h.ROUGH_DRAWS:
         return (warnings.ROUGH_REGION,)
     return ()
