@@ -20,7 +20,6 @@ import os
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -98,17 +97,19 @@ def projected(folder, arguments):
     import replay
 
     from postrisk_mpi.case.load import load_case
+    from postrisk_mpi.smc import recipes
     from postrisk_mpi.smc.forecast import forecast
-    from postrisk_mpi.smc.guided.sampler import GuidedSampler
-    from postrisk_mpi.smc.sampler import Sampler
+    from postrisk_mpi.smc.state import Context
 
     state = shared(mean_seconds=arguments.seconds, sleeping=False, slept=0.0)
     case = load_case(folder / "case.toml", settings(arguments))
-    sampler = partial(
-        Sampler if arguments.twin is None else GuidedSampler, case.problem, case.settings, seed=1
-    )
+    recipe = recipes.plain if arguments.twin is None else recipes.guided
+
+    def engine(team):
+        return recipe(Context(case.problem, case.settings, team, seed=1))
+
     for _ in range(2):  # the first also loads the libraries
-        found = replay.record(lambda team: sampler(team=team), lambda: state.slept, one_by_one=False)
+        found = replay.record(engine, lambda: state.slept, one_by_one=False)
     total, runs = sum(session.costs.sum() for session in found.sessions), found.outcome.evaluations.runs
     guess = forecast(case.problem, case.settings)
     advised = guess.busy_ranks(guess.forward, guess.forward * arguments.seconds)

@@ -29,10 +29,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from problems import Data, Normal, simulator
 
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.heuristics import UNSEEN_PER_REMOTE
 from postrisk_mpi.smc.problem import Hazard, Problem
-from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import Settings
+from postrisk_mpi.smc.state import Context
 
 COVERAGE, FACTORS = 0.95, np.arange(201) / 20
 
@@ -70,7 +71,7 @@ PROBLEMS = {
 
 def measure(problem, budget, seed, repeat):
     """The log evidence, the remote share, the rest of the variance and the degrees of freedom; or None."""
-    sampler = Sampler(problem, Settings(budget=budget), Team.alone(), seed, repeat)
+    sampler = recipes.plain(Context(problem, Settings(budget=budget), Team.alone(), seed, repeat))
     state = sampler.start()
     while state.evidence.error is None:
         if state.step.stage == "risk" or sampler.finished(state):

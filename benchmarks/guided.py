@@ -34,8 +34,8 @@ from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.case.twin import StateTwin
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.twin.base import TwinRuns
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.estimates.pool import pool
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
 
 # For each threshold: the probability and its relative standard error.
 REFERENCES = {
@@ -103,7 +103,7 @@ def run_seeds(problem, settings, seeds):
     results = []
     for seed in seeds:
         began = cpu_seconds()
-        found = pool([solve(problem, settings, seed, kind=GuidedSampler)[0]], problem.hazard)
+        found = pool([solve(problem, settings, seed, kind=recipes.guided)[0]], problem.hazard)
         seconds, runs = cpu_seconds() - began, found.evaluations
         answers = (
             "{:.3g} ({:.3g} to {:.3g}) ± {:.3f}".format(one.probability, *one.interval, one.cov or math.nan)

@@ -23,6 +23,7 @@ from support import SHARED
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.counts import Allowance
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.kernels import schedule
@@ -31,18 +32,16 @@ from postrisk_mpi.smc.kernels.registry import KERNELS
 from postrisk_mpi.smc.particles import Chains
 from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.resampling import Sample
-from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import PosteriorSettings, Settings
-from postrisk_mpi.smc.state import Shape, Work
+from postrisk_mpi.smc.state import Context, Shape, Work
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
 
 KEPT, THRESHOLD, HORIZON = 150, 300.0, 3500.0
 
 
 def posterior_particles(problem, chains):
-    sampler = Sampler(
-        problem, Settings(chains, move="informed", posterior=PosteriorSettings(steps=48)), Team.alone(), 1
-    )
+    settings = Settings(chains, move="informed", posterior=PosteriorSettings(steps=48))
+    sampler = recipes.plain(Context(problem, settings, Team.alone(), 1))
     state = sampler.start()
     while state.target.exponent < 1.0:
         state, _ = sampler.step(state)

@@ -30,7 +30,8 @@ from postrisk_mpi.models.modflow import outputs, programs
 from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import allocate, fma, pointer, register_bytes
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.smc import recipes
+from postrisk_mpi.smc.state import Context
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 seconds = defaultdict(list)
@@ -128,7 +129,7 @@ def main():
     case = load_case(
         SHARED / "cases/paper-2d/posterior.toml", ["model.engine=native", "sampler.particles=20"]
     )
-    model, sampler = case.model, Sampler(case.problem, case.settings, Team.alone(), case.seed)
+    model, sampler = case.model, recipes.plain(Context(case.problem, case.settings, Team.alone(), case.seed))
     state = sampler.step(sampler.step(sampler.start())[0])[0]
     if options.profile:
         with cProfile.Profile() as profile:

@@ -22,12 +22,11 @@ import numpy as np
 from paper_rows import ROWS, TABLES, write_cases
 from threadpoolctl import threadpool_limits
 
-from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc import levels
+from postrisk_mpi.smc import levels, recipes
 from postrisk_mpi.smc.problem import Target
-from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.smc.state import Context
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def complete(method, name, keys, folder, team, number):
     """Run to the end. Each row has its own seed, so no two rows share random numbers."""
     overrides = [f"{key}={toml(value)}" for key, value in keys.items()]
     with contextlib.closing(load_case(folder / ROWS[name].case, overrides)) as case:
-        sampler = method(case.problem, case.settings, team, list(ROWS).index(name) + 1, number)
+        sampler = method(Context(case.problem, case.settings, team, list(ROWS).index(name) + 1, number))
         state = sampler.start()
         while not sampler.finished(state):
             state, _ = sampler.step(state)
@@ -70,7 +69,7 @@ def run_repeat(name, number, folder, done):
     with mock.patch.object(
         levels, "next_level", interpolated_level if row.interpolated else levels.next_level
     ):
-        outcome, _, _ = complete(Sampler, name, keys, folder, Team.alone(), number)
+        outcome, _, _ = complete(recipes.plain, name, keys, folder, Team.alone(), number)
     return Repeat(
         name,
         number,
@@ -91,7 +90,7 @@ def run_chains(name, count, shorten, folder, team):
     if "data.file" in keys:
         thin = max(9 * steps // (10 * samples), 1)
         keys |= {"mcmc.thin": thin, "mcmc.burn_in": max(steps - thin * samples, steps // 10)}
-    outcome, state, hazard = complete(Baseline, name, keys, folder, team, 1)
+    outcome, state, hazard = complete(recipes.mcmc, name, keys, folder, team, 1)
     hits, runs = team.gather(state.sums.hits), outcome.evaluations
     shares = hits[:, [state.estimates.scores.index(goal) for goal in hazard.goals]] / hits[:, -1:]
     seconds = sum(team.collect(time.process_time() - began)) / count

@@ -31,7 +31,7 @@ from postrisk_mpi.case.model import examples
 from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.priors.bounded import BoundedNormals
 from postrisk_mpi.priors.ensemble_correlation import fit_correlation
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
+from postrisk_mpi.smc import recipes
 
 VALLEY = np.array([1.26e-3, 3.76e-6])  # the reference probabilities
 
@@ -89,7 +89,7 @@ def valley(arguments):
         prior.grid = case.prior.grid
         prior.names = ()
         problem = build_problem(prior, case.model, case.noise, case.problem.hazard, None, None)
-        outcome = solve(problem, case.settings, kind=GuidedSampler)[0]
+        outcome = solve(problem, case.settings, kind=recipes.guided)[0]
         ratios = np.exp([point.log_probability for point in outcome.hazards]) / VALLEY
         print(*(f"{ratio:.2f}" for ratio in ratios), flush=True)
     case.close()

@@ -32,10 +32,8 @@ from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.executables import find_executable
 from postrisk_mpi.models.twin.base import TwinRuns
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.estimates.pool import pool
-from postrisk_mpi.smc.guided.plan import why_unused
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
-from postrisk_mpi.smc.sampler import Sampler
 
 ARRAYS = {"npf_k33": "k33", "sto_ss": "ss", "sto_sy": "sy"}
 CELLS, PERIODS, CHAINS = (3, 40, 20), 25, 32
@@ -176,7 +174,6 @@ def overhead(project, stand_in, folder):
 
 def runs(project, stand_in, seeds):
     problem = build_problem(project.prior, stand_in, project.noise, project.problem.hazard)
-    kind = Sampler if why_unused(problem, project.settings) else GuidedSampler
     for seed in seeds:
         began, forecasts = time.process_time(), []
 
@@ -187,7 +184,9 @@ def runs(project, stand_in, seeds):
                     project.prior.parameters(chains.particles.flat().states[:2000])
                 )[:, -1]
 
-        found = pool([solve(problem, project.settings, seed, kind=kind, watch=watch)[0]], problem.hazard)
+        found = pool(
+            [solve(problem, project.settings, seed, kind=recipes.choose, watch=watch)[0]], problem.hazard
+        )
         answers = (
             "{:.3g} ({:.3g} to {:.3g})".format(one.probability, *one.interval) for one in found.hazards
         )

@@ -26,8 +26,8 @@ from postrisk_mpi.job.options import Options
 from postrisk_mpi.parallel import balance
 from postrisk_mpi.parallel.exchange import Exchange
 from postrisk_mpi.parallel.hosts import Hosts
-from postrisk_mpi.smc import heuristics
-from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.smc import heuristics, recipes
+from postrisk_mpi.smc.state import Context
 from postrisk_mpi.store.ensemble_writing import MOST_PORTIONS
 from postrisk_mpi.store.ensembles import LARGEST_BYTES
 
@@ -79,20 +79,22 @@ def own_work(arguments, ranks, each):
         ),
         patch.object(Exchange, "copy", copy),
     ):
-        sampler = partial(Sampler, case.problem, replace(case.settings, budget=None), seed=case.seed)
+        engine = plain_engine(case, replace(case.settings, budget=None))
         mirrored = partial(Mirrored, ranks)
-        return replay.record(lambda team: sampler(team=team), time.process_time, mirrored, one_by_one=False)
+        return replay.record(engine, time.process_time, mirrored, one_by_one=False)
+
+
+def plain_engine(case, settings):
+    """Return a function that makes the engine for a team."""
+    return lambda team: recipes.plain(Context(case.problem, settings, team, case.seed))
 
 
 def model_runs(arguments):
     """The recordings of 128 chains, run one by one and in batches; a particle's bytes; one lane's seconds."""
     case = load(arguments, 128, arguments.steps)
-    sampler = partial(Sampler, case.problem, case.settings, seed=case.seed)
-    replay.record(
-        lambda team: Sampler(case.problem, load(arguments, 8, 1).settings, team, 1), time.process_time
-    )
+    replay.record(plain_engine(case, load(arguments, 8, 1).settings), time.process_time)
     single, batched = (
-        replay.record(lambda team: sampler(team=team), time.process_time, one_by_one=alone)
+        replay.record(plain_engine(case, case.settings), time.process_time, one_by_one=alone)
         for alone in (True, False)
     )
     fields, began = case.prior.parameters(np.zeros((128, case.prior.size))), time.process_time()

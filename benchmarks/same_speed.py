@@ -30,20 +30,21 @@ def workloads(scratch):
 
     import postrisk_mpi
     from postrisk_mpi.case.load import load_case
-    from postrisk_mpi.job.repeat import Baseline, Sampler
     from postrisk_mpi.parallel.streams import Streams
     from postrisk_mpi.parallel.team import Team
+    from postrisk_mpi.smc import recipes
     from postrisk_mpi.smc.settings import Settings
+    from postrisk_mpi.smc.state import Context
 
-    def solved(problem, settings, kind=Sampler):
-        sampler = kind(problem, settings, Team.alone(), 1)
+    def solved(problem, settings, kind=recipes.plain):
+        sampler = kind(Context(problem, settings, Team.alone(), 1))
         state = sampler.start()
         yield
         while not sampler.finished(state):
             state, _ = sampler.step(state)
             yield
 
-    def case(file, *changes, kind=Sampler):
+    def case(file, *changes, kind=recipes.plain):
         loaded = load_case(CASES / file, changes, Team.alone())
         return solved(loaded.problem, loaded.settings, kind)
 
@@ -71,7 +72,7 @@ def workloads(scratch):
         "linear": lambda: case("linear-gaussian/case.toml"),
         "1d-paper": lambda: case("paper-1d/case.toml"),
         "1d-55k": lambda: case("paper-1d/auto.toml", "sampler.budget=55000"),
-        "1d-mcmc": lambda: case("paper-1d/auto.toml", "mcmc.steps=3000", kind=Baseline),
+        "1d-mcmc": lambda: case("paper-1d/auto.toml", "mcmc.steps=3000", kind=recipes.mcmc),
         "field-secant": lambda: solved(field, Settings(budget=15_000)),
         "field-pcn": lambda: solved(field, Settings(budget=15_000, move="pcn")),
         "2d-pcn": lambda: levels("pcn"),

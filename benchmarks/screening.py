@@ -26,9 +26,8 @@ from problems import repeats
 
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.estimates.pool import pool
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
-from postrisk_mpi.smc.sampler import Sampler
 
 TRANSPORT = (
     "dispersivity = 4.0, source_concentration = 1000.0, detection_limit = 1.0, horizon = 1500.0, "
@@ -82,7 +81,7 @@ ARMS = {  # overrides, of which the first sets the question; and how many times 
 }
 
 
-def run(folder, overrides, count, kind=Sampler):
+def run(folder, overrides, count, kind=recipes.plain):
     case = load_case(folder / "case.toml", overrides, Team.alone())
     try:
         return pool(repeats(case.problem, case.settings, count, kind), case.problem.hazard)
@@ -104,7 +103,7 @@ def main():
         for arm in arguments.arms:
             overrides, times = ARMS[arm]
             if (question := overrides[0]) not in truths:
-                (reference,) = run(folder, [question, "sampler.twin=true"], 5, GuidedSampler).hazards
+                (reference,) = run(folder, [question, "sampler.twin=true"], 5, recipes.guided).hazards
                 truths[question] = reference.probability
                 print(f"reference {reference.probability:.4g} +- {reference.cov:.1%}", flush=True)
             truth = truths[question]

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import stats
 
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.problem import Fit, Hazard, Problem, Simulator
-from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.smc.state import Context
 
 
 @dataclass
@@ -121,9 +122,11 @@ class Linear:
         return replace(problem, **more)
 
 
-def solve(problem, settings, seed=1, repeat=0, team=None, kind=Sampler, watch=lambda state, record: None):
+def solve(
+    problem, settings, seed=1, repeat=0, team=None, kind=recipes.plain, watch=lambda state, record: None
+):
     """Run one repeat to its end; returns the outcome and the last state."""
-    sampler = kind(problem, settings, team or Team.alone(), seed, repeat)
+    sampler = kind(Context(problem, settings, team or Team.alone(), seed, repeat))
     state = sampler.start()
     while not sampler.finished(state):
         state, record = sampler.step(state)
@@ -131,5 +134,5 @@ def solve(problem, settings, seed=1, repeat=0, team=None, kind=Sampler, watch=la
     return sampler.outcome(state), state
 
 
-def repeats(problem, settings, count, kind=Sampler):
+def repeats(problem, settings, count, kind=recipes.plain):
     return [solve(problem, settings, repeat=repeat, kind=kind)[0] for repeat in range(count)]

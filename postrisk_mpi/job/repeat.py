@@ -3,22 +3,20 @@
 Each rank has its own clock and signals. Between steps the ranks agree whether to stop or to checkpoint.
 """
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
-from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.job.journal import Journal
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.parallel.barrier import StopBroadcast
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.guided.plan import why_unused
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.records import Record
-from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.smc.state import Context
 from postrisk_mpi.store import v1
 from postrisk_mpi.store.ensembles import has_room
 from postrisk_mpi.store.repeats import Kind, RepeatFiles
@@ -99,14 +97,13 @@ class _Repeat:
     def __init__(self, group: Group, task: Task) -> None:
         self.group, self.team, self.files, self.place = group, group.team, task.files, task.place
         case = group.case
-        method: Any = Sampler if why_unused(case.problem, case.settings) else GuidedSampler
-        method = Baseline if group.options.method == "mcmc" else method
-        self.sampler: Any = method(case.problem, case.settings, self.team, case.seed, self.files.number - 1)
+        context = Context(case.problem, case.settings, self.team, case.seed, self.files.number - 1)
+        self.engine = recipes.choose(context, group.options.method)
         resumed = self.files.resume(self.team, group.journal.warn, task.shared)
-        state: Any = v1.unpack(self.sampler, resumed.snapshot) if resumed else None
-        if state and resumed and resumed.for_another_question and method is not Baseline:
-            state = self.sampler.reuse(state)
-        self.state: Any = state or self.sampler.start()
+        state = self.engine.resume(v1.unpack(resumed.snapshot, context)) if resumed else None
+        if state and resumed and resumed.for_another_question:
+            state = self.engine.reuse(state)
+        self.state = state or self.engine.start()
         self.sequence = resumed.sequence if resumed else 0
         self.outcome_written = time.monotonic()
         if resumed and self.team.leads:
@@ -115,7 +112,7 @@ class _Repeat:
 
     def advance(self, done: int, total: int) -> bool:
         group, timer = self.group, self.group.timer
-        while not self.sampler.finished(self.state):
+        while not self.engine.finished(self.state):
             flags = [timer.stopping(), timer.due(), time.monotonic() - self.outcome_written > _STATUS_EVERY]
             stopping, due, stale = self.team.largest(flags)
             if stopping or due:
@@ -126,7 +123,7 @@ class _Repeat:
                 return False
             if stale:
                 self.team.once(group.idle)
-            self.state, record = self.sampler.step(self.state, timer.pause)
+            self.state, record = self.engine.step(self.state, timer.pause)
             group.name_faulty_hosts()
             if record is not None:
                 if self.team.leads:
@@ -141,9 +138,7 @@ class _Repeat:
     def _save(self, kind: Kind, level: float | None = None) -> None:
         began = time.monotonic()
         self.sequence += 1
-        self.files.save(
-            kind, v1.pack(self.sampler, self.state), self.sequence, self.team, level, self.group.allowed
-        )
+        self.files.save(kind, v1.pack(self.state), self.sequence, self.team, level, self.group.allowed)
         self.group.timer.saved(time.monotonic() - began)
         if kind == "latest" and self.team.leads:
             self.group.journal.log(f"repeat {self.files.number}: checkpoint written")
@@ -151,10 +146,10 @@ class _Repeat:
     def _store_milestone(self, record: Record) -> None:
         """Store a milestone, unless the repeats before this one have used up the room for it."""
         # The posterior is stored again with its measured evidence, so that no later forecast pays for that.
-        measured = record.stage == "bridge" and self.state.step.stage == "quantity"
+        measured = record.stage == "bridge" and math.isnan(record.level)
         if record.milestone is None and not measured:
             return
-        size = self.place * int(self.team.add(v1.pack(self.sampler, self.state).rows["states"].nbytes))
+        size = self.place * int(self.team.add(v1.pack(self.state).rows["states"].nbytes))
         if record.milestone == "hazard" and has_room(self.place, size):
             self._save("hazard", record.level)
         if (record.milestone == "posterior" or measured) and (
@@ -163,7 +158,7 @@ class _Repeat:
             self._save("posterior")
 
     def _write_outcome(self) -> None:
-        outcome = self.sampler.outcome(self.state)
+        outcome = self.engine.outcome(self.state)
 
         def write() -> None:
             self.group.allowed()

@@ -13,15 +13,15 @@ the shares of the particles that survive each level. Both stages repeat one step
     3. resample: copy the particles of high weight, and drop those of low weight;
     4. move each copy by Metropolis-Hastings steps that leave the new target invariant.
 
-A `Stage` does the first three, and `state.kernel` proposes the moves. `RunChains` does all that needs the
-model. The functions here return a new state. Only the particles themselves are changed in place, because two
-populations may not fit in memory.
+A `Stage` does the first three, in `select`, and `state.kernel` proposes the moves of `move`. `RunChains` does
+all that needs the model. `recipes.paper` puts the stages in order.
 """
 
 from dataclasses import replace
 from typing import Protocol
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.smc.engine import Pause
 from postrisk_mpi.smc.kernels.schedule import tuned
 from postrisk_mpi.smc.resampling import Offspring
 from postrisk_mpi.smc.stage import Stage
@@ -32,33 +32,16 @@ class RunChains(Protocol):
     def start(self, state: State, offspring: Offspring) -> State:
         """Start a chain at each of the resampled particles."""
 
-    def finish(self, state: State) -> tuple[State, StepInfo]:
+    def finish(self, state: State, pause: Pause) -> tuple[State, StepInfo]:
         """Make the model runs of the present step: for a level, the steps of its chains."""
-
-    def quantities(self, state: State) -> tuple[State, StepInfo]:
-        """Compute the quantity of interest of every particle."""
 
     def jacobians(self, states: Floats) -> Floats:
         """The Jacobians of the residuals, for a kernel that adapts to them."""
 
 
-def advance(state: State, tempering: Stage, subsets: Stage, run: RunChains) -> tuple[State, StepInfo]:
-    """Take the next step of the whole method. The first state holds draws from the prior."""
-    if state.target.exponent < 1.0:
-        return step(state, tempering, run)
-    if state.step.stage in ("prior", "posterior"):
-        return run.quantities(state.next_step("quantity"))
-    return step(state, subsets, run)
-
-
-def step(state: State, stage: Stage, run: RunChains) -> tuple[State, StepInfo]:
-    """Take the particles from one target to the next."""
-    return move(select(state.next_step(stage.name), stage, run), run)
-
-
 def select(state: State, stage: Stage, run: RunChains) -> State:
     """Choose the next target, reweight and resample."""
-    state, log_weights = stage.next_target(state)
+    state, log_weights = stage.next_target(state.next_step(stage.name))
     if state.step.gave_up:  # no particle can reach a further level
         return state
     state, offspring = stage.resample(state, log_weights)
@@ -67,7 +50,7 @@ def select(state: State, stage: Stage, run: RunChains) -> State:
     return run.start(state, offspring)
 
 
-def move(state: State, run: RunChains) -> tuple[State, StepInfo]:
+def move(state: State, run: RunChains, pause: Pause) -> tuple[State, StepInfo]:
     """Move the particles, then tune the kernel's step sizes for the next target."""
-    state, info = run.finish(state)
+    state, info = run.finish(state, pause)
     return replace(state, kernel=tuned(state.kernel, info.turns, info.counts, state.step.stage)), info

@@ -61,7 +61,8 @@ def begin(context: Context, state: State, run: ChainRunner) -> State:
     if (found := plan(context, state, run)) is None:
         return state
     step = replace(state.step, ess=1.0, resampled=False, milestone=None, log_weight_cap=found.log_cap)
-    return run.restart(replace(found.state, step=replace(step, shape=replace(step.shape, steps=found.draws))))
+    step = replace(step, shape=replace(step.shape, steps=found.draws))
+    return run.restart(replace(found.state, step=step), "bridge")
 
 
 def conclude(context: Context, state: State) -> tuple[State, tuple[CodedWarning, ...]]:

@@ -61,11 +61,11 @@ def begin(context: Context, state: State, run: ChainRunner) -> State:
         covers_all = isinstance(state.kernel, DensityKernel) and context.problem.prior.size <= h.FULL_RANK
         variance = 0.0 if covers_all and context.settings.allows_bridge(context.problem) else None
     search = replace(state.search, runs=budget.search_runs(context, state), bridge_variance=variance)
-    return replace(state, search=search, step=replace(state.step, milestone=None), work=Work())
+    return replace(state, search=search, step=replace(state.step, milestone=None), work=Work(phase="search"))
 
 
 def run(context: Context, state: State, requests: Requests) -> tuple[State, StepInfo, Findings]:
-    """Make the search that was begun. Raises Paused if it is interrupted."""
+    """Make the search that was begun. Raises Unfinished if it is paused."""
     goal, draws = _goal(context, state), budget.search_draws(context, state)
     plan = Plan(draws, int(h.PATIENCE * draws), state.search.bridge_variance)
     _, particles = gathered_sample(context.team, state.particles.flat())
@@ -159,4 +159,4 @@ def move_found(context: Context, state: State, measured: Measured, stage: Stage,
     state, offspring = stage.resample(state, log_weights)
     if state.step.shape.steps:
         state = replace(state, kernel=state.kernel.adapt(offspring.sample, state.target, run.jacobians))
-    return replace(run.start(state, offspring), work=Work())
+    return replace(run.start(state, offspring), work=Work(phase=stage.name))

@@ -13,6 +13,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.counts import added
 from postrisk_mpi.smc.genealogy import Genealogy
 from postrisk_mpi.smc.kernels.base import Kernel
 from postrisk_mpi.smc.kernels.schedule import Turn
@@ -65,6 +66,7 @@ class Work:
 
     counts: dict[str, int] = field(default_factory=dict)  # see `counts`
     seconds: tuple[float, ...] = ()  # of each rank
+    phase: str = ""  # the name of the one that takes the step; `engine` sets it
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class Pass:
 
 @dataclass(frozen=True)
 class History:
-    """What the finished steps have reported. Owner: `sampler`."""
+    """What the finished steps have reported. Owner: the phases."""
 
     pass_number: int = 0
     passes: tuple[Pass, ...] = ()  # the earlier ones that count
@@ -176,6 +178,9 @@ class History:
         totals = tuple(map(sum, zip_longest(self.rank_seconds, record.seconds, fillvalue=0.0)))
         record = replace(record, seconds=(), busiest=max(record.seconds, default=0.0))
         return replace(self, records=(*self.records, record), rank_seconds=totals)
+
+    def with_counts(self, more: dict[str, int]) -> "History":
+        return replace(self, counts=added(self.counts, more))
 
 
 @dataclass(frozen=True)
@@ -232,7 +237,7 @@ class Context:
     settings: Settings
     team: Team
     seed: int
-    repeat: int
+    repeat: int = 0
 
     def streams(self, state: State, use: str) -> Streams:
         """Random numbers for one use in the present step."""

@@ -6,19 +6,22 @@ name="new_attribute". A new attribute needs an entry, and a default for the file
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from types import UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from postrisk_mpi.baseline.chain_sums import ChainSums
-from postrisk_mpi.baseline.mcmc import Baseline, BaselineState, Estimates
+from postrisk_mpi.smc import budget
 from postrisk_mpi.smc import state as smc
+from postrisk_mpi.smc.baseline.chain_sums import ChainSums
+from postrisk_mpi.smc.baseline.schedule import Schedule
+from postrisk_mpi.smc.baseline.state import BaselineState, SampleShares
+from postrisk_mpi.smc.engine import RunState
 from postrisk_mpi.smc.genealogy import Genealogy
 from postrisk_mpi.smc.guided import state as guided
 from postrisk_mpi.smc.guided.correction import Correction
 from postrisk_mpi.smc.guided.frame import Frame
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs, Progress
 from postrisk_mpi.smc.guided.target import Aim
 from postrisk_mpi.smc.kernels import registry
@@ -26,7 +29,6 @@ from postrisk_mpi.smc.kernels.base import Tuning
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.records import Evaluations, Outcome, Point, Record, Way
-from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.surrogates.emulator import Quadratic
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
 from postrisk_mpi.store import warning_codes
@@ -59,7 +61,7 @@ NAMES: dict[type, dict[str, str]] = {
         "shape stage index levels_left ess resampled milestone ending keeps_quantities",
         log_cap="log_weight_cap",
     ),
-    smc.Work: _names("counts seconds"),
+    smc.Work: _names("counts seconds phase"),
     smc.Evidence: _names(log_evidence="log_value", evidence_error="error", evidence_unseen="shared_variance"),
     smc.Tail: _names(
         "log_probability curve reached upper_bound log_plateau ways",
@@ -76,7 +78,7 @@ NAMES: dict[type, dict[str, str]] = {
     ),
     smc.Searched: _names("goal rules_out drawn_share"),
     smc.Search: _names("curved drawn_evidence thresholds failing warnings runs bridge_variance"),
-    Estimates: _names("scores curve r_hat"),
+    SampleShares: _names("scores curve r_hat"),
     guided.Findings: _names(
         "step work history aim moves chosen waiting steps_put_off training posterior pilot tail diagnostics"
     ),
@@ -142,18 +144,16 @@ def _converters(kind: type) -> list[tuple[str, str, Callable[[Any], Any] | None]
     return [(name, attribute, converter(hints[attribute])) for name, attribute in NAMES[kind].items()]
 
 
-def pack(sampler: Sampler | GuidedSampler | Baseline, state: Any) -> Snapshot:
+def pack(state: RunState) -> Snapshot:
     """The arrays of the snapshot are those of the state, not copies."""
     if isinstance(state, guided.GuidedState):
         return _pack_guided(state)
+    assert isinstance(state, smc.State | BaselineState)
     learned = state.kernel.arrays | (write(state.screen.quadratic) or {})
     if state.screen.calibration is not None:
         learned["calibration"] = state.screen.calibration
     shared = {_LEARNED + name: array for name, array in learned.items()}
-    progress = write(state.history) | {"tuning": write(state.kernel.tuning), "underway": None}
-    if state.work:
-        step = write(smc.Step(sampler.shape(state)) if isinstance(sampler, Baseline) else state.step)
-        progress["underway"] = write(state.work) | {key: step[key] for key in step if key not in _POSITION}
+    progress = write(state.history) | {"tuning": write(state.kernel.tuning), "underway": write(state.work)}
     if isinstance(state, smc.State):
         return _pack_smc(state, progress, shared)
     rows = _pack_chains(state.chains) | write(state.stored, "stored.") | write(state.sums, "sums.")
@@ -200,7 +200,10 @@ def _unpack_guided(snapshot: Snapshot, chains: Chains) -> guided.GuidedState:
 def _pack_smc(state: smc.State, progress: dict[str, Any], shared: dict[str, Any]) -> Snapshot:
     tree, alive = state.genealogy, state.alive
     progress |= write(state.evidence) | write(state.tail) | write(state.budget)
-    progress |= {key: write(state.step)[key] for key in _POSITION}
+    step = write(state.step)
+    progress |= {key: step.pop(key) for key in _POSITION}
+    if state.work:
+        progress["underway"] |= step
     progress.update(ending=state.ending, move=state.kernel.name, target=write(state.target))
     progress.update(log_working=state.log_working, kept=state.particles.per_chain)
     shared |= write(tree, "family.")
@@ -217,26 +220,42 @@ def _pack_smc(state: smc.State, progress: dict[str, Any], shared: dict[str, Any]
     return Snapshot({"progress": progress, "reserves": ["survivors", "found"] if alive else []}, shared, rows)
 
 
-def unpack(sampler: Sampler | GuidedSampler | Baseline, snapshot: Snapshot) -> Any:
-    """The state from which `sampler` goes on; None if it must start again. Collective."""
-    shared, team = snapshot.shared, sampler.team
+def unpack(snapshot: Snapshot, context: smc.Context) -> RunState:
+    """Return the stored state. Collective."""
+    state = _unpack(snapshot, context)
+    if state.work is None or state.work.phase:
+        return state
+    return replace(state, work=replace(state.work, phase=_earlier_phase(state, context)))
+
+
+def _earlier_phase(state: smc.State | guided.GuidedState | BaselineState, context: smc.Context) -> str:
+    """Return the name of the phase under way, which checkpoints from before version 0.2 do not hold."""
+    if isinstance(state, guided.GuidedState):
+        return state.step
+    if isinstance(state, BaselineState):
+        if not state.stretches_done:
+            return "start"
+        return "burn-in" if Schedule(context).present(state).first_sample is None else "samples"
+    if state.search.runs is not None:
+        return "search"
+    return state.step.stage if state.step.log_weight_cap is None else "bridge"
+
+
+def _unpack(snapshot: Snapshot, context: smc.Context) -> smc.State | guided.GuidedState | BaselineState:
+    shared = snapshot.shared
+    team = context.team
     rows = {name: np.require(array, requirements=["C", "W"]) for name, array in snapshot.rows.items()}
     particles, bounds = read(Particles, rows), team.bounds(len(rows["states"]))
     admitted = read(Particles, rows, "anchors.") if "anchors.states" in rows else None
     slots = np.arange(bounds[team.rank], bounds[team.rank + 1])
     chains = read(Chains, rows, particles=particles, slots=slots, last_admitted=admitted)
     if "guided" in snapshot.header:
-        return (
-            sampler.resume(_unpack_guided(snapshot, chains)) if isinstance(sampler, GuidedSampler) else None
-        )
-    sampler, progress = (
-        sampler.plain if isinstance(sampler, GuidedSampler) else sampler,
-        snapshot.header["progress"],
-    )
-    common = _unpack_common(sampler, progress, shared)
-    if isinstance(sampler, Baseline):
+        return _unpack_guided(snapshot, chains)
+    progress = snapshot.header["progress"]
+    common = _unpack_common(context, progress, shared)
+    if "surveying" in progress:
         stored, sums = read(Particles, rows, "stored."), read(ChainSums, rows, "sums.")
-        estimates, walked = read(Estimates, progress), progress["surveying"]
+        estimates, walked = read(SampleShares, progress), progress["surveying"]
         return BaselineState(chains, stored, sums, walked=walked, estimates=estimates, **common)
 
     cuts, alive = np.cumsum(shared["family.sizes"])[:-1], None
@@ -245,7 +264,7 @@ def unpack(sampler: Sampler | GuidedSampler | Baseline, snapshot: Snapshot) -> A
         survivors, found = read(Particles, rows, "survivors."), read(Particles, rows, "found.")
         alive = read(smc.AliveDraws, shared, "ledger.", survivors=survivors, found=found)
     shape = smc.Shape(int(bounds[-1]), particles.per_chain)
-    state = smc.State(
+    return smc.State(
         population=read(smc.Population, rows, chains=chains),
         target=read(Target, progress["target"]),
         step=read(smc.Step, progress | (progress["underway"] or {}), shape=shape),
@@ -258,7 +277,6 @@ def unpack(sampler: Sampler | GuidedSampler | Baseline, snapshot: Snapshot) -> A
         search=_unpack_search(progress.get("search", {}), shared),
         **common,
     )
-    return sampler.resume(state)
 
 
 def _unpack_search(stored: dict[str, Any], shared: dict[str, Any]) -> smc.Search:
@@ -269,12 +287,13 @@ def _unpack_search(stored: dict[str, Any], shared: dict[str, Any]) -> smc.Search
     return read(smc.Search, stored, modes=tuple(modes), outputs=outputs)
 
 
-def _unpack_common(sampler: Sampler | Baseline, progress: dict[str, Any], shared: dict[str, Any]) -> Any:
+def _unpack_common(context: smc.Context, progress: dict[str, Any], shared: dict[str, Any]) -> Any:
     """The attributes that both kinds of state have. The kernel's and the screen's arrays share a prefix."""
     learned = {name.removeprefix(_LEARNED): shared[name] for name in shared if name.startswith(_LEARNED)}
     arrays = {name: learned[name] for name in learned if name not in (*NAMES[Quadratic], "calibration")}
     quadratic = read(Quadratic, learned) if "quadratic" in learned else None
-    problem, settings = sampler.problem, sampler.settings
+    problem = context.problem
+    settings = context.settings if "surveying" in progress else budget.with_default_size(context.settings)
     kind = registry.KERNELS[progress.get("move") or registry.choose_for_mcmc(problem, settings).name]
     return {
         "kernel": kind(problem, settings, arrays, read(Tuning, progress["tuning"])),

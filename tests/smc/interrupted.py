@@ -12,13 +12,11 @@ from hidden_ways import PROBLEMS
 from problems import Linear, reliability
 from twins import on_a_sphere, with_learner, with_twin
 
-from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc import heuristics
+from postrisk_mpi.smc import heuristics, recipes
 from postrisk_mpi.smc.execution.batches import Queue
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
-from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import McmcSettings, PosteriorSettings, RiskSettings, Settings
+from postrisk_mpi.smc.state import Context
 from postrisk_mpi.store import v1
 from postrisk_mpi.store.checkpoint import Snapshot
 
@@ -26,45 +24,49 @@ WHITE, FIELD = Linear(3, 2, std=0.5), Linear(30, 2, std=0.5, correlated=True, ad
 FEW = {"posterior": PosteriorSettings(steps=2, cess=0.8, resample_below=0.5), "risk": RiskSettings(steps=3)}
 ALIVE = RiskSettings(steps=2, alive=True, levels=tuple(WHITE.law.isf([0.3, 0.1]).tolist()))
 WAYS = {
-    "random walk": (Sampler, WHITE.problem(0.3, 0.05), Settings(particles=23, move="random-walk", **FEW)),
-    "two particles": (Sampler, WHITE.problem(0.3), Settings(particles=2, move="pcn", **FEW)),
-    "bridged": (Sampler, WHITE.problem(0.1, 0.01), Settings(budget=6000)),
-    "emulated": (Sampler, Linear(4, 3, std=0.5).problem(1e-3), Settings(budget=2500, screen_steps=2)),
-    "subspace": (Sampler, FIELD.problem(0.1), Settings(particles=200, move="learned")),
+    "random walk": (
+        recipes.plain,
+        WHITE.problem(0.3, 0.05),
+        Settings(particles=23, move="random-walk", **FEW),
+    ),
+    "two particles": (recipes.plain, WHITE.problem(0.3), Settings(particles=2, move="pcn", **FEW)),
+    "bridged": (recipes.plain, WHITE.problem(0.1, 0.01), Settings(budget=6000)),
+    "emulated": (recipes.plain, Linear(4, 3, std=0.5).problem(1e-3), Settings(budget=2500, screen_steps=2)),
+    "subspace": (recipes.plain, FIELD.problem(0.1), Settings(particles=200, move="learned")),
     "informed": (
-        Sampler,
+        recipes.plain,
         FIELD.problem(0.1),
         Settings(particles=11, risk=RiskSettings(steps=2, posterior_steps=3)),
     ),
-    "secant": (Sampler, Linear(30, 2, std=0.2).problem(0.1), Settings(particles=19, **FEW)),
+    "secant": (recipes.plain, Linear(30, 2, std=0.2).problem(0.1), Settings(particles=19, **FEW)),
     "slopes": (
-        Sampler,
+        recipes.plain,
         Linear(30, 2, correlated=True).problem(0.01),
         Settings(budget=2000, move="slopes", risk=RiskSettings(search=False)),
     ),
-    "guided": (GuidedSampler, with_twin(FIELD, 0.02, error=0.3), Settings(budget=300, twin_budget=6000)),
-    "widened": (GuidedSampler, on_a_sphere(1.0), Settings(budget=100, twin_budget=6000)),
+    "guided": (recipes.guided, with_twin(FIELD, 0.02, error=0.3), Settings(budget=300, twin_budget=6000)),
+    "widened": (recipes.guided, on_a_sphere(1.0), Settings(budget=100, twin_budget=6000)),
     "fitted twin": (
-        GuidedSampler,
+        recipes.guided,
         with_learner(Linear(120, 2).problem(0.1)),
         Settings(budget=450, twin_budget=4000),
     ),
-    "fitted slopes": (GuidedSampler, with_learner(on_a_sphere(0.5)), Settings(budget=900, twin_budget=4000)),
+    "fitted slopes": (recipes.guided, with_learner(on_a_sphere(0.5)), Settings(budget=900, twin_budget=4000)),
     "screened": (
-        Sampler,
+        recipes.plain,
         FIELD.problem(0.1, screen=FIELD.problem(0.1).simulator),
         Settings(11, screen_steps=2, **FEW),
     ),
-    "alive": (Sampler, WHITE.problem(0.1), Settings(particles=13, move="pcn", risk=ALIVE)),
+    "alive": (recipes.plain, WHITE.problem(0.1), Settings(particles=13, move="pcn", risk=ALIVE)),
     "target": (
-        Sampler,
+        recipes.plain,
         reliability("parabola")[0],
         Settings(particles=60, move="pcn", target_cov=0.25, risk=FEW["risk"]),
     ),
-    "second way": (Sampler, PROBLEMS["ceiling"][0], Settings(budget=9000, move="pcn")),
-    "minor mode": (Sampler, PROBLEMS["minor-mode"][0], Settings(budget=14_000, move="pcn")),
+    "second way": (recipes.plain, PROBLEMS["ceiling"][0], Settings(budget=9000, move="pcn")),
+    "minor mode": (recipes.plain, PROBLEMS["minor-mode"][0], Settings(budget=14_000, move="pcn")),
     "baseline": (
-        Baseline,
+        recipes.mcmc,
         WHITE.problem(0.3),
         Settings(mcmc=McmcSettings(chains=5, steps=40, burn_in=8, thin=2)),
     ),
@@ -83,7 +85,8 @@ def dealt_again(snapshot, team):
 
 def digest(way, team, pause_every=None):
     kind, problem, settings = WAYS[way]
-    sampler, calls, pauses = kind(problem, settings, team, 5), itertools.count(1), 0
+    context = Context(problem, settings, team, 5)
+    sampler, calls, pauses = kind(context), itertools.count(1), 0
     state = sampler.start()
     while not sampler.finished(state):
         # Idle ranks ask too, so by chance every pause could fall on a step's last run. The first cannot.
@@ -93,13 +96,13 @@ def digest(way, team, pause_every=None):
         )
         if pause_every:
             pauses += record is None
-            snapshot, sampler = dealt_again(v1.pack(sampler, state), team), kind(problem, settings, team, 5)
-            state = v1.unpack(sampler, snapshot)
+            snapshot, sampler = dealt_again(v1.pack(state), team), kind(context)
+            state = sampler.resume(v1.unpack(snapshot, context))
     assert pauses or not pause_every
     outcome = sampler.outcome(state)
     untimed = tuple(replace(record, busiest=0.0) for record in outcome.history)
     outcome = replace(outcome, history=untimed, rank_seconds=())
-    states = team.gather(v1.pack(sampler, state).rows["states"])
+    states = team.gather(v1.pack(state).rows["states"])
     return hashlib.sha256(json.dumps(v1.write(outcome)).encode() + states.tobytes()).hexdigest()
 
 

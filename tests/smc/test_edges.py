@@ -8,8 +8,8 @@ import pytest
 from problems import Data, Linear, Normal, simulator, solve, tail
 from scipy import stats
 
-from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.errors import RunError
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.estimates import warnings as texts
 from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.problem import Problem
@@ -77,7 +77,7 @@ def test_data_that_the_model_or_the_prior_cannot_explain_are_reported(values, ex
 
 def test_unconverged_baseline_chains_are_reported():
     problem = Problem(Normal(1), simulator(None, Data(lambda x: x**2, [4.0], 0.01)))
-    assert texts.UNCONVERGED in answer(problem, Settings(mcmc=McmcSettings(20, 400)), kind=Baseline)[1]
+    assert texts.UNCONVERGED in answer(problem, Settings(mcmc=McmcSettings(20, 400)), kind=recipes.mcmc)[1]
 
 
 def test_too_many_failures_stop_the_run():

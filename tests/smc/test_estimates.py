@@ -8,7 +8,7 @@ import pytest
 from problems import RELIABILITY, Data, Linear, reliability, repeats, simulator, solve, tail
 from scipy import stats
 
-from postrisk_mpi.baseline.mcmc import Baseline
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.estimates import warnings as texts
 from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.settings import McmcSettings, PosteriorSettings, RiskSettings, Settings
@@ -220,14 +220,16 @@ def test_a_pilot_that_cannot_be_believed_is_followed_up_and_left_out(monkeypatch
 
 def test_the_baseline_agrees_where_it_can_see():
     settings = Settings(mcmc=McmcSettings(chains=60, steps=3000, thin=5))
-    (outcome,) = check(LINEAR.problem(0.3, 0.05), settings, [0.3, 0.05], 1, kind=Baseline)
+    (outcome,) = check(LINEAR.problem(0.3, 0.05), settings, [0.3, 0.05], 1, kind=recipes.mcmc)
     assert 1.0 < outcome.diagnostics["r_hat"] < 1.1
     assert outcome.evaluations.quantity <= 60 * 300
 
 
 def test_the_baseline_without_data_is_plain_monte_carlo():
     problem, truth = reliability("four-branches")
-    (outcome,) = check(problem, Settings(mcmc=McmcSettings(chains=500, steps=400)), [truth], 1, kind=Baseline)
+    (outcome,) = check(
+        problem, Settings(mcmc=McmcSettings(chains=500, steps=400)), [truth], 1, kind=recipes.mcmc
+    )
     assert outcome.evaluations.quantity == 200_000
     assert outcome.hazards[0].variance == pytest.approx(
         1 / (200_000 * math.exp(outcome.hazards[0].log_probability)), 0.01

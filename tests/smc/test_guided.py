@@ -9,11 +9,11 @@ from problems import Data, Linear, Normal, simulator, solve
 from scipy import stats
 from twins import LinearTwin, linear_twin, on_a_sphere, with_twin
 
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.conflicts import conflict
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.guided import heuristics
 from postrisk_mpi.smc.guided.plan import Plan, why_unused
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
 from postrisk_mpi.smc.guided.steps import inclusion_chances
 from postrisk_mpi.smc.problem import Hazard, Problem
 from postrisk_mpi.smc.settings import RiskSettings, Settings
@@ -23,7 +23,7 @@ SETTINGS = Settings(budget=2000, twin_budget=60_000)
 
 
 def guided(problem, settings=SETTINGS):
-    outcome, state = solve(problem, settings, kind=GuidedSampler)
+    outcome, state = solve(problem, settings, kind=recipes.guided)
     assert outcome.evaluations.runs <= settings.budget
     return outcome, state
 
@@ -264,7 +264,7 @@ def test_few_unknowns_use_the_twin_only_on_request():
 
 def test_the_mean_over_seeds_is_the_exact_probability_although_the_twin_is_wrong():
     problem, settings = with_twin(FIELD, 1e-4, error=0.1), Settings(budget=2000, twin_budget=30_000)
-    outcomes = [solve(problem, settings, seed, kind=GuidedSampler)[0] for seed in range(16)]
+    outcomes = [solve(problem, settings, seed, kind=recipes.guided)[0] for seed in range(16)]
     assert all("twin_mismatch" in outcome.diagnostics for outcome in outcomes)
     ratios = np.exp([outcome.hazards[0].log_probability for outcome in outcomes]) / 1e-4
     assert stats.sem(ratios) < 0.04, "too noisy to show a bias"

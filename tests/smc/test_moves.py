@@ -10,6 +10,7 @@ from scipy import stats
 
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.counts import Allowance
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.kernels.base import Kernel, Proposal, Tuning, squares
@@ -17,9 +18,8 @@ from postrisk_mpi.smc.kernels.registry import KERNELS, choose
 from postrisk_mpi.smc.particles import Chains
 from postrisk_mpi.smc.problem import Hazard, Problem, Target
 from postrisk_mpi.smc.resampling import Sample
-from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import RiskSettings, Settings
-from postrisk_mpi.smc.state import Shape, Work
+from postrisk_mpi.smc.state import Context, Shape, Work
 from postrisk_mpi.smc.surrogates import emulator
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
 from postrisk_mpi.store import v1
@@ -215,10 +215,10 @@ def test_a_kernel_from_outside_the_package_leaves_its_target_invariant(registere
 def test_a_kernel_from_outside_is_chosen_tuned_and_stored(registered):
     linear, settings = Linear(), Settings(particles=1000)
     assert choose(Linear(correlated=True).problem(0.01), settings, 1000).name != "centred"
-    sampler = Sampler(linear.problem(0.01), settings, Team.alone(), seed=1)
+    sampler = recipes.plain(Context(linear.problem(0.01), settings, Team.alone(), seed=1))
     state = sampler.start()
     while not sampler.finished(state):
-        state = v1.unpack(sampler, v1.pack(sampler, sampler.step(state)[0]))
+        state = v1.unpack(v1.pack(sampler.step(state)[0]), sampler.context)
     assert isinstance(state.kernel, Centred)
     assert state.kernel.tuning.acceptance["centred"] == pytest.approx(0.3, abs=0.1)
     (point,) = sampler.outcome(state).hazards

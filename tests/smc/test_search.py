@@ -11,13 +11,14 @@ from scipy import integrate, stats
 
 from postrisk_mpi.errors import ModelCodeError, RunError
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.estimates import bounds, ways
 from postrisk_mpi.smc.estimates import warnings as texts
 from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.particles import Particles
 from postrisk_mpi.smc.problem import Hazard, Problem
-from postrisk_mpi.smc.sampler import Sampler
 from postrisk_mpi.smc.settings import RiskSettings, Settings
+from postrisk_mpi.smc.state import Context
 
 SMALL = Settings(budget=30_000, move="pcn")  # quick, as no mixture is fitted
 sf = stats.norm.sf
@@ -253,7 +254,7 @@ def test_when_there_is_a_search(settings, searched):
 
 def test_a_search_that_resumes_with_other_numbers_starts_again_within_the_budget():
     problem, answer = PROBLEMS["steep-2"]
-    sampler = Sampler(problem, SMALL, Team.alone(), 1)
+    sampler = recipes.plain(Context(problem, SMALL, Team.alone(), 1))
     state = sampler.start()
     while len(state.search.outputs) < 3:
         state, _ = sampler.step(state, lambda state=state: state.search.runs is not None)

@@ -14,7 +14,7 @@ from scipy import stats
 
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
+from postrisk_mpi.smc.state import Context
 from postrisk_mpi.store import v1
 from postrisk_mpi.store.checkpoint_reading import read_checkpoint
 from postrisk_mpi.store.reading import read_results
@@ -43,9 +43,8 @@ def test_nothing_is_lost_or_renamed_between_reading_and_writing(sample):
     name, _, step = sample.partition(".")
     file, *changes = ways.CASES[name]
     case = load_case(ways.FOLDER / f"{file}.toml", changes)
-    sampler = GuidedSampler(case.problem, case.settings, Team.alone(), 1)
     old = stored(sample)
-    new = v1.pack(sampler, v1.unpack(sampler, stored(sample)))
+    new = v1.pack(v1.unpack(stored(sample), Context(case.problem, case.settings, Team.alone(), 1)))
     case.close()
     findings = old.header["guided"]
     assert findings["step"] == step.replace("-", " ") and findings["work"]["counts"]

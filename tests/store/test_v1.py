@@ -13,10 +13,9 @@ import toy
 import ways
 from ways import within
 
-from postrisk_mpi.baseline.mcmc import Baseline
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.parallel.team import Team
-from postrisk_mpi.smc.sampler import Sampler
+from postrisk_mpi.smc.state import Context, Work
 from postrisk_mpi.store import v1
 from postrisk_mpi.store.checkpoint_reading import read_checkpoint
 
@@ -37,11 +36,12 @@ def stored(name):
 def test_nothing_is_lost_or_renamed_between_reading_and_writing(name):
     file, *changes = ways.CASES[name]
     case, old = load_case(ways.FOLDER / f"{file}.toml", changes, Team.alone()), stored(name)
-    sampler = (Baseline if name.startswith("mcmc") else Sampler)(case.problem, case.settings, Team.alone(), 1)
-    new = v1.pack(sampler, v1.unpack(sampler, stored(name)))
+    new = v1.pack(v1.unpack(stored(name), Context(case.problem, case.settings, Team.alone(), 1)))
     case.close()
     assert old.header["progress"]["underway"] and old.rows["ticks"].any()
     old.header["progress"].pop("kept", None)  # never read: it follows from the shape of the rows
+    if name.startswith("mcmc"):  # the rest was never read: it follows from the settings
+        old.header["progress"]["underway"] = within(old.header["progress"]["underway"], v1.write(Work()))
     if "learnt.quadratic" not in old.shared:
         old.shared.pop("learnt.origin", None)  # never read: left over from an emulator no longer in use
     for key, value in old.header["progress"].items():

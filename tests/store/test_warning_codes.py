@@ -60,7 +60,8 @@ def test_warnings_that_were_stored_without_codes_get_them():
 
 
 def test_the_manual_explains_every_code():
-    rows = re.findall(r"(?m)^\| (`[^|]+) \|", (ROOT / "docs/results.md").read_text().split("## Warnings")[1])
+    section = (ROOT / "docs/results.md").read_text().split("## Warnings")[1].split("\n## ")[0]
+    rows = re.findall(r"(?m)^\| (`[^|]+) \|", section)
     explained = set(re.findall("`([a-z-]+)`", " ".join(rows)))
     others = {warning_codes.ABOUT_THE_CASE, warning_codes.EXECUTABLES_CHANGED}
     assert explained == {warning.code for warning in ALL} | others

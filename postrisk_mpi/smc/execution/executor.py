@@ -1,4 +1,4 @@
-"""Set up the model runs of a level, and make them on all ranks. The sampler and the baseline share it."""
+"""Set up the model runs of a level, and make them on all ranks. All recipes share it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -129,7 +129,7 @@ class Executor:
         done, seconds = self._batches.run(task, chains, interrupt, self._may_be_quick(task))
         before = work.seconds if len(work.seconds) == team.size else [0.0] * team.size
         all_seconds = team.gather(np.array([seconds])) + before
-        work = Work(counts.added(work.counts, team.count(mine)), tuple(all_seconds.tolist()))
+        work = Work(counts.added(work.counts, team.count(mine)), tuple(all_seconds.tolist()), work.phase)
         mine.clear()
         to_come = 0 if done else most_runs_left()
         counts.stop_if_too_many_failed(

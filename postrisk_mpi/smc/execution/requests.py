@@ -13,8 +13,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc import counts
+from postrisk_mpi.smc.engine import Unfinished
 from postrisk_mpi.smc.execution.executor import Executor
-from postrisk_mpi.smc.execution.runner import Paused
 from postrisk_mpi.smc.execution.tasks import SearchRuns
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.search.runs import Request
@@ -35,7 +35,7 @@ class Requests:
         self._executor, self._team, self._pause = executor, executor.team, pause
 
     def serve(self, state: State, program: Program[T]) -> tuple[State, StepInfo, T]:
-        """Run the program to its end. Collective. Raises Paused if it is interrupted."""
+        """Run the program to its end. Collective. Raises Unfinished if it is paused."""
         self._state, self._asked = state, 0
         self._executor.reruns.note_working(state.particles[:, -1], with_quantity=True)
         try:
@@ -96,5 +96,5 @@ class Requests:
         search = replace(state.search, outputs=state.search.outputs | {name: table})
         self._state = replace(state, search=search, work=work)
         if not done or team.largest(self._pause()):  # a small request is done before any rank has asked
-            raise Paused(self._state)
+            raise Unfinished(self._state)
         return table

@@ -1,7 +1,6 @@
 """The `RunChains` of `algorithm`: turn the plan of a step into model runs on all ranks."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel import balance
 from postrisk_mpi.parallel.exchange import Exchange
 from postrisk_mpi.smc import counts
+from postrisk_mpi.smc.engine import Pause, Unfinished
 from postrisk_mpi.smc.estimates import bridge, mixing
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.execution.tasks import BridgeDraws, PriorDraws, Quantities, Task, Walk
@@ -20,28 +20,23 @@ from postrisk_mpi.smc.surrogates import emulator
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
 
 
-class Paused(Exception):
-    """The model runs of a step were interrupted. `algorithm.move` goes on from `state`."""
-
-    def __init__(self, state: State) -> None:
-        self.state = state
-
-
 class ChainRunner:
-    """Every method but `jacobians` is collective. `pause` is asked between model runs."""
+    """Every method but `jacobians` is collective."""
 
-    def __init__(self, context: Context, executor: Executor, pause: Callable[[], bool]) -> None:
-        self._context, self._team, self._executor, self._pause = context, context.team, executor, pause
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.executor = Executor(context.problem, context.settings, context.team)
+        self._team = context.team
 
     def jacobians(self, states: Floats) -> Floats:
-        return self._executor.jacobians(states)
+        return self.executor.jacobians(states)
 
     def start(self, state: State, offspring: Offspring) -> State:
-        problem, settings, old = self._context.problem, self._context.settings, state.population.chains
+        problem, settings, old = self.context.problem, self.context.settings, state.population.chains
         population, shape, screen = self._distribute(state, offspring), state.step.shape, state.screen
         if shape.steps:
             fit = emulator.fit(problem, settings, offspring.sample) if state.kernel.wants_emulator else None
-            screen = self._executor.prepare(population.chains, shape.chains, state.target, ScreenFit(fit))
+            screen = self.executor.prepare(population.chains, shape.chains, state.target, ScreenFit(fit))
         old.release()
         return replace(state, population=population, screen=screen)
 
@@ -63,47 +58,43 @@ class ChainRunner:
         chains = Chains.fresh(particles, int(bounds[team.rank]))
         return Population(chains, log_weights, mixing.monitored(particles[:, -1], state.step.stage))
 
-    def restart(self, state: State) -> State:
-        """Begin new model runs for the same particles."""
+    def restart(self, state: State, phase: str) -> State:
+        """Begin new model runs for the same particles, as a step of the phase with this name."""
         old = state.population.chains
         chains = replace(old, ticks=np.zeros_like(old.ticks), totals=np.zeros_like(old.totals))
-        return replace(state, population=replace(state.population, chains=chains), work=Work())
+        return replace(state, population=replace(state.population, chains=chains), work=Work(phase=phase))
 
     def begin_quantities(self, state: State) -> State:
-        state = self.restart(replace(state, step=replace(state.step, milestone="posterior")))
+        state = self.restart(replace(state, step=replace(state.step, milestone="posterior")), "quantity")
         state.population.chains.seconds[:] = 0.0  # the first level is balanced by these runs alone
         return state
 
-    def quantities(self, state: State) -> tuple[State, StepInfo]:
-        state = replace(state, step=replace(state.step, keeps_quantities=True))
-        return self.finish(self.begin_quantities(state))
-
-    def finish(self, state: State) -> tuple[State, StepInfo]:
-        """Raises Paused if it is interrupted."""
+    def finish(self, state: State, pause: Pause) -> tuple[State, StepInfo]:
+        """Raises Unfinished if it is paused."""
         task, chains = self._task(state), state.population.chains
         history = state.history
         in_tail = state.step.stage == "risk" or history.pass_number > 0
-        allowed = counts.allowance(self._context.problem.max_failed, history.counts, in_tail)
+        allowed = counts.allowance(self.context.problem.max_failed, history.counts, in_tail)
         if state.step.stage != "prior":
-            self._executor.reruns.note_working(chains.particles[:, -1], state.step.stage == "risk")
-        work, done = self._executor.run(task, chains, state.work or Work(), allowed, self._pause)
+            self.executor.reruns.note_working(chains.particles[:, -1], state.step.stage == "risk")
+        work, done = self.executor.run(task, chains, state.work or Work(), allowed, pause)
         if isinstance(task, Walk) and task.recorder:
             arrays = task.recorder.pooled(self._team, state.kernel.arrays)
             state = replace(state, kernel=state.kernel.with_arrays(**arrays))
         if not done:
-            raise Paused(replace(state, work=work))
+            raise Unfinished(replace(state, work=work))
         chains.last_admitted = None
         turns = task.turns if isinstance(task, Walk) else ()
         return replace(state, work=None), StepInfo(work.counts, work.seconds, turns, task.ticks)
 
     def _task(self, state: State) -> Task:
-        step, streams = state.step, self._context.streams(state, "chains")
-        model = self._executor.model(state.target)
+        step, streams = state.step, self.context.streams(state, "chains")
+        model = self.executor.model(state.target)
         if step.stage == "prior":
-            return PriorDraws(self._context.problem.prior, model, streams)
+            return PriorDraws(self.context.problem.prior, model, streams)
         if step.log_weight_cap is not None:
             return BridgeDraws(bridge.density(state), model, step.log_weight_cap, step.shape.steps, streams)
         if not step.shape.steps:
             ticks = step.shape.states_per_chain if step.stage == "quantity" else 0
             return Quantities(model, ticks, step.keeps_quantities)
-        return self._executor.walk(state.kernel, state.target, state.screen, step.shape, step.index, streams)
+        return self.executor.walk(state.kernel, state.target, state.screen, step.shape, step.index, streams)

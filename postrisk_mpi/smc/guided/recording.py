@@ -8,19 +8,10 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc import counts
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.guided import diagnosis, pilot, tail
-from postrisk_mpi.smc.guided.state import GuidedState, StepName
+from postrisk_mpi.smc.guided.state import GuidedState
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.records import Milestone, Outcome, Record, StageName
 from postrisk_mpi.smc.state import Work
-
-_STAGES: dict[StepName, StageName] = {
-    "draw": "prior",
-    "temper": "posterior",
-    "quantities": "quantity",
-    "pilot": "pilot",
-    "settle": "pilot",
-    "level": "risk",
-}
 
 
 def _autocorrelation(trace: Floats) -> float:
@@ -47,21 +38,25 @@ def _position(steps: Steps, before: GuidedState, after: GuidedState) -> tuple[fl
     return hazard.level(real), log_probability, _autocorrelation(trace[..., 0])
 
 
+def is_finished(steps: Steps, state: GuidedState) -> bool:
+    return state.step == "done" or (steps.problem.hazard is None and state.posterior.reached)
+
+
 def _share_done(steps: Steps, state: GuidedState) -> float:
-    if state.step == "done" or (steps.problem.hazard is None and state.posterior.reached):
+    if is_finished(steps, state):
         return 1.0
     if plan := state.tail.design:
         return 0.4 + 0.3 * (len(state.tail.traces) + len(state.tail.runs)) / len(plan.runs)
     return 0.4 * len(state.history.records) / (len(state.history.records) + 15)
 
 
-def record(steps: Steps, before: GuidedState, after: GuidedState, work: Work) -> Record:
-    stage, used = _STAGES.get(before.step, "model"), counts.evaluations(work.counts)
-    stage = "pilot" if stage == "risk" and after.moves.retries else stage
-    rate, particles = (
-        counts.acceptance(work.counts, "hamiltonian"),
-        int(steps.team.add(len(after.chains.particles.flat()))),
-    )
+def record(steps: Steps, stage: StageName, before: GuidedState, after: GuidedState, work: Work) -> Record:
+    """Return the record of the step that led from `before` to `after`."""
+    if stage == "risk" and after.moves.retries:  # the walk is made again, so it is no level of the estimate
+        stage = "pilot"
+    used = counts.evaluations(work.counts)
+    rate = counts.acceptance(work.counts, "hamiltonian")
+    particles = int(steps.team.add(len(after.chains.particles.flat())))
     level, log_probability, autocorrelation = _position(steps, before, after)
     milestone: Milestone | None = None
     if after.posterior.reached and before.step in ("posterior runs", "quantities"):
@@ -97,14 +92,14 @@ def record(steps: Steps, before: GuidedState, after: GuidedState, work: Work) ->
     )
 
 
-def outcome(steps: Steps, state: GuidedState, finished: bool) -> Outcome:
+def outcome(steps: Steps, state: GuidedState) -> Outcome:
     found, hazard, wanted = state.tail, steps.problem.hazard, steps.context.settings.target_cov
     goals, texts = hazard.goals if hazard else (), state.history.warnings
     if wanted and any(point.variance > wanted**2 for point in found.hazards):
         texts += (warnings.TARGET_MISSED_WITH_TWIN.followed_by(diagnosis.more_work(steps)),)
     has_evidence = steps.problem.simulator.likelihood is not None and state.posterior.reached
     return Outcome(
-        finished=finished,
+        finished=is_finished(steps, state),
         hazards=found.hazards or (None,) * len(goals),
         curve=found.curve,
         log_evidence=state.posterior.log_evidence if has_evidence else None,

@@ -28,12 +28,18 @@ def reached_goals(steps: Steps, state: GuidedState) -> Floats:
     return np.unique([goal for goal in _hazard(steps).goals if goal <= state.pilot.pairs.real.max()])
 
 
+def end_if_unreached(steps: Steps, state: GuidedState) -> GuidedState:
+    """End the run if the pilot is over, and the model has reached no threshold in it."""
+    if state.step == "level" and not len(reached_goals(steps, state)):
+        return end(steps, state)
+    return state
+
+
 def begin(steps: Steps, state: GuidedState) -> GuidedState:
-    """Begin the chains of the next level; or first, a short walk at the posterior that is not counted."""
-    tail = state.tail
-    if tail.design is None:
-        return _settle(steps, state)
-    at, plan = len(tail.traces), tail.design
+    """Begin the chains of the next level."""
+    at = len(state.tail.traces)
+    plan = state.tail.design
+    assert plan is not None
     level = plan.levels[at - 1] if at else None
     count = int(steps.team.add(len(state.chains.particles.flat())))
     weights = np.ones(count) if level is None else pilot.weights_towards(steps, state, level)
@@ -45,7 +51,8 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     return steps.walk(state, "level", weights, chains, max((gradients // chains - 1) // per_move, 2))
 
 
-def _settle(steps: Steps, state: GuidedState) -> GuidedState:
+def settle(steps: Steps, state: GuidedState) -> GuidedState:
+    """Design the levels, and begin a short walk at the posterior that is not counted."""
     runs, aim, starts = state.posterior.runs, replace(state.aim, level=None), state.pilot.starts
     assert starts is not None
     if len(runs) > 1 and np.concatenate([one.log_ratios for one in runs]).var() > h.HARMLESS_MISMATCH:

@@ -14,7 +14,7 @@ from scipy import stats
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.priors.bounded import transformed
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
+from postrisk_mpi.smc import recipes
 
 
 def drawn(project, count=200, shift=0.0, scale=1.0, seed=1):
@@ -152,7 +152,7 @@ def test_a_run_gives_the_exact_answer_of_the_fitted_prior(tmp_path, load):
     project.covariance = factor.T @ factor
     centre = case.prior.parameters(np.zeros((1, 120)))
     project.centre = np.append(case.model.forward(centre).values, case.model.quantity(centre).values)
-    (point,) = solve(case.problem, case.settings, kind=GuidedSampler)[0].hazards
+    (point,) = solve(case.problem, case.settings, kind=recipes.guided)[0].hazards
     exact = project.forecast().logsf(case.problem.hazard.thresholds[0])
     assert math.sqrt(point.variance) < 0.25
     assert abs(point.log_probability - exact) < 3.5 * math.sqrt(point.variance)

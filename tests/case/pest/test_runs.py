@@ -16,7 +16,7 @@ from scipy import stats
 
 from postrisk_mpi.report import assumptions
 from postrisk_mpi.report.study import Study
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
+from postrisk_mpi.smc import recipes
 
 SMALL = "[sampler]\nbudget = 500\ntwin_budget = 12000\n"
 
@@ -28,7 +28,7 @@ def assert_near(outcome, probability, most):
 
 
 def run(case):
-    return solve(case.problem, case.settings, kind=GuidedSampler)[0]
+    return solve(case.problem, case.settings, kind=recipes.guided)[0]
 
 
 @pytest.mark.parametrize(("name", "error", "fitted_to"), [("site.jco", 0.0, 60), ("site.jcb", 3.0, 160)])
@@ -47,7 +47,7 @@ def test_the_twin_is_learned_for_one_stage_alone(tmp_path, load, without):
     if without == "hazard":
         path.write_text(re.sub(r"\[hazard\]\n.*\n", "", path.read_text()))
         case = load(path)
-        states = solve(case.problem, case.settings, kind=GuidedSampler)[1].chains.particles.flat().states
+        states = solve(case.problem, case.settings, kind=recipes.guided)[1].chains.particles.flat().states
         levels = project.outputs(case.prior, case.prior.parameters(states))[:, -1]
         assert abs(levels.mean() - exact.mean()) < 4 * exact.std() / math.sqrt(len(levels) / 2)
         return

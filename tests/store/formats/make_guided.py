@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent.parent))
 import toy
 import ways
 
-from postrisk_mpi.smc.guided.sampler import GuidedSampler
+from postrisk_mpi.smc.guided.phases import GuidedPhase
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import read_identity, write_identity
 
@@ -29,17 +29,17 @@ STOPS = {
 
 def stopping_within(step):
     """Return a patch that stops the job after some of a step's work; for a level, with real runs waiting."""
-    work, ticks = GuidedSampler._work, itertools.count()
+    work, ticks = GuidedPhase.finish, itertools.count()
 
-    def stopping(sampler, state, pause):
+    def stopping(phase, state, pause):
         def signal_then_pause():
             if state.step == step and (state.waiting or step != "level") and next(ticks) == 1:
                 os.kill(os.getpid(), signal.SIGUSR1)
             return pause()
 
-        return work(sampler, state, signal_then_pause)
+        return work(phase, state, signal_then_pause)
 
-    return patch.object(GuidedSampler, "_work", stopping)
+    return patch.object(GuidedPhase, "finish", stopping)
 
 
 if __name__ == "__main__":

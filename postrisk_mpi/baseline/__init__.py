@@ -1,1 +1,0 @@
-"""The paper's baselines: Metropolis-Hastings chains, and plain Monte Carlo."""
