@@ -17,6 +17,7 @@ from postrisk_mpi.priors.shapes import NO_SHAPES, Shapes, fit_shapes
 FEWEST_MEMBERS = 20  # for the tests of skewness and kurtosis
 
 _ON_BOUND = 0.01  # deviations from it, which covers the few digits of a text file
+_MOST_ON_BOUNDS = 0.75  # of the members; with more, the rest say too little of a normal behind them
 _ROUNDS = 100  # of expectation and maximisation; enough where half of the members lie on a bound
 _FALSE_ALARMS = 1e-3  # the chance that one of the tests finds a difference where there is none
 _FARTHEST_POOLING = 2.0  # standard errors, so that a parameter that is unlike its group stays so
@@ -141,7 +142,7 @@ def fit_ensemble(values: Floats, lower: Floats, upper: Floats, groups: Ints) -> 
     signs = sides[on_bounds]
     tails = special.ndtr(-signs * normals[on_bounds])
     normals[on_bounds] = -signs * special.ndtri(tails * Streams.of([0], "tails").uniform(len(tails))[0])
-    shaped = np.flatnonzero(_not_normal(normals, groups))
+    shaped = np.flatnonzero(_not_normal(normals, groups) | (on_bounds.mean(axis=0) > _MOST_ON_BOUNDS))
     # The middle of each tail disturbs the correlations less than a random place in it.
     normals[on_bounds] = -signs * special.ndtri(tails / 2.0)
 

@@ -132,15 +132,21 @@ def _strongest_earlier(series: Floats, count: int, usual: Ints, usual_strengths:
     step = max(_BLOCK // size, count)
     for first in range(0, size, step):
         stop = min(first + step, size)
-        strengths = np.abs(single[first:stop] @ single[:stop].T)
-        strengths *= strengths > by_chance[first:stop, None]
-        rows, lags = np.nonzero((usual[first:stop] < stop) & (usual_strengths[first:stop] > 0.0))
-        pairs = rows, usual[first + rows, lags]
-        strengths[pairs] = np.maximum(strengths[pairs], usual_strengths[first + rows, lags])
-        strengths[:, first:] = np.tril(strengths[:, first:], -1)
-        strongest = np.sort(np.argpartition(strengths, -count, axis=1)[:, -count:], axis=1)
-        telling = np.take_along_axis(strengths, strongest, axis=1) > 0.0
-        neighbours[first:stop] = np.where(telling, strongest, -1)
+        rows = slice(first, stop)
+        sizes = single[rows] @ single[:stop].T
+        np.abs(sizes, out=sizes)
+        sizes[:, first:] = np.tril(sizes[:, first:], -1)
+        strongest = np.argpartition(sizes, -count, axis=1)[:, -count:]
+        strengths = np.take_along_axis(sizes, strongest, axis=1)
+        strengths *= strengths > by_chance[rows, None]
+        chosen = np.where(strengths > 0.0, strongest, -1)
+        earlier = usual[rows] < np.arange(first, stop)[:, None]
+        further = earlier & (usual[rows, :, None] != chosen[:, None]).all(axis=2)
+        candidates = np.hstack([strongest, usual[rows]])
+        merits = np.hstack([strengths, usual_strengths[rows] * further])
+        best = np.argsort(-merits, axis=1, kind="stable")[:, :count]
+        telling = np.take_along_axis(merits, best, axis=1) > 0.0
+        neighbours[rows] = np.where(telling, np.take_along_axis(candidates, best, axis=1), -1)
     return neighbours
 
 

@@ -77,6 +77,12 @@ def test_members_that_half_lie_on_a_bound_give_the_distribution_from_before():
     assert abs(ensemble.std.mean() - 1.0) < 4 * stats.sem(ensemble.std)
 
 
+def test_members_of_two_values_keep_to_those():
+    ensemble = one_group(np.random.default_rng(1).choice([-1.0, 1.0], (200, 3)), 1.0)
+    values = ensemble.centre + ensemble.std * ensemble.shapes.values(np.array([-5.0, -0.5, 5.0]))
+    np.testing.assert_allclose(values, [-1.0, -1.0, 1.0])
+
+
 def prior_of(members, lower=-np.inf, upper=np.inf, bounds="ignore"):
     ensemble = one_group(members)
     size = members.shape[1]

@@ -103,21 +103,18 @@ class _Uncertainty:
     def _deviations(self, lines: list[Line]) -> tuple[list[str], Any]:
         from scipy import sparse
 
-        names: list[str] = []
-        deviations = []
-        multiplier = None
-        for line in lines:
-            if (name := folded(line.words[0])) != "std_multiplier":
-                names.append(name)
-                deviations.append(self._positive(line) * (1.0 if multiplier is None else multiplier))
-            elif names and multiplier is None:
-                raise self.error(
-                    line,
-                    "it is unclear whether this multiplies the lines above. Put it first in its block.",
-                )
-            else:
-                multiplier = self._positive(line)
-        return names, sparse.dia_array((np.square([deviations]), [0]), shape=(len(names),) * 2)
+        multiplier = 1.0
+        if lines and folded(lines[0].words[0]) == "std_multiplier":
+            multiplier = self._positive(lines[0])
+            lines = lines[1:]
+        names = [folded(line.words[0]) for line in lines]
+        if "std_multiplier" in names:
+            raise self.error(
+                lines[names.index("std_multiplier")],
+                "it is unclear whether this multiplies the lines above. Put it first in a block.",
+            )
+        deviations = multiplier * np.array([list(map(self._positive, lines))])
+        return names, sparse.dia_array((np.square(deviations), [0]), shape=(len(names),) * 2)
 
     def _file(self, line: Line) -> Path:
         """PEST++ looks from the control file's folder, and pyEMU from this file's."""

@@ -107,17 +107,12 @@ def test_a_failed_run_carries_its_last_lines(small, tmp_path, ending, cause):
     assert "the solver gave up" in (tmp_path / "failed/1/cause.txt").read_text()
 
 
-@pytest.mark.parametrize(
-    ("text", "stds"),
-    [
-        ("Priors, by hand\nSTART STANDARD_DEVIATION\na 0.5 metres\nb 0.25\nEND of it\nNo more", [0.5, 0.25]),
-        ("START STANDARD_DEVIATION\nstd_multiplier 2\na 0.5\nstd_multiplier 3\nb 0.25\nEND", [1.0, 0.75]),
-    ],
-)
-def test_an_uncertainty_file_may_have_remarks_and_several_multipliers(small, load, text, stds):
-    small.write("prior.unc", text)
+def test_an_uncertainty_file_may_have_remarks(small, load):
+    small.write(
+        "prior.unc", "Priors, by hand\nSTART STANDARD_DEVIATION\na 0.5 metres\nb 0.25\nEND of it\nNo more"
+    )
     small.add("++parcov(prior.unc)")
-    assert load(small.case()).prior.std.tolist() == stds
+    assert load(small.case()).prior.std.tolist() == [0.5, 0.25]
 
 
 @pytest.mark.parametrize(
