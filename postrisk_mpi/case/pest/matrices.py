@@ -153,7 +153,7 @@ def _csv(text: str) -> tuple[list[str], list[str], Floats]:
     reader, rows, values = csv.reader(lines, delimiter=separator), [], []
     if len(header := next(reader)) < 2:
         raise ValueError("it begins neither with the numbers of rows and columns and a code, nor with names")
-    for cells in (cells for cells in reader if any(cells)):
+    for cells in (cells for cells in reader if any(map(str.strip, cells))):
         try:
             if len(cells) != len(header):
                 raise ValueError(f"{len(cells):,} cells, but the header has {len(header):,}")
