@@ -60,6 +60,7 @@ class Context:
     forecast: str | None = None  # its name, in a case with [forecasts]
     has_forecasts: bool = False  # the case has several, so what this one does not use may serve another
     is_repeated: bool = False  # another forecast of the case has been loaded, and has proved the model
+    needs_values: bool = True  # False where the model only runs, and nothing is fitted to the data
     forecast_inputs: list[Path] = field(default_factory=list)  # further ones, which only the quantity needs
     relative_errors: Floats | None = None  # each observation's std over its value
     notes: list[str] = field(default_factory=list)  # on how the input was read, for the user

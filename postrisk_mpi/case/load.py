@@ -116,6 +116,7 @@ def load_forecasts(
                 forecast=name,
                 has_forecasts=len(parts) > 1,
                 is_repeated=bool(first),
+                needs_values=needs_values,
             )
             if isinstance(part, Source):
                 case = _Loader(part, documents[name], context, cleanup, first).load(needs_values)

@@ -33,7 +33,8 @@ from postrisk_mpi.parallel.team import Team
 
 
 def build(section: ModflowSection, context: Context, data: Table | None) -> Model:
-    scratch = Scratch(context.path(section.scratch) if section.scratch else None, context.failed_folder)
+    root = context.path(section.scratch) if section.scratch else None
+    scratch = Scratch(root, context.failed_folder, context.team)
     try:
         study, baselines = context.team.once(lambda: _study(section, context, data, scratch))
         for project, baseline in baselines.items():

@@ -80,7 +80,7 @@ def test_the_simulator_runs_no_more_than_needed(site):
     site.edit("}]\nquantity", '}, { instruction = "q.ins", output = "postrisk.out" }]\nquantity')
     model = site.load('model.quantity_command=["./then.sh", "$HOME; *"]', "model.quantity=late").model
     assert model.forward(sets).values[0, 1] == 6 and model.quantity(sets).values == 42
-    assert (site.folder / "calls").read_text().splitlines() == ["flow", "flow", "flow", "$HOME; *"]
+    assert (site.folder / "calls").read_text().splitlines() == ["flow", "flow", "$HOME; *"]
 
 
 def test_a_field_reaches_the_simulator_and_can_be_exported(site):

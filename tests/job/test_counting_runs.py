@@ -4,6 +4,7 @@ import re
 import shutil
 from dataclasses import dataclass, field, replace
 
+import flopy
 import numpy as np
 import pytest
 import support
@@ -13,6 +14,7 @@ from models.twin import test_guided_runs as strip
 from problems import Linear
 from watched import SAMPLING, Wrappers, write_command_case
 
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics
 from postrisk_mpi.smc.counts import Allowance
@@ -179,3 +181,42 @@ def test_quick_ticks_give_an_executable_no_block_and_other_models_a_slowly_growi
     assert blocks_of_instant_ticks("executable").tolist() == [1] * 300
     blocks = blocks_of_instant_ticks("python")
     assert (blocks[1:] <= heuristics.BLOCK_GROWTH * np.maximum.accumulate(blocks)[:-1]).all()
+
+
+def test_a_quantity_command_goes_on_from_the_first_command_or_counts_a_further_run(tmp_path):
+    case = write_command_case(tmp_path)
+    strips.script(tmp_path / "model", "then.sh", f'echo then >> "{tmp_path}/calls"')
+    counted = run(case, *FEW, "model.quantity_command=['./then.sh']")
+    calls = (tmp_path / "calls").read_text().split()
+    assert 0 < counted["further"] < counted["quantity"] == calls.count("then")
+    assert calls.count("run") == counted["runs"] + counted["further"]
+    assert [one["name"] for one in toy.summary(tmp_path / "run")["executables"]] == ["sh", "then.sh"]
+
+
+@pytest.mark.modflow
+@pytest.mark.mpi
+def test_one_rank_makes_the_run_that_the_twin_needs(tmp_path):
+    """The twin takes the flows of a DRT package from a run of the model."""
+    model = strips.flow(tmp_path / "model")
+    flopy.modflow.ModflowDrt(model, stress_period_data={0: [[0, 0, 3, 11.0, 5.0, 0, 0, 0, 0.0]]})
+    model.write_input()
+    (tmp_path / "heads.csv").write_text("row,column,value,std\n1,6,11.1,0.2\n")
+    (tmp_path / "case.toml").write_text(LEAKING)
+    np.save(tmp_path / "sets.npy", strips.FIELD)
+    wrappers = Wrappers(tmp_path, "mfnwt")
+    keys = "model={kind='modflow', folder='model', flow='m.nam', bin='bin'}"
+    changes = (keys, "model.uncertain={array='k', apply='multiply'}")
+    changes += ("model.quantity={kind='lowest_head', cells=[[1, 1, 7]]}",)
+    words = ("simulate", tmp_path / "case.toml", "--parameters", tmp_path / "sets.npy")
+    done = support.postrisk(*words, *(f"--set={change}" for change in changes), ranks=3, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert wrappers.calls("mfnwt", ["twin"]) == 1
+
+
+@pytest.mark.modflow
+def test_a_model_that_does_not_run_as_it_stands_is_kept(tmp_path):
+    case = strip.write_case(tmp_path)
+    Wrappers(tmp_path, "mf6").write("mf6", "echo no licence", "exit 4")
+    with pytest.raises(InputError, match=r"as it stands(.|\n)*is kept in .*run/failed/1"):
+        run(case, "model.bin=bin")
+    assert (tmp_path / "run/failed/1/proof/mfsim.nam").exists()

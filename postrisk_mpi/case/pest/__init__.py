@@ -72,7 +72,7 @@ def _read(section: PestSection, context: Context) -> _Read:
     quantity = forecasts.quantity(section, context, reading, observations)
     left_out = forecasts.with_weights(section, context, reading, observations, quantity)
     with threadpool_limits(1):
-        data = read_data(section, reading, observations, left_out)
+        data = read_data(section, reading, observations, left_out if context.needs_values else ())
         review.refuse_unsupported(reading, parameters, data)
         prior = build_prior(section, parameters, data, reading)
     outputs = [*(data.names[row] for row in data.used), *filter(None, [quantity])]

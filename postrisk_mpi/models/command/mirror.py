@@ -26,7 +26,7 @@ class Mirror:
     ) -> None:
         self._converted = {str(file) for file in converted}
         self._convert = convert
-        self._source = source.absolute()
+        self.source = source.absolute()
         self._files = {str(file) for file in files}
         inner = (*folders, *(Path(file).parent for file in self._files))
         self._folders = {str(part) for folder in inner for part in (folder, *folder.parents)}
@@ -39,10 +39,10 @@ class Mirror:
             (target / folder).mkdir(parents=True, exist_ok=True)
         for name in self._files - intact:
             if name in self._converted:
-                (target / name).write_bytes(self._convert((self._source / name).read_bytes()))
+                (target / name).write_bytes(self._convert((self.source / name).read_bytes()))
             else:
-                shutil.copyfile(self._source / name, target / name)
-            os.chmod(target / name, (self._source / name).stat().st_mode & 0o777 | stat.S_IWUSR)
+                shutil.copyfile(self.source / name, target / name)
+            os.chmod(target / name, (self.source / name).stat().st_mode & 0o777 | stat.S_IWUSR)
             os.utime(target / name, _LONG_AGO)
             self._stamps[name] = _stamp(os.stat(target / name))
 

@@ -1,12 +1,9 @@
 """One run of a user's simulator: restore its folder, write the inputs, run the commands, read the outputs."""
 
-import contextlib
-import hashlib
 import math
 import os
 import shutil
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,14 +18,13 @@ from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.command.instructions import Instructions
 from postrisk_mpi.models.command.mirror import Mirror
 from postrisk_mpi.models.command.templates import Style, Template, fit
+from postrisk_mpi.models.executables import named_in
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.scratch import Scratch
 
 Command = tuple[str, ...]
 Transform = Literal["none", "exp", "exp10"]
 ENCODING = "latin-1"  # one character a byte, so that columns count as they do for the simulator
-
-_REMEMBERED = 100_000  # quantities that came with a forward run
 
 
 @dataclass(frozen=True)
@@ -81,7 +77,7 @@ class Job:
 
 
 class CommandModel:
-    """Where one run gives both the predictions and the quantity, the quantity is kept until asked for."""
+    """A quantity that is asked for straight after the predictions goes on from the files of their run."""
 
     batch = 1
     code: Final = "executable"
@@ -100,7 +96,16 @@ class CommandModel:
         self.grid, self.description, self.working_folder = inputs.grid, description, working_folder
         self._mirror, self._inputs, self._scratch, self._time_limit = mirror, inputs, scratch, time_limit
         self._forward, self._quantity = forward, quantity
-        self._known: OrderedDict[bytes, float] = OrderedDict()
+        self._predicted: Floats | None = None  # the set whose run for the data is in the folder
+
+    @property
+    def executables(self) -> tuple[Path, ...]:
+        commands = (self._quantity or self._forward).commands  # the quantity's begin with the data's
+        folder = self._mirror.source / self.working_folder
+        return tuple(dict.fromkeys(path for command in commands for path in named_in(command, folder)))
+
+    def quantity_runs(self, after_forward: bool) -> int:
+        return 0 if after_forward else 1
 
     @property
     def runs_once(self) -> bool:
@@ -121,33 +126,35 @@ class CommandModel:
         shutil.copytree(staging, folder, dirs_exist_ok=True, copy_function=shutil.copy)
 
     def close(self) -> None:
+        self._predicted = None
         self._scratch.close()
 
     def _predict(self, parameters: Floats) -> Floats:
-        values = self._run(self._forward, parameters)
+        self._prepare(parameters)
+        values = self._run(self._forward)
         if not np.isfinite(values).all():
             raise RunFailed("an output is not finite", self._printed())
-        if self._quantity is not None and self.runs_once:
-            with contextlib.suppress(RunFailed):  # it fails again if it is ever asked for
-                self._known[_digest(parameters)] = self._read(self._quantity)[0]
-            if len(self._known) > _REMEMBERED:
-                self._known.popitem(last=False)
+        self._predicted = parameters.copy()
         return values
 
     def _measure(self, parameters: Floats) -> float:
         if self._quantity is None:
             return math.nan
-        known = self._known.pop(_digest(parameters), None)
-        return self._run(self._quantity, parameters)[0] if known is None else known
+        if self._predicted is not None and np.array_equal(parameters, self._predicted):
+            self._predicted = None
+            return self._run(self._quantity, done=len(self._forward.commands))[0]
+        self._prepare(parameters)
+        return self._run(self._quantity)[0]
 
     def _prepare(self, parameters: Floats) -> None:
+        self._predicted = None
         self._mirror.restore(self._scratch.folder)
         self._inputs.write(parameters, self._scratch.folder)
 
-    def _run(self, job: Job, parameters: Floats) -> Floats:
-        self._prepare(parameters)
+    def _run(self, job: Job, done: int = 0) -> Floats:
+        """Return the job's numbers, after running its commands but for the first `done`."""
         folder, start = self._scratch.folder / self.working_folder, time.monotonic()
-        for program, *arguments in job.commands:
+        for program, *arguments in job.commands[done:]:
             left = self._time_limit - (time.monotonic() - start)
             runner.run([folder / program, *arguments], folder, max(left, 1e-3))
         return self._read(job)
@@ -170,10 +177,6 @@ class CommandModel:
     def _printed(self) -> str:
         """The last lines of the run, which often say why its output is missing or cut short."""
         return runner.tail(self._scratch.folder / self.working_folder / runner.OUTPUT).rstrip()
-
-
-def _digest(parameters: Floats) -> bytes:
-    return hashlib.blake2b(parameters.tobytes(), digest_size=16).digest()
 
 
 def _as_written(path: Path) -> Path:

@@ -93,6 +93,7 @@ def _first_that_runs(
             failures[project.programs.names] = failure
             if isinstance(failure, TimedOut):  # chance must not choose the program
                 break
+    scratch.keep(failures[project.programs.names])
     (names, first), *others = failures.items()
     missing = "".join(f"{message}\n" for message in project.bundle.missing[:3])
     tried = "".join(f"\nWith {other}: {failure.cause}." for other, failure in others)

@@ -1,5 +1,6 @@
 """A project's model is written, run and read as PEST++ does it."""
 
+import contextlib
 import json
 import os
 import sys
@@ -140,11 +141,11 @@ def test_an_uncertainty_file_with_two_readings_is_refused(small, load, line, mes
         "unc-title",
     ],
 )
-def test_the_shared_inputs_give_their_values(load, monkeypatch, name):
+def test_the_shared_inputs_give_their_values(monkeypatch, name):
     folder = support.shared(f"faults/inputs/pest-{name}")
     monkeypatch.setenv("PATH", f"{support.BIN}{os.pathsep}{os.environ['PATH']}")
     expected = json.loads((folder / "expected.json").read_text())
-    case = load(folder / "case.toml", f'model.measured="{"q" if "quantity" in expected else "o"}"')
-    simulated = simulate(case, np.load(folder / "fields.npy"))
+    with contextlib.closing(load_case(folder / "case.toml", needs_values=False)) as case:
+        simulated = simulate(case, np.load(folder / "fields.npy"))
     for key, values in expected.items():
         np.testing.assert_allclose(getattr(simulated, key), values, rtol=1e-6)

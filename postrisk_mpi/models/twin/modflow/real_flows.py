@@ -1,6 +1,7 @@
 """Packages that the twin lacks, as simple boundaries with the flows of one run of the user's own model.
 
-The run is made only if such a package is there. Each stress period gets the mean over its time steps.
+The run is made only if such a package is there, and by one rank for all. Each stress period gets the mean
+over its time steps.
 """
 
 import shutil
@@ -36,22 +37,25 @@ class RealFlows:
     @cached_property
     def _run(self) -> tuple[list[Flows], Floats, Floats]:
         """The packages' flows, the length of each step, and the heads as (steps, cells)."""
-        project, folder, flow = self._project, self._scratch.folder / "twin", self._project.flow
+        project = self._project
+        flow = project.flow
 
         def run() -> tuple[list[Flows], Floats, Floats]:
             files = project.bundle.patched(*flow.saving(range(flow.layout.shape[0]), budgets=True))
-            Workspace(project, folder, files).run_flow(None)
-            terms, times, heads = self._read(folder)
+            folder = self._scratch.folder / "twin"
+            try:
+                Workspace(project, folder, files).run_flow(None)
+                terms, times, heads = self._read(folder)
+            finally:
+                shutil.rmtree(folder, ignore_errors=True)
             return terms, np.diff(times, prepend=0.0) + 1e-300, heads
 
         try:
-            return self._scratch.attempt(run)
+            return self._scratch.attempt_for_all(run)
         except RunFailed as failure:
             raise NoTwin(
                 f"the run that gives the flows of the packages that it lacks has failed: {failure.cause}"
             ) from None
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
 
     def _read(self, folder: Path) -> tuple[list[Flows], Floats, Floats]:
         """The flows, the times and the heads that the run has saved."""
