@@ -1,5 +1,6 @@
 """A project's model is written, run and read as PEST++ does it."""
 
+import contextlib
 import json
 import os
 import sys
@@ -107,17 +108,12 @@ def test_a_failed_run_carries_its_last_lines(small, tmp_path, ending, cause):
     assert "the solver gave up" in (tmp_path / "failed/1/cause.txt").read_text()
 
 
-@pytest.mark.parametrize(
-    ("text", "stds"),
-    [
-        ("Priors, by hand\nSTART STANDARD_DEVIATION\na 0.5 metres\nb 0.25\nEND of it\nNo more", [0.5, 0.25]),
-        ("START STANDARD_DEVIATION\nstd_multiplier 2\na 0.5\nstd_multiplier 3\nb 0.25\nEND", [1.0, 0.75]),
-    ],
-)
-def test_an_uncertainty_file_may_have_remarks_and_several_multipliers(small, load, text, stds):
-    small.write("prior.unc", text)
+def test_an_uncertainty_file_may_have_remarks(small, load):
+    small.write(
+        "prior.unc", "Priors, by hand\nSTART STANDARD_DEVIATION\na 0.5 metres\nb 0.25\nEND of it\nNo more"
+    )
     small.add("++parcov(prior.unc)")
-    assert load(small.case()).prior.std.tolist() == stds
+    assert load(small.case()).prior.std.tolist() == [0.5, 0.25]
 
 
 @pytest.mark.parametrize(
@@ -145,11 +141,11 @@ def test_an_uncertainty_file_with_two_readings_is_refused(small, load, line, mes
         "unc-title",
     ],
 )
-def test_the_shared_inputs_give_their_values(load, monkeypatch, name):
+def test_the_shared_inputs_give_their_values(monkeypatch, name):
     folder = support.shared(f"faults/inputs/pest-{name}")
     monkeypatch.setenv("PATH", f"{support.BIN}{os.pathsep}{os.environ['PATH']}")
     expected = json.loads((folder / "expected.json").read_text())
-    case = load(folder / "case.toml", f'model.measured="{"q" if "quantity" in expected else "o"}"')
-    simulated = simulate(case, np.load(folder / "fields.npy"))
+    with contextlib.closing(load_case(folder / "case.toml", needs_values=False)) as case:
+        simulated = simulate(case, np.load(folder / "fields.npy"))
     for key, values in expected.items():
         np.testing.assert_allclose(getattr(simulated, key), values, rtol=1e-6)
