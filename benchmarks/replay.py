@@ -80,7 +80,7 @@ def record(make_sampler, clock, team_of=Listener, one_by_one=True):
     """`clock` gives the seconds of model runs so far. Chains are timed `one_by_one`, or else share alike."""
     found = Recording()
 
-    def run(runner, task, chains, pause):
+    def run(runner, task, chains, pause, may_be_quick):
         began, costs = time.process_time(), np.zeros((len(chains), task.ticks))
         waiting = np.flatnonzero(chains.ticks < task.ticks)
         size = 1 if one_by_one else runner._batch

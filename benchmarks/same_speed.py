@@ -100,7 +100,8 @@ def serve():
 def start(tree):
     environment = {"PYTHONPATH": f"{tree}{os.pathsep}{tree / 'tests'}", "OPENBLAS_NUM_THREADS": "1"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, __file__, "--serve"], env=os.environ | environment, **pipes)
+    command = [sys.executable, tree / "benchmarks/same_speed.py", "--serve"]  # it knows its tree's names
+    return subprocess.Popen(command, env=os.environ | environment, **pipes)
 
 
 def one_round(processes, name):
@@ -126,6 +127,7 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         tree = Path(scratch, "tree")
         check_out(given.revision, tree)
+        Path(scratch, "shared").symlink_to(CASES.parent)
         with start(tree) as old, start(tree) as again, start(ROOT) as new:
             processes = [old, again, new]
             names, *_ = [process.stdout.readline().split() for process in processes]

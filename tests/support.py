@@ -13,6 +13,7 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 BIN = Path(sys.executable).parent
+CANNOT = "this environment cannot"
 
 
 def shared(name):
@@ -20,6 +21,11 @@ def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"../shared/{name} is absent")
     return SHARED / name
+
+
+def cannot(what):
+    """Skip a test for something that no installation would provide. Other skips fail in CI."""
+    pytest.skip(f"{CANNOT} {what}")
 
 
 def launcher(ranks):

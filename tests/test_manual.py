@@ -12,7 +12,7 @@ from support import ROOT, finish, postrisk, start
 from postrisk_mpi.cli.parser import build_parser
 
 PAGES = {
-    path.relative_to(ROOT).as_posix(): path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))
+    path.relative_to(ROOT).as_posix(): path for path in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md"))
 }
 SMALL = ["--set=sampler={particles=24}", "--set=posterior={steps=1, cess=0.3}", "--set=risk.steps=3"]
 SHORTENED = {
@@ -88,7 +88,7 @@ def test_the_python_examples_run(tmp_path):
 
 
 def test_the_functions_that_stand_for_the_papers_steps_exist():
-    section = PAGES["docs/architecture.md"].read_text().split("\n## ")[1]
+    section = PAGES["CONTRIBUTING.md"].read_text().split("\n## The paper's algorithm")[1].split("\n## ")[0]
     names = re.findall(r"`(\w+(?:\.\w+)+)`", section)
     assert len(names) > 30
     for name in names:

@@ -8,10 +8,10 @@ from postrisk_mpi.case.context import Context, Section
 from postrisk_mpi.case.model import ModelSection
 from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.grids.base import MAX_CELLS
 from postrisk_mpi.grids.structured import edges, index_along
 from postrisk_mpi.models.base import Marker
 from postrisk_mpi.models.flow1d import Flow1d, line
-from postrisk_mpi.priors import limits
 
 
 class SourceSection(Section):
@@ -21,7 +21,7 @@ class SourceSection(Section):
 
 class Flow1dSection(ModelSection):
     length: float = Field(gt=0)
-    cells: int = Field(ge=1, le=limits.CELLS)
+    cells: int = Field(ge=1, le=MAX_CELLS)
     sources: tuple[SourceSection, ...] = ()
 
 

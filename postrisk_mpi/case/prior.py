@@ -11,7 +11,7 @@ from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.prior_field import FieldTable
 from postrisk_mpi.case.prior_keys import FurtherFieldSection, PriorSection
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.grids.base import MAX_CELLS, Grid
 from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.models.base import SeveralInputs
 from postrisk_mpi.parallel.streams import Streams
@@ -132,8 +132,8 @@ def _grid(section: PriorSection, context: Context, grid: Grid | None) -> Grid:
         remedy = "Give shape = [rows, columns], and either spacing or size = [x, y]."
         raise _error(context, "shape", f"the model has no grid, so the field needs one. {remedy}")
     shape = tuple(section.shape or ()) if grid is None else grid.shape
-    if math.prod(shape) > limits.CELLS:
-        cause = f"{math.prod(shape):,} cells are more than the limit of {limits.CELLS:,}"
+    if math.prod(shape) > MAX_CELLS:
+        cause = f"{math.prod(shape):,} cells are more than the limit of {MAX_CELLS:,}"
         raise _error(context, "shape" if grid is None else "kind", f"{cause}. Use a coarser grid.")
     if grid is not None:
         return grid

@@ -31,6 +31,7 @@ from postrisk_mpi.parallel.hosts import host_name
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.counts import ModelFails
+from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.store import file_system, retries
 from postrisk_mpi.store.files import NewerError
 from postrisk_mpi.store.folder import Folder, locked, require_shared
@@ -39,6 +40,7 @@ from postrisk_mpi.store.identity import Identity, read_identity, write_identity
 from postrisk_mpi.store.lock import check_token
 from postrisk_mpi.store.netcdf import read_netcdf
 from postrisk_mpi.store.summary import Status, Summary, read_summary
+from postrisk_mpi.store.warning_codes import ABOUT_THE_CASE
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
             stack.callback(case.close)
         cases[0].require_goal()
         if options.method != "run" and len(cases) > 1:
-            warnings.append(f"`postrisk mcmc` estimates only the first forecast, {cases[0].forecast}.")
+            text = f"`postrisk mcmc` estimates only the first forecast, {cases[0].forecast}."
+            warnings.append(CodedWarning(ABOUT_THE_CASE, text))
             cases = cases[:1]
         require_memory(cases[0], options, team)
         # All are registered before any runs, so that no old answer is ever taken for a changed forecast's.
@@ -188,7 +191,7 @@ def _register(
     case: Case,
     options: Options,
     journal: Journal,
-    warnings: list[str],
+    warnings: list[CodedWarning],
     top: Folder,
     first: Identity | None,
 ) -> Identity:

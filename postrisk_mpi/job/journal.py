@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from postrisk_mpi.job import wording
-from postrisk_mpi.smc.records import Record
+from postrisk_mpi.smc.records import CodedWarning, Record
+from postrisk_mpi.store.warning_codes import ABOUT_THE_CASE
 
 
 class Watcher:
@@ -22,18 +23,18 @@ class Watcher:
 
 
 @contextlib.contextmanager
-def logged_warnings() -> Iterator[list[str]]:
+def logged_warnings() -> Iterator[list[CodedWarning]]:
     """Collect what builders say through the logger "postrisk", such as that a prior is approximate."""
-    texts: list[str] = []
+    warnings: list[CodedWarning] = []
 
     class Collector(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            texts.append(record.getMessage())
+            warnings.append(CodedWarning(getattr(record, "code", ABOUT_THE_CASE), record.getMessage()))
 
     logger, collector = logging.getLogger("postrisk"), Collector(logging.WARNING)
     logger.addHandler(collector)
     try:
-        yield texts
+        yield warnings
     finally:
         logger.removeHandler(collector)
 

@@ -1,6 +1,5 @@
 """How large a prior may be. Each limit is checked before its memory is taken."""
 
-CELLS = 20_000_000
 PARAMETERS = 1_000_000  # independent ones
 MEASUREMENTS = 5_000
 DENSE_CELLS = 6_000  # active cells of a dense covariance matrix: 290 MB

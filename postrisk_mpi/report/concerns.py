@@ -19,6 +19,10 @@ _GRAVE = {
     "chains-stuck": _TOO_SHORT,
     "chains-slow": _TOO_SHORT,
     "unconverged": _TOO_SHORT,
+    "input-left-out": (
+        "Part of what the project says about its prior or its errors could not be used, so the probability "
+        "may be wrong by orders of magnitude."
+    ),
     "misfit": "The model cannot match the measurements within their stated errors.",
     "prior-conflict": (
         "The model matches the measurements only with inputs that the assumptions all but rule out."

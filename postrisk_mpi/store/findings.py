@@ -96,9 +96,8 @@ def _warnings_of(identity: Identity | None) -> list[CodedWarning]:
     """Return those about the case and its executables."""
     if identity is None:
         return []
-    about_case = [CodedWarning(warning_codes.ABOUT_THE_CASE, text) for text in identity.warnings]
     replaced = [CodedWarning(warning_codes.EXECUTABLES_CHANGED, text) for text in identity.replacements]
-    return about_case + replaced
+    return [*identity.warnings, *replaced]
 
 
 def make_findings(

@@ -15,7 +15,8 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models import versions
 from postrisk_mpi.smc.heuristics import DEFAULT_BUDGET
 from postrisk_mpi.smc.problem import Hazard
-from postrisk_mpi.store import files, retries
+from postrisk_mpi.smc.records import CodedWarning
+from postrisk_mpi.store import files, retries, warning_codes
 from postrisk_mpi.store.folder import Folder
 
 VERSION = 1
@@ -72,7 +73,7 @@ class Identity:
     case_file: str | None  # where the case was last seen; None for a job given as Python objects
     overrides: tuple[str, ...]
     version: str  # of postrisk
-    warnings: tuple[str, ...] = ()  # that loading the case gave
+    warnings: tuple[CodedWarning, ...] = ()  # that loading the case gave
     posterior_of: str | None = None  # the `run` of an earlier question or forecast, whose posterior serves
     forecast_inputs: tuple[str, ...] = ()  # those of `inputs` that the posterior does not depend on
     cells: int | None = None  # a digest of the fields' active cells
@@ -176,6 +177,7 @@ def listed(changes: list[str], most: int = 12) -> str:
 def write_identity(folder: Folder, identity: Identity) -> None:
     content = {**vars(identity), "hazard": identity.hazard and vars(identity.hazard)}
     content["executables"] = [asdict(executable) for executable in identity.executables]
+    content |= warning_codes.stored(identity.warnings)
     files.write_text(folder.identity, files.seal(content, VERSION, indent=1) + "\n")
 
 
@@ -188,7 +190,9 @@ def read_identity(folder: Folder) -> Identity:
     except files.DamagedError as error:
         raise InputError(f"{error}. Restore it from a copy, or use another folder.") from None
     hazard = content["hazard"] and Hazard(content["hazard"]["kind"], tuple(content["hazard"]["thresholds"]))
-    names = ("repeats", "overrides", "warnings", "forecast_inputs", "forecasts", "replacements")
+    names = ("repeats", "overrides", "forecast_inputs", "forecasts", "replacements")
     lists = {name: tuple(content.get(name, ())) for name in names}
+    lists["warnings"] = warning_codes.restored(content)
+    content.pop("warning_codes", None)
     executables = tuple(versions.Executable(**stored) for stored in content.get("executables", ()))
     return Identity(**{**content, **lists, "hazard": hazard, "executables": executables})

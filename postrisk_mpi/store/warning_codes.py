@@ -8,7 +8,8 @@ from typing import Any
 
 from postrisk_mpi.smc.records import CodedWarning
 
-ABOUT_THE_CASE = "input"  # the code of every warning that loading a case gives
+ABOUT_THE_CASE = "input"  # the code of a warning that loading a case gives, unless it has its own
+INPUT_LEFT_OUT = "input-left-out"
 EXECUTABLES_CHANGED = "executables-changed"
 
 # The first match counts.

@@ -65,7 +65,7 @@ def test_doctor_finds_a_program_that_cannot_start(tmp_path):
 def test_open_mpis_launcher_with_the_mpich_library_is_explained(tmp_path):
     foreign = shutil.which("mpirun.openmpi")
     if not foreign or not (support.BIN / "mpiexec").exists():
-        pytest.skip("needs both MPIs")
+        support.cannot("start both MPIs")
     words = [foreign, "--allow-run-as-root", "--oversubscribe", "-n", 2, support.BIN / "postrisk", "run"]
     result = support.finish(
         support.start(*words, support.ROOT / "inputs/flow1d/case.toml", "--out", tmp_path)

@@ -66,7 +66,7 @@ def test_a_scratch_disk_that_is_mounted_noexec_is_named(tmp_path):
     shutil.copy(shutil.which("true"), tmp_path / "model/solver")
     mount = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o noexec none "$0" && exec "$@"', scratch]
     if subprocess.run([*mount, "true"], capture_output=True).returncode:
-        pytest.skip("this user cannot mount a disk")
+        support.cannot("mount a disk")
     words = [
         support.BIN / "postrisk",
         "run",

@@ -70,7 +70,7 @@ def test_a_job_runs_on_two_hosts_ends_when_one_is_lost_and_resumes_on_the_other(
     path = f"{os.environ['PATH']}:/usr/sbin:/sbin"
     can = ["env", f"PATH={path}", *isolated, "ip", "link", "add", "type", "veth"]
     if subprocess.run(can, capture_output=True).returncode:
-        pytest.skip("this user cannot make network namespaces")
+        support.cannot("make network namespaces")
     case = faults.write_case(tmp_path)
     note = 'if [ -n "$WHERE" ]; then hostname >> "$WHERE"; sleep $PAUSE; fi\n'
     (tmp_path / "model/run.sh").write_text(note + faults.SCRIPT)

@@ -108,7 +108,7 @@ class Slurm:
 @pytest.fixture(scope="module")
 def slurm():
     if not os.environ.get("POSTRISK_TEST_SLURM") or os.geteuid():
-        pytest.skip("needs root and POSTRISK_TEST_SLURM=1")
+        support.cannot("start Slurm without root and POSTRISK_TEST_SLURM=1")
     script = support.shared("tools/local-slurm.sh")
     cluster = Slurm(Path(tempfile.mkdtemp(dir="/run")))  # munge wants a short path that everyone can reach
     try:
@@ -159,7 +159,9 @@ def test_a_job_whose_ranks_could_not_be_started_fails(slurm, case, script):
     assert "launch failed" in log and "JobState=FAILED" in record, record + log
 
 
-@pytest.mark.skipif(not (support.BIN / "mpiexec").exists(), reason="needs the environment's own mpiexec")
+@pytest.mark.skipif(
+    not (support.BIN / "mpiexec").exists(), reason=f"{support.CANNOT} use an mpiexec of its own"
+)
 def test_the_pbs_script_submits_itself_until_it_is_done(case):
     folder = case.parent
     (folder / "nodes").write_text("localhost\nlocalhost\n")

@@ -182,7 +182,7 @@ def test_a_full_disk_ends_the_job(tmp_path, work):
         tmp_path,
     ]
     if not shutil.which("unshare") or subprocess.run([*small_disk, "true"], capture_output=True).returncode:
-        pytest.skip("cannot mount a small disk here")
+        support.cannot("mount a disk")
     code = (
         "import pathlib, sys, numpy; from postrisk_mpi.models import runner, scratch; "
         "mine = scratch.Scratch(pathlib.Path(sys.argv[1])); "

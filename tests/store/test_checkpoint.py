@@ -131,7 +131,7 @@ def on_small_disk(folder):
 def test_a_full_disk_is_named_and_the_last_checkpoint_stays(tmp_path):
     mount = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=1m none "$0" && exec "$@"', tmp_path]
     if subprocess.run(["env", *mount, "true"], capture_output=True, check=False).returncode:
-        pytest.skip("this user cannot mount a small disk")
+        support.cannot("mount a disk")
     words = [*support.launcher(2), sys.executable, "-m", "mpi4py", __file__, "on_small_disk", tmp_path]
     result = support.finish(support.start(*mount, *words, env=PATHS), 60)
     assert result.returncode == 0, result.stderr

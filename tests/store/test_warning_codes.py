@@ -63,5 +63,5 @@ def test_the_manual_explains_every_code():
     section = (ROOT / "docs/results.md").read_text().split("## Warnings")[1].split("\n## ")[0]
     rows = re.findall(r"(?m)^\| (`[^|]+) \|", section)
     explained = set(re.findall("`([a-z-]+)`", " ".join(rows)))
-    others = {warning_codes.ABOUT_THE_CASE, warning_codes.EXECUTABLES_CHANGED}
+    others = {warning_codes.ABOUT_THE_CASE, warning_codes.INPUT_LEFT_OUT, warning_codes.EXECUTABLES_CHANGED}
     assert explained == {warning.code for warning in ALL} | others

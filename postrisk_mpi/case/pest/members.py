@@ -31,7 +31,7 @@ def option_path(reading: Reading, option: str, meaning: str) -> Path | None:
         return None
     if (path := reading.control.place_of(line.text)).is_file():
         return path
-    reading.warn(
+    reading.warn_left_out(
         f"The ensemble {line.text} ({option}) gives the project's {meaning}, but the file is missing and so "
         "is not used. The probability may be wrong by orders of magnitude. Put the file beside "
         f'{reading.control.path.name}, or add ignore = ["{option}"] to [model] if it is not needed.'

@@ -7,6 +7,7 @@ from pathlib import Path
 from postrisk_mpi.case.context import resolve
 from postrisk_mpi.case.pest.sections import ControlFile
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.store.warning_codes import INPUT_LEFT_OUT
 
 
 @dataclass
@@ -21,6 +22,10 @@ class Reading:
     def warn(self, text: str) -> None:
         """Unlike a note, it also stands beside the answer."""
         logging.getLogger("postrisk").warning("%s", text)
+
+    def warn_left_out(self, text: str) -> None:
+        """For a part of the prior or the errors that cannot be used. That is a grave warning."""
+        logging.getLogger("postrisk").warning("%s", text, extra={"code": INPUT_LEFT_OUT})
 
     def key_file(self, key: str, name: str) -> Path:
         """A file that a key of the case names."""

@@ -48,7 +48,7 @@ def review(reading: Reading, parameters: Parameters, data: Data, prior_from_boun
         equation.group in correlated or not _prefers_centre(equation.text, centres) for equation in equations
     )
     if says_more and prior_from_bounds:
-        reading.warn(
+        reading.warn_left_out(
             "The regularisation links parameters, or prefers other values than parval1. It is not used, and "
             "the parameters are independent around parval1, which can make the probability far too low. "
             "State the links in parcov, and the preferred values in parval1."

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import support
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import brentq
 from scipy.special import erfc, erfcx
@@ -207,7 +208,7 @@ def fingerprint():
     ]
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for an older x86 processor")
+@pytest.mark.skipif(platform.machine() != "x86_64", reason=f"{support.CANNOT} compile for x86")
 def test_a_processor_with_avx2_alone_gives_the_same_bits(monkeypatch):
     monkeypatch.setenv("NUMBA_CPU_NAME", "haswell")
     monkeypatch.setenv("NUMBA_CPU_FEATURES", "+avx,+avx2,+fma")
