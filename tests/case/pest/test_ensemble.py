@@ -18,7 +18,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.priors.bounded import transformed
 from postrisk_mpi.report import verdict
 from postrisk_mpi.smc import recipes
-from postrisk_mpi.store.reading import read_results
+from postrisk_mpi.store.summary import read_summary
 
 
 def drawn(project, count=200, shift=0.0, scale=1.0, seed=1):
@@ -116,13 +116,14 @@ def test_a_missing_ensemble_gets_a_warning_unless_it_is_ignored(small, load, cap
     assert "lost.jcb (ies_par_en) gives the project's prior, but the file is missing" in caplog.text
 
 
+@pytest.mark.filterwarnings("ignore:The ensemble")
 def test_an_answer_without_the_projects_ensemble_is_not_to_be_relied_on(tmp_path):
     project = linear_project(tmp_path / "project", unknowns=10, data=2)
     project.pst.pestpp_options["ies_par_en"] = "lost.jcb"
     project.write()
     few = {"sampler.particles": 12, "posterior.steps": 1, "risk.steps": 1}
     postrisk_mpi.run(project.case(0.3), tmp_path / "run", overrides=few)
-    summary = read_results(tmp_path / "run").summary
+    summary = read_summary(tmp_path / "run/summary.json")
     (warning,) = (warning for warning in summary.warnings if "lost.jcb" in warning)
     assert warning.code == "input-left-out"
     assert verdict.of(replace(summary, warnings=(warning,))).headline == "Do not rely on this result."
