@@ -23,7 +23,7 @@ from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted
 from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
 from postrisk_mpi.models.modflow.layout import Flow, Inputs, Layout, Transport
-from postrisk_mpi.models.modflow.modpath import Particles, Tracking
+from postrisk_mpi.models.modflow.modpath import ParticleRelease, Tracking
 from postrisk_mpi.models.modflow.precision import Question
 from postrisk_mpi.models.modflow.project import Programs, Project
 from postrisk_mpi.models.modflow.proof import Baseline, prove
@@ -122,7 +122,7 @@ class ModelFolder:
         self.gauges.append((gauge, key))
         return first + np.arange(gauge.width)
 
-    def track(self, particles: Particles) -> None:
+    def track(self, particles: ParticleRelease) -> None:
         try:
             self.tracking = Tracking(self.flow, particles)
         except InputError as error:

@@ -16,7 +16,7 @@ from postrisk_mpi.models.base import Label
 from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Place
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.layout import Timeline
-from postrisk_mpi.models.modflow.modpath import Particles
+from postrisk_mpi.models.modflow.modpath import ParticleRelease
 from postrisk_mpi.models.modflow.quantities import KINDS, OF_FLOWS, Quantity
 
 _BOUNDARIES = {
@@ -112,7 +112,7 @@ def read_quantity(section: QuantitySection, model: ModelFolder) -> Quantity:
         starts = _chooser(section, key, model).cells()
         targets = _chooser(section.to, f"{key}.to", model).cells() if section.to else None
         model.track(
-            Particles(starts, targets, section.porosity or 0.0, release, section.weak_sinks != "pass")
+            ParticleRelease(starts, targets, section.porosity or 0.0, release, section.weak_sinks != "pass")
         )
         return Quantity(reduction, variable, starts)
     if variable == "concentration" or reduction == "mass":

@@ -37,14 +37,19 @@ def read_bytewise(path: Path) -> str:
     return text.encode(encoding if encoding in ENCODINGS else "utf-8").decode("latin-1")
 
 
-def _decoded(path: Path, max_bytes: int) -> tuple[str, str]:
-    """Return the file's text and the name of its encoding."""
+def decode(raw: bytes) -> tuple[str, str]:
+    """Return the text and the name of its encoding."""
     from bs4 import UnicodeDammit
 
-    if not (raw := _read(path, max_bytes)):
+    if not raw:
         return "", "utf-8"
     decoded = UnicodeDammit(raw, user_encodings=ENCODINGS)
-    text = decoded.unicode_markup or ""
+    return decoded.unicode_markup or "", str(decoded.original_encoding)
+
+
+def _decoded(path: Path, max_bytes: int) -> tuple[str, str]:
+    """Like `decode` for a file, with plain line ends."""
+    text, encoding = decode(_read(path, max_bytes))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
@@ -52,7 +57,7 @@ def _decoded(path: Path, max_bytes: int) -> tuple[str, str]:
             "byte-order mark. Save it as UTF-8 text; a workbook as .csv or .xlsx."
         )
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    return re.sub("\r\r\n|\r\n?", "\n", text), str(decoded.original_encoding)
+    return re.sub("\r\r\n|\r\n?", "\n", text), encoding
 
 
 def _read(path: Path, max_bytes: int) -> bytes:

@@ -37,9 +37,13 @@ class PauseTimer:
     """Says whether this rank wants to stop or to take a checkpoint, without any collective."""
 
     def __init__(self, stop: StopRequest, broadcast: StopBroadcast | None, every: float) -> None:
-        self._stop, self._broadcast, self._every = stop, broadcast, every
+        self._stop = stop
+        self._broadcast = broadcast
+        self._every = every
         self._began = self._listened = time.monotonic()
-        self._due, self._worked, self._writing = self._began + every, False, 0.0
+        self._due = self._began + every
+        self._worked = False
+        self._writing = 0.0
 
     def stopping(self) -> bool:
         now = time.monotonic()
@@ -58,11 +62,14 @@ class PauseTimer:
 
     def pause(self) -> bool:
         """However short the interval, some work is done between two checkpoints."""
-        due, self._worked = self.due(), True
+        due = self.due()
+        self._worked = True
         return due or self.stopping()
 
     def saved(self, seconds: float) -> None:
-        self._due, self._worked, self._writing = time.monotonic() + self._every, False, seconds
+        self._due = time.monotonic() + self._every
+        self._worked = False
+        self._writing = seconds
 
 
 @dataclass
@@ -95,7 +102,10 @@ class Group:
 
 class _Repeat:
     def __init__(self, group: Group, task: Task) -> None:
-        self.group, self.team, self.files, self.place = group, group.team, task.files, task.place
+        self.group = group
+        self.team = group.team
+        self.files = task.files
+        self.place = task.place
         case = group.case
         context = Context(case.problem, case.settings, self.team, case.seed, self.files.number - 1)
         self.engine = recipes.choose(context, group.options.method)
@@ -111,7 +121,8 @@ class _Repeat:
             group.journal.note(f"repeat {self.files.number} {how} {resumed.path.name}")
 
     def advance(self, done: int, total: int) -> bool:
-        group, timer = self.group, self.group.timer
+        group = self.group
+        timer = self.group.timer
         while not self.engine.finished(self.state):
             flags = [timer.stopping(), timer.due(), time.monotonic() - self.outcome_written > _STATUS_EVERY]
             stopping, due, stale = self.team.largest(flags)

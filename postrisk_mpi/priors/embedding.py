@@ -20,7 +20,7 @@ from postrisk_mpi.numerics.simd import filled, fma, plain_window
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.covariance import JITTER, Covariance
 from postrisk_mpi.priors.normals import fill_normals
-from postrisk_mpi.priors.periods import Plan, tapered_correlation
+from postrisk_mpi.priors.periods import EmbeddingPlan, tapered_correlation
 
 WIDTH = 8  # frequencies in a block
 _PAIRS = 512  # of normals made at a time, which stay in the first-level cache
@@ -29,7 +29,7 @@ _PAIRS = 512  # of normals made at a time, which stay in the first-level cache
 class Embedding:
     """Draws with the covariance that `factors` holds; `embed` makes one."""
 
-    def __init__(self, plan: Plan, shape: tuple[int, ...], factors: Floats) -> None:
+    def __init__(self, plan: EmbeddingPlan, shape: tuple[int, ...], factors: Floats) -> None:
         self.size = math.prod(shape)
         self.plan = plan
         self._factors = factors  # (block of frequencies, entry of a lower triangle by rows, frequency)
@@ -83,14 +83,16 @@ def _as_slice(nodes: Ints) -> slice | Ints:
     return slice(len(nodes)) if np.array_equal(nodes, np.arange(len(nodes))) else nodes
 
 
-def _weights(plan: Plan) -> Floats:
+def _weights(plan: EmbeddingPlan) -> Floats:
     """How many frequencies each one of the half spectrum stands for."""
     weights = np.full(plan.frequencies[-1], 2.0)
     weights[[0, -1]] = 1.0
     return weights
 
 
-def embed(covariance: Covariance, centres: Sequence[Floats], plan: Plan, nugget: float) -> Embedding | None:
+def embed(
+    covariance: Covariance, centres: Sequence[Floats], plan: EmbeddingPlan, nugget: float
+) -> Embedding | None:
     """The embedding of this plan, or None if its periods are too short to give a covariance."""
     places = np.zeros(1) if plan.across is None else centres[plan.across]
     rows, columns = np.tril_indices(plan.depth)
@@ -110,7 +112,7 @@ def embed(covariance: Covariance, centres: Sequence[Floats], plan: Plan, nugget:
     return Embedding(plan, tuple(map(len, centres)), factors)
 
 
-def _spectra(covariance: Covariance, plan: Plan, gaps: Floats) -> Floats:
+def _spectra(covariance: Covariance, plan: EmbeddingPlan, gaps: Floats) -> Floats:
     """The half spectrum of the periodic covariance, for each of these lags across."""
     pairs = zip(plan.periods, plan.lattices, strict=True)
     along = [np.fft.fftfreq(period, 1.0 / period) * lattice.step for period, lattice in pairs]

@@ -60,7 +60,7 @@ def snapped_lattice(centres: Floats, step: float) -> Lattice:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class EmbeddingPlan:
     """One embedding to try."""
 
     across: int | None  # the axis that is not embedded
@@ -90,7 +90,7 @@ class Plan:
 
 def plans(
     covariance: Covariance, centres: Sequence[Floats], lattices: Sequence[Lattice | None]
-) -> list[Plan]:
+) -> list[EmbeddingPlan]:
     """Every plan within the limits, cheapest first. An axis without a lattice can only lie across."""
     dimensions = len(centres)
     # The factors are real only if the covariance is even in the lag across.
@@ -102,7 +102,7 @@ def plans(
 
 def _plans(
     covariance: Covariance, centres: Sequence[Floats], lattices: Sequence[Lattice | None], across: int | None
-) -> Iterator[Plan]:
+) -> Iterator[EmbeddingPlan]:
     others = [axis for axis in range(len(centres)) if axis != across]
     embedded = tuple(lattice for axis in others if (lattice := lattices[axis]) is not None)
     if len(embedded) < len(others) or (across is not None and len(centres[across]) == 1):
@@ -122,7 +122,7 @@ def _plans(
 
     radii = [0.0, *(covariance.reach / 1.4**power for power in range(12))]
     for plain in sorted({periods(radius) for radius in radii}):
-        yield Plan(across, depth, embedded, plain)
+        yield EmbeddingPlan(across, depth, embedded, plain)
     extents = [float(np.ptp(axis)) for axis in centres]
     for axis, lattice in zip(others, embedded, strict=True):
         extents[axis] = lattice.span * abs(lattice.step)
@@ -130,7 +130,7 @@ def _plans(
     diameter = float(covariance.distance(list(corners.T)).max())
     for radius in (1.25 * diameter, 2.0 * diameter, 3.0 * diameter):
         if 0.0 < radius < covariance.reach and covariance.kind != "gaussian":
-            yield Plan(across, depth, embedded, periods(radius), (diameter, radius))
+            yield EmbeddingPlan(across, depth, embedded, periods(radius), (diameter, radius))
 
 
 def _fast_length(least: float) -> int:

@@ -8,7 +8,7 @@ import math
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.report import concerns, words
-from postrisk_mpi.report.parts import Cell, Export, Opening, Part, Statement, Table
+from postrisk_mpi.report.parts import Cell, Export, Opening, PageTable, Part, Statement
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.summary import Estimate, ruled_out
 
@@ -170,4 +170,4 @@ def tables(study: Study) -> list[Part]:
         row = [quantity.name, quantity.units, *(ends[::-1] if kind == "below" else ends), *numbers]
         exported.append([*row, summary.status])
     names = ["quantity", "units", "at_least", "at_most", *columns, "status"]
-    return [Table(header, shown), Export("probabilities", names, exported)]
+    return [PageTable(header, shown), Export("probabilities", names, exported)]

@@ -13,7 +13,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.report import hydrographs, places, question, words
-from postrisk_mpi.report.parts import Cell, Part, Section, Table
+from postrisk_mpi.report.parts import Cell, PageSection, PageTable, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Setting
 
@@ -172,12 +172,12 @@ def brief(study: Study) -> list[str]:
     ]
 
 
-def section(study: Study) -> Section:
+def section(study: Study) -> PageSection:
     setting, notes, seen = study.setting, study.setting.site.notes, study.setting.observed
     rows = [*(_field_row(study, field) for field in setting.fields), *_scalar_rows(study)]
     parts: list[Part] = [
         "These inputs were taken as uncertain. What was assumed about them before the data is the prior.",
-        Table((), rows),
+        PageTable((), rows),
         f"Held certain: {_certain(study)}. An error in these, or a process that the model lacks, is not in "
         "the probability or its interval.",
     ]
@@ -194,11 +194,11 @@ def section(study: Study) -> Section:
             * bool(limits)
         )
     if notes:
-        parts += ["How the input was read, and what was left out:", Table((), [[note] for note in notes])]
+        parts += ["How the input was read, and what was left out:", PageTable((), [[note] for note in notes])]
     elif seen:
         parts.append(
             "No data were left out."
             if notes is not None
             else "This run kept no record of data that were left out."
         )
-    return Section("The assumptions", parts)
+    return PageSection("The assumptions", parts)

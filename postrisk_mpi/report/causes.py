@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import canvas, maps, places, words
-from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Section, Table
+from postrisk_mpi.report.parts import Cell, Export, Gallery, PageSection, PageTable, Panel, Part
 from postrisk_mpi.report.study import Study
 
 TITLE = "Why it would happen"
@@ -104,20 +104,20 @@ def overview(study: Study, stem: str = "overview") -> Gallery | None:
     return Gallery([canvas.finish(axes, stem)], caption)
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     posterior, hazard = study.run.posterior, study.run.hazard
     if posterior is None or hazard is None:
         return None
     if not study.can_advise:
         text = "Since the run cannot be relied on, this report ranks no causes, assumptions or measurements."
-        return Section(TITLE, [text])
+        return PageSection(TITLE, [text])
     shift, ranked, worth = shifts(study)[0], _ranked(study), study.samples[1].effective
     basis = f"The cases with the hazard are worth about {math.ceil(worth):,} independent ones."
     if not ranked:
         text = (
             f"No single input differs by more than chance would explain when {study.sampled_event}. {basis}"
         )
-        return Section(TITLE, [text])
+        return PageSection(TITLE, [text])
     shown: list[list[Cell]] = []
     exported: list[list[Cell]] = []
     for peak in ranked:
@@ -130,7 +130,7 @@ def section(study: Study) -> Section | None:
         "stands for each area."
         + " Some of them may not cause the hazard, but only keep the fit to the data."
         * bool(study.setting.observed),
-        Table(
+        PageTable(
             ["input", "place", "with the hazard, it is typically", "change"],
             shown,
             '"Expected" is after the data. The change is in standard deviations, for a skewed input on a '
@@ -141,4 +141,4 @@ def section(study: Study) -> Section | None:
             "causes", ["input", "place", "posterior_mean", "posterior_std", "hazard_mean", "change"], exported
         ),
     ]
-    return Section(TITLE, parts)
+    return PageSection(TITLE, parts)

@@ -9,7 +9,7 @@ import numpy as np
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.report import answer, canvas, causes, exceedance, verdict, words
-from postrisk_mpi.report.parts import Cell, Export, Gallery, Part, Section, Table
+from postrisk_mpi.report.parts import Cell, Export, Gallery, PageSection, PageTable, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.summary import Estimate
 
@@ -68,7 +68,7 @@ def _probabilities(study: Study, other: Study) -> Iterator[Part]:
     caption = (
         "In brackets are 95 % intervals. Where that of the ratio holds 1, the runs do not show a difference."
     )
-    yield Table(["hazard", study.name, other.name, "ratio"], shown, caption)
+    yield PageTable(["hazard", study.name, other.name, "ratio"], shown, caption)
     columns = [f"{whose}{key}" for whose in ("", "other_", "ratio_") for key in ("value", "low", "high")]
     yield Export("comparison", ["hazard", *columns], exported)
 
@@ -106,10 +106,10 @@ def _differences(study: Study, other: Study) -> Part:
     caption = "The models' own files are not compared."
     if not rows:
         return f"The two cases have the same keys and data. {caption}"
-    return Table(["what differs", study.name, other.name], rows, caption, text_columns=3)
+    return PageTable(["what differs", study.name, other.name], rows, caption, text_columns=3)
 
 
-def section(study: Study, other: Study) -> Section:
+def section(study: Study, other: Study) -> PageSection:
     judged = verdict.of(other.summary)
     parts: list[Part] = [
         f'This report is about "{study.name}". Of "{other.name}", its own report says: {judged.headline}',
@@ -130,4 +130,4 @@ def section(study: Study, other: Study) -> Section:
         parts.append(
             replace(theirs, caption=f'As on the first page, but for "{other.name}". {theirs.caption}')
         )
-    return Section("Beside the other run", parts)
+    return PageSection("Beside the other run", parts)

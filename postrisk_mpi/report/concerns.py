@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from postrisk_mpi.report.parts import Section
+from postrisk_mpi.report.parts import PageSection
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.records import CodedWarning
@@ -85,8 +85,10 @@ def in_plain_words(stored: Iterable[CodedWarning]) -> list[str]:
     return list(dict.fromkeys(map(_plain, sorted(stored, key=is_grave, reverse=True))))
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     stored = study.summary.warnings
     return (
-        Section("The warnings in full, with their remedies", [*stored], in_appendix=True) if stored else None
+        PageSection("The warnings in full, with their remedies", [*stored], in_appendix=True)
+        if stored
+        else None
     )

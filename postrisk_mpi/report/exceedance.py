@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import answer, canvas, words
-from postrisk_mpi.report.parts import Export, Gallery, Part, Section
+from postrisk_mpi.report.parts import Export, Gallery, PageSection, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Findings
 from postrisk_mpi.store.summary import Estimate
@@ -79,7 +79,7 @@ def _export(name: str, findings: Findings, label: Label) -> Export:
     return Export(name, [words.heading(label), "probability", "low", "high"], rows)
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     hazard, findings = study.setting.hazard, study.run.findings
     if hazard is None:
         return None
@@ -99,10 +99,10 @@ def section(study: Study) -> Section | None:
             parts.append(_export("exceedance-prior", study.prior.findings, label))
     else:
         parts.append("There is no exceedance curve yet: the run has not begun to look for the hazard.")
-    return Section(_TITLE, parts)
+    return PageSection(_TITLE, parts)
 
 
-def picture(sections: Sequence[Section]) -> Gallery | None:
+def picture(sections: Sequence[PageSection]) -> Gallery | None:
     """The curve that `section` has drawn, for a first page that has nothing else to show."""
     parts = (part for one in sections if one.title == _TITLE for part in one.parts)
     caption = "The probability at each threshold, with its 95 % interval."

@@ -11,7 +11,7 @@ from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.report import canvas, maps, words
-from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Section
+from postrisk_mpi.report.parts import Cell, Export, Gallery, PageSection, Panel, Part
 from postrisk_mpi.report.study import Distribution, Study
 
 _MOST_LAYERS = 6
@@ -193,7 +193,7 @@ def _export(study: Study, field: NamedField) -> Export:
     return Export(stem(field), [*names, *moments], rows())
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     setting, parts = study.setting, list[Part]()
     for field in setting.fields:
         view = maps.View(field.grid, setting.description.markers, field.in_time)
@@ -203,4 +203,4 @@ def section(study: Study) -> Section | None:
             )
         parts += [_profiles(study, field, view)] if view.is_profile else _maps(study, field, view)
         parts.append(_export(study, field))
-    return Section("The ground", [introduction(study), *parts]) if parts else None
+    return PageSection("The ground", [introduction(study), *parts]) if parts else None

@@ -10,7 +10,7 @@ from postrisk_mpi.models.base import Label
 from postrisk_mpi.models.censored import misfits
 from postrisk_mpi.report import canvas, hydrographs, words
 from postrisk_mpi.report.hydrographs import Predicted
-from postrisk_mpi.report.parts import Export, Gallery, Panel, Section, Table
+from postrisk_mpi.report.parts import Export, Gallery, PageSection, PageTable, Panel
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Observed
 
@@ -71,7 +71,7 @@ def _residuals(observed: Observed, predictions: Sequence[Predicted]) -> Panel:
     return canvas.finish(axes, "fit-residuals")
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     observed, predictions = study.setting.observed, _predicted(study)
     if observed is None or not predictions:
         return None
@@ -121,13 +121,13 @@ def section(study: Study) -> Section | None:
         _residuals(observed, predictions),
         hydrographs.residual_map(study, misfit),
     ]
-    return Section(
+    return PageSection(
         "The fit to the data",
         [
             text,
             Gallery([*filter(None, panels)], caption),
             *filter(None, [hydrographs.series(study, predictions, misfit)]),
-            Table(header, shown, note, 1 + has_units),
+            PageTable(header, shown, note, 1 + has_units),
             Export("observations", ["observation", *columns, "misfit"], rows),
         ],
     )

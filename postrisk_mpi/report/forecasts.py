@@ -6,7 +6,7 @@ from pathlib import Path
 
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import answer, concerns, words
-from postrisk_mpi.report.parts import Cell, Export, Section, Table
+from postrisk_mpi.report.parts import Cell, Export, PageSection, PageTable
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.reading import read_results, read_status
 from postrisk_mpi.store.summary import Estimate, Forecast
@@ -65,7 +65,7 @@ def brief(others: Sequence[Asked]) -> list[str]:
     return lines
 
 
-def section(every: Sequence[Asked], own: Asked) -> Section:
+def section(every: Sequence[Asked], own: Asked) -> PageSection:
     shown: list[list[Cell]] = []
     exported: list[list[Cell]] = []
     for one in every:
@@ -83,5 +83,5 @@ def section(every: Sequence[Asked], own: Asked) -> Section:
         "forecast but the first has its report in the run's folder forecasts/NAME."
     )
     columns = ["forecast", "hazard", "probability", "low", "high", "cov", "upper_bound", "status"]
-    table = Table(header[:width], [row[:width] for row in shown], caption, text_columns=2)
-    return Section("All forecasts", [table, Export("forecasts", columns, exported)])
+    table = PageTable(header[:width], [row[:width] for row in shown], caption, text_columns=2)
+    return PageSection("All forecasts", [table, Export("forecasts", columns, exported)])

@@ -16,7 +16,7 @@ from postrisk_mpi.amounts import counted, duration
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import canvas, words
-from postrisk_mpi.report.parts import Export, Gallery, Panel, Part, Section, Table
+from postrisk_mpi.report.parts import Export, Gallery, PageSection, PageTable, Panel, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import History
 
@@ -88,7 +88,7 @@ def _trace(history: History, series: _Series) -> Panel | None:
     return canvas.finish(axes, f"run-{series.name}")
 
 
-def section(study: Study) -> Section:
+def section(study: Study) -> PageSection:
     history = study.run.findings.history
     panels = [panel for series in _series(study) if (panel := _trace(history, series))]
     rows = zip(*(column.tolist() for column in vars(history).values()), strict=True)
@@ -110,7 +110,7 @@ def section(study: Study) -> Section:
         parts.append("The run drew independent cases from the prior, so it has no exponents or levels.")
     else:
         parts.append("The run has not completed a step that moves particles yet.")
-    return Section("How the run went", [*parts, *_costs(study)], in_appendix=True)
+    return PageSection("How the run went", [*parts, *_costs(study)], in_appendix=True)
 
 
 def _ranks(seconds: Floats) -> Panel:
@@ -166,6 +166,6 @@ def _costs(study: Study) -> list[Part]:
     note = f"The model failed on {runs.failed:,} of {counted(runs.runs - runs.search, 'parameter set')}."
     return [
         *parts,
-        Table(["cause", "failed runs"], causes[:20], note),
+        PageTable(["cause", "failed runs"], causes[:20], note),
         Export("failures", ["cause", "runs"], causes),
     ]

@@ -9,7 +9,16 @@ from html import escape
 from importlib import resources
 
 from postrisk_mpi.report import words
-from postrisk_mpi.report.parts import Cell, FirstPage, Gallery, Opening, Panel, Section, Table, Verdict
+from postrisk_mpi.report.parts import (
+    Cell,
+    FirstPage,
+    Gallery,
+    Opening,
+    PageSection,
+    PageTable,
+    Panel,
+    Verdict,
+)
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")  # marked, so that no line ends within one
@@ -34,7 +43,7 @@ def _cell(value: Cell) -> str:
     return value if isinstance(value, str) else "" if value is None else words.number(value)
 
 
-def _table(table: Table) -> Iterator[str]:
+def _table(table: PageTable) -> Iterator[str]:
     kind = f"numbers text-{table.text_columns}" if table.header else "facts"
     yield f'<div class="table"><table class="{kind}">'
     if table.header:
@@ -97,7 +106,7 @@ def _first_page(page: FirstPage) -> Iterator[str]:
         yield "</ul></div>"
 
 
-def render(title: str, subtitle: str, first: FirstPage, sections: Sequence[Section]) -> str:
+def render(title: str, subtitle: str, first: FirstPage, sections: Sequence[PageSection]) -> str:
     style = resources.files("postrisk_mpi.report").joinpath("style.css").read_text(encoding="utf-8")
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -117,7 +126,7 @@ def render(title: str, subtitle: str, first: FirstPage, sections: Sequence[Secti
         for part in section.parts:
             if isinstance(part, str):
                 lines.append(_tag("p", part))
-            elif isinstance(part, Table):
+            elif isinstance(part, PageTable):
                 lines += _table(part)
             elif isinstance(part, Gallery):
                 lines += _gallery(part, next(numbers))

@@ -29,7 +29,7 @@ class Gallery:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """A table in the page."""
 
     header: Sequence[str]
@@ -47,11 +47,11 @@ class Export:
     rows: Iterable[Sequence[Cell]]
 
 
-Part = str | Gallery | Table | Export
+Part = str | Gallery | PageTable | Export
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     title: str
     parts: Sequence[Part]
     in_appendix: bool = False

@@ -4,7 +4,7 @@ import json
 
 from postrisk_mpi.models.versions import Executable
 from postrisk_mpi.report import words
-from postrisk_mpi.report.parts import Cell, Section, Table
+from postrisk_mpi.report.parts import Cell, PageSection, PageTable
 from postrisk_mpi.report.study import Study
 
 _LONGEST_VALUE = 600
@@ -19,7 +19,7 @@ def _build(executable: Executable) -> str:
     return f"version {executable.version or 'unknown'}, SHA-256 {executable.sha256 or 'unknown'}"
 
 
-def section(study: Study) -> Section:
+def section(study: Study) -> PageSection:
     summary, runs = study.summary, study.summary.evaluations
     screened = f"; {runs.screen:,} of the screen" if runs.screen else ""
     further = f"; {runs.further:,} further ones for the hazard alone" if runs.further else ""
@@ -42,4 +42,4 @@ def section(study: Study) -> Section:
     known = ((name, value) for name, value in facts if value is not None)
     rows = [(name, value if isinstance(value, str) else words.number(value)) for name, value in known]
     caption = f"The keys of {study.setting.case_name} as they were run, with any changes by --set."
-    return Section("What was run", [Table((), rows), Table((), keys, caption)], in_appendix=True)
+    return PageSection("What was run", [PageTable((), rows), PageTable((), keys, caption)], in_appendix=True)

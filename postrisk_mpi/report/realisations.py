@@ -9,7 +9,7 @@ from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.report import canvas, maps, ways, words
-from postrisk_mpi.report.parts import Export, Gallery, Panel, Part, Section, Table
+from postrisk_mpi.report.parts import Export, Gallery, PageSection, PageTable, Panel, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Realisations
 
@@ -109,7 +109,7 @@ def _plumes(study: Study, shown: Realisations, plumes: Floats, view: maps.View |
     return Gallery(panels, _plume_caption(study, plumes))
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     setting, shown = study.setting, study.run.realisations
     if shown is None or study.run.hazard is None:
         return None
@@ -132,5 +132,5 @@ def section(study: Study) -> Section | None:
     if setting.names or (view is not None and view.is_profile):
         width = len(header) if len(setting.names) <= _MOST_SCALARS else 2
         caption = "" if width == len(header) else "Their parameters are in realisations.csv."
-        parts.append(Table(header[:width], [row[:width] for row in rows], caption))
-    return Section("How the hazard could happen", [*parts, Export("realisations", header, rows)])
+        parts.append(PageTable(header[:width], [row[:width] for row in rows], caption))
+    return PageSection("How the hazard could happen", [*parts, Export("realisations", header, rows)])

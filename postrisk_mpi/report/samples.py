@@ -36,20 +36,23 @@ def effective_number(values: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class Sample:
+class ShownParticles:
     """An ensemble's particles; some, evenly spaced, where all would take too much memory."""
 
     parameters: Floats
     log_likelihood: Floats
 
     @staticmethod
-    def of(ensemble: Ensemble) -> "Sample":
+    def of(ensemble: Ensemble) -> "ShownParticles":
         most = max(int(_MOST_BYTES / ensemble.mean.nbytes), _FEWEST) // len(ensemble.chains)
         count = ensemble.chains[0].count
         kept = max(min(count, most), 1)
         parts = [chain.read(np.arange(kept) * count // kept) for chain in ensemble.chains]
-        return Sample(
-            *(np.concatenate([getattr(part, key) for part in parts]) for key in Sample.__annotations__)
+        return ShownParticles(
+            *(
+                np.concatenate([getattr(part, key) for part in parts])
+                for key in ShownParticles.__annotations__
+            )
         )
 
     @cached_property
@@ -65,7 +68,7 @@ def normal_scores(quantiles: Floats, values: Floats) -> Floats:
 
 
 def normal_moments(
-    setting: Setting, ensembles: Sequence[Ensemble], samples: Sequence[Sample]
+    setting: Setting, ensembles: Sequence[Ensemble], samples: Sequence[ShownParticles]
 ) -> tuple[list[Moments], Floats]:
     """Those of each ensemble, and the prior's spreads, on scales on which the prior is about normal.
 

@@ -7,8 +7,8 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import canvas, causes, fields, words
-from postrisk_mpi.report.parts import Export, Gallery, Panel, Part, Section, Table
-from postrisk_mpi.report.samples import Sample
+from postrisk_mpi.report.parts import Export, Gallery, PageSection, PageTable, Panel, Part
+from postrisk_mpi.report.samples import ShownParticles
 from postrisk_mpi.report.study import Distribution, Study
 
 _MOST_HISTOGRAMS = 6
@@ -69,7 +69,7 @@ def _spreads(moments: Sequence[float]) -> list[str]:
     return [words.with_spread(mean, std) for mean, std in np.reshape(moments, (-1, 2))]
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     setting, distributions = study.setting, study.distributions
     if not (names := setting.names):
         return None
@@ -84,7 +84,7 @@ def section(study: Study) -> Section | None:
     if len(names) > _MOST_HISTOGRAMS and distributions[1:]:
         parts.append(_overview(study, distributions[1:]))
     if samples := {
-        distribution.name: setting.scalars(Sample.of(distribution.ensemble).parameters).copy()
+        distribution.name: setting.scalars(ShownParticles.of(distribution.ensemble).parameters).copy()
         for distribution in distributions
         if distribution.ensemble
     }:
@@ -99,5 +99,7 @@ def section(study: Study) -> Section | None:
     if len(shown) < len(rows):
         caption += f" These {len(shown)} change most; parameters.csv has all {len(rows):,}."
         caption += " Among so many, some differ by chance alone."
-    parts.append(Table(["parameter", *(distribution.name for distribution in distributions)], shown, caption))
-    return Section("The parameters", [*parts, Export("parameters", ["parameter", *moments], rows)])
+    parts.append(
+        PageTable(["parameter", *(distribution.name for distribution in distributions)], shown, caption)
+    )
+    return PageSection("The parameters", [*parts, Export("parameters", ["parameter", *moments], rows)])

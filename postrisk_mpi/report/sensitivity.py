@@ -19,7 +19,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parameters import NORMAL_SCORES, summarised
 from postrisk_mpi.report import places, words
-from postrisk_mpi.report.parts import Cell, Export, Part, Section, Table
+from postrisk_mpi.report.parts import Cell, Export, PageSection, PageTable, Part
 from postrisk_mpi.report.samples import groups_of, normal_scores
 from postrisk_mpi.report.study import Study
 
@@ -158,7 +158,7 @@ def brief(study: Study) -> str | None:
     return " ".join([*sentences, _field_spread(study)]).strip()
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     if not study.can_advise:
         return None
 
@@ -187,8 +187,8 @@ def section(study: Study) -> Section | None:
         parts += [
             f"The table gives the factor by which the probability that {study.sampled_event} would change, "
             "if one assumption were somewhat different. It comes from giving the same cases other weights.",
-            Table(["assumption", "change in the mean", *_CHANGES], shown, caption),
+            PageTable(["assumption", "change in the mean", *_CHANGES], shown, caption),
             Export("sensitivity", ["assumption", "change", "factor", "log_error", "reliable"], exported),
         ]
     any_unknown = any(factor and not factor.reliable for row in rows[:_MOST_ROWS] for factor in row[2])
-    return Section(TITLE, [*parts, " ".join(_limits(study, any_unknown))])
+    return PageSection(TITLE, [*parts, " ".join(_limits(study, any_unknown))])

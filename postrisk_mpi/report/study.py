@@ -13,7 +13,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.report import verdict, words
 from postrisk_mpi.report.canvas import HAZARD, POSTERIOR, PRIOR
-from postrisk_mpi.report.samples import Sample, normal_moments
+from postrisk_mpi.report.samples import ShownParticles, normal_moments
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.heads import Heads, Moments, read_heads
 from postrisk_mpi.store.reading import read_results
@@ -88,9 +88,9 @@ class Study:
         return json.loads(self.setting.case_keys)
 
     @cached_property
-    def samples(self) -> list[Sample]:
+    def samples(self) -> list[ShownParticles]:
         """Of the posterior and of the hazard, as far as the run has them."""
-        return [Sample.of(ensemble) for ensemble in (self.run.posterior, self.run.hazard) if ensemble]
+        return [ShownParticles.of(ensemble) for ensemble in (self.run.posterior, self.run.hazard) if ensemble]
 
     @cached_property
     def normal_moments(self) -> tuple[list[Moments], Floats]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from postrisk_mpi.report import words
-from postrisk_mpi.report.parts import Cell, Export, Part, Table
+from postrisk_mpi.report.parts import Cell, Export, PageTable, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Realisations
 from postrisk_mpi.store.summary import Way
@@ -49,7 +49,7 @@ def parts(study: Study, shown: Realisations) -> list[Part]:
         f"The cases in which it happens fall into {len(ways)} groups, with no cases between them. Each group "
         "is a distinct way to the hazard, so a remedy or a measurement that deals with one may leave the "
         "others.",
-        Table(
+        PageTable(
             header, rows, "The shares are those of the hazard particles, and are rough where they are small."
         ),
         Export("ways", ["way", "share", "probability", "first_realisation", "last_realisation"], exported),

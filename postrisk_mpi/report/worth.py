@@ -22,7 +22,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import canvas, fields, maps, places, words
-from postrisk_mpi.report.parts import Cell, Export, Gallery, Panel, Part, Section, Table
+from postrisk_mpi.report.parts import Cell, Export, Gallery, PageSection, PageTable, Panel, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.heads import Moments
 
@@ -179,12 +179,12 @@ def brief(study: Study) -> str | None:
     return f"{best} would tell most. It is expected to remove {share} of the doubt about the hazard."
 
 
-def section(study: Study) -> Section | None:
+def section(study: Study) -> PageSection | None:
     if (inputs := of_inputs(study)) is None:
         return None
     found = _maps(study, inputs)
     if not (rows := _ranked(study, inputs, found)):
-        return Section(TITLE, ["The run has too few cases with the hazard to tell."])
+        return PageSection(TITLE, ["The run has too few cases with the hazard to tell."])
     shown: list[list[Cell]] = [
         [name, place, words.chance(gain, percent=True), f"{words.TIMES} {words.number(factor, 2)}"]
         for name, place, gain, factor in rows
@@ -193,7 +193,7 @@ def section(study: Study) -> Section | None:
         "The gain is the share of the doubt that one more measurement is expected to remove, about whether "
         f"{study.sampled_event}. At 100 % it would settle the question. If the hazard is real, the "
         "measurement would typically raise its probability by the factor in the last column.",
-        Table(
+        PageTable(
             ["measurement", "place", "expected gain", "if the hazard is real"],
             shown,
             _method(study),
@@ -205,4 +205,4 @@ def section(study: Study) -> Section | None:
         parts.append(
             Gallery(panels, "The expected gain from one measurement. The darker a cell, the more it tells.")
         )
-    return Section(TITLE, parts)
+    return PageSection(TITLE, parts)

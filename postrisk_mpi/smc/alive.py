@@ -28,9 +28,11 @@ def _new_level(survivors: Particles, found: Particles, usable: Ints, count: int)
 
 class Alive(Subsets):
     def next_target(self, state: State) -> tuple[State, Floats]:
-        draws, alive = state.particles.flat(), state.alive
+        draws = state.particles.flat()
+        alive = state.alive
         scores = self.team.gather(self.hazard.score(draws.quantity))
-        count, old = len(scores), state.target
+        count = len(scores)
+        old = state.target
         if alive is None:  # the posterior particles are both the survivors and the first draws
             alive = _new_level(draws.copy(), draws.copy(), np.flatnonzero(~np.isnan(scores)), count)
             old = Target(old.exponent, -math.inf)
@@ -38,15 +40,18 @@ class Alive(Subsets):
         ahead = [score for score in self.settings.risk.levels if score > old.score]
         alive, complete = self._count_draws(state, alive, scores, ahead[0])
         step = replace(state.step, levels_left=len(ahead))
-        state, total = replace(state, target=old, step=step, alive=alive), int(alive.draw_counts.sum())
+        state = replace(state, target=old, step=step, alive=alive)
+        total = int(alive.draw_counts.sum())
 
-        spare, log_weights = state.budget.left, np.full(len(draws), -math.log(count))
+        spare = state.budget.left
+        log_weights = np.full(len(draws), -math.log(count))
         runs = spare and spare / (h.ALIVE_ROUNDS_PER_LEVEL * len(ahead))
         if complete:
             shares = alive.draw_counts / total, np.bincount(alive.found_parents, minlength=count) / count
             genealogy = state.genealogy.reweighted(*shares).branched(alive.found_parents)
             alive = _new_level(alive.found, alive.survivors, np.arange(count), count)
-            state, target = replace(state, genealogy=genealogy, alive=alive), Target(old.exponent, ahead[0])
+            state = replace(state, genealogy=genealogy, alive=alive)
+            target = Target(old.exponent, ahead[0])
             return self.arrive(state, target, math.log(count / total), runs, reserve=0.0), log_weights
         if total >= count * (h.MOST_ALIVE_ROUNDS if len(alive.found_parents) else h.MOST_EMPTY_ROUNDS):
             return self.give_up(state, "died"), log_weights
@@ -58,14 +63,18 @@ class Alive(Subsets):
         self, state: State, alive: AliveDraws, scores: Floats, level: float
     ) -> tuple[AliveDraws, bool]:
         """Count the latest draws and keep those that reach the level. Also say whether N + 1 now have."""
-        team, draws, count, found = self.team, state.particles.flat(), len(scores), len(alive.found_parents)
+        team = self.team
+        draws = state.particles.flat()
+        count = len(scores)
+        found = len(alive.found_parents)
         # The draws are sorted by parent, so only a random order makes them independent of each other.
         streams = self.context.streams(state, "alive").child("order")
         order = np.argsort(streams.uniform(count)[0], kind="stable")
         order = order[~np.isnan(scores[order])]
         hits = np.flatnonzero(scores[order] >= level)
         if complete := found + len(hits) > count:
-            order, hits = order[: hits[count - found]], hits[: count - found]
+            order = order[: hits[count - found]]
+            hits = hits[: count - found]
         bounds = team.bounds(len(draws))
         slots = np.clip(bounds, found, found + len(hits))  # each rank's part of the rows to fill
         mine = slice(*(np.maximum(slots[team.rank : team.rank + 2] - bounds[team.rank], 0)))
@@ -77,7 +86,8 @@ class Alive(Subsets):
     def resample(self, state: State, log_weights: Floats) -> tuple[State, Offspring]:
         """Pick survivors independently. They are stored beside the chains, so no rank's share may change."""
         assert state.alive is not None
-        alive, count = state.alive, len(state.alive.parents)
+        alive = state.alive
+        count = len(state.alive.parents)
         uniforms = self.context.streams(state, "alive").child("parents").uniform(count)[0]
         parents = np.sort(alive.usable[(uniforms * len(alive.usable)).astype(np.int64)])
         sample = Sample.by_weight(self.team, alive.survivors, np.bincount(parents, minlength=count) / count)

@@ -19,7 +19,7 @@ from postrisk_mpi.smc.resampling import Sample
 from postrisk_mpi.smc.state import Context, State
 
 
-class Plan(NamedTuple):
+class BridgePlan(NamedTuple):
     state: State  # with the kernel fitted to its particles
     draws: int  # of each chain
     log_cap: float
@@ -33,9 +33,11 @@ def _variance_so_far(state: State) -> float:
     return state.evidence.error[0] if state.evidence.error else math.inf
 
 
-def plan(context: Context, state: State, run: ChainRunner) -> Plan | None:
+def plan(context: Context, state: State, run: ChainRunner) -> BridgePlan | None:
     """A bridge to follow the step that has just reached a milestone, if one promises a gain."""
-    team, shape, in_tail = context.team, state.step.shape, state.step.stage == "risk"
+    team = context.team
+    shape = state.step.shape
+    in_tail = state.step.stage == "risk"
     if in_tail and not (shape.steps and state.tail.log_probability < 0.0):
         return None
     if not in_tail and any(record.stage == "bridge" for record in state.history.records):
@@ -53,7 +55,7 @@ def plan(context: Context, state: State, run: ChainRunner) -> Plan | None:
     sampling_variance = overlap.variance - in_tail * overlap.shared_variance
     if overlap.mean < h.LEAST_OVERLAP or sampling_variance > _variance_so_far(state):
         return None
-    return Plan(state, draws, log_cap, overlap.variance)
+    return BridgePlan(state, draws, log_cap, overlap.variance)
 
 
 def begin(context: Context, state: State, run: ChainRunner) -> State:

@@ -91,14 +91,19 @@ def _tail_factor(context: Context, state: State) -> float:
 
 
 def _fitting_shape(context: Context, state: State, runs: float | None) -> Shape:
-    problem, settings, budget = context.problem, context.settings, state.budget
-    steps, enough = settings.stage(state.step.stage).steps, budget.enough_steps
+    problem = context.problem
+    settings = context.settings
+    budget = state.budget
+    steps = settings.stage(state.step.stage).steps
+    enough = budget.enough_steps
     if state.step.ending and not isinstance(state.kernel, DensityKernel):
         enough = min(enough, h.FIRST_STEPS)  # no level or bridge follows, so no estimate gains
     if budget.left is None or runs is None:
         return shape(problem, settings, steps, enough, None)
-    cost, inner = state.kernel.cost, settings.posterior_steps(problem) if state.step.stage == "risk" else 1
-    spare, per_step = budget.left - cost.per_level, inner * cost.per_proposal
+    cost = state.kernel.cost
+    inner = settings.posterior_steps(problem) if state.step.stage == "risk" else 1
+    spare = budget.left - cost.per_level
+    per_step = inner * cost.per_proposal
     allowed = min(runs / budget.runs_per_step, spare) / (per_step + cost.per_start)
     planned = shape(problem, settings, steps, enough, allowed)
     # With posterior steps, a chain that fails the subset's test starts again from its earlier state.
@@ -122,7 +127,9 @@ def smallest_level(context: Context) -> int:
 
 def charged(problem: Problem, state: State, info: StepInfo, autocorrelation: float) -> Budget:
     """The budget after a step, with what its moves have shown about the cost of a level."""
-    budget, done, used = state.budget, state.step.shape, counts.evaluations(info.counts)
+    budget = state.budget
+    done = state.step.shape
+    used = counts.evaluations(info.counts)
     runs = used.quantity if problem.simulator.likelihood is None else used.forward
     budget = replace(budget, spent=budget.spent + runs, last_runs=runs or budget.last_runs)
     if not info.turns:
@@ -164,7 +171,8 @@ def levels_left(
     """
     if settings.levels is not None:
         return sum(level > score for level in settings.levels)
-    goal, normal = max(hazard.goals), NormalDist()
+    goal = max(hazard.goals)
+    normal = NormalDist()
     finite = np.sort(scores[np.isfinite(scores) & (scores >= score)])
     log_here = log_probability + math.log(max(len(finite), 1) / len(scores))
     log_goal = math.log(settings.floor)
@@ -211,7 +219,8 @@ def _size(state: State) -> int:
 
 def search_draws(context: Context, state: State) -> int:
     """The wide draws of one search. The milder thresholds share as many as the rarest has."""
-    problem, total = context.problem, _size(state)
+    problem = context.problem
+    total = _size(state)
     assert problem.hazard is not None
     draws = max(h.SEARCH_DRAWS_SHARE * total, min(h.USEFUL_DRAWS, h.MOST_DRAWS_SHARE * total))
     observations = problem.simulator.likelihood.size if problem.simulator.likelihood else 1
@@ -229,11 +238,13 @@ class _Reserve(NamedTuple):
 
 
 def _search_reserve(context: Context, state: State) -> _Reserve:
-    problem, total = context.problem, _size(state)
+    problem = context.problem
+    total = _size(state)
     if not context.settings.allows_search(problem):
         return _Reserve(0.0, 0.0)
     draws = search_draws(context, replace(state, step=replace(state.step, stage="risk", ending="reached")))
-    size, usual = problem.prior.size, 1.5 * draws
+    size = problem.prior.size
+    usual = 1.5 * draws
     can_follow = size <= h.LARGEST_FOLLOWED and h.SEARCH_SHARE * total > draws + 4 * (size + h.SMALLEST_PILOT)
     return _Reserve(usual, h.SEARCH_SHARE * total if can_follow and not state.search.curved else usual)
 
@@ -249,7 +260,9 @@ def beside_bridges(context: Context, state: State, spare: float, reserve: float)
 
 def search_runs(context: Context, state: State) -> int:
     """The most model runs for the search at the state's place. It leaves what it does not need."""
-    total, left, hazard = _size(state), state.budget.left, context.problem.hazard
+    total = _size(state)
+    left = state.budget.left
+    hazard = context.problem.hazard
     if left is None:
         return int(h.UNBUDGETED_SEARCH_SHARE * total)
     if not state.step.ending or hazard is None:
@@ -260,7 +273,9 @@ def search_runs(context: Context, state: State) -> int:
 
 def shape_after_search(context: Context, state: State) -> Shape:
     """For the moves of the particles that a search has added to. They stay if nothing is to follow."""
-    total, left, settings = state.budget.total, state.budget.left, context.settings
+    total = state.budget.total
+    left = state.budget.left
+    settings = context.settings
     if total is None or left is None:
         return _fitting_shape(context, state, None)
     if not state.step.ending:
@@ -282,7 +297,9 @@ def _bridges(context: Context, state: State) -> bool:
 
 def bridge_reserve(context: Context, state: State) -> float:
     """The model runs to set aside for the bridges still to come."""
-    kernel, hazard, total = state.kernel, context.problem.hazard, state.budget.total
+    kernel = state.kernel
+    hazard = context.problem.hazard
+    total = state.budget.total
     if not (total and hazard and _bridges(context, state) and isinstance(kernel, DensityKernel)):
         return 0.0
     milder = len(set(hazard.goals)) - len(state.tail.reached) - 1
@@ -292,7 +309,9 @@ def bridge_reserve(context: Context, state: State) -> float:
 
 def bridge_draws(context: Context, state: State) -> int:
     """The draws of each chain in a bridge after the present step; 0 if there can be none."""
-    budget, step, hazard = state.budget, state.step, context.problem.hazard
+    budget = state.budget
+    step = state.step
+    hazard = context.problem.hazard
     if hazard is None or not _bridges(context, state):
         return 0
     if budget.total is None or budget.left is None:

@@ -27,7 +27,8 @@ def _twin_conflict(problem: Problem, settings: Settings) -> str | None:
 
 def _move_conflict(problem: Problem, settings: Settings) -> str | None:
     kernel = KERNELS[settings.move](problem, settings) if settings.move else None
-    size, likelihood = problem.prior.size, problem.proposal_likelihood
+    size = problem.prior.size
+    likelihood = problem.proposal_likelihood
     if kernel and (missing := kernel.unmet_need()):
         return missing
     if settings.scales is not None and not (kernel and kernel.takes_scales):
@@ -47,7 +48,10 @@ def _move_conflict(problem: Problem, settings: Settings) -> str | None:
 
 
 def _size_conflict(problem: Problem, settings: Settings) -> str | None:
-    particles, chains, risk, mcmc = settings.particles, settings.chains, settings.risk, settings.mcmc
+    particles = settings.particles
+    chains = settings.chains
+    risk = settings.risk
+    mcmc = settings.mcmc
     if particles and chains:
         if particles % chains:
             return f"sampler.particles ({particles}) must be a multiple of sampler.chains ({chains})."

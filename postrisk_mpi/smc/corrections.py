@@ -52,7 +52,9 @@ class Addition(NamedTuple):
 
 def with_search(hazard: Hazard, state: State, new: Point, added: Addition) -> State:
     """Take over the search's estimate for the threshold that was reached last, or was given up."""
-    tail, goal, probability = state.tail, hazard.sign * new.level, math.exp(new.log_probability)
+    tail = state.tail
+    goal = hazard.sign * new.level
+    probability = math.exp(new.log_probability)
     if state.step.gave_up:
         tail = replace(tail, curve=(*tail.curve, new), reached=(*tail.reached, new))
         tail = replace(tail, upper_bound=None, plateau_chains=())
@@ -64,7 +66,8 @@ def with_search(hazard: Hazard, state: State, new: Point, added: Addition) -> St
 
     def raised(point: Point) -> Point:
         """The added ways reach the milder levels too. A threshold's own search has counted them already."""
-        score, old = hazard.sign * point.level, math.exp(point.log_probability)
+        score = hazard.sign * point.level
+        old = math.exp(point.log_probability)
         if milder is not None and score <= hazard.sign * milder.level:
             return point if old >= probability else replace(new, level=point.level)
         more = max(float(added.masses[added.scores >= score].sum()), added.probability)

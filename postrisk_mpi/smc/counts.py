@@ -66,7 +66,8 @@ def acceptance(counts: Mapping[str, int], *labels: str) -> float | None:
 
 
 def evaluations(counts: Mapping[str, int]) -> Evaluations:
-    forward, quantity = counts.get("forward", 0), counts.get("quantity", 0)
+    forward = counts.get("forward", 0)
+    quantity = counts.get("quantity", 0)
     failures = {key.removeprefix(_CAUSE): count for key, count in counts.items() if key.startswith(_CAUSE)}
     # With data, the quantity is only ever computed for a set that has been through forward.
     return Evaluations(
@@ -84,7 +85,8 @@ def evaluations(counts: Mapping[str, int]) -> Evaluations:
 def too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int = 0) -> Kind | None:
     """The kind of run whose failures exceed the allowed share even if `to_come` more all succeed."""
     for kind in KINDS:
-        runs, failed = counts.get(kind, 0), counts.get(f"{kind} failed", 0)
+        runs = counts.get(kind, 0)
+        failed = counts.get(f"{kind} failed", 0)
         # A model that has never worked is not waited for: each run may take its whole time limit.
         if failed > max_failed * (runs + to_come) or (failed == runs and max_failed**runs < 1e-6):
             return kind

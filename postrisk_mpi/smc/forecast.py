@@ -30,7 +30,8 @@ class Forecast:
 
 def _guided(problem: Problem, plan: Plan) -> Forecast:
     """At most; a close twin needs a third of the runs."""
-    runs, chains = plan.budget if problem.twin and problem.twin.is_model else plan.runs, 2 * plan.pilot_chains
+    runs = plan.budget if problem.twin and problem.twin.is_model else plan.runs
+    chains = 2 * plan.pilot_chains
     forward, quantity = (runs * (part is not None) for part in (problem.simulator.likelihood, problem.hazard))
     particles = min(LEVEL_MOVES * chains, plan.most_states)
     steps = min(
@@ -52,8 +53,10 @@ def forecast(problem: Problem, settings: Settings) -> Forecast:
     if why_unused(problem, settings) is None:
         return _guided(problem, Plan.of(problem, settings))
     settings = budget.with_default_size(settings)
-    posterior, risk = settings.posterior, settings.risk
-    has_data, has_hazard = problem.simulator.likelihood is not None, problem.hazard is not None
+    posterior = settings.posterior
+    risk = settings.risk
+    has_data = problem.simulator.likelihood is not None
+    has_hazard = problem.hazard is not None
     exponents = has_data * (
         len(posterior.exponents or ()) or h.FORECAST_EXPONENTS / 3 / math.sqrt(1 / posterior.cess - 1)
     )
@@ -72,8 +75,6 @@ def forecast(problem: Problem, settings: Settings) -> Forecast:
     forward = has_data * (first + exponents * tempering.chains * tempering.steps + steps * inner)
     quantity = has_hazard * (first + steps * (0.4 if has_data and inner == 1 else 1.0))
     shape = subsets if has_hazard else tempering
-    particles, all_steps = (
-        shape.chains * shape.states_per_chain,
-        int(exponents + levels) + h.FORECAST_FURTHER_STEPS,
-    )
+    particles = shape.chains * shape.states_per_chain
+    all_steps = int(exponents + levels) + h.FORECAST_FURTHER_STEPS
     return Forecast(int(forward), int(quantity), particles, shape.chains, all_steps)

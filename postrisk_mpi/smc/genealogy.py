@@ -46,16 +46,21 @@ class Genealogy:
 
     def restarted(self, variance: float, dof: float) -> "Genealogy":
         """After the probability so far has been replaced by an estimate that is independent of the levels."""
-        errors, depths = tuple(np.zeros(len(errors)) for errors in self.errors), len(h.DEPTHS)
+        errors = tuple(np.zeros(len(errors)) for errors in self.errors)
+        depths = len(h.DEPTHS)
         return replace(self, errors=errors, variances=np.full(depths, variance), dofs=np.full(depths, dof))
 
     def reweighted(self, before: Floats, after: Floats) -> "Genealogy":
         """With one more factor of the probability, given each chain's normalised weight before and after."""
-        error, earlier, share = after - before, np.zeros(len(before)), before
-        variances, dofs = np.zeros(len(h.DEPTHS)), np.zeros(len(h.DEPTHS))
+        error = after - before
+        earlier = np.zeros(len(before))
+        share = before
+        variances = np.zeros(len(h.DEPTHS))
+        dofs = np.zeros(len(h.DEPTHS))
         for depth in range(len(self.parents)):
             if depth:  # add up by parent
-                parents, older = self.parents[-depth], self.errors[-depth - 1]
+                parents = self.parents[-depth]
+                older = self.errors[-depth - 1]
                 sums = (np.bincount(parents, terms, len(older)) for terms in (error, earlier, share))
                 error, earlier, share = (np.asarray(terms, np.float64) for terms in sums)
                 earlier = earlier + older

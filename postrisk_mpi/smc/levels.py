@@ -58,7 +58,8 @@ def next_level(settings: RiskSettings, goals: Sequence[float], target: Target, s
     if level >= ahead[0]:
         return ahead_target
     wanted = count - discarded
-    above, tied = np.count_nonzero(scores > level), np.count_nonzero(scores == level)
+    above = np.count_nonzero(scores > level)
+    tied = np.count_nonzero(scores == level)
     if h.PLATEAU_BELOW * above >= wanted:
         return Target(target.exponent, level, -math.inf)
     log_tie = math.log((wanted - above) / tied) + (target.log_tie if level == target.score else 0.0)

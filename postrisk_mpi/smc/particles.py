@@ -99,13 +99,14 @@ class Chains:
     slots: Ints  # the chains' numbers among those of all ranks
     ticks: Ints  # done so far; see `execution/tasks.py`
     seconds: Floats  # spent so far
-    totals: Floats  # whatever the step adds up for each chain
+    totals: Floats  # a row for each chain, whose columns the step's task defines
     last_admitted: Particles | None = None  # see `Metropolis.tick`
 
     @staticmethod
     def fresh(particles: Particles, first_slot: int) -> "Chains":
         count = len(particles)
-        slots, ticks = first_slot + np.arange(count), np.zeros(count, np.int64)
+        slots = first_slot + np.arange(count)
+        ticks = np.zeros(count, np.int64)
         return Chains(particles, slots, ticks, np.zeros(count), np.zeros(count))
 
     def release(self) -> None:

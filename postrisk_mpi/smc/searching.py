@@ -22,9 +22,9 @@ from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
 from postrisk_mpi.smc.records import Point
 from postrisk_mpi.smc.search import modes, pathways
 from postrisk_mpi.smc.search.measuring import Measured
-from postrisk_mpi.smc.search.plan import Findings, Plan
+from postrisk_mpi.smc.search.plan import SearchFindings, SearchPlan
 from postrisk_mpi.smc.search.regions import Known
-from postrisk_mpi.smc.search.runs import Request, Runs
+from postrisk_mpi.smc.search.runs import Request, SearchModel
 from postrisk_mpi.smc.stage import Stage
 from postrisk_mpi.smc.state import Context, Evidence, Population, Searched, Shape, State, StepInfo, Work
 
@@ -40,7 +40,9 @@ def _goal(context: Context, state: State) -> float | None:
 
 def is_due(context: Context, state: State) -> bool:
     """Whether the state, which has no work left, is at a place that is to be searched."""
-    problem, search, step = context.problem, state.search, state.step
+    problem = context.problem
+    search = state.search
+    step = state.step
     if not context.settings.allows_search(problem):
         return False
     has_data = problem.simulator.likelihood is not None
@@ -64,15 +66,16 @@ def begin(context: Context, state: State, run: ChainRunner) -> State:
     return replace(state, search=search, step=replace(state.step, milestone=None), work=Work(phase="search"))
 
 
-def run(context: Context, state: State, requests: Requests) -> tuple[State, StepInfo, Findings]:
+def run(context: Context, state: State, requests: Requests) -> tuple[State, StepInfo, SearchFindings]:
     """Make the search that was begun. Raises Unfinished if it is paused."""
-    goal, draws = _goal(context, state), budget.search_draws(context, state)
-    plan = Plan(draws, int(h.PATIENCE * draws), state.search.bridge_variance)
+    goal = _goal(context, state)
+    draws = budget.search_draws(context, state)
+    plan = SearchPlan(draws, int(h.PATIENCE * draws), state.search.bridge_variance)
     _, particles = gathered_sample(context.team, state.particles.flat())
     known = _known(context, state, particles[:0] if state.step.gave_up else particles)
 
-    def search(evaluate: Callable[[Request], Particles], allowed: int) -> Findings:
-        runs = Runs(context.problem, evaluate, allowed, context.streams(state, "search"))
+    def search(evaluate: Callable[[Request], Particles], allowed: int) -> SearchFindings:
+        runs = SearchModel(context.problem, evaluate, allowed, context.streams(state, "search"))
         if goal is None:
             return modes.find(runs, known, plan)
         return pathways.find(runs, known, plan, _threshold(context, state, goal, particles))
@@ -81,8 +84,10 @@ def run(context: Context, state: State, requests: Requests) -> tuple[State, Step
 
 
 def _known(context: Context, state: State, particles: Particles) -> Known:
-    evidence, chains = state.evidence, state.step.shape.chains
-    log_unit, variance = evidence.log_value + state.log_working, 0.0
+    evidence = state.evidence
+    chains = state.step.shape.chains
+    log_unit = evidence.log_value + state.log_working
+    variance = 0.0
     if context.problem.simulator.likelihood is not None:
         variance = evidence.error[0] if evidence.error else bounds.evidence_variance(state.history.records)
     if state.step.stage != "risk":
@@ -92,7 +97,8 @@ def _known(context: Context, state: State, particles: Particles) -> Known:
 
 
 def _threshold(context: Context, state: State, goal: float, particles: Particles) -> pathways.Threshold:
-    hazard, records = context.problem.hazard, state.history.records
+    hazard = context.problem.hazard
+    records = state.history.records
     assert hazard is not None
     rarer = (point for point in state.tail.curve if point.log_probability < math.log(h.UNUSUAL_SHARE))
     usual = next((hazard.sign * point.level for point in rarer), math.nextafter(goal, -math.inf))
@@ -105,9 +111,11 @@ def _threshold(context: Context, state: State, goal: float, particles: Particles
     )
 
 
-def conclude(context: Context, state: State, found: Findings) -> State:
+def conclude(context: Context, state: State, found: SearchFindings) -> State:
     """Take the findings into the estimate."""
-    goal, search, measured = _goal(context, state), state.search, found.measured
+    goal = _goal(context, state)
+    search = state.search
+    measured = found.measured
     texts = tuple(dict.fromkeys(search.warnings + found.warnings))
     search = replace(search, runs=None, outputs={}, warnings=texts)
     precise = measured is not None and measured.effective_draws >= h.ROUGH_DRAWS
@@ -134,7 +142,9 @@ def conclude(context: Context, state: State, found: Findings) -> State:
 def move_found(context: Context, state: State, measured: Measured, stage: Stage, run: ChainRunner) -> State:
     """Replace the particles by those of the search, and plan their moves."""
     assert measured.particles is not None
-    problem, count, in_tail = context.problem, len(measured.particles), stage.name == "risk"
+    problem = context.problem
+    count = len(measured.particles)
+    in_tail = stage.name == "risk"
     share = context.team.share(count)
     chains = Chains.fresh(measured.particles[share][:, None].copy(), share.start)
     chains.seconds[:] = 1.0

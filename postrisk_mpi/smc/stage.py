@@ -20,7 +20,9 @@ class Stage(ABC):
     name: StageName
 
     def __init__(self, context: Context) -> None:
-        self.context, self.settings, self.team = context, context.settings, context.team
+        self.context = context
+        self.settings = context.settings
+        self.team = context.team
 
     @abstractmethod
     def next_target(self, state: State) -> tuple[State, Floats]:
@@ -28,8 +30,10 @@ class Stage(ABC):
 
     def resample(self, state: State, log_weights: Floats) -> tuple[State, Offspring]:
         """Resample if the plan says so, if the ESS is too low, or if the number of chains changes."""
-        weights, chains = self.team.gather(np.exp(log_weights)), state.step.shape.chains
-        count, particles = len(weights), state.particles.flat()
+        weights = self.team.gather(np.exp(log_weights))
+        chains = state.step.shape.chains
+        count = len(weights)
+        particles = state.particles.flat()
         ess = resampling.effective_size(self.team, log_weights) / count
         resampled = state.step.resampled or ess < self.settings.posterior.resample_below or chains != count
         tempering = self.name == "posterior"

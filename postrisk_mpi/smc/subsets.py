@@ -29,10 +29,12 @@ class Subsets(Stage):
         return self.context.problem.hazard
 
     def next_target(self, state: State) -> tuple[State, Floats]:
-        own_scores, old = self.hazard.score(state.particles.flat().quantity), state.target
+        own_scores = self.hazard.score(state.particles.flat().quantity)
+        old = state.target
         state, log_weights, _ = self.drop_failed(state, state.particles.flat().quantity)
         scores = self.team.gather(own_scores)
-        live, reserve = ~np.isnan(scores), budget.bridge_reserve(self.context, state)
+        live = ~np.isnan(scores)
+        reserve = budget.bridge_reserve(self.context, state)
 
         state, target, ending = self._next_level(state, scores[live])
         state, target, ending, runs = self._within_budget(state, target, ending, scores[live], reserve)
@@ -62,11 +64,15 @@ class Subsets(Stage):
         self, state: State, target: Target, ending: Ending | None, scores: Floats, reserve: float
     ) -> tuple[State, Target, Ending | None, float | None]:
         """Change the target where the budget calls for it, and add the model runs that the level may use."""
-        old, risk, goals = state.target, self.settings.risk, self.hazard.goals
+        old = state.target
+        risk = self.settings.risk
+        goals = self.hazard.goals
         goal = min(goal for goal in goals if old.score is None or goal > old.score)
-        spare, hurry = budget.tail_runs(self.context, state), False
+        spare = budget.tail_runs(self.context, state)
+        hurry = False
         if spare is not None:
-            least, last_runs = budget.smallest_level(self.context), state.budget.last_runs
+            least = budget.smallest_level(self.context)
+            last_runs = state.budget.last_runs
             ending = "budget" if spare < least else ending
             spare = budget.beside_bridges(self.context, state, spare, reserve)
             if risk.levels is None and not reserve:
@@ -77,7 +83,8 @@ class Subsets(Stage):
                     # Move once more at the present level, to put the rest of the budget into the last factor.
                     return state, Target(old.exponent, -math.inf) if old.score is None else old, None, spare
         if (ending or hurry) and scores.max() >= goal:  # the last chance: go straight to the threshold
-            target, ending = Target(old.exponent, goal), None
+            target = Target(old.exponent, goal)
+            ending = None
         assert target.score is not None
         left = budget.levels_left(risk, self.hazard, scores, state.tail.log_probability, target.score)
         if state.tail.plateau_chains:
@@ -88,7 +95,9 @@ class Subsets(Stage):
     def _start_curve(self, state: State, target: Target, scores: Floats) -> State:
         """The exceedance curve up to the first level comes from the posterior particles."""
         assert target.score is not None
-        live, genealogy, curve = ~np.isnan(scores), state.genealogy, []
+        live = ~np.isnan(scores)
+        genealogy = state.genealogy
+        curve = []
         for score in levels.exceeded(scores[live], h.CURVE_SHARES, target.score):
             inside = scores >= score
             error = genealogy.reweighted(_by_chain(state, live), _by_chain(state, inside)).variance()
@@ -100,9 +109,12 @@ class Subsets(Stage):
     ) -> State:
         """Go to a level that the share exp(`log_share`) of the particles has reached, and plan its moves."""
         assert target.score is not None
-        tail, step, goals = state.tail, replace(state.step, resampled=True), self.hazard.goals
+        tail = state.tail
+        step = replace(state.step, resampled=True)
+        goals = self.hazard.goals
         tail = replace(tail, log_probability=min(tail.log_probability + log_share, 0.0))
-        level, error = self.hazard.level(target.score), state.genealogy.variance()
+        level = self.hazard.level(target.score)
+        error = state.genealogy.variance()
         point = Point(level, tail.log_probability, *error, shared_variance=tail.shared_variance)
         if target != state.target and math.isfinite(target.score) and not target.on_plateau:
             tail = replace(tail, curve=(*tail.curve, point))
@@ -115,7 +127,8 @@ class Subsets(Stage):
 
     def give_up(self, state: State, ending: Ending) -> State:
         """End the pass, with an upper bound for the thresholds that no particle has reached."""
-        tail, bound = state.tail, bounds.upper_bound(state.history.records)
+        tail = state.tail
+        bound = bounds.upper_bound(state.history.records)
         step = replace(state.step, ess=0.0, ending=ending)
         return replace(state, tail=replace(tail, upper_bound=bound), step=step)
 
@@ -131,7 +144,8 @@ def _search_plateau(state: State, target: Target, chains: int) -> tuple[State, T
     A chain that has made n independent tries balances a plateau of weight 1 / n. With less weight, a value
     found late would count for far too little. After a fixed number of levels the tied particles are dropped.
     """
-    tail, records = state.tail, state.history.records
+    tail = state.tail
+    records = state.history.records
     if not target.on_plateau:
         return replace(state, tail=replace(tail, plateau_chains=())), target
     if target.score != state.target.score or not tail.plateau_chains:

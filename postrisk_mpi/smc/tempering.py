@@ -26,7 +26,9 @@ class Tempering(Stage):
     name = "posterior"
 
     def next_target(self, state: State) -> tuple[State, Floats]:
-        team, settings, old = self.team, self.settings.posterior, state.target.exponent
+        team = self.team
+        settings = self.settings.posterior
+        old = state.target.exponent
         log_likelihood = state.particles.flat().log_likelihood
         state, log_weights, any_failed = self.drop_failed(state, log_likelihood)
         log_likelihood = np.where(np.isnan(log_likelihood), -math.inf, log_likelihood)
@@ -39,7 +41,8 @@ class Tempering(Stage):
         log_weights, log_mean = resampling.normalise(team, log_weights + (new - old) * log_likelihood)
         evidence = Evidence(state.evidence.log_value + log_mean)
 
-        last, hazard = new == 1.0, self.context.problem.hazard is not None
+        last = new == 1.0
+        hazard = self.context.problem.hazard is not None
         left = budget.exponents_left(settings, old, new)
         milestone: Milestone | None = "posterior" if last and not hazard else None
         step = replace(state.step, levels_left=left, resampled=last or any_failed, milestone=milestone)
@@ -64,7 +67,8 @@ def next_exponent(
 
     if not too_far(1.0 - exponent):
         return 1.0
-    low, high = math.log(max(1e-12 * exponent, 1e-300)), math.log(1.0 - exponent)
+    low = math.log(max(1e-12 * exponent, 1e-300))
+    high = math.log(1.0 - exponent)
     for _ in range(h.BISECTIONS):
         middle = 0.5 * (low + high)
         low, high = (low, middle) if too_far(math.exp(middle)) else (middle, high)

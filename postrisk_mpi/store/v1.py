@@ -79,13 +79,13 @@ NAMES: dict[type, dict[str, str]] = {
     smc.Searched: _names("goal rules_out drawn_share"),
     smc.Search: _names("curved drawn_evidence thresholds failing warnings runs bridge_variance"),
     SampleShares: _names("scores curve r_hat"),
-    guided.Findings: _names(
+    guided.SharedState: _names(
         "step work history aim moves chosen waiting steps_put_off training posterior pilot tail diagnostics"
     ),
     guided.Choice: _names("chosen states outputs"),
     guided.Training: _names("states outputs error"),
     guided.Moves: _names("frame rank step count retries ess"),
-    guided.Runs: _names("coordinates differences log_ratios unevenness"),
+    guided.Differences: _names("coordinates differences log_ratios unevenness"),
     guided.Posterior: _names("log_evidence reached mismatches last_round runs effective_runs"),
     guided.Ladder: _names("levels traces"),
     guided.Pilot: _names("starts ladder steps pairs"),
@@ -108,7 +108,9 @@ NAMES: dict[type, dict[str, str]] = {
     ChainSums: _names("moments hits"),
 }
 _POSITION = ("stage", "index", "levels_left")  # the part of a step that is stored even when it is finished
-_LEARNED, _MODE, _OUTPUTS = "learnt.", "mode.", "outputs."
+_LEARNED = "learnt."
+_MODE = "mode."
+_OUTPUTS = "outputs."
 
 
 def write(value: Any, prefix: str = "") -> Any:
@@ -180,7 +182,9 @@ def _pack_guided(state: guided.GuidedState) -> Snapshot:
             return [without_arrays(item, f"{place}.{at}") for at, item in enumerate(value)]
         return value
 
-    findings = {name: write(getattr(state, attribute)) for name, attribute in NAMES[guided.Findings].items()}
+    findings = {
+        name: write(getattr(state, attribute)) for name, attribute in NAMES[guided.SharedState].items()
+    }
     return Snapshot({"guided": without_arrays(findings, "guided")}, shared, _pack_chains(state.chains))
 
 
@@ -193,12 +197,13 @@ def _unpack_guided(snapshot: Snapshot, chains: Chains) -> guided.GuidedState:
         return [with_arrays(item) for item in value] if isinstance(value, list) else value
 
     return guided.GuidedState(
-        **vars(read(guided.Findings, with_arrays(snapshot.header["guided"]))), chains=chains
+        **vars(read(guided.SharedState, with_arrays(snapshot.header["guided"]))), chains=chains
     )
 
 
 def _pack_smc(state: smc.State, progress: dict[str, Any], shared: dict[str, Any]) -> Snapshot:
-    tree, alive = state.genealogy, state.alive
+    tree = state.genealogy
+    alive = state.alive
     progress |= write(state.evidence) | write(state.tail) | write(state.budget)
     step = write(state.step)
     progress |= {key: step.pop(key) for key in _POSITION}
@@ -245,7 +250,8 @@ def _unpack(snapshot: Snapshot, context: smc.Context) -> smc.State | guided.Guid
     shared = snapshot.shared
     team = context.team
     rows = {name: np.require(array, requirements=["C", "W"]) for name, array in snapshot.rows.items()}
-    particles, bounds = read(Particles, rows), team.bounds(len(rows["states"]))
+    particles = read(Particles, rows)
+    bounds = team.bounds(len(rows["states"]))
     admitted = read(Particles, rows, "anchors.") if "anchors.states" in rows else None
     slots = np.arange(bounds[team.rank], bounds[team.rank + 1])
     chains = read(Chains, rows, particles=particles, slots=slots, last_admitted=admitted)
@@ -254,14 +260,18 @@ def _unpack(snapshot: Snapshot, context: smc.Context) -> smc.State | guided.Guid
     progress = snapshot.header["progress"]
     common = _unpack_common(context, progress, shared)
     if "surveying" in progress:
-        stored, sums = read(Particles, rows, "stored."), read(ChainSums, rows, "sums.")
-        estimates, walked = read(SampleShares, progress), progress["surveying"]
+        stored = read(Particles, rows, "stored.")
+        sums = read(ChainSums, rows, "sums.")
+        estimates = read(SampleShares, progress)
+        walked = progress["surveying"]
         return BaselineState(chains, stored, sums, walked=walked, estimates=estimates, **common)
 
-    cuts, alive = np.cumsum(shared["family.sizes"])[:-1], None
+    cuts = np.cumsum(shared["family.sizes"])[:-1]
+    alive = None
     parents, errors = (tuple(np.split(shared[name], cuts)) for name in ("family.parents", "family.errors"))
     if snapshot.header["reserves"]:
-        survivors, found = read(Particles, rows, "survivors."), read(Particles, rows, "found.")
+        survivors = read(Particles, rows, "survivors.")
+        found = read(Particles, rows, "found.")
         alive = read(smc.AliveDraws, shared, "ledger.", survivors=survivors, found=found)
     shape = smc.Shape(int(bounds[-1]), particles.per_chain)
     return smc.State(

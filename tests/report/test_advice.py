@@ -104,7 +104,7 @@ def test_the_sensitivities_are_the_exact_ones(study):
 def test_too_few_particles_give_no_factor(study):
     few = replace(study)
     vars(few)["samples"] = [
-        samples.Sample(one.parameters[:8], one.log_likelihood[:8]) for one in study.samples
+        samples.ShownParticles(one.parameters[:8], one.log_likelihood[:8]) for one in study.samples
     ]
     assert not any(
         factor.reliable for _, _, factors in sensitivity.factors(few) for factor in factors if factor

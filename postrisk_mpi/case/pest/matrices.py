@@ -21,7 +21,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.case.pest.rows import folded
 from postrisk_mpi.case.pest.sections import MAX_BYTES
-from postrisk_mpi.case.text import read_text
+from postrisk_mpi.case.text import decode, read_text
 from postrisk_mpi.errors import InputError
 
 NAME_BYTES = 200
@@ -99,26 +99,27 @@ def _binary(raw: bytes) -> tuple[list[str], list[str], Any]:
     column_names = np.frombuffer(raw, f"S{widths[0]}", columns, first)
     row_names = np.frombuffer(raw, f"S{widths[1]}", rows, first + column_names.nbytes)
     values = sparse.coo_array((entries["value"].copy(), at), shape=(rows, columns))
-    return list(map(_name, row_names)), list(map(_name, column_names)), values
+    return _names(row_names.tolist()), _names(column_names.tolist()), values
 
 
-def _name(raw: bytes) -> str:
-    try:
-        return raw.partition(b"\0")[0].decode()
-    except UnicodeDecodeError:
-        return raw.partition(b"\0")[0].decode("cp1252", "replace")
+def _names(raw: Sequence[bytes]) -> list[str]:
+    """A name ends at its first zero byte."""
+    joined = b"".join(name.partition(b"\0")[0] + b"\0" for name in raw)
+    return decode(joined)[0].split("\0")[:-1]
 
 
 def _dense(raw: bytes, width: int) -> tuple[list[str], list[str], Floats]:
     """A run that was stopped leaves its last row unfinished. That one is dropped."""
     ends = (12 + 4 * width + np.cumsum([0, *np.frombuffer(raw, "<i4", width, 12)])).tolist()
-    columns, rows, values = [_name(raw[ends[at] : ends[at + 1]]) for at in range(width)], [], []
+    columns = [raw[ends[at] : ends[at + 1]] for at in range(width)]
+    rows = []
+    values = []
     at = ends[-1]
     while (first := at + 4 + int.from_bytes(raw[at : at + 4], "little")) + 8 * width <= len(raw):
-        rows.append(_name(raw[at + 4 : first]))
+        rows.append(raw[at + 4 : first])
         values.append(np.frombuffer(raw, "<f8", width, first))
         at = first + 8 * width
-    return rows, columns, np.reshape(values, (len(rows), width))
+    return _names(rows), _names(columns), np.reshape(values, (len(rows), width))
 
 
 def numbers_in(text: str) -> Floats:

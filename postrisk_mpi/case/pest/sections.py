@@ -35,7 +35,7 @@ class Line(NamedTuple):
         return ["".join(found) for found in _WORD.findall(self.text)]
 
 
-class Section(NamedTuple):
+class ControlSection(NamedTuple):
     number: int  # of the line that opens it
     external: bool
     lines: list[Line]
@@ -45,7 +45,7 @@ class Section(NamedTuple):
 class ControlFile:
     path: Path
     lines: list[str]  # as written
-    sections: dict[str, Section]  # by name, without "external"
+    sections: dict[str, ControlSection]  # by name, without "external"
     options: dict[str, Line]  # by name; the text is the value
 
     def place(self, line: int) -> str:
@@ -63,7 +63,7 @@ class ControlFile:
         words = section.lines[0].words if section and section.lines else []
         return words[1].lower() if len(words) > 1 else ""
 
-    def required(self, name: str) -> Section:
+    def required(self, name: str) -> ControlSection:
         if name not in self.sections:
             raise self.error(len(self.lines), f'the file ends without a section "* {name}". Add it.')
         if not (section := self.sections[name]).lines:
@@ -154,7 +154,7 @@ def _open_section(control: ControlFile, line: Line) -> str:
     if name in control.sections:
         first = control.sections[name].number
         raise control.error(line.number, f'"* {name}" also stands on line {first}. Join the two sections.')
-    control.sections[name] = Section(line.number, external, [])
+    control.sections[name] = ControlSection(line.number, external, [])
     return name
 
 

@@ -14,7 +14,7 @@ from postrisk_mpi.models.modflow import blocks, positions
 from postrisk_mpi.models.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup
 from postrisk_mpi.models.modflow.layout import layer_elevations, structured_grid
-from postrisk_mpi.models.modflow.simulation import Exchange
+from postrisk_mpi.models.modflow.simulation import ModelExchange
 
 _LENGTH_UNITS = {"FEET": "ft", "METERS": "m", "CENTIMETERS": "cm"}
 _APART = 2.0  # a model is misplaced if its cells are this much further from their neighbours, or nearer
@@ -30,7 +30,7 @@ def surfaces(model: GridModel) -> tuple[Floats, Floats]:
     return np.concatenate([top, bottoms[:-1]]), bottoms
 
 
-def read_grid(group: ModelGroup, exchanges: Sequence[Exchange]) -> Grid:
+def read_grid(group: ModelGroup, exchanges: Sequence[ModelExchange]) -> Grid:
     """In the coordinates of the first model."""
     grids = [_own_grid(model, group.numbering) for model in group.models]
     return grids[0] if len(grids) == 1 else _joined(group, grids, exchanges)
@@ -130,7 +130,7 @@ def _from_connections(
     return np.array(layers), outlines
 
 
-def _joined(group: ModelGroup, grids: Sequence[Grid], exchanges: Sequence[Exchange]) -> UnstructuredGrid:
+def _joined(group: ModelGroup, grids: Sequence[Grid], exchanges: Sequence[ModelExchange]) -> UnstructuredGrid:
     frame = grids[0]
 
     def placed(grid: Grid, x: Floats, y: Floats) -> Floats:
@@ -161,7 +161,7 @@ def _joined(group: ModelGroup, grids: Sequence[Grid], exchanges: Sequence[Exchan
     )
 
 
-def _shifts(group: ModelGroup, centres: Floats, exchanges: Sequence[Exchange]) -> Floats:
+def _shifts(group: ModelGroup, centres: Floats, exchanges: Sequence[ModelExchange]) -> Floats:
     """MODFLOW does not need a model's origin, so many leave it out. Their exchanges then place the models."""
     index = {model.member.name.upper(): at for at, model in enumerate(group.models)}
     shifts, settled = np.zeros((len(index), 2)), {0}
@@ -189,7 +189,9 @@ def _shifts(group: ModelGroup, centres: Floats, exchanges: Sequence[Exchange]) -
     return shifts
 
 
-def _connections(group: ModelGroup, exchange: Exchange, models: Sequence[GridModel]) -> tuple[Ints, Floats]:
+def _connections(
+    group: ModelGroup, exchange: ModelExchange, models: Sequence[GridModel]
+) -> tuple[Ints, Floats]:
     """The cells on each side, and their distance in plan: 0 for a vertical connection."""
     stage, cells, lengths = models[0].stage, [], []
     first, both = len(models[0].part.shape), sum(len(model.part.shape) for model in models)

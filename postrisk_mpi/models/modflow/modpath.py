@@ -27,7 +27,7 @@ _FROM_ABOVE = ("RECHARGE", "ET", "RCH", "RCHA", "EVT", "EVTA")  # budget terms t
 
 
 @dataclass(frozen=True, eq=False)
-class Particles:
+class ParticleRelease:
     starts: Ints  # one particle starts at the centre of each of these cells
     targets: Ints | None  # None: wherever a particle leaves the aquifer
     porosity: float
@@ -38,7 +38,7 @@ class Particles:
 class Tracking:
     """Adds MODPATH's files to the flow model's."""
 
-    def __init__(self, flow: Flow, particles: Particles) -> None:
+    def __init__(self, flow: Flow, particles: ParticleRelease) -> None:
         self.particles, self._active, bundle = particles, flow.layout.active, flow.stage.bundle
         self._simulation, name_file, self._basic, self._ends, self._listing = (
             bundle.fresh(f"postrisk.{end}") for end in ("mpsim", "mpnam", "mpbas", "mpend", "mplst")

@@ -51,7 +51,7 @@ class Outputs(Protocol):
         """The series may end once it is `decided`."""
 
 
-class Results(Outputs, Protocol):
+class RunOutputs(Outputs, Protocol):
     @property
     def travel_times(self) -> Floats: ...
 
@@ -109,7 +109,7 @@ class Quantity:
     def needs_transport(self) -> bool:
         return self.variable == "concentration" or self.reduction == "mass"
 
-    def value(self, results: Results, limit: float = math.inf) -> float:
+    def value(self, results: RunOutputs, limit: float = math.inf) -> float:
         """A breakthrough later than `limit` may be given as infinite."""
         first, last = self.during or (self.since or 0.0, math.inf)
         if self.variable == "particles":
@@ -138,7 +138,7 @@ class Quantity:
             return float(values.mean())
         return float(values.min() if self.reduction == "lowest" else values.max())
 
-    def _series(self, results: Results) -> Series:
+    def _series(self, results: RunOutputs) -> Series:
         whole = _source(self.variable, results)
         series, taken = whole.of(self.columns), None
         if self.variable == "head_difference":
@@ -166,7 +166,7 @@ class Quantity:
             raise RunFailed("receptor is dry", "A cell or the reach of the quantity has no water.")
         return values
 
-    def _mass(self, results: Results, first: float, last: float) -> float:
+    def _mass(self, results: RunOutputs, first: float, last: float) -> float:
         """Water leaves with the concentration at the end of each step, as in the programs' own budgets."""
         assert self.others is not None
         solute = results.concentrations().of(self.others)
@@ -179,7 +179,7 @@ class Quantity:
         reached = series.of(self.columns).values >= self.limit
         return bool(reached.any() or series.times[-1] >= limit)
 
-    def moment(self, results: Results) -> float:
+    def moment(self, results: RunOutputs) -> float:
         """The time at which to show the plume: that of a breakthrough or a peak, or else the end."""
         if self.reduction == "first":
             return self.value(results)

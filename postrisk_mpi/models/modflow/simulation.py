@@ -26,7 +26,7 @@ class Package:
 
 
 @dataclass(frozen=True)
-class Exchange:
+class ModelExchange:
     kind: str
     file: str
     first: str  # the names of its models
@@ -55,14 +55,16 @@ class Simulation:
         self.stage = stage
         self.name_file = name
         self.members: list[Member] = []
-        self.exchanges: list[Exchange] = []
+        self.exchanges: list[ModelExchange] = []
         blocks.follow(stage, name)
         source = stage.bundle.open(name)
         timing = [self._take(text) for text, _ in blocks.block(stage, source, "TIMING")]
         for text, found in blocks.block(stage, source, "MODELS"):
             self.members.append(self._member(found[0], "".join(found[2:3]), self._take(text), flow))
         for text, found in blocks.block(stage, source, "EXCHANGES"):
-            self.exchanges.append(Exchange(found[0], self._exchange_file(text), *[*found, "", "", ""][2:4]))
+            self.exchanges.append(
+                ModelExchange(found[0], self._exchange_file(text), *[*found, "", "", ""][2:4])
+            )
         for text, found in blocks.block(stage, source, "SOLUTIONGROUP"):
             if found[0] != "MXITER":
                 self._take(text)

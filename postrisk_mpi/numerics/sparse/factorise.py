@@ -20,7 +20,13 @@ WORK = 3 * STRIP * VECTORS  # vectors of work space
 
 @kernel()
 def factorise(
-    plan: p.Plan, diagonal: Floats, upper: Floats, lower: Floats, left: Vectors, right: Vectors, work: Vectors
+    plan: p.FactorPlan,
+    diagonal: Floats,
+    upper: Floats,
+    lower: Floats,
+    left: Vectors,
+    right: Vectors,
+    work: Vectors,
 ) -> None:
     """Fill `left` with L and `right` with U transposed. They are the same array for a symmetric matrix."""
     low, high, sums = pointer(left), pointer(right), pointer(work)

@@ -30,7 +30,7 @@ SOURCE, STRIDE, DEPTH, COLUMNS, LENGTH, TARGETS = range(6)
 UPDATE = 6
 
 
-class Plan(NamedTuple):
+class FactorPlan(NamedTuple):
     nodes: Ints  # (supernodes, NODE)
     origins: Ints  # row i of a panel's column c is entry origins[c] + i; the last item counts the entries
     rows: Indices  # the unknowns of each panel's rows
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     targets: Indices  # the rows of the panel that each update changes; begins with 0, 1, 2, ...
 
 
-def make_plan(graph: csr_matrix, first: Ints, second: Ints, tree: Elimination, widest: int) -> Plan:
+def make_plan(graph: csr_matrix, first: Ints, second: Ints, tree: Elimination, widest: int) -> FactorPlan:
     size = len(tree.order)
     bounds = _supernodes(tree, widest)
     starts, widths = bounds[:-1], np.diff(bounds)
@@ -81,7 +81,7 @@ def make_plan(graph: csr_matrix, first: Ints, second: Ints, tree: Elimination, w
     ends = [np.searchsorted(nodes, numbers, "right") for nodes in lists]
     nodes = np.column_stack([starts, widths, heights, row_starts, *ends])
     unknowns = tree.order[rows].astype(np.int32)
-    return Plan(nodes, origins, unknowns, links, products, updates[~small], targets.astype(np.int32))
+    return FactorPlan(nodes, origins, unknowns, links, products, updates[~small], targets.astype(np.int32))
 
 
 def _expand(lengths: Ints) -> tuple[Ints, Ints]:

@@ -19,7 +19,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.numerics.simd import Vectors, allocate
 from postrisk_mpi.numerics.sparse.factorise import WORK, factorise
 from postrisk_mpi.numerics.sparse.ordering import Elimination, eliminate
-from postrisk_mpi.numerics.sparse.plan import Plan, make_plan
+from postrisk_mpi.numerics.sparse.plan import FactorPlan, make_plan
 from postrisk_mpi.numerics.sparse.substitute import substitute
 from postrisk_mpi.numerics.sparse.tiles import VECTORS, lanes
 
@@ -75,7 +75,7 @@ class Solver:
         return eliminate(self._graph)
 
     @cached_property
-    def _plan(self) -> Plan:
+    def _plan(self) -> FactorPlan:
         widest = WIDEST_BATCHED if self.batch > 1 else WIDEST_SINGLE
         return make_plan(self._graph, self._first, self._second, self._tree, widest)
 

@@ -44,7 +44,8 @@ class ChainSums:
     def points(self, team: Team, levels: Sequence[float], independent: bool) -> list[Point]:
         """The share of hits at each level. Its error is binomial if `independent`, else from the chains."""
         table = team.gather(self.hits)
-        samples, chains = table[:, -1], len(table)
+        samples = table[:, -1]
+        chains = len(table)
         points = []
         for level, hits in zip(levels, table.T, strict=False):
             if not hits.any():
@@ -54,9 +55,11 @@ class ChainSums:
                 points.append(Point(level, -math.inf, 0.0, upper_bound=min(3.0 / max(trials, 1.0), 1.0)))
                 continue
             share = hits.sum() / samples.sum()
-            variance, dof = (1.0 - share) / hits.sum(), samples.sum()
+            variance = (1.0 - share) / hits.sum()
+            dof = samples.sum()
             if not independent:
                 spread = np.square(hits - share * samples).sum() / hits.sum() ** 2 * chains / (chains - 1)
-                variance, dof = max(variance, spread), chains - 1.0
+                variance = max(variance, spread)
+                dof = chains - 1.0
             points.append(Point(level, math.log(share), float(variance), float(dof)))
         return points

@@ -32,7 +32,8 @@ def upper_bound(records: Sequence[Record]) -> float:
 
 def evidence_variance(records: Sequence[Record]) -> float:
     """A rough relative variance of the product of stage one's factors."""
-    variance, draws = 0.0, float(records[0].particles)
+    variance = 0.0
+    draws = float(records[0].particles)
     for record in (record for record in records if record.stage == "posterior"):
         variance += (1.0 / record.ess - 1.0) / draws
         decay = -math.log(min(max(record.autocorrelation, h.LEAST_CORRELATION), 0.99))

@@ -55,8 +55,11 @@ def uncapped_share(log_weights: Floats, log_cap: float) -> Floats:
 
 def overlap(team: Team, state: State, log_cap: float) -> Overlap:
     """The denominator of Z. Collective."""
-    slots, per_chain, q = state.population.chains.slots, state.particles.per_chain, density(state)
-    means, remote = np.zeros(len(slots)), 0
+    slots = state.population.chains.slots
+    per_chain = state.particles.per_chain
+    q = density(state)
+    means = np.zeros(len(slots))
+    remote = 0
     for column in range(per_chain):
         particles = state.particles[:, column]
         log_weights = q.log_prior_ratio(particles.states, slots) + particles.log_likelihood
@@ -73,7 +76,8 @@ def overlap(team: Team, state: State, log_cap: float) -> Overlap:
 
 def mass(team: Team, state: State) -> Mass | None:
     """The estimate from a finished bridge step; None if no draw had any weight. Collective."""
-    log_cap, evidence = state.step.log_weight_cap, state.evidence
+    log_cap = state.step.log_weight_cap
+    evidence = state.evidence
     assert log_cap is not None
     means = team.gather(state.population.chains.totals) / state.step.shape.steps
     if not means.any():

@@ -28,7 +28,8 @@ def monitored(particles: Particles, stage: str) -> Floats:
 
 def measure(team: Team, state: State) -> Mixing:
     """Collective."""
-    start, end = state.population.start_values, monitored(state.particles[:, -1], state.step.stage)
+    start = state.population.start_values
+    end = monitored(state.particles[:, -1], state.step.stage)
     total = state.step.shape.chains
     moved = float(sums.add_fractions(team, (start[:, 1:] != end[:, 1:]).any(axis=1).astype(float))) / total
     rows = state.population.chains.slots % -(-total // h.MIXING_CHAINS) == 0

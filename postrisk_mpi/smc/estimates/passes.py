@@ -37,7 +37,8 @@ def next_budget(problem: Problem, settings: Settings, earlier: State | None) -> 
 
 def counted(problem: Problem, state: State) -> tuple[Pass, ...]:
     """The passes that count, this one last. One that was too small is left out once there is another."""
-    goals, total = () if problem.hazard is None else problem.hazard.goals, state.budget.total
+    goals = () if problem.hazard is None else problem.hazard.goals
+    total = state.budget.total
     earlier = (old for old in state.history.passes if total is None or not _too_small(old))
     return (*earlier, Pass(total or 1, goals, state.ending, _pass_outcome(problem, state)))
 
@@ -58,10 +59,12 @@ def _worst_cov(outcome: Outcome) -> float:
 
 def _runs_needed(problem: Problem, settings: Settings, state: State) -> int:
     """The size of the next pass; 0 if the target is met, or if no pass of a useful size is affordable."""
-    number, budget = state.history.pass_number, state.budget
+    number = state.history.pass_number
+    budget = state.budget
     if settings.target_cov is None or number + 1 >= h.MOST_PASSES:
         return 0
-    passes, spent = counted(problem, state), counts.evaluations(state.history.counts).runs
+    passes = counted(problem, state)
+    spent = counts.evaluations(state.history.counts).runs
     shortfall = (_worst_cov(_averaged(passes)) / settings.target_cov) ** 2  # the factor on the runs so far
     if number < 3 and (state.ending == "died" or (budget.total and _too_small(passes[-1]))):
         shortfall = max(shortfall, 4.0)  # the error bar of such a pass means nothing, so try a larger one
@@ -72,7 +75,8 @@ def _runs_needed(problem: Problem, settings: Settings, state: State) -> int:
 
 
 def _pass_outcome(problem: Problem, state: State) -> Outcome:
-    tail, hazard = state.tail, problem.hazard
+    tail = state.tail
+    hazard = problem.hazard
     levels = [hazard.level(goal) for goal in hazard.goals] if hazard else []
     missed = [Point(level, -math.inf, 0.0, upper_bound=tail.upper_bound) for level in levels if state.ending]
     points = {point.level: point for point in (*missed, *tail.reached)}
@@ -99,7 +103,8 @@ def _rules_out(state: State, goal: float) -> float:
 
 
 def _failing(state: State) -> float | None:
-    records, measured = state.history.records, state.search.failing
+    records = state.history.records
+    measured = state.search.failing
     if measured is not None:  # of a region; scattered failures show in the posterior's quantities
         failed, runs = bounds.failures_in_posterior(records)[-1]
         return max(measured, failed / runs)
@@ -108,12 +113,14 @@ def _failing(state: State) -> float | None:
 
 def outcome(problem: Problem, settings: Settings, state: State) -> Outcome:
     """What the repeat has found so far. Warnings about the chains are those of its last pass."""
-    passes, done = counted(problem, state), finished(problem, settings, state)
+    passes = counted(problem, state)
+    done = finished(problem, settings, state)
     found = _averaged(passes) if len(passes) > 1 and state.ending else passes[-1].outcome
     if done and settings.target_cov is not None and _worst_cov(found) > settings.target_cov:
         found = replace(found, warnings=(*found.warnings, warnings.TARGET_MISSED))
     runs = counts.evaluations(counts.added(state.history.counts, state.work.counts if state.work else {}))
-    records, seconds = state.history.records, state.history.rank_seconds
+    records = state.history.records
+    seconds = state.history.rank_seconds
     return replace(found, finished=done, evaluations=runs, history=records, rank_seconds=seconds)
 
 
@@ -123,7 +130,8 @@ def share_done(problem: Problem, state: State) -> float:
         return 1.0
     if state.budget.total is not None:
         return state.budget.spent / state.budget.total
-    step, records = state.step, state.history.records
+    step = state.step
+    records = state.history.records
     tempering = 0.0 if problem.simulator.likelihood is None else 0.4 if problem.hazard else 1.0
     within = step.index / (step.index + step.levels_left + 1.0)
     guess = tempering * within if step.stage == "posterior" else tempering + (1.0 - tempering) * within

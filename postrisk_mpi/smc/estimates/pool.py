@@ -128,8 +128,10 @@ def _interval(probability: float, variance: float, dof: float) -> tuple[float, f
 def _estimate(threshold: float | tuple[float, ...], points: Sequence[Point]) -> Estimate:
     if not points:
         return Estimate(threshold, None, None, None, ())
-    repeats, count = tuple(math.exp(point.log_probability) for point in points), len(points)
-    own, probability = _mean_point(points, [1.0] * count), math.fsum(repeats) / count
+    repeats = tuple(math.exp(point.log_probability) for point in points)
+    count = len(points)
+    own = _mean_point(points, [1.0] * count)
+    probability = math.fsum(repeats) / count
     if probability == 0.0:
         bound = own.upper_bound or 0.0
         return Estimate(threshold, 0.0, None, (0.0, bound), repeats, bound)

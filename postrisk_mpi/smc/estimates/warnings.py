@@ -197,13 +197,15 @@ def repeats_said(warning: str) -> str:
 
 def fit_warnings(team: Team, problem: Problem, chains: Particles) -> tuple[CodedWarning, ...]:
     """Collective: do the posterior particles explain the data, with parameters that the prior allows?"""
-    likelihood, particles = problem.simulator.likelihood, chains.flat()
+    likelihood = problem.simulator.likelihood
+    particles = chains.flat()
     if likelihood is None:
         return ()
     typical = np.median(team.gather(particles.log_likelihood))
     warnings = [MISFIT] if typical < team.once(lambda: likelihood.poorest_fit) else []
     if problem.prior.white:
-        size, blocks = problem.prior.size, np.array_split(particles.states, 1 + len(particles) // 1000)
+        size = problem.prior.size
+        blocks = np.array_split(particles.states, 1 + len(particles) // 1000)
         distance = np.median(team.gather(np.concatenate([squares(block) for block in blocks])))
         # Wilson and Hilferty's approximation of the chi-square quantile, four deviations out.
         if distance > size * (1.0 - 2.0 / (9.0 * size) + 4.0 * math.sqrt(2.0 / (9.0 * size))) ** 3:
@@ -236,7 +238,8 @@ def _levels_outran_chains(moves: list[Record]) -> bool:
 
 def _moves_that_count(state: State) -> list[Record]:
     """The steps whose moves feed an estimate: not the last, nor those that the search's draws replace."""
-    records, search = [record for record in state.history.records if record.stage != "search"], state.search
+    records = [record for record in state.history.records if record.stage != "search"]
+    search = state.search
     drawn = [one.drawn_share > h.MOSTLY_DRAWN for one in search.thresholds]
     replaced = {"risk"} if drawn and all(drawn) else set()
     if replaced and search.drawn_evidence > h.MOSTLY_DRAWN:
@@ -251,7 +254,9 @@ def _bridged(records: tuple[Record, ...]) -> bool:
 
 
 def run_warnings(state: State) -> list[CodedWarning]:
-    records, ending, moves = state.history.records, state.ending, _moves_that_count(state)
+    records = state.history.records
+    ending = state.ending
+    moves = _moves_that_count(state)
     warnings = [ENDINGS[ending]] if ending and ending in ENDINGS else []
     if sum(record.moved < h.STUCK_MOVED for record in moves) > h.STUCK_LEVELS * len(moves):
         warnings.append(STUCK)

@@ -19,8 +19,10 @@ from postrisk_mpi.smc.records import Way
 def separate(particles: Particles) -> list[Ints]:
     """The rows of each group, the largest first. Neighbouring rows may be relatives."""
     count = len(particles)
-    blocks, views = _blocks(particles.states), _views(particles)
-    waiting, groups = [np.arange(count)] if count else [], list[Ints]()
+    blocks = _blocks(particles.states)
+    views = _views(particles)
+    waiting = [np.arange(count)] if count else []
+    groups = list[Ints]()
     while waiting:
         rows = waiting.pop(0)
         room = len(groups) + len(waiting) + 1 < h.MOST_WAYS
@@ -70,7 +72,8 @@ def _gap(higher: Floats, lower: Floats) -> float:
 
 def _is_empty_between(higher: Floats, lower: Floats) -> bool:
     """The far tail of one group is narrow and distant too, but no emptier stretch lies before it."""
-    values, ends = np.sort(np.append(higher, lower)), np.linspace(lower.mean(), higher.mean(), 9)
+    values = np.sort(np.append(higher, lower))
+    ends = np.linspace(lower.mean(), higher.mean(), 9)
     below = np.searchsorted(values, ends)
     return bool((below[2:] - below[:-2]).min() < h.EMPTY_SHARE * min(len(higher), len(lower)))
 
@@ -81,7 +84,9 @@ def _cut(states: Floats, blocks: Ints) -> Bools | None:
     if min(training.sum(), (~training).sum()) < 2 * h.FEWEST_IN_GROUP:
         return None
     offsets = states - states.mean(axis=0)
-    fitted, clearest, best = offsets[training], h.CLEAR_GAP, None
+    fitted = offsets[training]
+    clearest = h.CLEAR_GAP
+    best = None
     for guess in _first_guesses(fitted):
         if (line := _two_means(fitted, guess)) is None:
             continue
@@ -93,7 +98,8 @@ def _cut(states: Floats, blocks: Ints) -> Bools | None:
         if min(len(higher), len(lower)) < h.FEWEST_IN_GROUP or families < 2:
             continue
         if _gap(higher, lower) > clearest and _is_empty_between(higher, lower):
-            clearest, best = _gap(higher, lower), sides[0]
+            clearest = _gap(higher, lower)
+            best = sides[0]
     return best
 
 
@@ -112,8 +118,10 @@ def _two_means(offsets: Floats, side: Bools) -> tuple[Floats, float] | None:
     for _ in range(h.GAP_ROUNDS):
         if side.all() or not side.any():
             return None
-        one, other = side @ offsets / side.sum(), ~side @ offsets / (~side).sum()
-        direction, halfway = one - other, float(0.5 * (one - other) @ (one + other))
+        one = side @ offsets / side.sum()
+        other = ~side @ offsets / (~side).sum()
+        direction = one - other
+        halfway = float(0.5 * (one - other) @ (one + other))
         side, before = offsets @ direction > halfway, side
         if np.array_equal(side, before):
             break
@@ -129,7 +137,8 @@ def spread_over(quantity: Floats, most: int) -> Ints:
 
 def describe(particles: Particles, numbers: Ints) -> tuple[Way, ...]:
     """The ways to the hazard in a sample of its particles, which have these `numbers` among all."""
-    groups, found = separate(particles), []
+    groups = separate(particles)
+    found = []
     for rows in groups:
         count = max(h.REALISATIONS // len(groups), 1)
         shown = spread_over(particles.quantity[rows], count)

@@ -21,10 +21,13 @@ class Queue:
     """The unfinished chains that nobody is working on, those with the most ticks to go first."""
 
     def __init__(self, chains: Chains, ticks: int, batch: int, most_given: int) -> None:
-        self.chains, self._batch, self._most_given = chains, batch, most_given
+        self.chains = chains
+        self._batch = batch
+        self._most_given = most_given
         order = np.argsort(chains.ticks, kind="stable")
         self._rows = order[chains.ticks[order] < ticks]
-        self._kept, self._lock = np.ones(len(chains), bool), threading.Lock()
+        self._kept = np.ones(len(chains), bool)
+        self._lock = threading.Lock()
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -63,7 +66,8 @@ class BatchRunner:
     """
 
     def __init__(self, team: Team, batch: int, width: int, reruns: Reruns) -> None:
-        self._team, self._reruns = team, reruns
+        self._team = team
+        self._reruns = reruns
         largest = h.BATCH_NUMBERS // width
         self._largest = largest // 8 * 8 or max(largest, 1)  # whole SIMD vectors
         self._batch = self._block = min(batch, self._largest)
@@ -77,7 +81,9 @@ class BatchRunner:
 
         One session is enough, unless a host is excluded during it and nobody takes over its chains.
         """
-        team, hosts, seconds = self._team, self._team.hosts, 0.0
+        team = self._team
+        hosts = self._team.hosts
+        seconds = 0.0
         self._limit = self._largest if may_be_quick else self._batch
         self._block = min(self._block, self._limit) if type(task) is self._kind else self._batch
         self._kind = type(task)
@@ -107,10 +113,15 @@ class BatchRunner:
         Slow chains take turns, a tick at a time. All then end at about the same time, and up to that time
         there are some waiting for an idle rank to take.
         """
-        chains, hosts, seconds, stop = queue.chains, self._team.hosts, 0.0, False
+        chains = queue.chains
+        hosts = self._team.hosts
+        seconds = 0.0
+        stop = False
         may_take_turns = self._team.size > 1 and resumes_freely(task)
         while hosts.usable and not stop and len(rows := queue.take(self._block)):
-            began, first, ticks = time.perf_counter(), int(chains.ticks[rows[0]]), 0
+            began = time.perf_counter()
+            first = int(chains.ticks[rows[0]])
+            ticks = 0
             ticking = task.run(chains, rows, first)
             for ticks, _ in enumerate(ticking, 1):
                 slow = time.perf_counter() - began > h.TURN_SECONDS * ticks * len(rows)

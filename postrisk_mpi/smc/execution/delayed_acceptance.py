@@ -27,7 +27,8 @@ class DelayedAcceptance:
 
     def step(self, old: Particles, turn: Turn, streams: Streams, note: Note | None) -> None:
         """Take `steps` steps on the screen, then at most one run of the real model for each particle."""
-        real, screen = self.real, self.screen
+        real = self.real
+        screen = self.screen
         walkers = screen.evaluate(old.states.copy())
         cheap = walkers.particles
         if screen.target.score is not None:

@@ -30,7 +30,9 @@ class Executor:
 
     def __init__(self, problem: Problem, settings: Settings, team: Team, batch: int | None = None) -> None:
         """`batch` is given for the tasks of a twin."""
-        self.problem, self.settings, self.team = problem, settings, team
+        self.problem = problem
+        self.settings = settings
+        self.team = team
         self.counts = counts.Counts()
         likelihood = problem.simulator.likelihood
         self._observations = 0 if likelihood is None else likelihood.size
@@ -44,7 +46,8 @@ class Executor:
 
     def blank_chains(self, count: int) -> Chains:
         """This rank's even share of `count` chains."""
-        share, size = self.team.share(count), self.problem.prior.size
+        share = self.team.share(count)
+        size = self.problem.prior.size
         particles = Particles.blank((share.stop - share.start, 1), size, self._observations)
         return Chains.fresh(particles, share.start)
 
@@ -85,8 +88,11 @@ class Executor:
         self, kernel: Kernel, target: Target, fit: ScreenFit, shape: Shape, level: int, streams: Streams
     ) -> Walk:
         """The task of moving prepared chains. With a screen, the kernel's proposals are made on that."""
-        model, simulator, screened = self.model(target), fit.simulator(self.problem), None
-        jacobian, inner = kernel.needs_jacobian, self._posterior_steps(target)
+        model = self.model(target)
+        simulator = fit.simulator(self.problem)
+        screened = None
+        jacobian = kernel.needs_jacobian
+        inner = self._posterior_steps(target)
         if simulator is None:
             model = replace(model, jacobian=jacobian, posterior_steps=inner)
         else:
@@ -112,7 +118,9 @@ class Executor:
 
         Collective. Raises RunError if more runs have failed than are `allowed` to.
         """
-        team, mine, (max_failed, earlier) = self.team, self.counts, allowed
+        team = self.team
+        mine = self.counts
+        max_failed, earlier = allowed
         known = counts.added(earlier, work.counts)
 
         def most_runs_left() -> int:

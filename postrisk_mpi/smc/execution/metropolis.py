@@ -60,7 +60,8 @@ class Metropolis:
 
     def _run_for_quantity(self, states: Floats, just_run: Bools | bool) -> Floats:
         assert self.simulator.quantity is not None and self.hazard is not None
-        score, margin = self.target.score, h.SOFT_EDGE_REACH * self.target.soft_edge
+        score = self.target.score
+        margin = h.SOFT_EDGE_REACH * self.target.soft_edge
         limit = math.inf if score is None else self.hazard.limit(score - margin)
         run = self.reruns.quantity if self.reruns else self.simulator.quantity
         values, causes = run(states, limit)

@@ -32,11 +32,14 @@ class _Diverged(Exception):
 
 class Requests:
     def __init__(self, executor: Executor, pause: Callable[[], bool]) -> None:
-        self._executor, self._team, self._pause = executor, executor.team, pause
+        self._executor = executor
+        self._team = executor.team
+        self._pause = pause
 
     def serve(self, state: State, program: Program[T]) -> tuple[State, StepInfo, T]:
         """Run the program to its end. Collective. Raises Unfinished if it is paused."""
-        self._state, self._asked = state, 0
+        self._state = state
+        self._asked = 0
         self._executor.reruns.note_working(state.particles[:, -1], with_quantity=True)
         try:
             result = self._lead(program) if self._team.leads else self._follow()
@@ -67,7 +70,8 @@ class Requests:
 
     def _outputs(self, request: Request, digest: str) -> Particles:
         """A stored table has a row for each run: 1 once it is done, log likelihood, quantity, predictions."""
-        name, stored = f"{self._asked:05d}-{digest}", self._state.search.outputs
+        name = f"{self._asked:05d}-{digest}"
+        stored = self._state.search.outputs
         if name not in stored and self._asked < len(stored):
             raise _Diverged
         self._asked += 1
@@ -77,8 +81,11 @@ class Requests:
         return Particles(table[:, :0], table[:, 3:], table[:, 1], table[:, 2])
 
     def _run(self, request: Request, name: str, table: Floats | None) -> Floats:
-        state, team, problem = self._state, self._team, self._executor.problem
-        share, likelihood = team.share(len(request.points)), problem.simulator.likelihood
+        state = self._state
+        team = self._team
+        problem = self._executor.problem
+        share = team.share(len(request.points))
+        likelihood = problem.simulator.likelihood
         outputs = Particles.blank((share.stop - share.start, 1), 0, likelihood.size if likelihood else 0)
         chains = Chains.fresh(outputs, share.start)
         if table is not None:

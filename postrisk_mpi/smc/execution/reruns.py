@@ -67,7 +67,8 @@ class Reruns:
     """Stands in for the simulator's `likelihood.fit` and `quantity`."""
 
     def __init__(self, simulator: Simulator, team: Team) -> None:
-        self._simulator, self._team = simulator, team
+        self._simulator = simulator
+        self._team = team
         self._session: WorkStealing[Any] | None = None
         self._working: dict[Kind, _Call] = {}  # a run of each kind that has succeeded
         self._overturned = 0  # failures in a row
@@ -75,7 +76,8 @@ class Reruns:
     @property
     def needed(self) -> bool:
         """Collective on first use."""
-        code, hosts = self._simulator.code, self._team.hosts
+        code = self._simulator.code
+        hosts = self._team.hosts
         return code == "executable" or (code == "python" and len(hosts.ranks) > 1)
 
     @contextlib.contextmanager
@@ -107,7 +109,8 @@ class Reruns:
     def examine(self, question: tuple[_Call, _Call | None]) -> _Opinion:
         """Run sets that have failed. The second call is one that has worked, should this rank know none."""
         call, control = question
-        result, control = self._attempt(call), self._working.get(call.kind, control)
+        result = self._attempt(call)
+        control = self._working.get(call.kind, control)
         if isinstance(result.error, HostFault) or len(result.working_rows) or control is None:
             return _Opinion(result, proven=bool(len(result.working_rows)))
         for _ in range(h.CONTROL_TRIES):
@@ -117,7 +120,8 @@ class Reruns:
         return _Opinion(_Result(causes=(checked.cause,), error=fault), proven=False)
 
     def _attempt(self, call: _Call) -> _Result:
-        likelihood, quantity = self._simulator.likelihood, self._simulator.quantity
+        likelihood = self._simulator.likelihood
+        quantity = self._simulator.quantity
         try:
             if call.kind == "forward":
                 assert likelihood is not None
@@ -155,7 +159,9 @@ class Reruns:
 
     def _second_result(self, call: _Call, first: _Result) -> _Result | None:
         """For the sets that have failed; None if the first result stands."""
-        hosts, question, unproven = self._team.hosts, (call, self._working.get(call.kind)), None
+        hosts = self._team.hosts
+        question = (call, self._working.get(call.kind))
+        unproven = None
         for rank in hosts.others(h.MOST_OPINIONS) if self._session else ():
             assert self._session is not None
             result, proven = self._session.ask(rank, question)
@@ -174,7 +180,8 @@ class Reruns:
         return None
 
     def _judge_own_host(self, first: _Result, second: _Result) -> None:
-        hosts, certain = self._team.hosts, isinstance(first.error, HostFault)
+        hosts = self._team.hosts
+        certain = isinstance(first.error, HostFault)
         if certain or len(second.working_rows):
             self._overturned += 1
             hosts.report(hosts.own, first.cause, exclude=certain or self._overturned >= h.MOST_OVERTURNED)

@@ -32,8 +32,12 @@ class ChainRunner:
         return self.executor.jacobians(states)
 
     def start(self, state: State, offspring: Offspring) -> State:
-        problem, settings, old = self.context.problem, self.context.settings, state.population.chains
-        population, shape, screen = self._distribute(state, offspring), state.step.shape, state.screen
+        problem = self.context.problem
+        settings = self.context.settings
+        old = state.population.chains
+        population = self._distribute(state, offspring)
+        shape = state.step.shape
+        screen = state.screen
         if shape.steps:
             fit = emulator.fit(problem, settings, offspring.sample) if state.kernel.wants_emulator else None
             screen = self.executor.prepare(population.chains, shape.chains, state.target, ScreenFit(fit))
@@ -42,7 +46,9 @@ class ChainRunner:
 
     def _distribute(self, state: State, offspring: Offspring) -> Population:
         """Copy each parent to the rank of its new chain. The ranks' shares are balanced by measured cost."""
-        team, shape, sample = self._team, state.step.shape, offspring.sample
+        team = self._team
+        shape = state.step.shape
+        sample = offspring.sample
         bounds = sample.bounds
         if offspring.rebalance:
             costs = team.gather(state.population.chains.seconds)
@@ -71,7 +77,8 @@ class ChainRunner:
 
     def finish(self, state: State, pause: Pause) -> tuple[State, StepInfo]:
         """Raises Unfinished if it is paused."""
-        task, chains = self._task(state), state.population.chains
+        task = self._task(state)
+        chains = state.population.chains
         history = state.history
         in_tail = state.step.stage == "risk" or history.pass_number > 0
         allowed = counts.allowance(self.context.problem.max_failed, history.counts, in_tail)
@@ -88,7 +95,8 @@ class ChainRunner:
         return replace(state, work=None), StepInfo(work.counts, work.seconds, turns, task.ticks)
 
     def _task(self, state: State) -> Task:
-        step, streams = state.step, self.context.streams(state, "chains")
+        step = state.step
+        streams = self.context.streams(state, "chains")
         model = self.executor.model(state.target)
         if step.stage == "prior":
             return PriorDraws(self.context.problem.prior, model, streams)

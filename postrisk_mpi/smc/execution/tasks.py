@@ -61,7 +61,8 @@ class Quantities:
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
         particles = chains.particles
         for column in range(first, self.ticks):
-            states, new = particles.states[rows, column], np.ones(len(rows), bool)
+            states = particles.states[rows, column]
+            new = np.ones(len(rows), bool)
             if column:
                 new = (states != particles.states[rows, column - 1]).any(axis=1)
                 particles.quantity[rows[~new], column] = particles.quantity[rows[~new], column - 1]
@@ -113,8 +114,10 @@ class SearchRuns:
     ticks: int = 1
 
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
-        has_data, has_goal = self.model.simulator.likelihood is not None, self.model.target.score is not None
-        count, outputs = len(rows), chains.particles.like(len(rows))
+        has_data = self.model.simulator.likelihood is not None
+        has_goal = self.model.target.score is not None
+        count = len(rows)
+        outputs = chains.particles.like(len(rows))
         self._fill(outputs, self.states(chains.slots[rows]))
         chains.particles[rows, 0] = outputs
         self.model.counts.update(forward=count * has_data, quantity=count * has_goal, search=count)
@@ -155,7 +158,9 @@ class Walk:
         return self.steps * self.model.posterior_steps
 
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
-        model, particles, per_chain = self.model, chains.particles, chains.particles.per_chain
+        model = self.model
+        particles = chains.particles
+        per_chain = chains.particles.per_chain
         streams = self.streams.of_slots(chains.slots[rows])
         walkers = Walkers(particles[rows, -1])
         last_admitted = None if chains.last_admitted is None else chains.last_admitted[rows]

@@ -8,19 +8,20 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.estimate import effective_number
-from postrisk_mpi.smc.guided.state import GuidedState, Runs
+from postrisk_mpi.smc.guided.state import Differences, GuidedState
 from postrisk_mpi.smc.guided.steps import Steps
+from postrisk_mpi.smc.guided.tasks import runs_in
 from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.problem import Errors
 
 
-class Results(NamedTuple):
+class RoundResults(NamedTuple):
     """Of the real runs on some particles, on every rank. All but `chosen` have a row for each run."""
 
     chosen: Floats  # for each particle, its chance of a run; 0 if it got none
     coordinates: Floats  # on which a correction depends
     outputs: Floats  # the twin's
-    real: Floats  # the model's log-likelihood, quantity and predictions
+    totals: Floats  # the model's outputs; see `runs_in`
 
 
 class Compared(NamedTuple):
@@ -31,36 +32,42 @@ class Compared(NamedTuple):
     outputs: Floats  # the twin's
     log_ratios: Floats  # -inf for a failed run
     quantity: Floats
-    runs: Runs  # those that worked
+    runs: Differences  # those that worked
 
 
-def results(steps: Steps, state: GuidedState) -> Results:
+def results(steps: Steps, state: GuidedState) -> RoundResults:
     """Of the round that has just ended. Collective."""
     assert state.chosen is not None
-    chains, functionals = state.chains, state.aim.functionals
+    chains = state.chains
+    functionals = state.aim.functionals
     rows = state.chosen[chains.slots] > 0.0
     mine = chains.particles[rows, 0]
     coordinates = mine.states[:, :0] if functionals is None else times(mine.states, functionals.T)
-    return Results(
+    return RoundResults(
         state.chosen, *map(steps.team.gather, (coordinates, mine.predictions, chains.totals[rows]))
     )
 
 
-def compared(steps: Steps, state: GuidedState, found: Results) -> Compared:
-    target, (chosen, coordinates, outputs, real) = steps.target(state), found
-    working = ~np.isnan(real[:, : 2 if steps.problem.hazard else 1]).any(axis=1)
-    log_ratios = real[:, 0] - target.log_likelihood(state.aim.correction, outputs, coordinates)
+def compared(steps: Steps, state: GuidedState, found: RoundResults) -> Compared:
+    target = steps.target(state)
+    chosen, coordinates, outputs, totals = found
+    real = runs_in(totals)
+    working = ~np.isnan(real.log_likelihood)
+    if steps.problem.hazard:
+        working &= ~np.isnan(real.quantity)
+    log_ratios = real.log_likelihood - target.log_likelihood(state.aim.correction, outputs, coordinates)
     log_ratios[~working] = -math.inf
-    differences, usable = real[:, 2:] - outputs[:, : target.observations], np.isfinite(log_ratios)
+    differences = real.predictions - outputs[:, : target.observations]
+    usable = np.isfinite(log_ratios)
     ratios = np.exp(log_ratios[working] - log_ratios[usable].max(initial=-1e300))
     unevenness = len(ratios) / max(effective_number(ratios), 1.0) - 1.0
     # A whole level of the pilot can lie beyond a jump, so it is judged by the last level that did not.
     earlier = [one.differences for one in state.posterior.runs if len(one.differences) >= h.FEWEST_RUNS]
     usual = earlier[-1] if state.posterior.reached and earlier else differences[usable]
     usable[usable] = _typical(steps.twin.errors, differences[usable], usual)
-    runs = Runs(coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0))
+    runs = Differences(coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0))
     numbers = np.flatnonzero(chosen)
-    return Compared(numbers, chosen[numbers], outputs, log_ratios, real[:, 1], runs)
+    return Compared(numbers, chosen[numbers], outputs, log_ratios, real.quantity, runs)
 
 
 def _typical(errors: Errors | None, differences: Floats, usual: Floats) -> Bools:

@@ -40,7 +40,8 @@ class Correction:
 def correction_functionals(prior: Prior, frame: Frame) -> Floats:
     """For the directions that the data depend on, scaled by how much; then for the prior's leading ones."""
     count = h.LEADING_MODES + h.LAST_COMPONENTS
-    general, rows = np.zeros((count, prior.size)), np.arange(min(count, prior.size))
+    general = np.zeros((count, prior.size))
+    rows = np.arange(min(count, prior.size))
     general[rows, (rows - h.LAST_COMPONENTS) % prior.size] = 1.0
     if not prior.white and prior.size > count:
         smooth = prior.draw(Streams.of(range(2 * h.LEADING_MODES), "modes"))
@@ -67,7 +68,8 @@ def _ridge_fits(coordinates: Floats, differences: Floats) -> Iterator[tuple[Floa
 
 def fit_correction(errors: Errors, coordinates: Floats, differences: Floats) -> Correction:
     """Ridge regression, with the penalty that best predicts each run from the others."""
-    centre, mean = coordinates.mean(axis=0), differences.mean(axis=0)
+    centre = coordinates.mean(axis=0)
+    mean = differences.mean(axis=0)
     fits = _ridge_fits(coordinates - centre, differences - mean)
     slopes, missed = min(fits, key=lambda fit: float(np.sum(fit[1] * errors.precision_times(fit[1]))))
     return replace(widening(errors, missed), offset=mean - centre @ slopes, slopes=slopes)

@@ -55,10 +55,12 @@ def sizes(design: Design, pairs: Pairs, progress: Floats, scores: Floats) -> Flo
 
 def _gradients(steps: Steps, state: GuidedState) -> float:
     """For all the levels. Unless the user has set the work, a target that needs short steps gets more."""
-    planned, spent = steps.plan.gradients, steps.spent(state)[1]
+    planned = steps.plan.gradients
+    spent = steps.spent(state)[1]
     if steps.twin.is_model:
         return planned - spent
-    settings, per_move = steps.context.settings, leaps(float(np.median(state.pilot.steps)))
+    settings = steps.context.settings
+    per_move = leaps(float(np.median(state.pilot.steps)))
     if not settings.twin_budget:
         kept = planned if settings.target_cov else min(planned, h.USUAL_GRADIENTS)
         planned = max(planned, kept * min(per_move, h.LONG_LEAPS) // h.USUAL_LEAPS)
@@ -66,7 +68,8 @@ def _gradients(steps: Steps, state: GuidedState) -> float:
 
 
 def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> Design:
-    known, pairs = pilot.sample(state.pilot.ladder), state.pilot.pairs
+    known = pilot.sample(state.pilot.ladder)
+    pairs = state.pilot.pairs
     chances = guesses(pairs, known.score_scale, goals, known.scores)
     cautious = guesses(pairs, known.score_scale, goals, known.scores, h.LEAST_SCATTER)
     heights = known.progress_scale(known.progress)
@@ -75,7 +78,8 @@ def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> 
     levels = tuple(Level.around(known.progress_scale, place, h.LEVEL_WIDTH) for place in places[1:])
 
     within = known.weights[:, None] * np.exp(pilot.log_levels(levels, known.progress))
-    masses, within = np.log(within.sum(axis=0)), within / within.sum(axis=0)
+    masses = np.log(within.sum(axis=0))
+    within = within / within.sum(axis=0)
     probabilities = np.maximum(np.einsum("i,ik->k", known.weights, cautious), 1e-300)
     allocation = Allocation(levels, masses, probabilities)
     deviation = np.einsum("i,ik->", allocation.deviations(known.progress, chances, mismatch), within) / len(
@@ -90,7 +94,8 @@ def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> 
     )
     shares[-1] += h.TOP_SHARE
 
-    plan, left = steps.plan, steps.runs_left(state)
+    plan = steps.plan
+    left = steps.runs_left(state)
     wanted = (deviation / (h.NEGLIGIBLE_SHARE * plan.twin_error)) ** 2
     total = min(max(wanted, plan.share(h.TAIL_RUNS_SHARE)), left)
     pilot_heights = [

@@ -16,7 +16,8 @@ from postrisk_mpi.smc.records import CodedWarning
 def model_warnings(state: GuidedState, plan: Design, last: Compared) -> tuple[CodedWarning, ...]:
     """Of real runs that differ from the twin in kind."""
     table = state.tail.table
-    ratios, working = table["log_ratio"], ~np.isnan(table["real"])
+    ratios = table["log_ratio"]
+    working = ~np.isnan(table["real"])
     usual = np.quantile(ratios[working], 0.9, method="lower") if working.any() else -math.inf
     fitting = ratios >= usual - h.JUMP
     pairs = state.pilot.pairs.with_runs(table["score"][fitting], table["real"][fitting])

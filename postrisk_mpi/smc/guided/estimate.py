@@ -83,7 +83,8 @@ class Estimates:
 def _mass(
     weights: Floats, guesses: Floats, run_weights: Floats, run_guesses: Floats, terms: Floats
 ) -> Floats:
-    measured, guessed = (run_weights[:, None] * terms).sum(0), (run_weights[:, None] * run_guesses).sum(0)
+    measured = (run_weights[:, None] * terms).sum(0)
+    guessed = (run_weights[:, None] * run_guesses).sum(0)
     known = (weights[:, None] * guesses).sum(axis=0)
     # Where the runs have hardly met the states that the guess expects, it cannot correct them.
     usable = guessed * h.LARGEST_GUESS_RATIO > known
@@ -98,7 +99,8 @@ def estimate(every: States, runs: States, chances: Floats, ratios: Floats, hazar
     )
 
     def without(group: int, start: Floats | None) -> tuple[Floats, Floats, Floats]:
-        own, ran = every.group != group, runs.group != group
+        own = every.group != group
+        ran = runs.group != group
         counts = np.bincount(every.level[own], minlength=levels)
         masses = level_masses(every.log_levels[own], counts, start)
         weights = posterior_weights(every.log_levels[own], counts, masses)

@@ -31,7 +31,8 @@ class Frame:
     def spanning(prior: Prior, curvature_draws: Floats) -> "Frame":
         """The leading directions of the draws' covariance relative to the prior, with a mean of zero."""
         draws = np.ascontiguousarray(curvature_draws[np.isfinite(curvature_draws).all(axis=1)])
-        images, count = prior.covariance_times(draws), max(len(draws), 1)
+        images = prior.covariance_times(draws)
+        count = max(len(draws), 1)
         values, vectors = np.linalg.eigh(draws @ images.T / count)
         least = max(h.LEAST_CURVATURE, h.CURVATURE_RANGE * values.max(initial=0.0))
         leading = np.flatnonzero(values > least)[::-1][: count // h.DRAWS_PER_FRAME_DIRECTION]

@@ -72,7 +72,8 @@ class Hamiltonian:
         offsets = frame.coordinates(states) - frame.mean if offsets is None else offsets
         outputs, potential, gradient = self.evaluate(states, self.trajectory.level_every * with_level)
         gradient = np.ascontiguousarray(gradient)
-        coordinates, along = offsets + frame.mean, frame.slopes(gradient)
+        coordinates = offsets + frame.mean
+        along = frame.slopes(gradient)
         rest = coordinates - offsets / frame.variances
         coordinate_push = frame.variances * (along + rest)
         push = self.prior.covariance_times(gradient) + frame.displacements(coordinate_push - along)
@@ -81,19 +82,25 @@ class Hamiltonian:
 
     def move(self, start: Position, streams: Streams) -> tuple[Position, Floats, Floats]:
         """One trajectory and its Metropolis test. Also: which were accepted, and where the twin failed."""
-        frame, (jitter, test) = self.frame, streams.child("test").uniform(2).T
+        frame = self.frame
+        jitter, test = streams.child("test").uniform(2).T
         step, leaps, level_every = self.trajectory
         steps = (step * np.interp(jitter, *h.STEP_JITTER))[:, None]
-        cosine, sine, centre = np.cos(steps), np.sin(steps), frame.displacements(frame.mean[None])
+        cosine = np.cos(steps)
+        sine = np.sin(steps)
+        centre = frame.displacements(frame.mean[None])
         velocity = self.prior.draw(streams)
         drawn = frame.coordinates(velocity)
         speeds = np.sqrt(frame.variances) * drawn  # of the coordinates
         velocity += frame.displacements(speeds - drawn)
-        here, kinetic = start, np.zeros(len(steps))
-        lost, failed = np.zeros(len(steps), bool), np.zeros(len(steps), bool)
+        here = start
+        kinetic = np.zeros(len(steps))
+        lost = np.zeros(len(steps), bool)
+        failed = np.zeros(len(steps), bool)
         for leap in range(leaps + 1):
             kick = steps if 0 < leap < leaps else 0.5 * steps
-            velocity_change, speed_change = kick * here.push, kick * here.coordinate_push
+            velocity_change = kick * here.push
+            speed_change = kick * here.coordinate_push
             kinetic -= kick[:, 0] * (
                 _dot(velocity - 0.5 * velocity_change, here.gradient)
                 + _dot(speeds - 0.5 * speed_change, here.rest)
@@ -105,8 +112,10 @@ class Hamiltonian:
             if leap == leaps:
                 break
             apart = here.states - centre
-            states, velocity = centre + cosine * apart + sine * velocity, cosine * velocity - sine * apart
-            offsets, speeds = cosine * here.offsets + sine * speeds, cosine * speeds - sine * here.offsets
+            states = centre + cosine * apart + sine * velocity
+            velocity = cosine * velocity - sine * apart
+            offsets = cosine * here.offsets + sine * speeds
+            speeds = cosine * speeds - sine * here.offsets
             states[lost] = start.states[lost]  # the twin is spared absurd parameters
             # The end must depend on its states alone, down to rounding, for only those are in a checkpoint.
             here = self.at(states, offsets if leap + 1 < leaps else None, (leap + 1) % level_every == 0)

@@ -18,6 +18,7 @@ from postrisk_mpi.smc.guided.plan import TwinUnfit, learning_runs
 from postrisk_mpi.smc.guided.state import GuidedState, Moves, Posterior, Training
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.guided.target import Aim
+from postrisk_mpi.smc.guided.tasks import runs_in
 from postrisk_mpi.smc.particles import gathered_sample
 
 
@@ -27,7 +28,8 @@ def _enough_for_linear(steps: Steps) -> int:
 
 
 def round_size(steps: Steps, state: GuidedState) -> int:
-    done, most = steps.spent(state)[0], learning_runs(steps.problem, steps.plan)
+    done = steps.spent(state)[0]
+    most = learning_runs(steps.problem, steps.plan)
     total = max(h.LEARNING_GROWTH * done, h.FIRST_LEARNING_RUNS)
     stop = min(_enough_for_linear(steps), most) if done < _enough_for_linear(steps) else most
     total = stop if stop < h.LEARNING_OVERSHOOT * total else total
@@ -40,25 +42,32 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     """Fit the twin to all runs so far. Tempering then starts again, for a further round or for stage one."""
-    learner, errors, old = steps.problem.learner, steps.twin.errors, state.training
+    learner = steps.problem.learner
+    errors = steps.twin.errors
+    old = state.training
     assert learner is not None and old is not None and state.chosen is not None
     rows = state.chosen[state.chains.slots] > 0.0
-    real = state.chains.totals[rows]
-    outputs = np.hstack([real[:, 2:], real[:, 1 : 1 + (steps.problem.hazard is not None)]])
+    runs = runs_in(state.chains.totals[rows])
+    outputs = runs.predictions
+    if steps.problem.hazard is not None:
+        outputs = np.column_stack([outputs, runs.quantity])
     working = np.isfinite(outputs).all(axis=1)
     states, outputs = map(
         steps.team.gather, (state.chains.particles.states[rows, 0][working], outputs[working])
     )
     latest = len(states)
     if old.states is not None and old.outputs is not None:
-        states, outputs = np.vstack([old.states, states]), np.vstack([old.outputs, outputs])
+        states = np.vstack([old.states, states])
+        outputs = np.vstack([old.outputs, outputs])
     if len(states) < h.FEWEST_RUNS // 2:
         raise TwinUnfit(
             "the model fails, or gives no finite result, on most of the runs that it is fitted to"
         )
     coefficients, missed = steps.team.once(lambda: learner.fit(states, outputs))
-    last, data = slice(-max(latest, h.FEWEST_RUNS), None), steps.target(state).observations
-    missed, recent = missed[last], outputs[last]
+    last = slice(-max(latest, h.FEWEST_RUNS), None)
+    data = steps.target(state).observations
+    missed = missed[last]
+    recent = outputs[last]
     correction = steps.team.once(lambda: widening(errors, missed[:, :data])) if errors else None
     error = _error(steps, missed, recent)
     return replace(
@@ -100,7 +109,8 @@ def _mismatch(steps: Steps, missed: Floats, outputs: Floats) -> float:
 def _worth_a_round(steps: Steps, state: GuidedState, error: float) -> bool:
     """The error of a linear model can stay level until the runs outnumber the unknowns, and then vanish."""
     assert state.training is not None
-    done, most = steps.spent(state)[0], learning_runs(steps.problem, steps.plan)
+    done = steps.spent(state)[0]
+    most = learning_runs(steps.problem, steps.plan)
     gaining = state.training.error is None or error < h.ROUND_GAIN * state.training.error
     within_reach = done < _enough_for_linear(steps) <= most
     return error > 1.0 and done + h.FEWEST_RUNS <= most and (gaining or within_reach)
@@ -114,13 +124,16 @@ def require_close(state: GuidedState) -> None:
 
 def slopes(steps: Steps, state: GuidedState) -> tuple[Floats, Floats | None]:
     """The twin's Jacobian of the residuals and its gradient of the score, at the mean of the particles."""
-    problem, particles = steps.problem, state.chains.particles.flat()
+    problem = steps.problem
+    particles = state.chains.particles.flat()
     centre = gathered_sample(steps.team, particles)[1].states.mean(axis=0)
-    likelihood, data = problem.simulator.likelihood, steps.target(state).observations
+    likelihood = problem.simulator.likelihood
+    data = steps.target(state).observations
     weights = np.eye(data + (problem.hazard is not None))
     if likelihood and (errors := steps.twin.errors):
         ahead, behind = (likelihood.residuals(errors.values + sign * np.eye(data)) for sign in (1.0, -1.0))
         weights[:data, :data] = (ahead - behind).T / 2.0
-    twin, states = steps.target(state).twin, np.tile(centre, (len(weights), 1))
+    twin = steps.target(state).twin
+    states = np.tile(centre, (len(weights), 1))
     found = twin.run(states, problem.hazard is not None, lambda rows, _: weights[rows])[1]
     return found[:data], problem.hazard.sign * found[-1] if problem.hazard else None

@@ -19,7 +19,7 @@ from postrisk_mpi.smc.guided.fallback import if_twin_is_unfit
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian, Trajectory
 from postrisk_mpi.smc.guided.state import GuidedState
 from postrisk_mpi.smc.guided.steps import Steps
-from postrisk_mpi.smc.guided.tasks import RealRuns, TwinDraws, TwinWalk
+from postrisk_mpi.smc.guided.tasks import RealRuns, TwinDraws, TwinWalk, runs_in
 from postrisk_mpi.smc.kernels.schedule import step_factor
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.problem import Target
@@ -202,7 +202,7 @@ class QuantifyPosterior(ModelPhase):
 
     def absorb(self, state: GuidedState) -> GuidedState:
         chains = state.chains
-        chains.particles.quantity[:, 0] = chains.totals[:, 1]
+        chains.particles.quantity[:, 0] = runs_in(chains.totals).quantity
         return replace(state, step="pilot", chains=replace(chains, totals=np.zeros(len(chains.slots))))
 
 

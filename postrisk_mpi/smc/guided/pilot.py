@@ -22,7 +22,7 @@ from postrisk_mpi.smc.guided.steps import Steps, equivalent_moves
 from postrisk_mpi.smc.particles import Particles
 
 
-class Sample(NamedTuple):
+class PilotSample(NamedTuple):
     """The states of all the pilot's levels as one weighted sample of the twin's posterior."""
 
     progress: Floats
@@ -37,19 +37,18 @@ def log_levels(levels: tuple[Level, ...], progress: Floats) -> Floats:
     return np.column_stack([log_level(level, progress) for level in (None, *levels)])
 
 
-def sample(ladder: Ladder) -> Sample:
+def sample(ladder: Ladder) -> PilotSample:
     parts = [trace.reshape(-1, 2) for trace in ladder.traces]
-    (progress, scores), counts = np.vstack(parts).T, np.array([len(part) for part in parts])
+    progress, scores = np.vstack(parts).T
+    counts = np.array([len(part) for part in parts])
     logs = log_levels(ladder.levels[: len(parts) - 1], progress)
     weights = posterior_weights(logs, counts, level_masses(logs, counts))
     highest = np.quantile(parts[-1], h.HIGHEST_KNOT, axis=0)
-    first, second = (
-        NormalScores.fit(progress, weights, highest[0]),
-        NormalScores.fit(scores, weights, highest[1]),
-    )
+    first = NormalScores.fit(progress, weights, highest[0])
+    second = NormalScores.fit(scores, weights, highest[1])
     if first is None or second is None:
         raise TwinUnfit("its quantity does not depend on the uncertain inputs")
-    return Sample(progress, scores, weights / weights.sum(), first, second)
+    return PilotSample(progress, scores, weights / weights.sum(), first, second)
 
 
 def weights_towards(steps: Steps, state: GuidedState, level: Level) -> Floats:
@@ -66,7 +65,8 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     ladder = state.pilot.ladder
     scale = sample(ladder).progress_scale
     level = Level.around(scale, _height(ladder, scale) + h.PILOT_SPACING, h.PILOT_WIDTH)
-    weights, pilot = weights_towards(steps, state, level), state.pilot
+    weights = weights_towards(steps, state, level)
+    pilot = state.pilot
     pilot = replace(pilot, ladder=replace(ladder, levels=(*ladder.levels, level)))
     state = replace(state, aim=replace(state.aim, level=level), pilot=pilot)
     return steps.walk(
@@ -81,16 +81,14 @@ def _height(ladder: Ladder, scale: NormalScores) -> float:
 
 def _at_posterior(steps: Steps, state: GuidedState) -> GuidedState:
     """The posterior's particles have the model's quantity, which gives the first pairs."""
-    hazard, real, plain = (
-        steps.problem.hazard,
-        state.chains.particles.flat(),
-        Progress.plain(steps.twin.branches),
-    )
+    hazard = steps.problem.hazard
+    real = state.chains.particles.flat()
     assert hazard is not None
-    state = replace(state, aim=replace(state.aim, progress=plain))
+    state = replace(state, aim=replace(state.aim, progress=Progress.plain(steps.twin.branches)))
     target = steps.target(state)
     mine = Particles(real.states, steps.twin_outputs(target, real), real.log_likelihood, real.quantity)
-    outputs, quantity = steps.team.gather(mine.predictions), steps.team.gather(real.quantity)
+    outputs = steps.team.gather(mine.predictions)
+    quantity = steps.team.gather(real.quantity)
     usable = np.isfinite(outputs).all(axis=1) & ~np.isnan(quantity)
     if 2 * usable.sum() < len(usable):
         raise TwinUnfit("it or the model gives no quantity for most of the posterior")
@@ -135,7 +133,8 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     """If the model has reached the hazard earlier than the twin, the levels above that one are dropped."""
     state, levels = waiting.results_by_level(steps, state)
-    hazard, whole = steps.problem.hazard, state.pilot
+    hazard = steps.problem.hazard
+    whole = state.pilot
     assert hazard is not None
     for top, results in enumerate(levels, len(whole.ladder.levels) - len(levels) + 1):
         found = compared(steps, state, results)
@@ -164,7 +163,8 @@ def _share_beyond(state: GuidedState, score: float) -> float:
 
 
 def _has_arrived(steps: Steps, state: GuidedState) -> bool:
-    pairs, goal = state.pilot.pairs, _goal(steps)
+    pairs = state.pilot.pairs
+    goal = _goal(steps)
     return bool(pairs.real.max() >= goal) and _share_beyond(state, pairs.twin_score(goal)) >= h.ARRIVED_SHARE
 
 
@@ -172,7 +172,9 @@ def _must_end(steps: Steps, state: GuidedState) -> bool:
     """Whether the pilot has reached a limit: on the probability, the budget or the levels."""
     from scipy.special import log_ndtr
 
-    plan, ladder, floor = steps.plan, state.pilot.ladder, steps.context.settings.risk.floor
+    plan = steps.plan
+    ladder = state.pilot.ladder
+    floor = steps.context.settings.risk.floor
     too_rare = log_ndtr(-_height(ladder, sample(ladder).progress_scale)) < math.log(floor)
     short = steps.runs_left(state) < plan.share(h.PILOT_RUNS_SHARE) + plan.share(h.TAIL_RUNS_SHARE)
     short |= steps.twin.is_model and 3 * steps.spent(state)[1] > 2 * plan.gradients

@@ -60,7 +60,8 @@ class Plan:
     @staticmethod
     def of(problem: Problem, settings: Settings) -> "Plan":
         assert problem.twin is not None
-        budget, most = settings.budget or DEFAULT_BUDGET, MOST_STATE_NUMBERS // problem.prior.size
+        budget = settings.budget or DEFAULT_BUDGET
+        most = MOST_STATE_NUMBERS // problem.prior.size
         if problem.twin.is_model:
             runs = min(budget // h.GRADIENTS_PER_RUN, h.USUAL_RUNS)
             return Plan(budget, runs, budget - runs, most)

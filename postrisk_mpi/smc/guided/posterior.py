@@ -18,25 +18,23 @@ from postrisk_mpi.smc.guided.comparison import Compared, compared, results
 from postrisk_mpi.smc.guided.correction import correction_functionals, fit_correction
 from postrisk_mpi.smc.guided.estimate import effective_number, log_sum
 from postrisk_mpi.smc.guided.plan import TwinUnfit
-from postrisk_mpi.smc.guided.state import GuidedState, Runs
+from postrisk_mpi.smc.guided.state import Differences, GuidedState
 from postrisk_mpi.smc.guided.steps import Steps, equivalent_moves
 from postrisk_mpi.smc.guided.target import Aim
 from postrisk_mpi.smc.settings import PosteriorSettings
 from postrisk_mpi.smc.tempering import next_exponent
 
 
-def mismatch(runs: Runs) -> float:
+def mismatch(runs: Differences) -> float:
     """The variance of the log weights. The share of the runs that is effective is about exp(-variance)."""
     return float(runs.log_ratios.var()) if len(runs.log_ratios) else math.inf
 
 
-def corrected(steps: Steps, aim: Aim, runs: tuple[Runs, ...]) -> Aim:
+def corrected(steps: Steps, aim: Aim, runs: tuple[Differences, ...]) -> Aim:
     errors = steps.twin.errors
     assert errors is not None
-    coordinates, differences = (
-        np.vstack([r.coordinates for r in runs]),
-        np.vstack([r.differences for r in runs]),
-    )
+    coordinates = np.vstack([r.coordinates for r in runs])
+    differences = np.vstack([r.differences for r in runs])
     return replace(aim, correction=steps.team.once(lambda: fit_correction(errors, coordinates, differences)))
 
 
@@ -53,7 +51,9 @@ def round_size(steps: Steps, state: GuidedState) -> int:
 
 def temper(steps: Steps, state: GuidedState) -> GuidedState:
     """Raise the exponent as far as the particles can follow, and begin their moves."""
-    aim, target, particles = state.aim, steps.target(state), state.chains.particles.flat()
+    aim = state.aim
+    target = steps.target(state)
+    particles = state.chains.particles.flat()
     coordinates = target.coordinates(particles.states)
     with np.errstate(all="ignore"):
         gains = target.log_likelihood(aim.correction, particles.predictions, coordinates)
@@ -63,10 +63,12 @@ def temper(steps: Steps, state: GuidedState) -> GuidedState:
     working = np.isfinite(gains)
     if 2 * working.sum() < len(gains):
         raise TwinUnfit("it gives no result for most draws from the prior")
-    gains, equal = gains[working], np.full(working.sum(), -math.log(working.sum()))
+    gains = gains[working]
+    equal = np.full(working.sum(), -math.log(working.sum()))
     settings = PosteriorSettings(cess=h.TWIN_CESS)
     new = 1.0 if aim.exponent == 1.0 else next_exponent(Team.alone(), settings, aim.exponent, equal, gains)
-    log_weights, weights = equal + (new - aim.exponent) * gains, np.zeros(len(working))
+    log_weights = equal + (new - aim.exponent) * gains
+    weights = np.zeros(len(working))
     weights[working] = np.exp(log_weights - log_weights.max())
     posterior = replace(
         state.posterior, log_evidence=state.posterior.log_evidence + float(log_sum(log_weights, 0))
@@ -76,7 +78,8 @@ def temper(steps: Steps, state: GuidedState) -> GuidedState:
         if new < 1.0
         else replace(aim, exponent=1.0, from_posterior=False, earlier=None)
     )
-    chains, moves = steps.plan.pilot_chains, equivalent_moves(state, h.TEMPERING_MOVES)
+    chains = steps.plan.pilot_chains
+    moves = equivalent_moves(state, h.TEMPERING_MOVES)
     if new == 1.0:
         states = equivalent_moves(state, h.MOVES_PER_RUN) * round_size(steps, state)
         moves = max(equivalent_moves(state, h.PILOT_MOVES), math.ceil(states / chains))
@@ -96,12 +99,14 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     """After a round of real runs: correct the twin and go on, or take the runs for the posterior."""
-    found, old = compared(steps, state, results(steps, state)), state.posterior
+    found = compared(steps, state, results(steps, state))
+    old = state.posterior
     if len(found.runs.log_ratios) < h.FEWEST_RUNS // 2:
         raise TwinUnfit("the model fails, or cannot fit the data at all, where the twin fits them")
     mismatches = (*old.mismatches, mismatch(found.runs))
     new = replace(old, mismatches=mismatches, runs=(*old.runs[-1:], found.runs))
-    state, first = replace(state, step="temper", posterior=new), len(mismatches) == 1
+    state = replace(state, step="temper", posterior=new)
+    first = len(mismatches) == 1
     gaining = len(mismatches) < h.MOST_ROUNDS and (first or mismatches[-1] < h.ROUND_GAIN * mismatches[-2])
     if mismatches[-1] > h.HARMLESS_MISMATCH and gaining and not old.last_round:
         aim = replace(state.aim, exponent=0.0, from_posterior=True, earlier=state.aim.correction)

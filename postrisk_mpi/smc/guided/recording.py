@@ -27,7 +27,8 @@ def _position(steps: Steps, before: GuidedState, after: GuidedState) -> tuple[fl
     """The model's quantity at the middle of a level, a guess at its log probability, and the mixing."""
     from scipy.special import log_ndtr
 
-    hazard, plan = steps.problem.hazard, after.tail.design
+    hazard = steps.problem.hazard
+    plan = after.tail.design
     if hazard is None or before.step not in ("pilot", "level") or after.moves.retries:
         return math.nan, 0.0, 0.0
     trace = after.tail.traces[-1] if plan else after.pilot.ladder.traces[-1]
@@ -62,7 +63,8 @@ def record(steps: Steps, stage: StageName, before: GuidedState, after: GuidedSta
     if after.posterior.reached and before.step in ("posterior runs", "quantities"):
         milestone = "posterior"
     elif after.tail.hazard_level is not None:
-        milestone, level = "hazard", after.tail.hazard_level
+        milestone = "hazard"
+        level = after.tail.hazard_level
     if stage == "model" and before.chosen is not None:
         particles = int(np.count_nonzero(before.chosen))
     return Record(
@@ -93,8 +95,11 @@ def record(steps: Steps, stage: StageName, before: GuidedState, after: GuidedSta
 
 
 def outcome(steps: Steps, state: GuidedState) -> Outcome:
-    found, hazard, wanted = state.tail, steps.problem.hazard, steps.context.settings.target_cov
-    goals, texts = hazard.goals if hazard else (), state.history.warnings
+    found = state.tail
+    hazard = steps.problem.hazard
+    wanted = steps.context.settings.target_cov
+    goals = hazard.goals if hazard else ()
+    texts = state.history.warnings
     if wanted and any(point.variance > wanted**2 for point in found.hazards):
         texts += (warnings.TARGET_MISSED_WITH_TWIN.followed_by(diagnosis.more_work(steps)),)
     has_evidence = steps.problem.simulator.likelihood is not None and state.posterior.reached

@@ -30,7 +30,8 @@ class NormalScores:
 
         order = np.argsort(-values, kind="stable")
         exceeded = (np.cumsum(weights[order]) - 0.5 * weights[order]) / weights.sum()
-        scores, values = -ndtri(np.clip(exceeded, 1e-300, 1.0 - 1e-9))[::-1], values[order][::-1]
+        scores = -ndtri(np.clip(exceeded, 1e-300, 1.0 - 1e-9))[::-1]
+        values = values[order][::-1]
         top = max(float(np.interp(highest, values, scores)), h.LOWEST_KNOT + h.KNOT_SPACING)
         knots = np.linspace(h.LOWEST_KNOT, top, 1 + round((top - h.LOWEST_KNOT) / h.KNOT_SPACING))
         at = np.interp(knots, scores, values)
@@ -112,7 +113,8 @@ class Pairs:
 
     def twin_score(self, real: float) -> float:
         """The twin's score that as many pairs reach as reach `real`. Beyond the pairs, a guess."""
-        twins, reals = np.sort(self.twin), np.sort(self.real)
+        twins = np.sort(self.twin)
+        reals = np.sort(self.real)
         at = int(np.searchsorted(reals, real))
         first, last = (at - 1, at) if 0 < at < len(reals) else (0, len(reals) - 1)
         if math.isfinite(reals[first]) and reals[first] < reals[last] < math.inf:
@@ -142,7 +144,8 @@ class Pairs:
 
         It follows the pairs in their order, and beyond them the line through the first and the last.
         """
-        twins, reals = np.sort(self.twin), np.sort(self.real)
+        twins = np.sort(self.twin)
+        reals = np.sort(self.real)
         if twins[0] <= twin <= twins[-1]:
             guess = float(np.interp(twin, twins, reals))
         elif twins[0] < twins[-1] and -math.inf < reals[0] < reals[-1] < math.inf:

@@ -43,7 +43,7 @@ class Moves:
 
 
 @dataclass(frozen=True)
-class Runs:
+class Differences:
     """Real runs that worked and are no outliers, beside what the twin gave."""
 
     coordinates: Floats  # on which a correction depends
@@ -56,7 +56,7 @@ class Runs:
 class Choice:
     """The states of one level on which the model has yet to run. Owner: `waiting`."""
 
-    chosen: Floats  # for each of the level's particles, as in `Findings`
+    chosen: Floats  # for each of the level's particles, as in `SharedState`
     states: Floats
     outputs: Floats  # the twin's
 
@@ -78,7 +78,7 @@ class Posterior:
     reached: bool = False
     mismatches: tuple[float, ...] = ()  # the variance of the log ratios, in each round of real runs
     last_round: bool = False  # the twin is left as it is, and the runs only add to the particles
-    runs: tuple[Runs, ...] = ()  # of the latest rounds, and of the pilot
+    runs: tuple[Differences, ...] = ()  # of the latest rounds, and of the pilot
     effective_runs: float = 0.0  # among the particles
 
 
@@ -135,7 +135,7 @@ class Tail:
 
 
 @dataclass(frozen=True)
-class Findings:
+class SharedState:
     """All but the chains."""
 
     step: StepName = "draw"  # that is under way, or comes next
@@ -158,5 +158,5 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class GuidedState(Findings):
+class GuidedState(SharedState):
     chains: Chains = field(kw_only=True)

@@ -16,7 +16,7 @@ from postrisk_mpi.smc.guided.hamiltonian import Trajectory
 from postrisk_mpi.smc.guided.plan import Plan, TwinUnfit
 from postrisk_mpi.smc.guided.state import GuidedState, StepName
 from postrisk_mpi.smc.guided.target import TwinTarget
-from postrisk_mpi.smc.guided.tasks import count_twin_runs, rows_to_run_again
+from postrisk_mpi.smc.guided.tasks import count_twin_runs, rows_to_run_again, runs_in
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.state import Context, Work
 
@@ -26,13 +26,18 @@ def leaps(step: float) -> int:
 
 
 def equivalent_moves(state: GuidedState, usual: int) -> int:
-    """A very long trajectory goes as far as several usual ones, and costs more."""
+    """Return the moves of each chain that stand for `usual` ones.
+
+    A move costs a gradient for each leapfrog step. With more than LONG_LEAPS steps, one trajectory goes as
+    far as several usual ones, so the moves are cut in proportion and a chain's cost stays level.
+    """
     return math.ceil(usual * min(h.LONG_LEAPS / leaps(state.moves.step), 1.0))
 
 
 def inclusion_chances(sizes: Floats, count: int) -> Floats:
     """Chances that add up to `count`, in proportion to `sizes` but for those that this would put above 1."""
-    chances, free = (sizes > 0.0).astype(float), sizes > 0.0
+    chances = (sizes > 0.0).astype(float)
+    free = sizes > 0.0
     while free.sum() > (left := count - np.count_nonzero(chances[~free])):
         chances[free] = left * sizes[free] / sizes[free].sum()
         if chances.max() <= 1.0:
@@ -44,9 +49,13 @@ def inclusion_chances(sizes: Floats, count: int) -> Floats:
 
 class Steps:
     def __init__(self, context: Context) -> None:
-        problem, settings = context.problem, context.settings
+        problem = context.problem
+        settings = context.settings
         assert problem.twin is not None
-        self.context, self.problem, self.team, self.twin = context, problem, context.team, problem.twin
+        self.context = context
+        self.problem = problem
+        self.team = context.team
+        self.twin = problem.twin
         self.plan = Plan.of(problem, settings)
         self.on_twin = Executor(problem, settings, self.team, problem.twin.batch)
         self.on_model = Executor(problem, settings, self.team)
@@ -77,7 +86,8 @@ class Steps:
 
     def copies(self, particles: Particles, parents: Ints, per_chain: int = 1) -> Chains:
         """Chains that end at these of all ranks' `particles`, spread evenly over the ranks."""
-        team, share = self.team, self.team.share(len(parents))
+        team = self.team
+        share = self.team.share(len(parents))
         exchange = Exchange(team, parents, team.bounds(len(particles)), team.bounds(share.stop - share.start))
         new = particles.like(len(exchange), per_chain)
         particles.send(exchange, new[:, -1])
@@ -104,7 +114,8 @@ class Steps:
         most = self.plan.gradients * (1 if self.twin.is_model else h.GRADIENT_OVERRUN)
         if self.spent(state)[1] + cost > most:
             raise TwinUnfit(f"the moves on it would take more than {most:,} gradients")
-        old, parents = state.chains.particles.flat(), self.resampled(state, weights, chains)
+        old = state.chains.particles.flat()
+        parents = self.resampled(state, weights, chains)
         new = self.copies(old, parents, max(min(moves, self.plan.most_states // chains), 1))
         new.totals = np.zeros((len(new.slots), moves, 2))
         frame = self._frame(state, old.states, weights)
@@ -115,7 +126,8 @@ class Steps:
         return replace(state, step=name, chains=new, moves=planned, chosen=None, work=Work())
 
     def _frame(self, state: GuidedState, own: Floats, weights: Floats) -> Frame:
-        target, first = self.target(state), self.team.bounds(len(own))[self.team.rank]
+        target = self.target(state)
+        first = self.team.bounds(len(own))[self.team.rank]
         rows = resampling.systematic(weights, self.probes(state), 0.5) - first
         numbers = np.flatnonzero((rows >= 0) & (rows < len(own)))
         draws = np.zeros((len(numbers), self.problem.prior.size))
@@ -150,8 +162,10 @@ class Steps:
     def real_particles(self, state: GuidedState, weights: Floats, count: int) -> GuidedState:
         """Equally weighted particles with the model's outputs, from weights on the states that it ran on."""
         assert state.chosen is not None
-        every, real = np.zeros(len(state.chosen)), state.chains.totals
+        every = np.zeros(len(state.chosen))
         every[state.chosen > 0.0] = weights
-        particles = Particles(state.chains.particles.states[:, 0], real[:, 2:], real[:, 0], real[:, 1])
+        runs = runs_in(state.chains.totals)
+        states = state.chains.particles.states[:, 0]
+        particles = Particles(states, runs.predictions, runs.log_likelihood, runs.quantity)
         chains = self.copies(particles, self.resampled(state, every, count))
         return replace(state, chains=chains, chosen=None, moves=replace(state.moves, frame=None))

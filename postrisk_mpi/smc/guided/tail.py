@@ -46,14 +46,17 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     state = replace(
         state, aim=replace(state.aim, level=level), moves=replace(state.moves, step=plan.steps[at])
     )
-    gradients, per_move = plan.gradients - steps.probes(state), leaps(plan.steps[at])
+    gradients = plan.gradients - steps.probes(state)
+    per_move = leaps(plan.steps[at])
     chains = steps.plan.chains(gradients / per_move / h.LEVEL_MOVES)
     return steps.walk(state, "level", weights, chains, max((gradients // chains - 1) // per_move, 2))
 
 
 def settle(steps: Steps, state: GuidedState) -> GuidedState:
     """Design the levels, and begin a short walk at the posterior that is not counted."""
-    runs, aim, starts = state.posterior.runs, replace(state.aim, level=None), state.pilot.starts
+    runs = state.posterior.runs
+    aim = replace(state.aim, level=None)
+    starts = state.pilot.starts
     assert starts is not None
     if len(runs) > 1 and np.concatenate([one.log_ratios for one in runs]).var() > h.HARMLESS_MISMATCH:
         aim = posterior.corrected(steps, aim, runs)
@@ -82,7 +85,9 @@ def walked(steps: Steps, state: GuidedState) -> GuidedState:
 
 
 def run_model(steps: Steps, state: GuidedState) -> GuidedState:
-    plan, target, outputs = state.tail.design, steps.target(state), state.chains.particles.flat().predictions
+    plan = state.tail.design
+    target = steps.target(state)
+    outputs = state.chains.particles.flat().predictions
     assert plan is not None
     progress, scores = map(steps.team.gather, (target.progress(outputs)[0], target.score(outputs)))
     sizes = design.sizes(plan, state.pilot.pairs, progress, scores)
@@ -100,7 +105,8 @@ def _groups(chains: Ints, total: int) -> Ints:
 
 def _table(steps: Steps, state: GuidedState, level: int, particles: int, found: Compared) -> Floats:
     """Of one level's real runs; see `state.COLUMNS`."""
-    target, (chains, moves) = steps.target(state), state.tail.traces[level].shape[:2]
+    target = steps.target(state)
+    chains, moves = state.tail.traces[level].shape[:2]
     kept = particles // chains
     return np.column_stack(
         [
@@ -116,7 +122,8 @@ def _table(steps: Steps, state: GuidedState, level: int, particles: int, found: 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     state, levels = waiting.results_by_level(steps, state)
-    tail, tables = state.tail, list(state.tail.runs)
+    tail = state.tail
+    tables = list(state.tail.runs)
     assert tail.design is not None
     for results in levels:
         found = compared(steps, state, results)
@@ -137,13 +144,13 @@ def _curve_scores(state: GuidedState, plan: Design) -> list[float]:
 
 def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimates, float]:
     """Also the probability that the model fails."""
-    traces, tables, pairs = state.tail.traces, state.tail.runs, state.pilot.pairs
+    traces = state.tail.traces
+    tables = state.tail.runs
+    pairs = state.pilot.pairs
 
     def states(counts: list[int], groups: Ints, progress: Floats, scores: Floats) -> States:
-        level, guesses = (
-            np.repeat(np.arange(len(counts)), counts),
-            design.guesses(pairs, plan.score_scale, goals, scores),
-        )
+        level = np.repeat(np.arange(len(counts)), counts)
+        guesses = design.guesses(pairs, plan.score_scale, goals, scores)
         return States(level, groups, pilot.log_levels(plan.levels, progress), guesses)
 
     groups = [np.repeat(_groups(np.arange(len(trace)), len(trace)), trace.shape[1]) for trace in traces]
@@ -157,7 +164,8 @@ def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimat
 
 
 def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
-    hazard, plan = _hazard(steps), state.tail.design
+    hazard = _hazard(steps)
+    plan = state.tail.design
     assert plan is not None
     goals = np.unique([*_curve_scores(state, plan), *plan.goals])
     found, failing = steps.team.once(lambda: _estimates(state, plan, goals))
@@ -180,7 +188,8 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     hits = np.flatnonzero((hazard.score(last.quantity) >= plan.goals[-1]) & np.isfinite(last.log_ratios))
     if not len(hits):
         return state
-    progress, weights = steps.target(state).progress(last.outputs)[0], np.zeros(len(last.numbers))
+    progress = steps.target(state).progress(last.outputs)[0]
+    weights = np.zeros(len(last.numbers))
     logs = (last.log_ratios - log_level(state.aim.level, progress) - np.log(last.chances))[hits]
     weights[hits] = np.exp(logs - logs.max())
     state = steps.real_particles(state, weights, len(hits))
@@ -198,7 +207,8 @@ def upper_bound(state: GuidedState) -> float:
 
 def end(steps: Steps, state: GuidedState, texts: tuple[CodedWarning, ...] = ()) -> GuidedState:
     """End the run. A threshold without a point on the curve counts as 0, with an upper bound."""
-    hazard, points = _hazard(steps), {point.level: point for point in state.tail.curve}
+    hazard = _hazard(steps)
+    points = {point.level: point for point in state.tail.curve}
     levels = [hazard.level(goal) for goal in hazard.goals]
     missed = [Point(level, -math.inf, 0.0, upper_bound=upper_bound(state)) for level in levels]
     hazards = tuple(points.get(one.level, one) for one in missed)

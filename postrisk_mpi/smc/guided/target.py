@@ -125,7 +125,8 @@ class TwinTarget:
         """
         if not level_force:
             return self._without_quantity.evaluate(states)
-        errors, coordinates = self.twin.errors, self.coordinates(states)
+        errors = self.twin.errors
+        coordinates = self.coordinates(states)
 
         def by_predictions(power: float, rows: slice, predictions: Floats) -> Floats:
             assert errors is not None
@@ -138,7 +139,8 @@ class TwinTarget:
 
     def curvature_draws(self, states: Floats, streams: Streams) -> Floats:
         """Random vectors whose covariance is the potential's Gauss-Newton Hessian."""
-        errors, of_level = self.twin.errors, streams.child("level").normal()[:, 0]
+        errors = self.twin.errors
+        of_level = streams.child("level").normal()[:, 0]
 
         def by_predictions(power: float, rows: slice, predictions: Floats) -> Floats:
             assert errors is not None
@@ -156,7 +158,9 @@ class TwinTarget:
         by_level: Callable[[slice, Floats], Floats],
     ) -> tuple[Floats, Floats]:
         """The outputs, and the gradient of a weighted sum of the corrected predictions and the level."""
-        aim, count, by_coordinates = self.aim, self.observations, np.zeros_like(coordinates)
+        aim = self.aim
+        count = self.observations
+        by_coordinates = np.zeros_like(coordinates)
 
         def weigh(rows: slice, outputs: Floats) -> Floats:
             weights = np.zeros_like(outputs)

@@ -17,7 +17,7 @@ from postrisk_mpi.smc.execution.reruns import no_longer_works
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian
 from postrisk_mpi.smc.guided.target import TwinTarget
 from postrisk_mpi.smc.heuristics import CONTROL_TRIES
-from postrisk_mpi.smc.particles import Chains
+from postrisk_mpi.smc.particles import Chains, Particles
 
 
 def count_twin_runs(counts: Counts, target: TwinTarget, runs: int) -> None:
@@ -77,7 +77,9 @@ class TwinWalk:
     counts: Counts
 
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
-        particles, per_chain, kernel = chains.particles, chains.particles.per_chain, self.kernel
+        particles = chains.particles
+        per_chain = chains.particles.per_chain
+        kernel = self.kernel
         streams = self.streams.of_slots(chains.slots[rows])
         with np.errstate(all="ignore"):
             here = kernel.at(particles.states[rows, -1])
@@ -104,9 +106,14 @@ class TwinWalk:
             yield
 
 
+def runs_in(totals: Floats) -> Particles:
+    """Return views of the columns that `RealRuns` fills, as particles without states."""
+    return Particles(totals[:, :0], totals[:, 2:], totals[:, 0], totals[:, 1])
+
+
 @dataclass(frozen=True)
 class RealRuns:
-    """Run the model on single states. `totals` gets the log-likelihood, the quantity and the predictions."""
+    """Run the model on single states. Its outputs go into the chains' `totals`; see `runs_in`."""
 
     model: Metropolis
     forward: bool = True  # False where `totals` has the fit to the data already
@@ -114,12 +121,15 @@ class RealRuns:
 
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
         states = chains.particles.states[rows, 0]
+        runs = runs_in(chains.totals)
         if self.forward:
             self.model.counts["single"] += len(rows)
             real = self.model.evaluate(states).particles
-            chains.totals[rows] = np.column_stack([real.log_likelihood, real.quantity, real.predictions])
-        working = ~np.isnan(chains.totals[rows, 0])
+            runs.log_likelihood[rows] = real.log_likelihood
+            runs.quantity[rows] = real.quantity
+            runs.predictions[rows] = real.predictions
+        working = ~np.isnan(runs.log_likelihood[rows])
         if self.model.hazard is not None and working.any():
-            known = chains.totals[rows[working], 1] if self.forward else None
-            chains.totals[rows[working], 1] = self.model.quantity(states[working], known, self.forward)
+            known = runs.quantity[rows[working]] if self.forward else None
+            runs.quantity[rows[working]] = self.model.quantity(states[working], known, self.forward)
         yield

@@ -12,7 +12,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Ints
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided.comparison import Results, results
+from postrisk_mpi.smc.guided.comparison import RoundResults, results
 from postrisk_mpi.smc.guided.state import Choice, GuidedState, StepName
 from postrisk_mpi.smc.guided.steps import Steps
 
@@ -49,11 +49,14 @@ def with_waiting_runs(steps: Steps, state: GuidedState) -> GuidedState:
     assert state.chosen is not None
     if not state.waiting:
         return state
-    old, slots, waiting = state.chains.particles[:, 0], state.chains.slots, state.waiting
+    old = state.chains.particles[:, 0]
+    slots = state.chains.slots
+    waiting = state.waiting
     after = _preceding(state.waiting_runs, len(state.chosen))
     mine = np.isin(after, slots)
     places = np.argsort(np.argsort(np.append(slots, after[mine]), kind="stable"))
-    new, added = old.like(len(places)), places[len(old) :]
+    new = old.like(len(places))
+    added = places[len(old) :]
     new[places[: len(old)]] = old
     new.states[added] = np.vstack([one.states for one in waiting])[mine]
     new.predictions[added] = np.vstack([one.outputs for one in waiting])[mine]
@@ -61,17 +64,20 @@ def with_waiting_runs(steps: Steps, state: GuidedState) -> GuidedState:
     return steps.begin_runs(state, state.step, new, np.insert(state.chosen, after + 1, chances))
 
 
-def results_by_level(steps: Steps, state: GuidedState) -> tuple[GuidedState, list[Results]]:
+def results_by_level(steps: Steps, state: GuidedState) -> tuple[GuidedState, list[RoundResults]]:
     """After a round: the state with only the present level's particles, and each level's results."""
-    every, runs, chains = results(steps, state), state.waiting_runs, state.chains
+    every = results(steps, state)
+    runs = state.waiting_runs
+    chains = state.chains
     if not state.waiting:
         return state, [every]
-    present, sizes = len(state.waiting), [len(one.states) for one in state.waiting]
+    present = len(state.waiting)
+    sizes = [len(one.states) for one in state.waiting]
     count = len(every.chosen) - runs
     levels = np.insert(np.full(count, present), _preceding(runs, count) + 1, np.repeat(range(present), sizes))
     chosen = [*(one.chosen for one in state.waiting), every.chosen[levels == present]]
     found = [
-        Results(chances, *(part[levels[every.chosen > 0.0] == level] for part in every[1:]))
+        RoundResults(chances, *(part[levels[every.chosen > 0.0] == level] for part in every[1:]))
         for level, chances in enumerate(chosen)
     ]
     kept = chains[np.flatnonzero(levels[chains.slots] == present)]

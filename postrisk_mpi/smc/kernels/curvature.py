@@ -56,7 +56,8 @@ def choices(rank: int, points: int) -> list[tuple[int, bool]]:
 
 def fit(points: Floats, counts: Floats, count: int, cubic: bool) -> Curve:
     """The curve that depends on the `count` widest axes; a straight one for 0."""
-    rank, middle = points.shape[1], np.average(points, axis=0, weights=counts)
+    rank = points.shape[1]
+    middle = np.average(points, axis=0, weights=counts)
     curve = Curve(middle, np.zeros((h.CURVED_AXES, rank)), np.zeros((len(_TERMS), rank)))
     if not count:
         return curve
@@ -87,14 +88,17 @@ def apply(points: Floats, folds: Ints, curves: Curve, sign: float) -> Floats:
 def _apply(
     points: Floats, folds: Ints, middle: Floats, axes: Floats, coefficients: Floats, sign: float, terms: Ints
 ) -> Floats:
-    out, coordinates = points.copy(), np.ones(h.CURVED_AXES + 1)
+    out = points.copy()
+    coordinates = np.ones(h.CURVED_AXES + 1)
     curved = out if sign > 0.0 else points
     for row in range(len(points)):
-        fold, known = folds[row], -1
+        fold = folds[row]
+        known = -1
         for term in range(len(terms)):
             axis = terms[term, 0]
             if axis > known:
-                value, known = 0.0, axis
+                value = 0.0
+                known = axis
                 for k in range(points.shape[1]):
                     value += axes[fold, axis, k] * (curved[row, k] - middle[fold, k])
                 coordinates[axis] = min(max(value, -h.FARTHEST), h.FARTHEST)

@@ -19,7 +19,7 @@ from postrisk_mpi.smc.kernels.subspace import Subspace
 from postrisk_mpi.smc.problem import Prior
 
 
-class Frame(NamedTuple):
+class SubspaceFrame(NamedTuple):
     functionals: Floats  # those of the subspace
     directions: Floats
     axes: Floats  # D, (rank, rank)
@@ -31,7 +31,8 @@ def _with_direction(subspace: Subspace, prior: Prior, gradient: Floats) -> Subsp
     """The subspace that also spans `gradient`."""
     image = prior.covariance_times(gradient[None])[0]
     within = subspace.directions @ gradient
-    functional, direction = gradient - within @ subspace.functionals, image - within @ subspace.directions
+    functional = gradient - within @ subspace.functionals
+    direction = image - within @ subspace.directions
     if (variance := functional @ direction) <= 1e-8 * (gradient @ image):
         return subspace
     more = np.array([functional, direction]) / np.sqrt(variance)
@@ -40,7 +41,7 @@ def _with_direction(subspace: Subspace, prior: Prior, gradient: Floats) -> Subsp
 
 def build(
     prior: Prior, subspace: Subspace, jacobian: Floats, exponent: float, gradient: Floats | None
-) -> Frame:
+) -> SubspaceFrame:
     """From the residuals' Jacobian, a subspace of its leading directions, and the score's gradient if any."""
     if gradient is not None:
         subspace = _with_direction(subspace, prior, gradient)
@@ -50,9 +51,10 @@ def build(
     rise = np.zeros(rank) if gradient is None else subspace.directions @ gradient
     level = np.linalg.svd(rise[None])[2][1:] if rise.any() else np.eye(rank)  # keeps the score as it is
     values, vectors = np.linalg.eigh(level @ precision @ level.T)
-    axes, rises = (vectors / np.sqrt(np.maximum(values, 1.0))).T @ level, np.zeros(rank)
+    axes = (vectors / np.sqrt(np.maximum(values, 1.0))).T @ level
+    rises = np.zeros(rank)
     if rise.any():
         upward = np.linalg.lstsq(precision, rise, rcond=1e-15)[0]
         rises[-1] = np.sqrt(upward @ rise)
         axes = np.vstack([axes, upward / rises[-1]])
-    return Frame(*subspace, axes, exponent * slopes @ axes.T, rises)
+    return SubspaceFrame(*subspace, axes, exponent * slopes @ axes.T, rises)

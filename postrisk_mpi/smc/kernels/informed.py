@@ -34,7 +34,9 @@ class _Linearised:
         self, kernel: "Informed", walkers: Walkers, exponent: float, coordinates: Floats, step: float
     ) -> None:
         assert walkers.jacobian is not None
-        self.root, self.step, self.coordinates = math.sqrt(exponent), step, coordinates
+        self.root = math.sqrt(exponent)
+        self.step = step
+        self.coordinates = coordinates
         self.jacobian = walkers.jacobian
         slopes = self.root * np.matmul(self.jacobian, kernel.subspace.directions.T)
         self.slopes = np.where(np.isfinite(slopes), slopes, 0.0)
@@ -65,7 +67,8 @@ class _Linearised:
 class Informed(Kernel):
     name = "informed"
     needs_jacobian = True
-    target_acceptance, tuning_power = h.INFORMED_ACCEPTANCE, h.INFORMED_POWER
+    target_acceptance = h.INFORMED_ACCEPTANCE
+    tuning_power = h.INFORMED_POWER
 
     def unmet_need(self) -> str | None:
         if self.problem.proposal_likelihood and self.likelihood.differentiable:
@@ -90,7 +93,8 @@ class Informed(Kernel):
         """Find the directions once, from a few prior draws. The particles are not used, to avoid a bias."""
         if self.arrays:
             return self
-        prior, size = self.problem.prior, self.likelihood.size
+        prior = self.problem.prior
+        size = self.likelihood.size
         rank = min(max(h.INFORMED_RANKS[0], 2 * size), h.INFORMED_RANKS[1])
         fewest, most = h.INFORMED_DRAWS
         draws = max(fewest, min(most, 8 * rank // size, h.INFORMED_NUMBERS // (size * prior.size)))

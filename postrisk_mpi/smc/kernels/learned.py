@@ -34,9 +34,11 @@ class Learned(DensityKernel):
 
     chains: int = 0  # of the level, once it is part of a cycle
 
-    name, label = "learned", "jump"
+    name = "learned"
+    label = "jump"
     needs_population = True
-    shortest_step, reports_step = h.SHORTEST_JUMP, False
+    shortest_step = h.SHORTEST_JUMP
+    reports_step = False
 
     def unmet_need(self) -> str | None:
         if (size := self.problem.prior.size) <= h.LARGEST_LEARNED:
@@ -85,7 +87,8 @@ class Learned(DensityKernel):
         return None if self.settings.move or secant.unmet_need() else secant.recorder(chains)
 
     def cycle(self, chains: int) -> list[Kernel]:
-        jump, rates = replace(self, chains=chains), self.tuning.acceptance
+        jump = replace(self, chains=chains)
+        rates = self.tuning.acceptance
         local = Local(self.problem, self.settings, self.arrays, self.tuning, chains)
         jumps_work = rates.get("jump", 1.0) > h.JUMPS_PREFERRED * rates.get("local", 0.0)
         usual, other = (jump, local) if jumps_work else (local, jump)
@@ -115,8 +118,13 @@ class Learned(DensityKernel):
     def _fit(
         self, states: Floats, outputs: Floats, counts: Floats, folds: Ints, target: Target
     ) -> dict[str, Floats]:
-        prior, hazard, likelihood = self.problem.prior, self.problem.hazard, self.problem.simulator.likelihood
-        scores, log_target, views, arrays = None, None, [states] * h.FOLDS, {}
+        prior = self.problem.prior
+        hazard = self.problem.hazard
+        likelihood = self.problem.simulator.likelihood
+        scores = None
+        log_target = None
+        views = [states] * h.FOLDS
+        arrays = {}
         if hazard is not None and np.isfinite(outputs[:, 0]).any():
             scores = hazard.score(outputs[:, 0])
             finite = scores[np.isfinite(scores)]
@@ -138,7 +146,9 @@ class Learned(DensityKernel):
 
 class Local(Learned):
     label = "local"
-    shortest_step, longest_step, reports_step = 0.0, h.LONGEST_LOCAL_STEP, True
+    shortest_step = 0.0
+    longest_step = h.LONGEST_LOCAL_STEP
+    reports_step = True
 
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
         return self._mixture.propose(walkers.particles.states, step, streams, jump=False)

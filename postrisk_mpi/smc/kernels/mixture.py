@@ -26,10 +26,13 @@ class Mixture:
     """Each fold of the chains has its own mixture and subspace. A small white state needs no `subspaces`."""
 
     def __init__(self, prior: Prior, subspaces: Sequence[Subspace], fit: MixtureFit, chains: int) -> None:
-        self._prior, self._subspaces, self._chains = prior, subspaces, chains
+        self._prior = prior
+        self._subspaces = subspaces
+        self._chains = chains
         self._curve = curvature.Curve(*map(np.ascontiguousarray, (fit.middle, fit.axes, fit.coefficients)))
         self._rank = rank = fit.means.shape[2]
-        self._weights, self._factors = np.exp(fit.log_weights), np.ascontiguousarray(fit.factors)
+        self._weights = np.exp(fit.log_weights)
+        self._factors = np.ascontiguousarray(fit.factors)
         logs = fit.log_weights - np.log(np.diagonal(fit.factors, axis1=2, axis2=3)).sum(axis=2)
         # Of q over the standard normal density, with what `_log_density` leaves out.
         self._constants = logs.max(axis=1) + math.lgamma((DOF + rank) / 2) - math.lgamma(DOF / 2)
@@ -90,7 +93,8 @@ class Mixture:
 def _log_density(point: Floats, heights: Floats, centres: Floats, inverses: Floats, work: Floats) -> float:
     """log q, but for a constant. Leaves each component's squared distance and density in work[0], work[1]."""
     rank, components = centres.shape
-    distances, densities = work[0], work[1]
+    distances = work[0]
+    densities = work[1]
     distances[:] = 0.0
     for i in range(rank):
         densities[:] = 0.0
@@ -107,7 +111,8 @@ def _log_density(point: Floats, heights: Floats, centres: Floats, inverses: Floa
 
 @compiled.kernel()
 def _log_densities(points: Floats, folds: Ints, heights: Floats, centres: Floats, inverses: Floats) -> Floats:
-    out, work = np.empty(len(points)), np.empty((2, heights.shape[1]))
+    out = np.empty(len(points))
+    work = np.empty((2, heights.shape[1]))
     for row in range(len(points)):
         fold = folds[row]
         out[row] = _log_density(points[row], heights[fold], centres[fold], inverses[fold], work)
@@ -129,13 +134,15 @@ def _propose(
 ) -> tuple[Floats, Floats]:
     """New coordinates and log q(old) / q(new). A step of 0 asks for a jump."""
     count, rank = old.shape
-    new, log_ratio = np.empty_like(old), np.empty(count)
+    new = np.empty_like(old)
+    log_ratio = np.empty(count)
     work = np.empty((2, weights.shape[1]))
     for row in range(count):
         fold = folds[row]
         log_old = _log_density(old[row], heights[fold], centres[fold], inverses[fold], work)
         shares = work[1] if step else weights[fold]
-        k, left = 0, uniforms[row, 0] * shares.sum()
+        k = 0
+        left = uniforms[row, 0] * shares.sum()
         while k < len(shares) - 1 and left > shares[k]:
             left -= shares[k]
             k += 1
@@ -145,9 +152,11 @@ def _propose(
         for i in range(dof // 2):
             product *= uniforms[row, 1 + i]
         chi_square = -2.0 * math.log(product) + (dof % 2) * normals[row, rank] ** 2
-        width, kept = math.sqrt(DOF / chi_square), 0.0
+        width = math.sqrt(DOF / chi_square)
+        kept = 0.0
         if step:
-            width, kept = step * math.sqrt((DOF + work[0, k]) / chi_square), math.sqrt(1.0 - step * step)
+            width = step * math.sqrt((DOF + work[0, k]) / chi_square)
+            kept = math.sqrt(1.0 - step * step)
         for i in range(rank):
             noise = 0.0
             for j in range(i + 1):

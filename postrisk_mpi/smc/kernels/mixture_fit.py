@@ -68,7 +68,8 @@ class _Features:
 
     def estimate(self, moments: Floats) -> _Components:
         """From each component's summed features. Small components borrow their shape from the rest."""
-        rank, (row, column) = self.rank, self._upper
+        rank = self.rank
+        row, column = self._upper
         sizes = moments[:, 0] + 1e-9
         means = moments[:, 1 : rank + 1] / sizes[:, None]
         scatter = np.empty((len(sizes), rank, rank))
@@ -82,7 +83,8 @@ class _Features:
     def log_densities(self, components: _Components, features: Floats) -> Floats:
         """(component, point), with the components' weights, but for a constant."""
         log_weights, means, covariances = components
-        precisions, (row, column) = np.linalg.inv(covariances), self._upper
+        precisions = np.linalg.inv(covariances)
+        row, column = self._upper
         linear = np.einsum("kij,kj->ki", precisions, means)
         constant = log_weights - 0.5 * (np.linalg.slogdet(covariances)[1] + (linear * means).sum(axis=1))
         quadratic = -precisions[:, row, column] * np.where(row == column, 0.5, 1.0)
@@ -102,14 +104,17 @@ class _Fit:
         self._curve = curvature.fit(points[training], counts[training], *kind)
         points = self._curve.straighten(points)
         self._space = space = _Features(points[training], counts[training])
-        self._features, self._counts = space.of(points[training]), counts[training]
-        self._held_out, self._held_out_counts = space.of(points[held_out]), counts[held_out]
+        self._features = space.of(points[training])
+        self._counts = counts[training]
+        self._held_out = space.of(points[held_out])
+        self._held_out_counts = counts[held_out]
         self._members = self._counts[None, :]  # each point's count, shared out among the components
         self.components = space.estimate(self._members @ self._features)
 
     def double(self) -> None:
         """Halve each component across its longest axis in the prior's measure, then refine by EM."""
-        space, (_, means, covariances) = self._space, self.components
+        space = self._space
+        _, means, covariances = self.components
         axes = np.linalg.eigh(space.factor @ covariances @ space.factor.T)[1][:, :, -1] @ space.factor
         beyond = axes @ self._features[:, 1 : space.rank + 1].T > (axes * means).sum(axis=1, keepdims=True)
         members = np.concatenate([self._members * beyond, self._members * ~beyond])
@@ -155,7 +160,8 @@ class _Fit:
         Above a level the score falls off exponentially, and the next levels lie in that tail. A bell-shaped
         proposal seldom reaches it, so the population narrows and the probability comes out far too low.
         """
-        space, (log_weights, means, covariances) = self._space, components
+        space = self._space
+        log_weights, means, covariances = components
         members = self._shared_out(components, self._counts)
         members /= members.sum(axis=1, keepdims=True)
         scores = scores[self._training]
@@ -195,13 +201,15 @@ def fit(
     `log_target` is the log of the target's density at the points, but for a constant, if that is known.
     """
     counts = weights * weights.sum() / np.square(weights).sum()
-    rank, distinct = views[0].shape[1], len(np.unique(views[0][:, 0]))
+    rank = views[0].shape[1]
+    distinct = len(np.unique(views[0][:, 0]))
     candidates = (
         [_Fit(points, counts, fold_of == fold, kind) for fold, points in enumerate(views)]
         for kind in curvature.choices(rank, distinct)
     )
     fits = max(candidates, key=lambda fits: sum(one.quality() for one in fits))
-    best, chosen = sum(one.quality() for one in fits), [one.components for one in fits]
+    best = sum(one.quality() for one in fits)
+    chosen = [one.components for one in fits]
     for components in h.COMPONENTS:
         if counts.sum() < h.POINTS_PER_PARAMETER * components * (rank + 2):
             break
@@ -209,7 +217,8 @@ def fit(
             one.double()
         quality = sum(one.quality() for one in fits)
         if quality > best + h.LEAST_GAIN * counts.sum():
-            best, chosen = quality, [one.components for one in fits]
+            best = quality
+            chosen = [one.components for one in fits]
         elif components > 2:
             break
     parts = [

@@ -35,7 +35,8 @@ class RandomWalk(Kernel):
         """
         if self.settings.scales is not None:
             return self.with_arrays(scales=np.array(self.settings.scales))
-        team, scales = sample.team, self.arrays.get("scales", np.ones(self.problem.prior.size))
+        team = sample.team
+        scales = self.arrays.get("scales", np.ones(self.problem.prior.size))
         weights = sample.weights[slice(*sample.bounds[team.rank : team.rank + 2]), None]
         spread = np.empty_like(scales)
         for first in range(0, len(scales), h.SCALE_COLUMNS):
@@ -46,6 +47,7 @@ class RandomWalk(Kernel):
         return self.with_arrays(scales=scales * np.clip(spread / scales, *h.SCALE_RATIOS) ** h.SCALE_POWER)
 
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
-        states, scales = walkers.particles.states, self.arrays["scales"]
+        states = walkers.particles.states
+        scales = self.arrays["scales"]
         proposed = states + step * scales * streams.normal(len(scales))
         return Proposal(proposed, 0.5 * (squares(states) - squares(proposed)))

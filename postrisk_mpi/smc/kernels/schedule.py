@@ -30,7 +30,8 @@ def turns(kernel: Kernel, chains: int, level: int, has_screen: bool) -> tuple[Tu
     if has_screen:
         cycle = cycle * max(h.CYCLE // len(cycle), 1)
     # Some steps do without the screen, and most do if it has been proposing badly.
-    helps, found = kernel.tuning.acceptance.get("screened", 1.0) > h.SCREEN_ACCEPTANCE, []
+    helps = kernel.tuning.acceptance.get("screened", 1.0) > h.SCREEN_ACCEPTANCE
+    found = []
     for number, one in enumerate(cycle, 1):
         screened = has_screen and (number % h.UNSCREENED_EVERY == 0) != helps
         if has_screen and not screened and one.needs_jacobian:  # which only the screen provides
@@ -48,7 +49,9 @@ def independent_draws(kernel: Kernel) -> tuple[Turn, ...]:
 
 def tuned(kernel: Kernel, taken: Sequence[Turn], counts: Mapping[str, int], stage: str) -> Kernel:
     """The kernel with the step sizes for the next level, from the acceptance at this one."""
-    settings, steps, rates = kernel.settings, dict(kernel.tuning.steps), dict(kernel.tuning.acceptance)
+    settings = kernel.settings
+    steps = dict(kernel.tuning.steps)
+    rates = dict(kernel.tuning.acceptance)
     decay = settings.stage(stage).step_decay
     if (rate := acceptance(counts, "screened")) is not None:
         rates["screened"] = rate
@@ -68,7 +71,8 @@ def tuned(kernel: Kernel, taken: Sequence[Turn], counts: Mapping[str, int], stag
 
 def step_factor(rate: float, wanted: float) -> float:
     """The factor on the step that would turn one acceptance into another, if it went as 2 Phi(-c step)."""
-    quantile, (least, most) = NormalDist().inv_cdf, h.STEP_FACTORS
+    quantile = NormalDist().inv_cdf
+    least, most = h.STEP_FACTORS
     return min(max(quantile(wanted / 2.0) / quantile(min(max(rate, 1e-3), 0.99) / 2.0), least), most)
 
 

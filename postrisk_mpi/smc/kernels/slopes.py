@@ -1,7 +1,7 @@
 """The move for many unknowns and no adjoint: it follows the learned slopes of the data and of the score.
 
 In the tail, a pCN step must be short or it leaves the subset, so the score is renewed slowly, and the score
-is what the levels select on. Here the state is split by a `Frame`:
+is what the levels select on. Here the state is split by a `SubspaceFrame`:
 
 - Along the axis that raises the score, a particle knows from its own score how far off the level is. Its
   offset takes a long step within the normal that is truncated there (see `truncated`).
@@ -33,12 +33,13 @@ from postrisk_mpi.smc.resampling import Sample
 from postrisk_mpi.smc.surrogates.jacobian import Secants
 from postrisk_mpi.smc.surrogates.score import corrected_slope, straightened
 
-_FRAME = tuple(f"frame_{name}" for name in frame.Frame._fields)
+_FRAME = tuple(f"frame_{name}" for name in frame.SubspaceFrame._fields)
 
 
 def _evenly_spaced(sample: Sample, most: int) -> tuple[Floats, Floats]:
     """The states and quantities of some of the particles, whatever their weights. Collective."""
-    count, team = min(most, len(sample.weights)), sample.team
+    count = min(most, len(sample.weights))
+    team = sample.team
     rows = np.arange(count) * len(sample.weights) // count - sample.bounds[team.rank]
     mine = sample.particles[rows[(rows >= 0) & (rows < len(sample.particles))]]
     return team.gather(mine.states), team.gather(mine.quantity)
@@ -91,8 +92,10 @@ class Slopes(Kernel):
         return {"score_gradient": slope.gradient} | ({"score_scale": slope.scale} if useful else {})
 
     def _new_frame(self, arrays: dict[str, Floats], target: Target) -> dict[str, Floats]:
-        prior, gradient = self.problem.prior, arrays["score_gradient"] if "score_scale" in arrays else None
-        likelihood, none = self.problem.simulator.likelihood, np.zeros((0, prior.size))
+        prior = self.problem.prior
+        gradient = arrays["score_gradient"] if "score_scale" in arrays else None
+        likelihood = self.problem.simulator.likelihood
+        none = np.zeros((0, prior.size))
         subspace = Subspace(arrays.get("secant_functionals", none), arrays.get("secant_directions", none))
         if gradient is None and not len(subspace.directions):
             return {}
@@ -102,8 +105,8 @@ class Slopes(Kernel):
         )
 
     @cached_property
-    def _frame(self) -> frame.Frame:
-        return frame.Frame(*(self.arrays[key] for key in _FRAME))
+    def _frame(self) -> frame.SubspaceFrame:
+        return frame.SubspaceFrame(*(self.arrays[key] for key in _FRAME))
 
     @property
     def _has_score_axis(self) -> bool:
@@ -128,7 +131,8 @@ class Slopes(Kernel):
     def _bounds(self, particles: Particles, offsets: Floats, target: Target) -> Floats:
         """The offset along the score's axis at which each particle would leave the subset."""
         assert self.problem.hazard is not None
-        scale, level = self.arrays["score_scale"], -math.inf if target.score is None else target.score
+        scale = self.arrays["score_scale"]
+        level = -math.inf if target.score is None else target.score
         scores = straightened(scale, self.problem.hazard.score(particles.quantity))
         distances = (scores - straightened(scale, np.array([level]))) / self._frame.rise[-1]
         return offsets - np.clip(distances, 0.0, h.FARTHEST_LEVEL) - h.SCORE_MARGIN
@@ -150,12 +154,17 @@ class Slopes(Kernel):
         return subspace.shift(proposed, coordinates + change - subspace.coordinates(proposed))
 
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
-        particles, steps = walkers.particles, self._axis_steps(step)
+        particles = walkers.particles
+        steps = self._axis_steps(step)
         old = times(particles.states, self._frame.functionals.T)
-        here, normals = self._offsets(particles, old), streams.child("within").normal(old.shape[1])
-        free, kept, there = slice(len(steps)), np.sqrt(1.0 - steps**2), here.copy()
+        here = self._offsets(particles, old)
+        normals = streams.child("within").normal(old.shape[1])
+        free = slice(len(steps))
+        kept = np.sqrt(1.0 - steps**2)
+        there = here.copy()
         there[:, free] = kept * here[:, free] + steps * normals[:, free]
-        log_ratio, log_scored = 0.5 * squares(normals[:, free]), None
+        log_ratio = 0.5 * squares(normals[:, free])
+        log_scored = None
         if self._has_score_axis:
             correlation = math.sqrt(1.0 - self._score_step(step) ** 2)
             with np.errstate(invalid="ignore", over="ignore"):
@@ -169,7 +178,8 @@ class Slopes(Kernel):
 
             def log_scored(arrived: Particles) -> Floats:
                 start = self._offsets(arrived, new)[:, -1]
-                back, bounds = start - change[:, -1], self._bounds(arrived, start, target)
+                back = start - change[:, -1]
+                bounds = self._bounds(arrived, start, target)
                 return truncated.log_step_density(start, back, bounds, correlation) - log_forward
 
         change = there - here
@@ -190,8 +200,10 @@ class AlongScore(Slopes):
     """Moves along the score's axis alone."""
 
     label = "along score"
-    reports_step, shows_slopes = False, False
-    target_acceptance, shortest_step = h.SCORE_ACCEPTANCE, h.SHORTEST_JUMP
+    reports_step = False
+    shows_slopes = False
+    target_acceptance = h.SCORE_ACCEPTANCE
+    shortest_step = h.SHORTEST_JUMP
 
     @property
     def first_step(self) -> float:

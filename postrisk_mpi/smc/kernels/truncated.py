@@ -29,6 +29,7 @@ def log_step_density(old: Floats, new: Floats, bounds: Floats, correlation: floa
     """The log of the step's density over the standard normal density at `new`, up to a constant."""
     from scipy.special import log_ndtr
 
-    start, end = _untruncated(old, bounds), _untruncated(new, bounds)
+    start = _untruncated(old, bounds)
+    end = _untruncated(new, bounds)
     found = 0.5 * (end**2 - (end - correlation * start) ** 2 / (1.0 - correlation**2)) - log_ndtr(-bounds)
     return np.where(new > bounds, found, -math.inf)

@@ -15,7 +15,7 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
-from postrisk_mpi.smc.search.space import Frame, Space, Values, linearise
+from postrisk_mpi.smc.search.space import LocalNormal, Space, Values, linearise
 
 
 class Plane(NamedTuple):
@@ -27,7 +27,7 @@ class Plane(NamedTuple):
 
 class Descent(NamedTuple):
     point: Values
-    frame: Frame
+    frame: LocalNormal
     gradients: Floats  # of the margin and the residuals, met on the way
 
 
@@ -51,7 +51,8 @@ def most_probable(space: Space, start: Floats, is_known: Callable[[Values], bool
         if settled := max(promised) < h.SETTLED:
             break
         new = _best_of([_towards(space, frame, best, aim) for aim in aims])
-        gain, best = float(best.costs[0] - new.costs[0]), new
+        gain = float(best.costs[0] - new.costs[0])
+        best = new
         settled = promised[0] < 1.0
         if gain < (h.SETTLED_BY_DRAWS if settled else blocked * h.SETTLED):
             break
@@ -62,10 +63,13 @@ def most_probable(space: Space, start: Floats, is_known: Callable[[Values], bool
     return None if is_known(best) else Descent(best, frame, gradients)
 
 
-def _follow_draws(space: Space, best: Values, frame: Frame) -> tuple[Values, Frame]:
+def _follow_draws(space: Space, best: Values, frame: LocalNormal) -> tuple[Values, LocalNormal]:
     """Draw about points between `best` and the origin, and go on from the mean of the nearest hits."""
-    size, spread = best.points.shape[1], h.FIRST_SPREAD
-    count, seen, hit = h.DRAWS_PER_UNKNOWN * size + h.LEAST_DESCENT_DRAWS, [], []
+    size = best.points.shape[1]
+    spread = h.FIRST_SPREAD
+    count = h.DRAWS_PER_UNKNOWN * size + h.LEAST_DESCENT_DRAWS
+    seen = []
+    hit = []
     for _ in range(h.DRAW_ROUNDS):
         if space.runs.left < count + space.runs.pilot + size:
             break
@@ -84,7 +88,8 @@ def _follow_draws(space: Space, best: Values, frame: Frame) -> tuple[Values, Fra
         plane = _separating(frame, np.concatenate(seen), np.concatenate(hit))
         aims = [frame.origin, _nearest(frame, [plane])]
         new = _best_of([best, *(_towards(space, frame, start, aim) for aim in aims)])
-        gain, best = float(best.costs[0] - new.costs[0]), new
+        gain = float(best.costs[0] - new.costs[0])
+        best = new
         if space.likelihood is not None and gain > 0.0:
             frame = linearise(space, best)[0]
         if gain < h.SETTLED_BY_DRAWS and spread <= 1.0:
@@ -97,7 +102,7 @@ def _best_of(candidates: list[Values]) -> Values:
     return min(candidates, key=lambda one: one.costs[0])
 
 
-def _nearest(frame: Frame, planes: list[Plane]) -> Floats:
+def _nearest(frame: LocalNormal, planes: list[Plane]) -> Floats:
     """The frame's most probable point just behind all planes (Lawson and Hanson's least distance problem)."""
     from scipy.optimize import nnls
 
@@ -118,17 +123,20 @@ def _nearest(frame: Frame, planes: list[Plane]) -> Floats:
     return frame.origin - frame.scaled(rest[:-1] / rest[-1])
 
 
-def _towards(space: Space, frame: Frame, start: Values, aim: Floats) -> Values:
+def _towards(space: Space, frame: LocalNormal, start: Values, aim: Floats) -> Values:
     """The best point on the line from `start` to `aim`, or on that from the origin through `aim`."""
     beyond = frame.origin + np.array(h.BEYOND_AIM)[:, None] * (aim - frame.origin)
-    best, low, step = start, 0.0, 1.0
+    best = start
+    low = 0.0
+    step = 1.0
     for _ in range(h.LINE_ROUNDS):
         step /= h.LINE_POINTS
         parts = low + step * np.arange(1, h.LINE_POINTS + 1)
         values = _on_data(space, frame, start.points + parts[:, None] * (aim - start.points))
         place = int(np.argmin(values.costs))
         if values.costs[place] < best.costs[0]:
-            best, low = values[[place]], float(parts[place])
+            best = values[[place]]
+            low = float(parts[place])
         if low > 1.0 - 0.5 * step:
             return best
     if space.goal is None or np.array_equal(aim, frame.origin):
@@ -137,9 +145,10 @@ def _towards(space: Space, frame: Frame, start: Values, aim: Floats) -> Values:
     return _best_of([best, values[[int(np.argmin(values.costs))]]])
 
 
-def _on_data(space: Space, frame: Frame, points: Floats) -> Values:
+def _on_data(space: Space, frame: LocalNormal, points: Floats) -> Values:
     """Evaluate points, after moving them back onto the data where the model is not linear."""
-    values, wanted = space.evaluate(points), frame.residuals(points)
+    values = space.evaluate(points)
+    wanted = frame.residuals(points)
     for _ in range(h.CORRECTIONS):
         errors = np.clip(np.nan_to_num(values.residuals - wanted), -h.LARGEST_CHANGE, h.LARGEST_CHANGE)
         if squares(errors).max() < 1.0:
@@ -153,7 +162,7 @@ def _on_data(space: Space, frame: Frame, points: Floats) -> Values:
     return values
 
 
-def _separating(frame: Frame, points: Floats, inside: Bools) -> Plane:
+def _separating(frame: LocalNormal, points: Floats, inside: Bools) -> Plane:
     """The plane that best separates the points inside from the others, by logistic regression."""
     from scipy.special import expit
 

@@ -19,7 +19,7 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
-from postrisk_mpi.smc.search.space import Frame, Space, Stretch, Values
+from postrisk_mpi.smc.search.space import LocalNormal, Space, Stretch, Values
 
 
 class Normal(NamedTuple):
@@ -40,7 +40,7 @@ class Density:
     """For one region: a frame's normal distribution, moved to `centre`, and reshaped if it was fitted."""
 
     centre: Floats
-    frame: Frame
+    frame: LocalNormal
     shape: Stretch | None = None
     share: float = 1.0  # among several
 
@@ -49,7 +49,8 @@ class Density:
 
         And some are wider in the directions that the data fix, since the model may not be linear.
         """
-        frame, shape = self.frame, self.shape or Stretch(self.frame.axes[:0], np.zeros(0))
+        frame = self.frame
+        shape = self.shape or Stretch(self.frame.axes[:0], np.zeros(0))
         safe = Stretch(shape.axes, np.maximum(h.FITTED_WIDTH * shape.widths, 1.0))
         parts: list[tuple[float, Stretch, Stretch]] = [(1.0, safe, frame)]
         if self.shape:
@@ -116,10 +117,12 @@ class Draws:
 
         Only the frame's linear model can tell, so it must hold at such a point.
         """
-        (density,), inside = self.densities, self.values.points[self.values.inside]
+        (density,) = self.densities
+        inside = self.values.points[self.values.inside]
         if not len(inside):
             return np.zeros(len(points), bool)
-        frame, normals = density.frame, density.normals(wider_frame=False)
+        frame = density.frame
+        normals = density.normals(wider_frame=False)
 
         def log_weights(points: Floats) -> Floats:
             return -0.5 * squares(frame.scaled(points - frame.origin, -1.0)) - _log_density(normals, points)

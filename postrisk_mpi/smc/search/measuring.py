@@ -27,7 +27,9 @@ class Measured:
 
 def measure(regions: Regions, count: int) -> Measured | None:
     """Spend up to `count` model runs. The pilots only chose the regions, so that choice biases nothing."""
-    space, known, taken = regions.space, regions.known, regions.taken
+    space = regions.space
+    known = regions.known
+    taken = regions.taken
     if not taken:
         return None
     roots = np.sqrt([region.mass for region in taken])  # so that the small ones get enough draws
@@ -42,14 +44,16 @@ def measure(regions: Regions, count: int) -> Measured | None:
     masses = np.where(stray, 0.0, draws.masses)
     if not (drawn := float(masses.sum())) > 0.0:
         return None
-    cap, new = masses.max() * len(masses), np.array([region.new for region in taken])[draws.sources]
+    cap = masses.max() * len(masses)
+    new = np.array([region.new for region in taken])[draws.sources]
     kept = regions.covered(regions.confirmed) & ~regions.covered(taken)
     if len(kept):
         kept |= draws.weights(regions.points, known.particles.log_likelihood) > cap
 
     checked = regions.covered([region for region in taken if not region.new]) & ~kept
     known = _calibrated(known, regions.share(checked), float(masses[~new].sum()))
-    share, effective = regions.share(kept), effective_count(masses)
+    share = regions.share(kept)
+    effective = effective_count(masses)
     mass = drawn + share * known.mass
     counting = (share * (1.0 - share) + 1.0 / known.chains) / known.chains  # the variance of `share`
     terms = [
@@ -66,7 +70,8 @@ def measure(regions: Regions, count: int) -> Measured | None:
     uniform = float(space.runs.streams(1).uniform()[0, 0])
     particles = _mixed(known, kept, draws.values.particles, masses, uniform) if replaced else None
     near = new & (draws.all_weights < h.CURVE_REACH * cap)
-    scores, weights = draws.values.margins[near] + (space.goal or 0.0), draws.all_weights[near] / len(new)
+    scores = draws.values.margins[near] + (space.goal or 0.0)
+    weights = draws.all_weights[near] / len(new)
     return Measured(
         mass, variance, dof, float(masses[new].sum()), drawn / mass, effective, particles, scores, weights
     )

@@ -11,17 +11,18 @@ import numpy as np
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import ways
 from postrisk_mpi.smc.particles import Particles, sample_size
-from postrisk_mpi.smc.search.plan import Findings, Plan, final_estimate, warnings_about
+from postrisk_mpi.smc.search.plan import SearchFindings, SearchPlan, final_estimate, warnings_about
 from postrisk_mpi.smc.search.regions import Known, Regions
-from postrisk_mpi.smc.search.runs import OutOfRuns, Runs, Widened
+from postrisk_mpi.smc.search.runs import OutOfRuns, SearchModel, Widened
 from postrisk_mpi.smc.search.space import Space
 from postrisk_mpi.smc.search.survey import Survey
 from postrisk_mpi.smc.state import Mode
 
 
-def find(runs: Runs, known: Known, plan: Plan) -> Findings:
+def find(runs: SearchModel, known: Known, plan: SearchPlan) -> SearchFindings:
     space = Space(runs, None)
-    regions, measured = Regions(space, known, h.LEAST_MODE_SHARE, plan.bridged), None
+    regions = Regions(space, known, h.LEAST_MODE_SHARE, plan.bridged)
+    measured = None
     if regions.affordable:
         draws = Widened(None, h.PRIOR_SCALE, min(plan.draws, runs.left // 4), runs.streams(1))
         survey = Survey.of(space, draws, runs.outputs(draws, None), 1.0)
@@ -33,12 +34,16 @@ def find(runs: Runs, known: Known, plan: Plan) -> Findings:
         with contextlib.suppress(OutOfRuns):
             measured = final_estimate(regions, plan, h.EVIDENCE_DRAWS * plan.draws)
     particles = measured.particles if measured and measured.particles else known.particles
-    return Findings(measured, _modes(regions, particles), regions.curved, warnings=warnings_about(measured))
+    return SearchFindings(
+        measured, _modes(regions, particles), regions.curved, warnings=warnings_about(measured)
+    )
 
 
 def _modes(regions: Regions, particles: Particles) -> tuple[Mode, ...]:
-    space, groups = regions.space, _by_mode(regions, particles)
-    count, total = min(h.MODE_SAMPLE, sample_size(space.problem.prior.size)), sum(map(len, groups))
+    space = regions.space
+    groups = _by_mode(regions, particles)
+    count = min(h.MODE_SAMPLE, sample_size(space.problem.prior.size))
+    total = sum(map(len, groups))
     modes = [Mode(len(group) / total, group.thinned(count).states) for group in groups]
     for region in sorted(regions.minor, key=lambda region: -region.mass)[: h.MOST_MINOR_MODES]:
         (density,) = region.pilot.densities

@@ -8,9 +8,9 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import warnings, ways
 from postrisk_mpi.smc.search.measuring import measure
-from postrisk_mpi.smc.search.plan import Findings, Plan, final_estimate, warnings_about
+from postrisk_mpi.smc.search.plan import SearchFindings, SearchPlan, final_estimate, warnings_about
 from postrisk_mpi.smc.search.regions import Known, Regions
-from postrisk_mpi.smc.search.runs import OutOfRuns, Runs, Widened
+from postrisk_mpi.smc.search.runs import OutOfRuns, SearchModel, Widened
 from postrisk_mpi.smc.search.space import Failures, Space
 from postrisk_mpi.smc.search.survey import Survey, scale_for
 from postrisk_mpi.smc.state import Mode
@@ -25,10 +25,11 @@ class Threshold:
     working: Floats | None  # a state near the hazard at which the model works, if failures are to be measured
 
 
-def find(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Findings:
-    space, goal = Space(runs, threshold.goal), threshold.goal
+def find(runs: SearchModel, known: Known, plan: SearchPlan, threshold: Threshold) -> SearchFindings:
+    space = Space(runs, threshold.goal)
+    goal = threshold.goal
     if (count := min(plan.draws, 2 * runs.left // 3)) < h.FEWEST_DRAWS:
-        return Findings()
+        return SearchFindings()
     thorough = _can_be_thorough(runs, plan, threshold)
     wide = _wide_draws(runs, threshold, known.mass, count)
     drawn = [(draws, runs.outputs(draws, goal), share) for draws, share in wide]
@@ -41,7 +42,8 @@ def find(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Findings
         regions.explore(surveys, groups, patience)
     unmeasured = any(_is_unmeasured(survey, regions.mass, threshold.usual_score) for survey in surveys)
 
-    failing, measured = None, None
+    failing = None
+    measured = None
     if threshold.working is not None:
         failures = Failures(runs, goal, threshold.working)
         failing = _failing(failures, [Survey.of(failures, *one) for one in drawn], known, plan, regions.mass)
@@ -49,8 +51,8 @@ def find(runs: Runs, known: Known, plan: Plan, threshold: Threshold) -> Findings
         with contextlib.suppress(OutOfRuns):
             measured = final_estimate(regions, plan, runs.left)
     if unmeasured or (measured is None and any(region.new for region in regions.taken)):
-        return Findings(measured, failing=failing, warnings=(warnings.UNMEASURED_WAY,))
-    return Findings(
+        return SearchFindings(measured, failing=failing, warnings=(warnings.UNMEASURED_WAY,))
+    return SearchFindings(
         measured, rules_out=_rules_out(surveys, regions), failing=failing, warnings=warnings_about(measured)
     )
 
@@ -62,7 +64,7 @@ def _rules_out(surveys: list[Survey], regions: Regions) -> float:
     return min(sum(survey.rules_out() for survey in surveys) + regions.passed_over, 1.0)
 
 
-def _can_be_thorough(runs: Runs, plan: Plan, threshold: Threshold) -> bool:
+def _can_be_thorough(runs: SearchModel, plan: SearchPlan, threshold: Threshold) -> bool:
     """Whether to check the particles' own regions too, or to follow only hits that point to a further way.
 
     Pilots are poor where the posterior is curved, and those of a small search take much from a good bridge.
@@ -72,10 +74,11 @@ def _can_be_thorough(runs: Runs, plan: Plan, threshold: Threshold) -> bool:
 
 
 def _wide_draws(
-    runs: Runs, threshold: Threshold, probability: float, count: int
+    runs: SearchModel, threshold: Threshold, probability: float, count: int
 ) -> list[tuple[Widened, float]]:
     """Draws about each mode that can matter, with its share of the posterior. Half go by these shares."""
-    least, found = h.LEAST_WAY_SHARE * probability, []
+    least = h.LEAST_WAY_SHARE * probability
+    found = []
     modes: list[tuple[float, Floats | None]] = [
         (one.share, one.sample) for one in threshold.modes if one.share > least
     ]
@@ -93,7 +96,9 @@ def _is_unmeasured(survey: Survey, probability: float, usual_score: float) -> bo
     return survey.minor or survey.could_matter(survey.unsignalled(usual_score), probability)
 
 
-def _failing(space: Failures, surveys: list[Survey], known: Known, plan: Plan, hazard: float) -> float | None:
+def _failing(
+    space: Failures, surveys: list[Survey], known: Known, plan: SearchPlan, hazard: float
+) -> float | None:
     """The probability that the model fails, if that can matter beside the hazard's."""
     surveys = [survey for survey in surveys if survey.could_matter(len(survey.hits), hazard)]
     nothing = replace(known, particles=known.particles[:0], mass=0.0)

@@ -12,7 +12,7 @@ from postrisk_mpi.smc.state import Mode
 
 
 @dataclass(frozen=True)
-class Plan:
+class SearchPlan:
     draws: int  # wide ones
     patience: int  # model runs for hits that lead to nothing new
     bridge_variance: float | None  # that bridge sampling promises, if it can follow
@@ -23,7 +23,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Findings:
+class SearchFindings:
     measured: Measured | None = None  # None: the sampler's estimate stands
     modes: tuple[Mode, ...] = ()
     curved: bool = False  # the posterior is far from normal, even about one mode
@@ -32,7 +32,7 @@ class Findings:
     warnings: tuple[CodedWarning, ...] = ()
 
 
-def final_estimate(regions: Regions, plan: Plan, most: int) -> Measured | None:
+def final_estimate(regions: Regions, plan: SearchPlan, most: int) -> Measured | None:
     """Use `most` runs, unless a bridge can do better. It covers new regions only with few unknowns."""
     to_beat = math.inf if regions.taken or plan.bridge_variance is None else plan.bridge_variance
     small = regions.space.problem.prior.size <= h.FULL_RANK

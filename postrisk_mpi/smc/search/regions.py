@@ -59,7 +59,10 @@ class Regions:
     """`bridged`: a bridge will measure what the particles have found, so that needs only a rough check."""
 
     def __init__(self, space: Space, known: Known, least_share: float, bridged: bool) -> None:
-        self.space, self.known, self._least_share, self._bridged = space, known, least_share, bridged
+        self.space = space
+        self.known = known
+        self._least_share = least_share
+        self._bridged = bridged
         self.examined: list[Region] = []
         self.curved = False  # a plain density has failed to describe a part of the posterior's particles
         self.taken: list[Region] = []
@@ -125,11 +128,9 @@ class Regions:
             ]
             if not waiting:
                 break
-            survey, before, useful = (
-                max(waiting, key=Survey.promise),
-                runs.left,
-                len(self.taken + self.confirmed),
-            )
+            survey = max(waiting, key=Survey.promise)
+            before = runs.left
+            useful = len(self.taken + self.confirmed)
             row = survey.next_hit()
             suspicious = bool(survey.suspicious[row])
             region = self._examine(survey.hits.states[row], surveys)
@@ -193,12 +194,16 @@ class Regions:
 
     def _sort_out(self) -> None:
         """Compare each region's mass with what the particles have of it. Overlaps go to the better pilot."""
-        known, earlier = self.known, list[Region]()
-        self.taken, self.confirmed, self.minor = [], [], []
+        known = self.known
+        earlier = list[Region]()
+        self.taken = []
+        self.confirmed = []
+        self.minor = []
         for region in sorted(
             self.examined, key=lambda one: (not one.fitted, not self._is_good(one), -one.pilot.masses.sum())
         ):
-            masses, share = beyond(earlier, region.pilot), self.share(region.covered & ~self.covered(earlier))
+            masses = beyond(earlier, region.pilot)
+            share = self.share(region.covered & ~self.covered(earlier))
             region.mass = float(masses.sum() - masses.max())  # one draw of great weight proves nothing
             counting = 1.0 / max(share * known.chains, 1.0)
             error = math.sqrt(relative_variance(masses) + known.variance + known.unit_variance + counting)
@@ -231,7 +236,8 @@ class Regions:
             return False
         if self._bridged and (self._missing(whole) > h.LEFT_TO_PARTICLES or variance > to_beat):
             return False
-        self.taken, self.confirmed = whole, [region for region in self.confirmed if region not in whole]
+        self.taken = whole
+        self.confirmed = [region for region in self.confirmed if region not in whole]
         return True
 
     def _complete(self, to_beat: float) -> None:

@@ -47,7 +47,8 @@ class Widened:
         streams = self.streams.of_slots(slots)
         if self.sample is None:
             return self.scale * prior.draw(streams)
-        mean, count = self.sample.mean(axis=0), len(self.sample)
+        mean = self.sample.mean(axis=0)
+        count = len(self.sample)
         weights = streams.normal(count) * (self.scale / max(count - 1, 1) ** 0.5)
         return mean + times(weights, self.sample - mean)
 
@@ -67,15 +68,18 @@ class OutOfRuns(Exception):
     """The search has asked for more model runs than it has left."""
 
 
-class Runs:
+class SearchModel:
     """The model and the random numbers, as the search uses them."""
 
     def __init__(
         self, problem: Problem, evaluate: Callable[[Request], Particles], allowed: int, streams: Streams
     ) -> None:
-        self.problem, self.left = problem, allowed
+        self.problem = problem
+        self.left = allowed
         self.pilot = min(max(int(h.PILOT_SHARE * allowed), h.SMALLEST_PILOT), h.PILOT_DRAWS)  # its draws
-        self._evaluate, self._streams, self._uses = evaluate, streams, 0
+        self._evaluate = evaluate
+        self._streams = streams
+        self._uses = 0
 
     def streams(self, count: int) -> Streams:
         """New streams at every call."""

@@ -21,16 +21,19 @@ def fitted(space: Space, pilot: Draws, gradients: Floats, masses_of: Callable[[D
     masses = masses_of(pilot)
     if efficiency(masses) >= h.GOOD_PILOT or not masses.any():
         return pilot
-    density, best = pilot.densities[0], pilot
+    density = pilot.densities[0]
+    best = pilot
     basis, concave = _directions(space, pilot, masses, gradients)
-    count, points = space.runs.pilot + h.DRAWS_PER_DIRECTION * len(basis), pilot.values.points
+    count = space.runs.pilot + h.DRAWS_PER_DIRECTION * len(basis)
+    points = pilot.values.points
     if concave:  # the region may go right round the origin, and a fit from one side would stay there
         density = Density(
             density.frame.origin + h.ROUND_START * (density.centre - density.frame.origin),
             density.frame,
             Stretch(basis, np.full(len(basis), h.ROUND_WIDTH)),
         )
-        points, masses = points[:0], masses[:0]
+        points = points[:0]
+        masses = masses[:0]
     elif basis.shape[1] <= h.WHOLE_FIT:
         basis = np.eye(basis.shape[1])
     for _ in range(h.FITTING_ROUNDS):
@@ -39,7 +42,8 @@ def fitted(space: Space, pilot: Draws, gradients: Floats, masses_of: Callable[[D
         if masses.any():
             density = _refitted(density, basis, points, masses)
         pilot = Draws.make(space, [density], count, pilot.log_unit)
-        new, old = masses_of(pilot), masses_of(best)
+        new = masses_of(pilot)
+        old = masses_of(best)
         # A density that has missed most of the region can look precise.
         if new.sum() > 2.0 * old.sum() or (efficiency(new) > efficiency(old) and 2.0 * new.sum() > old.sum()):
             best = pilot
@@ -53,10 +57,13 @@ def fitted(space: Space, pilot: Draws, gradients: Floats, masses_of: Callable[[D
 
 def _directions(space: Space, pilot: Draws, masses: Floats, gradients: Floats) -> tuple[Floats, bool]:
     """The span of the gradients at the draws of most weight, and whether the region is concave there."""
-    (density,), values = pilot.densities, pilot.values
-    frame, size = density.frame, len(density.centre)
+    (density,) = pilot.densities
+    values = pilot.values
+    frame = density.frame
+    size = len(density.centre)
     towards = frame.scaled(density.centre - frame.origin, -1.0)
-    basis, cut_off = _extended(np.zeros((0, size)), np.vstack([towards, frame.scaled(gradients)])), []
+    basis = _extended(np.zeros((0, size)), np.vstack([towards, frame.scaled(gradients)]))
+    cut_off = []
     for row in np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)]:
         if space.runs.left < 2 * size + h.FITTING_ROUNDS * space.runs.pilot:
             break
@@ -65,7 +72,8 @@ def _directions(space: Space, pilot: Draws, masses: Floats, gradients: Floats) -
         planar = values.margins[row] + (values.points - values.points[row]) @ gradient
         near = h.BEHIND_FACE * np.linalg.norm(frame.scaled(gradient))
         cut_off.append(np.mean(planar[values.inside] < -near))
-        before, basis = len(basis), _extended(basis, frame.scaled(np.vstack([gradient, there.jacobian])))
+        before = len(basis)
+        basis = _extended(basis, frame.scaled(np.vstack([gradient, there.jacobian])))
         if len(basis) == before and len(cut_off) > 1:
             break
     return basis, bool(cut_off) and bool(np.median(cut_off) > h.CONCAVE_SHARE)
@@ -91,10 +99,12 @@ def _tempered(masses: Floats, wanted: float) -> Floats:
 
 
 def _refitted(density: Density, basis: Floats, points: Floats, masses: Floats) -> Density:
-    frame, rank = density.frame, len(basis)
+    frame = density.frame
+    rank = len(basis)
     weights = _tempered(masses, h.FITTED_DRAWS + 2 * rank)
     offsets = frame.scaled(points - density.centre, -1.0) @ basis.T
-    mean, count = np.average(offsets, axis=0, weights=weights), effective_count(weights)
+    mean = np.average(offsets, axis=0, weights=weights)
+    count = effective_count(weights)
     covariance = ((offsets - mean).T * weights) @ (offsets - mean) / weights.sum()
     earlier = basis if density.shape is None else density.shape.scaled(basis)
     # The earlier covariance counts for some draws, since a few cannot fix one.

@@ -11,7 +11,7 @@ from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
 from postrisk_mpi.smc.particles import Particles
-from postrisk_mpi.smc.search.runs import Runs
+from postrisk_mpi.smc.search.runs import SearchModel
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,10 @@ class Values:
 class Space:
     """The hazard that begins at the score `goal`; without one, the whole posterior."""
 
-    def __init__(self, runs: Runs, goal: float | None) -> None:
-        self.runs, self.goal, self.problem = runs, goal, runs.problem
+    def __init__(self, runs: SearchModel, goal: float | None) -> None:
+        self.runs = runs
+        self.goal = goal
+        self.problem = runs.problem
         self.likelihood = runs.problem.simulator.likelihood
 
     @cached_property
@@ -87,7 +89,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Frame(Stretch):
+class LocalNormal(Stretch):
     """The normal distribution that prior and data give if the model is linear about a point (Gauss-Newton).
 
     It is the prior, moved to `origin` and narrowed along the axes that the data fix.
@@ -98,9 +100,9 @@ class Frame(Stretch):
     jacobian: Floats  # of the residuals
 
     @staticmethod
-    def about(point: Values, jacobian: Floats) -> "Frame":
+    def about(point: Values, jacobian: Floats) -> "LocalNormal":
         _, singular, axes = np.linalg.svd(jacobian, full_matrices=False)
-        frame = Frame(axes, 1.0 / np.sqrt(1.0 + singular**2), point.points[0], point, jacobian)
+        frame = LocalNormal(axes, 1.0 / np.sqrt(1.0 + singular**2), point.points[0], point, jacobian)
         return replace(frame, origin=frame.correction(point.points @ jacobian.T - point.residuals)[0])
 
     def correction(self, residuals: Floats) -> Floats:
@@ -114,14 +116,14 @@ class Frame(Stretch):
         return 0.5 * float(np.square(self.scaled(point - self.origin, -1.0)).sum())
 
 
-def linearise(space: Space, point: Values) -> tuple[Frame, Floats]:
+def linearise(space: Space, point: Values) -> tuple[LocalNormal, Floats]:
     """The frame at one point and the gradient of its margin, by finite differences."""
     size = point.points.shape[1]
     near = space.evaluate(point.points + h.DIFFERENCE_STEP * np.eye(size))
     with np.errstate(invalid="ignore", over="ignore"):
         changes = np.column_stack([near.margins - point.margins, near.residuals - point.residuals])
         slopes = np.where(np.abs(changes) < h.LARGEST_CHANGE, changes / h.DIFFERENCE_STEP, 0.0).T
-    return Frame.about(point, slopes[1:]), slopes[0]
+    return LocalNormal.about(point, slopes[1:]), slopes[0]
 
 
 class Failures(Space):
@@ -130,12 +132,12 @@ class Failures(Space):
     That model is made about the state `near`, at which the real one works.
     """
 
-    def __init__(self, runs: Runs, goal: float, near: Floats) -> None:
+    def __init__(self, runs: SearchModel, goal: float, near: Floats) -> None:
         super().__init__(runs, goal)
         self._near = near
 
     @cached_property
-    def _frame(self) -> Frame:
+    def _frame(self) -> LocalNormal:
         working = Space(self.runs, None)
         return linearise(working, working.evaluate(self.coordinates(self._near[None])))[0]
 
@@ -146,7 +148,8 @@ class Failures(Space):
         values = super().evaluate(points)
         if not (failed := np.isnan(values.log_likelihood)).any():
             return values
-        linear, known = self._frame.residuals(points), self._frame.point
+        linear = self._frame.residuals(points)
+        known = self._frame.point
         guessed = known.log_likelihood + 0.5 * (squares(known.residuals) - squares(linear))
         residuals = np.where(failed[:, None], linear, values.residuals)
         log_likelihood = np.where(failed, guessed, values.log_likelihood)

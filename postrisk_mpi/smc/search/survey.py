@@ -132,10 +132,12 @@ class Survey:
         """Returns the rows that are joined."""
         if not len(rows):
             return rows
-        space, hits = self.space, self.hits[rows]
+        space = self.space
+        hits = self.hits[rows]
         halfway = space.runs.at(0.5 * (hits.states + others.states), space.goal)
         inside = space.margins(halfway) >= 0.0
-        ends, middle = np.array([space.residuals(hits), space.residuals(others)]), space.residuals(halfway)
+        ends = np.array([space.residuals(hits), space.residuals(others)])
+        middle = space.residuals(halfway)
         with np.errstate(invalid="ignore"):
             outside_ends = np.maximum(middle - ends.max(axis=0), ends.min(axis=0) - middle) > h.VALLEY_DEPTH
         valley = outside_ends.any(axis=1)
@@ -166,10 +168,8 @@ class Survey:
 
     def unsignalled(self, usual_score: float) -> int:
         """The unexplained hits that, before they were widened, had no unusual score."""
-        slots, hazard = (
-            self.slots[self.suspicious][: self.space.runs.left],
-            self.space.problem.hazard,
-        )
+        slots = self.slots[self.suspicious][: self.space.runs.left]
+        hazard = self.space.problem.hazard
         if not len(slots) or hazard is None:
             return 0
         states: Floats = replace(self.draws, scale=1.0).states(self.space.problem.prior, slots)

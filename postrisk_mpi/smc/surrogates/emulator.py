@@ -63,7 +63,8 @@ def fit(problem: Problem, settings: Settings, sample: Sample) -> Quadratic | Non
 
 def _least_squares(states: Floats, outputs: Floats) -> Quadratic | None:
     states, distinct = np.unique(states, axis=0, return_index=True)
-    outputs, origin = outputs[distinct], states.mean(axis=0)
+    outputs = outputs[distinct]
+    origin = states.mean(axis=0)
     terms = _terms(states - origin)
     if len(terms) < 2 * terms.shape[1]:
         return None

@@ -30,7 +30,9 @@ class Secants:
         most = min(h.MOST_SECANTS, 64 + 4 * self.size, h.SECANT_NUMBERS // self.size)
         wanted = slots % max(self.chains // most, 1) == 0
         if tick < math.ceil(most / self.chains) and wanted.any():
-            old, new, residuals = old[wanted], new[wanted], self.likelihood.residuals
+            old = old[wanted]
+            new = new[wanted]
+            residuals = self.likelihood.residuals
             with np.errstate(invalid="ignore", over="ignore"):
                 changes = residuals(new.predictions) - residuals(old.predictions)
             rows = np.column_stack([slots[wanted], np.full(len(old), tick), new.states - old.states, changes])
@@ -50,12 +52,14 @@ def corrected(jacobian: Floats, secants: Floats) -> Floats:
     if np.count_nonzero(lengths) < 4:
         return jacobian
     usable = lengths[:, 0] > 0.0
-    steps, changes = steps[usable] / lengths[usable], changes[usable] / lengths[usable]
+    steps = steps[usable] / lengths[usable]
+    changes = changes[usable] / lengths[usable]
     misses = changes - steps @ jacobian.T
     # Outliers get less weight.
     sizes = np.abs(misses).sum(axis=1, keepdims=True)
     weights = 1.0 / np.maximum(sizes / (2.0 * np.median(sizes) + 1e-300), 1.0)
-    steps, misses = steps * weights, misses * weights
+    steps = steps * weights
+    misses = misses * weights
     # Components that have mattered so far are expected to matter again.
     power = np.square(jacobian).sum(axis=0)
     return jacobian + ridge_fit(steps, misses, 1.0 + power / (power.mean() + 1e-300))[0]
@@ -68,7 +72,8 @@ def ridge_fit(steps: Floats, misses: Floats, expected: Floats) -> tuple[Floats, 
     """
     gram = (steps * expected) @ steps.T
     values, vectors = np.linalg.eigh(gram)
-    values, turned = np.maximum(values, 0.0), vectors.T @ misses
+    values = np.maximum(values, 0.0)
+    turned = vectors.T @ misses
 
     def left_out(ridge: float) -> float:
         """The squared error in predicting each secant from the others."""

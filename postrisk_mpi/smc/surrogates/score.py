@@ -37,7 +37,9 @@ def straightened(scale: Floats, scores: Floats) -> Floats:
 
 
 def _scales(scores: Floats) -> Iterator[Floats]:
-    middle, least, greatest = np.median(scores), scores.min(), scores.max()
+    middle = np.median(scores)
+    least = scores.min()
+    greatest = scores.max()
     for end, other in ((least, greatest), (greatest, least)):
         for factor in np.geomspace(*h.SCALE_DISTANCES):
             yield np.array([end, factor * (middle - end or other - end)])
@@ -58,7 +60,8 @@ def corrected_slope(gradient: Floats, states: Floats, scores: Floats) -> Slope |
     None if too few of them differ.
     """
     finite = np.abs(scores) < h.LARGEST_CHANGE
-    states, scores = states[finite], scores[finite]
+    states = states[finite]
+    scores = scores[finite]
     steps = np.diff(states, axis=0)
     lengths = np.linalg.norm(steps, axis=1)
     moved = lengths > 0.0
@@ -67,16 +70,20 @@ def corrected_slope(gradient: Floats, states: Floats, scores: Floats) -> Slope |
     scale = _best_scale(scores, states @ gradient)
     # A short step along the slope must not outweigh the long ones.
     lengths = np.maximum(lengths[moved], np.median(lengths[moved]))
-    steps, changes = steps[moved] / lengths[:, None], np.diff(straightened(scale, scores))[moved] / lengths
+    steps = steps[moved] / lengths[:, None]
+    changes = np.diff(straightened(scale, scores))[moved] / lengths
     predicted = steps @ gradient
     if predicted.any():  # each level has a scale of its own
         gradient = gradient * max(float(predicted @ changes / (predicted @ predicted)), 0.0)
-    misses, best, least = (changes - steps @ gradient)[:, None], gradient, math.inf
+    misses = (changes - steps @ gradient)[:, None]
+    best = gradient
+    least = math.inf
     for _ in range(h.SCORE_ROUNDS):
         # A quantity often depends on a few components. Those that stand out are expected to matter more.
         power = np.square(best)
         change, error = ridge_fit(steps, misses, 1.0 + power / (power.mean() + 1e-300))
         if error >= least:
             break
-        best, least = gradient + change[0], error
+        best = gradient + change[0]
+        least = error
     return Slope(scale, best, 1.0 - least / (float(changes @ changes) + 1e-300))

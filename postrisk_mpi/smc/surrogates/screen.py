@@ -29,7 +29,8 @@ class ScreenFit:
 
     def simulator(self, problem: Problem) -> Simulator | None:
         """The screen, if there is one, with any calibration."""
-        screen, likelihood = problem.screen, problem.simulator.likelihood
+        screen = problem.screen
+        likelihood = problem.simulator.likelihood
         if self.quadratic is not None and likelihood is not None:
             emulator = Emulator(likelihood, self.quadratic)
             screen = Simulator(emulator, emulator)  # type: ignore[arg-type]

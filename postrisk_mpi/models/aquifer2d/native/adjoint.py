@@ -15,7 +15,7 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.aquifer2d.native import sweeps
 from postrisk_mpi.models.aquifer2d.native.flow import Flow
-from postrisk_mpi.models.aquifer2d.native.plan import Indices, Plan
+from postrisk_mpi.models.aquifer2d.native.plan import FrontPlan, Indices
 from postrisk_mpi.numerics.compiled import inlined, kernel
 from postrisk_mpi.numerics.simd import Vectors, filled, fma, gather, part, pointer, scatter
 
@@ -95,7 +95,7 @@ def _star(faces: Any, cell: int, columns: int, count: int) -> Any:
 
 @kernel()
 def _respond(
-    plan: Plan, stars: Indices, columns: int, conductances: Vectors, panels: Vectors, solution: Vectors
+    plan: FrontPlan, stars: Indices, columns: int, conductances: Vectors, panels: Vectors, solution: Vectors
 ) -> None:
     """Replace the sources in all cells by the heads that they cause, with the held heads at zero."""
     faces, entries, h, count = pointer(conductances), pointer(panels), pointer(solution), len(solution)

@@ -9,13 +9,13 @@ on it.
 
 from typing import Any
 
-from postrisk_mpi.models.aquifer2d.native.plan import Plan
+from postrisk_mpi.models.aquifer2d.native.plan import FrontPlan
 from postrisk_mpi.numerics.compiled import inlined, kernel
 from postrisk_mpi.numerics.simd import Vectors, filled, fma, pointer, root
 
 
 @kernel()
-def factorise(plan: Plan, conductances: Vectors, panels: Vectors) -> None:
+def factorise(plan: FrontPlan, conductances: Vectors, panels: Vectors) -> None:
     fronts, faces, entries = plan.fronts, pointer(conductances), pointer(panels)
     stars, links, columns, rows = (
         pointer(plan.stars),

@@ -10,7 +10,7 @@ from postrisk_mpi.models.aquifer2d.aquifer import Aquifer
 from postrisk_mpi.models.aquifer2d.native import sweeps
 from postrisk_mpi.models.aquifer2d.native.dissection import dissect
 from postrisk_mpi.models.aquifer2d.native.factor import factorise
-from postrisk_mpi.models.aquifer2d.native.plan import Plan, make_plan
+from postrisk_mpi.models.aquifer2d.native.plan import FrontPlan, make_plan
 from postrisk_mpi.numerics.simd import Vectors, allocate, item_type, register_bytes
 
 MEMORY = 256 << 20  # bytes of work space beyond which a large grid uses fewer lanes
@@ -88,11 +88,11 @@ class Flow:
         return row * self.columns + column if 0 < column < self.columns - 1 else column
 
     @cached_property
-    def _partial(self) -> Plan:
+    def _partial(self) -> FrontPlan:
         return make_plan(self._order, self._free, keep_all=False)
 
     @cached_property
-    def _full(self) -> Plan:
+    def _full(self) -> FrontPlan:
         return make_plan(self._order, self._free, keep_all=True)
 
     @cached_property
@@ -107,7 +107,7 @@ class Flow:
             result.append((start + np.arange(len(cells))[:, None], strengths))
         return result
 
-    def _widths(self, plan: Plan) -> tuple[int, int]:
+    def _widths(self, plan: FrontPlan) -> tuple[int, int]:
         """The fewest and the most lanes to use."""
         lane_bytes, widest = 8 * (plan.size + 8 * self.size), register_bytes() // 8
         while widest > 1 and widest * lane_bytes > MEMORY:
@@ -115,7 +115,7 @@ class Flow:
         # On a small grid fewer than four lanes save too little to be worth compiling for.
         return 1 if lane_bytes > MEMORY // 64 else 4, widest
 
-    def _groups(self, fields: Floats, plan: Plan, valid: Bools) -> Iterator[tuple[slice, int]]:
+    def _groups(self, fields: Floats, plan: FrontPlan, valid: Bools) -> Iterator[tuple[slice, int]]:
         """Factorise one group of fields after another, and mark them in `valid`."""
         narrowest, widest = self._widths(plan)
         for start in range(0, len(fields), widest):
@@ -128,7 +128,7 @@ class Flow:
             factorise(plan, faces, self._space("panels", plan.size, width))
             yield group, width
 
-    def _solve(self, plan: Plan, width: int, strengths: Floats) -> Vectors:
+    def _solve(self, plan: FrontPlan, width: int, strengths: Floats) -> Vectors:
         count = strengths.shape[1]
         given = self._space("given", len(strengths), width, count)
         given["values"] = strengths[:, :, None]

@@ -39,7 +39,7 @@ FRONT = np.dtype(
 )
 
 
-class Plan(NamedTuple):
+class FrontPlan(NamedTuple):
     """The lists for one grid. Face 2 c lies east of cell c and face 2 c + 1 south of it."""
 
     fronts: NDArray[np.void]
@@ -53,7 +53,7 @@ class Plan(NamedTuple):
     size: int  # entries in all
 
 
-def make_plan(order: Dissection, special: Ints, keep_all: bool) -> Plan:
+def make_plan(order: Dissection, special: Ints, keep_all: bool) -> FrontPlan:
     """Lay out the panels. Without `keep_all`, only the heads of the special cells can be solved for."""
     panels = _Panels(order, special, keep_all)
     fronts = panels.fronts
@@ -62,7 +62,7 @@ def make_plan(order: Dissection, special: Ints, keep_all: bool) -> Plan:
     columns, rows = _updates(order, panels)
     lists = [order.cells[panels.nodes], stars, links, columns, rows]
     lists += [np.flatnonzero(panels.kept), np.flatnonzero(panels.sources)]
-    return Plan._make([fronts, *(np.array(each, np.int32, order="C") for each in lists), panels.size])
+    return FrontPlan._make([fronts, *(np.array(each, np.int32, order="C") for each in lists), panels.size])
 
 
 class _Panels:

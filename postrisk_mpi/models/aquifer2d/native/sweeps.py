@@ -10,7 +10,7 @@ import math
 from typing import Any
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.aquifer2d.native.plan import Indices, Plan
+from postrisk_mpi.models.aquifer2d.native.plan import FrontPlan, Indices
 from postrisk_mpi.numerics.compiled import inlined, kernel
 from postrisk_mpi.numerics.simd import (
     ROUNDER,
@@ -82,7 +82,7 @@ def conduct(
 
 @kernel()
 def substitute(
-    plan: Plan, panels: Vectors, solution: Vectors, special: Indices, strengths: Vectors, swept: Indices
+    plan: FrontPlan, panels: Vectors, solution: Vectors, special: Indices, strengths: Vectors, swept: Indices
 ) -> None:
     """Solve for the pivots of the fronts `swept`, with `strengths` as the sources or held heads of `special`.
 

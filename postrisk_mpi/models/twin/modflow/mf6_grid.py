@@ -10,7 +10,7 @@ from postrisk_mpi.models.modflow import blocks, discretisation
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.inputs.mf6_lists import auxiliary, read_cell
 from postrisk_mpi.models.modflow.mf6 import Modflow6
-from postrisk_mpi.models.modflow.simulation import Exchange
+from postrisk_mpi.models.modflow.simulation import ModelExchange
 from postrisk_mpi.models.twin.network import Connections, layered_connections, rectangular_plan
 
 
@@ -22,7 +22,7 @@ class Geometry(NamedTuple):
     owners: Ints  # of each connection: the place of its model among the models, or of its exchange after them
 
 
-def flow_exchanges(flow: Modflow6) -> list[Exchange]:
+def flow_exchanges(flow: Modflow6) -> list[ModelExchange]:
     return [exchange for exchange in flow.simulation.exchanges if exchange.kind == "GWF6-GWF6"]
 
 
