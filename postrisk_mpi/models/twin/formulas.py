@@ -5,7 +5,7 @@ ones, so a certain number is its value times row 0. Other rows hold parameters, 
 result of an operation on earlier rows.
 
 A reader does ordinary arithmetic on `Numbers`, as in `recharge * area` or `k * ratio`. Only arithmetic
-between uncertain numbers adds rows. `table.Table` fills the rows for a batch, and takes gradients back.
+between uncertain numbers adds rows. `FormulaTable` fills the rows for a batch, and takes gradients back.
 """
 
 from collections.abc import Sequence

@@ -7,7 +7,7 @@ connection, and a boundary in one gives no water. Whatever may be uncertain is g
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +24,11 @@ class Cells:
     area: Floats
     convertible: Bools  # the saturated thickness follows the head
     start: Floats  # initial heads
+
+    @cached_property
+    def thickness(self) -> Floats:
+        """From the bottom to the top. It is never quite 0, so that it can divide."""
+        return np.maximum(self.top - self.bottom, 1e-30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,37 +95,22 @@ class Routing:
     shares: Floats
 
 
-Kind = Literal["wel", "rch", "ghb", "riv", "drn", "evt", "chd", "sfr"]
-
-
 @dataclass(frozen=True, eq=False)
 class Boundary:
     """The rows of one package in a stress period. Periods in which it is the same should share the object.
 
-    Rates are volumes per time, so recharge is already multiplied by the area. The columns, and the inflow:
-
-        wel, rch  rate                   rate
-        ghb       cond, level            cond (level - h)
-        riv       cond, level, bottom    cond (level - max(h, bottom))
-        drn       cond, level            cond (level - max(h, level))
-        evt       rate, level, depth     -rate at and above the level, falling linearly to 0 at that depth
-        chd       level [, first_level]  whatever keeps h at the level, which moves from first_level if given
-        sfr       cond, level, bottom, rating, inflow
-                  as riv, with the stage at level + rating * (flow at the reach's middle) ** 0.6, and no more
-                  than the reach carries. Its inflow comes from outside the model, and includes runoff.
-
-    Any other column, such as an auxiliary concentration, is for transport.
+    The kind chooses the module of `flow/packages/`, or `flow/given_heads.py`, which lists the columns that it
+    reads. Rates are volumes per time, so recharge is already multiplied by the area. Any other column, such
+    as an auxiliary concentration, is for transport.
     """
 
-    kind: Kind
+    kind: str
     key: str  # of its term in the budget, as `gauges.Exchange.keys` has it
     cells: Ints  # -1 for a reach without a cell
     columns: Mapping[str, Numbers]
     numbers: Ints | None = None  # of the rows, as `gauges.Exchange.numbers` has them; None counts from 1
-    ramp: float | Floats = (
-        0.0  # wel: pumping falls smoothly to 0 over this lowest share of a convertible cell
-    )
-    routing: Routing | None = None  # sfr, which must be there in every period
+    ramp: float | Floats = 0.0  # a well's rate falls smoothly to 0 over this lowest share of its cell
+    routing: Routing | None = None  # of a stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,23 +140,30 @@ def layered_connections(
     `active` and `thickness` are (layers, cells of a layer). Vertical connections skip `passing` cells.
     """
     layers, count = active.shape
-    first, second = ((count * np.arange(layers)[:, None] + own).ravel() for own in (plan.first, plan.second))
+    offsets = count * np.arange(layers)[:, None]
+    first = (offsets + plan.first).ravel()
+    second = (offsets + plan.second).ravel()
     kept = np.flatnonzero(active.ravel()[first] & active.ravel()[second])
-    own, above, uppers, lowers = kept % max(len(plan.first), 1), np.full(count, -1), [], []
+    in_plan = kept % max(len(plan.first), 1)
+
+    above = np.full(count, -1)  # the cell from which water would come down, if any
+    uppers = []
+    lowers = []
     for layer in range(layers):
         here = np.flatnonzero(active[layer] & (above >= 0))
         uppers.append(above[here])
         lowers.append(layer * count + here)
-        through = above if passing is None else np.where(passing[layer], above, -1)
-        above = np.where(active[layer], layer * count + np.arange(count), -1 if passing is None else through)
-    upper, lower = np.concatenate(uppers), np.concatenate(lowers)
+        through = -1 if passing is None else np.where(passing[layer], above, -1)
+        above = np.where(active[layer], layer * count + np.arange(count), through)
+    upper = np.concatenate(uppers)
+    lower = np.concatenate(lowers)
     return Connections(
         np.append(first[kept], upper),
         np.append(second[kept], lower),
         np.arange(len(kept) + len(upper)) >= len(kept),
-        np.hstack([plan.lengths[:, own], thickness.ravel()[np.array([upper, lower])] / 2]),
-        np.append(plan.width[own], area.ravel()[upper % count]),
-        np.append(plan.angle[own], np.zeros(len(upper))),
+        np.hstack([plan.lengths[:, in_plan], thickness.ravel()[np.array([upper, lower])] / 2]),
+        np.append(plan.width[in_plan], area.ravel()[upper % count]),
+        np.append(plan.angle[in_plan], np.zeros(len(upper))),
     )
 
 
@@ -178,5 +175,6 @@ def rectangular_plan(widths: Floats, heights: Floats) -> Connections:
     south = np.array([cells[:-1].ravel(), cells[1:].ravel()])
     first, second = np.hstack([east, south])
     angle = np.repeat([0.0, -np.pi / 2], [east.shape[1], south.shape[1]])
-    lengths, width = np.hstack([x[east], y[south]]) / 2, np.append(y[east[0]], x[south[0]])
+    lengths = np.hstack([x[east], y[south]]) / 2
+    width = np.append(y[east[0]], x[south[0]])
     return Connections(first, second, np.zeros(len(first), bool), lengths, width, angle)

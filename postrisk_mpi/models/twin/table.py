@@ -12,7 +12,9 @@ from postrisk_mpi.numerics.compiled import inlined, kernel
 _LARGEST_EXPONENT = 80.0  # beyond it the model refuses the value, which is outside single precision
 
 
-class Table:
+class FormulaTable:
+    """The values of the rows, as (rows, lanes), and room for their weights."""
+
     def __init__(self, formulas: Formulas) -> None:
         self.values, self._weights = zeros(formulas.size), zeros(formulas.size)
         self.values[0] = 1.0

@@ -1,10 +1,12 @@
 """The arrays into which each part of the flow model adds its share of the water balance, and of the adjoint.
 
-The unknowns (*nodes*) are the cells' heads and then the reaches' outflows. A node's residual is what leaves
-it less what enters. The *state* of a time step is one array: the unknowns, and then every flow.
+The unknowns (*nodes*) are the cells' heads, and then those that packages declare. A node's *residual* is the
+water that leaves it less the water that enters. An *edge* joins two nodes whose residuals depend on each
+other. The *state* of a time step is one array: the nodes, and then the *values* that follow from them, such
+as every flow. The last axis of each array is the lanes, one for each parameter set.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,30 +15,52 @@ from postrisk_mpi.models.twin.formulas import Numbers
 
 
 class Balance(NamedTuple):
-    """What the parts read and write. The last four are the residuals and their Jacobian."""
+    """One time step at some guess of its nodes: what is known, and the residuals with their Jacobian."""
 
-    table: Floats
-    state: Floats
-    residual: Floats
-    diagonal: Floats
-    upper: Floats  # for each edge, the slope of its first node's residual by its second node
-    lower: Floats  # and the reverse
+    length: float  # of the step; 0 if it is steady
+    before: Floats  # (nodes, lanes), at the start of a transient step
+    table: Floats  # (rows, lanes), for `Numbers.read`
+    state: Floats  # (nodes and values, lanes)
+    residual: Floats  # (nodes, lanes)
+    diagonal: Floats  # (nodes, lanes): the slope of each residual by its own node
+    upper: Floats  # (edges, lanes): the slope of the first node's residual by the second node
+    lower: Floats  # (edges, lanes): the slope of the second node's residual by the first node
 
 
 class Adjoint(NamedTuple):
-    """A flow's whole weight is its own in `by_state`, plus those of the residuals that it is part of.
+    """A solved time step, the weights of what the terms wrote, and room for those of what they read."""
 
-    Each part adds that weight times the flow's slopes to `by_nodes` and to `by_table`.
-    """
-
+    length: float
+    before: Floats
     table: Floats
     state: Floats
-    by_state: Floats
-    by_residual: Floats
-    by_nodes: Floats
-    by_table: Floats
+    by_state: Floats  # given
+    by_residual: Floats  # given
+    by_nodes: Floats  # added to
+    by_before: Floats  # added to
+    by_table: Floats  # added to
+
+
+class Contribution(Protocol):
+    """Some terms of the water balance. Neither method may mix lanes, or remember an earlier call."""
+
+    def add(self, balance: Balance) -> None:
+        """Add to `residual` and `diagonal`. Set its own values in `state`, and its `upper` and `lower`."""
+
+    def pull_back(self, adjoint: Adjoint) -> None:
+        """Add the derivatives of `by_state . values + by_residual . residual`, for its own terms.
+
+        An inflow q to a cell is a value, and is taken off the cell's residual. So its whole weight is
+        w = by_state[q] - by_residual[cell], and w times the slopes of q go to `by_nodes`, `by_before` and
+        `by_table`.
+        """
 
 
 def side_by_side(*columns: Numbers) -> tuple[Ints, Floats]:
-    """The rows and the scales of several columns, each as (items, columns)."""
-    return np.column_stack([one.rows for one in columns]), np.column_stack([one.scales for one in columns])
+    """Return the rows and the scales of several columns, each as (items, columns).
+
+    A kernel reads a number as `scales[item, column] * table[rows[item, column]]`.
+    """
+    rows = np.column_stack([column.rows for column in columns])
+    scales = np.column_stack([column.scales for column in columns])
+    return rows, scales

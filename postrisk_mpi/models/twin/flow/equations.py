@@ -1,28 +1,30 @@
-"""The water balance of each time step, put together from its parts.
+"""The water balance of each time step, put together from the aquifer's terms and those of the packages.
 
-The state has the nodes, one row of zeros, the flows between cells, what the cells release, the streams'
-values, and last the inflows of the stress period's other boundaries.
+The state holds, in this order: the cells' heads, the packages' unknowns, one row of zeros, the flows between
+cells, what the cells release from storage, and the values of the stress period's boundaries. The edges are
+the connections between cells, and then those of the packages.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.twin.flow import streams
-from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance
-from postrisk_mpi.models.twin.flow.boundaries import Leaks, Rates
+from postrisk_mpi.arrays import Bools, Ints
+from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, Contribution
 from postrisk_mpi.models.twin.flow.conductance import Conductances
+from postrisk_mpi.models.twin.flow.given_heads import GivenHeads
+from postrisk_mpi.models.twin.flow.package import (
+    INFLOW,
+    Declaration,
+    Package,
+    Placement,
+    StateLayout,
+    Unknowns,
+)
 from postrisk_mpi.models.twin.flow.storage import Stores
 from postrisk_mpi.models.twin.lanes import Terms
 from postrisk_mpi.models.twin.network import Boundary, Network
-
-
-class Part(Protocol):
-    def add(self, balance: Balance) -> None: ...
-
-    def pull_back(self, adjoint: Adjoint) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,136 +32,170 @@ class Fixed:
     """The cells that are inactive or have a given head. Their rows and columns leave the Jacobian."""
 
     cells: Ints
-    edges: Ints
+    edges: Ints  # those that touch these cells
     stores: Stores | None  # of the other cells
 
 
 @dataclass(frozen=True, eq=False)
 class Stress:
-    """The boundaries of a stress period."""
+    """The equations of a stress period. Periods with the same boundaries share one."""
 
     boundaries: tuple[Boundary, ...]
-    places: tuple[Ints, ...]  # of the inflow of each of their rows, in the state
-    parts: tuple[Part, ...]
+    layout: StateLayout
+    inflows: tuple[Ints, ...]  # for each boundary, the places of its rows' inflows in the state
+    contributions: tuple[Contribution, ...]
+    given: GivenHeads
     fixed: Fixed
-    given: Ints  # the cells with a given head, whose inflows end the state
-    size: int  # of the state
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class TimeStep:
     stress: Stress
     period: int
     length: float  # 0 if it is steady
     levels: Terms  # from the table to the given heads
 
-    def repeats(self, other: "Step") -> bool:
-        """Whether both are steady, with the same solution."""
-        same = self.stress is other.stress and np.array_equal(self.levels.weights, other.levels.weights)
-        return same and not (self.length or other.length)
+    def repeats(self, other: "TimeStep") -> bool:
+        """Return whether both are steady, with the same solution."""
+        if self.length or other.length or self.stress is not other.stress:
+            return False
+        return np.array_equal(self.levels.weights, other.levels.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _Declared:
+    """A package that the network uses, and where its nodes and edges start."""
+
+    package: type[Package]
+    declaration: Declaration
+    first_node: int
+    first_edge: int
 
 
 class Equations:
-    def __init__(self, network: Network) -> None:
-        self.network, links = network, network.connections
-        self.cells = self.nodes = len(network.cells.active)
-        self.edges = np.array([links.first, links.second])
-        self._streams: list[tuple[int, int]] = []  # the first node and the first edge of each
-        rivers = [one for one in network.stresses[0] if one.kind == "sfr"]
-        for one in rivers:
-            self._streams.append((self.nodes, self.edges.shape[1]))
-            self.edges = np.hstack([self.edges, streams.edges(one, self.nodes)]).astype(np.int64)
-            self.nodes += len(one.cells)
-        self.trickles = np.concatenate([np.empty(0), *map(streams.trickle, rivers)])
-        self.between = slice(self.nodes + 1, self.nodes + 1 + len(links.first))
+    """The residuals of a network in all its time steps.
+
+    `cells`, `nodes` and `size` count the heads, all unknowns, and the rows of the longest state. `edges` is
+    (2, edges). `between` and `released` are the places of the aquifer's flows in the state.
+    """
+
+    def __init__(self, network: Network, packages: Sequence[type[Package]]) -> None:
+        _check_kinds(network, packages)
+        connections = network.connections
+        self.network = network
+        self.cells = len(network.cells.active)
+        self.nodes = self.cells
+        self.edges = np.array([connections.first, connections.second])
+        self._declared: list[_Declared] = []
+        for package in packages:
+            self._declare(package)
+        declarations = [declared.declaration for declared in self._declared]
+        self.unknowns = Unknowns(  # of all packages
+            np.concatenate([np.empty(0), *(each.unknowns.start for each in declarations)]),
+            np.concatenate([np.empty(0), *(each.unknowns.flow_scales for each in declarations)]),
+        )
+
+        self.between = slice(self.nodes + 1, self.nodes + 1 + len(connections.first))
         self.released = slice(self.between.stop, self.between.stop + self.cells * bool(network.storage))
-        self._conductances = Conductances(network, self.between.start)
+        pumped = np.zeros(self.cells, bool)
+        for declaration in declarations:
+            pumped[declaration.pumped] = True
+        self._conductances = Conductances(network, pumped, self.between.start)
+
         self.convertible = network.cells.convertible & network.cells.active
         if network.storage:
-            self.convertible = self.convertible | (network.storage.convertible & network.cells.active)
-        self.symmetric = self._conductances.linear and not rivers
+            self.convertible |= network.storage.convertible & network.cells.active
+        self.symmetric = self._conductances.linear and all(each.linear for each in declarations)
         self.piecewise_linear = self.symmetric and not self.convertible.any()
+
         self._fixed: dict[bytes, Fixed] = {}
-        stresses = {own: self._stress(own) for own in dict.fromkeys(network.stresses)}
-        self.size = max(stress.size for stress in stresses.values())
-        self.steps: list[Step] = []
-        timeline = network.timeline
-        ends = timeline.step_ends()
-        for index, end, length in zip(network.step_periods, ends, np.diff(ends, prepend=0.0), strict=True):
-            period, stress = timeline.periods[index], stresses[network.stresses[index]]
-            to_go = (timeline.period_ends[index] - end) / period.length if period.length else 0.0
-            length = 0.0 if period.steady or not network.storage else max(float(length), 1e-20)
-            self.steps.append(Step(stress, int(index), length, _levels(stress, self.nodes, to_go)))
+        self.steps = self._time_steps()
+        self.size = max(step.stress.layout.size for step in self.steps)
 
-    def _stress(self, boundaries: tuple[Boundary, ...]) -> Stress:
-        network, size, parts = self.network, self.released.stop, list[Part]()
-        places = [np.full(len(one.cells), self.nodes) for one in boundaries]
-        free = network.cells.active.copy()
-        given: list[tuple[int, Ints]] = []
-        for at, one in reversed(list(enumerate(boundaries))):  # a cell's last fixed head counts
-            if one.kind == "chd":
-                rows = len(one.cells) - 1 - np.unique(one.cells[::-1], return_index=True)[1]
-                given.append((at, rows := rows[free[one.cells[rows]]]))
-                free[one.cells[rows]] = False
-        rivers = [at for at, one in enumerate(boundaries) if one.kind == "sfr"]
-        for at, (node, edge) in zip(rivers, self._streams, strict=True):
-            parts.append(streams.Stream(boundaries[at], free, node, edge, size))
-            places[at], size = size + np.arange(len(places[at])), size + 3 * len(places[at])
-        for kind in (Rates, Leaks):
-            first, chosen = size, []
-            for at, one in enumerate(boundaries):
-                if one.kind in kind.kinds and len(rows := np.flatnonzero(free[one.cells] & (one.cells >= 0))):
-                    chosen.append((one, rows))
-                    places[at][rows], size = size + np.arange(len(rows)), size + len(rows)
-            if chosen:
-                parts.append(kind(network, chosen, first))
-        for at, rows in given:
-            places[at][rows], size = size + np.arange(len(rows)), size + len(rows)
-        cells = np.concatenate([np.empty(0, np.int64), *(boundaries[at].cells[rows] for at, rows in given)])
-        if (key := free.tobytes()) not in self._fixed:
-            held = np.flatnonzero(~free)
-            stores = (
-                Stores(network.cells, network.storage, free, self.released.start) if network.storage else None
-            )
-            self._fixed[key] = Fixed(held, np.flatnonzero(np.isin(self.edges, held).any(axis=0)), stores)
-        return Stress(boundaries, tuple(places), (self._conductances, *parts), self._fixed[key], cells, size)
-
-    def evaluate(self, step: Step, before: Floats, balance: Balance) -> None:
-        """The flows, the residuals and the Jacobian at the state's nodes."""
-        stress, fixed = step.stress, step.stress.fixed
+    def evaluate(self, step: TimeStep, balance: Balance) -> None:
+        """Fill in the values, the residuals and the Jacobian at the state's nodes."""
+        given = step.stress.given
+        fixed = step.stress.fixed
         balance.residual.fill(0.0)
         balance.diagonal.fill(1e-100)  # a cell may have no connection
-        for part in stress.parts:
-            part.add(balance)
-        if step.length and fixed.stores:
-            fixed.stores.add(before, step.length, balance)
-        if len(stress.given):
-            balance.state[stress.size - len(stress.given) : stress.size] = balance.residual[stress.given]
-            balance.upper[fixed.edges] = balance.lower[fixed.edges] = 0.0
+        for contribution in step.stress.contributions:
+            contribution.add(balance)
+        if len(given.cells):
+            balance.state[given.inflows] = balance.residual[given.cells]
+        if len(fixed.edges):
+            balance.upper[fixed.edges] = 0.0
+            balance.lower[fixed.edges] = 0.0
         if len(fixed.cells):
-            balance.residual[fixed.cells], balance.diagonal[fixed.cells] = 0.0, 1.0
+            balance.residual[fixed.cells] = 0.0
+            balance.diagonal[fixed.cells] = 1.0
 
-    def pull_back(self, step: Step, before: Floats, by_before: Floats, adjoint: Adjoint) -> None:
-        """Add the slopes of the flows and of the residuals, but for those of the given heads by the table."""
-        stress = step.stress
-        if len(stress.given):
-            adjoint.by_residual[stress.given] = adjoint.by_state[
-                stress.size - len(stress.given) : stress.size
-            ]
-        for part in stress.parts:
-            part.pull_back(adjoint)
-        if step.length and stress.fixed.stores:
-            stress.fixed.stores.pull_back(before, by_before, step.length, adjoint)
+    def pull_back(self, step: TimeStep, adjoint: Adjoint) -> None:
+        """Pull the values and the residuals back. The weights of given heads stay in `by_nodes`."""
+        given = step.stress.given
+        if len(given.cells):
+            adjoint.by_residual[given.cells] = adjoint.by_state[given.inflows]
+        for contribution in step.stress.contributions:
+            contribution.pull_back(adjoint)
+
+    def _declare(self, package: type[Package]) -> None:
+        """Add a package's nodes and edges, if the network has a boundary for it."""
+        periods = [_of_kinds(boundaries, package.kinds) for boundaries in self.network.stresses]
+        if any(periods):
+            declaration = package.declare(periods, self.nodes)
+            self._declared.append(_Declared(package, declaration, self.nodes, self.edges.shape[1]))
+            self.nodes += len(declaration.unknowns.start)
+            self.edges = np.hstack([self.edges, declaration.edges]).astype(np.int64)
+
+    def _time_steps(self) -> list[TimeStep]:
+        network = self.network
+        timeline = network.timeline
+        stresses = {boundaries: self._stress(boundaries) for boundaries in dict.fromkeys(network.stresses)}
+        ends = timeline.step_ends()
+        steps = []
+        for index, end, duration in zip(network.step_periods, ends, np.diff(ends, prepend=0.0), strict=True):
+            period = timeline.periods[index]
+            stress = stresses[network.stresses[index]]
+            to_go = (timeline.period_ends[index] - end) / period.length if period.length else 0.0
+            length = 0.0 if period.steady or not network.storage else max(float(duration), 1e-20)
+            steps.append(TimeStep(stress, int(index), length, stress.given.levels(to_go)))
+        return steps
+
+    def _stress(self, boundaries: tuple[Boundary, ...]) -> Stress:
+        layout = StateLayout(self.released.stop, zero=self.nodes)
+        given = GivenHeads(_of_kinds(boundaries, GivenHeads.kinds), self.network.cells.active, layout)
+        contributions: list[Contribution] = [self._conductances]
+        for declared in self._declared:
+            chosen = _of_kinds(boundaries, declared.package.kinds)
+            if chosen or len(declared.declaration.unknowns.start) or declared.declaration.edges.size:
+                placement = Placement(
+                    self.network, given.free, declared.first_node, declared.first_edge, layout
+                )
+                contributions.append(declared.package(chosen, placement))
+        fixed = self._fixed_apart_from(given.free)
+        if fixed.stores:
+            contributions.append(fixed.stores)
+        inflows = tuple(layout.places(boundary, INFLOW) for boundary in boundaries)
+        return Stress(boundaries, layout, inflows, tuple(contributions), given, fixed)
+
+    def _fixed_apart_from(self, free: Bools) -> Fixed:
+        """Return one object for all periods with these free cells, so that they can share factors."""
+        key = free.tobytes()
+        if key not in self._fixed:
+            cells = np.flatnonzero(~free)
+            edges = np.flatnonzero(np.isin(self.edges, cells).any(axis=0))
+            storage = self.network.storage
+            stores = Stores(self.network.cells, storage, free, self.released.start) if storage else None
+            self._fixed[key] = Fixed(cells, edges, stores)
+        return self._fixed[key]
 
 
-def _levels(stress: Stress, unused: int, to_go: float) -> Terms:
-    """The given heads, when this share of the stress period is still to go."""
-    parts = []
-    for one, places in zip(stress.boundaries, stress.places, strict=True):
-        if one.kind == "chd":
-            rows, early = places != unused, to_go if "first_level" in one.columns else 0.0
-            for name, share in (("level", 1.0 - early), ("first_level", early)):
-                if share:
-                    level = one.columns[name][rows]
-                    parts.append((one.cells[rows], level.rows, share * level.scales))
-    return Terms.of(*parts)
+def _of_kinds(boundaries: Sequence[Boundary], kinds: Sequence[str]) -> list[Boundary]:
+    return [boundary for boundary in boundaries if boundary.kind in kinds]
+
+
+def _check_kinds(network: Network, packages: Sequence[type[Package]]) -> None:
+    """Refuse a boundary that would be left out of the balance, or counted twice."""
+    taken = [*GivenHeads.kinds, *(kind for package in packages for kind in package.kinds)]
+    for kind in sorted({boundary.kind for period in network.stresses for boundary in period}):
+        if taken.count(kind) != 1:
+            raise ValueError(f"expected one package for boundaries of kind {kind!r}, not {taken.count(kind)}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.twin.flow.balance import Balance
-from postrisk_mpi.models.twin.flow.equations import Step
+from postrisk_mpi.models.twin.flow.equations import TimeStep
 from postrisk_mpi.models.twin.lanes import LANES, vectors, zeros
 from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import filled, if_above, larger, magnitude
@@ -22,34 +22,41 @@ class Factors:
     """The matrices of the lanes, and the time step in which all of them were last renewed."""
 
     def __init__(self, solver: Solver, nodes: int, edges: int, symmetric: bool) -> None:
-        self._solver, self._matrix = solver, [zeros(size) for size in (nodes, edges, edges)[: 3 - symmetric]]
+        self._solver = solver
+        sizes = (nodes, edges) if symmetric else (nodes, edges, edges)
+        self._matrix = [zeros(size) for size in sizes]  # the diagonal, upper, and perhaps lower
         self._groups = [slice(first, first + solver.batch) for first in range(0, LANES, solver.batch)]
-        self._factors: dict[int, Factor] = {}
-        self.step: Step | None = None
-        self._sets, self._scaled = LANES, zeros(nodes)
+        self._scaled = zeros(nodes)
+        self.clear(LANES)
 
     def clear(self, sets: int) -> None:
-        self._factors, self.step, self._sets = {}, None, sets
+        """Forget all factors, for a new batch of this many sets."""
+        self._factors: dict[int, Factor] = {}  # by group
+        self.step: TimeStep | None = None
+        self._sets = sets
 
-    def serve(self, step: Step) -> bool:
+    def serve(self, step: TimeStep) -> bool:
+        """Return whether the factors are likely to be close to the Jacobian of this step."""
         old = self.step
         if old is None or old.stress.fixed is not step.stress.fixed or not (old.length and step.length):
             return False
         return 1 / _SIMILAR < step.length / old.length < _SIMILAR
 
     def differ(self, balance: Balance) -> Bools:
-        """The lanes whose Jacobian has another diagonal, by more than rounding."""
+        """Return the lanes whose Jacobian has another diagonal, by more than rounding."""
         return largest_ratio(balance.diagonal, self._matrix[0], self._matrix[0]) > 1e-11
 
     def renew(self, balance: Balance, lanes: Bools) -> None:
-        if lanes.any():
-            chosen = lanes.astype(float)
-            for own, new in zip(self._matrix, balance[3:], strict=False):
-                _copy(chosen, new, own)
-            for at, group in enumerate(self._groups):
-                if group.start < self._sets and lanes[group].any():
-                    self._factors.pop(at, None)  # its memory is used again
-                    self._factors[at] = self._solver.factor(*(own[:, group] for own in self._matrix))
+        """Take the Jacobian of `balance` in these lanes, and factorise."""
+        if not lanes.any():
+            return
+        chosen = lanes.astype(float)
+        for old, new in zip(self._matrix, (balance.diagonal, balance.upper, balance.lower), strict=False):
+            _copy(chosen, new, old)
+        for at, group in enumerate(self._groups):
+            if group.start < self._sets and lanes[group].any():
+                self._factors.pop(at, None)  # its memory is used again
+                self._factors[at] = self._solver.factor(*(part[:, group] for part in self._matrix))
 
     def solve(self, rhs: Floats, transposed: bool = False) -> Floats:
         if len(self._groups) == 1:
@@ -68,53 +75,61 @@ class Factors:
         if transposed:
             _scale(self._matrix[0], balance.diagonal, rhs, self._scaled)
             return self.solve(self._scaled, True)
-        _scale(self._matrix[0], balance.diagonal, solution := self.solve(rhs), solution)
+        solution = self.solve(rhs)
+        _scale(self._matrix[0], balance.diagonal, solution, solution)
         return solution
 
     def take(self, other: "Factors") -> None:
-        for own, theirs in zip(self._matrix, other._matrix, strict=True):
-            own[:] = theirs
-        self._factors, self.step, self._sets = dict(other._factors), other.step, other._sets
+        """Become a copy of the other, which later renewals here leave as it is."""
+        for part, original in zip(self._matrix, other._matrix, strict=True):
+            part[:] = original
+        self._factors = dict(other._factors)
+        self.step = other.step
+        self._sets = other._sets
 
 
 @kernel()
 def _copy(chosen: Floats, source: Floats, target: Floats) -> None:
-    lanes, new, old = vectors(chosen)[0], vectors(source), vectors(target)
+    lanes = vectors(chosen)[0]
     for at in range(len(target)):
-        old[at] = if_above(lanes, 0.0, new[at], old[at])
+        vectors(target)[at] = if_above(lanes, 0.0, vectors(source)[at], vectors(target)[at])
 
 
 @kernel()
 def _scale(old: Floats, new: Floats, source: Floats, target: Floats) -> None:
-    before, now, values, result = vectors(old), vectors(new), vectors(source), vectors(target)
     for at in range(len(target)):
-        result[at] = values[at] * (before[at] / now[at])
+        vectors(target)[at] = vectors(source)[at] * (vectors(old)[at] / vectors(new)[at])
 
 
 @kernel()
 def _largest_ratio(values: Floats, less: Floats, share: float, over: Floats, result: Floats) -> None:
-    first, second, third = vectors(values), vectors(less), vectors(over)
-    largest = filled(first, 0.0)
+    largest = filled(vectors(values), 0.0)
     for at in range(len(values)):
-        largest = larger(magnitude((first[at] - share * second[at]) / third[at]), largest)
+        difference = vectors(values)[at] - share * vectors(less)[at]
+        largest = larger(magnitude(difference / vectors(over)[at]), largest)
     vectors(result)[0] = largest
 
 
 def largest_ratio(values: Floats, less: Floats | None, over: Floats) -> Floats:
-    """In each lane, the largest size of (values - less) / over."""
+    """Return for each lane the largest size of (values - less) / over."""
     result = np.empty(values.shape[1])
     _largest_ratio(values, values if less is None else less, float(less is not None), over, result)
     return result
 
 
 @kernel()
-def transposed_residual(edges: Ints, rhs: Floats, solution: Floats, result: Floats, *matrix: Floats) -> None:
-    """rhs less the transposed matrix times the solution."""
-    diagonal, upper, lower = vectors(matrix[0]), vectors(matrix[1]), vectors(matrix[2])
-    wanted, x, left = vectors(rhs), vectors(solution), vectors(result)
+def transposed_residual(edges: Ints, balance: Balance, rhs: Floats, solution: Floats, result: Floats) -> None:
+    """Set `result` to rhs - J^T solution, with the Jacobian J of `balance`."""
+    diagonal = vectors(balance.diagonal)
+    upper = vectors(balance.upper)
+    lower = vectors(balance.lower)
+    wanted = vectors(rhs)
+    x = vectors(solution)
+    remainder = vectors(result)
     for node in range(len(result)):
-        left[node] = wanted[node] - diagonal[node] * x[node]
+        remainder[node] = wanted[node] - diagonal[node] * x[node]
     for edge in range(edges.shape[1]):
-        first, second = edges[0, edge], edges[1, edge]
-        left[second] -= upper[edge] * x[first]
-        left[first] -= lower[edge] * x[second]
+        first = edges[0, edge]
+        second = edges[1, edge]
+        remainder[second] -= upper[edge] * x[first]
+        remainder[first] -= lower[edge] * x[second]

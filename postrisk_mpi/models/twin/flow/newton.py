@@ -1,18 +1,20 @@
 """One time step: Newton's method for the nodes, and the transposed equations for the adjoint.
 
-Without convertible cells and streams the equations are linear between the points at which boundaries switch,
-so a solution is exact once its residuals vanish. Otherwise an old Jacobian serves until the heads change
-much or converge slowly. No convertible cell loses most of its water in one iteration, and if the iterations
-go on, a head that swings to and fro takes shorter steps.
+If no cell is convertible and all packages are `linear`, the equations are linear between the points at which
+boundaries switch, so a solution is exact once its residuals vanish. Otherwise an old Jacobian serves until
+the heads change much or converge slowly. No convertible cell loses most of its water in one iteration, and if
+the iterations go on, a head that swings to and fro takes shorter steps.
 
 Every decision is made for each lane alone, and a lane that has converged is left as it is.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
+from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.models.twin.flow.balance import Balance
-from postrisk_mpi.models.twin.flow.equations import Equations, Step
+from postrisk_mpi.models.twin.flow.equations import Equations, TimeStep
 from postrisk_mpi.models.twin.flow.factors import Factors, largest_ratio, transposed_residual
 from postrisk_mpi.models.twin.lanes import LANES, vectors, zeros
 from postrisk_mpi.numerics.compiled import kernel
@@ -30,122 +32,161 @@ _LARGE = 0.1  # a change, as a share of the usual thickness, after which it is r
 _KEPT = 0.2  # the share of its saturated thickness that a cell keeps in an iteration ...
 _THIN = 1e-3  # ... unless its saturation is below this
 _ALL = np.ones(LANES, bool)
+_NONE = np.zeros(LANES, bool)
+
+
+class _Limits(NamedTuple):
+    """How the change of each node is measured and held back."""
+
+    head_scale: float  # the usual thickness of a cell
+    flow_scales: Floats  # (nodes,), as in `Unknowns`
+    bottom: Floats  # (nodes,)
+    thickness: Floats  # (nodes,): 0 unless the node is a convertible cell
+    last_change: Floats  # (nodes, lanes), in the iteration before
+    damping: Floats  # (nodes, lanes): the share of its change that a node takes
 
 
 class Newton:
-    def __init__(self, equations: Equations, tolerance: float) -> None:
-        self.equations, cells = equations, equations.network.cells
-        thickness = np.maximum(cells.top - cells.bottom, 1e-30)
-        self._scale = float(np.median(thickness[cells.active]))
-        loose = np.clip(_OF_CLOSURE * equations.network.closure / self._scale / TOLERANCE, 1.0, _LOOSEST)
-        self._steady, self._transient = tolerance, tolerance * float(loose)
-        self._cells = np.column_stack([cells.bottom, thickness * equations.convertible])
-        self._last, self._damping, self._left = (zeros(equations.nodes) for _ in range(3))
+    """`tolerance` is that of the heads in a steady step, as a share of the usual thickness of a cell."""
 
-    def solve(self, step: Step, before: Floats, balance: Balance, factors: Factors) -> bool:
-        """Start from the state's nodes. Returns whether the rest of `balance` belongs to the solution."""
-        equations, going, previous = self.equations, _ALL, np.zeros(LANES)
-        tolerance, renewed = self._transient if step.length else self._steady, ~_ALL
+    def __init__(self, equations: Equations, tolerance: float) -> None:
+        cells = equations.network.cells
+        head_scale = float(np.median(cells.thickness[cells.active]))
+        looser = np.clip(_OF_CLOSURE * equations.network.closure / head_scale / TOLERANCE, 1.0, _LOOSEST)
+        self._equations = equations
+        self._steady_tolerance = tolerance
+        self._transient_tolerance = tolerance * float(looser)
+        no_cells = np.zeros(equations.nodes - equations.cells)
+        self._limits = _Limits(
+            head_scale,
+            flow_scales=np.append(np.zeros(equations.cells), equations.unknowns.flow_scales),
+            bottom=np.append(cells.bottom, no_cells),
+            thickness=np.append(cells.thickness * equations.convertible, no_cells),
+            last_change=zeros(equations.nodes),
+            damping=zeros(equations.nodes),
+        )
+        self._remainder = zeros(equations.nodes)
+
+    def solve(self, step: TimeStep, balance: Balance, factors: Factors) -> bool:
+        """Improve the state's nodes in place. Return whether the rest of `balance` belongs to the result."""
+        stale = _NONE  # the lanes that take a new Jacobian
         if not factors.serve(step):
-            factors.step, renewed = step, _ALL
+            factors.step = step
+            stale = _ALL
+        if self._equations.piecewise_linear:
+            return self._solve_piecewise_linear(step, balance, factors, stale)
+        going = _ALL
+        previous = np.zeros(LANES)
         for iteration in range(_MOST_ITERATIONS):
-            equations.evaluate(step, before, balance)
-            if equations.piecewise_linear and iteration:
-                left = largest_ratio(balance.residual, None, balance.diagonal)
-                going = going & (left > 1e-4 * self._steady * self._scale)
-                if iteration >= _REFINEMENTS:  # with the same boundaries on, only rounding is left
-                    going &= factors.differ(balance)
-                if not going.any():
-                    return True
-            if equations.piecewise_linear and renewed is not _ALL:
-                renewed = going & factors.differ(balance)
-            factors.renew(balance, renewed)
-            change, size = self._approximate(step, balance, factors, balance.residual, False), np.empty(LANES)
-            arrays = change, balance.state, self._last, self._damping
-            _update(
-                self._cells, equations.trickles, self._scale, iteration, going.astype(float), size, *arrays
-            )
-            if equations.piecewise_linear:
-                renewed = ~_ALL
-                continue
+            self._equations.evaluate(step, balance)
+            factors.renew(balance, stale)
+            size = self._iterate(balance, factors, iteration, going)
             ratio = np.where(size < previous, size / (previous + 1e-300), 1.0)
-            going = going & (size * np.minimum(2.0 * ratio, 1.0) > tolerance)
+            going = going & (size * np.minimum(2.0 * ratio, 1.0) > self._tolerance(step))
             if not going.any():
                 break
-            renewed, previous = going & (((ratio > _SLOW) & (iteration > 0)) | (size > _LARGE)), size
+            stale = going & (((ratio > _SLOW) & (iteration > 0)) | (size > _LARGE))
+            previous = size
         return False
 
-    def solve_transposed(self, step: Step, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
-        """With the Jacobian in `balance`, of which the factors may hold an approximation."""
+    def solve_transposed(self, step: TimeStep, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
+        """Return x with J^T x = rhs. J is in `balance`, and the factors may hold an approximation of it."""
         if factors.step is not step and not factors.serve(step):
             factors.renew(balance, _ALL)
             factors.step = step
-        elif self.equations.piecewise_linear:
+        elif self._equations.piecewise_linear:
             factors.renew(balance, factors.differ(balance))
         elif rhs.any():
             return self._refined(step, rhs, balance, factors)
         return factors.solve(rhs, transposed=True) if rhs.any() else np.zeros_like(rhs)
 
-    def _refined(self, step: Step, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
+    def _solve_piecewise_linear(
+        self, step: TimeStep, balance: Balance, factors: Factors, stale: Bools
+    ) -> bool:
+        going = _ALL
+        for iteration in range(_MOST_ITERATIONS):
+            self._equations.evaluate(step, balance)
+            if iteration:
+                error = largest_ratio(balance.residual, None, balance.diagonal)
+                going = going & (error > 1e-4 * self._steady_tolerance * self._limits.head_scale)
+                if iteration >= _REFINEMENTS:  # with the same boundaries on, only rounding is left
+                    going &= factors.differ(balance)
+                if not going.any():
+                    return True
+            if iteration or stale is _NONE:
+                stale = going & factors.differ(balance)
+            factors.renew(balance, stale)
+            self._iterate(balance, factors, iteration, going)
+        return False
+
+    def _iterate(self, balance: Balance, factors: Factors, iteration: int, going: Bools) -> Floats:
+        """Move the nodes of the lanes that are going. Return each lane's largest relative change."""
+        excess = self._approximate(balance, factors, balance.residual, transposed=False)
+        size = np.empty(LANES)
+        _update(self._limits, iteration, going.astype(float), excess, balance.state, size)
+        return size
+
+    def _refined(self, step: TimeStep, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
         """Correct an approximate solution until it is close. A lane that converges slowly is solved anew."""
-        solution, going, previous = self._approximate(step, balance, factors, rhs, True), _ALL, None
-        tolerance = _ADJOINT * (self._transient if step.length else self._steady)
+        solution = self._approximate(balance, factors, rhs, transposed=True)
+        tolerance = _ADJOINT * self._tolerance(step)
+        going = _ALL
+        previous = None
         while going.any():
-            transposed_residual(self.equations.edges, rhs, solution, self._left, *balance[3:])
-            size, whole = np.empty(LANES), np.empty(LANES)
-            correction = self._approximate(step, balance, factors, self._left, True)
+            transposed_residual(self._equations.edges, balance, rhs, solution, self._remainder)
+            correction = self._approximate(balance, factors, self._remainder, transposed=True)
+            size = np.empty(LANES)
+            whole = np.empty(LANES)
             _correct(going.astype(float), correction, solution, size, whole)
             ratio = size / ((whole if previous is None else previous) + 1e-300)
             going = going & (size > 1e-12 * whole)
-            if (slow := going & ~(ratio <= _SLOW)).any():
+            slow = going & ~(ratio <= _SLOW)
+            if slow.any():
                 factors.renew(balance, slow)
                 solution[:, slow] = factors.solve(rhs, transposed=True)[:, slow]
-            going, previous = going & ~slow & (2.0 * size * ratio > tolerance * whole), size
+            going = going & ~slow & (2.0 * size * ratio > tolerance * whole)
+            previous = size
         return solution
 
-    def _approximate(
-        self, step: Step, balance: Balance, factors: Factors, rhs: Floats, transposed: bool
-    ) -> Floats:
-        if step.length or self.equations.piecewise_linear:
+    def _approximate(self, balance: Balance, factors: Factors, rhs: Floats, transposed: bool) -> Floats:
+        if balance.length or self._equations.piecewise_linear:
             return factors.solve(rhs, transposed)
         return factors.solve_scaled(balance, rhs, transposed)
+
+    def _tolerance(self, step: TimeStep) -> float:
+        return self._transient_tolerance if step.length else self._steady_tolerance
 
 
 @kernel()
 def _update(
-    cells: Floats,
-    trickles: Floats,
-    scale: float,
-    iteration: int,
-    lanes: Floats,
-    size: Floats,
-    *arrays: Floats,
+    limits: _Limits, iteration: int, lanes: Floats, excess: Floats, state: Floats, size: Floats
 ) -> None:
-    """Take Newton's step in the chosen lanes. `size` gets its largest part, relative to the nodes' scales."""
-    steps, nodes, last, damping = (
-        vectors(arrays[0]),
-        vectors(arrays[1]),
-        vectors(arrays[2]),
-        vectors(arrays[3]),
-    )
-    going, largest = vectors(lanes)[0], filled(nodes, 0.0)
-    for node in range(len(cells) + len(trickles)):
-        old, change = nodes[node], -steps[node]
+    """Take `excess` off the nodes of the chosen lanes. `size` gets its largest part, by the nodes' scales."""
+    nodes = vectors(state)
+    steps = vectors(excess)
+    last_change = vectors(limits.last_change)
+    damping = vectors(limits.damping)
+    going = vectors(lanes)[0]
+    per_head_scale = 1.0 / limits.head_scale
+    largest = filled(nodes, 0.0)
+    for node in range(len(limits.bottom)):
+        old = nodes[node]
+        change = -steps[node]  # the next line makes it 0 if it is huge or NaN
         change = if_above(magnitude(change), 1e30, 0.0, if_above(magnitude(change), 0.0, change, 0.0))
-        if node < len(cells):
-            largest = larger(magnitude(change) * (1.0 / scale), largest)
+        if limits.flow_scales[node] == 0.0:
+            largest = larger(magnitude(change) * per_head_scale, largest)
         else:
-            flow = magnitude(old) + 1e4 * trickles[node - len(cells)]
-            largest = larger(0.01 * magnitude(change) / flow, largest)
+            largest = larger(0.01 * magnitude(change) / (magnitude(old) + limits.flow_scales[node]), largest)
         if iteration >= _UNDAMPED:
             share = damping[node] if iteration > _UNDAMPED else filled(nodes, 1.0)
-            damping[node] = if_above(change * last[node], 0.0, smaller(1.4 * share, 1.0), 0.5 * share)
+            damping[node] = if_above(change * last_change[node], 0.0, smaller(1.4 * share, 1.0), 0.5 * share)
             change *= damping[node]
         if iteration >= _UNDAMPED - 1:
-            last[node] = change
+            last_change[node] = change
         new = old + change
-        if node < len(cells) and cells[node, 1] > 0.0:
-            bottom, thickness = cells[node, 0], cells[node, 1]
+        thickness = limits.thickness[node]
+        if thickness > 0.0:
+            bottom = limits.bottom[node]
             wet = smaller(old - bottom, thickness)
             lowest = if_above(wet, _THIN * thickness, bottom + _KEPT * wet, old - thickness)
             highest = if_above(wet, 0.3 * thickness, 1e30, bottom + 3.0 * larger(wet, 0.0) + 0.1 * thickness)
@@ -155,11 +196,15 @@ def _update(
 
 
 @kernel()
-def _correct(lanes: Floats, correction: Floats, solution: Floats, *sizes: Floats) -> None:
-    """Add a correction in the chosen lanes. `sizes` gets its largest part, and that of the solution."""
-    going, change, x = vectors(lanes)[0], vectors(correction), vectors(solution)
-    size, whole = filled(x, 0.0), filled(x, 0.0)
+def _correct(lanes: Floats, correction: Floats, solution: Floats, size: Floats, whole: Floats) -> None:
+    """Add a correction in the chosen lanes. `size` gets its largest part, and `whole` the solution's."""
+    going = vectors(lanes)[0]
+    change = vectors(correction)
+    x = vectors(solution)
+    largest_change = largest_value = filled(x, 0.0)
     for node in range(len(solution)):
-        size, whole = larger(magnitude(change[node]), size), larger(magnitude(x[node]), whole)
+        largest_change = larger(magnitude(change[node]), largest_change)
+        largest_value = larger(magnitude(x[node]), largest_value)
         x[node] += if_above(going, 0.0, change[node], 0.0)
-    vectors(sizes[0])[0], vectors(sizes[1])[0] = size, whole
+    vectors(size)[0] = largest_change
+    vectors(whole)[0] = largest_value

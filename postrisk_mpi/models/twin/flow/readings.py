@@ -5,119 +5,135 @@ a fixed weighted sum of its entries, with the same interpolation in time as `Ser
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.modflow.flows.gauges import Between, Gauge, Reach
+from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge, Reach
 from postrisk_mpi.models.modflow.quantities import OF_FLOWS, Probes
 from postrisk_mpi.models.modflow.series import Series
-from postrisk_mpi.models.twin.flow.equations import Equations, Step
+from postrisk_mpi.models.twin.flow.equations import Equations, TimeStep
 from postrisk_mpi.models.twin.lanes import LANES, Terms, zeros
+from postrisk_mpi.models.twin.network import Boundary
 
-Part = tuple[Any, Any, Any]  # of `Terms.of`
+
+class Reading(NamedTuple):
+    """What the history takes from one time step."""
+
+    terms: Terms  # from the step's state to the entries of its moment
+    needs_flows: bool  # not only the nodes
 
 
-class History:
-    """Its entries are numbered by moment, with the start as moment 0, and then by head or gauge."""
+class FlowHistory:
+    """The layout of a history. Entry `moment * width + place` holds a head or a gauge at a moment.
+
+    The start is moment 0, and the end of step i is moment i + 1. The places are `cells`, and then the gauges.
+    """
 
     def __init__(self, equations: Equations, cells: Ints, gauges: Sequence[Gauge]) -> None:
-        self._equations, self._cells, timeline = equations, cells, equations.network.timeline
+        self._equations = equations
+        self._cells = cells
         self._gauges = [gauge for gauge in gauges for _ in range(gauge.width)]
         self.width = len(cells) + len(self._gauges)
-        times, one = timeline.step_ends(), np.zeros(1, np.int64)
+        timeline = equations.network.timeline
+        times = timeline.step_ends()
+        column = np.zeros(1, np.int64)
         moments = np.arange(1, len(times) + 1, dtype=np.float64)[:, None]
-        self._clocks = {
-            False: Series(one, times, moments, np.zeros(1), timeline.steady(times)),
-            True: Series(one, times, moments, np.ones(1), np.ones(len(times), bool)),
-        }
-        self._known: dict[tuple[object, ...], Terms] = {}
+        self._head_clock = Series(column, times, moments, np.zeros(1), timeline.steady(times))
+        self._flow_clock = Series(column, times, moments, np.ones(1), np.ones(len(times), bool))
+        self._readings: dict[tuple[int, bytes], Reading] = {}  # by stress period and places
 
     def clock(self, variable: str) -> Series:
-        """The series whose value is the number of the moment. A fraction lies between two."""
-        return self._clocks[variable in OF_FLOWS]
+        """Return the series whose value is the number of the moment. A fraction lies between two."""
+        return self._flow_clock if variable in OF_FLOWS else self._head_clock
 
     def moments(self, variable: str, times: Floats) -> Floats:
         return self.clock(variable).at(times, np.zeros(len(times), np.int64))
 
-    def parts(self, targets: Any, variable: str, columns: Ints, moments: Any, weights: Any) -> list[Part]:
-        """The terms that add weighted values of a variable to targets. All arguments are broadcast."""
+    def parts(
+        self, targets: Any, variable: str, columns: Ints, moments: Any, weights: Any
+    ) -> list[tuple[Any, Any, Any]]:
+        """Return parts for `Terms.of` that add weighted values of a variable to targets. All is broadcast."""
         places = len(self._cells) + columns if variable in OF_FLOWS else np.searchsorted(self._cells, columns)
         earlier = np.floor(moments).astype(np.int64)
-        entries, share = earlier * self.width + places, moments - earlier
+        entries = earlier * self.width + places
+        share = moments - earlier
         return [(targets, entries, weights * (1.0 - share)), (targets, entries + self.width, weights * share)]
 
     def observations(self, probes: Probes, rows: Ints) -> Terms:
-        """From the history to these rows of the predictions."""
-        parts, variables = [], np.array(probes.variables)[rows]
+        """Return the map from the history to these rows of the predictions."""
+        variables = np.array(probes.variables)[rows]
+        parts = []
         for variable in dict.fromkeys(variables.tolist()):
             every = rows[variables == variable]
             changes = every[~np.isnan(probes.since[every])]
-            for own, times, sign in ((every, probes.times, 1.0), (changes, probes.since, -1.0)):
-                moments, columns = self.moments(variable, times[own]), probes.columns[own]
-                parts += self.parts(
-                    own, variable, columns, moments, -sign if variable == "drawdown" else sign
-                )
+            for targets, times, sign in ((every, probes.times, 1.0), (changes, probes.since, -1.0)):
+                moments = self.moments(variable, times[targets])
+                columns = probes.columns[targets]
                 if variable == "drawdown":
-                    parts += self.parts(
-                        own, variable, columns, self.reference(variable, probes.drawdown_from), sign
-                    )
+                    reference = self.reference(variable, probes.drawdown_from)
+                    parts += self.parts(targets, variable, columns, moments, -sign)
+                    parts += self.parts(targets, variable, columns, reference, sign)
+                else:
+                    parts += self.parts(targets, variable, columns, moments, sign)
                 if variable == "head_difference":
-                    parts += self.parts(own, variable, probes.minus[own], moments, -sign)
+                    parts += self.parts(targets, variable, probes.minus[targets], moments, -sign)
         return Terms.of(*parts)
 
     def reference(self, variable: str, time: float | None) -> Floats:
-        """The moment from which a drawdown or a change counts."""
+        """Return the moment from which a drawdown or a change counts."""
         return self.clock(variable).reference(time, np.zeros(1, np.int64))
 
     def empty(self) -> Floats:
-        """A history with only its start."""
+        """Return a history with only its start, as (entries, lanes)."""
         values = zeros(len(self._equations.steps) + 1, self.width)
         values[0, : len(self._cells)] = self._equations.network.cells.start[self._cells, None]
         return values.reshape(-1, LANES)
 
-    def readings(self, entries: Ints) -> dict[int, tuple[Terms, bool]]:
-        """For each time step with such entries: from its state to its moment, and whether flows are read."""
+    def readings(self, entries: Ints) -> dict[int, Reading]:
+        """Return the readings that fill these entries, by time step."""
         moments, places = np.divmod(np.unique(entries), max(self.width, 1))
-        found, starts = {}, np.unique(moments, return_index=True)
-        for moment, own in zip(starts[0].tolist(), np.split(places, starts[1][1:]), strict=False):
-            if moment:
-                step, heads, gauges = (
-                    self._equations.steps[moment - 1],
-                    own[own < len(self._cells)],
-                    own[own >= len(self._cells)],
-                )
-                if (key := (step.period, own.tobytes())) not in self._known:
-                    parts = [
-                        (place, *self._gauge(self._gauges[place - len(self._cells)], step))
-                        for place in gauges
-                    ]
-                    self._known[key] = Terms.of((heads, self._cells[heads], 1.0), *parts)
-                found[moment - 1] = self._known[key], bool(len(gauges))
-        return found
+        distinct, starts = np.unique(moments, return_index=True)
+        groups = zip(distinct.tolist(), np.split(places, starts[1:]), strict=False)
+        steps = self._equations.steps
+        return {moment - 1: self._reading(steps[moment - 1], group) for moment, group in groups if moment}
 
-    def _gauge(self, gauge: Gauge, step: Step) -> tuple[Ints, Floats | float]:
-        """The places in the state whose weighted sum is the gauge's value."""
+    def _reading(self, step: TimeStep, places: Ints) -> Reading:
+        key = (step.period, places.tobytes())
+        if key not in self._readings:
+            count = len(self._cells)
+            heads = places[places < count]
+            gauges = [(at, *self._gauge(self._gauges[at - count], step)) for at in places[places >= count]]
+            self._readings[key] = Reading(Terms.of((heads, self._cells[heads], 1.0), *gauges), bool(gauges))
+        return self._readings[key]
+
+    def _gauge(self, gauge: Gauge, step: TimeStep) -> tuple[Ints, Floats | float]:
+        """Return places in the state, and the weights with which they sum to the gauge's value."""
+        stress = step.stress
         if isinstance(gauge, Between):
             links = self._equations.network.connections
             forth = np.isin(links.first, gauge.cells) & np.isin(links.second, gauge.to)
             back = np.isin(links.first, gauge.to) & np.isin(links.second, gauge.cells)
             return self._equations.between.start + np.arange(len(forth)), forth - back.astype(float)
-        found = [np.empty(0, np.int64)]
-        for one, places in zip(step.stress.boundaries, step.stress.places, strict=True):
+        places = [np.empty(0, np.int64)]
+        for boundary, inflows in zip(stress.boundaries, stress.inflows, strict=True):
             if isinstance(gauge, Reach):
-                if one.routing and one.routing.file == gauge.file:
-                    reach = places[[one.routing.labels.index(gauge.numbers)]]
-                    return reach + len(places) * (2 if gauge.variable == "stage" else 1), 1.0
-            elif one.key in gauge.keys:
-                chosen = (
-                    np.ones(len(places), bool) if gauge.cells is None else np.isin(one.cells, gauge.cells)
-                )
-                if gauge.numbers is not None:
-                    blocks = gauge.numbers[one.key]
-                    start = max((period for period in blocks if period <= step.period), default=None)
-                    numbers = np.arange(1, len(places) + 1) if one.numbers is None else one.numbers
-                    chosen &= np.isin(numbers, () if start is None else blocks[start])
-                found.append(places[chosen])
-        return np.concatenate(found), -1.0
+                if boundary.routing and boundary.routing.file == gauge.file:
+                    row = boundary.routing.labels.index(gauge.numbers)
+                    return stress.layout.places(boundary, gauge.variable)[[row]], 1.0
+            elif boundary.key in gauge.keys:
+                places.append(inflows[_gauged_rows(gauge, boundary, step.period)])
+        return np.concatenate(places), -1.0
+
+
+def _gauged_rows(gauge: Exchange, boundary: Boundary, period: int) -> Bools:
+    """Return the rows of a boundary that a gauge counts in a stress period."""
+    count = len(boundary.cells)
+    chosen = np.ones(count, bool) if gauge.cells is None else np.isin(boundary.cells, gauge.cells)
+    if gauge.numbers is not None:
+        blocks = gauge.numbers[boundary.key]
+        start = max((first for first in blocks if first <= period), default=None)
+        numbers = np.arange(1, count + 1) if boundary.numbers is None else boundary.numbers
+        chosen &= np.isin(numbers, () if start is None else blocks[start])
+    return chosen

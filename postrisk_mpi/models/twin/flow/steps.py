@@ -21,26 +21,40 @@ from postrisk_mpi.numerics.sparse.solver import Solver
 KEPT_BYTES = 2**28  # for the nodes of all time steps
 
 
-class Steps:
+class TimeStepper:
+    """Solves a batch through time. `table` is (rows, lanes), and its owner fills it before each run."""
+
     def __init__(self, equations: Equations, table: Floats, tolerance: float) -> None:
-        self.equations, self.newton = equations, Newton(equations, tolerance)
-        nodes, edges = equations.nodes, equations.edges.shape[1]
+        nodes = equations.nodes
+        edges = equations.edges.shape[1]
         solver = Solver(nodes, *equations.edges)
-        self._factors, self._factors_back = (Factors(solver, nodes, edges, equations.symmetric) for _ in "12")
-        self._balance = Balance(table, *map(zeros, (equations.size, nodes, nodes, edges, edges)))
-        self._nodes, self._by_state = self._balance.state[:nodes], zeros(equations.size)
-        self._by_residual, self._by_nodes, self._by_before = zeros(nodes), zeros(nodes), zeros(nodes)
-        self._unused = zeros(len(table)), zeros(nodes)
+        self._equations = equations
+        self._newton = Newton(equations, tolerance)
+        self._factors = Factors(solver, nodes, edges, equations.symmetric)
+        self._factors_back = Factors(solver, nodes, edges, equations.symmetric)
         self._start, self._guess = _first_nodes(equations)
+
+        self._table = table
+        self._state = zeros(equations.size)
+        self._nodes = self._state[:nodes]
+        self._system = (zeros(nodes), zeros(nodes), zeros(edges), zeros(edges))  # the end of a `Balance`
+        self._by_state = zeros(equations.size)
+        self._by_residual = zeros(nodes)
+        self._by_nodes = zeros(nodes)
+        self._by_before = zeros(nodes)
+        self._discarded = zeros(len(table))
+
         count = len(equations.steps)
         self._stride = 1 if count * nodes * LANES * 8 <= KEPT_BYTES else math.isqrt(count) + 1
-        self._kept, self._between = zeros(count // self._stride, nodes), zeros(self._stride - 1, nodes)
+        self._kept = zeros(count // self._stride, nodes)  # the last step of each block of `_stride` steps
+        self._between = zeros(self._stride - 1, nodes)  # the other steps of one block
         self._solved: list[int] = []
-        self._evaluated = -1  # the step whose flows and Jacobian are in the balance
+        self._evaluated = -1  # the step whose values and Jacobian are in the arrays
 
     def needed(self, wanted: Iterable[int]) -> list[int]:
-        """These steps, and those that must be solved before them."""
-        steps, chosen = self.equations.steps, set(wanted)
+        """Return these steps, and those that must be solved before them."""
+        steps = self._equations.steps
+        chosen = set(wanted)
         for index in range(len(steps) - 1, 0, -1):
             if index in chosen and steps[index].length:
                 chosen.add(index - 1)
@@ -49,91 +63,126 @@ class Steps:
     def run(
         self, sets: int, steps: list[int], with_flows: Collection[int], read: Callable[[int, Floats], None]
     ) -> None:
-        """Solve the `needed` steps, and let each state be read. Only some have their flows."""
-        self._solved, last = steps, -1
+        """Solve the `needed` steps, and call `read(step, state)` after each.
+
+        The state's nodes are always the solution. Its other values are only in the steps `with_flows`.
+        """
+        every_step = self._equations.steps
+        self._solved = steps
         self._factors.clear(sets)
         self._factors_back.clear(sets)
+        last = -1
         for index in steps:
-            if last >= 0 and self.equations.steps[index].repeats(self.equations.steps[last]):
+            if last >= 0 and every_step[index].repeats(every_step[last]):
                 self._evaluated = index if self._evaluated == last else -1
                 self._slot(index)[:] = self._nodes
             else:
                 self._solve(index, self._factors)
-            if index in with_flows:
-                self._evaluate(index)
-            read(index, self._balance.state)
+            if index in with_flows and self._evaluated != index:
+                self._evaluate(index, self._balance(index))
+            read(index, self._state)
             last = index
 
     def pull_back(self, weigh: Callable[[int, Floats, Floats], bool], by_table: Floats) -> None:
-        """`weigh(step, state, by_state)` adds a step's weights, and tells whether any flow has one."""
-        equations, balance, factors = self.equations, self._balance, self._factors
-        by_state, by_nodes, by_before = self._by_state, self._by_nodes, self._by_before
-        adjoint = Adjoint(balance.table, balance.state, by_state, self._by_residual, by_nodes, by_table)
-        # A second call must find the same factors.
-        if len(self._solved) > 1 or not equations.piecewise_linear:
-            factors = self._factors_back
+        """Go back through the steps of the last run, and add to `by_table`.
+
+        `weigh(step, state, by_state)` adds a step's weights, and tells whether any but the nodes have one.
+        """
+        factors = self._factors
+        if len(self._solved) > 1 or not self._equations.piecewise_linear:
+            factors = self._factors_back  # a second call must find the same factors as the first
             factors.take(self._factors)
-        by_before.fill(0.0)
+        self._by_before.fill(0.0)
         block = -1
         for index in reversed(self._solved):
-            step = equations.steps[index]
             if self._stride > 1 and index // self._stride != block:
                 block = index // self._stride
                 self._solve_again(block, factors)
-            before = self._slot(index - 1)
-            if self._evaluated != index:
-                self._nodes[:] = self._slot(index)
-                self._evaluate(index)
-            by_state[: equations.nodes], by_state[equations.nodes :] = by_before, 0.0
-            of_flows = weigh(index, balance.state, by_state)
-            by_nodes[:] = by_state[: equations.nodes]
-            if of_flows:
-                self._by_residual.fill(0.0)
-                equations.pull_back(step, before, self._unused[1], adjoint._replace(by_table=self._unused[0]))
-            if len(step.stress.fixed.cells):
-                by_nodes[step.stress.fixed.cells] = 0.0
-            np.negative(self.newton.solve_transposed(step, by_nodes, balance, factors), out=self._by_residual)
-            by_nodes[:] = by_state[: equations.nodes]
-            by_before.fill(0.0)
-            equations.pull_back(step, before, by_before, adjoint)
-            if len(step.stress.given):
-                step.levels.pull_back(by_nodes, by_table)
+            self._pull_back_step(index, weigh, factors, by_table)
+
+    def _pull_back_step(
+        self, index: int, weigh: Callable[[int, Floats, Floats], bool], factors: Factors, by_table: Floats
+    ) -> None:
+        """`_by_before` comes with the weights that later steps give this one, and leaves with its own."""
+        equations = self._equations
+        step = equations.steps[index]
+        balance = self._balance(index)
+        if self._evaluated != index:
+            self._nodes[:] = self._slot(index)
+            self._evaluate(index, balance)
+        by_state = self._by_state
+        by_nodes = self._by_nodes
+        by_state[: equations.nodes] = self._by_before
+        by_state[equations.nodes :] = 0.0
+        values_weighed = weigh(index, self._state, by_state)
+        adjoint = Adjoint(
+            step.length,
+            balance.before,
+            self._table,
+            self._state,
+            by_state,
+            self._by_residual,
+            by_nodes,
+            self._by_before,
+            by_table,
+        )
+
+        # The whole weight of the nodes, also through the values, gives that of the residuals.
+        by_nodes[:] = by_state[: equations.nodes]
+        if values_weighed:
+            self._by_residual.fill(0.0)
+            equations.pull_back(step, adjoint._replace(by_table=self._discarded))
+        if len(step.stress.fixed.cells):
+            by_nodes[step.stress.fixed.cells] = 0.0
+        np.negative(self._newton.solve_transposed(step, by_nodes, balance, factors), out=self._by_residual)
+
+        # Both together give those of the table and of the step before.
+        by_nodes[:] = by_state[: equations.nodes]
+        self._by_before.fill(0.0)
+        equations.pull_back(step, adjoint)
+        if len(step.stress.given.cells):
+            step.levels.pull_back(by_nodes, by_table)
+
+    def _balance(self, index: int) -> Balance:
+        length = self._equations.steps[index].length
+        return Balance(length, self._slot(index - 1), self._table, self._state, *self._system)
 
     def _slot(self, index: int) -> Floats:
-        """Where the nodes at the end of a step are."""
+        """Return the array for the nodes at the end of a step."""
         block, place = divmod(index, self._stride)
         if index < 0:
             return self._start
         return self._kept[block] if place == self._stride - 1 else self._between[place]
 
     def _solve(self, index: int, factors: Factors) -> None:
-        step, before = self.equations.steps[index], self._slot(index - 1)
-        self._nodes[:] = before if step.length else self._guess
-        if len(step.stress.given):
-            self._nodes[step.stress.given] = 0.0
-            step.levels.add(self._balance.table, self._nodes)
-        self._evaluated = index if self.newton.solve(step, before, self._balance, factors) else -1
+        step = self._equations.steps[index]
+        balance = self._balance(index)
+        self._nodes[:] = balance.before if step.length else self._guess
+        if len(step.stress.given.cells):
+            self._nodes[step.stress.given.cells] = 0.0
+            step.levels.add(self._table, self._nodes)
+        self._evaluated = index if self._newton.solve(step, balance, factors) else -1
         self._slot(index)[:] = self._nodes
 
     def _solve_again(self, block: int, factors: Factors) -> None:
-        """The steps between two that were kept."""
+        """Solve the steps between two that were kept."""
         for index in self._solved:
             if block * self._stride <= index < (block + 1) * self._stride - 1:
                 self._solve(index, factors)
         self._evaluated = -1
 
-    def _evaluate(self, index: int) -> None:
-        if self._evaluated != index:
-            self.equations.evaluate(self.equations.steps[index], self._slot(index - 1), self._balance)
-            self._evaluated = index
+    def _evaluate(self, index: int, balance: Balance) -> None:
+        self._equations.evaluate(self._equations.steps[index], balance)
+        self._evaluated = index
 
 
 def _first_nodes(equations: Equations) -> tuple[Floats, Floats]:
-    """The initial nodes, and the guess for a steady step, in which no cell is nearly dry."""
-    cells, start, guess = equations.network.cells, zeros(equations.nodes), zeros(equations.nodes)
+    """Return the initial nodes, and the guess for a steady step, in which no cell is nearly dry."""
+    cells = equations.network.cells
     heads = np.where(np.abs(cells.start) < 1e20, cells.start, cells.bottom) * cells.active
     wet = np.maximum(heads, cells.bottom + 0.3 * (cells.top - cells.bottom))
-    start[: equations.cells] = heads[:, None]
-    guess[: equations.cells] = np.where(equations.convertible, wet, heads)[:, None]
-    start[equations.cells :] = guess[equations.cells :] = 1e4 * equations.trickles[:, None]
+    start = zeros(equations.nodes)
+    start[:] = np.append(heads, equations.unknowns.start)[:, None]
+    guess = zeros(equations.nodes)
+    guess[:] = np.append(np.where(equations.convertible, wet, heads), equations.unknowns.start)[:, None]
     return start, guess

@@ -17,90 +17,95 @@ from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, side_by_side
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Cells, Storage
 from postrisk_mpi.numerics.compiled import inlined, kernel
-from postrisk_mpi.numerics.simd import filled, if_above, larger, smaller
+from postrisk_mpi.numerics.simd import filled, if_above, larger, pointer, smaller
 
 _CONFINED, _CONVERTIBLE, _CONFINED_ONLY = range(3)
+_ELASTIC, _DRAINED, _CELL, _KIND = range(4)  # the columns of `indices`
+_BOTTOM, _THICKNESS = range(2, 4)  # `numbers` has the scales of the first two, and then these
 
 
 class Stores:
-    """Those of the `free` cells. What each cell releases is in the state from `first` on."""
+    """The storage of the `free` cells. What each cell releases is in the state from `first` on."""
 
     def __init__(self, cells: Cells, storage: Storage, free: Bools, first: int) -> None:
-        own = np.flatnonzero(free)
-        kind = storage.convertible[own] * (_CONFINED_ONLY if storage.confined_only else _CONVERTIBLE)
-        drained = storage.specific_yield[own].replaced(kind == _CONFINED, 0.0)
-        rows, scales = side_by_side(storage.elastic[own] * cells.area[own], drained * cells.area[own])
-        thickness = np.maximum(cells.top - cells.bottom, 1e-30)[own]
-        self._arrays = (
-            np.column_stack([own, kind, rows]),
-            np.column_stack([scales, cells.bottom[own], thickness]),
-            first,
-        )
+        chosen = np.flatnonzero(free)
+        area = cells.area[chosen]
+        kind = storage.convertible[chosen] * (_CONFINED_ONLY if storage.confined_only else _CONVERTIBLE)
+        specific_yield = storage.specific_yield[chosen].replaced(kind == _CONFINED, 0.0)
+        table_rows, scales = side_by_side(storage.elastic[chosen] * area, specific_yield * area)
+        indices = np.column_stack([table_rows, chosen, kind])
+        numbers = np.column_stack([scales, cells.bottom[chosen], cells.thickness[chosen]])
+        self._arguments = (indices, numbers, first)
 
-    def add(self, before: Floats, length: float, balance: Balance) -> None:
-        _add(*self._arrays, 1.0 / length, before, *balance)
+    def add(self, balance: Balance) -> None:
+        if balance.length:
+            _add(*self._arguments, balance)
 
-    def pull_back(self, before: Floats, by_before: Floats, length: float, adjoint: Adjoint) -> None:
-        _pull_back(*self._arrays, 1.0 / length, before, by_before, *adjoint)
+    def pull_back(self, adjoint: Adjoint) -> None:
+        if adjoint.length:
+            _pull_back(*self._arguments, adjoint)
 
 
 @inlined
-def _depths(heads: Any, cell: int, kind: int, bottom: float, thickness: float) -> tuple[Any, ...]:
-    """What S and Sy multiply, and the slopes of both."""
-    height = heads[cell] - bottom
-    if kind == _CONFINED:
+def _depths(heads: Any, index: Any, number: Any) -> tuple[Any, ...]:
+    """Return what S and Sy multiply in a cell, and the slopes of both by its head."""
+    height = heads[index[_CELL]] - number[_BOTTOM]
+    if index[_KIND] == _CONFINED:
         return height, filled(heads, 0.0), filled(heads, 1.0), filled(heads, 0.0)
+    thickness = number[_THICKNESS]
     wet = smaller(larger(height, 0.0), thickness)
     draining = if_above(height, thickness, 0.0, if_above(height, 0.0, 1.0, 0.0))
-    if kind == _CONFINED_ONLY:
+    if index[_KIND] == _CONFINED_ONLY:
         return larger(height - thickness, 0.0), wet, if_above(height, thickness, 1.0, 0.0), draining
     saturation = wet * (1.0 / thickness)
     return saturation * (height - 0.5 * wet), wet, saturation, draining
 
 
 @kernel()
-def _add(cells: Ints, numbers: Floats, start: int, rate: float, earlier: Floats, *balance: Floats) -> None:
-    table, state, residual = vectors(balance[0]), vectors(balance[1]), vectors(balance[2])
-    diagonal, before = vectors(balance[3]), vectors(earlier)
-    for at in range(len(cells)):
-        cell, kind, bottom, thickness = cells[at, 0], cells[at, 1], numbers[at, 2], numbers[at, 3]
-        elastic, drained = (
-            rate * numbers[at, 0] * table[cells[at, 2]],
-            rate * numbers[at, 1] * table[cells[at, 3]],
-        )
-        now, then = (
-            _depths(state, cell, kind, bottom, thickness),
-            _depths(before, cell, kind, bottom, thickness),
-        )
-        released = elastic * (then[0] - now[0]) + drained * (then[1] - now[1])
-        state[start + cell] = released
+def _add(indices: Ints, numbers: Floats, first: int, balance: Balance) -> None:
+    before = vectors(balance.before)
+    table = vectors(balance.table)
+    state = vectors(balance.state)
+    residual = vectors(balance.residual)
+    diagonal = vectors(balance.diagonal)
+    per_time = 1.0 / balance.length
+    for at in range(len(indices)):
+        index = pointer(indices) + 4 * at
+        number = pointer(numbers) + 4 * at
+        cell = index[_CELL]
+        elastic = per_time * number[_ELASTIC] * table[index[_ELASTIC]]
+        drained = per_time * number[_DRAINED] * table[index[_DRAINED]]
+        pressure, wet, pressure_slope, wet_slope = _depths(state, index, number)
+        old_pressure, old_wet, _, _ = _depths(before, index, number)
+        released = elastic * (old_pressure - pressure) + drained * (old_wet - wet)
+        state[first + cell] = released
         residual[cell] -= released
-        diagonal[cell] += elastic * now[2] + drained * now[3]
+        diagonal[cell] += elastic * pressure_slope + drained * wet_slope
 
 
 @kernel()
-def _pull_back(
-    cells: Ints,
-    numbers: Floats,
-    start: int,
-    rate: float,
-    earlier: Floats,
-    by_earlier: Floats,
-    *adjoint: Floats,
-) -> None:
-    table, state, by_state = vectors(adjoint[0]), vectors(adjoint[1]), vectors(adjoint[2])
-    by_residual, by_nodes, by_table = vectors(adjoint[3]), vectors(adjoint[4]), vectors(adjoint[5])
-    before, by_before = vectors(earlier), vectors(by_earlier)
-    for at in range(len(cells)):
-        cell, kind, bottom, thickness = cells[at, 0], cells[at, 1], numbers[at, 2], numbers[at, 3]
-        weight = rate * (by_state[start + cell] - by_residual[cell])
-        by_elastic, by_drained = weight * numbers[at, 0], weight * numbers[at, 1]
-        elastic, drained = by_elastic * table[cells[at, 2]], by_drained * table[cells[at, 3]]
-        now, then = (
-            _depths(state, cell, kind, bottom, thickness),
-            _depths(before, cell, kind, bottom, thickness),
-        )
-        by_nodes[cell] -= elastic * now[2] + drained * now[3]
-        by_before[cell] += elastic * then[2] + drained * then[3]
-        by_table[cells[at, 2]] += by_elastic * (then[0] - now[0])
-        by_table[cells[at, 3]] += by_drained * (then[1] - now[1])
+def _pull_back(indices: Ints, numbers: Floats, first: int, adjoint: Adjoint) -> None:
+    before = vectors(adjoint.before)
+    table = vectors(adjoint.table)
+    state = vectors(adjoint.state)
+    by_state = vectors(adjoint.by_state)
+    by_residual = vectors(adjoint.by_residual)
+    by_nodes = vectors(adjoint.by_nodes)
+    by_before = vectors(adjoint.by_before)
+    by_table = vectors(adjoint.by_table)
+    per_time = 1.0 / adjoint.length
+    for at in range(len(indices)):
+        index = pointer(indices) + 4 * at
+        number = pointer(numbers) + 4 * at
+        cell = index[_CELL]
+        by_volume = per_time * (by_state[first + cell] - by_residual[cell])
+        elastic_weight = by_volume * number[_ELASTIC]
+        drained_weight = by_volume * number[_DRAINED]
+        by_pressure = elastic_weight * table[index[_ELASTIC]]
+        by_wet = drained_weight * table[index[_DRAINED]]
+        pressure, wet, pressure_slope, wet_slope = _depths(state, index, number)
+        old_pressure, old_wet, old_pressure_slope, old_wet_slope = _depths(before, index, number)
+        by_nodes[cell] -= by_pressure * pressure_slope + by_wet * wet_slope
+        by_before[cell] += by_pressure * old_pressure_slope + by_wet * old_wet_slope
+        by_table[index[_ELASTIC]] += elastic_weight * (old_pressure - pressure)
+        by_table[index[_DRAINED]] += drained_weight * (old_wet - wet)

@@ -14,7 +14,7 @@ from postrisk_mpi.models.modflow.quantities import Probes, Quantity
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.models.twin.base import NoTwin, TwinRuns
 from postrisk_mpi.models.twin.flow.newton import TOLERANCE
-from postrisk_mpi.models.twin.flow.run import NetworkTwin, Outputs
+from postrisk_mpi.models.twin.flow.run import NetworkTwin, WantedOutputs
 from postrisk_mpi.models.twin.lanes import LANES
 from postrisk_mpi.models.twin.modflow import mf6
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows
@@ -104,10 +104,8 @@ def read_network(project: Project, sources: Sources, scratch: Scratch) -> Networ
 def _twin(
     project: Project, probes: Probes | None, quantity: Quantity | None, scratch: Scratch, tolerance: float
 ) -> NetworkTwin:
-    outputs, sources = (
-        Outputs(project.head_cells, project.gauges, probes, quantity),
-        Sources(project.uncertain),
-    )
+    outputs = WantedOutputs(project.head_cells, project.gauges, probes, quantity)
+    sources = Sources(project.uncertain)
     try:
         with np.errstate(all="ignore"):
             network = read_network(project, sources, scratch)
@@ -118,7 +116,7 @@ def _twin(
 
 
 def _transport(
-    project: Project, network: Network, sources: Sources, outputs: Outputs
+    project: Project, network: Network, sources: Sources, outputs: WantedOutputs
 ) -> TransportTwin | None:
     rows, probes = outputs.solute_rows, outputs.probes
     if not (len(rows) or outputs.transport_has_quantity):

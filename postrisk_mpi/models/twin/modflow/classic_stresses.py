@@ -13,10 +13,10 @@ from postrisk_mpi.models.twin.modflow.classic_model import ClassicModel
 from postrisk_mpi.models.twin.modflow.classic_replaced import REPLACED, ClassicRealFlows
 from postrisk_mpi.models.twin.modflow.classic_streams import read_streams
 from postrisk_mpi.models.twin.modflow.sources import shared
-from postrisk_mpi.models.twin.network import Boundary, Connections, Kind
+from postrisk_mpi.models.twin.network import Boundary, Connections
 
 # For each list: its kind, its term in the budget, and the twin's names for its columns.
-_LISTS: dict[str, tuple[Kind, str, tuple[str, ...]]] = {
+_LISTS: dict[str, tuple[str, str, tuple[str, ...]]] = {
     "WEL": ("wel", "WELLS", ("rate",)),
     "RIV": ("riv", "RIVER LEAKAGE", ("level", "cond", "bottom")),
     "GHB": ("ghb", "HEAD DEP BOUNDS", ("level", "cond")),

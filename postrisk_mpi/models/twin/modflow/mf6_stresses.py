@@ -26,9 +26,9 @@ from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries
 from postrisk_mpi.models.twin.modflow.mf6_streams import read_streams
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows, lake_conductances
 from postrisk_mpi.models.twin.modflow.sources import Sources, shared
-from postrisk_mpi.models.twin.network import Boundary, Cells, Kind
+from postrisk_mpi.models.twin.network import Boundary, Cells
 
-_KINDS: dict[str, Kind] = {
+_KINDS = {
     "WEL6": "wel", "RCH6": "rch", "GHB6": "ghb", "RIV6": "riv", "DRN6": "drn", "EVT6": "evt", "CHD6": "chd"
 }  # fmt: skip
 _RENAMED = {
