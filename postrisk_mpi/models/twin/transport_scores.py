@@ -22,7 +22,7 @@ from postrisk_mpi.models.twin.transport_times import Schedule
 # Takes the weights of the outputs, and adds to those of the table and of the records.
 PullBack = Callable[[Floats, Floats, dict[int, RecordWeights]], None]
 
-MOST_BRANCHES = 8  # more cells than this are put into groups
+MOST_GROUPS = 8  # more cells than this are put into groups
 _SCALE = 1e150  # on all concentrations, so that a plume may be as weak as 1e-430 of its source
 _MIXING = 0.02  # enough for a smooth gradient where a flow changes its direction
 _TRIALS = 8  # of the rate, on the untouched model
@@ -32,7 +32,7 @@ class Groups:
     """Runs of neighbouring cells. A branch is the lowest or the highest value in its group."""
 
     def __init__(self, cells: int, reduction: Literal["lowest", "highest"]) -> None:
-        self._groups = np.array_split(np.arange(cells), min(cells, MOST_BRANCHES))
+        self._groups = np.array_split(np.arange(cells), min(cells, MOST_GROUPS))
         self._sign, self.count = 1.0 if reduction == "highest" else -1.0, len(self._groups)
 
     def chosen(self, values: Floats) -> tuple[Ints, Ints]:

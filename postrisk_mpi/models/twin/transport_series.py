@@ -1,6 +1,6 @@
 """Concentrations over time, from implicit steps: as data, and as peaks, durations and masses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from postrisk_mpi.models.twin.transport_medium import March, Medium, add_weights
 from postrisk_mpi.models.twin.transport_scores import Groups, PullBack
 from postrisk_mpi.models.twin.transport_solute import Solute
 from postrisk_mpi.models.twin.transport_times import Schedule
+from postrisk_mpi.models.twin.windows import windows
 
 _MIXING = 0.002  # small, as the values themselves matter
 _WIDTH = 0.1  # of the step from below a limit to above it, in the logarithm of the concentration
@@ -89,26 +90,51 @@ class OverTime:
             matrix -= stepping.at(np.full(len(times), quantity.since), np.zeros(len(times), np.int64), 1)
         self._matrix = csr_matrix(kron(matrix, identity(len(cells))))
         self._groups, self.steps = Groups(len(cells), self.reduction), stepping.steps
-        self.branches = self._groups.count
+        self._windows = windows(len(times), self._groups.count) if quantity.reduction == "highest" else None
+        self.branches = self._groups.count * (1 if self._windows is None else len(self._windows))
 
     def run(self, table: Floats, records: Mapping[int, Record]) -> tuple[Floats, PullBack]:
         values, inner = self._stepping.run(table, records)
         series = (self._matrix @ values).reshape(-1, len(self._stepping.cells), table.shape[1])
-        if self._quantity.reduction == "highest":
-            by_cell = series.max(axis=0) + _TRACE
-            slopes = 1.0 * (np.arange(len(series))[:, None, None] == series.argmax(axis=0))
+        if self._windows is None:
+            branches, to_series = self._durations(series)
         else:
-            shares, slopes = self._beyond(series)
-            by_cell = self._total @ shares.reshape(-1, table.shape[1])
-            slopes *= np.asarray(self._total.sum(axis=0)).reshape(len(series), -1, 1)
-        chosen = self._groups.chosen(by_cell)
+            branches, to_series = self._peaks(series, self._windows)
 
         def pull_back(by_branches: Floats, by_table: Floats, out: dict[int, RecordWeights]) -> None:
+            inner(self._matrix.T @ to_series(by_branches).reshape(-1, table.shape[1]), by_table, out)
+
+        return branches, pull_back
+
+    def _peaks(self, series: Floats, spans: Ints) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """Return the branches of a series (times, cells, sets), and a function that passes weights back."""
+        _, cell_count, set_count = series.shape
+        times = spans[np.arange(len(spans))[:, None, None], series[spans].argmax(axis=1)]
+        peaks = np.take_along_axis(series, times, axis=0)  # (windows, cells, sets), like `times`
+        cells, columns = self._groups.chosen(peaks.transpose(1, 0, 2).reshape(cell_count, -1))
+        window, sets = np.divmod(columns, set_count)
+        places = (times[window, cells, sets], cells, sets)
+
+        def to_series(by_branches: Floats) -> Floats:
+            by_series = np.zeros_like(series)
+            by_series[places] = by_branches.reshape(cells.shape)
+            return by_series
+
+        return series[places].reshape(-1, set_count) + _TRACE, to_series
+
+    def _durations(self, series: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """Like `_peaks`, for the time beyond the limit."""
+        shares, slopes = self._beyond(series)
+        by_cell = self._total @ shares.reshape(-1, series.shape[2])
+        slopes *= np.asarray(self._total.sum(axis=0)).reshape(len(series), -1, 1)
+        chosen = self._groups.chosen(by_cell)
+
+        def to_series(by_branches: Floats) -> Floats:
             by_cells = np.zeros_like(by_cell)
             by_cells[chosen] = by_branches
-            inner(self._matrix.T @ (slopes * by_cells).reshape(-1, table.shape[1]), by_table, out)
+            return slopes * by_cells
 
-        return by_cell[chosen], pull_back
+        return by_cell[chosen], to_series
 
     def _beyond(self, series: Floats) -> tuple[Floats, Floats]:
         """A smooth step at the limit, and its slope. Its tails fall only as 1 / z^2, so they keep a slope."""

@@ -31,7 +31,13 @@ class GuidedRecipe(Recipe[GuidedState]):
         )
 
     def resume(self, state: GuidedState) -> GuidedState | None:
-        """A posterior that was made without a hazard may have left too little of the budget for one."""
+        """Return None if the stored levels follow other branches than the twin has now.
+
+        A posterior that was made without a hazard may also have left too little of the budget for one.
+        """
+        progress = state.aim.progress
+        if progress and state.step != "done" and len(progress.origins) != self._steps.twin.branches:
+            return None
         if self._problem.hazard is None or not state.posterior.last_round:
             return state
         return self.reuse(state) if state.step == "pilot" and state.aim.progress is None else state

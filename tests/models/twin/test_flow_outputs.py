@@ -107,13 +107,14 @@ def test_every_kind_of_datum(site, load):  # noqa: F811
 
 
 WELLS = {"cells": [[3, 3, 6], [2, 3, 6], [1, 4, 4]]}
+# With the number of branches: the groups of cells, times the time steps that count.
 QUANTITIES = [
-    ({"kind": "lowest_head", **WELLS}, 3),
-    ({"kind": "highest_head", "layers": [2], "during": [350, 500]}, 19),
-    ({"kind": "largest_drawdown", **WELLS, "since": 130}, 3),
+    ({"kind": "lowest_head", **WELLS}, 3 * 6),
+    ({"kind": "highest_head", "layers": [2], "during": [350, 500]}, 19 * 4),
+    ({"kind": "largest_drawdown", **WELLS, "since": 130}, 3 * 5),
     ({"kind": "mean_head", **WELLS, "during": [50, 500]}, 1),
-    ({"kind": "highest_head_difference", "cells": [[1, 3, 6], [3, 3, 6]]}, 1),
-    ({"kind": "lowest_outflow", "package": "sfr", "since": 100}, 1),
+    ({"kind": "highest_head_difference", "cells": [[1, 3, 6], [3, 3, 6]]}, 6),
+    ({"kind": "lowest_outflow", "package": "sfr", "since": 100}, 6),
     ({"kind": "mean_streamflow", "reach": 6}, 1),
 ]
 

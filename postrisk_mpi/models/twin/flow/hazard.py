@@ -1,7 +1,8 @@
 """A quantity of heads or flows, from the history of a run.
 
 The values that `Quantity.value` would reduce are weighted sums of the history's entries. The lowest or
-highest has a branch for each cell, or for each group of neighbouring cells in the list. A mean is one sum.
+highest has a branch for each window of time and each cell, or each group of neighbouring cells in the list.
+A mean is one sum.
 
 The time beyond a limit has no slope while the limit is not reached, so each time step counts with the share
 (1 + e / sqrt(e ** 2 + w ** 2)) / 2. Here e is the excess over the limit in the middle of the step, and the
@@ -18,8 +19,9 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.modflow.quantities import OF_FLOWS, Quantity
 from postrisk_mpi.models.twin.flow.readings import FlowHistory
 from postrisk_mpi.models.twin.lanes import LANES, Terms
+from postrisk_mpi.models.twin.windows import windows
 
-MOST_BRANCHES = 32
+MOST_GROUPS = 32  # of cells
 _LANES = np.arange(LANES)
 
 
@@ -50,11 +52,16 @@ class FlowHazard:
             self._shape = (len(moments), len(columns))
             targets = np.arange(math.prod(self._shape)).reshape(self._shape)
         else:  # the last group is filled up with its last cell
-            size = math.ceil(len(columns) / MOST_BRANCHES)
+            size = math.ceil(len(columns) / MOST_GROUPS)
             groups = math.ceil(len(columns) / size)
             chosen = np.minimum(np.arange(groups * size), len(columns) - 1)
-            self._shape = (groups, size * len(moments))
-            targets = np.arange(math.prod(self._shape)).reshape(len(chosen), len(moments)).T
+            spans = windows(len(moments), groups)
+            count, length = spans.shape
+            moments = moments[spans.ravel()]
+            weights = np.ones((len(moments), 1))
+            self._shape = (count * groups, size * length)
+            places = np.arange(math.prod(self._shape)).reshape(count, len(chosen), length)
+            targets = places.transpose(0, 2, 1).reshape(len(moments), len(chosen))
         self.branches = 1 if self._is_duration else self._shape[0]
 
         sides = [(columns[chosen], -weights if variable == "drawdown" else weights)]
