@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import Pointer, Simd, intrinsic
 
@@ -24,18 +24,33 @@ def zeros(*shape: int) -> Floats:
     return raw[start : start + size].reshape(*shape, LANES)
 
 
+def any_lane(chosen: Bools) -> bool:
+    """Return `chosen.any()` in a fraction of its time, which counts in the loops of a small model."""
+    return bool(np.count_nonzero(chosen))
+
+
 @intrinsic
-def vectors(_: Any, array: Any) -> Any:
-    """In a kernel, the rows of a contiguous (rows, LANES) array as vectors. Indices are not checked."""
-    if array.layout != "C":
+def vectors(_: Any, given: Any) -> Any:
+    """In a kernel, the rows of a contiguous (rows, LANES) array as vectors. Indices are not checked.
+
+    A tuple of such arrays gives a tuple.
+    """
+    several = isinstance(given, types.BaseTuple)
+    arrays = list(given) if several else [given]
+    if any(array.layout != "C" for array in arrays):
         return None
     item = Simd(types.float64, 1, LANES)
+    rows = Pointer(item, item)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
-        return builder.bitcast(data, context.get_value_type(signature.return_type))
+        pointers = []
+        for at, array in enumerate(arrays):
+            value = builder.extract_value(args[0], at) if several else args[0]
+            data = context.make_array(array)(context, builder, value).data
+            pointers.append(builder.bitcast(data, context.get_value_type(rows)))
+        return context.make_tuple(builder, signature.return_type, pointers) if several else pointers[0]
 
-    return Pointer(item, item)(array), lower
+    return (types.UniTuple(rows, len(arrays)) if several else rows)(given), lower
 
 
 @dataclass(frozen=True, eq=False)

@@ -265,7 +265,7 @@ def test_the_jacobian_and_the_pull_back_match_differences(kind, seed):
     by_state[: equations.nodes] = 0.0
     by_residual = in_lanes(random.normal(size=nodes.shape))
     pulled = {name: zeros(len(values)) for name, values in inputs.items()}
-    adjoint = Adjoint(*balance[:4], by_state, by_residual, pulled["nodes"], pulled["before"], pulled["table"])
+    adjoint = Adjoint(*balance[:4], by_state, by_residual, pulled["nodes"], pulled["table"], pulled["before"])
     equations.pull_back(equations.steps[0], adjoint)
 
     jacobian = np.zeros((equations.nodes, *nodes.shape))

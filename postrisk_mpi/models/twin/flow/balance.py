@@ -26,6 +26,11 @@ class Balance(NamedTuple):
     upper: Floats  # (edges, lanes): the slope of the first node's residual by the second node
     lower: Floats  # (edges, lanes): the slope of the second node's residual by the first node
 
+    @property
+    def arrays(self) -> tuple[Floats, ...]:
+        """From `table` on, for a kernel. Numba takes plain arguments three times as fast as a named tuple."""
+        return self[2:]
+
 
 class Adjoint(NamedTuple):
     """A solved time step, the weights of what the terms wrote, and room for those of what they read."""
@@ -37,8 +42,13 @@ class Adjoint(NamedTuple):
     by_state: Floats  # given
     by_residual: Floats  # given
     by_nodes: Floats  # added to
-    by_before: Floats  # added to
     by_table: Floats  # added to
+    by_before: Floats  # added to
+
+    @property
+    def arrays(self) -> tuple[Floats, ...]:
+        """From `table` to `by_table`, for a kernel."""
+        return self[2:-1]
 
 
 class Contribution(Protocol):

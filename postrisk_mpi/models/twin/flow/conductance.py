@@ -77,10 +77,10 @@ class Conductances:
         self._arguments = (indices, numbers, shapes, first)
 
     def add(self, balance: Balance) -> None:
-        _add(*self._arguments, balance)
+        _add(*self._arguments, *balance.arrays)
 
     def pull_back(self, adjoint: Adjoint) -> None:
-        _pull_back(*self._arguments, adjoint)
+        _pull_back(*self._arguments, *adjoint.arrays)
 
 
 def _resistances(network: Network, ends: Ints, thickness: Floats, height: Floats) -> list[Numbers]:
@@ -184,13 +184,8 @@ def _flow(index: Any, number: Any, shapes: Any, table: Any, heads: Any) -> tuple
 
 
 @kernel()
-def _add(indices: Ints, numbers: Floats, shapes: Floats, first: int, balance: Balance) -> None:
-    table = vectors(balance.table)
-    state = vectors(balance.state)
-    residual = vectors(balance.residual)
-    diagonal = vectors(balance.diagonal)
-    upper = vectors(balance.upper)
-    lower = vectors(balance.lower)
+def _add(indices: Ints, numbers: Floats, shapes: Floats, first: int, *arrays: Floats) -> None:
+    table, state, residual, diagonal, upper, lower = vectors(arrays)
     for at in range(len(indices)):
         index = pointer(indices) + 5 * at
         number = pointer(numbers) + 4 * at
@@ -207,13 +202,8 @@ def _add(indices: Ints, numbers: Floats, shapes: Floats, first: int, balance: Ba
 
 
 @kernel()
-def _pull_back(indices: Ints, numbers: Floats, shapes: Floats, first: int, adjoint: Adjoint) -> None:
-    table = vectors(adjoint.table)
-    state = vectors(adjoint.state)
-    by_state = vectors(adjoint.by_state)
-    by_residual = vectors(adjoint.by_residual)
-    by_nodes = vectors(adjoint.by_nodes)
-    by_table = vectors(adjoint.by_table)
+def _pull_back(indices: Ints, numbers: Floats, shapes: Floats, first: int, *arrays: Floats) -> None:
+    table, state, by_state, by_residual, by_nodes, by_table = vectors(arrays)
     for at in range(len(indices)):
         index = pointer(indices) + 5 * at
         number = pointer(numbers) + 4 * at

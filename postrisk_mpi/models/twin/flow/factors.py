@@ -10,7 +10,7 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.twin.flow.balance import Balance
 from postrisk_mpi.models.twin.flow.equations import TimeStep
-from postrisk_mpi.models.twin.lanes import LANES, vectors, zeros
+from postrisk_mpi.models.twin.lanes import LANES, any_lane, vectors, zeros
 from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import filled, if_above, larger, magnitude
 from postrisk_mpi.numerics.sparse.solver import Factor, Solver
@@ -48,13 +48,13 @@ class Factors:
 
     def renew(self, balance: Balance, lanes: Bools) -> None:
         """Take the Jacobian of `balance` in these lanes, and factorise."""
-        if not lanes.any():
+        if not any_lane(lanes):
             return
         chosen = lanes.astype(float)
         for old, new in zip(self._matrix, (balance.diagonal, balance.upper, balance.lower), strict=False):
             _copy(chosen, new, old)
         for at, group in enumerate(self._groups):
-            if group.start < self._sets and lanes[group].any():
+            if group.start < self._sets and any_lane(lanes[group]):
                 self._factors.pop(at, None)  # its memory is used again
                 self._factors[at] = self._solver.factor(*(part[:, group] for part in self._matrix))
 
@@ -118,16 +118,11 @@ def largest_ratio(values: Floats, less: Floats | None, over: Floats) -> Floats:
 
 
 @kernel()
-def transposed_residual(edges: Ints, balance: Balance, rhs: Floats, solution: Floats, result: Floats) -> None:
-    """Set `result` to rhs - J^T solution, with the Jacobian J of `balance`."""
-    diagonal = vectors(balance.diagonal)
-    upper = vectors(balance.upper)
-    lower = vectors(balance.lower)
-    wanted = vectors(rhs)
-    x = vectors(solution)
-    remainder = vectors(result)
-    for node in range(len(result)):
-        remainder[node] = wanted[node] - diagonal[node] * x[node]
+def transposed_residual(edges: Ints, nodes: int, *arrays: Floats) -> None:
+    """Set the remainder to rhs - J^T x, where J is given as in a `Balance`."""
+    diagonal, upper, lower, rhs, x, remainder = vectors(arrays)
+    for node in range(nodes):
+        remainder[node] = rhs[node] - diagonal[node] * x[node]
     for edge in range(edges.shape[1]):
         first = edges[0, edge]
         second = edges[1, edge]

@@ -8,15 +8,13 @@ the iterations go on, a head that swings to and fro takes shorter steps.
 Every decision is made for each lane alone, and a lane that has converged is left as it is.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.models.twin.flow.balance import Balance
 from postrisk_mpi.models.twin.flow.equations import Equations, TimeStep
 from postrisk_mpi.models.twin.flow.factors import Factors, largest_ratio, transposed_residual
-from postrisk_mpi.models.twin.lanes import LANES, vectors, zeros
+from postrisk_mpi.models.twin.lanes import LANES, any_lane, vectors, zeros
 from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import filled, if_above, larger, magnitude, smaller
 
@@ -33,17 +31,7 @@ _KEPT = 0.2  # the share of its saturated thickness that a cell keeps in an iter
 _THIN = 1e-3  # ... unless its saturation is below this
 _ALL = np.ones(LANES, bool)
 _NONE = np.zeros(LANES, bool)
-
-
-class _Limits(NamedTuple):
-    """How the change of each node is measured and held back."""
-
-    head_scale: float  # the usual thickness of a cell
-    flow_scales: Floats  # (nodes,), as in `Unknowns`
-    bottom: Floats  # (nodes,)
-    thickness: Floats  # (nodes,): 0 unless the node is a convertible cell
-    last_change: Floats  # (nodes, lanes), in the iteration before
-    damping: Floats  # (nodes, lanes): the share of its change that a node takes
+_FLOW_SCALE, _BOTTOM, _THICKNESS = range(3)  # the columns of `limits`
 
 
 class Newton:
@@ -56,15 +44,13 @@ class Newton:
         self._equations = equations
         self._steady_tolerance = tolerance
         self._transient_tolerance = tolerance * float(looser)
-        no_cells = np.zeros(equations.nodes - equations.cells)
-        self._limits = _Limits(
-            head_scale,
-            flow_scales=np.append(np.zeros(equations.cells), equations.unknowns.flow_scales),
-            bottom=np.append(cells.bottom, no_cells),
-            thickness=np.append(cells.thickness * equations.convertible, no_cells),
-            last_change=zeros(equations.nodes),
-            damping=zeros(equations.nodes),
-        )
+        self._head_scale = head_scale
+        self._limits = np.zeros((equations.nodes, 3))  # a thickness marks a convertible cell
+        self._limits[equations.cells :, _FLOW_SCALE] = equations.unknowns.flow_scales
+        self._limits[: equations.cells, _BOTTOM] = cells.bottom
+        self._limits[: equations.cells, _THICKNESS] = cells.thickness * equations.convertible
+        self._last_change = zeros(equations.nodes)
+        self._damping = zeros(equations.nodes)  # the share of its change that a node takes
         self._remainder = zeros(equations.nodes)
 
     def solve(self, step: TimeStep, balance: Balance, factors: Factors) -> bool:
@@ -75,6 +61,7 @@ class Newton:
             stale = _ALL
         if self._equations.piecewise_linear:
             return self._solve_piecewise_linear(step, balance, factors, stale)
+        tolerance = self._tolerance(step)
         going = _ALL
         previous = np.zeros(LANES)
         for iteration in range(_MOST_ITERATIONS):
@@ -82,8 +69,8 @@ class Newton:
             factors.renew(balance, stale)
             size = self._iterate(balance, factors, iteration, going)
             ratio = np.where(size < previous, size / (previous + 1e-300), 1.0)
-            going = going & (size * np.minimum(2.0 * ratio, 1.0) > self._tolerance(step))
-            if not going.any():
+            going = going & (size * np.minimum(2.0 * ratio, 1.0) > tolerance)
+            if not any_lane(going):
                 break
             stale = going & (((ratio > _SLOW) & (iteration > 0)) | (size > _LARGE))
             previous = size
@@ -108,10 +95,10 @@ class Newton:
             self._equations.evaluate(step, balance)
             if iteration:
                 error = largest_ratio(balance.residual, None, balance.diagonal)
-                going = going & (error > 1e-4 * self._steady_tolerance * self._limits.head_scale)
+                going = going & (error > 1e-4 * self._steady_tolerance * self._head_scale)
                 if iteration >= _REFINEMENTS:  # with the same boundaries on, only rounding is left
                     going &= factors.differ(balance)
-                if not going.any():
+                if not any_lane(going):
                     return True
             if iteration or stale is _NONE:
                 stale = going & factors.differ(balance)
@@ -123,7 +110,8 @@ class Newton:
         """Move the nodes of the lanes that are going. Return each lane's largest relative change."""
         excess = self._approximate(balance, factors, balance.residual, transposed=False)
         size = np.empty(LANES)
-        _update(self._limits, iteration, going.astype(float), excess, balance.state, size)
+        arrays = (excess, balance.state, self._last_change, self._damping)
+        _update(self._limits, self._head_scale, iteration, going.astype(float), size, *arrays)
         return size
 
     def _refined(self, step: TimeStep, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
@@ -132,8 +120,9 @@ class Newton:
         tolerance = _ADJOINT * self._tolerance(step)
         going = _ALL
         previous = None
-        while going.any():
-            transposed_residual(self._equations.edges, balance, rhs, solution, self._remainder)
+        jacobian = (balance.diagonal, balance.upper, balance.lower)
+        while any_lane(going):
+            transposed_residual(self._equations.edges, len(rhs), *jacobian, rhs, solution, self._remainder)
             correction = self._approximate(balance, factors, self._remainder, transposed=True)
             size = np.empty(LANES)
             whole = np.empty(LANES)
@@ -141,7 +130,7 @@ class Newton:
             ratio = size / ((whole if previous is None else previous) + 1e-300)
             going = going & (size > 1e-12 * whole)
             slow = going & ~(ratio <= _SLOW)
-            if slow.any():
+            if any_lane(slow):
                 factors.renew(balance, slow)
                 solution[:, slow] = factors.solve(rhs, transposed=True)[:, slow]
             going = going & ~slow & (2.0 * size * ratio > tolerance * whole)
@@ -159,24 +148,22 @@ class Newton:
 
 @kernel()
 def _update(
-    limits: _Limits, iteration: int, lanes: Floats, excess: Floats, state: Floats, size: Floats
+    limits: Floats, head_scale: float, iteration: int, lanes: Floats, size: Floats, *arrays: Floats
 ) -> None:
-    """Take `excess` off the nodes of the chosen lanes. `size` gets its largest part, by the nodes' scales."""
-    nodes = vectors(state)
-    steps = vectors(excess)
-    last_change = vectors(limits.last_change)
-    damping = vectors(limits.damping)
+    """Take the excess off the nodes of the chosen lanes. `size` gets its largest part, by their scales."""
+    excess, nodes, last_change, damping = vectors(arrays)
     going = vectors(lanes)[0]
-    per_head_scale = 1.0 / limits.head_scale
+    per_head_scale = 1.0 / head_scale
     largest = filled(nodes, 0.0)
-    for node in range(len(limits.bottom)):
+    for node in range(len(limits)):
         old = nodes[node]
-        change = -steps[node]  # the next line makes it 0 if it is huge or NaN
+        change = -excess[node]  # the next line makes it 0 if it is huge or NaN
         change = if_above(magnitude(change), 1e30, 0.0, if_above(magnitude(change), 0.0, change, 0.0))
-        if limits.flow_scales[node] == 0.0:
+        flow_scale = limits[node, _FLOW_SCALE]
+        if flow_scale == 0.0:
             largest = larger(magnitude(change) * per_head_scale, largest)
         else:
-            largest = larger(0.01 * magnitude(change) / (magnitude(old) + limits.flow_scales[node]), largest)
+            largest = larger(0.01 * magnitude(change) / (magnitude(old) + flow_scale), largest)
         if iteration >= _UNDAMPED:
             share = damping[node] if iteration > _UNDAMPED else filled(nodes, 1.0)
             damping[node] = if_above(change * last_change[node], 0.0, smaller(1.4 * share, 1.0), 0.5 * share)
@@ -184,9 +171,9 @@ def _update(
         if iteration >= _UNDAMPED - 1:
             last_change[node] = change
         new = old + change
-        thickness = limits.thickness[node]
+        thickness = limits[node, _THICKNESS]
         if thickness > 0.0:
-            bottom = limits.bottom[node]
+            bottom = limits[node, _BOTTOM]
             wet = smaller(old - bottom, thickness)
             lowest = if_above(wet, _THIN * thickness, bottom + _KEPT * wet, old - thickness)
             highest = if_above(wet, 0.3 * thickness, 1e30, bottom + 3.0 * larger(wet, 0.0) + 0.1 * thickness)

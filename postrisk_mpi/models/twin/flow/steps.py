@@ -123,8 +123,8 @@ class TimeStepper:
             by_state,
             self._by_residual,
             by_nodes,
-            self._by_before,
             by_table,
+            self._by_before,
         )
 
         # The whole weight of the nodes, also through the values, gives that of the residuals.

@@ -39,11 +39,11 @@ class Stores:
 
     def add(self, balance: Balance) -> None:
         if balance.length:
-            _add(*self._arguments, balance)
+            _add(*self._arguments, balance.length, balance.before, *balance.arrays)
 
     def pull_back(self, adjoint: Adjoint) -> None:
         if adjoint.length:
-            _pull_back(*self._arguments, adjoint)
+            _pull_back(*self._arguments, adjoint.length, adjoint.before, adjoint.by_before, *adjoint.arrays)
 
 
 @inlined
@@ -62,13 +62,9 @@ def _depths(heads: Any, index: Any, number: Any) -> tuple[Any, ...]:
 
 
 @kernel()
-def _add(indices: Ints, numbers: Floats, first: int, balance: Balance) -> None:
-    before = vectors(balance.before)
-    table = vectors(balance.table)
-    state = vectors(balance.state)
-    residual = vectors(balance.residual)
-    diagonal = vectors(balance.diagonal)
-    per_time = 1.0 / balance.length
+def _add(indices: Ints, numbers: Floats, first: int, length: float, *arrays: Floats) -> None:
+    before, table, state, residual, diagonal, _, _ = vectors(arrays)
+    per_time = 1.0 / length
     for at in range(len(indices)):
         index = pointer(indices) + 4 * at
         number = pointer(numbers) + 4 * at
@@ -84,16 +80,9 @@ def _add(indices: Ints, numbers: Floats, first: int, balance: Balance) -> None:
 
 
 @kernel()
-def _pull_back(indices: Ints, numbers: Floats, first: int, adjoint: Adjoint) -> None:
-    before = vectors(adjoint.before)
-    table = vectors(adjoint.table)
-    state = vectors(adjoint.state)
-    by_state = vectors(adjoint.by_state)
-    by_residual = vectors(adjoint.by_residual)
-    by_nodes = vectors(adjoint.by_nodes)
-    by_before = vectors(adjoint.by_before)
-    by_table = vectors(adjoint.by_table)
-    per_time = 1.0 / adjoint.length
+def _pull_back(indices: Ints, numbers: Floats, first: int, length: float, *arrays: Floats) -> None:
+    before, by_before, table, state, by_state, by_residual, by_nodes, by_table = vectors(arrays)
+    per_time = 1.0 / length
     for at in range(len(indices)):
         index = pointer(indices) + 4 * at
         number = pointer(numbers) + 4 * at

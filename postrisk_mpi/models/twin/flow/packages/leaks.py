@@ -50,10 +50,10 @@ class Leaks:
         self._arguments = (np.column_stack([table_rows, np.concatenate(cells)]), scales, first)
 
     def add(self, balance: Balance) -> None:
-        _add(*self._arguments, balance)
+        _add(*self._arguments, *balance.arrays)
 
     def pull_back(self, adjoint: Adjoint) -> None:
-        _pull_back(*self._arguments, adjoint)
+        _pull_back(*self._arguments, *adjoint.arrays)
 
 
 def _common_form(boundary: Boundary, rows: Ints) -> tuple[Numbers, ...]:
@@ -86,11 +86,8 @@ def _leak(index: Any, scale: Any, table: Any, heads: Any) -> tuple[Any, ...]:
 
 
 @kernel()
-def _add(indices: Ints, scales: Floats, first: int, balance: Balance) -> None:
-    table = vectors(balance.table)
-    state = vectors(balance.state)
-    residual = vectors(balance.residual)
-    diagonal = vectors(balance.diagonal)
+def _add(indices: Ints, scales: Floats, first: int, *arrays: Floats) -> None:
+    table, state, residual, diagonal, _, _ = vectors(arrays)
     for at in range(len(indices)):
         cell = indices[at, _CELL]
         conductance, fall, below, above = _leak(pointer(indices[at]), pointer(scales[at]), table, state)
@@ -100,13 +97,8 @@ def _add(indices: Ints, scales: Floats, first: int, balance: Balance) -> None:
 
 
 @kernel()
-def _pull_back(indices: Ints, scales: Floats, first: int, adjoint: Adjoint) -> None:
-    table = vectors(adjoint.table)
-    state = vectors(adjoint.state)
-    by_state = vectors(adjoint.by_state)
-    by_residual = vectors(adjoint.by_residual)
-    by_nodes = vectors(adjoint.by_nodes)
-    by_table = vectors(adjoint.by_table)
+def _pull_back(indices: Ints, scales: Floats, first: int, *arrays: Floats) -> None:
+    table, state, by_state, by_residual, by_nodes, by_table = vectors(arrays)
     for at in range(len(indices)):
         index = pointer(indices[at])
         scale = pointer(scales[at])

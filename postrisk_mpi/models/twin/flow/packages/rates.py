@@ -57,10 +57,10 @@ class Rates:
         self._arguments = (indices, numbers, first)
 
     def add(self, balance: Balance) -> None:
-        _add(*self._arguments, balance)
+        _add(*self._arguments, *balance.arrays)
 
     def pull_back(self, adjoint: Adjoint) -> None:
-        _pull_back(*self._arguments, adjoint)
+        _pull_back(*self._arguments, *adjoint.arrays)
 
 
 def _may_take_water(rate: Numbers) -> Bools:
@@ -77,11 +77,8 @@ def _share(heads: Any, cell: int, rate: Any, stopped: float, per_height: float) 
 
 
 @kernel()
-def _add(indices: Ints, numbers: Floats, first: int, balance: Balance) -> None:
-    table = vectors(balance.table)
-    state = vectors(balance.state)
-    residual = vectors(balance.residual)
-    diagonal = vectors(balance.diagonal)
+def _add(indices: Ints, numbers: Floats, first: int, *arrays: Floats) -> None:
+    table, state, residual, diagonal, _, _ = vectors(arrays)
     for at in range(len(indices)):
         cell = indices[at, _CELL]
         rate = numbers[at, _RATE_SCALE] * table[indices[at, _RATE_ROW]]
@@ -92,13 +89,8 @@ def _add(indices: Ints, numbers: Floats, first: int, balance: Balance) -> None:
 
 
 @kernel()
-def _pull_back(indices: Ints, numbers: Floats, first: int, adjoint: Adjoint) -> None:
-    table = vectors(adjoint.table)
-    state = vectors(adjoint.state)
-    by_state = vectors(adjoint.by_state)
-    by_residual = vectors(adjoint.by_residual)
-    by_nodes = vectors(adjoint.by_nodes)
-    by_table = vectors(adjoint.by_table)
+def _pull_back(indices: Ints, numbers: Floats, first: int, *arrays: Floats) -> None:
+    table, state, by_state, by_residual, by_nodes, by_table = vectors(arrays)
     for at in range(len(indices)):
         cell = indices[at, _CELL]
         rate = numbers[at, _RATE_SCALE] * table[indices[at, _RATE_ROW]]

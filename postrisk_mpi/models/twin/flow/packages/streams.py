@@ -41,7 +41,7 @@ class Reaches:
 
     @staticmethod
     def declare(periods: Sequence[Sequence[Boundary]], first_node: int) -> Declaration:
-        edges = []
+        edges: list[Ints] = []
         for stream in periods[0]:
             edges += _edges(stream, first_node)
             first_node += len(stream.cells)
@@ -77,11 +77,11 @@ class Reaches:
 
     def add(self, balance: Balance) -> None:
         for arguments in self._streams:
-            _add(*arguments, balance)
+            _add(*arguments, *balance.arrays)
 
     def pull_back(self, adjoint: Adjoint) -> None:
         for arguments in self._streams:
-            _pull_back(*arguments, adjoint)
+            _pull_back(*arguments, *adjoint.arrays)
 
 
 def _edges(stream: Boundary, first_node: int) -> tuple[Ints, Ints]:
@@ -146,14 +146,9 @@ def _depth(outflow: Any, base: Any, gain: Any, trickle: float, zero: Any) -> tup
 
 
 @kernel()
-def _add(indices: Ints, numbers: Floats, links: Ints, shares: Floats, first: int, balance: Balance) -> None:
+def _add(indices: Ints, numbers: Floats, links: Ints, shares: Floats, first: int, *arrays: Floats) -> None:
     """Each row of `links` has the upstream node, the downstream node and their edge."""
-    table = vectors(balance.table)
-    state = vectors(balance.state)
-    residual = vectors(balance.residual)
-    diagonal = vectors(balance.diagonal)
-    upper = vectors(balance.upper)
-    lower = vectors(balance.lower)
+    table, state, residual, diagonal, upper, lower = vectors(arrays)
     count = len(indices)
     for at in range(count):
         index = pointer(indices[at])
@@ -188,14 +183,9 @@ def _add(indices: Ints, numbers: Floats, links: Ints, shares: Floats, first: int
 
 @kernel()
 def _pull_back(
-    indices: Ints, numbers: Floats, links: Ints, shares: Floats, first: int, adjoint: Adjoint
+    indices: Ints, numbers: Floats, links: Ints, shares: Floats, first: int, *arrays: Floats
 ) -> None:
-    table = vectors(adjoint.table)
-    state = vectors(adjoint.state)
-    by_state = vectors(adjoint.by_state)
-    by_residual = vectors(adjoint.by_residual)
-    by_nodes = vectors(adjoint.by_nodes)
-    by_table = vectors(adjoint.by_table)
+    table, state, by_state, by_residual, by_nodes, by_table = vectors(arrays)
     count = len(indices)
     for at in range(count):
         index = pointer(indices[at])
