@@ -18,7 +18,7 @@ from postrisk_mpi.models.twin.flow.package import (
     INFLOW,
     Declaration,
     Package,
-    Placement,
+    PackagePlacement,
     StateLayout,
     Unknowns,
 )
@@ -167,7 +167,7 @@ class Equations:
         for declared in self._declared:
             chosen = _of_kinds(boundaries, declared.package.kinds)
             if chosen or len(declared.declaration.unknowns.start) or declared.declaration.edges.size:
-                placement = Placement(
+                placement = PackagePlacement(
                     self.network, given.free, declared.first_node, declared.first_edge, layout
                 )
                 contributions.append(declared.package(chosen, placement))

@@ -65,7 +65,7 @@ class StateLayout:
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class PackagePlacement:
     """Where a package stands in the equations of a stress period."""
 
     network: Network
@@ -88,7 +88,7 @@ class Package(Contribution, Protocol):
     def declare(periods: Sequence[Sequence[Boundary]], first_node: int) -> Declaration:
         """Return what it needs, given its boundaries in each period. Its nodes count from `first_node`."""
 
-    def __init__(self, boundaries: Sequence[Boundary], placement: Placement) -> None:
+    def __init__(self, boundaries: Sequence[Boundary], placement: PackagePlacement) -> None:
         """Reserve `INFLOW` for each boundary, and any other variable that gauges read.
 
         A package with unknowns or edges is built for every period, even one in which it has no boundary.

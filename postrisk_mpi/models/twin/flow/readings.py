@@ -18,7 +18,7 @@ from postrisk_mpi.models.twin.lanes import LANES, Terms, zeros
 from postrisk_mpi.models.twin.network import Boundary
 
 
-class Reading(NamedTuple):
+class StepReading(NamedTuple):
     """What the history takes from one time step."""
 
     terms: Terms  # from the step's state to the entries of its moment
@@ -42,7 +42,7 @@ class FlowHistory:
         moments = np.arange(1, len(times) + 1, dtype=np.float64)[:, None]
         self._head_clock = Series(column, times, moments, np.zeros(1), timeline.steady(times))
         self._flow_clock = Series(column, times, moments, np.ones(1), np.ones(len(times), bool))
-        self._readings: dict[tuple[int, bytes], Reading] = {}  # by stress period and places
+        self._readings: dict[tuple[int, bytes], StepReading] = {}  # by stress period and places
 
     def clock(self, variable: str) -> Series:
         """Return the series whose value is the number of the moment. A fraction lies between two."""
@@ -91,7 +91,7 @@ class FlowHistory:
         values[0, : len(self._cells)] = self._equations.network.cells.start[self._cells, None]
         return values.reshape(-1, LANES)
 
-    def readings(self, entries: Ints) -> dict[int, Reading]:
+    def readings(self, entries: Ints) -> dict[int, StepReading]:
         """Return the readings that fill these entries, by time step."""
         moments, places = np.divmod(np.unique(entries), max(self.width, 1))
         distinct, starts = np.unique(moments, return_index=True)
@@ -99,13 +99,15 @@ class FlowHistory:
         steps = self._equations.steps
         return {moment - 1: self._reading(steps[moment - 1], group) for moment, group in groups if moment}
 
-    def _reading(self, step: TimeStep, places: Ints) -> Reading:
+    def _reading(self, step: TimeStep, places: Ints) -> StepReading:
         key = (step.period, places.tobytes())
         if key not in self._readings:
             count = len(self._cells)
             heads = places[places < count]
             gauges = [(at, *self._gauge(self._gauges[at - count], step)) for at in places[places >= count]]
-            self._readings[key] = Reading(Terms.of((heads, self._cells[heads], 1.0), *gauges), bool(gauges))
+            self._readings[key] = StepReading(
+                Terms.of((heads, self._cells[heads], 1.0), *gauges), bool(gauges)
+            )
         return self._readings[key]
 
     def _gauge(self, gauge: Gauge, step: TimeStep) -> tuple[Ints, Floats | float]:

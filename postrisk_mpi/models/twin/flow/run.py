@@ -14,7 +14,7 @@ from postrisk_mpi.models.twin.flow.equations import Equations
 from postrisk_mpi.models.twin.flow.hazard import FlowHazard
 from postrisk_mpi.models.twin.flow.package import Package
 from postrisk_mpi.models.twin.flow.packages import PACKAGES
-from postrisk_mpi.models.twin.flow.readings import FlowHistory, Reading
+from postrisk_mpi.models.twin.flow.readings import FlowHistory, StepReading
 from postrisk_mpi.models.twin.flow.steps import TimeStepper
 from postrisk_mpi.models.twin.lanes import LANES, Terms
 from postrisk_mpi.models.twin.network import Network
@@ -51,7 +51,7 @@ class _Schedule:
     """The time steps of a run with or without the quantity."""
 
     steps: list[int]  # that are solved
-    readings: Mapping[int, Reading]
+    readings: Mapping[int, StepReading]
     recorded: frozenset[int]  # for transport
     with_flows: frozenset[int]  # of which more than the nodes is read
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, side_by_side
-from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, Placement
+from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, PackagePlacement
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Boundary
@@ -36,7 +36,7 @@ class Leaks:
     def declare(periods: Sequence[Sequence[Boundary]], first_node: int) -> Declaration:
         return Declaration(linear=True)
 
-    def __init__(self, boundaries: Sequence[Boundary], placement: Placement) -> None:
+    def __init__(self, boundaries: Sequence[Boundary], placement: PackagePlacement) -> None:
         first = placement.layout.size
         cells = []
         columns = []

@@ -13,7 +13,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance
-from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, Placement
+from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, PackagePlacement
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Boundary
@@ -35,7 +35,7 @@ class Rates:
         pumped = [well.cells[_may_take_water(well.columns["rate"])] for well in wells]
         return Declaration(linear=True, pumped=np.concatenate([np.empty(0, np.int64), *pumped]))
 
-    def __init__(self, boundaries: Sequence[Boundary], placement: Placement) -> None:
+    def __init__(self, boundaries: Sequence[Boundary], placement: PackagePlacement) -> None:
         network = placement.network
         first = placement.layout.size
         acting = [(boundary, placement.acting_rows(boundary)) for boundary in boundaries]
