@@ -17,7 +17,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, side_by_side
-from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, Placement
+from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, PackagePlacement
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Boundary
@@ -36,7 +36,7 @@ class Leaks:
     def declare(periods: Sequence[Sequence[Boundary]], first_node: int) -> Declaration:
         return Declaration(linear=True)
 
-    def __init__(self, boundaries: Sequence[Boundary], placement: Placement) -> None:
+    def __init__(self, boundaries: Sequence[Boundary], placement: PackagePlacement) -> None:
         first = placement.layout.size
         cells = []
         columns = []
@@ -50,10 +50,10 @@ class Leaks:
         self._arguments = (np.column_stack([table_rows, np.concatenate(cells)]), scales, first)
 
     def add(self, balance: Balance) -> None:
-        _add(*self._arguments, balance)
+        _add(*self._arguments, *balance.arrays)
 
     def pull_back(self, adjoint: Adjoint) -> None:
-        _pull_back(*self._arguments, adjoint)
+        _pull_back(*self._arguments, *adjoint.arrays)
 
 
 def _common_form(boundary: Boundary, rows: Ints) -> tuple[Numbers, ...]:
@@ -86,11 +86,8 @@ def _leak(index: Any, scale: Any, table: Any, heads: Any) -> tuple[Any, ...]:
 
 
 @kernel()
-def _add(indices: Ints, scales: Floats, first: int, balance: Balance) -> None:
-    table = vectors(balance.table)
-    state = vectors(balance.state)
-    residual = vectors(balance.residual)
-    diagonal = vectors(balance.diagonal)
+def _add(indices: Ints, scales: Floats, first: int, *arrays: Floats) -> None:
+    table, state, residual, diagonal, _, _ = vectors(arrays)
     for at in range(len(indices)):
         cell = indices[at, _CELL]
         conductance, fall, below, above = _leak(pointer(indices[at]), pointer(scales[at]), table, state)
@@ -100,13 +97,8 @@ def _add(indices: Ints, scales: Floats, first: int, balance: Balance) -> None:
 
 
 @kernel()
-def _pull_back(indices: Ints, scales: Floats, first: int, adjoint: Adjoint) -> None:
-    table = vectors(adjoint.table)
-    state = vectors(adjoint.state)
-    by_state = vectors(adjoint.by_state)
-    by_residual = vectors(adjoint.by_residual)
-    by_nodes = vectors(adjoint.by_nodes)
-    by_table = vectors(adjoint.by_table)
+def _pull_back(indices: Ints, scales: Floats, first: int, *arrays: Floats) -> None:
+    table, state, by_state, by_residual, by_nodes, by_table = vectors(arrays)
     for at in range(len(indices)):
         index = pointer(indices[at])
         scale = pointer(scales[at])

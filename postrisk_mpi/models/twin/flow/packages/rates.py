@@ -13,7 +13,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance
-from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, Placement
+from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, PackagePlacement
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Boundary
@@ -35,7 +35,7 @@ class Rates:
         pumped = [well.cells[_may_take_water(well.columns["rate"])] for well in wells]
         return Declaration(linear=True, pumped=np.concatenate([np.empty(0, np.int64), *pumped]))
 
-    def __init__(self, boundaries: Sequence[Boundary], placement: Placement) -> None:
+    def __init__(self, boundaries: Sequence[Boundary], placement: PackagePlacement) -> None:
         network = placement.network
         first = placement.layout.size
         acting = [(boundary, placement.acting_rows(boundary)) for boundary in boundaries]
@@ -57,10 +57,10 @@ class Rates:
         self._arguments = (indices, numbers, first)
 
     def add(self, balance: Balance) -> None:
-        _add(*self._arguments, balance)
+        _add(*self._arguments, *balance.arrays)
 
     def pull_back(self, adjoint: Adjoint) -> None:
-        _pull_back(*self._arguments, adjoint)
+        _pull_back(*self._arguments, *adjoint.arrays)
 
 
 def _may_take_water(rate: Numbers) -> Bools:
@@ -77,11 +77,8 @@ def _share(heads: Any, cell: int, rate: Any, stopped: float, per_height: float) 
 
 
 @kernel()
-def _add(indices: Ints, numbers: Floats, first: int, balance: Balance) -> None:
-    table = vectors(balance.table)
-    state = vectors(balance.state)
-    residual = vectors(balance.residual)
-    diagonal = vectors(balance.diagonal)
+def _add(indices: Ints, numbers: Floats, first: int, *arrays: Floats) -> None:
+    table, state, residual, diagonal, _, _ = vectors(arrays)
     for at in range(len(indices)):
         cell = indices[at, _CELL]
         rate = numbers[at, _RATE_SCALE] * table[indices[at, _RATE_ROW]]
@@ -92,13 +89,8 @@ def _add(indices: Ints, numbers: Floats, first: int, balance: Balance) -> None:
 
 
 @kernel()
-def _pull_back(indices: Ints, numbers: Floats, first: int, adjoint: Adjoint) -> None:
-    table = vectors(adjoint.table)
-    state = vectors(adjoint.state)
-    by_state = vectors(adjoint.by_state)
-    by_residual = vectors(adjoint.by_residual)
-    by_nodes = vectors(adjoint.by_nodes)
-    by_table = vectors(adjoint.by_table)
+def _pull_back(indices: Ints, numbers: Floats, first: int, *arrays: Floats) -> None:
+    table, state, by_state, by_residual, by_nodes, by_table = vectors(arrays)
     for at in range(len(indices)):
         cell = indices[at, _CELL]
         rate = numbers[at, _RATE_SCALE] * table[indices[at, _RATE_ROW]]
