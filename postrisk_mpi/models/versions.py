@@ -1,6 +1,7 @@
 """Which executables a run has used: results change between their versions, and between builds of one."""
 
 import contextlib
+import functools
 import hashlib
 import re
 from collections.abc import Sequence
@@ -65,11 +66,15 @@ def describe(path: Path, known: Sequence[Executable] = ()) -> Executable:
     for executable in known:
         if checksum and (executable.name, executable.sha256) == (path.name, checksum):
             return executable
-    version = None
-    # A program that cannot start is reported when the model needs it.
+    return Executable(path.name, _stated_version(path, checksum), checksum)
+
+
+@functools.cache
+def _stated_version(path: Path, checksum: str | None) -> str | None:
+    """Ask each build only once. A program that cannot start is reported when the model needs it."""
     with contextlib.suppress(PostriskError), contextlib.closing(Scratch()) as scratch:
-        version = version_of(path, scratch.folder)
-    return Executable(path.name, version, checksum)
+        return version_of(path, scratch.folder)
+    return None
 
 
 def replacements(earlier: Sequence[Executable], present: Sequence[Executable]) -> list[str]:

@@ -16,6 +16,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.report import answer, concerns, fields, realisations, words, write_report
 from postrisk_mpi.report.study import Study
+from postrisk_mpi.store import warning_codes
 from postrisk_mpi.store.reading import read_results
 from postrisk_mpi.store.results import Realisations
 from postrisk_mpi.store.summary import Estimate
@@ -85,7 +86,7 @@ def test_the_page_opens_with_the_answer_its_interval_and_the_warnings(compared, 
     assert spaced(words.chances(hazard["probability"], hazard["interval"])) in opening
     assert "the data lower it by a factor" in opening
     assert summary["warnings"] and all(warning in compared.text for warning in summary["warnings"])
-    assert all(warning in opening for warning in concerns.in_plain_words(summary["warnings"]))
+    assert all(warning in opening for warning in concerns.in_plain_words(warning_codes.restored(summary)))
 
 
 def test_the_page_holds_every_figure_and_fetches_nothing(compared, scalars):

@@ -1,15 +1,19 @@
 """Whole runs of PEST projects, and what they hand back."""
 
+import contextlib
 import json
 import math
 import os
 import re
+import shutil
 import subprocess
+import warnings
 
 import numpy as np
 import pandas
 import pytest
 import support
+from models.modflow import sites
 from pest_projects import linear_project, pyemu
 from problems import solve
 from scipy import stats
@@ -171,9 +175,27 @@ def test_check_and_synth_take_a_project(project, tmp_path):
     assert 0 < np.abs((table.obsval[:6] - truth) * table.weight[:6]).max() < 4
 
 
+def freyberg_by_pyemu(folder, work, values):
+    """Return the data's predictions and the quantity, from a run that postrisk has no part in."""
+    shutil.copytree(folder / "model", work, copy_function=shutil.copyfile)
+    solver = work / "freyberg6.ims"
+    solver.write_text(solver.read_text().replace("_HCLOSE", "_DVCLOSE"))
+    with warnings.catch_warnings(action="ignore"), contextlib.chdir(work):
+        pst = pyemu.Pst("freyberg6_run.pst")
+        pst.parameter_data.loc[pst.adj_par_names, "parval1"] = values
+        pst.write_input_files()
+        sites.run("mf6", work)
+        outputs = pst.process_output_files().obsval
+    return outputs[pst.nnz_obs_names].to_numpy(float), outputs["tailwater_20161130"]
+
+
 @pytest.mark.modflow
-def test_simulate_gives_what_pyemu_and_modflow_gave_for_freyberg():
+@pytest.mark.versions
+def test_simulate_gives_what_pyemu_and_modflow_give_for_freyberg(tmp_path):
     folder = support.shared("cases/usgs-freyberg")
     found = json.loads(postrisk("simulate", folder / "pest.toml", "--parameters", folder / "fields.npy"))
-    for key, expected in json.loads((folder / "expected.json").read_text()).items():
-        np.testing.assert_allclose(found[key], expected, rtol=1e-4)
+    forward, quantity = freyberg_by_pyemu(folder, tmp_path / "work", np.load(folder / "fields.npy")[0])
+    np.testing.assert_allclose([*found["forward"][0], found["quantity"][0]], [*forward, quantity], rtol=1e-4)
+    if sites.version() < (6, 5):  # as for the stored values. Later versions differ by up to 0.5 %
+        for key, expected in json.loads((folder / "expected.json").read_text()).items():
+            np.testing.assert_allclose(found[key], expected, rtol=1e-4)
