@@ -42,7 +42,7 @@ class Twin(Protocol):
 
     @property
     def branches(self) -> int:
-        """The number of places, or groups of places, at which the hazard can happen; 0 without a quantity."""
+        """The number of places and times, or groups of them, at which the hazard can happen; 0 if none."""
 
     @property
     def reduction(self) -> Literal["lowest", "highest"]:

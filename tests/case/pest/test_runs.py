@@ -192,10 +192,10 @@ def freyberg_by_pyemu(folder, work, values):
 @pytest.mark.modflow
 @pytest.mark.versions
 def test_simulate_gives_what_pyemu_and_modflow_give_for_freyberg(tmp_path):
+    """Its solver is so loose that builds of MODFLOW differ by 0.5 %, so stored values cannot serve."""
     folder = support.shared("cases/usgs-freyberg")
     found = json.loads(postrisk("simulate", folder / "pest.toml", "--parameters", folder / "fields.npy"))
-    forward, quantity = freyberg_by_pyemu(folder, tmp_path / "work", np.load(folder / "fields.npy")[0])
-    np.testing.assert_allclose([*found["forward"][0], found["quantity"][0]], [*forward, quantity], rtol=1e-4)
-    if sites.version() < (6, 5):  # as for the stored values. Later versions differ by up to 0.5 %
-        for key, expected in json.loads((folder / "expected.json").read_text()).items():
-            np.testing.assert_allclose(found[key], expected, rtol=1e-4)
+    for row, values in enumerate(np.load(folder / "fields.npy")):
+        forward, quantity = freyberg_by_pyemu(folder, tmp_path / str(row), values)
+        np.testing.assert_allclose(found["forward"][row], forward, rtol=1e-4)
+        np.testing.assert_allclose(found["quantity"][row], quantity, rtol=1e-4)

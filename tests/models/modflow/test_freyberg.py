@@ -62,6 +62,8 @@ def test_the_data_and_a_forecast_are_those_of_the_models_own_observations(tmp_pa
 
 def test_simulate_gives_all_three_forecasts(tmp_path):
     case = write_case(tmp_path)
+    solver = tmp_path / "model/freyberg6.ims"  # at 0.01 m, the last bit of a pumping rate moves the gauge
+    solver.write_text(re.sub(r"(?im)^(\s*(?:OUTER|INNER)_\w*CLOSE)\s.*", r"\1 1e-6", solver.read_text()))
     np.save(tmp_path / "rows.npy", [np.append(np.zeros(2 * 2400 + 25), pumping) for pumping in (1.0, 1.25)])
     done = support.postrisk("simulate", case, "--parameters", tmp_path / "rows.npy")
     assert done.returncode == 0, done.stderr
