@@ -1,9 +1,8 @@
 """The methods as lists of phases, and the choice among them. `engine` says how a list is run."""
 
-from dataclasses import replace
 from typing import Literal
 
-from postrisk_mpi.smc import budget, phases
+from postrisk_mpi.smc import phases
 from postrisk_mpi.smc.baseline import phases as chains
 from postrisk_mpi.smc.baseline.recipe import McmcRecipe
 from postrisk_mpi.smc.baseline.schedule import Schedule
@@ -36,7 +35,7 @@ def plain(context: Context) -> Engine:
 
 def paper(context: Context) -> Engine:
     """PostRisk-SMC as Friedli and Linde give it; see `algorithm`."""
-    runner = _chain_runner(context)
+    runner = ChainRunner(context)
     recipe = [
         phases.Draw(runner),
         phases.Temper(runner),
@@ -48,7 +47,7 @@ def paper(context: Context) -> Engine:
 
 def automatic(context: Context) -> Engine:
     """The paper's method, checked at the posterior and at each threshold by a search and by a bridge."""
-    runner = _chain_runner(context)
+    runner = ChainRunner(context)
     bridge = phases.Bridge(runner)
     search = phases.Search(runner, then=bridge)
     recipe = [
@@ -89,7 +88,3 @@ def mcmc(context: Context) -> Engine:
         chains.TakeSamples(schedule),
     ]
     return Engine(McmcRecipe(schedule, recipe))
-
-
-def _chain_runner(context: Context) -> ChainRunner:
-    return ChainRunner(replace(context, settings=budget.with_default_size(context.settings)))

@@ -8,7 +8,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel import balance
 from postrisk_mpi.parallel.exchange import Exchange
-from postrisk_mpi.smc import counts
+from postrisk_mpi.smc import budget, counts
 from postrisk_mpi.smc.engine import Pause, Unfinished
 from postrisk_mpi.smc.estimates import bridge, mixing
 from postrisk_mpi.smc.execution.executor import Executor
@@ -24,8 +24,9 @@ class ChainRunner:
     """Every method but `jacobians` is collective."""
 
     def __init__(self, context: Context) -> None:
-        self.context = context
-        self.executor = Executor(context.problem, context.settings, context.team)
+        settings = budget.with_default_size(context.settings)
+        self.context = replace(context, settings=settings)
+        self.executor = Executor(context.problem, settings, context.team)
         self._team = context.team
 
     def jacobians(self, states: Floats) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from postrisk_mpi.smc import budget, counts, plain
+from postrisk_mpi.smc import counts, plain
 from postrisk_mpi.smc.engine import Unfinished
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.execution.runner import ChainRunner
@@ -30,7 +30,7 @@ def _without_twin(steps: Steps, state: GuidedState, reason: str) -> State:
     steps.on_twin.counts.clear()
     if settings.budget or not settings.target_cov:
         settings = replace(settings, budget=steps.plan.budget - counts.evaluations(done).runs)
-    runner = ChainRunner(replace(steps.context, settings=budget.with_default_size(settings)))
+    runner = ChainRunner(replace(steps.context, settings=settings))
     first = replace(plain.new_pass(runner), history=History(counts=done))
     if state.aim.coefficients is None:
         return replace(first, search=Search(warnings=(warnings.without_twin(reason),)))
