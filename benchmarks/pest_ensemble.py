@@ -27,8 +27,8 @@ from problems import solve
 from support import SHARED
 
 from postrisk_mpi.case.load import load_case
-from postrisk_mpi.case.model import examples
 from postrisk_mpi.case.problem import build_problem
+from postrisk_mpi.case.schema.model import examples
 from postrisk_mpi.priors.bounded import BoundedNormals
 from postrisk_mpi.priors.ensemble_correlation import fit_correlation
 from postrisk_mpi.smc import recipes

@@ -15,7 +15,7 @@ from scipy.linalg import solve_banded
 from threadpoolctl import threadpool_limits
 
 from postrisk_mpi.case.load import load_case
-from postrisk_mpi.case.model import examples
+from postrisk_mpi.case.schema.model import examples
 from postrisk_mpi.case.script import Script
 
 INPUTS = Path(__file__).resolve().parent.parent / "inputs"

@@ -8,11 +8,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from postrisk_mpi.case.cells import locate
 from postrisk_mpi.case.context import Context, Section
-from postrisk_mpi.case.model import ExecutableSection
-from postrisk_mpi.case.table import Table
+from postrisk_mpi.case.data.cells import locate
+from postrisk_mpi.case.schema.model import ExecutableSection
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.aquifer2d.aquifer import DAY, Aquifer, Transport, Well
 from postrisk_mpi.models.base import Model
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from postrisk_mpi.formats.pest.templates import Template
 from postrisk_mpi.models import versions
-from postrisk_mpi.models.command.templates import Template
 from postrisk_mpi.models.executables import locate
 from postrisk_mpi.models.modflow import mf6_versions, programs
 

@@ -13,15 +13,16 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from postrisk_mpi.case.archived import plan_update
-from postrisk_mpi.case.context import Context, Section, resolve
-from postrisk_mpi.case.model import BlackBoxSection, ExecutableSection, examples, files_in, watch_files
-from postrisk_mpi.case.table import Table
-from postrisk_mpi.case.text import read_bytewise
+from postrisk_mpi.case.context import Context, Section
+from postrisk_mpi.case.schema.model import BlackBoxSection, ExecutableSection, examples, files_in, watch_files
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.paths import resolve
+from postrisk_mpi.formats.pest.templates import Template, fit, narrowest, parse_template
+from postrisk_mpi.formats.tables.table import Table
+from postrisk_mpi.formats.text import read_bytewise
 from postrisk_mpi.models.command.instructions import Instructions, parse_instructions
 from postrisk_mpi.models.command.mirror import Mirror
 from postrisk_mpi.models.command.model import Command, CommandModel, Inputs, Job, Transform
-from postrisk_mpi.models.command.templates import Template, fit, narrowest, parse_template
 from postrisk_mpi.models.executables import locate
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.priors.base import Prior

@@ -1,7 +1,5 @@
 """What the builders of priors and models share while a case is being loaded."""
 
-import contextlib
-import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,12 +8,8 @@ from typing import Annotated
 from pydantic import AfterValidator, BaseModel, ConfigDict
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.formats.paths import resolve
 from postrisk_mpi.parallel.team import Team
-
-# TOML reads the backslash of "data\new.csv" as the start of an escape.
-_BACKSLASHES = str.maketrans(
-    {"\\": "/", "\b": "/b", "\f": "/f", "\n": "/n", "\r": "/r", "\t": "/t", "\0": "?"}
-)
 
 
 class Section(BaseModel):
@@ -76,18 +70,3 @@ class Context:
         """Note a file that the result depends on."""
         (self.inputs if for_posterior else self.forecast_inputs).append(path)
         return path
-
-
-def resolve(folder: Path, name: str) -> Path:
-    """A path from `folder`, also one written for Windows: with backslashes, or in another letter case."""
-    plain = folder / os.path.expanduser(name.replace("\0", "?"))
-    if os.path.exists(plain):
-        return plain
-    path = folder
-    for part in Path(os.path.expanduser(name.translate(_BACKSLASHES))).parts:
-        alike = []
-        if os.path.isdir(path) and not os.path.exists(path / part):
-            with contextlib.suppress(OSError):
-                alike = [entry for entry in os.listdir(path) if entry.lower() == part.lower()]
-        path /= alike[0] if len(alike) == 1 else part
-    return path

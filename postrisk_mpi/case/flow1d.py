@@ -3,11 +3,11 @@
 import numpy as np
 from pydantic import Field
 
-from postrisk_mpi.case.cells import locate
 from postrisk_mpi.case.context import Context, Section
-from postrisk_mpi.case.model import ModelSection
-from postrisk_mpi.case.table import Table
+from postrisk_mpi.case.data.cells import locate
+from postrisk_mpi.case.schema.model import ModelSection
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.grids.base import MAX_CELLS
 from postrisk_mpi.grids.structured import edges, index_along
 from postrisk_mpi.models.base import Marker

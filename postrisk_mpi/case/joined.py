@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.forecasts import Join
 from postrisk_mpi.case.joined_twin import JoinedTwin
+from postrisk_mpi.case.schema.forecasts import Join
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Exportable, HostDependent, Label, Model, Runs, RunsPrograms
 from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Twin, Twinned

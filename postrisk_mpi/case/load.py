@@ -13,21 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from postrisk_mpi.case import forecasts, joined
+from postrisk_mpi.case import joined
 from postrisk_mpi.case import prior as prior_table
-from postrisk_mpi.case.checking import located
 from postrisk_mpi.case.context import Context
-from postrisk_mpi.case.conversion import in_model_units
-from postrisk_mpi.case.model import BlackBoxSection, ProjectSection
-from postrisk_mpi.case.noise import build_noise
-from postrisk_mpi.case.observations import Observations, Use, read_observations, unused_columns
+from postrisk_mpi.case.data.conversion import in_model_units
+from postrisk_mpi.case.data.noise import build_noise
+from postrisk_mpi.case.data.observations import Observations, Use, read_observations, unused_columns
 from postrisk_mpi.case.problem import build_problem
 from postrisk_mpi.case.project import Project
-from postrisk_mpi.case.sampler import build_hazard, build_settings
-from postrisk_mpi.case.schema import Document, ModelTable, check_document, kind_module
-from postrisk_mpi.case.source import Source
-from postrisk_mpi.case.table import Table
+from postrisk_mpi.case.schema import forecasts
+from postrisk_mpi.case.schema.case_file import Document, ModelTable, check_document, kind_module
+from postrisk_mpi.case.schema.checking import located
+from postrisk_mpi.case.schema.model import BlackBoxSection, ProjectSection
+from postrisk_mpi.case.schema.sampler import build_hazard, build_settings
+from postrisk_mpi.case.schema.source import Source
 from postrisk_mpi.errors import HostFault, InputError, PostriskError
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.base import Model, SeveralInputs
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.parallel.team import Team

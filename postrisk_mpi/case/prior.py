@@ -9,7 +9,7 @@ import numpy as np
 
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.prior_field import FieldTable
-from postrisk_mpi.case.prior_keys import FurtherFieldSection, PriorSection
+from postrisk_mpi.case.schema.prior import FurtherFieldSection, PriorSection
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.grids.base import MAX_CELLS, Grid
 from postrisk_mpi.grids.structured import StructuredGrid

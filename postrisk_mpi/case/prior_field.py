@@ -6,16 +6,16 @@ import math
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.case.array import read_array
-from postrisk_mpi.case.cells import locate
-from postrisk_mpi.case.columns import with_roles
 from postrisk_mpi.case.context import Context
-from postrisk_mpi.case.measured import measured, without_gaps
-from postrisk_mpi.case.observations import unused_columns
-from postrisk_mpi.case.prior_keys import FieldKeys
-from postrisk_mpi.case.repeats import copies_in, without_copies
-from postrisk_mpi.case.table_files import read_measurements
+from postrisk_mpi.case.data.cells import locate
+from postrisk_mpi.case.data.observations import unused_columns
+from postrisk_mpi.case.schema.prior import FieldKeys
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.array import read_array
+from postrisk_mpi.formats.tables.columns import with_roles
+from postrisk_mpi.formats.tables.files import read_measurements
+from postrisk_mpi.formats.tables.measured import measured, without_gaps
+from postrisk_mpi.formats.tables.repeats import copies_in, without_copies
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.priors import limits

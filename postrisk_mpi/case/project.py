@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from postrisk_mpi.case.observations import Observations
+from postrisk_mpi.case.data.observations import Observations
 from postrisk_mpi.models.base import Model
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.priors.base import Prior

@@ -5,10 +5,10 @@ import inspect
 from pydantic import Field
 
 from postrisk_mpi.case.context import Context, Section
-from postrisk_mpi.case.model import BlackBoxSection, examples, watch_files
+from postrisk_mpi.case.schema.model import BlackBoxSection, examples, watch_files
 from postrisk_mpi.case.script import Script
-from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.python import PROBE_SETS, Function, PythonModel
 from postrisk_mpi.priors.base import Prior
 

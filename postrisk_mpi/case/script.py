@@ -16,8 +16,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, ClassVar
 
-from postrisk_mpi.case.text import read_text
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.text import read_text
 from postrisk_mpi.models.children import warnings_blocked
 from postrisk_mpi.models.python import Function, describe
 

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.case.cells import locate, numbered
-from postrisk_mpi.case.conversion import model_units
+from postrisk_mpi.case.data.cells import locate, numbered
+from postrisk_mpi.case.data.conversion import model_units
+from postrisk_mpi.case.data.observations import Observations
 from postrisk_mpi.case.load import Case
-from postrisk_mpi.case.model import CHECK_SUFFIX
-from postrisk_mpi.case.observations import Observations
-from postrisk_mpi.case.table import Table
+from postrisk_mpi.case.schema.model import CHECK_SUFFIX
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.base import Placed, Placement
 from postrisk_mpi.models.censored import misfits
 from postrisk_mpi.parallel.streams import Streams

@@ -16,14 +16,14 @@ from numpy.typing import ArrayLike
 
 from postrisk_mpi.case import prior as prior_table
 from postrisk_mpi.case.context import Context
+from postrisk_mpi.case.data.observations import Observations
 from postrisk_mpi.case.load import Case
-from postrisk_mpi.case.observations import Observations
 from postrisk_mpi.case.problem import build_problem
-from postrisk_mpi.case.sampler import build_hazard, build_settings
-from postrisk_mpi.case.schema import check_document
-from postrisk_mpi.case.source import Source
-from postrisk_mpi.case.table import Table
+from postrisk_mpi.case.schema.case_file import check_document
+from postrisk_mpi.case.schema.sampler import build_hazard, build_settings
+from postrisk_mpi.case.schema.source import Source
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.job.identify import fingerprint
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.models.python import PROBE_SETS, PythonModel

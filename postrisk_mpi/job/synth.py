@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case import qualifiers
+from postrisk_mpi.case.data.observations import Observations
 from postrisk_mpi.case.load import Case
-from postrisk_mpi.case.numerals import is_number, to_number
-from postrisk_mpi.case.observations import Observations
-from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError, RunError
+from postrisk_mpi.formats.numerals import is_number, to_number
+from postrisk_mpi.formats.tables import qualifiers
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.job.simulate import Simulated, parameter_shape, read_parameters, simulate
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team

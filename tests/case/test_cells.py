@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from postrisk_mpi.case.cells import centres_on_map, locate
-from postrisk_mpi.case.tables import read_table
+from postrisk_mpi.case.data.cells import centres_on_map, locate
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.tables.delimited import read_table
 from postrisk_mpi.grids.structured import StructuredGrid
 
 WIDTHS, HEIGHTS = np.array([100.0, 10, 1, 30]), np.array([5.0, 50, 20])

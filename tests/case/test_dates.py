@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from postrisk_mpi.case.dates import AmbiguousDate, DateError, read_dates, readings, time_of_day
+from postrisk_mpi.formats.dates import AmbiguousDate, DateError, read_dates, readings, time_of_day
 
 FORMS = {
     "%Y-%m-%d %H:%M:%S": None,

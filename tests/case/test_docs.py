@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import support
 
-from postrisk_mpi.case.checking import keys_of, sections
-from postrisk_mpi.case.model import ExecutableSection
-from postrisk_mpi.case.schema import KINDS, TABLES, kind_section
+from postrisk_mpi.case.schema.case_file import KINDS, TABLES, kind_section
+from postrisk_mpi.case.schema.checking import keys_of, sections
+from postrisk_mpi.case.schema.model import ExecutableSection
 
 CASE_FILE, OWN_MODEL = ((support.ROOT / f"docs/{name}.md").read_text() for name in ("case-file", "own-model"))
 

@@ -45,7 +45,7 @@ def test_a_formula_without_a_result_is_no_gap(field):
 def test_a_damaged_or_huge_workbook_is_refused(field, monkeypatch):
     field.write("t.xlsx", PLAIN)
     assert "t.xlsx: cannot be read as a workbook" in field.refusal("data.file=t.xlsx")
-    monkeypatch.setattr("postrisk_mpi.case.table_files.MAX_BYTES", 1000)
+    monkeypatch.setattr("postrisk_mpi.formats.tables.files.MAX_BYTES", 1000)
     with zipfile.ZipFile(field.folder / "t.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", "0" * 10_000)
     assert "unpacks to more than" in field.refusal("data.file=t.xlsx")

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from postrisk_mpi.case.numerals import to_number
-from postrisk_mpi.case.tables import read_matrix, read_table
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.numerals import to_number
+from postrisk_mpi.formats.tables.delimited import read_matrix, read_table
 
 PLAIN = "name,row,value,std\nSüd,7,1234.5,0.125\nw2,12,-0.0025,2\n"
 GERMAN = "name;row;value;std\nSüd;7;1234,5;0,125\nw2;12;-0,0025;2\n"

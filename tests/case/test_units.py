@@ -1,6 +1,7 @@
 import pytest
 
-from postrisk_mpi.case import headers, units
+from postrisk_mpi.formats import units
+from postrisk_mpi.formats.tables import headers
 
 CUBIC_FOOT = 0.3048**3
 GALLON = 231 * 0.0254**3

@@ -13,9 +13,9 @@ import toy
 from toy import command
 
 from postrisk_mpi import __version__
-from postrisk_mpi.case.tables import read_table
 from postrisk_mpi.cli.parser import build_parser, seconds
 from postrisk_mpi.errors import InputError, RunError
+from postrisk_mpi.formats.tables.delimited import read_table
 from postrisk_mpi.store.reading import read_results
 
 FAILING = toy.MODEL.replace(

@@ -9,11 +9,11 @@ import pytest
 import support
 from pydantic import ValidationError
 
-from postrisk_mpi.case.array import read_array
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.prior import build
-from postrisk_mpi.case.prior_keys import FaciesSection, PriorSection
+from postrisk_mpi.case.schema.prior import FaciesSection, PriorSection
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.array import read_array
 from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.prior import build
-from postrisk_mpi.case.prior_keys import PriorSection
+from postrisk_mpi.case.schema.prior import PriorSection
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.grids.structured import StructuredGrid

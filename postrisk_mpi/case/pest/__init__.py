@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 
 from postrisk_mpi.case.context import Context
-from postrisk_mpi.case.model import watch_files
-from postrisk_mpi.case.pest import forecasts, review, slopes, vocabulary
+from postrisk_mpi.case.pest import forecasts, review, slopes
 from postrisk_mpi.case.pest.data import Data, observation_rows, read_data
 from postrisk_mpi.case.pest.interface import Interface, read_interface
 from postrisk_mpi.case.pest.keys import PestSection
@@ -12,9 +11,11 @@ from postrisk_mpi.case.pest.model import PestModel
 from postrisk_mpi.case.pest.parameters import Parameters, read_parameters
 from postrisk_mpi.case.pest.prior import build_prior
 from postrisk_mpi.case.pest.reading import Reading
-from postrisk_mpi.case.pest.sections import read_control
 from postrisk_mpi.case.project import Project
+from postrisk_mpi.case.schema.model import watch_files
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest import vocabulary
+from postrisk_mpi.formats.pest.sections import read_control
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.models.twin.linear import Linearisation, obstacle

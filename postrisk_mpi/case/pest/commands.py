@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from postrisk_mpi.case.command import users_python
-from postrisk_mpi.case.pest import batch
-from postrisk_mpi.case.pest.batch import OWN_COMMAND, SILENT
-from postrisk_mpi.case.pest.sections import place_from
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest import batch
+from postrisk_mpi.formats.pest.batch import OWN_COMMAND, SILENT
+from postrisk_mpi.formats.pest.sections import place_from
 from postrisk_mpi.models.command.model import Command
 from postrisk_mpi.models.executables import locate
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.context import resolve
-from postrisk_mpi.case.numerals import is_number, to_number
-from postrisk_mpi.case.pest.matrices import Matrix, read_matrix, shared
-from postrisk_mpi.case.pest.rows import folded
-from postrisk_mpi.case.pest.sections import MAX_BYTES, ControlFile, Line, filled_lines
-from postrisk_mpi.case.text import read_text
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.numerals import is_number, to_number
+from postrisk_mpi.formats.paths import resolve
+from postrisk_mpi.formats.pest.matrices import Matrix, read_matrix, shared
+from postrisk_mpi.formats.pest.rows import folded
+from postrisk_mpi.formats.pest.sections import MAX_BYTES, ControlFile, Line, filled_lines
+from postrisk_mpi.formats.text import read_text
 
 _ROUNDING = 1e-4  # in a correlation, from the few digits of a text file
 _MATRIX_KEYS = ("file", "variance_multiplier", "first_parameter", "last_parameter", "parameter_list_file")

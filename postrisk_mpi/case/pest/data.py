@@ -10,14 +10,14 @@ import numpy as np
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.case.observations import Observations
+from postrisk_mpi.case.data.observations import Observations
 from postrisk_mpi.case.pest.keys import PestSection
 from postrisk_mpi.case.pest.noise import FROM_WEIGHT, read_errors
 from postrisk_mpi.case.pest.reading import Reading
-from postrisk_mpi.case.pest.rows import Rows, folded, require_count, section_rows
-from postrisk_mpi.case.pest.sections import ControlFile
-from postrisk_mpi.case.table import Table
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.rows import Rows, folded, require_count, section_rows
+from postrisk_mpi.formats.pest.sections import ControlFile
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.censored import CensoredNoise
 from postrisk_mpi.models.noise import Noise
 

@@ -10,7 +10,7 @@ import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from postrisk_mpi.case.model import CHECK_SUFFIX
+from postrisk_mpi.case.schema.model import CHECK_SUFFIX
 
 _LOGS = re.compile(r"slurm-\d+(_\d+)?\.(out|err)|nohup\.out|.*\.[oe]\d{3,}|\.nfs\w+|.*\.swp|.*~")
 _RESULTS = (

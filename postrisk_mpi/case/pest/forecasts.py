@@ -7,10 +7,10 @@ from postrisk_mpi.amounts import counted
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.pest.keys import PestSection
 from postrisk_mpi.case.pest.reading import Reading
-from postrisk_mpi.case.pest.rows import Rows, folded
-from postrisk_mpi.case.pest.sections import ControlFile
-from postrisk_mpi.case.text import read_text
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.rows import Rows, folded
+from postrisk_mpi.formats.pest.sections import ControlFile
+from postrisk_mpi.formats.text import read_text
 
 
 def _declared(control: ControlFile, rows: Rows) -> list[str]:

@@ -20,14 +20,14 @@ from postrisk_mpi.case.pest.keys import PestSection
 from postrisk_mpi.case.pest.parameters import Parameters
 from postrisk_mpi.case.pest.precision import model_values
 from postrisk_mpi.case.pest.reading import Reading
-from postrisk_mpi.case.pest.rows import Rows, inline_table, require_count, section_rows
-from postrisk_mpi.case.pest.sections import ControlFile
-from postrisk_mpi.case.text import read_bytewise
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.rows import Rows, inline_table, require_count, section_rows
+from postrisk_mpi.formats.pest.sections import ControlFile
+from postrisk_mpi.formats.pest.templates import Style, Template, narrowest, parse_template
+from postrisk_mpi.formats.text import read_bytewise
 from postrisk_mpi.models.command.instructions import parse_instructions
 from postrisk_mpi.models.command.mirror import Mirror
 from postrisk_mpi.models.command.model import Command, Inputs, Job
-from postrisk_mpi.models.command.templates import Style, Template, narrowest, parse_template
 from postrisk_mpi.models.scratch import default_root
 from postrisk_mpi.priors.base import Prior
 

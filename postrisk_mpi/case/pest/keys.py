@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from postrisk_mpi.case.command import Commands
-from postrisk_mpi.case.model import ExecutableSection, ProjectSection
+from postrisk_mpi.case.schema.model import ExecutableSection, ProjectSection
 from postrisk_mpi.priors.bounded import Bounds
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.pest.matrices import Matrix, read_matrix
 from postrisk_mpi.case.pest.reading import Reading
-from postrisk_mpi.case.pest.sections import ControlFile
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.matrices import Matrix, read_matrix
+from postrisk_mpi.formats.pest.sections import ControlFile
 from postrisk_mpi.priors.ensemble import FEWEST_MEMBERS
 
 _BASE = "base"  # the member that holds the control file's own values, and so is no random draw

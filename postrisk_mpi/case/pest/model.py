@@ -8,7 +8,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.pest import writing
 from postrisk_mpi.case.pest.interface import Interface
 from postrisk_mpi.case.pest.parameters import Parameters
-from postrisk_mpi.case.pest.sections import ControlFile
+from postrisk_mpi.formats.pest.sections import ControlFile
 from postrisk_mpi.models.base import Description
 from postrisk_mpi.models.command.model import CommandModel
 from postrisk_mpi.models.scratch import Scratch

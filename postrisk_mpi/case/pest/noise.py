@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.case.noise import MAX_CORRELATED
-from postrisk_mpi.case.numerals import is_number
+from postrisk_mpi.case.data.noise import MAX_CORRELATED
 from postrisk_mpi.case.pest import members
 from postrisk_mpi.case.pest.covariance import read_covariance
 from postrisk_mpi.case.pest.keys import PestSection
-from postrisk_mpi.case.pest.matrices import numbers_in, read_matrix
 from postrisk_mpi.case.pest.reading import Reading
-from postrisk_mpi.case.pest.rows import Rows, folded
-from postrisk_mpi.case.pest.sections import MAX_BYTES, ControlFile, Line
-from postrisk_mpi.case.text import read_text
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.numerals import is_number
+from postrisk_mpi.formats.pest.matrices import numbers_in, read_matrix
+from postrisk_mpi.formats.pest.rows import Rows, folded
+from postrisk_mpi.formats.pest.sections import MAX_BYTES, ControlFile, Line
+from postrisk_mpi.formats.text import read_text
 from postrisk_mpi.priors.ensemble import Ensemble, fit_ensemble
 from postrisk_mpi.priors.ensemble_correlation import fit_correlation
 

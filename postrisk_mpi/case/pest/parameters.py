@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.case.pest.rows import Rows, folded, inline_table, require_count, section_rows
-from postrisk_mpi.case.pest.sections import ControlFile
+from postrisk_mpi.formats.pest.rows import Rows, folded, inline_table, require_count, section_rows
+from postrisk_mpi.formats.pest.sections import ControlFile
 from postrisk_mpi.priors import limits
 
 COLUMNS = {

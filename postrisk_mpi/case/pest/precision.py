@@ -11,7 +11,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.case.pest.parameters import Parameters
-from postrisk_mpi.case.pest.sections import ControlFile
+from postrisk_mpi.formats.pest.sections import ControlFile
 from postrisk_mpi.priors.base import Prior
 
 _SMALLEST_SPREAD = 0.01  # of a value: seven digits then give ten thousand steps to a standard deviation

@@ -9,10 +9,10 @@ import numpy as np
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.case.pest import members
 from postrisk_mpi.case.pest.keys import PestSection
-from postrisk_mpi.case.pest.matrices import Matrix
 from postrisk_mpi.case.pest.parameters import Parameters
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.matrices import Matrix
 from postrisk_mpi.priors import limits
 from postrisk_mpi.priors.bounded import transformed
 from postrisk_mpi.priors.ensemble import Ensemble, fit_ensemble

@@ -4,9 +4,9 @@ import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from postrisk_mpi.case.context import resolve
-from postrisk_mpi.case.pest.sections import ControlFile
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.paths import resolve
+from postrisk_mpi.formats.pest.sections import ControlFile
 from postrisk_mpi.store.warning_codes import INPUT_LEFT_OUT
 
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.amounts import counted
-from postrisk_mpi.case.numerals import to_number
 from postrisk_mpi.case.pest.data import Data
 from postrisk_mpi.case.pest.noise import groups_with_matrix
 from postrisk_mpi.case.pest.parameters import Parameters
 from postrisk_mpi.case.pest.reading import Reading
-from postrisk_mpi.case.pest.rows import Rows, folded, section_rows
-from postrisk_mpi.case.pest.sections import ControlFile, Line
-from postrisk_mpi.case.table import Table
+from postrisk_mpi.formats.numerals import to_number
+from postrisk_mpi.formats.pest.rows import Rows, folded, section_rows
+from postrisk_mpi.formats.pest.sections import ControlFile, Line
+from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.priors.bounded import transformed
 
 _SECTION = "prior information"

@@ -5,13 +5,13 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from postrisk_mpi.case.pest import vocabulary
 from postrisk_mpi.case.pest.data import Data
 from postrisk_mpi.case.pest.parameters import Parameters
 from postrisk_mpi.case.pest.reading import Reading
-from postrisk_mpi.case.pest.rows import Rows
-from postrisk_mpi.case.pest.sections import ControlFile
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest import vocabulary
+from postrisk_mpi.formats.pest.rows import Rows
+from postrisk_mpi.formats.pest.sections import ControlFile
 
 # What switches an option or a column's cell off. A cycle of -1 means all cycles.
 _OFF = re.compile(r"(?i)|\.?f(alse)?\.?|0(\.0*)?|-1(\.0*)?")

@@ -12,14 +12,14 @@ import numpy as np
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.context import resolve
 from postrisk_mpi.case.pest.data import Data
 from postrisk_mpi.case.pest.keys import PestSection
-from postrisk_mpi.case.pest.matrices import Matrix, read_matrix, shared
 from postrisk_mpi.case.pest.members import read_ensemble
 from postrisk_mpi.case.pest.parameters import Parameters
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.paths import resolve
+from postrisk_mpi.formats.pest.matrices import Matrix, read_matrix, shared
 from postrisk_mpi.models.twin.linear import Linearisation
 from postrisk_mpi.models.twin.regression import most_runs
 from postrisk_mpi.priors.bounded import BoundedNormals

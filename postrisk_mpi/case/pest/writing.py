@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.pest.matrices import ENTRY, NAME_BYTES
 from postrisk_mpi.case.pest.parameters import COLUMNS, Parameters
-from postrisk_mpi.case.pest.sections import ControlFile
+from postrisk_mpi.formats.pest.matrices import ENTRY, NAME_BYTES
+from postrisk_mpi.formats.pest.sections import ControlFile
 from postrisk_mpi.store.spreadsheet import as_text
 
 _NOPTMAX_ROW = 6  # of the classic control data

@@ -12,12 +12,12 @@ from typing import Final, Literal
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.formats.pest.templates import Style, Template, fit
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.command.instructions import Instructions
 from postrisk_mpi.models.command.mirror import Mirror
-from postrisk_mpi.models.command.templates import Style, Template, fit
 from postrisk_mpi.models.executables import named_in
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.scratch import Scratch

@@ -5,8 +5,8 @@ import pytest
 from pest_projects import linear_project, pyemu, write_covariance
 from scipy import stats
 
-from postrisk_mpi.case.pest.matrices import read_matrix
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.matrices import read_matrix
 from postrisk_mpi.priors.bounded import transformed
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from pest_projects import pyemu
 
-from postrisk_mpi.case.pest import vocabulary
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest import vocabulary
 
 
 def pestpp_options():

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.templates import fit, narrowest, parse_template
 from postrisk_mpi.models.command.instructions import parse_instructions
-from postrisk_mpi.models.command.templates import fit, narrowest, parse_template
 from postrisk_mpi.models.failures import RunFailed
 
 OUTPUT = """\

@@ -1,9 +1,9 @@
 import pytest
 
-from postrisk_mpi.case.columns import with_roles
 from postrisk_mpi.case.context import Context, Declared
 from postrisk_mpi.case.modflow import ModflowSection, build
-from postrisk_mpi.case.tables import read_table
+from postrisk_mpi.formats.tables.columns import with_roles
+from postrisk_mpi.formats.tables.delimited import read_table
 from postrisk_mpi.parallel.team import Team
 
 

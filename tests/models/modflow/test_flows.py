@@ -6,9 +6,9 @@ import pytest
 from models.modflow import catchment, sites
 from models.modflow.sites import FIELD
 
-from postrisk_mpi.case import units
 from postrisk_mpi.case.context import Declared
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats import units
 from postrisk_mpi.models.executables import find_executable
 from postrisk_mpi.models.modflow.flows import budget
 from postrisk_mpi.models.modflow.quantities import _time_beyond

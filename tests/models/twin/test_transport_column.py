@@ -9,8 +9,8 @@ from postrisk_mpi.models.twin.formulas import Formulas
 from postrisk_mpi.models.twin.lanes import LANES
 from postrisk_mpi.models.twin.network import Aquifer, Boundary, Cells, Network, rectangular_plan
 from postrisk_mpi.models.twin.record import Record
-from postrisk_mpi.models.twin.transport_scores import Arrival
-from postrisk_mpi.models.twin.transport_solute import Loads, Solute
+from postrisk_mpi.models.twin.transport.scores import Arrival
+from postrisk_mpi.models.twin.transport.solute import Loads, Solute
 from postrisk_mpi.numerics.sparse import solver
 
 FLOWS = np.geomspace(1.0, 2.0, LANES)

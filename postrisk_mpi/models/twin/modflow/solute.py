@@ -19,9 +19,9 @@ from postrisk_mpi.models.twin.modflow.solute_mt3d import read_mt3d
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.record import Record, RecordWeights, TransportRuns
-from postrisk_mpi.models.twin.transport_scores import Arrival, Capture
-from postrisk_mpi.models.twin.transport_series import Concentrations, Mass, OverTime
-from postrisk_mpi.models.twin.transport_solute import Loads, Solute
+from postrisk_mpi.models.twin.transport.scores import Arrival, Capture
+from postrisk_mpi.models.twin.transport.series import Concentrations, Mass, OverTime
+from postrisk_mpi.models.twin.transport.solute import Loads, Solute
 
 Score = Arrival | Capture | OverTime | Mass
 

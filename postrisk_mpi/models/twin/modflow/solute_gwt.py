@@ -18,7 +18,7 @@ from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries
 from postrisk_mpi.models.twin.modflow.mf6_stresses import from_list
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
-from postrisk_mpi.models.twin.transport_solute import Loads, Solute, flow_periods
+from postrisk_mpi.models.twin.transport.solute import Loads, Solute, flow_periods
 
 _ARRAYS = (
     *("porosity", "sorbed", "decay", "decay_sorbed"),

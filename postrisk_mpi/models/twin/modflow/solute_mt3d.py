@@ -13,7 +13,7 @@ from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Boundary, Network
-from postrisk_mpi.models.twin.transport_solute import Loads, Solute, flow_periods
+from postrisk_mpi.models.twin.transport.solute import Loads, Solute, flow_periods
 
 _FIXED, _MASS = -1, 15  # ITYPE of SSM, like the next
 _TYPES = {"chd": 1, "wel": 2, "drn": 3, "riv": 4, "ghb": 5, "sfr": 30}

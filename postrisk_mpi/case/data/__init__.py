@@ -1,0 +1,1 @@
+"""From the `[data]` table to observations with places, times and errors."""

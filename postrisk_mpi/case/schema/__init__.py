@@ -1,0 +1,1 @@
+"""The keys of the case file, and their checks."""

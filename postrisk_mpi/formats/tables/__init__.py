@@ -1,0 +1,1 @@
+"""Tables of observations and measurements, as agencies, loggers and spreadsheets write them."""

@@ -1,0 +1,1 @@
+"""The twin of transport: concentrations, and the scores that stand for breakthrough and travel times."""
