@@ -8,6 +8,7 @@ from typing import Annotated
 from pydantic import AfterValidator, BaseModel, ConfigDict
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.paths import resolve
 from postrisk_mpi.parallel.team import Team
 
@@ -26,9 +27,7 @@ def _identifier(name: str) -> str:
     return name.lower()
 
 
-Identifier = Annotated[
-    str, AfterValidator(_identifier)
-]  # it becomes a part of the names of files and variables
+Identifier = Annotated[str, AfterValidator(_identifier)]  # for a part of the names of files and variables
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,16 @@ class Context:
     def path(self, name: str) -> Path:
         """Resolve a path that the case file gives."""
         return resolve(self.case_file.parent, name)
+
+    def optional_path(self, name: str | None) -> Path | None:
+        """Like `path`, for a key that may be left out."""
+        return self.path(name) if name else None
+
+    def existing(self, key: str, name: str) -> Path:
+        """Like `path`, but a missing file is an error about this key."""
+        if not (path := self.path(name)).exists():
+            raise InputError(f"{key}: there is no file {path}. Paths start from the case file's folder.")
+        return path
 
     def watch(self, path: Path, for_posterior: bool = True) -> Path:
         """Note a file that the result depends on."""

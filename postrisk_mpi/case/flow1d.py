@@ -28,7 +28,8 @@ class Flow1dSection(ModelSection):
 def build(section: Flow1dSection, context: Context, data: Table | None) -> Flow1d:
     grid = line(section.length, section.cells)
     cells = index_along(edges(grid.centres[0]), np.array([source.x for source in section.sources]))
-    rates, markers = np.zeros(section.cells), []
+    rates = np.zeros(section.cells)
+    markers = []
     for number, (source, cell) in enumerate(zip(section.sources, cells, strict=True), 1):
         if cell < 0:
             raise InputError(

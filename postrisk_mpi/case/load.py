@@ -20,7 +20,6 @@ from postrisk_mpi.case.data.conversion import in_model_units
 from postrisk_mpi.case.data.noise import build_noise
 from postrisk_mpi.case.data.observations import Observations, Use, read_observations, unused_columns
 from postrisk_mpi.case.problem import build_problem
-from postrisk_mpi.case.project import Project
 from postrisk_mpi.case.schema import forecasts
 from postrisk_mpi.case.schema.case_file import Document, ModelTable, check_document, kind_module
 from postrisk_mpi.case.schema.checking import located
@@ -28,7 +27,6 @@ from postrisk_mpi.case.schema.model import BlackBoxSection, ProjectSection
 from postrisk_mpi.case.schema.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema.source import Source
 from postrisk_mpi.errors import HostFault, InputError, PostriskError
-from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.base import Model, SeveralInputs
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.parallel.team import Team
@@ -41,6 +39,8 @@ from postrisk_mpi.smc.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    """One forecast of a case file, built and ready to run. Whoever loads it must `close` it."""
+
     path: Path
     seed: int
     problem: Problem
@@ -80,7 +80,7 @@ def load_case(
     needs_values: bool = True,
     forecast: str | None = None,
 ) -> Case:
-    """The case of one forecast, the first by default. See `load_forecasts`."""
+    """Load the case of one forecast, the first by default. See `load_forecasts`."""
     *others, case = load_forecasts(path, overrides, team, failed_folder, needs_values, [forecast])
     for other in others:
         other.close()
@@ -101,7 +101,8 @@ def load_forecasts(
     """
     team = team or Team.alone()
     source = team.once(lambda: Source.read(Path(path), overrides))
-    parts, cases = forecasts.split(source), dict[str | None, Case]()
+    parts = forecasts.split(source)
+    cases: dict[str | None, Case] = {}
     documents = {name: check_document(part) for name, part in parts.items() if isinstance(part, Source)}
     wanted = {next(iter(parts)), *(parts if only is None else filter(None, only))}
     for name in wanted - set(parts):
@@ -120,7 +121,7 @@ def load_forecasts(
                 needs_values=needs_values,
             )
             if isinstance(part, Source):
-                case = _Loader(part, documents[name], context, cleanup, first).load(needs_values)
+                case = _Loader(part, documents[name], context, cleanup, first).load()
             else:
                 try:
                     case = _joined(part, f"forecasts.{name}.{part.how}", cases)
@@ -132,9 +133,11 @@ def load_forecasts(
 
 
 def _joined(join: forecasts.Join, key: str, cases: dict[str | None, Case]) -> Case:
+    """Return the case whose hazard is any or all of those of earlier forecasts."""
     members = {name: cases[name] for name in join.thresholds}
-    own = {name: case.problem.hazard for name, case in members.items() if case.problem.hazard}
-    hazards, first = joined.member_hazards(join, own, key), next(iter(members.values()))
+    stated = {name: case.problem.hazard for name, case in members.items() if case.problem.hazard}
+    hazards = joined.member_hazards(join, stated, key)
+    first = next(iter(members.values()))
     if first.settings.risk.levels is not None or first.screen:
         raise InputError(f"{key}: a joined hazard goes neither with fixed risk.levels nor with a [screen].")
     model = joined.JoinedModel(join.how, {name: case.model for name, case in members.items()}, hazards)
@@ -155,62 +158,52 @@ def _joined(join: forecasts.Join, key: str, cases: dict[str | None, Case]) -> Ca
     )
 
 
-def _use(model: ModelTable, needs_values: bool) -> Use:
+def _use(model: ModelTable) -> Use:
     return Use(
-        needs_values,
         for_groundwater=not isinstance(model.section, BlackBoxSection),
         by_position=model.kind == "python",
         outputs=frozenset(name.lower() for name in getattr(model.section, "outputs", ())),
     )
 
 
+@dataclass(frozen=True)
 class _Loader:
-    """`first` is the case of an earlier forecast, whose prior this one shares."""
+    """Builds the tables of one forecast, each after those that it needs."""
 
-    def __init__(
-        self,
-        source: Source,
-        document: Document,
-        context: Context,
-        cleanup: contextlib.ExitStack,
-        first: Case | None,
-    ) -> None:
-        self.source, self.document, self.context = source, document, context
-        self.cleanup, self.first = cleanup, first
-        if first:
-            context.inputs += [path for path in first.inputs if path not in first.forecast_inputs]
-            context.corrections |= set(first.corrections)
+    source: Source
+    document: Document
+    context: Context
+    cleanup: contextlib.ExitStack  # closes the models if a later table fails
+    first: Case | None  # the case of an earlier forecast, whose prior this one shares
 
-    def load(self, needs_values: bool) -> Case:
-        document, context = self.document, self.context
+    def load(self) -> Case:
+        document = self.document
+        context = self.context
+        if self.first:
+            context.inputs += [path for path in self.first.inputs if path not in self.first.forecast_inputs]
+            context.corrections |= set(self.first.corrections)
         if document.prior:
             context.declared = document.prior.declared
         observations = noise = screen = hazard = None
         if document.data:
             with self._table("data"):
-                observations = read_observations(document.data, context, _use(document.model, needs_values))
+                observations = read_observations(document.data, context, _use(document.model))
         if document.hazard:
             with self._table("hazard"):
                 hazard = build_hazard(document.hazard)
             context.thresholds = hazard.thresholds
-        table = observations.table if observations else None
         if isinstance(section := document.model.section, ProjectSection):
-            project = self._project()
-            prior, model, observations, noise = (
-                project.prior,
-                project.model,
-                project.observations,
-                project.noise,
-            )
-            table = observations.table if observations else None
+            with self._table("model"):
+                prior, model, observations, noise = kind_module(document.model.kind).build(section, context)
+                self.cleanup.callback(model.close)
         elif isinstance(section, BlackBoxSection):
             prior = self._prior(None)
-            model = self._model("model", document.model, table, prior)
+            model = self._model("model", document.model, observations, prior)
         else:
-            model = self._model("model", document.model, table, None)
+            model = self._model("model", document.model, observations, None)
             prior = self._prior(model)
         if document.screen:
-            screen = self._model("screen", document.screen, table, prior)
+            screen = self._model("screen", document.screen, observations, prior)
             self._require_fit(screen, model, prior)
         if document.data and observations:
             with self._table("data"):
@@ -257,22 +250,16 @@ class _Loader:
         except MemoryError as error:
             detail = f" ({error})" if str(error) else ""
             failure = self.source.error((name,), f"does not fit in the memory of this job{detail}.")
-        team, failed_here = self.context.team, failure is not None
-        if found := team.first(None if failure is None else (team.rank, failure)):
-            rank, failure = found
+        team = self.context.team
+        failed_here = failure is not None
+        if first_failure := team.first(None if failure is None else (team.rank, failure)):
+            rank, failure = first_failure
             if team.add(failed_here) < team.size and len(team.hosts.ranks) > 1:
                 failure = HostFault(
                     f"{failure}\nThis happened on the host {team.hosts.names[rank]}, but not on all. Check "
                     "that it has the same files and libraries as the others, or leave it out of the job."
                 )
             raise failure from None
-
-    def _project(self) -> Project:
-        table = self.document.model
-        with self._table("model"):
-            project: Project = kind_module(table.kind).build(table.section, self.context)
-            self.cleanup.callback(project.model.close)
-        return project
 
     def _prior(self, model: Model | None) -> Prior:
         assert self.document.prior is not None
@@ -281,9 +268,8 @@ class _Loader:
             further = model.further_fields if isinstance(model, SeveralInputs) else None
             grid = model.grid if model else None
             if self.first:
-                if further is not None and cells_digest(all_fields(grid, further)) != cells_digest(
-                    fields_of(self.first.prior)
-                ):
+                shared = fields_of(self.first.prior)
+                if further is not None and cells_digest(all_fields(grid, further)) != cells_digest(shared):
                     raise InputError(
                         "model.forecast: its uncertain cells are not those of the first forecast, so they "
                         "cannot share a posterior. Give their models the same active cells, or use a case "
@@ -295,7 +281,8 @@ class _Loader:
                 self.context.team.once(lambda: prior_table.check_ranges(prior, model))
         return prior
 
-    def _model(self, name: str, table: ModelTable, data: Table | None, prior: Prior | None) -> Model:
+    def _model(self, name: str, table: ModelTable, seen: Observations | None, prior: Prior | None) -> Model:
+        data = seen.table if seen else None
         extra = (prior,) if isinstance(table.section, BlackBoxSection) else ()
         with self._table(name):
             model: Model = kind_module(table.kind).build(table.section, self.context, data, *extra)
@@ -306,7 +293,7 @@ class _Loader:
         """A screen gets the parameters of the model, so one with a grid of its own must have the same."""
         if isinstance(screen, SeveralInputs) and isinstance(model, SeveralInputs):
             pairs = zip(all_fields(screen.grid, screen.further_fields), fields_of(prior), strict=True)
-            if all(np.array_equal(own.grid.model_cells(), other.grid.model_cells()) for own, other in pairs):
+            if all(np.array_equal(its.grid.model_cells(), other.grid.model_cells()) for its, other in pairs):
                 return
         elif any(field.name for field in fields_of(prior)):
             raise self.source.error(

@@ -21,7 +21,8 @@ from postrisk_mpi.priors.base import Prior
 from postrisk_mpi.priors.independent import Normals, Scalars
 from postrisk_mpi.priors.joint import Joint, Link
 
-_MOST_CHECKED, _CHECKED_NUMBERS = 100, 1_000_000  # draws from the prior, and the numbers in them
+_MOST_CHECKED = 100  # draws from the prior
+_CHECKED_NUMBERS = 1_000_000  # in all those draws
 
 
 def build(
@@ -31,28 +32,31 @@ def build(
     white: bool,
     further: Sequence[NamedField] | None = None,
 ) -> Prior:
-    """The prior, on the model's grid if it has one. Collective; `white` asks for a white state.
+    """Return the prior, on the model's grid if it has one. Collective; `white` asks for a white state.
 
     `further` has the grids of the other fields and the series, for a model that takes them and scalars.
     """
+    tables = _tables(section, context)
+    main = tables[""]
     if further is None and (section.fields or section.series):
         key = "fields" if section.fields else "series"
-        raise _error(context, key, 'only a model of kind "modflow" takes these. Remove the key.')
+        raise main.error(key, 'only a model of kind "modflow" takes these. Remove the key.')
     if further is None and section.parameters and grid is not None:
-        raise _error(context, "parameters", "this model takes a field and no scalars. Remove the key.")
-    tables = _tables(section, context)
+        raise main.error("parameters", "this model takes a field and no scalars. Remove the key.")
     parts = []
     if section.size is not None and section.kind == "independent":
-        parts.append(context.team.once(lambda: _normals(section, tables[""], grid)))
+        parts.append(context.team.once(lambda: _normals(section, main, grid)))
     elif section.kind == "field":
-        parts.append(context.team.once(lambda: tables[""].prior(_grid(section, context, grid), white)))
-    parts += [context.team.once(partial(tables[one.name].prior, one.grid, white)) for one in further or ()]
+        parts.append(context.team.once(lambda: main.prior(_grid(section, main, grid), white)))
+    parts += [
+        context.team.once(partial(tables[field.name].prior, field.grid, white)) for field in further or ()
+    ]
     if section.parameters:
-        parts.append(Scalars({each.name: each.freeze() for each in section.parameters}))
+        parts.append(Scalars({scalar.name: scalar.freeze() for scalar in section.parameters}))
     if len(parts) == 1 and not further:
         return parts[0]
     fields = {field.name: field for field in all_fields(grid, further or ())}
-    links = [_link(one, tables, fields) for one in section.fields if one.correlation is not None]
+    links = [_link(keys, tables, fields) for keys in section.fields if keys.correlation is not None]
     return Joint(parts, further or (), links)
 
 
@@ -74,7 +78,7 @@ def check_ranges(prior: Prior, model: SeveralInputs) -> None:
 
 
 def _tables(section: PriorSection, context: Context) -> dict[str, FieldTable]:
-    """By the field's name."""
+    """Return the keys of each field and series, by name. The main field's is ""."""
     tables = {"": FieldTable(section, context, "prior")}
     for number, field in enumerate(section.fields, 1):
         tables[field.name] = FieldTable(field, context, f"prior.fields[{number}]")
@@ -84,62 +88,58 @@ def _tables(section: PriorSection, context: Context) -> dict[str, FieldTable]:
 
 
 def _link(section: FurtherFieldSection, tables: dict[str, FieldTable], fields: dict[str, NamedField]) -> Link:
-    table, own, name = tables[section.name], fields[section.name], section.correlated_with or ""
+    """Return what correlates a further field with an earlier one, cell by cell."""
+    table = tables[section.name]
+    field = fields[section.name]
+    name = section.correlated_with or ""
     source = fields.get(name)
-    if source is None or source.in_time or source.first >= own.first:
+    if source is None or source.in_time or source.first >= field.first:
         raise table.error("correlated_with", "name a field that stands earlier in prior.fields.")
     if tables[name].keys.facies or not tables[name].keys.length:
         raise table.error("correlation", "the other field must be a Gaussian field, without facies.")
-    cells, theirs = own.grid.model_cells(), source.grid.model_cells()
+    cells = field.grid.model_cells()
+    theirs = source.grid.model_cells()
     at = np.minimum(np.searchsorted(theirs, cells), len(theirs) - 1)
     shared = (theirs[at] == cells) & (source.grid.active is None or source.grid.active.ravel()[at])
-    if not shared[slice(None) if own.grid.active is None else own.grid.active.ravel()].all():
+    if not shared[slice(None) if field.grid.active is None else field.grid.active.ravel()].all():
         raise table.error(
             "correlation", "this field has cells that the other lacks. Give both the same layers."
         )
-    ratio = math.sqrt(table.covariance(own.grid).variance / tables[name].covariance(source.grid).variance)
-    means = table.mean(own.grid), tables[name].mean(source.grid)[at]
-    return Link(own.place, source.first + at, section.correlation or 0.0, *means, ratio)
-
-
-def _error(context: Context, key: str, message: str) -> InputError:
-    return InputError(f"{context.case_file}: prior.{key}: {message}")
+    ratio = math.sqrt(table.covariance(field.grid).variance / tables[name].covariance(source.grid).variance)
+    mean = table.mean(field.grid)
+    their_mean = tables[name].mean(source.grid)[at]
+    return Link(field.place, source.first + at, section.correlation or 0.0, mean, their_mean, ratio)
 
 
 def _normals(section: PriorSection, table: FieldTable, grid: Grid | None) -> Prior:
-    context = table.context
     size = int((section.size or [0])[0])
     if size > limits.PARAMETERS:
-        raise _error(
-            context, "size", f"the limit is {limits.PARAMETERS:,} parameters. Use fewer, or a field."
-        )
+        raise table.error("size", f"the limit is {limits.PARAMETERS:,} parameters. Use fewer, or a field.")
     if grid is not None and size != grid.size:
-        raise _error(
-            context, "size", f'the model takes {grid.size} cells. Give that size, or kind = "field".'
-        )
+        raise table.error("size", f'the model takes {grid.size} cells. Give that size, or kind = "field".')
     std = section.std or [1.0]
     if len(std) not in (1, size):
-        raise _error(context, "std", f"{len(std)} numbers for {size} parameters. Give one, or one for each.")
+        raise table.error("std", f"{len(std)} numbers for {size} parameters. Give one, or one for each.")
     return Normals(table.mean_array((size,)), np.resize(std, size), grid)
 
 
-def _grid(section: PriorSection, context: Context, grid: Grid | None) -> Grid:
-    """The model's grid, or else the one that the table gives."""
+def _grid(section: PriorSection, table: FieldTable, grid: Grid | None) -> Grid:
+    """Return the model's grid, or else the one that the table gives."""
     given = [key for key in ("shape", "spacing", "size") if getattr(section, key) is not None]
     if grid is not None and given:
-        raise _error(context, given[0], "the model has a grid of its own. Remove the key.")
+        raise table.error(given[0], "the model has a grid of its own. Remove the key.")
     if grid is None and (section.shape is None or len(given) != 2):
         remedy = "Give shape = [rows, columns], and either spacing or size = [x, y]."
-        raise _error(context, "shape", f"the model has no grid, so the field needs one. {remedy}")
+        raise table.error("shape", f"the model has no grid, so the field needs one. {remedy}")
     shape = tuple(section.shape or ()) if grid is None else grid.shape
     if math.prod(shape) > MAX_CELLS:
         cause = f"{math.prod(shape):,} cells are more than the limit of {MAX_CELLS:,}"
-        raise _error(context, "shape" if grid is None else "kind", f"{cause}. Use a coarser grid.")
+        raise table.error("shape" if grid is None else "kind", f"{cause}. Use a coarser grid.")
     if grid is not None:
         return grid
     numbers = section.spacing or section.size or []
     if len(numbers) not in (1, len(shape)):
-        raise _error(context, given[1], f"give one number, or [{', '.join('xyz'[: len(shape)])}].")
+        raise table.error(given[1], f"give one number, or [{', '.join('xyz'[: len(shape)])}].")
     steps = np.resize(numbers, len(shape))[::-1] / (1 if section.spacing else np.array(shape))
     rising = [(np.arange(count) + 0.5) * step for count, step in zip(shape, steps, strict=True)]
     return StructuredGrid((*(axis[::-1].copy() for axis in rising[:-1]), rising[-1]))

@@ -15,7 +15,7 @@ from postrisk_mpi.formats.array import read_array
 from postrisk_mpi.formats.tables.columns import with_roles
 from postrisk_mpi.formats.tables.files import read_measurements
 from postrisk_mpi.formats.tables.measured import measured, without_gaps
-from postrisk_mpi.formats.tables.repeats import copies_in, without_copies
+from postrisk_mpi.formats.tables.repeats import AGAIN, copies_in
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.priors import limits
@@ -32,7 +32,9 @@ class FieldTable:
     """The keys of one field. `key` is their table's place in the case, such as prior.fields[2]."""
 
     def __init__(self, keys: FieldKeys, context: Context, key: str) -> None:
-        self.keys, self.context, self.key = keys, context, key
+        self.keys = keys
+        self.context = context
+        self.key = key
         for name in (keys.mean, keys.measurements, keys.pilot_points):
             if isinstance(name, str):
                 context.watch(context.path(name))
@@ -41,7 +43,10 @@ class FieldTable:
         return InputError(f"{self.context.case_file}: {self.key}.{key}: {message}")
 
     def prior(self, grid: Grid, white: bool) -> Prior:
-        keys, covariance, mean = self.keys, self.covariance(grid), self.mean(grid)
+        """Return the field's prior on this grid. `white` asks for a state of independent normal numbers."""
+        keys = self.keys
+        covariance = self.covariance(grid)
+        mean = self.mean(grid)
         data = None if keys.measurements is None else _measurements(keys.measurements, self.context, grid)
         loose = isinstance(grid, UnstructuredGrid) and "tolerance" not in keys.model_fields_set
         tolerance = _UNSTRUCTURED_TOLERANCE if loose else keys.tolerance
@@ -77,15 +82,16 @@ class FieldTable:
         if isinstance(mean, str):
             return read_array(self.context.path(mean), shape, active).ravel()
         if isinstance(mean, list) and (len(mean) != shape[0] or len(shape) == 2):
-            each = {1: f"a list of {shape[0]}, ", 2: "", 3: f"one for each of the {shape[0]} layers, "}
+            ways = {1: f"a list of {shape[0]}, ", 2: "", 3: f"one for each of the {shape[0]} layers, "}
             raise self.error(
-                "mean", f"the list does not fit. Give one number, {each[len(shape)]}or an array file's name."
+                "mean", f"the list does not fit. Give one number, {ways[len(shape)]}or an array file's name."
             )
         values = np.atleast_1d(0.0 if mean is None else mean)
         return np.repeat(values, math.prod(shape) // len(values))
 
     def covariance(self, grid: Grid) -> Covariance:
-        keys, lengths = self.keys, self.keys.length or []
+        keys = self.keys
+        lengths = keys.length or []
         dimensions = 3 if isinstance(grid, UnstructuredGrid) else len(grid.shape)
         one_layer = dimensions == 3 and len(grid.layer_numbers) == 1
         if len(lengths) not in (1, dimensions, 2 if one_layer else 1):
@@ -95,23 +101,24 @@ class FieldTable:
         x, y, z = (lengths + lengths[:1] * 2)[:3]
         if x != y and isinstance(grid, UnstructuredGrid) and grid.estimated:
             raise self.error("length", "this grid has no coordinates, so give the same length for x and y.")
-        std, smoothness = (keys.std or [1.0])[0], keys.smoothness or 0.5
-        return Covariance(keys.covariance, std, (x, y, z), keys.rotation, keys.nugget, smoothness)
+        std = keys.std[0] if keys.std else 1.0
+        return Covariance(keys.covariance, std, (x, y, z), keys.rotation, keys.nugget, keys.smoothness or 0.5)
 
     def _pilot_points(self, grid: Grid) -> Ints | None:
-        """Each stands at the centre of its cell. Those without a layer stand in every layer."""
-        given, active = self.keys.pilot_points, np.ones(grid.size, bool)
+        """Return the cells at whose centres they stand. Those without a layer stand in every layer."""
+        given = self.keys.pilot_points
         if given is None:
             return None
-        active = active if grid.active is None else grid.active.ravel()
+        active = np.ones(grid.size, bool) if grid.active is None else grid.active.ravel()
         if isinstance(given, str):
             table = with_roles(read_measurements(self.context.path(given), max_rows=limits.MEASUREMENTS))
             layers = [] if "layer" in table.columns or "node" in table.columns else grid.layer_numbers
             tables = [table.with_column("layer", [str(layer)] * len(table)) for layer in layers] or [table]
-            cells = np.unique([locate(one, grid, allow_inactive=len(layers) > 1) for one in tables])
+            cells = np.unique([locate(points, grid, allow_inactive=len(layers) > 1) for points in tables])
         else:
             cells = _evenly_spaced(grid, np.flatnonzero(active), given)
-        cells, most = cells[active[cells]], min(limits.DENSE_CELLS, limits.TABLE_ENTRIES // grid.size)
+        cells = cells[active[cells]]
+        most = min(limits.DENSE_CELLS, limits.TABLE_ENTRIES // grid.size)
         if not 0 < len(cells) <= most:
             raise self.error(
                 "pilot_points", f"{len(cells):,} lie in active cells, but this grid takes 1 to {most:,}."
@@ -120,7 +127,7 @@ class FieldTable:
 
 
 def _evenly_spaced(grid: Grid, cells: Ints, spacing: float) -> Ints:
-    """In each layer, the cell nearest to the middle of each square of a lattice."""
+    """Return, in each layer, the cell nearest to the middle of each square of a lattice."""
     places = np.column_stack(grid.face_centres())[cells % grid.faces]
     squares, within = np.divmod((places - places.min(axis=0)) / spacing, 1.0)
     layers = grid.cell_layers()[cells]
@@ -130,11 +137,12 @@ def _evenly_spaced(grid: Grid, cells: Ints, spacing: float) -> Ints:
 
 
 def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
-    table = with_roles(read_measurements(context.path(name), max_rows=limits.MEASUREMENTS))
-    table, notes = without_gaps(dataclasses.replace(table, kind="field"))
-    table, copies = without_copies(table, copies_in(table, by_position=True))
-    cells, read = locate(table, grid), measured(table)
-    values, stds = read.values, read.stds
+    whole = with_roles(read_measurements(context.path(name), max_rows=limits.MEASUREMENTS))
+    with_values = without_gaps(dataclasses.replace(whole, kind="field"))
+    table = with_values.without({AGAIN: copies_in(with_values, by_position=True)})
+    cells = locate(table, grid)
+    read = measured(table)
+    stds = read.stds
     for role in filter(table.units.get, ("value", "std")):
         raise table.error(
             None,
@@ -143,13 +151,13 @@ def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
         )
     for at in np.flatnonzero(np.isnan(stds) | (read.censoring != 0)):
         problem = "the prior cannot be conditioned on a limit" if read.censoring[at] else "std is missing"
-        raise table.error(int(at), f"{problem}. Give a value and its std, or delete the row.")
+        raise table.error(at, f"{problem}. Give a value and its std, or delete the row.")
     table.used.add("name")
-    if notes:
+    if len(with_values) < len(whole):
         context.corrections.add("measurements left out")
-    if copies:
+    if len(table) < len(with_values):
         context.corrections.add("repeated measurements")
-    context.notes += [*notes, *copies, *unused_columns(table)]
+    context.notes += [*table.notes, *unused_columns(table)]
     exact: dict[int, int] = {}
     for row, cell in enumerate(cells.tolist()):
         if stds[row] < 0.0:
@@ -159,4 +167,4 @@ def _measurements(name: str, context: Context, grid: Grid) -> Measurements:
             raise table.error(
                 row, f"line {line} fixes the same cell. Give both a std above 0, or delete one."
             )
-    return Measurements(cells, values, stds)
+    return Measurements(cells, read.values, stds)

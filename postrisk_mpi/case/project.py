@@ -1,6 +1,6 @@
 """What a `ProjectSection` builds."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from postrisk_mpi.case.data.observations import Observations
 from postrisk_mpi.models.base import Model
@@ -8,8 +8,7 @@ from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.priors.base import Prior
 
 
-@dataclass(frozen=True)
-class Project:
+class Project(NamedTuple):
     prior: Prior
     model: Model
     observations: Observations | None  # None without data, like `noise`

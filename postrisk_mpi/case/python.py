@@ -30,7 +30,9 @@ def build(section: PythonSection, context: Context, data: Table | None, prior: P
     if section.forecast:
         later = _script("model.forecast.file", section.forecast.file, context)
     watch_files(section, context)
-    arguments = ("field",) * (prior.grid is not None) + ("scalars",) * bool(prior.names)
+    arguments: tuple[str, ...] = () if prior.grid is None else ("field",)
+    if prior.names:
+        arguments += ("scalars",)
     return PythonModel(
         _function(script, "forward", arguments, "[data]" if data else None),
         _function(later, section.quantity, arguments, "[hazard]" if context.thresholds else None),
@@ -47,10 +49,7 @@ def build(section: PythonSection, context: Context, data: Table | None, prior: P
 
 
 def _script(key: str, name: str, context: Context) -> Script:
-    path = context.path(name)
-    if not path.is_file():
-        raise InputError(f"{key}: there is no file {path}. Paths start from the case file's folder.")
-    script = Script(path)
+    script = Script(context.existing(key, name))
     for file in script.files:
         context.watch(file, for_posterior=key == "model.file")
     return script
@@ -70,7 +69,9 @@ def _gradient(script: Script, name: str, arguments: tuple[str, ...], context: Co
 def _function(
     script: Script, name: str, arguments: tuple[str, ...], needed_by: str | None
 ) -> Function | None:
-    function, path = getattr(script.module, name, None), script.path
+    """Return the script's function of this name. It may be absent, unless it is `needed_by` some table."""
+    function = getattr(script.module, name, None)
+    path = script.path
     wanted = f"def {name}({', '.join(arguments)})"
     if not callable(function):
         if needed_by:

@@ -28,7 +28,8 @@ class Script:
     _active: ClassVar["Script | None"] = None
 
     def __init__(self, path: Path) -> None:
-        self.path, text = path, read_text(path)
+        self.path = path
+        text = read_text(path)
         self.module = ModuleType(f"postrisk_model_{path.name.partition('.')[0]}")
         self.module.__file__ = str(path.absolute())
         self._folder = str(path.parent.absolute())
@@ -36,7 +37,8 @@ class Script:
         self._names = {self.module.__name__}
         self._activate()
         before = set(sys.modules)
-        written, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+        setting = sys.dont_write_bytecode
+        sys.dont_write_bytecode = True
         try:
             with warnings_blocked():
                 exec(compile(text, self.module.__file__, "exec", dont_inherit=True), self.module.__dict__)
@@ -45,13 +47,13 @@ class Script:
                 f"{describe(error, f'{path}: ')}\nThis happened on importing {path.name}."
             ) from None
         finally:
-            sys.dont_write_bytecode = written
+            sys.dont_write_bytecode = setting
             self.files = _files_beside(path, set(sys.modules) - before)
             tops = {file.relative_to(path.parent).parts[0].partition(".")[0] for file in self.files}
             self._names |= tops - before
 
     def bound(self, function: Function) -> Function:
-        """One of the script's functions, made to see its own neighbours."""
+        """Return one of the script's functions, made to see its own neighbours."""
 
         @functools.wraps(function, updated=())
         def call(*arguments: Any) -> Any:
@@ -74,14 +76,15 @@ class Script:
 
 
 def _files_beside(path: Path, imported: set[str]) -> list[Path]:
-    """The file, then those beside it that are imported, now or by a statement yet to run."""
-    files, waiting = {path}, [*imported, *_imports(path)]
+    """Return the file, then those beside it that are imported, now or by a statement yet to run."""
+    files = {path}
+    waiting = [*imported, *_imports(path)]
     while waiting:
         top = path.parent / waiting.pop().partition(".")[0]
-        found = [*path.parent.glob(f"{top.name}.*.so"), top.with_suffix(".so"), top.with_suffix(".py")]
+        candidates = [*path.parent.glob(f"{top.name}.*.so"), top.with_suffix(".so"), top.with_suffix(".py")]
         if top.is_dir() and not _installed(top):
-            found += [*top.rglob("*.py"), *top.rglob("*.so")]
-        for file in found:
+            candidates += [*top.rglob("*.py"), *top.rglob("*.so")]
+        for file in candidates:
             if file not in files and file.is_file():
                 files.add(file)
                 waiting += _imports(file)

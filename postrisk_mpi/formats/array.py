@@ -1,4 +1,4 @@
-"""An array of one number a cell, from a NumPy file or from text in MODFLOW's free format.
+"""A field or a matrix, from a NumPy file or from text in MODFLOW's free format.
 
 Text holds the cells row by row and layer by layer, with any line breaks. Commas are decimal marks if
 something else separates the numbers, or if the count of cells says so.
@@ -15,7 +15,6 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.numerals import decimal_marks, to_number
 from postrisk_mpi.formats.text import MAX_BYTES, read_text
 
-_REPEAT = re.compile(r"([0-9]{1,9})\*(.+)")  # Fortran's 12*0.5
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's #DIV/0!
 _EMPTY = re.compile(r"(^|[,;]) *[,;]")
 
@@ -24,11 +23,11 @@ def read_array(path: Path, shape: tuple[int, ...], active: Bools | None = None) 
     """Read an array of this shape. Inactive cells may hold NaN or any no-data value; they get the average."""
     reader = _read_npy if path.suffix.lower() == ".npy" else _read_text
     values = reader(path, shape).reshape(shape)
-    used = np.ones(shape, np.bool_) if active is None else active
-    for index in np.argwhere(used & ~(np.abs(values) < 1e30))[:1]:
+    has_no_number = ~(np.abs(values) < 1e30)
+    for index in np.argwhere(has_no_number if active is None else has_no_number & active)[:1]:
         cell = ", ".join(map(str, index + 1))
         raise InputError(f"{path}: the value of cell ({cell}) is {values[tuple(index)]:g}. Give it a number.")
-    return np.where(used, values, values[used].mean())
+    return values if active is None else np.where(active, values, values[active].mean())
 
 
 def _read_npy(path: Path, shape: tuple[int, ...]) -> Floats:
@@ -42,24 +41,26 @@ def _read_npy(path: Path, shape: tuple[int, ...]) -> Floats:
         raise InputError(f"{path}: holds {stored.dtype}, not real numbers. Save an array of floats.")
     if stored.squeeze().shape not in (tuple(n for n in shape if n > 1), (math.prod(shape),)):
         raise InputError(f"{path}: its shape is {stored.shape}. Save an array of the shape {shape}.")
-    return np.array(stored, dtype=np.float64)
+    return np.array(stored, dtype=np.float64, order="C")
 
 
 def _read_text(path: Path, shape: tuple[int, ...]) -> Floats:
     size = math.prod(shape)
     text = read_text(path, max(MAX_BYTES, 64 * size))
     rows = _words(path, [_COMMENT.sub("", line).strip() for line in text.split("\n")], size)
-    marks = decimal_marks(word.rpartition("*")[2] for row in rows for word in row) or frozenset(".")
+    words = [word for row in rows for word in row]
+    parts = {word: _repeated(word) for word in dict.fromkeys(words)}
+    numerals = (numeral for _, numeral in parts.values()) if "," in text else ()
+    marks = decimal_marks(numerals) or frozenset(".")
+    numbers = {}
+    for word, (_, numeral) in parts.items():
+        try:
+            numbers[word] = math.nan if numeral.lower() == "nan" else to_number(numeral, marks)
+        except ValueError as error:
+            line = next(line for line, row in enumerate(rows, 1) if word in row)
+            remedy = "Keep only numbers in the file, and begin other lines with #"
+            raise InputError(f"{path}, line {line}: {word[:40]!r} {error}. {remedy}.") from None
     counts = [_count(row) for row in rows if row]
-    values = []
-    for line, row in enumerate(rows, 1):
-        for word in row:
-            number = repeat[2] if (repeat := _REPEAT.fullmatch(word)) else word
-            try:
-                values.append(math.nan if number.lower() == "nan" else to_number(number, marks))
-            except ValueError as error:
-                remedy = "Keep only numbers in the file, and begin other lines with #"
-                raise InputError(f"{path}, line {line}: {word[:40]!r} {error}. {remedy}.") from None
     wanted = " x ".join(map(str, shape))
     if sum(counts) != size:
         raise InputError(f"{path}: {sum(counts):,} numbers for {wanted} cells. Give one for each cell.")
@@ -68,11 +69,11 @@ def _read_text(path: Path, shape: tuple[int, ...]) -> Floats:
             f"{path}: every line has {shape[-2]} numbers, so the array may be transposed for {wanted} cells. "
             f"Write a row of {shape[-1]} numbers on each line."
         )
-    return np.repeat(values, [_count([word]) for row in rows for word in row])
+    return np.repeat([numbers[word] for word in words], [parts[word][0] for word in words])
 
 
 def _words(path: Path, lines: list[str], size: int) -> list[list[str]]:
-    """The numbers of each line, still as text."""
+    """Return the numbers of each line, still as text."""
     for number, line in enumerate(lines, 1):
         if _EMPTY.search(line.rstrip(",;\t ")):
             raise InputError(
@@ -80,13 +81,17 @@ def _words(path: Path, lines: list[str], size: int) -> list[list[str]]:
             )
     rows = [[word.strip(",") for word in re.split(r'[\s;"]+', line) if word.strip(",")] for line in lines]
     words = [word for row in rows for word in row]
-    # Commas may be decimal marks only if no word has a point or two commas.
-    if not any("." in word or word.count(",") > 1 for word in words) and (
-        _count(words) == size or any(len(row) > 1 for row in rows)
-    ):
+    may_be_decimal = not any("." in word or word.count(",") > 1 for word in words)
+    if may_be_decimal and (_count(words) == size or any(len(row) > 1 for row in rows)):
         return rows
     return [[part for word in row for part in word.split(",")] for row in rows]
 
 
+def _repeated(word: str) -> tuple[int, str]:
+    """Return the count and the number in Fortran's 12*0.5. Any other word counts once."""
+    repeat = re.fullmatch(r"([0-9]{1,9})\*(.+)", word) if "*" in word else None
+    return (int(repeat[1]), repeat[2]) if repeat else (1, word)
+
+
 def _count(words: list[str]) -> int:
-    return sum(int(repeat[1]) if "*" in word and (repeat := _REPEAT.fullmatch(word)) else 1 for word in words)
+    return sum(_repeated(word)[0] if "*" in word else 1 for word in words)

@@ -1,7 +1,8 @@
 """Dates and times of day as people write them.
 
 A column is read as a whole, in one order of day and month. If both orders fit all of it and give other
-dates, it is refused. General date parsers decide cell by cell and guess, so each form is tried strictly.
+dates, it is refused. `strptime` tries each form strictly. dateutil and pandas would guess instead: they
+swap day and month where the stated order does not fit, and take 32-Jan-20 for a day in 2032.
 """
 
 import contextlib
@@ -44,12 +45,12 @@ class DateError(ValueError):
 
 
 class AmbiguousDate(DateError):
-    pass
+    """More than one order of day, month and year fits the whole column."""
 
 
 @functools.lru_cache(maxsize=4096)
 def time_of_day(text: str) -> timedelta | None:
-    """From 03:00, 3:00:15 PM, 3 pm or 0300; None if it is none of these."""
+    """Return the time since midnight in 03:00, 3:00:15 PM, 3 pm or 0300, or else None."""
     text = re.sub(r"\s|\.(?!\d)", "", text).replace(",", ".")
     text = re.sub(r"(?<=\.\d{6})\d+", "", text)  # beyond microseconds
     if re.fullmatch(r"\d{3,4}|0{1,2}", text):
@@ -79,7 +80,7 @@ def _days(text: str, near: int) -> dict[Order | None, datetime]:
 
 
 def readings(text: str, near: int = 1990) -> dict[Order | None, datetime]:
-    """What a cell means in each order that it allows, or under None if its form settles the order.
+    """Return what a cell means in each order that it allows, or under None if its form settles the order.
 
     A year of two digits is placed between 20 years before the year `near` and 80 years after it.
     """
@@ -101,7 +102,7 @@ def readings(text: str, near: int = 1990) -> dict[Order | None, datetime]:
 
 @functools.lru_cache(maxsize=64)
 def zone_in(text: str) -> tzinfo | None:
-    """The zone that "Z", "-05:00" or a header's "GMT-05:00" stands for."""
+    """Return the zone that "Z", "-05:00" or a header's "GMT-05:00" stands for."""
     if not (match := _OFFSET.search(text.lower())):
         return None
     offset = timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
@@ -109,7 +110,7 @@ def zone_in(text: str) -> tzinfo | None:
 
 
 def duration(text: str) -> float | None:
-    """The seconds in 36:00:00 or in "1 day, 12:00:00"; None if it has neither form."""
+    """Return the seconds in 36:00:00 or in "1 day, 12:00:00"; None if it has neither form."""
     match = re.fullmatch(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d+)?)", text, re.ASCII)
     if match is None:
         return None
@@ -122,9 +123,9 @@ def refuse_half_converted(texts: Iterable[str]) -> None:
     The dates that it has converted are written year first here. The others have stayed as they were typed.
     """
     cells = {text: readings(text) for text in dict.fromkeys(texts)}
-    converted = [found[None] for text, found in cells.items() if None in found and text[4:5] == "-"]
-    left = [text for text, found in cells.items() if found and None not in found]
-    swapped = all(moment.day <= 12 for moment in converted) and any(m.day != m.month for m in converted)
+    converted = [meant[None] for text, meant in cells.items() if None in meant and text[4:5] == "-"]
+    left = [text for text, meant in cells.items() if meant and None not in meant]
+    swapped = all(day.day <= 12 for day in converted) and any(day.day != day.month for day in converted)
     if left and swapped and all(len(cells[text]) == 1 for text in left):
         raise DateError(
             left[0],
@@ -134,35 +135,34 @@ def refuse_half_converted(texts: Iterable[str]) -> None:
 
 
 def read_dates(texts: Iterable[str], order: Order | None = None, near: int = 1990) -> dict[str, datetime]:
-    """The date of each different text of a column. Raises DateError."""
+    """Return the date of each different text of a column. Raises DateError."""
     cells = {text: readings(text, near) for text in dict.fromkeys(texts)}
     orders: list[Order] = [order] if order else ["day-first", "month-first", "year-first"]
     reason = f"the order is {order}"
-    for text, found in cells.items():
-        if not found:
+    for text, meant in cells.items():
+        if not meant:
             raise DateError(text, "is not a date. Write it as 2020-01-31, with any time of day as 14:30")
-        if None not in found:
-            fitting = [each for each in orders if each in found]
+        if None not in meant and (fitting := [way for way in orders if way in meant]) != orders:
             if not fitting:
                 raise DateError(text, f"is no date if {reason}. Write all dates in one order")
-            if fitting != orders:
-                orders, reason = fitting, f"the order is {' or '.join(fitting)}, as in {text!r}"
-    for text, found in cells.items():
-        if None not in found and len({found[each] for each in orders}) > 1:
-            meanings = " or ".join(f"{found[each]:%d %B %Y} ({each})".lstrip("0") for each in orders)
-            raise AmbiguousDate(text, f"could be {meanings}")
-    return {text: found.get(None) or found[orders[0]] for text, found in cells.items()}
+            orders = fitting
+            reason = f"the order is {' or '.join(fitting)}, as in {text!r}"
+    for text, meant in cells.items():
+        if None not in meant and len({meant[way] for way in orders}) > 1:
+            choices = " or ".join(f"{meant[way]:%d %B %Y} ({way})".lstrip("0") for way in orders)
+            raise AmbiguousDate(text, f"could be {choices}")
+    return {text: meant.get(None) or meant[orders[0]] for text, meant in cells.items()}
 
 
 def only_order(texts: Iterable[str]) -> Order | None:
-    """The order of day and month, if just one fits all those of the texts that are dates."""
-    allowed = [set(found) for found in map(readings, set(texts)) if found and None not in found]
+    """Return the order of day and month, if just one fits all those of the texts that are dates."""
+    allowed = [set(meant) for meant in map(readings, set(texts)) if meant and None not in meant]
     orders = set.intersection(*allowed) if allowed else set()
     return orders.pop() if len(orders) == 1 else None
 
 
 def as_moment(value: date | str) -> datetime:
-    """A date of the case file, or one that a model's files give. Raises DateError."""
+    """Read a date of the case file, or one that a model's files give. Raises DateError."""
     if isinstance(value, str):
         return read_dates([value])[value]
     return value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)

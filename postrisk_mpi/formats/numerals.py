@@ -23,7 +23,7 @@ def is_number(text: str) -> bool:
 
 
 def decimal_marks(cells: Iterable[str]) -> frozenset[str]:
-    """The decimal marks that these cells use beyond doubt."""
+    """Return the decimal marks that these cells use beyond doubt."""
     marks = set()
     for cell in set(cells):
         text = cell.translate(_SIGNS)

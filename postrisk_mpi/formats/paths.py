@@ -11,7 +11,7 @@ _BACKSLASHES = str.maketrans(
 
 
 def resolve(folder: Path, name: str) -> Path:
-    """A path from `folder`, also one written for Windows: with backslashes, or in another letter case."""
+    """Return a path from `folder`, also one written for Windows, with backslashes or in any letter case."""
     plain = folder / os.path.expanduser(name.replace("\0", "?"))
     if os.path.exists(plain):
         return plain

@@ -9,14 +9,13 @@ import re
 import unicodedata
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from postrisk_mpi.arrays import Floats
+if TYPE_CHECKING:
+    import pint
 
 UNKNOWN = "1"  # what a model gives for a unit that it does not state
-
+NOT_STATED = "the model does not state its {0} unit. Set model.units.{0}"
 DEPTH = "depth"  # in place of a datum, for what is measured from the ground or the casing
 
 _LENGTH = r"(?:[cm]?m|ft|feet|foot|(?:centi|milli)?met(?:er|re)s?)"
@@ -113,34 +112,29 @@ def split_datum(unit: str) -> tuple[str, str]:
 
 @functools.lru_cache(maxsize=1024)
 def spelt(unit: str) -> str:
-    """The one spelling of a unit that has several. A height above a datum is a length; a depth is not."""
+    """Return the one spelling of a unit. A height above a datum is a length; a depth is not."""
     length, datum = split_datum(unit)
     text = unit if datum == DEPTH else length
     text = unicodedata.normalize("NFKC", text).lower().replace("\u03bc", "u").replace("\u2212", "-")
     text = " ".join(re.sub(r"[.\u00b7]", " ", text).replace("^", "").split())
     text = re.sub(r" ?/ ?| per ", "/", re.sub(r" ([a-z]+)-1$", r"/\1", text))  # the last as in m3 s-1
-    text = re.sub(r"^([mun]?g)[ _]?(l)$|^(m3|ft3|m?l) ?([shd]|min|day)$", _with_slash, text)
+    text = re.sub(r"^([mun]?g)[ _]?(l)$|^(m3|ft3|m?l) ?([shd]|min|day)$", r"\1\3/\2\4", text)  # mg_L, m3s
     text = "/".join(_PINT_NAMES.get(part, part) for part in text.split("/"))
     return re.sub(r"(?<=[a-z])(-?\d)\b", r"**\1", _PINT_NAMES.get(text, text))
 
 
-def _with_slash(match: re.Match[str]) -> str:
-    """Headers often have mg_L or m3s."""
-    return "/".join(filter(None, match.groups()))
-
-
 @functools.cache
-def _registry() -> Any:
+def _registry() -> "pint.UnitRegistry":
     import pint
 
-    registry: Any = pint.UnitRegistry(non_int_type=Fraction)
+    registry: pint.UnitRegistry = pint.UnitRegistry(non_int_type=Fraction)
     registry.define("acre_ft = 43560 * foot ** 3")  # Pint's own is in survey feet
     return registry
 
 
 @functools.lru_cache(maxsize=1024)
-def _parsed(unit: str) -> Any:
-    """Pint's unit, or None. Pint would evaluate any formula, so it gets only names and small powers."""
+def _parsed(unit: str) -> "pint.Unit | None":
+    """Return Pint's unit. Pint would evaluate any formula, so it gets only names and small powers."""
     text = spelt(unit)
     # A month has no one length, and ML/h could be megalitres or millilitres.
     if not _PLAIN.fullmatch(text) or "month" in text or text == "ml/h":
@@ -163,7 +157,7 @@ def is_length(text: str) -> bool:
 
 
 def mentioned(text: str) -> list[str]:
-    """The units in running text, as in "Levels in ft" or "UNIT: cm", but not in "30 ft from the river"."""
+    """Return the units in running text, as in "Levels in ft", but not in "30 ft from the river"."""
     return [introduced or alone for introduced, alone in _MENTIONED.findall(text)]
 
 
@@ -171,31 +165,32 @@ def is_concentration(text: str) -> bool:
     return bool(_CONCENTRATION.fullmatch(spelt(text)))
 
 
-def comparable(first: str, second: str) -> bool:
+def ratio(unit: str, target: str) -> Fraction | None:
+    """Like `factor`, with None where there is no such number."""
     try:
-        factor(first, second)
+        return factor(unit, target)
     except ValueError:
-        return False
-    return True
+        return None
 
 
 def factor(unit: str, target: str) -> Fraction:
-    """How many of `target` make one `unit`. Raises a ValueError that says why there is no such number."""
+    """Return how many of `target` make one `unit`, or raise a ValueError that says why nothing does."""
     if spelt(unit) == spelt(target):
         return Fraction(1)
-    (unit, _, basis), (target, _, target_basis) = (text.partition(" as ") for text in (unit, target))
+    unit, _, basis = unit.partition(" as ")
+    target, _, target_basis = target.partition(" as ")
     if basis.lower() != target_basis.lower():  # nitrate as N is 4.4 times less than as NO3
         raise ValueError(
             f"the model's is not. If it is the same, state the model's unit as \"{target} as {basis}\""
             if basis
             else f"the model's is {target} as {target_basis}. If that is meant, add it to the table's unit"
         )
-    for text in (unit, target):
-        if _parsed(text) is None:
-            raise ValueError(f"{text[:40]!r} is not understood as a unit")
-    if _parsed(unit).dimensionality != _parsed(target).dimensionality:
+    old, new = _parsed(unit), _parsed(target)
+    if old is None or new is None:
+        raise ValueError(f"{(unit if old is None else target)[:40]!r} is not understood as a unit")
+    if old.dimensionality != new.dimensionality:
         raise ValueError(f"{unit} cannot be converted to {target}")
-    return Fraction(_registry().Quantity(Fraction(1), _parsed(unit)).to(_parsed(target)).magnitude)
+    return Fraction(_registry().convert(Fraction(1), old, new))
 
 
 def scaled(number: float, by: Fraction) -> float:
@@ -204,7 +199,3 @@ def scaled(number: float, by: Fraction) -> float:
         return number * float(by)
     top, bottom = Decimal(repr(number)).as_integer_ratio()
     return top * by.numerator / (bottom * by.denominator)
-
-
-def all_scaled(numbers: Floats, by: Fraction) -> Floats:
-    return np.array([scaled(number, by) for number in numbers.tolist()])

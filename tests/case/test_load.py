@@ -34,6 +34,7 @@ SAVED = {
     "decimal commas": lambda text: text.replace("-11.5", "-11,5").replace("0.3", "0,3"),
     "word processor": lambda text: text.replace('"pcn"', "\u201cpcn\u201d").replace(" = -", "\u00a0= \u2212"),
     "letter case": lambda text: text.upper().replace("HEADS.CSV", "heads.csv"),
+    "comment after a comma": lambda text: text.replace("1.5", '1,5  # not "1,000"'),
     "whole float": lambda text: text.replace("particles = 40", "particles = 4e1"),
 }
 
@@ -74,6 +75,9 @@ def test_windows_paths(site, name):
         ("2e-5]", "nan]", "line 22: hazard.above[2]: must be a finite number"),
         ("[9.5e-6,", "[9,5e-6,", "line 22: 9,5e-6 could be one number or two"),
         ("[9.5e-6, 2e-5]", "[2,5, 4,0]", "line 22: 2,5 could be one number or two"),
+        ("1.5\nlength = 0.3", "1,5\nlength = [1,5]", "line 7: 1,5 could be one number or two"),
+        ('"flow1d"', '"""\nflow1d"""\nsize = [\n1]', "line 12: model.size: unknown key"),
+        ("[9.5e-6, 2e-5]", "[9,5e-6, 2D-5]", "line 22: 9,5e-6 could be one number or two"),
         ("= 40", "= 1,000", "line 25: 1,000 could be 1000 or"),
         ("= 40", "= 40\n[risk]\nalive = 1", "line 27: risk.alive: must be true or false"),
         ("= 40", "= 40\n[risk]\nlevels = [true]", "line 27: risk.levels"),

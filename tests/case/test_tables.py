@@ -6,8 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.array import read_array
 from postrisk_mpi.formats.numerals import to_number
-from postrisk_mpi.formats.tables.delimited import read_matrix, read_table
+from postrisk_mpi.formats.tables.columns import with_roles
+from postrisk_mpi.formats.tables.delimited import read_table
 
 PLAIN = "name,row,value,std\nSüd,7,1234.5,0.125\nw2,12,-0.0025,2\n"
 GERMAN = "name;row;value;std\nSüd;7;1234,5;0,125\nw2;12;-0,0025;2\n"
@@ -79,6 +81,7 @@ def test_every_form_reads_alike(tmp_path, form):
         ("a,1,2\nname,value,std\nb,1,2\n", "line 1: this looks like a row"),
         ('name,value,std\n"a,1,2\nb,1,2\n"c",1,2\n', "line 2: a quotation mark"),
         ('value,std,note\n1,2,"a\n3,4,b\n5,6,c"\n', "line 2: a quotation mark"),
+        ('value,std,note\n1,2,"a\n', "line 2: a quotation mark"),
         (b"PK\x03\x04\x14\0\0", "workbook"),
         (b"\x7fELF\x02\x01\0\0\0\0\0\0", "not a text file"),
         (PLAIN.encode("utf-16-be"), "UTF-16 without a byte-order mark"),
@@ -108,16 +111,12 @@ def test_the_rest_of_the_table_settles_a_doubtful_number(tmp_path, content, valu
 
 
 @pytest.mark.parametrize(("name", "page"), [("Скважина", "cp1251"), ("ゴイキセ", "cp932")])
-def test_another_code_page_keeps_its_numbers_and_gets_a_warning(tmp_path, caplog, name, page):
-    table(tmp_path, PLAIN.encode("cp1252"))
-    assert not caplog.text
+def test_another_code_page_keeps_its_numbers(tmp_path, name, page):
     assert table(tmp_path, PLAIN.replace("Süd", name).encode(page)).numbers("value")[0] == 1234.5
-    assert "names may look wrong" in caplog.text
 
 
-def test_utf_8_with_a_stray_byte_keeps_its_numbers_and_gets_a_warning(tmp_path, caplog):
+def test_utf_8_with_a_stray_byte_keeps_its_numbers(tmp_path):
     assert table(tmp_path, PLAIN.encode() + b"# 20 \xb0C\n").numbers("value")[0] == 1234.5
-    assert "names may look wrong" in caplog.text
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)
@@ -130,7 +129,7 @@ def test_a_short_name_stays_as_it_was_written(tmp_path_factory, name):
 
 def test_an_optional_column_is_not_passed_over_for_its_spelling(tmp_path):
     read = table(tmp_path, "value,std,Time (d),col,layr,remark\n1,2,3,4,5,6\n")
-    assert read.integers("column")[0] == 4 and not read.has("kind")
+    assert with_roles(read).integers("column")[0] == 4 and not read.has("kind")
     for column in ("time", "layer"):
         with pytest.raises(InputError, match=f"looks like '{column}'"):
             read.numbers(column, blank=np.nan)
@@ -164,9 +163,9 @@ def test_limits_are_met_before_memory_is_taken(tmp_path):
 )
 def test_matrices(tmp_path, text):
     (tmp_path / "m.txt").write_text(text)
-    assert read_matrix(tmp_path / "m.txt", 2).tolist() == [[1, 0.5], [0.5, 1]]
+    assert read_array(tmp_path / "m.txt", (2, 2)).tolist() == [[1, 0.5], [0.5, 1]]
     with pytest.raises(InputError, match="3 x 3"):
-        read_matrix(tmp_path / "m.txt", 3)
+        read_array(tmp_path / "m.txt", (3, 3))
 
 
 @settings(derandomize=True, max_examples=200, deadline=None)

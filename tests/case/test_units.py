@@ -47,7 +47,7 @@ def test_heights(unit, metres, datum):
 
 @pytest.mark.parametrize("unit", ["ft bgs", "mbgl", "ft below land surface", "m BTOC", "m -mv", "m u. GOK"])
 def test_a_depth_is_no_height(unit):
-    assert units.split_datum(unit)[1] == units.DEPTH and not units.comparable(unit, "m")
+    assert units.split_datum(unit)[1] == units.DEPTH and units.ratio(unit, "m") is None
 
 
 @pytest.mark.parametrize(("unit", "target"), [("ML/h", "m3/d"), ("af/month", "m3/d"), ("MSL", "m")])

@@ -13,7 +13,7 @@ from postrisk_mpi.formats import dates, units
 from postrisk_mpi.formats.tables import headers
 from postrisk_mpi.formats.tables.table import Table
 
-NO_UNIT = "the model does not state its time unit. Set model.units.time"
+NO_UNIT = units.NOT_STATED.format("time")
 _UNKNOWN_ZONE = "the time zone {} is not known. Write it as in UTC-05:00."
 # Hours from UTC of the zones that the USGS names. Other countries use CST and the like for other zones, so
 # these count only in a column of zones.
@@ -22,8 +22,6 @@ _US_ZONES = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """How a model counts time."""
-
     unit: str = units.UNKNOWN  # one of MODFLOW's
     start: datetime | None = None
     no_start: str = "the model has no start date"  # why `start` is None
@@ -31,20 +29,31 @@ class Calendar:
     for_lags: bool = False  # which need no start
     offsets: set[timedelta] = field(default_factory=set)  # from UTC, of the dates so far, in any file
 
+    @property
+    def near(self) -> int:
+        """The year around which years of two digits lie."""
+        return self.start.year if self.start else 1990
+
 
 def _moments(table: Table, near: int) -> list[datetime]:
-    texts, hint = table.texts("date"), table.units.get("date", "")
+    """Return each row's date, with its time of day and any zone. `near` is as for `dates.readings`."""
+    texts = table.texts("date")
+    hint = table.units.get("date", "")
     stated: dates.Order | None = None
     if re.match(r"d+\W*m|m+\W*d", hint):
         stated = "day-first" if hint[0] == "d" else "month-first"
     try:
         if table.sheet is not None:
             dates.refuse_half_converted(texts)
-        found = dates.read_dates(texts, table.date_order or stated, near)
+        moment_of = dates.read_dates(texts, table.date_order or stated, near)
     except dates.DateError as error:
-        remedy = '. Say which, as in data.date_order = "day-first"' * isinstance(error, dates.AmbiguousDate)
-        raise table.error(texts.index(error.text), f"the date {error}{remedy}.") from None
-    moments = [found[text] for text in texts]
+        remedy = (
+            ' Say which, as in data.date_order = "day-first".'
+            if isinstance(error, dates.AmbiguousDate)
+            else ""
+        )
+        raise table.error(texts.index(error.text), f"the date {error}.{remedy}") from None
+    moments = [moment_of[text] for text in texts]
     for row, written in enumerate(_clocks(table)):
         text, *suffix = re.split(r"(?<=\d)(?=Z$|[+-]\d\d:?\d\d$)", written)
         if suffix:
@@ -63,15 +72,15 @@ def _moments(table: Table, near: int) -> list[datetime]:
 def _with_zones(table: Table, moments: list[datetime]) -> list[datetime]:
     """Give the dates the zones in the column "time zone"."""
     names = table.texts("time zone", blank="")
-    zones = {}
-    for name in dict.fromkeys(names):
-        zones[name] = dates.zone_in(f"{_US_ZONES[name]:+}" if name in _US_ZONES else name)
-        if name and zones[name] is None:
+    zones = {
+        name: dates.zone_in(f"{_US_ZONES[name]:+}" if name in _US_ZONES else name)
+        for name in dict.fromkeys(names)
+    }
+    for name, zone in zones.items():
+        if name and zone is None:
             raise table.error(names.index(name), _UNKNOWN_ZONE.format(name[:40]))
-    return [
-        moment.replace(tzinfo=moment.tzinfo or zones[name])
-        for moment, name in zip(moments, names, strict=True)
-    ]
+    pairs = zip(moments, names, strict=True)
+    return [moment.replace(tzinfo=moment.tzinfo or zones[name]) for moment, name in pairs]
 
 
 def _zone_hint(table: Table) -> str:
@@ -87,8 +96,10 @@ def _clocks(table: Table) -> Sequence[str]:
 
 
 def since_start(table: Table, calendar: Calendar) -> Floats:
-    moments = _moments(table, calendar.start.year if calendar.start else 1990)
-    start, unit = calendar.start, calendar.unit
+    """Return the model time of each row's date."""
+    moments = _moments(table, calendar.near)
+    start = calendar.start
+    unit = calendar.unit
     if calendar.for_lags:
         start = datetime(2000, 1, 1, tzinfo=UTC if moments[0].tzinfo else None)
         unit = "d" if unit == units.UNKNOWN else unit

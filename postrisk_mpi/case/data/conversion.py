@@ -7,80 +7,67 @@ from fractions import Fraction
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.data.observations import Observations, together, with_default
+from postrisk_mpi.case.data.observations import Observations, together
 from postrisk_mpi.formats import units
+from postrisk_mpi.formats.tables.joined import by_file
 from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.base import Model, Placed
 
 
 def model_units(model: Model, count: int) -> Sequence[str]:
-    """The unit of each of the model's predictions."""
+    """Return the unit of each of the model's predictions."""
     placement = model.placement if isinstance(model, Placed) else None
     return placement.units if placement else (model.description.observation.units,) * count
 
 
 def in_model_units(observations: Observations, model: Model) -> Observations:
     """Convert the values and errors that state a unit. An error that states none is in its value's unit."""
-    targets = iter(model_units(model, len(observations.names)))
-    return together(
-        [
-            _converted(file, list(itertools.islice(targets, len(file.names))), model)
-            for file in observations.files
-        ]
-    )
+    targets = model_units(model, len(observations.names))
+    files = zip(observations.files, by_file(observations.table), strict=True)
+    return together([_converted(file, targets[span], model) for file, (_, span) in files])
 
 
-def _converted(observations: Observations, targets: Sequence[str], model: Model) -> Observations:
+def _converted(seen: Observations, targets: Sequence[str], model: Model) -> Observations:
     """`targets` are the model's units for the rows of this one file."""
-    table, notes = observations.table, list(observations.notes)
-    _require_one_unit(table)
-    value_units = [unit or table.unit for unit in table.units_of("value", "unit")]
-    _check_mentioned_units(
-        observations, {t for t, unit in zip(targets, value_units, strict=True) if not unit}
-    )
-    std_units = [
-        std_unit if std and std_unit else value_unit
-        for std, std_unit, value_unit in zip(
-            table.entries("std"), table.units_of("std", "std unit"), value_units, strict=True
-        )
-    ]
+    table = seen.table
+    value_units = table.units_of("value")
+    pairs = list(zip(value_units, targets, strict=True))
+    _refuse_doubtful_units(seen, {target for unit, target in pairs if not unit})
+    rows = zip(table.entries("std"), table.units_of("std"), value_units, strict=True)
+    std_units = [std_unit if std and std_unit else value_unit for std, std_unit, value_unit in rows]
     scales = _scales(table, "value", value_units, targets, model)
-    values = _scaled(observations.values, scales)
-    stds = _scaled(observations.stds, _scales(table, "std", std_units, targets, model))
-    for (unit, target), scale in dict(
-        zip(zip(value_units, targets, strict=True), scales, strict=True)
-    ).items():
+    std_scales = _scales(table, "std", std_units, targets, model)
+    values = np.array(list(map(units.scaled, seen.values.tolist(), scales)))
+    stds = np.array(list(map(units.scaled, seen.stds.tolist(), std_scales)))
+    stds[np.isnan(stds)] = seen.default_std
+    notes = seen.notes
+    for (unit, target), scale in dict(zip(pairs, scales, strict=True)).items():
         if scale != 1:
-            notes.append(f"Converted the values in {unit} to {target}.")
+            notes += (f"Converted the values in {unit} to {target}.",)
         elif unit and target == units.UNKNOWN:
-            notes.append(f"The model states no unit, so the values in {unit} are taken as they stand.")
-    stds = with_default(stds, observations.default_std)
-    return dataclasses.replace(
-        observations, values=values, stds=stds, scales=tuple(scales), notes=tuple(notes)
-    )
+            notes += (f"The model states no unit, so the values in {unit} are taken as they stand.",)
+    return dataclasses.replace(seen, values=values, stds=stds, scales=tuple(scales), notes=notes)
 
 
-def _check_mentioned_units(observations: Observations, targets: set[str]) -> None:
-    """A unit in the title, in other rows or in the wells' table may be that of the values, or not."""
-    for (unit, where), target in itertools.product(observations.mentioned_units.items(), sorted(targets)):
+def _refuse_doubtful_units(seen: Observations, targets: set[str]) -> None:
+    """A row must not contradict the header. `targets` are the model's units for the rows that state none.
+
+    A unit in the title, in other rows or in the wells' table may be that of such rows, or not.
+    """
+    table = seen.table
+    by_row = table.units_of("value")
+    stated = table.units.get("value")
+    for unit in dict.fromkeys(by_row):
+        if stated and units.ratio(unit, stated) != 1:
+            problem = f"the unit is {unit}, but the header says {stated}. Delete one."
+            raise table.error(by_row.index(unit), problem + _if_no_units(table))
+    for (unit, where), target in itertools.product(seen.mentioned_units.items(), sorted(targets)):
         is_pressure = units.spelt(unit) in ("kpa", "psi") and units.is_length(target)
-        if is_pressure or (units.comparable(unit, target) and units.factor(unit, target) != 1):
-            raise observations.table.error(
+        if is_pressure or units.ratio(unit, target) not in (None, 1):
+            raise table.error(
                 None,
                 f"values state no unit, but {where} has {unit} and the model has {target}. Say which they "
                 f'are in, as in data.unit = "{unit}".',
-            )
-
-
-def _require_one_unit(table: Table) -> None:
-    """The column "unit" must not contradict the header."""
-    by_row, stated = table.units_of("value", "unit"), table.units.get("value", "")
-    for unit in dict.fromkeys(by_row) if stated else ():
-        if not (units.comparable(unit, stated) and units.factor(unit, stated) == 1):
-            raise table.error(
-                by_row.index(unit),
-                f"the unit is {unit}, but the header says {stated}. Delete one.{_if_no_units(table)}",
             )
 
 
@@ -92,7 +79,7 @@ def _if_no_units(table: Table) -> str:
 def _scales(
     table: Table, role: str, stated: Sequence[str], targets: Sequence[str], model: Model
 ) -> list[Fraction]:
-    """Each row's factor.
+    """Return each row's factor from its `stated` unit to its target.
 
     The user's own model may give heads beside flows, which no one label describes. If it states no unit, a
     column of units is accepted as long as it has only one for each kind of quantity.
@@ -118,19 +105,15 @@ def _scales(
 
 
 def _uniform(stated: set[str]) -> bool:
-    return len(stated) < 30 and not any(
-        units.comparable(*pair) and units.factor(*pair) != 1 for pair in itertools.combinations(stated, 2)
+    return len(stated) < 30 and all(
+        units.ratio(*pair) in (None, 1) for pair in itertools.combinations(stated, 2)
     )
 
 
 def _key_for(unit: str, model: Model) -> str:
-    """The key of the case that gives the model's unit for values such as these."""
+    """Return the key of the case that gives the model's unit for values such as these."""
     if not isinstance(model, Placed):
         return "model.labels.observation.units"
-    if units.comparable(unit, "m3/d"):
+    if units.ratio(unit, "m3/d"):
         return "model.units.length and time"
-    return "model.units.length" if units.comparable(unit, "m") else "model.units.concentration"
-
-
-def _scaled(numbers: Floats, scales: Sequence[Fraction]) -> Floats:
-    return np.array([units.scaled(*pair) for pair in zip(numbers.tolist(), scales, strict=True)])
+    return "model.units.length" if units.ratio(unit, "m") else "model.units.concentration"

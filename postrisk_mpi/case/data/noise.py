@@ -10,7 +10,7 @@ from postrisk_mpi.case.data.observations import Observations
 from postrisk_mpi.case.data.times import model_times
 from postrisk_mpi.case.schema.data import CorrelationSection, DataSection
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.formats.tables.delimited import read_matrix
+from postrisk_mpi.formats.array import read_array
 from postrisk_mpi.formats.tables.table import PLACES, Table
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Model, Placed, Placement
@@ -21,36 +21,40 @@ MAX_CORRELATED = 5_000  # every rank holds the matrix: 200 MB
 
 
 def build_noise(section: DataSection, context: Context, observations: Observations, model: Model) -> Noise:
-    table, matrix = observations.table, None
-    if section.correlation is not None:
-        if (count := table.total if section.correlation.file else len(table)) > MAX_CORRELATED:
-            raise InputError(
-                f"data.correlation: {count:,} observations are more than the limit of {MAX_CORRELATED:,} "
-                "for correlated errors. Thin or average the series."
-            )
-        if section.correlation.file is None:
-            placement = model.placement if isinstance(model, Placed) else None
-            matrix = _correlation(section.correlation, table, model.grid, placement)
-            if "x" in table.columns and "x" not in table.settled:
-                context.corrections.add("places")
-        else:
-            assert table.kept is not None
-            matrix = read_matrix(context.watch(context.path(section.correlation.file)), table.total)
-            matrix = matrix[np.ix_(table.kept, table.kept)]
+    """Return the law of the errors. The observations must be in the model's units."""
+    matrix = _matrix(section.correlation, context, observations.table, model) if section.correlation else None
+    values, stds = observations.values, observations.stds
     try:
         if observations.censoring is None:
-            return Noise(observations.values, observations.stds, matrix, section.dof)
-        return CensoredNoise(
-            observations.values, observations.stds, observations.censoring, matrix, section.dof
-        )
+            return Noise(values, stds, matrix, section.dof)
+        return CensoredNoise(values, stds, observations.censoring, matrix, section.dof)
     except InputError as error:
         raise InputError(f"data.correlation: {error}" if section.correlation else str(error)) from None
+
+
+def _matrix(section: CorrelationSection, context: Context, table: Table, model: Model) -> Floats:
+    """Return the correlations of the rows that are used. A file also has those that are left out."""
+    if (count := table.total if section.file else len(table)) > MAX_CORRELATED:
+        raise InputError(
+            f"data.correlation: {count:,} observations are more than the limit of {MAX_CORRELATED:,} "
+            "for correlated errors. Thin or average the series."
+        )
+    if section.file is not None:
+        assert table.kept is not None
+        matrix = read_array(context.watch(context.path(section.file)), (count, count))
+        return matrix[np.ix_(table.kept, table.kept)]
+    if "x" in table.columns and "x" not in table.settled:
+        context.corrections.add("places")
+    return _correlation(section, table, model.grid, model.placement if isinstance(model, Placed) else None)
 
 
 def _correlation(
     section: CorrelationSection, table: Table, grid: Grid | None, placement: Placement | None
 ) -> Floats:
-    """Observations of different kinds are independent, and so are different places when only time counts."""
+    """Return share x exp(-distance / length - lag / time), of the shape (rows, rows), with 1 on the diagonal.
+
+    Observations of different kinds are independent, and so are different places when only time counts.
+    """
     decay = np.zeros((len(table), len(table)))
     labels = [placement.kinds if placement else [kind.lower() for kind in table.texts("kind", blank="")]]
     if section.length is not None:
@@ -58,9 +62,7 @@ def _correlation(
         scale = placement.map_scale if placement else grid.map_scale if grid else 1.0
         decay += np.nan_to_num(np.hypot(x - x[:, None], y - y[:, None]) / (section.length * scale))
         if placement:  # a flow is at no one point, so its errors are correlated only with its own
-            labels.append(
-                [place * bool(np.isnan(one)) for place, one in zip(placement.places, x, strict=True)]
-            )
+            labels.append(np.where(np.isnan(x), placement.places, "").tolist())
     if section.time is not None:
         times = _times(table, placement)
         decay += np.abs(times - times[:, None]) / section.time
@@ -79,20 +81,18 @@ def _correlation(
 
 
 def _times(table: Table, placement: Placement | None) -> Floats:
-    """The model's times. Where it has no use for any, the table's own, and days for dates."""
+    """Return the model's times. Where it has no use for any, the table's own, and days for dates."""
     if placement and np.isfinite(placement.times).all():
         return placement.times
     calendar = Calendar(placement.time_units, for_lags=True) if placement else Calendar(for_lags=True)
     times = np.concatenate([model_times(file, calendar) for file in table.files])
     for row in np.flatnonzero(np.isinf(times)):
-        raise table.error(
-            int(row), "time is missing, but data.correlation.time needs it. Give a time or a date."
-        )
+        raise table.error(row, "time is missing, but data.correlation.time needs it. Give a time or a date.")
     return times
 
 
 def _positions(table: Table, grid: Grid | None, placement: Placement | None) -> tuple[Floats, Floats]:
-    """Each row's place on the map: its x and y, or else the centre of its cell."""
+    """Return each row's place on the map: its x and y, or else the centre of its cell."""
     if placement and (grid is None or not all(file.given("x").all() for file in table.files)):
         return placement.centres[:, 0], placement.centres[:, 1]
     x, y = np.hstack([_positions_in(file, grid) for file in table.files])

@@ -1,8 +1,11 @@
-"""The observations of a case, read from its tables."""
+"""The observations of a case, read from its tables.
 
-import dataclasses
+Each file loses the rows that are not selected or have no value, and gains what the wells' table says. Then
+the files together lose the rows in another datum and those that repeat. What is left is read as numbers.
+"""
+
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
@@ -18,17 +21,16 @@ from postrisk_mpi.formats.dates import only_order
 from postrisk_mpi.formats.tables.columns import holds_units, refuse_look_alikes
 from postrisk_mpi.formats.tables.datums import in_one_datum
 from postrisk_mpi.formats.tables.joined import by_file, joined
-from postrisk_mpi.formats.tables.measured import measured, usual_gaps, without_gaps
-from postrisk_mpi.formats.tables.repeats import copies_in, without_copies
+from postrisk_mpi.formats.tables.measured import Missing, measured, missing_in, without_gaps
+from postrisk_mpi.formats.tables.repeats import AGAIN, copies_in
 from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.formats.tables.wells import with_wells
 
 
 @dataclass(frozen=True)
 class Use:
-    """What the command and the model ask of the tables."""
+    """What the model asks of the tables."""
 
-    needs_values: bool
     for_groundwater: bool  # see `Table`
     by_position: bool  # the model predicts each row of the file, without being told what it is
     outputs: frozenset[str]  # the names, in lower case, that the model places by itself
@@ -47,7 +49,7 @@ class Observations:
     scales: tuple[Fraction, ...] = ()  # by which each row's value was multiplied
     mentioned_units: Mapping[str, str] = field(default_factory=dict)  # outside the table's columns, and where
     notes: tuple[str, ...] = ()
-    default_std: float | None = None  # in the model's unit
+    default_std: float = np.nan  # in the model's unit
     copies: tuple[int, ...] = ()  # the rows of `whole` that only repeat another
     parts: tuple["Observations", ...] = ()  # those of each file, if there are several
 
@@ -59,7 +61,7 @@ class Observations:
     def corrections(self) -> set[str]:
         """What the table has besides plain values and errors; see `Context.corrections`."""
         table = self.table
-        found = {
+        features = {
             "rows left out": len(table) < table.total,
             "errors": ("std" in table.columns and "std" not in table.settled) or self.weighted,
             "limits": self.censoring is not None,
@@ -67,24 +69,19 @@ class Observations:
             "units of errors": "std unit" in table.columns,
             "time zones": "time zone" in table.used,
         }
-        return {name for name, present in found.items() if present} | table.corrections
+        return {name for name, present in features.items() if present} | table.corrections
 
 
 def read_observations(section: DataSection, context: Context, use: Use) -> Observations:
-    """Values and errors are still in the tables' units."""
-    named = [("file", entry.file) for entry in section.entries] + [("wells", section.wells)]
-    for key, name in named:
-        if name is not None and not (path := context.watch(context.path(name))).exists():
-            raise InputError(f"data.{key}: there is no file {path}. Paths start from the case file's folder.")
+    """Return the observations on every rank. Values and errors are still in the tables' units."""
+    for key, name in [*(("file", entry.file) for entry in section.entries), ("wells", section.wells)]:
+        if name is not None:
+            context.watch(context.existing(f"data.{key}", name))
     observations = context.team.once(lambda: _read(section, context, use))
+    stds = [np.where(np.isnan(file.stds), file.default_std, file.stds) for file in observations.files]
     with np.errstate(divide="ignore"):
-        stds = np.concatenate([with_default(file.stds, file.default_std) for file in observations.files])
-        context.relative_errors = stds / np.abs(observations.values)
+        context.relative_errors = np.concatenate(stds) / np.abs(observations.values)
     return observations
-
-
-def with_default(stds: Floats, default: float | None) -> Floats:
-    return np.where(np.isnan(stds), default or np.nan, stds)
 
 
 def together(files: Sequence[Observations]) -> Observations:
@@ -108,126 +105,109 @@ def together(files: Sequence[Observations]) -> Observations:
     )
 
 
+def unused_columns(table: Table) -> list[str]:
+    """Return a note for each file with columns that hold something, and that nobody has asked for."""
+    notes = []
+    for file in table.files:
+        pairs = enumerate(zip(file.columns, file.headers, strict=True))
+        unused = [at for at, (column, header) in pairs if column and header and column not in file.used]
+        if names := ", ".join(repr(file.headers[at]) for at in unused if any(file.entries(at))):
+            notes.append(f"Columns of {file.path.name} that are not used: {names}.")
+    return notes
+
+
 def _read(section: DataSection, context: Context, use: Use) -> Observations:
     wholes, wells = read_tables(section, context, use.outputs)
-    keys = [section.completed(entry) for entry in section.entries]
-    keys = [_with_usual_gaps(*pair) for pair in zip(keys, wholes, strict=True)]
-    tables, notes = [], []
-    for whole, file_keys in zip(wholes, keys, strict=True):
-        table, left_out = _rows_with_values(whole, wells, file_keys, use)
-        tables.append(table)
-        notes += left_out
-    table = joined(tables)
+    keys = section.completed
+    missing = [missing_in(whole, file_keys.missing) for whole, file_keys in zip(wholes, keys, strict=True)]
+    table = with_values = joined(
+        [_rows_with_values(*file, wells, use, context) for file in zip(wholes, keys, missing, strict=True)]
+    )
     if use.for_groundwater:
-        wanted = [section.datum] if isinstance(section.datum, str) else section.datum or []
-        table, left_out = in_one_datum(table, wanted)
-        notes += left_out
+        table = in_one_datum(
+            table, [section.datum] if isinstance(section.datum, str) else section.datum or []
+        )
     elif section.datum:
         raise InputError("data.datum: only a groundwater model has one. Choose the rows with data.select.")
-    copies = np.empty(0, np.int64)
+    is_copy = np.zeros(len(table), bool)
     if not section.replicates:
-        copies = copies_in(table, use.by_position, may_disagree=not use.needs_values)
-    copies_by_file = [np.asarray(file.kept)[rows] for file, rows in by_file(table, copies)]
-    if use.needs_values:  # otherwise they are no evidence, and every row gets its prediction
-        table, left_out = without_copies(table, copies)
-        notes += left_out
-    notes += unused_columns(wells) if wells else []
+        is_copy = copies_in(table, use.by_position, may_disagree=not context.needs_values)
+    copies = [tuple(np.asarray(file.kept)[is_copy[span]].tolist()) for file, span in by_file(table)]
+    if context.needs_values:  # otherwise they are no evidence, and every row gets its prediction
+        table = table.without({AGAIN: is_copy})
+    on_wells = unused_columns(wells) if wells else []
 
     files = []
-    for whole, file, file_keys, copies in zip(wholes, table.files, keys, copies_by_file, strict=True):
-        if len(table) < sum(map(len, tables)):
-            file = dataclasses.replace(file, corrections=file.corrections | {"repeated rows"})
-        observations = _observed(file, file_keys, correlated=section.correlation is not None)
+    for at, file in enumerate(table.files):
+        if len(table) < len(with_values):
+            file = replace(file, corrections=file.corrections | {"repeated rows"})
+        seen = _observed(file, missing[at], keys[at].std, correlated=section.correlation is not None)
+        notes = (*file.notes, *on_wells, *seen.notes)
+        mentioned = _mentioned_units(file, wells)
         files.append(
-            dataclasses.replace(
-                observations,
-                whole=whole,
-                mentioned_units=_mentioned_units(file, wells),
-                copies=tuple(copies.tolist()),
-            )
+            replace(seen, whole=wholes[at], copies=copies[at], mentioned_units=mentioned, notes=notes)
         )
-    files[0] = dataclasses.replace(files[0], notes=(*notes, *files[0].notes))
     return together(files)
 
 
-def _with_usual_gaps(keys: FileSection, whole: Table) -> FileSection:
-    """Words in `missing` add to the usual numbers, and numbers or an empty list replace them."""
-    missing = keys.missing or []
-    if keys.missing != [] and all(isinstance(each, str) for each in missing):
-        missing = [*missing, *usual_gaps(whole)]
-    return keys.model_copy(update={"missing": missing})
-
-
 def _rows_with_values(
-    whole: Table, wells: Table | None, keys: FileSection, use: Use
-) -> tuple[Table, list[str]]:
-    """Return the rows that are selected and are no gaps, with what the wells add, and notes on the others."""
-    missing = keys.missing or []
-    table, notes = selected(dataclasses.replace(whole, for_groundwater=use.for_groundwater), keys.select)
+    whole: Table, keys: FileSection, missing: Missing, wells: Table | None, use: Use, context: Context
+) -> Table:
+    """Return the rows that are selected and are no gaps, with what the wells add."""
+    table = selected(replace(whole, for_groundwater=use.for_groundwater), keys.select)
     # Until the wells have said what is measured there, any row may be a non-detect.
     kinds = ["concentration"] * len(table) if wells else None
-    table, left_out = without_gaps(table, missing, not use.needs_values, kinds)
-    notes += left_out
+    table = without_gaps(table, missing, not context.needs_values, kinds)
     order = keys.date_order
     if order is None and len(table) < len(whole):  # a gap's date may settle it
         order = only_order(whole.entries("date"))
-    table = dataclasses.replace(table, date_order=order)
+    table = replace(table, date_order=order)
     if wells:
-        table, left_out = without_gaps(with_wells(table, wells, use.outputs), missing, not use.needs_values)
-        notes += left_out
-    return table, notes
+        table = without_gaps(with_wells(table, wells, use.outputs), missing, not context.needs_values)
+    return table
 
 
 def _mentioned_units(table: Table, wells: Table | None) -> dict[str, str]:
-    """The units that may be those of the rows that state none, and where each stands."""
+    """Return the units that may be those of the rows that state none, and where each stands."""
     mentioned = dict.fromkeys(units.mentioned(table.title), "the title")
     if not table.wide:
         mentioned |= dict.fromkeys(table.entries("unit"), "another row")
-    if wells and "unit" in wells.columns:
-        mentioned |= dict.fromkeys(wells.texts("unit", blank=""), wells.path.name)
+    if wells:
+        mentioned |= dict.fromkeys(wells.optional("unit"), wells.path.name)
     return mentioned
 
 
-def _observed(table: Table, keys: FileSection, correlated: bool) -> Observations:
+def _observed(table: Table, missing: Missing, default_std: float | None, correlated: bool) -> Observations:
     """Read the values and the errors of one file's rows."""
     if "unit" not in table.columns and "value" not in table.units:
         refuse_look_alikes(table, lambda at: holds_units(table, at), "a column of units", "unit")
-    read = measured(table, keys.missing or [])
-    if keys.std is None and not table.has("std") and "weight" not in table.columns:
+    read = measured(table, missing)
+    if default_std is None and not table.has("std") and "weight" not in table.columns:
         raise table.error(None, "no column 'std'. Add the errors' standard deviations, or set data.std.")
-    for row in np.flatnonzero(np.isnan(read.stds) & (keys.std is None)):
-        raise table.error(int(row), "std is missing. Fill it in, set data.std, or delete the row.")
+    for row in np.flatnonzero(np.isnan(read.stds) & (default_std is None)):
+        raise table.error(row, "std is missing. Fill it in, set data.std, or delete the row.")
     for row in np.flatnonzero(read.stds <= 0):
-        raise table.error(int(row), f"std is {read.stds[row]:g}. It must be above zero.")
+        raise table.error(row, f"std is {read.stds[row]:g}. It must be above zero.")
     notes = []
-    has_own_std = "std" in table.columns and table.headers[table.columns.index("std")]
-    if has_own_std and "std" not in table.settled and keys.std is not None:
+    std_in_file = "std" in table.columns and table.headers[table.columns.index("std")]
+    if std_in_file and "std" not in table.settled and default_std is not None:
         notes.append(f"The column {table.header('std')!r} gives the std, and comes before data.std.")
-    if read.from_weights.any():
-        notes.append(f"The std is 1 / weight in {counted(int(read.from_weights.sum()), 'row')}.")
-    censoring = read.censoring if read.censoring.any() else None
-    if censoring is not None:
+    if weighted := int(read.from_weights.sum()):
+        notes.append(f"The std is 1 / weight in {counted(weighted, 'row')}.")
+    if censored := int(np.count_nonzero(read.censoring)):
         apart = ", as independent of the other rows" if correlated else ""
-        notes.append(
-            f"Used {counted(int(np.count_nonzero(censoring)), 'value')} beyond a detection limit{apart}."
-        )
+        notes.append(f"Used {counted(censored, 'value')} beyond a detection limit{apart}.")
     return Observations(
         _names(table),
         read.values,
         read.stds,
         table,
-        censoring,
-        weighted=bool(read.from_weights.any()),
+        read.censoring if censored else None,
+        weighted=bool(weighted),
         notes=tuple(notes),
-        default_std=keys.std,
+        default_std=default_std or np.nan,
     )
 
 
 def _names(table: Table) -> tuple[str, ...]:
     return tuple(name or f"obs{row}" for row, name in enumerate(table.texts("name", blank=""), 1))
-
-
-def unused_columns(table: Table) -> list[str]:
-    """A note that names them, for each file that has any."""
-    unused = [(file.path.name, ", ".join(map(repr, file.unused))) for file in table.files]
-    return [f"Columns of {name} that are not used: {columns}." for name, columns in unused if columns]

@@ -21,7 +21,7 @@ from postrisk_mpi.formats.tables.wide import one_row_each
 def read_tables(
     section: DataSection, context: Context, outputs: Collection[str]
 ) -> tuple[list[Table], Table | None]:
-    """Each file's observations, with one row for each, and the wells; all with their columns' roles.
+    """Return each file's observations, one to a row, and the wells; all with their columns' roles.
 
     `outputs` are the names, in lower case, that the model places without the wells' table.
     """
@@ -31,13 +31,11 @@ def read_tables(
         wells = read_wells(context.path(section.wells), section.wells_sheet, places)
         wells = with_roles(wells, section.columns, section.ignore)
     tables = []
-    for entry in section.entries:
-        keys = section.completed(entry)
+    for entry, keys in zip(section.entries, section.completed, strict=True):
         tables.append(_long_or_wide(context.path(entry.file), keys, wells, outputs))
         _require_headers(entry, tables[-1:])
     _require_headers(section, [*tables, wells] if wells else tables)
-    pairs = zip(tables, map(section.completed, section.entries), strict=True)
-    return [_as_keys_say(table, keys) for table, keys in pairs], wells
+    return list(map(_as_keys_say, tables, section.completed)), wells
 
 
 def _require_headers(keys: ReadingKeys, tables: Sequence[Table]) -> None:
@@ -50,8 +48,7 @@ def _require_headers(keys: ReadingKeys, tables: Sequence[Table]) -> None:
 
 
 def _as_keys_say(table: Table, keys: FileSection) -> Table:
-    table = with_roles(table, keys.columns, keys.ignore)
-    table = replace(table, kind=keys.kind or "", unit=keys.unit or "")
+    table = replace(with_roles(table, keys.columns, keys.ignore), kind=keys.kind or "", unit=keys.unit or "")
     if keys.well is None:
         return table
     if len(set(table.entries("name")) - {""}) > 1:
@@ -68,39 +65,35 @@ def _long_or_wide(path: Path, section: FileSection, wells: Table | None, outputs
     names = [name for role, name in section.columns.items() if role not in ("x", "column") or not wells]
     if not wells or section.well:
         return read_measurements(path, section.sheet, names=names)
-    known = {row[at].lower() for at in name_columns(wells) for row in wells.cells} - {""} | set(outputs)
-    table = None
+    known = {name.lower() for at in name_columns(wells) for name in wells.entries(at) if name} | set(outputs)
+    long = wide = None
     with contextlib.suppress(InputError):
-        table = read_measurements(path, section.sheet, names=names)
-        if {"name", "value"} <= set(with_roles(table, section.columns).columns):
-            return table
-    wide = None
+        long = read_measurements(path, section.sheet, names=names)
+        if {"name", "value"} <= set(with_roles(long, section.columns).columns):
+            return long
     with contextlib.suppress(InputError):
         wide = read_measurements(path, section.sheet, names=sorted(known))
     if wide:
-        wide = one_row_each(wide, known, {at for at in map(wide.find, section.ignore) if at is not None})
-    return wide or table or read_measurements(path, section.sheet, names=names)  # the last raises its error
+        wide = one_row_each(wide, known, set(map(wide.find, section.ignore)))
+    return wide or long or read_measurements(path, section.sheet, names=names)  # the last raises its error
 
 
-def selected(table: Table, select: Mapping[str, str | list[str]]) -> tuple[Table, list[str]]:
-    """The rows that have one of the wanted entries in each of these columns."""
+def selected(table: Table, select: Mapping[str, str | list[str]]) -> Table:
+    """Return the rows that have one of the wanted entries in each of these columns."""
     kept = np.ones(len(table), bool)
     for name, wanted in select.items():
         if (at := table.find(name)) is None:
             raise table.error(
                 None, f"data.select names the column {name!r}, but the header has {table.listed}."
             )
-        entries = [row[at].lower() for row in table.cells]
+        entries = [entry.lower() for entry in table.entries(at)]
         texts = [text.strip().lower() for text in ([wanted] if isinstance(wanted, str) else wanted)]
         for text in set(texts) - set(entries):
-            some = ", ".join(
-                repr(entry[:40]) for entry in list(dict.fromkeys(row[at] for row in table.cells))[:8]
-            )
+            some = ", ".join(repr(entry[:40]) for entry in list(dict.fromkeys(table.entries(at)))[:8])
             raise table.error(None, f"data.select: no row has {text!r} under {name!r}. Some have {some}.")
         kept &= np.isin(entries, texts)
         table.used.add(table.columns[at])
     if not kept.any():
         raise table.error(None, "no row fits all of data.select.")
-    left_out = counted(int(np.count_nonzero(~kept)), "row")
-    notes = [f"Left out {left_out} of {table.path.name} by data.select."] * (not kept.all())
-    return table.take(np.flatnonzero(kept)), notes
+    note = f"Left out {counted(int(np.sum(~kept)), 'row')} of {table.path.name} by data.select."
+    return replace(table.take(np.flatnonzero(kept)), notes=() if kept.all() else (note,))

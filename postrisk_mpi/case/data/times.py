@@ -5,35 +5,35 @@ A row takes the first of those that it has, and the end of the run if the table 
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from postrisk_mpi.amounts import SECONDS
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.data.calendar import NO_UNIT, SECONDS, Calendar, since_start
+from postrisk_mpi.case.data.calendar import Calendar, since_start
 from postrisk_mpi.formats import dates, units
 from postrisk_mpi.formats.numerals import is_number
 from postrisk_mpi.formats.tables import headers
-from postrisk_mpi.formats.tables.columns import refuse_look_alikes
+from postrisk_mpi.formats.tables.columns import converted, refuse_look_alikes
 from postrisk_mpi.formats.tables.table import Table
 
-_TIME_ROLES = ("clock", "year", "month", "day", "hour", "minute", "period", "step")
+_DAY = ("year", "month", "day")
+_TIME_ROLES = ("clock", *_DAY, "hour", "minute", "period", "step")
 _ELAPSED = {"day": "d", "hour": "h", "minute": "min"}  # such a column alone counts from the start
 
 
 def model_times(table: Table, calendar: Calendar) -> Floats:
-    """+inf stands for the end of the run. The table is that of one file."""
+    """Return the time of each row of one file, in the model's unit. +inf stands for the end of the run."""
     table = _sorted_out(table, calendar)
     if "time" not in table.settled:
         refuse_look_alikes(table, lambda at: _looks_like_time(table, at), "a time", "time")
     if "time" in table.columns:
         times = _elapsed(table, calendar)
         _compare(table, times, calendar)
-        dated = (
-            np.flatnonzero(np.isnan(times) & table.given("date")) if table.columns.count("date") == 1 else ()
-        )
-        if len(dated):
-            times[dated] = since_start(table.take(np.array(dated)), calendar)
+        if table.columns.count("date") == 1 and (dated := np.isnan(times) & table.given("date")).any():
+            times[dated] = since_start(table.take(np.flatnonzero(dated)), calendar)
         return np.where(np.isnan(times), math.inf, times)
     if "date" in table.columns:
         return since_start(table, calendar)
@@ -60,33 +60,23 @@ def _sorted_out(table: Table, calendar: Calendar) -> Table:
     if "date" not in table.columns and not is_number(first_time) and dates.readings(first_time):
         table = table.renamed("time", "date")
     has = set(table.columns)
-    if (
-        {"year", "month", "day"} <= has
-        and "date" not in has
-        and not ("time" in has and _has_blank_day(table))
-    ):
-        parts = zip(*(table.texts(role) for role in ("year", "month", "day")), strict=True)
-        table = table.with_column(
-            "date", ["-".join(part.removesuffix(".0") for part in row) for row in parts]
-        )
+    has_days = set(_DAY) <= has and "date" not in has
+    if has_days and ("time" not in has or all(table.given(role).all() for role in _DAY)):
+        parts = zip(*(_whole(table.texts(role)) for role in _DAY), strict=True)
+        table = table.with_column("date", ["-".join(row) for row in parts])
     elif len(alone := has & {"time", "date", "year", "month", *_ELAPSED}) == 1 and alone <= set(_ELAPSED):
         table = table.renamed(min(alone), "time", unit=_ELAPSED[min(alone)])
     if "date" in table.columns and "hour" in has and not has & {"clock", "time"}:
-        minutes = table.texts("minute", blank="0") if "minute" in has else ["0"] * len(table)
-        clocks = [
-            f"{int(hour)}:{minute.removesuffix('.0'):0>2}" if re.fullmatch(r"\d\d?", hour) else hour
-            for hour, minute in zip(
-                (text.removesuffix(".0") for text in table.texts("hour")), minutes, strict=True
-            )
-        ]
+        pairs = zip(_whole(table.texts("hour")), _whole(table.optional("minute")), strict=True)
+        clocks = [f"{hour}:{minute:0>2}" if re.fullmatch(r"\d\d?", hour) else hour for hour, minute in pairs]
         table = table.with_column("clock", clocks)
     if {"time", "date"} <= set(table.columns) and "clock" not in table.columns and _is_clock(table, calendar):
         return table.renamed("time", "clock")
     return table
 
 
-def _has_blank_day(table: Table) -> bool:
-    return not all(table.given(role).all() for role in ("year", "month", "day"))
+def _whole(texts: Sequence[str]) -> list[str]:
+    return [text.removesuffix(".0") for text in texts]
 
 
 def _counts_from_start(table: Table) -> bool:
@@ -124,18 +114,16 @@ def _agree(table: Table, times: Floats, calendar: Calendar) -> bool | None:
     rows = np.flatnonzero(~np.isnan(times) & table.given("date"))
     texts = np.array(table.texts("date", blank=""))[rows].tolist()
     verdicts = []
-    orders: tuple[dates.Order, ...] = (
-        (table.date_order,) if table.date_order else ("day-first", "month-first")
-    )
-    for order in orders:
+    either: tuple[dates.Order, ...] = ("day-first", "month-first")
+    for order in [table.date_order] if table.date_order else either:
         try:
-            found = dates.read_dates(texts, order, calendar.start.year if calendar.start else 1990)
+            moments = dates.read_dates(texts, order, calendar.near)
         except dates.DateError:
             continue
-        if len(set(found.values())) < (1 if calendar.start else 2):
+        if len(set(moments.values())) < (1 if calendar.start else 2):
             continue
-        start = (calendar.start or min(found.values(), key=str)).replace(tzinfo=None)
-        seconds = np.array([(found[text].replace(tzinfo=None) - start).total_seconds() for text in texts])
+        start = (calendar.start or min(moments.values(), key=str)).replace(tzinfo=None)
+        seconds = np.array([(moments[text].replace(tzinfo=None) - start).total_seconds() for text in texts])
         for size in [SECONDS[calendar.unit]] if calendar.unit in SECONDS else SECONDS.values():
             gaps = times[rows] * size - seconds
             slack = 86_400 + 0.01 * size
@@ -173,16 +161,18 @@ def _within_periods(table: Table, times: Floats, calendar: Calendar) -> bool:
 
 
 def _elapsed(table: Table, calendar: Calendar) -> Floats:
-    """The column "time" in the model's unit. Its own is in the header, in a column, or in its form."""
-    texts, form = list(table.texts("time", blank="")), table.units.get("time", "")
-    stated = [unit.partition(" since ")[0] for unit in table.units_of("time", "time unit")]
+    """Return the column "time" in the model's unit. Its own is in the header, a column, or its form."""
+    texts = list(table.texts("time", blank=""))
+    form = table.units.get("time", "")
+    stated = [unit.partition(" since ")[0] for unit in table.units_of("time")]
     if calendar.unit == units.UNKNOWN and not form and len(set(stated)) == 1:
         stated = [""] * len(table)  # taken as they stand, like values in one unit
     for row, text in enumerate(texts):
         whole = {"hh:mm": f"{text}:00", "h:mm": f"{text}:00", "mm:ss": f"0:{text}"}.get(form, text)
         seconds = dates.duration(whole) if ":" in text else None
         if seconds is not None and ("day" in text or _counts_from_start(table)):
-            texts[row], stated[row] = f"{seconds:.16e}", "s"
+            texts[row] = f"{seconds:.16e}"
+            stated[row] = "s"
         elif ":" in text and dates.time_of_day(text) is not None:
             raise table.error(
                 row,
@@ -193,20 +183,13 @@ def _elapsed(table: Table, calendar: Calendar) -> Floats:
     if calendar.for_lags and calendar.unit == units.UNKNOWN:
         return times
     for unit in filter(None, dict.fromkeys(stated)):
-        try:
-            if calendar.unit == units.UNKNOWN:
-                raise ValueError(NO_UNIT)
-            rows = np.array(stated) == unit
-            times[rows] = units.all_scaled(times[rows], units.factor(unit, calendar.unit))
-        except ValueError as error:
-            raise table.error(
-                None, f"the column {table.header('time')!r} is in {unit}, but {error}."
-            ) from None
+        rows = np.array(stated) == unit
+        times[rows] = converted(times[rows], table, "time", unit, calendar.unit)
     return times
 
 
 def _period_ends(table: Table, calendar: Calendar) -> Floats:
-    """The end of each row's stress period, or of its time step in that period."""
+    """Return the end of each row's stress period, or of its time step in that period."""
     periods = table.integers("period")
     steps = table.numbers("step", blank=np.nan) if "step" in table.columns else np.full(len(table), np.nan)
     times = np.empty(len(table))

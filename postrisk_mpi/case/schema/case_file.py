@@ -21,7 +21,8 @@ from postrisk_mpi.case.schema.sampler import (
     RiskSection,
     SamplerSection,
 )
-from postrisk_mpi.case.schema.source import Source, spelling
+from postrisk_mpi.case.schema.source import Source
+from postrisk_mpi.case.schema.toml import spelling
 
 KINDS = ("flow1d", "aquifer2d", "python", "modflow", "command", "pest")
 TABLES: dict[str, Any] = {
@@ -58,7 +59,7 @@ class Document:
     mcmc: McmcSection | None = None
 
     def as_json(self) -> dict[str, Any]:
-        """The keys that were given, with their checked values."""
+        """Return the keys that were given, with their checked values."""
         tables = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: _as_json(table) for name, table in tables.items() if table is not None}
 
@@ -72,6 +73,7 @@ def kind_section(kind: str) -> type[ModelSection]:
 
 
 def check_document(source: Source) -> Document:
+    """Return the checked tables, or raise an InputError. A screen inherits from a model of its kind."""
     homes = {key: f"[{name}]" for name in reversed(TABLES) for key in keys_of(sections(TABLES[name]))}
     homes["seed"] = "the whole case, above the first table"
     names = [*(field.name for field in fields(Document)), "forecasts"]  # which `forecasts.split` takes out
@@ -81,7 +83,7 @@ def check_document(source: Source) -> Document:
             moved = f" If it is meant for {homes[name]}, move it there." if name in homes else ""
             raise source.error((name,), f"unknown table or key. {suggest(name, names, 'right ones')}{moved}")
     has_own_prior = _is_project(tables.get("model"))
-    for name in ("prior", "model")[has_own_prior:]:
+    for name in ("model",) if has_own_prior else ("prior", "model"):
         if name not in tables:
             raise source.error((), f"no [{name}] table. Add one; `postrisk init` copies a complete example.")
     for name in ("prior", "data") if has_own_prior else ():

@@ -15,7 +15,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from postrisk_mpi.case.schema.source import Source, dotted
-from postrisk_mpi.case.schema.toml import Key
+from postrisk_mpi.case.schema.toml import Key, spelling
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.numerals import is_number
 
@@ -42,8 +42,9 @@ def check(source: Source, name: str, table: Any, schema: Any, homes: Mapping[str
         except ValidationError as failure:
             problems = [_Problem(error, table, schema) for error in failure.errors()]
             if not any(problem.mend_letter_case() for problem in problems):
-                lines = (str(source.error((name, *key), text)) for key, text in _sentences(problems, homes))
-                raise InputError("\n".join(list(lines)[:_SHOWN])) from None
+                shown = list(_sentences(problems, homes))[:_SHOWN]
+                lines = (str(source.error((name, *key), text)) for key, text in shown)
+                raise InputError("\n".join(lines)) from None
     for key, text in _conversions((name,), table, checked):
         raise source.error(key, text)
     return checked
@@ -59,14 +60,14 @@ def suggest(word: str, choices: Iterable[str], what: str) -> str:
 
 
 def sections(annotation: Any) -> list[type[BaseModel]]:
-    """The table classes that a type allows, directly or as items."""
+    """Return the table classes that a type allows, directly or as items."""
     if typing.get_origin(annotation) is None and isinstance(annotation, type):
         return [annotation] if issubclass(annotation, BaseModel) else []
-    return [found for part in typing.get_args(annotation) for found in sections(part)]
+    return [section for part in typing.get_args(annotation) for section in sections(part)]
 
 
 def keys_of(classes: Iterable[type[BaseModel]]) -> dict[str, list[Any]]:
-    """The keys of these tables, each with its types."""
+    """Return the keys of these tables, each with its types."""
     keys: dict[str, list[Any]] = {}
     for section in classes:
         for name, field in section.model_fields.items():
@@ -78,44 +79,48 @@ class _Problem:
     """One of pydantic's errors, traced through the user's table and through the schema."""
 
     def __init__(self, error: ErrorDetails, table: Any, schema: Any) -> None:
-        self.error, self.type = error, error["type"]
+        self.message = error["msg"]
+        self.type = error["type"]
         self.key: Key = ()
+        self.value = table
         self.parent: Any = None  # the table or list that holds the key
         self.known: dict[str, list[Any]] = {}  # the right keys of that table
-        classes, value = sections(schema), table
+        classes = sections(schema)
         for position, part in enumerate(error["loc"], 1):
             last = position == len(error["loc"])
             chosen = [section for section in classes if _is_branch(section, part)]
             if chosen and not (last and self.type in ("missing", "extra_forbidden")):
                 classes = chosen
-            elif _holds(value, part) or (last and self.type == "missing"):
-                self.key, self.parent, self.known = (*self.key, part), value, keys_of(classes)
-                value = value[part] if _holds(value, part) else None
+            elif _holds(self.value, part) or (last and self.type == "missing"):
+                self._descend(part)
+                self.known = keys_of(classes)
                 if part in self.known:
-                    classes = [found for kind in self.known[str(part)] for found in sections(kind)]
+                    classes = [section for kind in self.known[str(part)] for section in sections(kind)]
         context = error.get("ctx", {})
-        self.value = value
-        self.choices = re.findall(
-            r"'([^']*)'", str(context.get("expected", context.get("expected_tags", "")))
-        )
-        if self.type.startswith("union_tag") and isinstance(value, dict):
+        self.choices = re.findall(r"'([^']*)'", str(context.get("expected") or context.get("expected_tags")))
+        if self.type.startswith("union_tag") and isinstance(self.value, dict):
             tag = str(context["discriminator"]).strip("'")
             if tag.isidentifier():
-                self.key, self.parent, self.value = (*self.key, tag), value, value.get(tag)
-                self.type = "literal_error" if tag in value else "missing"
+                self.type = "literal_error" if tag in self.value else "missing"
+                self._descend(tag)
+
+    def _descend(self, part: str | int) -> None:
+        self.key += (part,)
+        self.parent = self.value
+        self.value = self.parent[part] if _holds(self.parent, part) else None
 
     def mend_letter_case(self) -> bool:
+        """Put a key or a choice of the user's table in lower case, if that is all. Return whether it was."""
         name = self.key[-1] if self.key else None
-        if self.type == "missing" and isinstance(self.parent, dict):
-            other = next((key for key in self.parent if key.lower() == name), None)
-            if other is not None and other != name:
-                self.parent[name] = self.parent.pop(other)
+        if isinstance(name, str) and isinstance(self.parent, dict) and name.lower() not in self.parent:
+            written = spelling(name, self.parent)
+            is_right = self.type == "missing" or (
+                self.type == "extra_forbidden" and name.lower() in self.known
+            )
+            if is_right and written in self.parent:
+                self.parent[name.lower()] = self.parent.pop(written)
                 return True
-        if self.type == "extra_forbidden" and isinstance(name, str):
-            if name.lower() in self.known and name.lower() not in self.parent:
-                self.parent[name.lower()] = self.parent.pop(name)
-                return True
-        elif isinstance(self.value, str) and self.value.lower() in set(self.choices) - {self.value}:
+        if isinstance(self.value, str) and self.value.lower() in set(self.choices) - {self.value}:
             self.parent[name] = self.value.lower()
             return True
         return False
@@ -137,7 +142,7 @@ class _Problem:
             return f"unknown key. {suggest(name, self.known, 'keys here')}{moved}"
         if self.type == "missing":
             return "the list is too short. Add this item." if name.isdigit() else "missing. Add this key."
-        text = self.error["msg"].removeprefix("Value error, ").replace(" after validation", "").rstrip(".")
+        text = self.message.removeprefix("Value error, ").replace(" after validation", "").rstrip(".")
         if self.type == "value_error":
             return text if text.endswith("?") else f"{text}."
         text = re.sub(r"^(Input|Tuple|List|String|Value|Dictionary) should", "must", text)
@@ -154,13 +159,12 @@ def _is_branch(section: type[BaseModel], label: str | int) -> bool:
     """Whether a part of pydantic's location names this member of a union."""
     kind = section.model_fields.get("kind")
     tags = typing.get_args(kind.annotation) if kind else ()
-    return section.__name__ in re.split(r"\W+", str(label)) or (
-        label in tags and label not in keys_of([section])
-    )
+    is_tag = label in tags and label not in keys_of([section])
+    return is_tag or section.__name__ in re.split(r"\W+", str(label))
 
 
 def _sentences(problems: list[_Problem], homes: Mapping[str, str]) -> Iterator[tuple[Key, str]]:
-    """Unknown keys come first: a misspelt key is also a missing one, which then needs no mention."""
+    """Yield one for each key. Unknown keys come first, and hide the missing ones that they may mean."""
     unknown = {problem.key[:-1] for problem in problems if problem.type == "extra_forbidden"}
     by_key: dict[Key, list[_Problem]] = {}
     for problem in sorted(problems, key=lambda problem: problem.type != "extra_forbidden"):
@@ -180,7 +184,7 @@ def _sentences(problems: list[_Problem], homes: Mapping[str, str]) -> Iterator[t
 
 
 def _conversions(key: Key, given: Any, checked: Any) -> Iterator[tuple[Key, str]]:
-    """The values that pydantic has read as another type than they were written in."""
+    """Yield the values that pydantic has read as another type than they were written in."""
     if isinstance(given, dict):
         if isinstance(checked, BaseModel):
             fields = type(checked).model_fields
@@ -189,9 +193,8 @@ def _conversions(key: Key, given: Any, checked: Any) -> Iterator[tuple[Key, str]
         for name in given if isinstance(checked, dict) else ():
             yield from _conversions((*key, name), given[name], checked.get(name))
     elif isinstance(checked, list | tuple):
-        for index, pair in enumerate(
-            zip(given if isinstance(given, list) else [given], checked, strict=False)
-        ):
+        items = given if isinstance(given, list) else [given]
+        for index, pair in enumerate(zip(items, checked, strict=False)):
             yield from _conversions((*key, index) if isinstance(given, list) else key, *pair)
     elif isinstance(checked, bool):
         if not isinstance(given, bool):
@@ -208,13 +211,9 @@ def _conversions(key: Key, given: Any, checked: Any) -> Iterator[tuple[Key, str]
 def _shown(value: Any) -> str:
     if isinstance(value, dict):
         return "a table"
-    text = (
-        str(value).lower()
-        if isinstance(value, bool)
-        else f'"{value}"'
-        if isinstance(value, str)
-        else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = f'"{value}"' if isinstance(value, str) else str(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
@@ -223,18 +222,13 @@ def located(source: Source, table: str, error: InputError) -> InputError:
     message = str(error)
     if table == "screen":
         message = re.sub(r"(?<![\w/.])model\.(?=[a-z_]+[:\s.\[])(?!py\b)", "screen.", message)
-    for old, own in source.aliases.items():
-        message = (
-            re.sub(rf"(?<![\w/.]){re.escape(dotted(old))}(?=[:.\[])", dotted(own), message)
-            if len(old) > 1
-            else message
-        )
+    for loaded, written in source.aliases.items():
+        if len(loaded) > 1:
+            message = re.sub(rf"(?<![\w/.]){re.escape(dotted(loaded))}(?=[:.\[])", dotted(written), message)
     if re.match(r"[^:\n]*, (line|row) \d+|--set ", message):
         return InputError(message)
     message = re.sub(rf"^{re.escape(str(source.path))}[:,] ", "", message)
-    named = re.match(
-        r"(prior|model|screen|data|hazard|forecasts|sampler|posterior|risk|mcmc)((?:\.\w+)+)", message
-    )
-    if named:
+    tables = "prior|model|screen|data|hazard|forecasts|sampler|posterior|risk|mcmc"
+    if named := re.match(rf"({tables})(\.\w+)+", message):
         return InputError(f"{source.place(tuple(named[0].split('.')))}: {message}")
     return InputError(f"{source.place((table,))}: [{dotted((table,))}] {message}")

@@ -71,23 +71,22 @@ class DataSection(ReadingKeys):
         listed = [self.file] if isinstance(self.file, str) else self.file
         return [FileSection(file=entry) if isinstance(entry, str) else entry for entry in listed]
 
-    def completed(self, entry: FileSection) -> FileSection:
-        """Return the file's keys with those of `[data]`. Its `columns` and `ignore` add to these."""
-        keys = self.model_dump(include=set(ReadingKeys.model_fields)) | entry.model_dump(exclude_unset=True)
-        keys["columns"] = self.columns | entry.columns
-        keys["ignore"] = self.ignore + entry.ignore
-        return FileSection(**keys)
+    @property
+    def completed(self) -> list[FileSection]:
+        """Each file, with the keys of `[data]` that it lacks. Its `columns` and `ignore` add to these."""
+        common = self.model_dump(include=set(ReadingKeys.model_fields))
+        files = []
+        for entry in self.entries:
+            added = {"columns": self.columns | entry.columns, "ignore": self.ignore + entry.ignore}
+            files.append(FileSection.model_validate(common | entry.model_dump(exclude_unset=True) | added))
+        return files
 
     @model_validator(mode="after")
-    def _sheet_needs_its_file(self) -> Self:
+    def _keys_go_together(self) -> Self:
         if self.wells_sheet is not None and self.wells is None:
             raise ValueError(
                 "wells_sheet needs its workbook. Name that in wells, even if it is the same file"
             )
-        return self
-
-    @model_validator(mode="after")
-    def _dof_goes_with_student(self) -> Self:
         if self.errors == "student-t" and self.dof is None:
             raise ValueError('errors = "student-t" needs its degrees of freedom. Add, for example, dof = 4')
         if self.errors == "gaussian" and self.dof is not None:

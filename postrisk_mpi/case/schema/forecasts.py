@@ -9,8 +9,8 @@ from pydantic import Field, field_validator
 from postrisk_mpi.case.context import Identifier, Section
 from postrisk_mpi.case.schema.checking import check, suggest
 from postrisk_mpi.case.schema.sampler import Numbers
-from postrisk_mpi.case.schema.source import Source, spelling
-from postrisk_mpi.case.schema.toml import Key
+from postrisk_mpi.case.schema.source import Source
+from postrisk_mpi.case.schema.toml import Key, spelling
 
 MAIN = "main"  # the name of the case's own [hazard] among its forecasts
 Members = Annotated[list[Identifier] | dict[Identifier, float], Field(min_length=2)]
@@ -47,7 +47,7 @@ class Join:
 
 
 def split(source: Source) -> dict[str | None, Source | Join]:
-    """The forecasts in the case's order. A case without the table has one, whose name is None."""
+    """Return the forecasts in the case's order. A case without the table has one, whose name is None."""
     table = spelling("forecasts", source.tables)
     if table not in source.tables:
         return {None: source}
@@ -55,38 +55,43 @@ def split(source: Source) -> dict[str | None, Source | Join]:
     if len(sections) < len(source.tables[table]):
         raise source.error(("forecasts",), "two names differ only in letter case. Rename one.")
     common = {name: value for name, value in source.tables.items() if name != table}
-    found: dict[str | None, Source | Join] = {}
+    parts: dict[str | None, Source | Join] = {}
     if (hazard := spelling("hazard", common)) in common:
-        found[MAIN] = replace(source, tables=copy.deepcopy(common))
+        parts[MAIN] = replace(source, tables=copy.deepcopy(common))
         del common[hazard]
     for name, section in sections.items():
-        if name in found:
+        if name in parts:
             raise source.error(("forecasts", name), "this is the name of [hazard]. Choose another.")
         joined = section.any_of or section.all_of
-        found[name] = _join(source, name, section, found) if joined else _own(source, name, section, common)
-    return found
+        parts[name] = (
+            _join(source, name, section, parts) if joined else _as_case(source, name, section, common)
+        )
+    return parts
 
 
-def _own(source: Source, name: str, section: ForecastKeys, common: dict[str, Any]) -> Source:
+def _as_case(source: Source, name: str, section: ForecastKeys, common: dict[str, Any]) -> Source:
+    """Return the case with this forecast's thresholds as `[hazard]`, and its quantity in `[model]`."""
     tables = copy.deepcopy(common)
     tables["hazard"] = section.model_dump(include={"above", "below", "between"}, exclude_none=True)
     aliases: dict[Key, Key] = {("hazard",): ("forecasts", name)}
     model = tables.get(spelling("model", tables))
-    for key, own, value in (("quantity", "quantity", section.quantity), ("forecast", "model", section.model)):
+    for key, written, value in (
+        ("quantity", "quantity", section.quantity),
+        ("forecast", "model", section.model),
+    ):
         if value is not None and isinstance(model, dict):
             model[spelling(key, model)] = copy.deepcopy(value)
-            aliases["model", key] = ("forecasts", name, own)
+            aliases["model", key] = ("forecasts", name, written)
     return replace(source, tables=tables, aliases=aliases)
 
 
 def _join(source: Source, name: str, section: ForecastKeys, earlier: dict[str | None, Source | Join]) -> Join:
     how: Literal["any_of", "all_of"] = "any_of" if section.any_of else "all_of"
-    members, known = getattr(section, how), [str(one) for one in earlier if isinstance(earlier[one], Source)]
+    members = getattr(section, how)
+    known = [str(other) for other, part in earlier.items() if isinstance(part, Source)]
     for member in members:
         if member not in known:
             remedy = suggest(member, known, "choices") if known else "Put this one after those that it joins."
-            raise source.error(
-                ("forecasts", name, how),
-                f"no forecast above this one is {member!r}, with a quantity. {remedy}",
-            )
+            problem = f"no forecast above this one is {member!r}, with a quantity."
+            raise source.error(("forecasts", name, how), f"{problem} {remedy}")
     return Join(how, members if isinstance(members, dict) else dict.fromkeys(members))

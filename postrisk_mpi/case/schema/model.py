@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -41,11 +42,8 @@ class LabelsSection(Section):
     quantity: LabelSection | None = None
 
     def build(self) -> Description:
-        plain = Description()
-        field, observation, quantity = (
-            Label(label.name, label.units) if label else getattr(plain, key) for key, label in self
-        )
-        return Description(field, observation, quantity)
+        labels: dict[str, Any] = {key: Label(label.name, label.units) for key, label in self if label}
+        return Description(**labels)
 
 
 class BlackBoxSection(ModelSection):
@@ -66,7 +64,7 @@ class ProjectSection(BlackBoxSection):
 
 
 def examples(prior: Prior, count: int) -> Floats:
-    """Typical parameter sets, the same on every rank and for every seed."""
+    """Return typical parameter sets, the same on every rank and for every seed."""
     return prior.parameters(prior.draw(Streams.of(np.arange(count), "examples")))
 
 
@@ -79,9 +77,9 @@ def watch_files(section: BlackBoxSection, context: Context) -> None:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """Every file under a folder, but for those of version control, Python's caches and `postrisk check`."""
-    found = []
+    """Return every file under a folder, but those of version control, Python's caches and `check`."""
+    files = []
     for parent, folders, names in os.walk(folder, followlinks=True):
         folders[:] = [name for name in folders if name not in (".git", ".svn", "__pycache__")]
-        found += [Path(parent, name) for name in names if os.path.isfile(Path(parent, name))]
-    return sorted(path for path in found if not path.name.endswith(CHECK_SUFFIX))
+        files += [Path(parent, name) for name in names if os.path.isfile(Path(parent, name))]
+    return sorted(path for path in files if not path.name.endswith(CHECK_SUFFIX))

@@ -37,20 +37,18 @@ class ParameterSection(Section):
         return self
 
     def freeze(self) -> Any:
+        """Return the frozen distribution of `scipy.stats`, or raise a ValueError that says what is wrong."""
         from scipy import stats
 
-        known = [
-            n for n in dir(stats) if isinstance(getattr(stats, n), stats.rv_continuous | stats.rv_discrete)
-        ]
-        if self.distribution not in known:
-            close = difflib.get_close_matches(self.distribution.lower(), known, 1)
+        kinds = (stats.rv_continuous, stats.rv_discrete)
+        families = {name: family for name, family in vars(stats).items() if isinstance(family, kinds)}
+        if (family := families.get(self.distribution)) is None:
+            near = difflib.get_close_matches(self.distribution.lower(), families, 1)
             hint = (
-                f"Did you mean {close[0]!r}?"
-                if close
-                else "Use a name such as 'norm', 'lognorm' or 'uniform'."
+                f"Did you mean {near[0]!r}?" if near else "Use a name such as 'norm', 'lognorm' or 'uniform'."
             )
             raise ValueError(f"scipy.stats has no distribution {self.distribution!r}. {hint}")
-        family, arguments = getattr(stats, self.distribution), self.model_extra or {}
+        arguments = self.model_extra or {}
         shapes = (family.shapes or "").replace(",", " ").split()
         takes = [*shapes, "loc", *(["scale"] if hasattr(family, "pdf") else [])]
         usage = f"{self.distribution} takes {', '.join(takes)}, as in scipy.stats"
@@ -159,7 +157,8 @@ class PriorSection(FieldKeys):
 
     @property
     def declared(self) -> Declared:
-        fields, series = (tuple(one.name for one in group) for group in (self.fields, self.series))
+        fields = tuple(field.name for field in self.fields)
+        series = tuple(series.name for series in self.series)
         scalars = tuple(parameter.name for parameter in self.parameters)
         return Declared(self.kind == "field" or self.size is not None, fields, series, scalars)
 

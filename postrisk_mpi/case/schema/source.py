@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from postrisk_mpi.case.schema import toml
-from postrisk_mpi.case.schema.toml import Key
+from postrisk_mpi.case.schema.toml import Key, spelling
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.text import read_text
 
@@ -20,6 +20,7 @@ class Source:
     path: Path
     text: str
     tables: dict[str, Any]  # not yet checked
+    valid_text: str = ""  # see `toml.parse`
     overrides: dict[Key, str] = field(default_factory=dict)  # each --set, by its key
     aliases: dict[Key, Key] = field(default_factory=dict)  # where the file has a forecast's keys
 
@@ -28,30 +29,30 @@ class Source:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name the case file, such as {path / 'case.toml'}.")
         text = read_text(path, MAX_BYTES)
-        source = Source(path, text, toml.parse(text, path))
+        source = Source(path, text, *toml.parse(text, path))
         for setting in overrides:
             source._override(setting)
         return source
 
     def place(self, key: Key) -> str:
-        """The file and line of a key, or of the nearest table around it; or the --set that gave it."""
+        """Return the file and line of a key, or of the nearest table around it; or the --set that gave it."""
         key = self._as_written(tuple(part.lower() if isinstance(part, str) else part for part in key))
         for prefix, setting in reversed(self.overrides.items()):
             if key[: len(prefix)] == prefix:
                 return f"--set {setting}"
-        lines = toml.key_lines(self.text)
         for depth in range(len(key), 0, -1):
-            if key[:depth] in lines:
-                return f"{self.path}, line {lines[key[:depth]]}"
+            if line := toml.line_of(self.valid_text, key[:depth]):
+                return f"{self.path}, line {line}"
             for prefix, setting in self.overrides.items():
                 if prefix[:depth] == key[:depth]:
                     return f"--set {setting}"
         return str(self.path)
 
     def _as_written(self, key: Key) -> Key:
-        return next(
-            (own + key[len(old) :] for old, own in self.aliases.items() if key[: len(old)] == old), key
-        )
+        for loaded, written in self.aliases.items():
+            if key[: len(loaded)] == loaded:
+                return written + key[len(loaded) :]
+        return key
 
     def error(self, key: Key, message: str) -> InputError:
         key = self._as_written(key)
@@ -61,11 +62,8 @@ class Source:
         name, equals, text = setting.partition("=")
         setting = setting if len(setting) <= _SHOWN else f"{setting[:_SHOWN]}..."
         key = tuple(part.strip() for part in name.split("."))
-        if (
-            not equals
-            or len(key) > toml.MOST_LEVELS
-            or not all(re.fullmatch(r"[\w-]+", part) for part in key)
-        ):
+        is_key = len(key) <= toml.MOST_LEVELS and all(re.fullmatch(r"[\w-]+", part) for part in key)
+        if not equals or not is_key:
             raise InputError(f"--set {setting}: write table.key=value, such as sampler.particles=1000.")
         try:
             value = toml.parse_value(text.strip())
@@ -82,11 +80,6 @@ class Source:
         self.overrides[lowered] = setting
 
 
-def spelling(name: str, table: dict[str, Any]) -> str:
-    """The name as this table has it, which may be in another letter case."""
-    return name if name in table else next((key for key in table if key.lower() == name.lower()), name)
-
-
 def dotted(key: Key) -> str:
-    """A key as people write it. List items count from 1."""
+    """Return a key as people write it. List items count from 1."""
     return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")

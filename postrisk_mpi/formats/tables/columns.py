@@ -7,14 +7,17 @@ a usual name for it. Where several have such names none is taken, and whoever ne
 import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
 
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
 from postrisk_mpi.formats import units
 from postrisk_mpi.formats.tables import headers
 from postrisk_mpi.formats.tables.headers import ROLES, Header
 from postrisk_mpi.formats.tables.subheader import with_subheader
 from postrisk_mpi.formats.tables.table import Table
 
-_IGNORED = Header(None, rank=-1)
 _SIZE = re.compile(r"^(well|total|bore|screen)?(depth|diameter|length)(top|bottom)?$|^screen")
 _MEANINGS = {
     "std": "the standard deviations of the values",
@@ -24,19 +27,22 @@ _MEANINGS = {
 
 
 def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[str] = ()) -> Table:
-    """The table with its columns called by their roles.
+    """Return the table with its columns called by their roles.
 
     `chosen` gives the header of some roles. Headers that this table does not have are passed over.
     """
     chosen_at = {at: role for role, name in chosen.items() if (at := table.find(name)) is not None}
-    left_out, lowered = set(map(table.find, ignored)), [header.lower() for header in table.headers]
+    left_out = set(map(table.find, ignored))
+    lowered = [header.lower() for header in table.headers]
     table = with_subheader(table, chosen_at)
-    parsed = [_by_name_and_cells(table, at) for at in range(len(table.headers))]
-    parsed = [Header(None) if header.role in chosen_at.values() else header for header in parsed]
-    for at, role in chosen_at.items():
-        parsed[at] = Header(role, headers.unit_in(table.headers[at], role), headers.parse(lowered[at]).kind)
-    parsed = [_IGNORED if at in left_out else header for at, header in enumerate(parsed)]
-
+    parsed = []
+    for at, written in enumerate(table.headers):
+        header = _by_name_and_cells(table, at)
+        if at in left_out or (header.role in chosen_at.values() and at not in chosen_at):
+            header = Header(None)
+        elif role := chosen_at.get(at):
+            header = Header(role, headers.unit_in(written, role), headers.parse(lowered[at]).kind)
+        parsed.append(header)
     roles = {at: role for role in ROLES for at in _columns_for(role, parsed, table)}
     # A column without a role must not be found under a role's name.
     columns = tuple(
@@ -55,15 +61,8 @@ def with_roles(table: Table, chosen: Mapping[str, str] = {}, ignored: Sequence[s
 
 def refuse_look_alikes(table: Table, looks_like: Callable[[int], bool], what: str, role: str) -> None:
     """A column without a role that looks like a time, an error or a unit would change the answer."""
-    suspects = [
-        repr(header)
-        for at, (column, header) in enumerate(zip(table.columns, table.headers, strict=True))
-        if column
-        and column not in ROLES
-        and any(cells[at] for cells in table.cells)
-        and looks_like(at)
-        and not headers.is_about_something_else(header)
-    ]
+    names = [table.headers[at] for at in table.roleless if any(table.entries(at)) and looks_like(at)]
+    suspects = [repr(name) for name in names if not headers.is_about_something_else(name)]
     if suspects:
         others = f" The same goes for {', '.join(suspects[1:])}." if suspects[1:] else ""
         raise table.error(
@@ -72,6 +71,22 @@ def refuse_look_alikes(table: Table, looks_like: Callable[[int], bool], what: st
             f"{_MEANINGS[role]}, call it {role!r} or name it in data.columns. To leave it out, list it in "
             f"data.ignore.{others}",
         )
+
+
+def refuse_unclear_errors(table: Table) -> None:
+    if "std" not in table.settled:
+        refuse_look_alikes(table, lambda at: headers.looks_like_error(table.headers[at]), "an error", "std")
+
+
+def converted(numbers: Floats, table: Table, role: str, unit: str, target: str, scale: float = 1.0) -> Floats:
+    """Return a column's times or coordinates in the model's unit, `target`, times `scale`."""
+    try:
+        if target == units.UNKNOWN:
+            raise ValueError(units.NOT_STATED.format("time" if role == "time" else "length"))
+        factor = units.factor(unit, target) * Fraction(repr(scale))
+    except ValueError as error:
+        raise table.error(None, f"the column {table.header(role)!r} is in {unit}, but {error}.") from None
+    return np.array([units.scaled(number, factor) for number in numbers.tolist()])
 
 
 def holds_units(table: Table, at: int) -> bool:
@@ -86,9 +101,10 @@ def holds_units(table: Table, at: int) -> bool:
 
 
 def _by_name_and_cells(table: Table, at: int) -> Header:
-    """The role that a column's name suggests, unless its cells or its neighbours show that it has another."""
-    header, names = headers.parse(table.headers[at]), [headers.squeezed(name) for name in table.headers]
-    texts = {row[at] for row in table.cells} - {""} if header.role in ("unit", "value", "time") else set()
+    """Return the role that a column's name suggests, unless its cells or its neighbours show another."""
+    header = headers.parse(table.headers[at])
+    names = [headers.squeezed(name) for name in table.headers]
+    texts = set(table.entries(at)) - {""} if header.role in ("unit", "value", "time") else set()
     if header.role == "unit":  # it may be that of the well's depth or, beside "Head (m)", a geological one
         in_header = any(other.role == "value" and other.unit for other in map(headers.parse, table.headers))
         is_geological = in_header and not any(map(units.is_unit, texts))
@@ -105,11 +121,10 @@ def _by_name_and_cells(table: Table, at: int) -> Header:
 
 
 def _columns_for(role: str, parsed: list[Header], table: Table) -> list[int]:
-    """The one column of a role, or none. Two with the role's own name are both returned, to be refused."""
-    found = sorted((header.rank, at) for at, header in enumerate(parsed) if header.role == role)
-    if role in ("x", "y") and any(
-        header.role == "column" and all(row[at] for row in table.cells) for at, header in enumerate(parsed)
-    ):  # every row has its cell, and such coordinates may be in any system
-        found = [(rank, at) for rank, at in found if rank == 0]
-    own = [at for rank, at in found if rank == 0]
-    return own or [at for _, at in found[:1] if len(found) == 1 or role == "name"]
+    """Return the one column of a role, or none. Two with its own name are both returned, to be refused."""
+    ranked = sorted((header.rank, at) for at, header in enumerate(parsed) if header.role == role)
+    exact = [at for rank, at in ranked if rank == 0]
+    filled = (all(table.entries(at)) for at, header in enumerate(parsed) if header.role == "column")
+    if exact or (role in ("x", "y") and any(filled)):  # beside cells, an easting may be in any system
+        return exact
+    return [at for _, at in ranked[:1] if len(ranked) == 1 or role == "name"]

@@ -4,6 +4,7 @@ Agencies export a reading once for each datum, and once more as a depth. The off
 from place to place and a depth needs the height of the ground, so nothing is converted: rows are chosen.
 """
 
+import functools
 import logging
 import re
 from collections.abc import Sequence
@@ -35,8 +36,8 @@ _PARAMETER_HEADER = re.compile(r"(usgs)?(p|parm|param|parameter|characteristic|v
 _HORIZONTAL = re.compile(r"(nad|wgs|gda|etrs|osgb)\d*|unknown|unkwn|na|nan|none|null|")
 
 
-def in_one_datum(table: Table, wanted: Sequence[str]) -> tuple[Table, list[str]]:
-    """Return the table without the water levels in other datums than the `wanted` one, and notes.
+def in_one_datum(table: Table, wanted: Sequence[str]) -> Table:
+    """Return the table without the water levels in other datums than the `wanted` one.
 
     If none is wanted, only rows that repeat a measurement can be left out. Depths and a mixture are refused.
     """
@@ -49,12 +50,11 @@ def in_one_datum(table: Table, wanted: Sequence[str]) -> tuple[Table, list[str]]
     else:
         others = _given_again(table, datums)
         _require_one(table, np.where(others, "", datums))
-    notes = table.left_out(np.flatnonzero(others), "as depths or in another vertical datum")
-    return (table.take(np.flatnonzero(~others)) if notes else table), notes
+    return table.without({"as depths or in another vertical datum": others})
 
 
 def _given_again(table: Table, datums: np.ndarray) -> Bools:
-    """The depths that are also given as heights, and the heights in NGVD29 that are also in its successor."""
+    """Return the depths that are also given as heights, and the heights in NGVD29 also in NAVD88."""
     if len(set(datums) - {""}) < 2:
         return np.zeros(len(table), bool)
     keys = measurement_keys(table)
@@ -67,7 +67,7 @@ def _given_again(table: Table, datums: np.ndarray) -> Bools:
     superseded = (datums == "NGVD29") & also_in(datums == "NAVD88")
     if superseded.any():
         logging.getLogger("postrisk").warning(
-            f"{table.place(int(np.argmax(superseded)))}: water levels are given in both NGVD29 and NAVD88, "
+            f"{table.place(np.argmax(superseded))}: water levels are given in both NGVD29 and NAVD88, "
             'and those in NAVD88 are used. If the model is in the older datum, set data.datum = "NGVD29"; if '
             'not, data.datum = "NAVD88" ends this warning.'
         )
@@ -78,13 +78,13 @@ def _require_one(table: Table, datums: np.ndarray) -> None:
     names = [name for name in dict.fromkeys(datums.tolist()) if name]
     if DEPTH in names:
         raise table.error(
-            int(np.argmax(datums == DEPTH)),
+            np.argmax(datums == DEPTH),
             "the value is a depth below the ground or the casing, and not a head. Give elevations in the "
             "model's datum: choose their column with data.columns.value or their rows with data.select, or "
             "subtract the depths from the height that they were measured from.",
         )
     if len(names) > 1:
-        first, second = (int(np.argmax(datums == name)) for name in names[:2])
+        first, second = (np.argmax(datums == name) for name in names[:2])
         raise table.error(
             second,
             f"the vertical datum is {names[1]}, but in {table.place(first)} it is {names[0]}. Name the "
@@ -98,30 +98,30 @@ def _spelt(name: str) -> str:
 
 
 def _stated(file: Table) -> list[str]:
-    """Each row's datum or DEPTH, from its columns, its unit, the value's header or its well; or else ""."""
+    """Return each row's datum or DEPTH, by its columns, its unit, the value's header or its well; or ""."""
     in_header = _in_name(file.header("value")) if "value" in file.columns else ""
-    row_units = [unit or file.unit for unit in file.units_of("value", "unit")]
-    sources = list(zip(stated_kinds(file), row_units, in_columns(file), file.entries(OF_WELL), strict=True))
-    datums = {}
-    for source in set(sources):
-        kind, unit, in_column, of_well = source
-        stated = (in_column, units.split_datum(unit)[1], in_header)
+
+    @functools.cache
+    def datum(kind: str, unit: str, in_column: str, of_well: str) -> str:
         if kind not in ("", "head", "stage") or (unit and not units.is_length(unit)):
-            datums[source] = ""
-        elif DEPTH in stated:
-            datums[source] = DEPTH
-        else:  # a well's "top of casing" says how it is dipped, and not what the table gives
-            datums[source] = next(filter(None, stated), "" if of_well == DEPTH else of_well)
-    return [datums[source] for source in sources]
+            return ""
+        stated = (in_column, units.split_datum(unit)[1], in_header)
+        if DEPTH in stated:
+            return DEPTH
+        # A well's "top of casing" says how it is dipped, and not what the table gives.
+        return next(filter(None, stated), "" if of_well == DEPTH else of_well)
+
+    return list(
+        map(datum, stated_kinds(file), file.units_of("value"), in_columns(file), file.entries(OF_WELL))
+    )
 
 
 def in_columns(table: Table) -> list[str]:
-    """Each row's datum or DEPTH, by a column of datums or one that names the parameter; or else ""."""
+    """Return each row's datum or DEPTH, by a column of datums or one that names the parameter; or else ""."""
     datums = [""] * len(table)
-    for column, header in zip(table.columns, table.headers, strict=True):
-        if not column or column in headers.ROLES or not header:
-            continue
-        name = headers.squeezed(header)
+    for at in table.roleless:
+        column = table.columns[at]
+        name = headers.squeezed(table.headers[at])
         if _PARAMETER_HEADER.fullmatch(name):
             read = _in_name
         elif _DATUM_HEADER.fullmatch(name) and not re.search("horiz|coord|^alt", name):
@@ -145,7 +145,7 @@ def _in_cell(text: str) -> str:
 
 
 def _in_name(text: str) -> str:
-    """What the name or the USGS code of a parameter says, as "Depth to water" or "121787_62611" does."""
+    """Return what a parameter's name or USGS code says, as "Depth to water" or "121787_62611" does."""
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
     if _DEPTH_NAME.search(" ".join(words)) and words[0] not in ("head", "elevation"):
         return DEPTH

@@ -1,13 +1,11 @@
 """Tables that are not delimited text: Excel workbooks, and PEST's bore sample and bore coordinates files."""
 
-import dataclasses
-import datetime
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.numerals import is_number
@@ -16,6 +14,10 @@ from postrisk_mpi.formats.tables.delimited import MAX_ROWS, NoTable, parse_table
 from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.formats.text import MAX_BYTES, read_text
 
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
+
 _WORKBOOKS = (".xlsx", ".xlsm")
 _MOST_COLUMNS = 1000
 
@@ -23,7 +25,7 @@ _MOST_COLUMNS = 1000
 def read_measurements(
     path: Path, sheet: str | None = None, max_rows: int = MAX_ROWS, names: Sequence[str] = ()
 ) -> Table:
-    """A table of values, in the form that its suffix says. `names` are headers that the case gives."""
+    """Read a table of values, in the form that its suffix says. `names` are headers that the case gives."""
     expected = ("value", "std", *(name.lower() for name in names))
     if path.suffix.lower() in _WORKBOOKS:
         return _read_workbook(path, sheet, expected, max_rows, "data.sheet")
@@ -33,7 +35,7 @@ def read_measurements(
 
 
 def read_wells(path: Path, sheet: str | None = None, places: Sequence[str] = ()) -> Table:
-    """The wells' places. Without a header, the columns are PEST's: name, easting, northing and layer.
+    """Read the wells' places. Without a header, the columns are PEST's: name, easting, northing and layer.
 
     `places` are headers of coordinates or cells that the case gives.
     """
@@ -47,7 +49,7 @@ def read_wells(path: Path, sheet: str | None = None, places: Sequence[str] = ())
 
 
 def _words(path: Path, max_rows: int) -> Iterator[tuple[int, list[str]]]:
-    """The words of each line that is no comment."""
+    """Yield the number and the words of each line that is no comment."""
     lines = enumerate(read_text(path).split("\n"), 1)
     for count, (number, line) in enumerate(pair for pair in lines if re.match(r"\s*[^\s#]", pair[1])):
         if count == max_rows:
@@ -80,19 +82,14 @@ def _read_bore_samples(path: Path, max_rows: int) -> Table:
 
 
 def _read_workbook(path: Path, sheet: str | None, expected: Sequence[str], max_rows: int, key: str) -> Table:
-    """The named sheet, or else the only one that has the expected columns."""
+    """Read the named sheet, or else the only one that has the expected columns."""
     sheets = _sheets(path, sheet, max_rows, key)
-
-    def parsed(name: str) -> Table:
-        table = parse_table(path, sheets[name], expected, max_rows, sheet=name)
-        return dataclasses.replace(table, marks=frozenset("."))
-
-    if len(sheets) == 1:
-        return parsed(*sheets)
     tables = []
-    for name in sheets:
+    for name, lines in sheets.items():
+        if len(sheets) == 1:
+            return parse_table(path, lines, expected, max_rows, name)
         try:
-            table = parsed(name)
+            table = parse_table(path, lines, expected, max_rows, name)
         except NoTable:
             continue
         roles = {headers.parse(header).role for header in table.headers} | set(table.columns)
@@ -105,7 +102,7 @@ def _read_workbook(path: Path, sheet: str | None, expected: Sequence[str], max_r
 
 
 def _sheets(path: Path, wanted: str | None, max_rows: int, key: str) -> dict[str, list[str]]:
-    """The rows of the wanted sheet or of all visible ones, as lines of quoted cells between tabs."""
+    """Return the wanted sheet or all visible ones, as lines of quoted cells between tabs."""
     import openpyxl
 
     try:
@@ -117,7 +114,7 @@ def _sheets(path: Path, wanted: str | None, max_rows: int, key: str) -> dict[str
                 )
             values = openpyxl.load_workbook(first, read_only=True, data_only=True)
             formulas = openpyxl.load_workbook(second, read_only=True)
-            names = [each.title for each in values.worksheets if wanted or each.sheet_state == "visible"]
+            names = [sheet.title for sheet in values.worksheets if wanted or sheet.sheet_state == "visible"]
             chosen = [name for name in names if wanted is None or name.lower() == wanted.lower()]
             if not chosen:
                 raise InputError(f"{key}: {path} has no sheet {wanted!r}. Its sheets are {', '.join(names)}.")
@@ -131,7 +128,7 @@ def _sheets(path: Path, wanted: str | None, max_rows: int, key: str) -> dict[str
         ) from None
 
 
-def _lines(values: Any, formulas: Any, max_rows: int) -> Iterator[str]:
+def _lines(values: "Worksheet", formulas: "Worksheet", max_rows: int) -> Iterator[str]:
     """Stops a little after `max_rows` filled rows, which is enough for the table to be refused."""
     filled = 0
     for sheet in (values, formulas):
@@ -145,14 +142,11 @@ def _lines(values: Any, formulas: Any, max_rows: int) -> Iterator[str]:
             return
 
 
-def _text(cell: Any, source: Any) -> str:
+def _text(cell: "Cell", source: "Cell") -> str:
+    """Return a cell as a CSV file would have it. `source` is the same cell with its formula."""
     value = cell.value
     if value is None:  # a formula that was never calculated must not pass for a gap
         return str(source.value) if source.data_type == "f" and cell.data_type == "n" else ""
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ")
-    if isinstance(value, datetime.timedelta):
-        return str(value)
     if isinstance(value, int | float) and not isinstance(value, bool):
         if re.fullmatch("0+", cell.number_format) and float(value).is_integer():
             return str(int(value)).zfill(len(cell.number_format))  # as in 0300

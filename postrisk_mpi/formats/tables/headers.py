@@ -77,8 +77,6 @@ _TIME_WORD = re.compile(
 _ERROR_WORD = re.compile(
     r"std|stdd?ev|sd|se|sigma|errors?|err|uncertainty|accuracy|precision|variance|deviation|weights?|wt|rmse|rsd"
 )
-
-
 # A date, an error or a unit with such a word in its name is not that of the measurement.
 _OTHER_WORD = re.compile(
     r"drill(ed|ing)?|install(ed|ation)?|built|construct(ed|ion)|complet(ed|ion)|gps|survey(ed)?|location"
@@ -88,6 +86,8 @@ _OTHER_WORD = re.compile(
 
 @dataclass(frozen=True)
 class Header:
+    """What a column's name says."""
+
     role: str | None
     unit: str = ""  # or whatever else stands in brackets, such as dd/mm/yyyy
     kind: str = ""  # of observation, if the name says it
@@ -95,12 +95,12 @@ class Header:
 
 
 def _plain(text: str) -> str:
-    """In lower case, and with ordinary forms for full-width brackets and the like."""
+    """Return the text in lower case, and with ordinary forms for full-width brackets and the like."""
     return _SERIAL.sub("", unicodedata.normalize("NFKC", text).strip().lower())
 
 
 def squeezed(name: str) -> str:
-    """Without case, blanks and punctuation."""
+    """Return the name without case, blanks and punctuation."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
@@ -122,7 +122,6 @@ _HEADERS = {
 
 @functools.lru_cache(maxsize=1024)
 def parse(text: str) -> Header:
-    """What a column's name says."""
     text = _plain(text)
     if "%" not in text and (whole := _HEADERS.get(squeezed(text))):
         return whole if text == whole.role or whole.rank else Header(whole.role, rank=1)
@@ -134,7 +133,7 @@ def parse(text: str) -> Header:
 
 
 def _divisions(text: str) -> Iterator[tuple[str, str]]:
-    """The ways to read a header as a name and a unit, the likeliest first."""
+    """Yield the ways to read a header as a name and a unit, the likeliest first."""
     if _BRACKETED.fullmatch(text):
         yield split(text)
     for gap in re.finditer(r"[\s_]+", text[:100]):
@@ -146,18 +145,18 @@ def _divisions(text: str) -> Iterator[tuple[str, str]]:
 
 
 def split(text: str) -> tuple[str, str]:
-    """Any name, and what stands in brackets after it."""
+    """Return any name, and what stands in brackets after it."""
     match = _BRACKETED.fullmatch(text)
     return (match[1], match[match.lastindex or 0].strip()) if match else (text, "")
 
 
 def stem(text: str) -> str:
-    """The name without any unit or remark, as "Water Level" of "Water Level, meters (LGR S/N: 20810870)"."""
+    """Return the name without unit or remark, as "Level" of "Level, meters (LGR S/N: 20810870)"."""
     return re.split(r"[(\[,]", text.removeprefix("'"))[0].strip()
 
 
 def unit_in(text: str, role: str) -> str:
-    """The unit in any header that is known to have this role, such as t_min or "Error %"."""
+    """Return the unit in any header that is known to have this role, such as t_min or "Error %"."""
     text = _plain(text)
     if role == "std" and re.search(r"%|percent|pct|\brsd\b|relative", text):
         return "%"
@@ -173,7 +172,7 @@ def unit_in(text: str, role: str) -> str:
 
 
 def _unit_among_words(text: str) -> str:
-    """The longest run of words that is a unit, as in Lvl_ft_Avg or "Discharge, cubic feet per second"."""
+    """Return the longest run of words that is a unit, as in Lvl_ft_Avg or "Q, cubic feet per second"."""
     words = re.findall(r"[^\s_,()\[\]]+", text)[:20]
     for count in range(len(words), 0, -1):
         for first in range(len(words) - count, -1, -1):
@@ -191,9 +190,8 @@ def _words(text: str) -> set[str]:
 def is_about_something_else(text: str) -> bool:
     """Such as "Date drilled" or "last_modified". The date of a survey is that of its measurements."""
     words = _words(text)
-    return any(map(_OTHER_WORD.fullmatch, words)) and not (
-        "survey" in "".join(words) and looks_like_time(text)
-    )
+    is_survey_date = "survey" in "".join(words) and looks_like_time(text)
+    return any(map(_OTHER_WORD.fullmatch, words)) and not is_survey_date
 
 
 def looks_like_time(text: str) -> bool:
@@ -206,8 +204,5 @@ def looks_like_unit(text: str) -> bool:
 
 
 def looks_like_error(text: str) -> bool:
-    return (
-        parse(text).role in ("std", "weight")
-        or any(map(_ERROR_WORD.fullmatch, _words(text)))
-        or "\u00b1" in text
-    )
+    named = parse(text).role in ("std", "weight") or "\u00b1" in text
+    return named or any(map(_ERROR_WORD.fullmatch, _words(text)))

@@ -4,14 +4,13 @@ The files may differ in their columns, units, decimal marks and forms of dates. 
 the names and the kinds, and whoever needs more goes through its `files`.
 """
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from postrisk_mpi.arrays import Ints
-from postrisk_mpi.formats.tables.table import Table
+from postrisk_mpi.arrays import Bools, Ints
+from postrisk_mpi.formats.tables.table import Row, Table
 
 _COLUMNS = ("name", "kind")
 
@@ -20,35 +19,34 @@ def joined(files: Sequence[Table]) -> Table:
     """Return a table with the rows of all, in turn. Each must have been through `Table.take`."""
     if len(files) == 1:
         return files[0]
-    cells, kept, total = [], [], 0
-    for file in files:
-        assert file.kept is not None
-        cells += [list(row) for row in zip(*(file.texts(name, blank="") for name in _COLUMNS), strict=True)]
-        kept.append(total + file.kept)
-        total += file.total
+    starts = np.cumsum([0, *(file.total for file in files)])
     return _Joined(
         files[0].path,
         _COLUMNS,
-        cells,
+        [
+            list(row)
+            for file in files
+            for row in zip(*(file.texts(name, "") for name in _COLUMNS), strict=True)
+        ],
         [line for file in files for line in file.lines],
-        files[0].header_line,
         headers=_COLUMNS,
-        kept=np.concatenate(kept),
-        total=total,
+        kept=np.concatenate([start + file.kept for start, file in zip(starts, files, strict=False)]),
+        total=int(starts[-1]),
         parts=tuple(files),
     )
 
 
-def row_in_file(table: Table, row: int) -> tuple[Table, int]:
+def by_file(table: Table) -> Iterator[tuple[Table, slice]]:
+    """Yield each file, and the rows that it has in the table."""
+    start = 0
+    for file in table.files:
+        yield file, slice(start, start + len(file))
+        start += len(file)
+
+
+def row_in_file(table: Table, row: Row) -> tuple[Table, Row]:
     """Return the file that has this row, and its place there."""
-    return next((file, int(rows[0])) for file, rows in by_file(table, np.array([row])) if len(rows))
-
-
-def by_file(table: Table, rows: Ints) -> Iterator[tuple[Table, Ints]]:
-    """Each file, with the places there of those of the rows that it has."""
-    starts = itertools.accumulate(map(len, table.files), initial=0)
-    for file, (start, stop) in zip(table.files, itertools.pairwise(starts), strict=True):
-        yield file, rows[(start <= rows) & (rows < stop)] - start
+    return next((file, row - span.start) for file, span in by_file(table) if row < span.stop)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,22 +57,18 @@ class _Joined(Table):
     def files(self) -> tuple[Table, ...]:
         return self.parts
 
-    def place(self, row: int | None) -> str:
-        file, row = (self.parts[0], None) if row is None else row_in_file(self, row)
-        return file.place(row)
+    def place(self, row: Row | None) -> str:
+        return self.parts[0].place(None) if row is None else Table.place(*row_in_file(self, row))
 
     def line_list(self, rows: Ints, most: int = 8) -> str:
         return "; ".join(
-            f"{file.line_list(own_rows, most)} of {file.path.name}"
-            for file, own_rows in by_file(self, rows)
-            if len(own_rows)
+            f"{file.line_list(inside - span.start, most)} of {file.path.name}"
+            for file, span in by_file(self)
+            if len(inside := rows[(span.start <= rows) & (rows < span.stop)])
         )
 
-    def left_out(self, rows: Ints, reason: str) -> list[str]:
-        return [note for file, own_rows in by_file(self, rows) for note in file.left_out(own_rows, reason)]
-
-    def take(self, rows: Ints) -> Table:
-        files = [file.take(own_rows) for file, own_rows in by_file(self, rows)]
+    def without(self, reasons: Mapping[str, Bools]) -> Table:
+        files = [file.without({why: reasons[why][span] for why in reasons}) for file, span in by_file(self)]
         for file in files:
             if not len(file):
                 raise file.error(

@@ -12,10 +12,12 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.formats import units
-from postrisk_mpi.formats.numerals import is_number, to_number
-from postrisk_mpi.formats.tables import headers, qualifiers
-from postrisk_mpi.formats.tables.columns import refuse_look_alikes
+from postrisk_mpi.formats.numerals import is_number
+from postrisk_mpi.formats.tables import qualifiers
+from postrisk_mpi.formats.tables.columns import refuse_unclear_errors
 from postrisk_mpi.formats.tables.table import Table
+
+Missing = Sequence[float | str]  # the numbers that stand for no value, and further words for that
 
 # Numbers that programs write for a missing value. MODFLOW's 1e30 and anything larger count too.
 MISSING = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
@@ -35,44 +37,48 @@ class Measured:
     from_weights: Bools  # the rows whose std is 1 / weight
 
 
-def usual_gaps(table: Table) -> list[float]:
-    """MISSING, but without -999 and the like if other values are of that size, as flows may be."""
-    texts = set(table.texts("value", blank="")) if "value" in table.columns else set()
-    numbers = filter(None, (_number(text, table) for text in texts))
-    others = [number for number in numbers if number not in MISSING]
-    return [gap for gap in MISSING if gap < -1000 or not any(2 * gap < each < gap / 2 for each in others)]
+def missing_in(table: Table, stated: Missing | None) -> Missing:
+    """Return what stands for no value. Stated words add to MISSING; numbers or an empty list replace it.
+
+    -999 and the like are no gaps if other values are of that size, as flows may be.
+    """
+    if stated == [] or not all(isinstance(gap, str) for gap in stated or ()):
+        return stated or []
+    values = set(table.numbers_among("value").values()) - set(MISSING)
+    usual = [gap for gap in MISSING if gap < -1000 or not any(2 * gap < value < gap / 2 for value in values)]
+    return [*(stated or ()), *usual]
 
 
 def without_gaps(
-    table: Table,
-    missing: Sequence[float | str] = MISSING,
-    keep_blanks: bool = False,
-    kinds: Sequence[str] | None = None,
-) -> tuple[Table, list[str]]:
-    """The rows to use, and a note on the others for each reason. A non-detect needs no value."""
+    table: Table, missing: Missing = MISSING, keep_blanks: bool = False, kinds: Sequence[str] | None = None
+) -> Table:
+    """Return the rows to use. A non-detect needs no value. `kinds` is as for `qualifiers.marks`."""
+    if not keep_blanks and not table.has("value"):
+        raise table.error(
+            None,
+            f"no column 'value'; the header has {table.listed}. Rename the one with the measurements, or "
+            'name it, as in data.columns.value = "Level". A table with a column for each well needs '
+            "data.wells.",
+        )
     marks = qualifiers.marks(table, kinds)
-    blanks = np.zeros(len(table), bool) if keep_blanks else _blanks(table)
-    gaps = (blanks | _gaps(table, "value", missing)) & (marks != qualifiers.BELOW)
-    rejected = marks == qualifiers.REJECTED
-    weights = table.texts("weight", blank="") if "weight" in table.columns else [""] * len(table)
-    unweighted = np.array(
-        [is_number(text) and not re.search("[1-9]", re.split("[eEdD]", text)[0]) for text in weights]
-    )
-    notes = [
-        *table.left_out(np.flatnonzero(gaps), "without a value"),
-        *table.left_out(np.flatnonzero(unweighted & ~gaps), "of weight 0"),
-        *table.left_out(np.flatnonzero(rejected & ~unweighted & ~gaps), "that the laboratory rejected"),
-    ]
-    kept = np.flatnonzero(~gaps & ~unweighted & ~rejected)
-    if not len(kept):
+    gaps = np.array([not text for text in _blanked(table, "value", missing)])
+    if keep_blanks:
+        gaps &= table.given("value")
+    weights = table.optional("weight")
+    is_zero = [is_number(text) and not re.search("[1-9]", re.split("[eEdD]", text)[0]) for text in weights]
+    reasons = {
+        "without a value": gaps & (marks != qualifiers.BELOW),
+        "of weight 0": np.array(is_zero),
+        "that the laboratory rejected": marks == qualifiers.REJECTED,
+    }
+    if not len(table := table.without(reasons)):
         raise table.error(None, "every row has no value, or has weight 0. Give at least one measurement.")
-    return table.take(kept), notes
+    return table
 
 
-def measured(table: Table, missing: Sequence[float | str] = MISSING) -> Measured:
+def measured(table: Table, missing: Missing = MISSING) -> Measured:
     """Read the rows that `without_gaps` has kept. Values and errors stay in the table's units."""
-    if "std" not in table.settled:
-        refuse_look_alikes(table, lambda at: headers.looks_like_error(table.headers[at]), "an error", "std")
+    refuse_unclear_errors(table)
     if "std" in table.columns and _VARIANCE.search(table.header("std")):
         raise table.error(
             None, f"the column {table.header('std')!r} holds variances. Give their square roots, as 'std'."
@@ -84,20 +90,33 @@ def measured(table: Table, missing: Sequence[float | str] = MISSING) -> Measured
         weighted = table.take(np.flatnonzero(from_weights))
         weights = numbers_or_gaps(weighted, "weight", missing)
         for row in np.flatnonzero(weights < 1e-300):
-            raise weighted.error(
-                int(row), f"weight is {weights[row]:g}. Give 1 / std, or 0 to leave the row out."
-            )
+            raise weighted.error(row, f"weight is {weights[row]:g}. Give 1 / std, or 0 to leave the row out.")
         stds[from_weights] = 1 / weights
     return Measured(values, stds, censoring, from_weights & ~np.isnan(stds))
 
 
-def _values(table: Table, missing: Sequence[float | str]) -> tuple[Floats, Ints]:
-    """A non-detect's value is its limit: the number in its own cell, or else in the column "limit"."""
-    written, gaps = table.texts("value", blank=""), _gaps(table, "value", missing)
-    texts, sides = zip(
-        *(qualifiers.split_value("" if gap else text) for text, gap in zip(written, gaps, strict=True)),
-        strict=True,
-    )
+def numbers_or_gaps(table: Table, column: str, missing: Missing = MISSING) -> Floats:
+    """Return a column's numbers, with NaN for its blanks and gaps."""
+    return table.parsed(column, _blanked(table, column, missing), np.nan)
+
+
+def _blanked(table: Table, column: str, missing: Missing) -> list[str]:
+    """Return a column's cells, with "" for each word or number that stands for no value."""
+    texts = table.texts(column, blank="")
+    numbers = table.numbers_among(column)
+    words = {gap.strip().lower() for gap in missing if isinstance(gap, str)}
+    gaps = {
+        text for text, number in numbers.items() if number in missing or (missing and abs(number) >= 1e30)
+    }
+    gaps |= {
+        text for text in set(texts) - set(numbers) if text.lower() in words or _GAP.fullmatch(text.lower())
+    }
+    return ["" if text in gaps else text for text in texts]
+
+
+def _values(table: Table, missing: Missing) -> tuple[Floats, Ints]:
+    """Return the values and their censoring. A non-detect's value is its limit, which may have a column."""
+    texts, sides = zip(*map(qualifiers.split_value, _blanked(table, "value", missing)), strict=True)
     censoring = np.where(sides, sides, qualifiers.marks(table))
     for row, text in enumerate(texts):
         if text.replace(" ", "").isalpha() and "inf" not in text.lower():
@@ -111,61 +130,20 @@ def _values(table: Table, missing: Sequence[float | str]) -> tuple[Floats, Ints]
         values[rows] = _limits(table.take(rows), missing) if len(rows) else []
     for row in rows[np.isnan(values[rows])]:
         raise table.error(
-            int(row),
-            f"value {written[row]!r} needs its detection limit. Write that instead, as in <0.5, or name the "
-            "column that has it in data.columns.limit.",
+            row,
+            f"value {table.entries('value')[row]!r} needs its detection limit. Write that instead, as in "
+            "<0.5, or name the column that has it in data.columns.limit.",
         )
     return values, censoring
 
 
-def _limits(table: Table, missing: Sequence[float | str]) -> Floats:
-    """The column "limit", in the unit of the values."""
+def _limits(table: Table, missing: Missing) -> Floats:
+    """Return the column "limit", in the unit of the values."""
     limits = numbers_or_gaps(table, "limit", missing)
-    own, targets = table.units_of("limit", "limit unit"), table.units_of("value", "unit")
-    for row, (unit, target) in enumerate(zip(own, (each or table.unit for each in targets), strict=True)):
-        if unit and not units.comparable(unit, target):
+    for row, (unit, target) in enumerate(zip(table.units_of("limit"), table.units_of("value"), strict=True)):
+        if not (scale := units.ratio(unit or target, target)):
             raise table.error(
                 row, f"the limit is in {unit}. State the value's unit too, as one of that kind."
             )
-        limits[row] = units.scaled(float(limits[row]), units.factor(unit, target)) if unit else limits[row]
+        limits[row] = units.scaled(float(limits[row]), scale)
     return limits
-
-
-def _blanks(table: Table) -> Bools:
-    if not table.has("value"):
-        raise table.error(
-            None,
-            f"no column 'value'; the header has {table.listed}. Rename the one with the measurements, or "
-            'name it, as in data.columns.value = "Level". A table with a column for each well needs '
-            "data.wells.",
-        )
-    return ~table.given("value")
-
-
-def _number(text: str, table: Table) -> float | None:
-    try:
-        return to_number(text, table.marks)
-    except ValueError:
-        return None
-
-
-def _gaps(table: Table, column: str, missing: Sequence[float | str]) -> Bools:
-    """The rows with a word or a number that stands for no value."""
-
-    words = {each.strip().lower() for each in missing if isinstance(each, str)}
-
-    def is_gap(text: str) -> bool:
-        if not is_number(text):
-            return text.lower() in words or bool(_GAP.fullmatch(text.lower()))
-        number = _number(text, table)
-        return number in missing or bool(missing and number and abs(number) >= 1e30)
-
-    texts = table.texts(column, blank="")
-    verdicts = {text: is_gap(text) for text in set(texts)}
-    return np.array([verdicts[text] for text in texts])
-
-
-def numbers_or_gaps(table: Table, column: str, missing: Sequence[float | str] = MISSING) -> Floats:
-    gaps = _gaps(table, column, missing)
-    texts = ["" if gap else text for text, gap in zip(table.texts(column, blank=""), gaps, strict=True)]
-    return table.parsed(column, texts, np.nan)

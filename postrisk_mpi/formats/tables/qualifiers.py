@@ -18,13 +18,21 @@ BELOW, ABOVE = -1, 1  # a value that is only known to lie on this side of the nu
 REJECTED = 2
 
 _SIGNS = {"<": BELOW, "<=": BELOW, "\u2264": BELOW, ">": ABOVE, ">=": ABOVE, "\u2265": ABOVE}
-_YES, _NO = ("y", "yes", "t", "true", "1", "1.0", "x"), ("n", "no", "f", "false", "0", "0.0", "nd")
 _NOT_DETECTED = r"n\.?d\.?|b[dq]l|lo[dqr]|m?dl|rl|not detected|non.?detect"
 
-_DETECTED_HEADER = re.compile(r"(is)?detect(ed|ion)?(flag|yn)?")
-_UNDETECTED_HEADER = re.compile(r"(is)?(no[nt]detect(ed)?|nd|bdl|(left)?cen(sor(ed)?)?)(flag)?")
-_QUALIFIER_HEADER = re.compile(r".*qualifier.*|(lab|result|data)?qual|lab(q|flags?)|.*detectioncondition.*")
-_FLAG_HEADER = re.compile(r"q|.*flags?")
+# The styles of column, by their headers. The first that fits counts. Two hold answers, and the others codes.
+_HEADERS = {
+    "detected": r"(is)?detect(ed|ion)?(flag|yn)?",
+    "undetected": r"(is)?(no[nt]detect(ed)?|nd|bdl|(left)?cen(sor(ed)?)?)(flag)?",
+    "qualifier": r".*qualifier.*|(lab|result|data)?qual|lab(q|flags?)|.*detectioncondition.*",
+    "flag": r"q|.*flags?",
+}
+_YES = ("y", "yes", "t", "true", "1", "1.0", "x")
+_ANSWERS = {
+    "detected": dict.fromkeys(("n", "no", "f", "false", "0", "0.0", "nd"), BELOW),
+    "undetected": dict.fromkeys((*_YES, "left", "nd", "bdl"), BELOW) | {"right": ABOVE},
+}
+_UNDETECTED_CODE = re.compile(rf"[bhj]?u[bdehj]{{0,2}}|{_NOT_DETECTED}")
 
 _SIGNED = re.compile(r"(?:nd\s*)?([<>]=?|[\u2264\u2265])\s*(.*)")
 _BRACKETED = re.compile(rf"(?:{_NOT_DETECTED})(?:\s*\(<?\s*(.*)\))?")
@@ -33,7 +41,7 @@ _CODED = re.compile(r"(.*\d)\s*(uj?|jb?)[*+-]?")  # U is "not detected", and J i
 
 @functools.lru_cache(maxsize=4096)
 def split_value(text: str) -> tuple[str, int]:
-    """The number in a value's cell, or "" if it has only a mark; and BELOW, ABOVE or 0."""
+    """Return the number in a value's cell, or "" if it has only a mark; and BELOW, ABOVE or 0."""
     lowered = text.lower()
     if match := _SIGNED.fullmatch(lowered):
         number = "" if re.fullmatch(_NOT_DETECTED, match[2]) else match[2]
@@ -41,55 +49,55 @@ def split_value(text: str) -> tuple[str, int]:
     if match := _BRACKETED.fullmatch(lowered):
         return match[1] or "", BELOW
     if match := _CODED.fullmatch(lowered):
-        return match[1], BELOW * ("u" in match[2])
+        return match[1], BELOW if "u" in match[2] else 0
     return text, 0
 
 
 def marks(table: Table, kinds: Sequence[str] | None = None) -> Ints:
-    """What the other columns say of each row's value: BELOW, ABOVE, REJECTED or 0."""
-    found = np.zeros(len(table), np.int64)
+    """Return what the other columns say of each value: BELOW, ABOVE, REJECTED or 0.
+
+    `kinds` are the rows' kinds, in place of those that the table states.
+    """
+    combined = np.zeros(len(table), np.int64)
     for at, column in marking_columns(table, kinds).items():
         table.used.add(table.columns[at])
-        found = np.where((found == 0) | (column == REJECTED), column, found)
-    return found
+        combined = np.where((combined == 0) | (column == REJECTED), column, combined)
+    return combined
 
 
 def marking_columns(table: Table, kinds: Sequence[str] | None = None) -> dict[int, Ints]:
-    """The marks in each column that has any, by the column's index.
+    """Return the marks in each column that has any, by the column's index.
 
     Beside a water level, U and R often mean "unchecked" and "revised". So letters count only where the row
     may be a concentration, and under a header as vague as "flag" only where it is known to be one.
     """
-    found = {}
+    columns = {}
     for at, column in enumerate(table.columns):
         if column != "qualifier" and (not column or column in headers.ROLES):
             continue
-        name, texts = headers.squeezed(table.headers[at]), [row[at] for row in table.cells]
-        meanings = {text: _mark(text.lower(), name, column) for text in set(texts)}
+        name = headers.squeezed(table.headers[at])
+        style = next((style for style in _HEADERS if re.fullmatch(_HEADERS[style], name)), "")
+        if column == "qualifier" and style in ("flag", ""):
+            style = "qualifier"
+        texts = table.entries(at)
+        meanings = {text: _mark(text.lower(), style) for text in set(texts)}
         if any(meanings.values()):
             kinds = kinds or stated_kinds(table)
-            vague = _FLAG_HEADER.fullmatch(name) and column != "qualifier" and not _is_lab(name)
-            allowed = ("concentration",) if vague or table.for_groundwater else ("concentration", "")
+            allowed = (
+                ("concentration",) if style == "flag" or table.for_groundwater else ("concentration", "")
+            )
             counts = [text in _SIGNS or kind in allowed for text, kind in zip(texts, kinds, strict=True)]
-            found[at] = np.array([meanings[text] for text in texts]) * counts
-    return {at: column for at, column in found.items() if column.any()}
+            columns[at] = np.where(counts, [meanings[text] for text in texts], 0)
+    return {at: column for at, column in columns.items() if column.any()}
 
 
-def _is_lab(name: str) -> bool:
-    return any(each.fullmatch(name) for each in (_DETECTED_HEADER, _UNDETECTED_HEADER, _QUALIFIER_HEADER))
-
-
-def _mark(text: str, name: str, column: str) -> int:
-    """What a cell means under the header `name`. A lone < or > means the same under any."""
+def _mark(text: str, style: str) -> int:
+    """Return what a cell means in a column of this style. A lone < or > means the same in any."""
     if text in _SIGNS:
         return _SIGNS[text]
-    if _DETECTED_HEADER.fullmatch(name):
-        return BELOW * (text in _NO)
-    if _UNDETECTED_HEADER.fullmatch(name):
-        return ABOVE if text == "right" else BELOW * (text in (*_YES, "left", "nd", "bdl"))
-    if column == "qualifier" or _QUALIFIER_HEADER.fullmatch(name) or _FLAG_HEADER.fullmatch(name):
-        codes = [text, *re.split(r"[\s,;/*+-]+", text)]
-        if {"r", "ur"} & set(codes) and (column == "qualifier" or _QUALIFIER_HEADER.fullmatch(name)):
-            return REJECTED
-        return BELOW * any(re.fullmatch(rf"[bhj]?u[bdehj]{{0,2}}|{_NOT_DETECTED}", code) for code in codes)
-    return 0
+    if style in _ANSWERS:
+        return _ANSWERS[style].get(text, 0)
+    codes = [text, *re.split(r"[\s,;/*+-]+", text)] if style else []
+    if style == "qualifier" and {"r", "ur"} & set(codes):
+        return REJECTED
+    return BELOW if any(map(_UNDETECTED_CODE.fullmatch, codes)) else 0

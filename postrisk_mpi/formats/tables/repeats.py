@@ -9,15 +9,15 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from postrisk_mpi.arrays import Ints
+from postrisk_mpi.arrays import Bools
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats import dates, units
-from postrisk_mpi.formats.numerals import to_number
 from postrisk_mpi.formats.tables import headers, qualifiers
 from postrisk_mpi.formats.tables.joined import row_in_file
 from postrisk_mpi.formats.tables.kinds import kind_column, stated_kinds
 from postrisk_mpi.formats.tables.table import NAMED_PLACES, PLACES, Table
 
+AGAIN = "as the same measurement again"  # why a copy is left out
 _MOMENT = ("date", "time", "clock")
 _OTHER_TIMES = ("year", "month", "day", "hour", "minute", "period", "step", "time unit", "time zone", "since")
 _READING = ("value", "std", "weight")
@@ -25,29 +25,21 @@ _READING = ("value", "std", "weight")
 Key = tuple[Hashable, ...]
 
 
-def copies_in(table: Table, by_position: bool, may_disagree: bool = False) -> Ints:
-    """Return the rows that only repeat an earlier one. Unless they may, those that disagree are refused.
+def copies_in(table: Table, by_position: bool, may_disagree: bool = False) -> Bools:
+    """Return which rows only repeat an earlier one. Unless they may, those that disagree are refused.
 
     A model that takes the rows `by_position` may tell them apart by any column, or by none.
     """
     firsts: dict[Key, int] = {}
-    keys = measurement_keys(table, by_position)
-    pairs = [(firsts.setdefault(key, row), row) for row, key in enumerate(keys) if key]
-    pairs = [(first, row) for first, row in pairs if first != row]
-    readings = [reading for file in table.files for reading in _readings(file)] if pairs else []
-    copies = []
-    for first, row in pairs:
-        if readings[first] == readings[row]:
-            copies.append(row)
-        elif not may_disagree:
-            raise _disagreement(table, first, row)
-    return np.array(copies, np.int64)
-
-
-def without_copies(table: Table, copies: Ints) -> tuple[Table, list[str]]:
-    """Return the table without these rows, and notes that count them."""
-    notes = table.left_out(copies, "as the same measurement again")
-    return (table.take(np.setdiff1d(np.arange(len(table)), copies)) if notes else table), notes
+    readings: list[Key] = []
+    copies = np.zeros(len(table), bool)
+    for row, key in enumerate(measurement_keys(table, by_position)):
+        if key and (first := firsts.setdefault(key, row)) != row:
+            readings = readings or [reading for file in table.files for reading in _readings(file)]
+            copies[row] = readings[first] == readings[row]
+            if not copies[row] and not may_disagree:
+                raise _disagreement(table, first, row)
+    return copies
 
 
 def measurement_keys(table: Table, by_position: bool = False) -> list[Key]:
@@ -68,9 +60,8 @@ def _keys(file: Table, by_position: bool) -> list[Key]:
         tells_time = (may_be_time and not has_times) or headers.squeezed(header) == "ampm"
         if (column and tells_time) or (by_position and not (has_times and column in _READING)):
             further.append(_meanings(file, column))
-    rows = zip(
-        file.entries("value"), zip(*where_and_when, strict=True), zip(*further, strict=True), strict=True
-    )
+    places = zip(*where_and_when, strict=True)
+    rows = zip(file.entries("value"), places, zip(*further, strict=True), strict=True)
     blank = ("",) * len(where_and_when)
     return [(*place, *rest) if value and place != blank else () for value, place, rest in rows]
 
@@ -80,17 +71,13 @@ def _has_times(file: Table) -> bool:
 
 
 def _meanings(file: Table, column: str) -> Sequence[Hashable]:
-    """A column's cells in a form in which 14 and 14.0 are equal."""
-    texts = file.entries(column)
-    meanings: dict[str, Hashable] = {text: text.casefold() for text in set(texts)}
-    for text in meanings:
-        with contextlib.suppress(ValueError):
-            meanings[text] = to_number(text, file.marks)
-    return [meanings[text] for text in texts]
+    """Return a column's cells in a form in which 14 and 14.0 are equal."""
+    numbers = file.numbers_among(column)
+    return [numbers[text] if text in numbers else text.casefold() for text in file.entries(column)]
 
 
 def _moments(file: Table) -> Sequence[Hashable]:
-    """Each row's date with its time of day, in whichever columns and forms they stand; or else its time."""
+    """Return each row's date and time of day, in whichever columns and forms they stand, or its time."""
     texts = [" ".join(cells).strip() for cells in zip(*map(file.entries, _MOMENT), strict=True)]
     with contextlib.suppress(dates.DateError):
         moments = dates.read_dates(texts, file.date_order)
@@ -107,10 +94,10 @@ def _kinds(file: Table) -> Sequence[Hashable]:
 
 
 def _readings(file: Table) -> list[Key]:
-    """What each row says. Where no time is known, any other cell may show that it is a new measurement."""
+    """Return what each row says. Where no time is known, any other cell may show a new measurement."""
     columns = [
         *(_meanings(file, column) for column in _READING),
-        [units.spelt(unit or file.unit) for unit in file.units_of("value", "unit")],
+        [units.spelt(unit) for unit in file.units_of("value")],
         qualifiers.marks(file).tolist(),
     ]
     if not _has_times(file):

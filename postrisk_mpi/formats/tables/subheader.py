@@ -40,7 +40,7 @@ def with_subheader(table: Table, chosen: Mapping[int, str]) -> Table:
 
 
 def _unit(cell: str) -> str:
-    """A cell without the brackets around it. A dash stands for no unit."""
+    """Return a cell without the brackets around it. A dash stands for no unit."""
     enclosed = re.fullmatch(r"[(\[](.*)[)\]]", cell)
     return (enclosed[1] if enclosed else cell).strip("- ")
 
@@ -58,6 +58,7 @@ def _gives_units(cells: Sequence[str], roles: Sequence[str | None]) -> bool:
 
 
 def _with_units(table: Table, cells: Sequence[str], roles: Sequence[str | None]) -> Table:
+    """Return the table with these units in its headers."""
     names = list(table.headers)
     for at, (role, unit) in enumerate(zip(roles, map(_unit, cells), strict=True)):
         if not role or role not in headers.WITH_UNIT or not unit:

@@ -8,16 +8,23 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.formats.tables import datums, headers
-from postrisk_mpi.formats.tables.columns import refuse_look_alikes
+from postrisk_mpi.formats.tables.columns import refuse_unclear_errors
 from postrisk_mpi.formats.tables.kinds import kind_column
 from postrisk_mpi.formats.tables.measured import numbers_or_gaps
 from postrisk_mpi.formats.tables.table import NAMED_PLACES, PLACES, Table
 
+# A row takes each of these from its well, unless it has one of the rivals itself.
+_RIVALS = {
+    "layer": ["layer"],
+    **{role: pair for pair in (["row", "column"], ["x", "y"]) for role in pair},
+    "std": ["std", "weight"],
+    "weight": ["weight"],
+}
+
 
 def name_columns(wells: Table) -> list[int]:
-    """The columns that may hold the wells' names, the likeliest first."""
-    free = (at for at, column in enumerate(wells.columns) if column and column not in headers.ROLES)
-    others = [at for at in free if headers.parse(wells.headers[at]).role == "name"]
+    """Return the columns that may hold the wells' names, the likeliest first."""
+    others = [at for at in wells.roleless if headers.parse(wells.headers[at]).role == "name"]
     wells.texts("name", blank="" if others else None)  # refuses a table without names
     return [wells.columns.index("name"), *others]
 
@@ -31,20 +38,16 @@ def with_wells(table: Table, wells: Table, outputs: Collection[str]) -> Table:
     blank_row = [""] * len(wells.columns)
     padded = dataclasses.replace(wells, cells=[*wells.cells, blank_row], lines=[*wells.lines, 0])
     matched = padded.take(np.array(rows))
-    has_errors = "std" in table.columns or "weight" in table.columns
-    if not has_errors and "std" not in wells.settled:
-        refuse_look_alikes(wells, lambda at: headers.looks_like_error(wells.headers[at]), "an error", "std")
+    if "std" not in table.columns and "weight" not in table.columns:
+        refuse_unclear_errors(wells)
     if "kind" not in table.columns and (column := kind_column(wells)):
         table = table.with_column("kind", matched.texts(column, blank=""))
-    # What a row gives itself comes first, and its own weight comes before its well's std.
-    own = {role: table.given(role) for role in (*PLACES, "std", "weight") if role in table.columns}
-    for group in (("layer",), ("row", "column"), ("x", "y"), ("std",), ("weight",)):
-        rivals = ("std", "weight") if group == ("std",) else group
-        taken = np.any([own.get(role, np.zeros(len(table), bool)) for role in rivals], axis=0)
-        for role in group if not taken.all() else ():
-            if role in wells.columns or (role in PLACES and wells.has(role)):
-                numbers = np.where(taken, np.nan, numbers_or_gaps(matched, role))
-                table = _filled(table, role, numbers, wells.units.get(role))
+    given = {role: np.array(table.optional(role)) != "" for role in (*PLACES, "std", "weight")}
+    for role, rivals in _RIVALS.items():
+        taken = np.any([given[rival] for rival in rivals], axis=0)
+        if not taken.all() and (role in wells.columns or (role in PLACES and wells.has(role))):
+            numbers = np.where(taken, np.nan, numbers_or_gaps(matched, role))
+            table = _filled(table, role, numbers, wells.units.get(role))
     for column in NAMED_PLACES:
         if column in wells.columns and column not in table.columns:
             table = table.with_column(column, matched.texts(column, blank=""))
@@ -64,14 +67,14 @@ def _filled(table: Table, role: str, numbers: Floats, unit: str | None) -> Table
             None, f"the column {table.header(role)!r} must state the same unit as the wells' table."
         )
     at = table.columns.index(role)
-    cells = [
-        [*row[:at], row[at] or text, *row[at + 1 :]] for row, text in zip(table.cells, texts, strict=True)
-    ]
+    cells = [row.copy() for row in table.cells]
+    for row, text in zip(cells, texts, strict=True):
+        row[at] = row[at] or text
     return dataclasses.replace(table, cells=cells)
 
 
 def _rows(table: Table, wells: Table, outputs: Collection[str]) -> list[int]:
-    """The well of each observation, by the column that has most of their names; -1 where it needs none."""
+    """Return each observation's well, by the column that has most of their names; -1 if it needs none."""
     if not table.has("name"):
         raise table.error(
             None,
@@ -79,10 +82,9 @@ def _rows(table: Table, wells: Table, outputs: Collection[str]) -> list[int]:
             'or if the file holds one well, name that, as in data.well = "MW1".',
         )
     wanted = [name.casefold() for name in table.texts("name")]
-    at = max(
-        name_columns(wells), key=lambda at: len(set(wanted) & {row[at].casefold() for row in wells.cells})
-    )
-    names, rows = wells.texts(wells.columns[at]), dict[str, int]()
+    at = max(name_columns(wells), key=lambda at: len({*map(str.casefold, wells.entries(at))} & set(wanted)))
+    names = wells.texts(wells.columns[at])
+    rows: dict[str, int] = {}
     for row, name in enumerate(names):
         first = rows.setdefault(name.casefold(), row)
         if wells.cells[first] != wells.cells[row]:

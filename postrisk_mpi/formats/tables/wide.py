@@ -1,17 +1,17 @@
 """A table with a column for each well, turned into one with a row for each observation."""
 
-import dataclasses
 from collections.abc import Collection
+from dataclasses import replace
 
 from postrisk_mpi.formats.tables import headers, qualifiers
 from postrisk_mpi.formats.tables.subheader import with_subheader
 from postrisk_mpi.formats.tables.table import Table
 
 
-def one_row_each(table: Table, names: Collection[str], ignored: Collection[int]) -> Table | None:
-    """`names` are the wells', in lower case. None if this is no such table.
+def one_row_each(table: Table, names: Collection[str], ignored: Collection[int | None]) -> Table | None:
+    """Return the table with a row for each cell of the wells' columns, or None if it has no such columns.
 
-    A well's unit may stand in brackets after its name, or in a line below it.
+    `names` are the wells', in lower case. A unit may stand in brackets after a name, or in a line below.
     """
     wells = [at for at, header in enumerate(table.headers) if _named(header, names)[0].lower() in names]
     wells = [at for at in wells if at not in ignored]
@@ -30,14 +30,13 @@ def one_row_each(table: Table, names: Collection[str], ignored: Collection[int])
         for well, unit in zip(wells, stated, strict=True)
     ]
     lines = [line for line in table.lines for _ in wells]
-    columns, written = ((*(each[at] for at in others), *added) for each in (table.columns, table.headers))
-    return dataclasses.replace(
-        table, columns=columns, headers=written, cells=cells, lines=lines, comments=(), wide=True
-    )
+    columns = (*(table.columns[at] for at in others), *added)
+    written = (*(table.headers[at] for at in others), *added)
+    return replace(table, columns=columns, headers=written, cells=cells, lines=lines, comments=(), wide=True)
 
 
 def _named(header: str, names: Collection[str]) -> tuple[str, str]:
-    """A header's name and its unit. A well's own name may have brackets."""
+    """Return a header's name and its unit. A well's own name may have brackets."""
     return (header, "") if header.lower() in names else headers.split(header)
 
 
