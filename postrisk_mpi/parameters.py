@@ -27,7 +27,7 @@ class NamedField:
         return slice(self.first, self.first + self.grid.size)
 
     def of(self, parameters: Floats) -> Floats:
-        """The field in these parameters (the last axis), in the grid's shape."""
+        """Return the field in these parameters (the last axis), in the grid's shape."""
         return parameters[..., self.place].reshape(*parameters.shape[:-1], *self.grid.shape)
 
 
@@ -36,24 +36,21 @@ def all_fields(main: Grid | None, further: Sequence[NamedField]) -> tuple[NamedF
 
 
 def cells_digest(fields: Sequence[NamedField]) -> int:
-    """Of the fields' layers and active cells, on which the meaning of a sampler's state depends."""
-    parts = [
-        (one.grid.layers, None if one.grid.active is None else one.grid.active.tobytes()) for one in fields
-    ]
+    """Return a checksum of the layers and active cells, on which the meaning of a sampler's state depends."""
+    grids = (field.grid for field in fields)
+    parts = [(grid.layers, None if grid.active is None else grid.active.tobytes()) for grid in grids]
     return zlib.crc32(repr(parts).encode())
 
 
 def count_cells(fields: Sequence[NamedField]) -> int:
-    """The place in a row at which the scalars begin."""
+    """Return the place in a row at which the scalars begin."""
     return fields[-1].place.stop if fields else 0
 
 
 def summarised(fields: Sequence[NamedField], rows: Floats) -> Floats:
-    """Rows of parameters with each field replaced by the average of its active cells."""
-    averages = [
-        rows[:, field.place][:, slice(None) if field.grid.active is None else field.grid.active.ravel()].mean(
-            axis=1
-        )
-        for field in fields
-    ]
+    """Return rows of parameters with each field replaced by the average of its active cells."""
+    averages = []
+    for field in fields:
+        active = slice(None) if field.grid.active is None else field.grid.active.ravel()
+        averages.append(rows[:, field.place][:, active].mean(axis=1))
     return np.column_stack([*averages, rows[:, count_cells(fields) :]])

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -39,19 +39,19 @@ class Grid(ABC):
 
     @abstractmethod
     def points(self) -> list[Floats]:
-        """The centre of each cell, as one flat array for each of (z, y, x), or for the last one or two."""
+        """Return the cells' centres, as a flat array for each of (z, y, x), or for the last one or two."""
 
     @abstractmethod
     def face_centres(self) -> tuple[Floats, Floats]:
-        """The x and the y of each face."""
+        """Return the x and the y of each face."""
 
     @abstractmethod
     def polygons(self) -> tuple[Floats, Ints]:
-        """The vertices as (x, y), and those of each face, anticlockwise. A short row ends in -1."""
+        """Return the vertices as (x, y), and those of each face, anticlockwise. A short row ends in -1."""
 
     @abstractmethod
     def of_layers(self, layers: Sequence[int]) -> Self:
-        """The grid of some layers, counted from 0, with all its cells active."""
+        """Return the grid of some layers, counted from 0, with all its cells active."""
 
     @property
     def size(self) -> int:
@@ -65,20 +65,20 @@ class Grid(ABC):
     def layer_numbers(self) -> tuple[int, ...]:
         return self.layers or tuple(range(1, self.size // self.faces + 1))
 
-    def changed(self, **changes: Any) -> Self:
-        """A copy with other values for some attributes."""
+    def changed(self, **changes: object) -> Self:
+        """Return a copy with other values for some attributes."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def model_cells(self) -> Ints:
-        """Each cell's index in the model's whole grid."""
+        """Return each cell's index in the model's whole grid."""
         return np.ravel((np.array(self.layer_numbers)[:, None] - 1) * self.faces + np.arange(self.faces))
 
     def cell_layers(self) -> Ints:
-        """Each cell's layer in the model, from 1."""
+        """Return each cell's layer in the model, from 1."""
         return np.repeat(self.layer_numbers, self.faces)
 
     def by_layer(self, field: Floats) -> Floats:
-        """A field as (layer, row, column), with NaN where a layer has no active cell."""
+        """Return a field as (layer, row, column), with NaN where a layer has no active cell."""
         field = field if self.active is None else np.where(self.active, field, np.nan)
         return field.reshape(-1, *self.plan_shape)
 
@@ -87,13 +87,13 @@ class Grid(ABC):
         return self.units if self.map_scale == 1 else "map units"
 
     def to_map(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """The map coordinates of points of the grid."""
+        """Return the map coordinates of points of the grid."""
         cos, sin = math.cos(math.radians(self.rotation)), math.sin(math.radians(self.rotation))
         x, y = x * self.map_scale, y * self.map_scale
         return self.origin[0] + cos * x - sin * y, self.origin[1] + sin * x + cos * y
 
     def from_map(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """The grid's coordinates of points on the map."""
+        """Return the grid's coordinates of points on the map."""
         cos, sin = math.cos(math.radians(self.rotation)), math.sin(math.radians(self.rotation))
         east, north = (x - self.origin[0]) / self.map_scale, (y - self.origin[1]) / self.map_scale
         return cos * east + sin * north, cos * north - sin * east

@@ -35,7 +35,7 @@ class Part:
         return f"{' x '.join(map(str, self.shape))} cells ({', '.join(self.axes)})"
 
     def cell(self, numbers: Sequence[int]) -> int:
-        """The index of the cell with these numbers, from 1. Raises a ValueError that follows their text."""
+        """Return the index of the cell with these numbers, from 1. A ValueError's words follow theirs."""
         if len(numbers) != len(self.shape):
             raise ValueError(f"is not a cell of this grid. Give [{', '.join(self.axes)}]")
         index = 0
@@ -57,16 +57,17 @@ class Numbering:
         return Numbering(tuple(Part(*pair, first) for pair, first in zip(shapes, firsts, strict=False)))
 
     def part(self, name: str | None) -> Part:
-        """The model of this name in any letter case, or the only one. Raises a ValueError."""
-        found = [part for part in self.parts if not name or part.name.lower() == name.lower()]
-        if len(found) == 1:
-            return found[0]
+        """Return the model of this name in any letter case, or the only one. Raises a ValueError."""
+        fitting = [part for part in self.parts if not name or part.name.lower() == name.lower()]
+        if len(fitting) == 1:
+            return fitting[0]
         problem = f"there is no flow model {name!r}" if name else "the simulation has several flow models"
         if not self.parts[0].name:
             raise ValueError(f"{problem}: only MODFLOW 6 gives its models names")
         raise ValueError(f"{problem}. Name one of {', '.join(part.name for part in self.parts)} as the model")
 
     def numbers(self, cell: int) -> tuple[Part, tuple[int, ...]]:
+        """Return the model that has the cell with this index, and the cell's numbers there, from 1."""
         part = next(part for part in reversed(self.parts) if part.first <= cell)
         return part, tuple(int(index) + 1 for index in np.unravel_index(cell - part.first, part.shape))
 

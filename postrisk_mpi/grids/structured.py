@@ -57,7 +57,7 @@ class StructuredGrid(Grid):
 
 
 def edges(centres: Floats) -> Floats:
-    """The faces of the cells along an axis, in the order of `centres`.
+    """Return the faces of the cells along an axis, in the order of `centres`.
 
     Where the axis begins at 0, as every model's does, the centres fix uneven widths exactly.
     """

@@ -76,7 +76,7 @@ class UnstructuredGrid(Grid):
         return np.where(self.face_layers == np.array(self.layer_numbers)[:, None, None], sheets, np.nan)
 
     def outlines(self) -> Floats:
-        """The corners of each face as (face, corner, 2). Short outlines repeat their first corner."""
+        """Return the corners of each face as (face, corner, 2). Short outlines repeat their first corner."""
         return self.vertices[np.where(self.corners < 0, self.corners[:, :1], self.corners)]
 
     def faces_at(self, x: Floats, y: Floats) -> list[Ints]:
@@ -91,7 +91,7 @@ class UnstructuredGrid(Grid):
 
 
 def squares(x: Floats, y: Floats, areas: Floats) -> tuple[Floats, Ints]:
-    """Outlines for cells of which only the centre and the area are known."""
+    """Return outlines for cells of which only the centre and the area are known."""
     offsets = np.sqrt(areas)[:, None, None] / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     vertices = np.column_stack([x, y])[:, None] + offsets
     return vertices.reshape(-1, 2), np.arange(4 * len(x)).reshape(-1, 4)

@@ -12,10 +12,22 @@ from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.parallel.streams import Streams
 
 
-class Prior(Protocol):
+class Gaussian(Protocol):
+    """A Gaussian vector of mean zero, known by its draws and by products with its covariance matrix."""
+
     @property
     def size(self) -> int:
-        """The length of a state."""
+        """The length of a draw."""
+
+    def draw(self, streams: Streams) -> Floats:
+        """Return one draw from each stream, in a new array."""
+
+    def covariance_times(self, vectors: Floats) -> Floats:
+        """Return each row times the covariance matrix of the draws."""
+
+
+class Prior(Gaussian, Protocol):
+    """Its draws are states."""
 
     @property
     def white(self) -> bool:
@@ -33,26 +45,22 @@ class Prior(Protocol):
     def differentiable(self) -> bool:
         """Whether `pull_back` works; it does not for facies."""
 
-    def draw(self, streams: Streams) -> Floats:
-        """Draw one state from each stream, into a new array."""
-
-    def covariance_times(self, vectors: Floats) -> Floats:
-        """Multiply each row by the covariance matrix of the states that `draw` returns."""
-
     def parameters(self, states: Floats) -> Floats:
-        """Map states to the model's parameters."""
+        """Return the model's parameters for each state."""
 
     def pull_back(self, states: Floats, jacobian: Floats) -> Floats:
         """Turn derivatives by parameters, (sets, observations, parameters), into derivatives by states."""
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The mean and the standard deviation of each parameter."""
+        """Return the mean and the standard deviation of each parameter."""
 
 
 class WhitePrior:
     """The part of a prior that follows from a state of independent standard normals."""
 
     white = True
+    differentiable = True
+    grid: Grid | None = None
     size: int
 
     def draw(self, streams: Streams) -> Floats:

@@ -15,7 +15,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 import numpy as np
 
@@ -23,62 +23,62 @@ from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.numerics.products import PackedMatrix
 from postrisk_mpi.priors import limits
 from postrisk_mpi.priors.base import WhitePrior
+from postrisk_mpi.priors.ensemble import columns_by_group
 from postrisk_mpi.priors.shapes import NO_SHAPES, Shapes
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 Bounds = Literal["clip", "truncate", "ignore"]
-LN10 = math.log(10.0)
+_LN10 = math.log(10.0)
 
 _ROUNDING = 1e-5  # of the largest eigenvalue: the few digits of a text file can put others so far below zero
 _NODES = np.linspace(-9.0, 9.0, 361)  # for the moments
 
 
 def transformed(values: Floats, log: Bools) -> Floats:
+    """Return the values, with the log10 of those where `log` holds."""
     return np.log10(values, out=np.array(values, np.float64), where=log)
 
 
 class Correlation(Protocol):
     def mix(self, states: Floats) -> Floats:
-        """Rows of correlated standard normals, as a linear function of white ones."""
+        """Return rows of correlated standard normals, as a linear function of white ones."""
 
     def pull_back(self, rows: Floats) -> Floats:
         """The transpose of `mix`."""
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    members: Ints
-    factor: Floats  # times its transpose, their correlation matrix
-
-    @cached_property
-    def forward(self) -> PackedMatrix:
-        return PackedMatrix(self.factor.T)
-
-    @cached_property
-    def backward(self) -> PackedMatrix:
-        return PackedMatrix(self.factor)
-
-
-@dataclass(frozen=True, eq=False)
 class Blocks:
     """A given correlation matrix. A parameter that is in no block is independent."""
 
-    blocks: Sequence[Block] = ()
+    members: Sequence[Ints] = ()
+    factors: Sequence[Floats] = ()  # each times its transpose is a block's correlation matrix
+
+    @cached_property
+    def _forward(self) -> list[PackedMatrix]:
+        return [PackedMatrix(factor.T) for factor in self.factors]
+
+    @cached_property
+    def _backward(self) -> list[PackedMatrix]:
+        return [PackedMatrix(factor) for factor in self.factors]
+
+    def _times(self, rows: Floats, matrices: list[PackedMatrix]) -> Floats:
+        products = rows.copy()
+        for members, matrix in zip(self.members, matrices, strict=True):
+            products[:, members] = matrix.times(rows[:, members])
+        return products
 
     def mix(self, states: Floats) -> Floats:
-        normals = states.copy()
-        for block in self.blocks:
-            normals[:, block.members] = block.forward.times(states[:, block.members])
-        return normals
+        return self._times(states, self._forward)
 
     def pull_back(self, rows: Floats) -> Floats:
-        by_states = rows.copy()
-        for block in self.blocks:
-            by_states[:, block.members] = block.backward.times(rows[:, block.members])
-        return by_states
+        return self._times(rows, self._backward)
 
 
-def correlated_blocks(correlation: Any, names: Sequence[str]) -> Blocks:
-    """From a sparse matrix. Raises ValueError, with a message for the user."""
+def correlated_blocks(correlation: "sparray", names: Sequence[str]) -> Blocks:
+    """Return the connected parts of a matrix, factorised. Raises ValueError, with a message for the user."""
     from scipy.sparse.csgraph import connected_components
 
     labels = connected_components(correlation != 0.0, directed=False)[1]
@@ -88,13 +88,8 @@ def correlated_blocks(correlation: Any, names: Sequence[str]) -> Blocks:
             f"its correlated blocks have {entries:,} entries; the limit is {limits.CORRELATED_ENTRIES:,}. "
             "Use fewer parameters in a block, such as pilot points."
         )
-    groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
-    blocks = [
-        Block(members, _factor(correlation[members][:, members].toarray(), names[members[0]]))
-        for members in groups
-        if len(members) > 1
-    ]
-    return Blocks(blocks)
+    blocks = [members for members in columns_by_group(labels) if len(members) > 1]
+    return Blocks(blocks, [_factor(correlation[at][:, at].toarray(), names[at[0]]) for at in blocks])
 
 
 def _factor(correlation: Floats, first: str) -> Floats:
@@ -110,39 +105,27 @@ def _factor(correlation: Floats, first: str) -> Floats:
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
+@dataclass(eq=False)
 class BoundedNormals(WhitePrior):
-    """`medians`, `lower` and `upper` are values; `std` is of the transformed values."""
+    names: tuple[str, ...]
+    medians: Floats  # values, like `lower` and `upper`
+    std: Floats  # of the transformed values, like `mean`
+    log: Bools
+    lower: Floats
+    upper: Floats
+    bounds: Bounds
+    correlation: Correlation
+    shapes: Shapes = NO_SHAPES
 
-    grid, differentiable = None, True
-
-    def __init__(
-        self,
-        names: Sequence[str],
-        medians: Floats,
-        std: Floats,
-        log: Bools,
-        lower: Floats,
-        upper: Floats,
-        bounds: Bounds,
-        correlation: Correlation,
-        shapes: Shapes = NO_SHAPES,
-    ) -> None:
-        self.names = tuple(names)
-        self.size = len(names)
-        self.log = log
-        self.mean = transformed(medians, log)
-        self.std = std
-        self.lower = lower
-        self.upper = upper
-        self.bounds = bounds
-        self._medians = medians
-        self._correlation = correlation
-        self._shapes = shapes
-        self._lowest = shapes.inverse((transformed(lower, log) - self.mean) / std)
-        self._highest = shapes.inverse((transformed(upper, log) - self.mean) / std)
+    def __post_init__(self) -> None:
+        self.size = len(self.names)
+        self.mean = transformed(self.medians, self.log)
+        self._lowest = self.shapes.inverse((transformed(self.lower, self.log) - self.mean) / self.std)
+        self._highest = self.shapes.inverse((transformed(self.upper, self.log) - self.mean) / self.std)
 
     @cached_property
     def _tails(self) -> tuple[Floats, Floats]:
+        """The probabilities below the lower bound, and above the upper one."""
         from scipy.special import ndtr
 
         return ndtr(self._lowest), ndtr(-self._highest)
@@ -152,6 +135,7 @@ class BoundedNormals(WhitePrior):
         return float(np.mean(np.add(*self._tails)))
 
     def _bounded(self, normals: Floats) -> Floats:
+        """Return the normals after they have met the bounds."""
         if self.bounds != "truncate":
             return normals if self.bounds == "ignore" else np.clip(normals, self._lowest, self._highest)
         from scipy.special import ndtr, ndtri
@@ -161,35 +145,36 @@ class BoundedNormals(WhitePrior):
         return np.clip(np.where(normals < 0.0, 1.0, -1.0) * ndtri(shares), self._lowest, self._highest)
 
     def _values(self, bounded: Floats) -> Floats:
-        shifts = self.std * self._shapes.values(bounded)
+        shifts = self.std * self.shapes.values(bounded)
         with np.errstate(over="ignore"):
             values = np.where(
-                self.log, self._medians * np.exp(LN10 * self.log * shifts), self._medians + shifts
+                self.log, self.medians * np.exp(_LN10 * self.log * shifts), self.medians + shifts
             )
         return values if self.bounds == "ignore" else np.clip(values, self.lower, self.upper)
 
     def parameters(self, states: Floats) -> Floats:
-        return self._values(self._bounded(self._correlation.mix(states)))
+        return self._values(self._bounded(self.correlation.mix(states)))
 
     def pull_back(self, states: Floats, jacobian: Floats) -> Floats:
-        normals = self._correlation.mix(states)
+        normals = self.correlation.mix(states)
         bounded = self._bounded(normals)
-        slopes = self.std * np.where(self.log, LN10 * self._values(bounded), 1.0)
-        slopes *= self._shapes.slopes(bounded)
+        slopes = self.std * np.where(self.log, _LN10 * self._values(bounded), 1.0)
+        slopes *= self.shapes.slopes(bounded)
         if self.bounds == "truncate":
             slopes *= np.exp(0.5 * (bounded**2 - normals**2)) * (1.0 - np.add(*self._tails))
         else:
-            slopes *= bounded == normals
+            slopes *= bounded == normals  # none beyond a bound
         rows = (jacobian * slopes[:, None]).reshape(-1, self.size)
-        return self._correlation.pull_back(rows).reshape(jacobian.shape)
+        return self.correlation.pull_back(rows).reshape(jacobian.shape)
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
-        weights, sums = np.exp(-0.5 * _NODES**2), np.zeros((2, self.size))
+        weights = np.exp(-0.5 * _NODES**2)
+        sums = np.zeros((2, self.size))
         for node, weight in zip(_NODES, weights / weights.sum(), strict=True):
-            apart = self._values(self._bounded(np.full(self.size, node))) - self._medians
+            apart = self._values(self._bounded(np.full(self.size, node))) - self.medians
             sums += weight * np.array([apart, apart**2])
-        return self._medians + sums[0], np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0.0))
+        return self.medians + sums[0], np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0.0))
 
     def moments(self) -> tuple[Floats, Floats]:
         return self._moments[0].copy(), self._moments[1].copy()

@@ -46,32 +46,32 @@ class Covariance:
         return self.length[0] != self.length[1] and self.rotation % 90.0 != 0.0
 
     def _components(self, lags: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
+        """Return the lags along the three principal directions, each in units of its length."""
         x, y, z = [*lags[::-1], np.zeros(()), np.zeros(())][:3]
         cos, sin = math.cos(math.radians(self.rotation)), math.sin(math.radians(self.rotation))
-        along, across = (cos * x + sin * y) / self.length[0], (cos * y - sin * x) / self.length[1]
-        return along, across, z / self.length[2]
+        return (cos * x + sin * y) / self.length[0], (cos * y - sin * x) / self.length[1], z / self.length[2]
 
     def distance(self, lags: Sequence[Floats]) -> Floats:
-        """The scaled distance r of lags that broadcast against each other."""
+        """Return the scaled distance r of lags that broadcast against each other."""
         along, across, up = self._components(lags)
         return np.sqrt(along**2 + across**2 + up**2)
 
     def scaled(self, points: Sequence[Floats]) -> Floats:
-        """Points as rows of three coordinates in which r is the plain distance."""
+        """Return points as rows of three coordinates in which r is the plain distance."""
         return np.column_stack(np.broadcast_arrays(*self._components([axis - axis[0] for axis in points])))
 
     def rates(self, dimensions: int) -> list[float]:
-        """The scaled distance of a lag of one unit along each axis."""
+        """Return the scaled distance of a lag of one unit along each axis."""
         return [float(self.distance(list(lag))) for lag in np.eye(dimensions)]
 
     def widths(self, dimensions: int) -> list[float]:
-        """How far the ellipsoid r = 1 extends from its centre along each axis."""
+        """Return how far the ellipsoid r = 1 extends from its centre along each axis."""
         cos, sin = math.cos(math.radians(self.rotation)), math.sin(math.radians(self.rotation))
         x, y, z = self.length
         return [z, math.hypot(sin * x, cos * y), math.hypot(cos * x, sin * y)][3 - dimensions :]
 
     def correlation(self, distance: Floats) -> Floats:
-        """The correlation at scaled distances, without the nugget."""
+        """Return the correlation at scaled distances, without the nugget."""
         if self.kind == "exponential":
             return np.exp(-distance)
         if self.kind == "gaussian":
@@ -81,6 +81,10 @@ class Covariance:
             return 1.0 - inside * (1.5 - 0.5 * inside**2)
         return _matern(math.sqrt(2.0 * self.smoothness) * distance, self.smoothness)
 
+    def at(self, distance: Floats) -> Floats:
+        """Return the covariance at scaled distances, without the nugget."""
+        return self.std**2 * self.correlation(distance)
+
     @cached_property
     def reach(self) -> float:
         """The scaled distance beyond which nothing is correlated."""
@@ -88,22 +92,26 @@ class Covariance:
         return float(distances[np.argmax(self.correlation(distances) < _NEGLIGIBLE)])
 
     def matrix(self, points: Sequence[Floats]) -> Floats:
-        """The covariance matrix of distinct points, given as one array of coordinates an axis."""
+        """Return the covariance matrix of distinct points, given as one array of coordinates an axis."""
         size = len(points[0])
         out = np.empty((size, size))
         for first in range(0, size, 128):
             rows = slice(first, first + 128)
             lags = [axis[rows, None] - axis[first:] for axis in points]
-            block = self.std**2 * self.correlation(self.distance(lags))
-            out[rows, first:], out[first:, rows] = block, block.T
+            block = self.at(self.distance(lags))
+            out[rows, first:] = block
+            out[first:, rows] = block.T
         out.flat[:: size + 1] += self.nugget + JITTER * self.variance
         return out
 
 
 def _matern(argument: Floats, smoothness: float) -> Floats:
-    if smoothness in (0.5, 1.5, 2.5):
-        polynomial = 1.0 + (smoothness > 1) * argument + (smoothness > 2) * argument**2 / 3.0
-        return polynomial * np.exp(-argument)
+    if smoothness == 0.5:
+        return np.exp(-argument)
+    if smoothness == 1.5:
+        return (1.0 + argument) * np.exp(-argument)
+    if smoothness == 2.5:
+        return (1.0 + argument + argument**2 / 3.0) * np.exp(-argument)
     from scipy.special import kve
 
     with np.errstate(all="ignore"):

@@ -10,9 +10,9 @@ Every field has transforms of its own, so its bits cannot depend on its batch.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.numerics.compiled import kernel
@@ -21,6 +21,8 @@ from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.covariance import JITTER, Covariance
 from postrisk_mpi.priors.normals import fill_normals
 from postrisk_mpi.priors.periods import EmbeddingPlan, tapered_correlation
+
+Complexes = NDArray[np.complex128]
 
 WIDTH = 8  # frequencies in a block
 _PAIRS = 512  # of normals made at a time, which stay in the first-level cache
@@ -46,7 +48,8 @@ class Embedding:
     def draw(self, streams: Streams) -> Floats:
         out = np.empty((len(streams), self.size))
         spectrum = np.empty((self.plan.depth, *self.plan.frequencies), np.complex128)
-        lines, key = spectrum.reshape(self.plan.depth, -1), np.uint64(streams.key)
+        lines = spectrum.reshape(self.plan.depth, -1)
+        key = np.uint64(streams.key)
         for field, slot in zip(self._view(out), streams.slots.tolist(), strict=True):
             _draw_spectrum(key, slot, streams.step, self._factors, lines)
             field[...] = self._to_cells(spectrum)
@@ -60,17 +63,18 @@ class Embedding:
             field[...] = self._to_cells(spectrum)
         return out
 
-    def _to_cells(self, spectrum: Any) -> Floats:
+    def _to_cells(self, spectrum: Complexes) -> Floats:
         for axis, pick in enumerate(self._picks[:-1], 1):
             spectrum = np.fft.ifft(spectrum, axis=axis, norm="ortho")[(slice(None),) * axis + (pick,)]
         return np.fft.irfft(spectrum, self.plan.periods[-1], norm="ortho")[..., self._picks[-1]]
 
-    def _to_spectrum(self, values: Any) -> Any:
+    def _to_spectrum(self, values: np.ndarray) -> Complexes:
         last = len(self._picks)
         for axis in range(last, 0, -1):
-            pick, period = self._picks[axis - 1], self.plan.periods[axis - 1]
+            pick = self._picks[axis - 1]
+            period = self.plan.periods[axis - 1]
             padded = np.zeros((*values.shape[:axis], period, *values.shape[axis + 1 :]), values.dtype)
-            index: Any = (slice(None),) * axis + (pick,)
+            index: tuple = (slice(None),) * axis + (pick,)
             if isinstance(pick, slice):
                 padded[index] = values
             else:
@@ -84,7 +88,7 @@ def _as_slice(nodes: Ints) -> slice | Ints:
 
 
 def _weights(plan: EmbeddingPlan) -> Floats:
-    """How many frequencies each one of the half spectrum stands for."""
+    """Return how many frequencies each one of the half spectrum stands for."""
     weights = np.full(plan.frequencies[-1], 2.0)
     weights[[0, -1]] = 1.0
     return weights
@@ -93,11 +97,12 @@ def _weights(plan: EmbeddingPlan) -> Floats:
 def embed(
     covariance: Covariance, centres: Sequence[Floats], plan: EmbeddingPlan, nugget: float
 ) -> Embedding | None:
-    """The embedding of this plan, or None if its periods are too short to give a covariance."""
+    """Return the embedding of this plan, or None if its periods are too short to give a covariance."""
     places = np.zeros(1) if plan.across is None else centres[plan.across]
     rows, columns = np.tril_indices(plan.depth)
     gaps, gap_of_entry = np.unique(np.abs(places[rows] - places[columns]), return_inverse=True)
-    blocks, weights = -(-math.prod(plan.frequencies) // WIDTH), _weights(plan)
+    blocks = math.ceil(math.prod(plan.frequencies) / WIDTH)
+    weights = _weights(plan)
     factors = np.empty((blocks, len(rows), WIDTH))
     together = max(1, 200_000 // math.prod(plan.periods))
     for first in range(0, len(gaps), together):
@@ -113,7 +118,7 @@ def embed(
 
 
 def _spectra(covariance: Covariance, plan: EmbeddingPlan, gaps: Floats) -> Floats:
-    """The half spectrum of the periodic covariance, for each of these lags across."""
+    """Return the half spectrum of the periodic covariance, for each of these lags across."""
     pairs = zip(plan.periods, plan.lattices, strict=True)
     along = [np.fft.fftfreq(period, 1.0 / period) * lattice.step for period, lattice in pairs]
     gap, *lags = np.meshgrid(gaps, *along, indexing="ij", sparse=True)
@@ -148,7 +153,9 @@ def _factorise(factors: Floats, diagonal: Floats, depth: int) -> bool:
 
 
 @kernel(inline="always")
-def _colour(factors: Floats, block: int, real: Floats, imaginary: Floats, at: int, spectrum: Any) -> None:
+def _colour(
+    factors: Floats, block: int, real: Floats, imaginary: Floats, at: int, spectrum: Complexes
+) -> None:
     """Multiply one block's noise, found from offset `at` on, by its factors. Overwrites that noise."""
     depth, count = spectrum.shape
     entries, xs, ys = plain_window(factors, WIDTH), plain_window(real, WIDTH), plain_window(imaginary, WIDTH)
@@ -165,7 +172,7 @@ def _colour(factors: Floats, block: int, real: Floats, imaginary: Floats, at: in
 
 
 @kernel()
-def _draw_spectrum(key: Any, slot: int, step: int, factors: Floats, spectrum: Any) -> None:
+def _draw_spectrum(key: np.uint64, slot: int, step: int, factors: Floats, spectrum: Complexes) -> None:
     width = len(spectrum) * WIDTH
     together = max(1, _PAIRS // width)
     real, imaginary = np.empty(together * width), np.empty(together * width)
@@ -177,7 +184,7 @@ def _draw_spectrum(key: Any, slot: int, step: int, factors: Floats, spectrum: An
 
 
 @kernel()
-def _multiply_spectrum(factors: Floats, spectrum: Any) -> None:
+def _multiply_spectrum(factors: Floats, spectrum: Complexes) -> None:
     """Multiply each frequency by its factor's transpose, then by the factor."""
     depth, count = spectrum.shape
     real, imaginary = np.zeros(depth * WIDTH), np.zeros(depth * WIDTH)

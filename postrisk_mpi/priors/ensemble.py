@@ -6,13 +6,16 @@ only says that the value drawn lay beyond it. The mean and the deviation are tho
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors.shapes import NO_SHAPES, Shapes, fit_shapes
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 FEWEST_MEMBERS = 20  # for the tests of skewness and kurtosis
 
@@ -38,7 +41,7 @@ class Ensemble:
         return len(self.scores)
 
     def pooled_std(self, scales: Floats) -> Floats:
-        """Each deviation, drawn towards its group's typical multiple of `scales`.
+        """Return each deviation, drawn towards its group's typical multiple of `scales`.
 
         The pull is James and Stein's: complete if the multiples differ no more than chance makes them.
         """
@@ -58,7 +61,7 @@ class Ensemble:
     def has_stds(self, stds: Floats) -> bool:
         return self._by_chance(self._variance_errors((self.std / stds) ** 2))
 
-    def has_correlation(self, correlation: Any) -> bool:
+    def has_correlation(self, correlation: "sparray") -> bool:
         """Whether each pair, the pairs on average and each group's sum agree with this sparse matrix."""
         size = len(self.std)
         largest = total = weight = 0.0
@@ -75,7 +78,8 @@ class Ensemble:
             weight += float(np.abs(stated**3).sum())
         sums = _group_sums(self.groups)
         ratios = np.square(sums @ self.scores.T).sum(axis=1) / (sums @ correlation @ sums.T).diagonal()
-        on_average = abs(total) <= _allowance(size) * weight
+        allowance = 1.0 + 3.0 / math.sqrt(size)  # in standard errors of a single pair
+        on_average = abs(total) <= allowance * weight
         return on_average and np.abs(self._variance_errors(ratios)).max() < _critical(len(ratios), len(self))
 
     def _variance_errors(self, ratios: Floats) -> Floats:
@@ -88,17 +92,12 @@ class Ensemble:
         sizes = np.bincount(self.groups)
         averages = np.bincount(self.groups, errors) / sizes
         allowed = _critical(len(sizes), len(self)) * _errors_of_averages(self.scores, self.groups)
-        each = np.abs(errors).max() < _critical(len(errors), len(self))
-        return bool(each and (np.abs(averages) < allowed).all())
-
-
-def _allowance(size: int) -> float:
-    """The standard errors of a single pair by which all pairs may be off on average."""
-    return 1.0 + 3.0 / math.sqrt(size)
+        singly = np.abs(errors).max() < _critical(len(errors), len(self))
+        return bool(singly and (np.abs(averages) < allowed).all())
 
 
 def _critical(tests: int, members: int) -> float:
-    """The standard errors that chance is unlikely to pass in any of so many tests."""
+    """Return the standard errors that chance is unlikely to pass in any of so many tests."""
     from scipy.special import stdtrit
 
     return -float(stdtrit(members - 1, _FALSE_ALARMS / (2 * tests)))
@@ -108,15 +107,15 @@ def columns_by_group(groups: Ints) -> list[Ints]:
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
 
-def _group_sums(groups: Ints) -> Any:
-    """The sparse matrix that adds up each group."""
+def _group_sums(groups: Ints) -> "sparray":
+    """Return the sparse matrix that adds up each group."""
     from scipy import sparse
 
     return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 
 def _errors_of_averages(scores: Floats, groups: Ints) -> Floats:
-    """For each group, the most that is left of a statistic's standard error in its average over the group.
+    """Return for each group the most that is left of a statistic's standard error in its average.
 
     That is the root of the mean square of the group's correlations.
     """
@@ -129,7 +128,7 @@ def _errors_of_averages(scores: Floats, groups: Ints) -> Floats:
 
 
 def fit_ensemble(values: Floats, lower: Floats, upper: Floats, groups: Ints) -> Ensemble:
-    """Every parameter must vary, over at least FEWEST_MEMBERS. A bound may be infinite."""
+    """Return what (members, parameters) say. Each must vary, over FEWEST_MEMBERS. A bound may be infinite."""
     from scipy import special, stats
 
     margin = _ON_BOUND * values.std(axis=0)
@@ -161,8 +160,10 @@ def _scores(normals: Floats) -> Floats:
     return centred / np.linalg.norm(centred, axis=0)
 
 
-def _before_clipping(values: Floats, sides: Any, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """The likeliest mean and deviation of each parameter, given which members lie on which bound."""
+def _before_clipping(
+    values: Floats, sides: np.ndarray, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """Return the likeliest mean and deviation of each parameter, given which members lie on which bound."""
     from scipy.special import erfcx
 
     members = len(values)
@@ -188,7 +189,7 @@ def _before_clipping(values: Floats, sides: Any, lower: Floats, upper: Floats) -
 
 
 def _not_normal(normals: Floats, groups: Ints) -> Bools:
-    """Which parameters are too skewed, flat or peaked, either alone or on average with their group."""
+    """Return which parameters are too skewed, flat or peaked, either alone or on average with their group."""
     from scipy import stats
 
     members, size = normals.shape

@@ -62,7 +62,7 @@ class EnsembleCorrelation:
 
 
 def fit_correlation(scores: Floats, groups: Ints) -> EnsembleCorrelation:
-    """`scores` has a row for each member. Its columns have a mean of 0 and a sum of squares of 1."""
+    """Return the correlations that the module's two steps give for `Ensemble.scores` and its groups."""
     regressions = _regressions(scores, groups)
     patterns = _broad_patterns(regressions, groups, len(scores))
     left, sizes, axes = np.linalg.svd(regressions.pull_back(patterns), full_matrices=False)
@@ -74,6 +74,7 @@ def fit_correlation(scores: Floats, groups: Ints) -> EnsembleCorrelation:
 
 
 def _regressions(scores: Floats, groups: Ints) -> Sequential:
+    """Return the regressions of the first step."""
     members, size = scores.shape
     count = min(_MOST_NEIGHBOURS, members // _MEMBERS_PER_NEIGHBOUR, size)
     order = np.argsort(Streams.of([0], "order of the parameters").uniform(size)[0])
@@ -92,11 +93,11 @@ def _regressions(scores: Floats, groups: Ints) -> Sequential:
     # The weights have fitted some of the members' noise, which the residuals lack. With that put back, the
     # variance given the neighbours is right, and a parameter's own is too large by at most count / members.
     stds *= np.sqrt((members - 1) / (members - 1 - (neighbours >= 0).sum(axis=1)))
-    return Sequential(size, order, np.maximum(neighbours, 0), weights, stds)
+    return Sequential(size, order, neighbours, weights, stds)
 
 
 def _usual_neighbours(scores: Floats, groups: Ints) -> tuple[Ints, Floats]:
-    """For each parameter, its likely neighbours and their usual correlations with it, which may be 0.
+    """Return for each parameter its likely neighbours and their usual correlations with it, which may be 0.
 
     A group lists its cells row by row, so neighbours stand at a few fixed distances in the list. The average
     over all pairs at one distance shows a correlation that is too weak to show in any single pair.
@@ -118,7 +119,7 @@ def _usual_neighbours(scores: Floats, groups: Ints) -> tuple[Ints, Floats]:
 
 
 def _strongest_earlier(series: Floats, count: int, usual: Ints, usual_strengths: Floats) -> Ints:
-    """For each row, the `count` earlier rows that are most correlated with it; -1 where there are fewer.
+    """Return for each row the `count` earlier ones most correlated with it; -1 where there are fewer.
 
     A correlation counts only if chance would give it less than once among all the earlier rows. Failing
     that, a usual neighbour counts with its usual strength.
@@ -151,7 +152,7 @@ def _strongest_earlier(series: Floats, count: int, usual: Ints, usual_strengths:
 
 
 def _broad_patterns(regressions: Sequential, groups: Ints, members: int) -> Floats:
-    """Rows of length 1: sums over the largest groups and over stretches of the list, and smooth patterns.
+    """Return unit rows: sums over the largest groups and over stretches of the list, and smooth patterns.
 
     The sums catch a correlation that is shared by many parameters, but too weak to show in any pair.
     """

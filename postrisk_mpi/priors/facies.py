@@ -11,10 +11,15 @@ class Facies:
     """`thresholds` rise, and `values` has one more entry: the first holds up to the first threshold."""
 
     differentiable = False
+    names = ()
 
     def __init__(self, field: Prior, thresholds: Floats, values: Floats) -> None:
-        self._field, self._thresholds, self._values = field, thresholds, values
-        self.size, self.white, self.grid, self.names = field.size, field.white, field.grid, field.names
+        self.size = field.size
+        self.white = field.white
+        self.grid = field.grid
+        self._field = field
+        self._thresholds = thresholds
+        self._values = values
 
     def draw(self, streams: Streams) -> Floats:
         return self._field.draw(streams)

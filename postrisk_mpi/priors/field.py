@@ -10,11 +10,13 @@ from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors import limits
+from postrisk_mpi.priors.base import Gaussian
 from postrisk_mpi.priors.covariance import JITTER, Covariance
-from postrisk_mpi.priors.kriging import Kriged, Measurements, whitener
+from postrisk_mpi.priors.kriging import Kriged, Measurements
+from postrisk_mpi.priors.mixture import mixed
 from postrisk_mpi.priors.modes import ModalField, lanczos_modes, matrix_modes
 from postrisk_mpi.priors.neighbours import sequential
-from postrisk_mpi.priors.stationary import Gaussian, embedded, mixed, snapped
+from postrisk_mpi.priors.stationary import embedded, snapped
 
 _SMALL = 400  # active cells up to which a dense factor is as fast as any method
 _EIGEN = 1000  # active cells up to which that factor holds Karhunen-Loeve modes, not a Cholesky factor
@@ -48,8 +50,11 @@ class GridField:
     names: tuple[str, ...] = ()
 
     def __init__(self, field: Field, free: Gaussian) -> None:
-        self.grid, self.size = field.grid, field.grid.size
-        self.mean, self._variance, self._deviation = field.mean, field.covariance.variance, free
+        self.grid = field.grid
+        self.size = field.grid.size
+        self.mean = field.mean
+        self._variance = field.covariance.variance
+        self._deviation = free
         if (data := field.measurements) is not None:
             self._deviation = Kriged(free, data.cells, data.stds)
             misfits = data.values - field.mean[data.cells]
@@ -73,7 +78,7 @@ class GridField:
 
 
 def field_prior(field: Field, white: bool = False) -> GridField | ModalField:
-    """Choose how to draw a field and prepare it; `white` asks for a white state."""
+    """Return the field's prior, with the fastest way to draw it that fits. `white` asks for a white state."""
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1):
@@ -94,10 +99,8 @@ def _choose(field: Field, white: bool) -> GridField | ModalField:
         )
     if _dense_fits(field) and (white or cells <= _SMALL):
         return _dense(field)
-    free = _cheap_method(field)
-    if free is None and _dense_fits(field):
-        return _dense(field)
-    return GridField(field, free or _costly_method(field))
+    free = _without_matrix(field)
+    return GridField(field, free) if free else _dense(field)
 
 
 def _dense_fits(field: Field) -> bool:
@@ -105,44 +108,45 @@ def _dense_fits(field: Field) -> bool:
     return cells <= limits.DENSE_CELLS and (field.modes or cells) * field.grid.size <= limits.TABLE_ENTRIES
 
 
-def _cheap_method(field: Field) -> Gaussian | None:
-    """A method that is faster than a dense factor."""
+def _without_matrix(field: Field) -> Gaussian | None:
+    """Return a way to draw the field without a dense factor; None if that fits, and nothing is faster."""
+    grid = field.grid
+    covariance = field.covariance
     cells = len(field.active)
-    if not isinstance(field.grid, StructuredGrid):
-        return None if cells <= _MIXED and _dense_fits(field) else _from_neighbours(field)
-    if cells <= _MIXED and _dense_fits(field):
-        return embedded(field.covariance, field.grid, _DENSE_COST * cells**2)
-    exact = embedded(field.covariance, field.grid, _MIXED_COST * field.grid.size)
-    return exact or mixed(field.covariance, field.grid)
+    is_small = cells <= _MIXED and _dense_fits(field)
+    if not isinstance(grid, StructuredGrid):
+        return None if is_small else _from_neighbours(field)
+    if is_small:
+        return embedded(covariance, grid, _DENSE_COST * cells**2)
+    free = embedded(covariance, grid, _MIXED_COST * grid.size) or mixed(covariance, grid)
+    return free if free or _dense_fits(field) else _any_embedding(field, grid)
+
+
+def _any_embedding(field: Field, grid: StructuredGrid) -> Gaussian:
+    if free := embedded(field.covariance, grid) or snapped(field.covariance, grid, field.tolerance):
+        return free
+    raise InputError(
+        f"prior: no method can draw this covariance on {grid.size:,} cells within the limits on "
+        "memory. The exponential, gaussian and matern covariances without rotation fit nearly any grid. "
+        "Use one of them, a shorter length or, if the grid is uneven, a prior.tolerance above "
+        f"{field.tolerance:g}."
+    )
 
 
 def _from_neighbours(field: Field) -> Gaussian | None:
-    """None where only a dense factor is within the tolerance."""
-    found, error = sequential(field.covariance, field.grid.points(), field.active, field.tolerance)
-    if found is None and not _dense_fits(field):
+    """Return None where only a dense factor is within the tolerance."""
+    free, error = sequential(field.covariance, field.grid.points(), field.active, field.tolerance)
+    if free is None and not _dense_fits(field):
         raise InputError(
             f"prior.tolerance: on these {len(field.active):,} unstructured cells, this covariance cannot be "
             f"drawn with errors below {error:.2g} in its correlations. Use a rougher one, such as the "
             "exponential, or add a nugget, or use pilot_points, or raise the tolerance."
         )
-    return found
-
-
-def _costly_method(field: Field) -> Gaussian:
-    assert isinstance(field.grid, StructuredGrid)
-    found = embedded(field.covariance, field.grid) or snapped(field.covariance, field.grid, field.tolerance)
-    if found is None:
-        raise InputError(
-            f"prior: no method can draw this covariance on {field.grid.size:,} cells within the limits on "
-            "memory. The exponential, gaussian and matern covariances without rotation fit nearly any grid. "
-            "Use one of them, a shorter length or, if the grid is uneven, a prior.tolerance above "
-            f"{field.tolerance:g}."
-        )
-    return found
+    return free
 
 
 def _truncated(field: Field, count: int) -> ModalField:
-    """The leading Karhunen-Loeve terms of the field, after any conditioning."""
+    """Return the leading Karhunen-Loeve terms of the field, after any conditioning."""
     cells = len(field.active)
     most = min(cells if cells <= limits.DENSE_CELLS else cells // 4, limits.TABLE_ENTRIES // field.grid.size)
     if count > most:
@@ -150,10 +154,18 @@ def _truncated(field: Field, count: int) -> ModalField:
             f"prior.modes: a grid with {cells:,} active cells can have at most {most:,} modes. Lower the "
             "number, or remove the key to keep the whole field."
         )
-    free = _cheap_method(field) if cells > max(_EIGEN, 20 * count) else None
-    if free is None and _dense_fits(field):
+    free: Gaussian | None = None
+    if cells > max(_EIGEN, 20 * count):
+        free = _without_matrix(field)
+    elif not _dense_fits(field):
+        free = (
+            _any_embedding(field, field.grid)
+            if isinstance(field.grid, StructuredGrid)
+            else _from_neighbours(field)
+        )
+    if free is None:
         return _dense(field)
-    whole = GridField(field, free or _costly_method(field))
+    whole = GridField(field, free)
     active = np.zeros(whole.size)
     active[field.active] = 1.0
     return ModalField(field.grid, whole.mean, lanczos_modes(whole, active, count))
@@ -166,18 +178,20 @@ def _from_pilot_points(field: Field, pilots: Ints) -> ModalField:
     """
     from scipy.linalg import solve_triangular
 
-    covariance, active, points = field.covariance, field.active, field.grid.points()
+    covariance = field.covariance
+    active = field.active
+    points = field.grid.points()
     modes = np.zeros((len(pilots), field.grid.size))
     for mode, pilot in zip(modes, pilots, strict=True):
-        distances = covariance.distance([axis[active] - axis[pilot] for axis in points])
-        mode[active] = covariance.std**2 * covariance.correlation(distances)
+        mode[active] = covariance.at(covariance.distance([axis[active] - axis[pilot] for axis in points]))
     modes[:, pilots] = covariance.matrix([axis[pilots] for axis in points])
-    modes, mean = solve_triangular(np.linalg.cholesky(modes[:, pilots]), modes, lower=True), field.mean
+    modes = solve_triangular(np.linalg.cholesky(modes[:, pilots]), modes, lower=True)
+    mean = field.mean
     if (data := field.measurements) is not None:
         seen = modes[:, data.cells]
-        whiten = whitener(seen.T @ seen + JITTER * covariance.variance * np.eye(len(seen.T)), data.stds)
-        gain = whiten @ seen.T
-        mean = mean + (whiten @ (data.values - mean[data.cells])) @ gain @ modes
+        among = seen.T @ seen + JITTER * covariance.variance * np.eye(len(data.cells))
+        gain, shift = data.gain(mean, among, seen.T)
+        mean = mean + shift @ modes
         left = np.eye(len(pilots)) - gain.T @ gain
         modes = np.linalg.cholesky(left + 1e-11 * np.eye(len(pilots))).T @ modes
     return ModalField(field.grid, mean, modes)
@@ -185,13 +199,13 @@ def _from_pilot_points(field: Field, pilots: Ints) -> ModalField:
 
 def _dense(field: Field) -> ModalField:
     """Factorise the covariance matrix of the active cells. The others stay at the mean."""
-    active, mean = field.active, field.mean.copy()
+    active = field.active
+    mean = field.mean.copy()
     matrix = field.covariance.matrix([axis[active] for axis in field.grid.points()])
     if (data := field.measurements) is not None:
         rows = np.searchsorted(active, data.cells)
-        whiten = whitener(matrix[np.ix_(rows, rows)], data.stds)
-        gain = whiten @ matrix[rows]
-        mean[active] += (whiten @ (data.values - mean[data.cells])) @ gain
+        gain, shift = data.gain(mean, matrix[np.ix_(rows, rows)], matrix[rows])
+        mean[active] += shift
         matrix -= gain.T @ gain
         matrix.flat[:: len(active) + 1] += 1e-11 * field.covariance.variance  # exact values make it singular
     if field.modes or len(active) <= _EIGEN:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,17 +17,20 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.priors.base import WhitePrior
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
 _STOPS = (2.0, 4.0, 5.0, 6.0, 7.0, 8.0, 10.0, 14.0, 20.0, 28.0, 37.5)  # Φ(-z) underflows beyond the last
 
 
 class Normals(WhitePrior):
     """Independent normal parameters named x1, x2 and so on; or the cells of `grid`, if one is given."""
 
-    differentiable = True
-
     def __init__(self, mean: Floats, std: Floats, grid: Grid | None = None) -> None:
-        self.size, self.grid = len(mean), grid
-        self._mean, self._std = mean, std
+        self.size = len(mean)
+        self.grid = grid
+        self._mean = mean
+        self._std = std
         self._standard = not mean.any() and bool(np.all(std == 1.0))
 
     @cached_property
@@ -47,12 +50,11 @@ class Normals(WhitePrior):
 class Scalars(WhitePrior):
     """Named parameters, each with a frozen distribution of `scipy.stats`."""
 
-    grid = None
-
-    def __init__(self, distributions: Mapping[str, Any]) -> None:
-        self.names, self.size = tuple(distributions), len(distributions)
+    def __init__(self, distributions: Mapping[str, "rv_frozen"]) -> None:
+        self.names = tuple(distributions)
+        self.size = len(distributions)
         self._transforms = [_Transform(distribution) for distribution in distributions.values()]
-        self.differentiable = all(hasattr(each.dist, "pdf") for each in distributions.values())
+        self.differentiable = all(hasattr(frozen.dist, "pdf") for frozen in distributions.values())
 
     def parameters(self, states: Floats) -> Floats:
         out = np.empty(states.shape)
@@ -61,22 +63,22 @@ class Scalars(WhitePrior):
         return out
 
     def pull_back(self, states: Floats, jacobian: Floats) -> Floats:
-        slopes = [
-            transform.slopes(normals) for transform, normals in zip(self._transforms, states.T, strict=True)
-        ]
+        slopes = [transform.slopes(states[:, column]) for column, transform in enumerate(self._transforms)]
         return jacobian * np.column_stack(slopes)[:, None, :]
 
     def moments(self) -> tuple[Floats, Floats]:
-        mean, variance = np.array([each.distribution.stats() for each in self._transforms], np.float64).T
+        moments = [transform.distribution.stats() for transform in self._transforms]
+        mean, variance = np.array(moments, np.float64).T
         return mean, np.sqrt(variance)
 
 
 class _Transform:
     """From a standard normal to one distribution."""
 
-    def __init__(self, distribution: Any) -> None:
+    def __init__(self, distribution: "rv_frozen") -> None:
         self.distribution = distribution
-        self._family, self._arguments = distribution.dist.name, distribution.kwds
+        self._family = distribution.dist.name
+        self._arguments = distribution.kwds
         # These two need no inverse, which is far faster for a small batch.
         self._direct = self._family in ("norm", "lognorm") and not distribution.args
 
@@ -85,7 +87,8 @@ class _Transform:
         """How far SciPy's inverses stay finite and in order. Some fail beyond 8, where 1 - q rounds to 1."""
         ends = []
         for inverse, sign in ((self.distribution.ppf, -1.0), (self.distribution.isf, 1.0)):
-            end, last = 0.0, -math.inf
+            end = 0.0
+            last = -math.inf
             with (
                 warnings.catch_warnings(action="ignore"),
                 suppress(ArithmeticError, ValueError, RuntimeError),
@@ -94,7 +97,8 @@ class _Transform:
                     value = sign * inverse(0.5 * math.erfc(normal / math.sqrt(2.0)))
                     if not last <= value < math.inf:
                         break
-                    end, last = normal, value
+                    end = normal
+                    last = value
             ends.append(sign * end)
         return ends[0], ends[1]
 
@@ -104,7 +108,8 @@ class _Transform:
             return self._arguments.get("loc", 0.0) + self._arguments.get("scale", 1.0) * standard
         from scipy.special import ndtr
 
-        tails, upper = ndtr(-np.abs(np.clip(normals, *self._range))), normals > 0.0
+        tails = ndtr(-np.abs(np.clip(normals, *self._range)))
+        upper = normals > 0.0
         out = np.empty(len(normals))
         for side, inverse in ((upper, self.distribution.isf), (~upper, self.distribution.ppf)):
             if side.any():
@@ -112,6 +117,6 @@ class _Transform:
         return out
 
     def slopes(self, normals: Floats) -> Floats:
-        """The ratio of the two densities; 0 where a value has rounded onto the edge of its range."""
+        """Return the derivative, which is the ratio of the two densities; 0 on the edge of the range."""
         ratios = np.exp(-0.5 * normals**2 - self.distribution.logpdf(self.values(normals)))
         return np.where(np.isfinite(ratios), ratios / math.sqrt(2.0 * math.pi), 0.0)

@@ -31,16 +31,18 @@ class Link:
     std_ratio: float
 
     @property
-    def own(self) -> float:
+    def kept(self) -> float:
+        """The factor on the field's own deviation."""
         return math.sqrt(1.0 - self.correlation**2)
 
     @property
     def slope(self) -> float:
+        """The factor on the other field's deviation."""
         return self.correlation * self.std_ratio
 
     def apply(self, rows: Floats) -> None:
         shared = self.slope * (rows[..., self.sources] - self.source_mean)
-        rows[..., self.place] = self.mean + self.own * (rows[..., self.place] - self.mean) + shared
+        rows[..., self.place] = self.mean + self.kept * (rows[..., self.place] - self.mean) + shared
 
 
 class Joint:
@@ -49,13 +51,18 @@ class Joint:
     def __init__(
         self, parts: Sequence[Prior], fields: Sequence[NamedField] = (), links: Sequence[Link] = ()
     ) -> None:
-        self._parts, self._links, self.fields = parts, links, tuple(fields)
+        self.fields = tuple(fields)
         self.size = sum(part.size for part in parts)
         self.white = all(part.white for part in parts)
         self.differentiable = all(part.differentiable for part in parts)
-        self.grid, self.names = None if fields and not fields[0].first else parts[0].grid, parts[-1].names
-        self._labels = [""] * (self.grid is not None) + [f"field {field.name}" for field in fields]
-        self._labels += ["scalars"] * bool(self.names)
+        self.grid = None if fields and fields[0].first == 0 else parts[0].grid
+        self.names = parts[-1].names
+        self._parts = parts
+        self._links = links
+        # Of each part's random stream. The main field has the particle's own.
+        self._labels = [f"field {field.name}" if field.name else "" for field in fields_of(self)]
+        if self.names:
+            self._labels.append("scalars")
         self._states = _places([part.size for part in parts])
         self._parameters = _places([part.grid.size if part.grid else len(part.names) for part in parts])
 
@@ -67,10 +74,10 @@ class Joint:
         return np.hstack([part.draw(streams.child(label) if label else streams) for part, label in pairs])
 
     def covariance_times(self, vectors: Floats) -> Floats:
-        return np.hstack([part.covariance_times(own) for part, own in self._split(vectors)])
+        return np.hstack([part.covariance_times(share) for part, share in self._split(vectors)])
 
     def parameters(self, states: Floats) -> Floats:
-        rows = np.hstack([part.parameters(own) for part, own in self._split(states)])
+        rows = np.hstack([part.parameters(share) for part, share in self._split(states)])
         for link in self._links:
             link.apply(rows)
         return rows
@@ -79,20 +86,21 @@ class Joint:
         jacobian = jacobian.copy()
         for link in reversed(self._links):
             np.add.at(jacobian.T, link.sources, link.slope * jacobian[..., link.place].T)
-            jacobian[..., link.place] *= link.own
+            jacobian[..., link.place] *= link.kept
         pairs = zip(self._split(states), self._parameters, strict=True)
-        return np.concatenate([part.pull_back(own, jacobian[..., at]) for (part, own), at in pairs], axis=-1)
+        pulled = [part.pull_back(share, jacobian[..., place]) for (part, share), place in pairs]
+        return np.concatenate(pulled, axis=-1)
 
     def moments(self) -> tuple[Floats, Floats]:
         mean, std = np.hstack([part.moments() for part in self._parts])
         for link in self._links:
             link.apply(mean)
-            std[link.place] = np.hypot(link.own * std[link.place], link.slope * std[link.sources])
+            std[link.place] = np.hypot(link.kept * std[link.place], link.slope * std[link.sources])
         return mean, std
 
 
 def fields_of(prior: Prior) -> tuple[NamedField, ...]:
-    """All the fields of a prior, the main one first."""
+    """Return all the fields of a prior, the main one first."""
     return all_fields(prior.grid, prior.fields if isinstance(prior, Joint) else ())
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.streams import Streams
+from postrisk_mpi.priors.base import Gaussian
 from postrisk_mpi.priors.products import Matrix
-from postrisk_mpi.priors.stationary import Gaussian
 
 _KEPT = 4_000_000  # the most entries of the gain to keep; beyond that, C is applied anew each time
 
@@ -24,9 +24,18 @@ class Measurements:
     values: Floats
     stds: Floats  # 0 for an exact value
 
+    def gain(self, mean: Floats, among: Floats, between: Floats) -> tuple[Floats, Floats]:
+        """Return G and s: the measurements lower the covariance of a vector x by Gᵀ G, and add s to its mean.
 
-def whitener(covariance: Floats, stds: Floats) -> Floats:
-    """W with Wᵀ W = (H C Hᵀ + R)⁻¹, given H C Hᵀ."""
+        `mean` is the field's. `among` is H C Hᵀ, and `between` the covariance of the measured cells with x.
+        """
+        whitener = _whitener(among, self.stds)
+        gain = whitener @ between
+        return gain, (whitener @ (self.values - mean[self.cells])) @ gain
+
+
+def _whitener(covariance: Floats, stds: Floats) -> Floats:
+    """Return W with Wᵀ W = (H C Hᵀ + R)⁻¹, given H C Hᵀ."""
     return np.tril(np.linalg.inv(np.linalg.cholesky(covariance + np.diag(stds**2))))
 
 
@@ -35,16 +44,18 @@ class Kriged:
 
     def __init__(self, free: Gaussian, cells: Ints, stds: Floats) -> None:
         self.size = free.size
-        self._free, self._cells, self._stds = free, cells, stds
+        self._free = free
+        self._cells = cells
+        self._stds = stds
         self._kept = len(cells) * free.size <= _KEPT
         columns = slice(None) if self._kept else cells
         rows = np.array([self._spread(unit)[columns] for unit in np.eye(len(cells))])
-        self._whitener = whitener(rows[:, cells] if self._kept else rows, stds)
+        self._whitener = _whitener(rows[:, cells] if self._kept else rows, stds)
         # Misfits times this are the kriged field itself if it is kept, and else the weights to spread.
         self._gain = Matrix(self._whitener.T @ (self._whitener @ rows if self._kept else self._whitener))
 
     def _spread(self, weights: Floats) -> Floats:
-        """Multiply one row by H C."""
+        """Return one row times H C."""
         sources = np.zeros((1, self.size))
         np.add.at(sources[0], self._cells, weights)
         return self._free.covariance_times(sources)[0]

@@ -13,9 +13,8 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.parallel.streams import Streams
-from postrisk_mpi.priors.base import WhitePrior
+from postrisk_mpi.priors.base import Gaussian, WhitePrior
 from postrisk_mpi.priors.products import Matrix
-from postrisk_mpi.priors.stationary import Gaussian
 
 _SPARE = 6  # modes computed beyond those wanted, in case the last one's eigenvalue repeats
 _REPEATED = 1e-9  # a gap between eigenvalues, relative to the largest, that counts as none
@@ -24,12 +23,13 @@ _REPEATED = 1e-9  # a gap between eigenvalues, relative to the largest, that cou
 class ModalField(WhitePrior):
     """A prior whose state holds the weights of `modes`, (modes, cells)."""
 
-    differentiable = True
     names: tuple[str, ...] = ()
 
     def __init__(self, grid: Grid, mean: Floats, modes: Floats) -> None:
-        self.grid, self.size = grid, len(modes)
-        self._mean, self._modes = mean, Matrix(modes)
+        self.grid = grid
+        self.size = len(modes)
+        self._mean = mean
+        self._modes = Matrix(modes)
 
     def parameters(self, states: Floats) -> Floats:
         out = np.empty((len(states), len(self._mean)))
@@ -50,7 +50,7 @@ class ModalField(WhitePrior):
 
 
 def matrix_modes(matrix: Floats, count: int) -> Floats:
-    """The leading modes of a covariance matrix, one a row."""
+    """Return the leading modes of a covariance matrix, one a row."""
     if len(matrix) < 10 * (count + _SPARE):
         return _leading(count, *np.linalg.eigh(matrix))
     from scipy.linalg import eigh
@@ -59,7 +59,7 @@ def matrix_modes(matrix: Floats, count: int) -> Floats:
 
 
 def lanczos_modes(field: Gaussian, active: Floats, count: int) -> Floats:
-    """The leading modes of a field's covariance over the cells where `active` is 1, from products alone."""
+    """Return the leading modes over the cells where `active` is 1, from products with the covariance."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     def product(vector: Floats) -> Floats:

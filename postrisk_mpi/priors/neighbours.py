@@ -28,8 +28,11 @@ class Sequential:
     """`cells` are the places in a field, of `size` in all, of the points in the order they are drawn in."""
 
     def __init__(self, size: int, cells: Ints, neighbours: Ints, weights: Floats, stds: Floats) -> None:
-        self.size, self._cells = size, cells
-        self._neighbours, self._weights, self._stds = neighbours.astype(np.uint32), weights, stds
+        self.size = size
+        self._cells = cells
+        self._neighbours = np.maximum(neighbours, 0).astype(np.uint32)  # a missing one, -1, has no weight
+        self._weights = weights
+        self._stds = stds
 
     def from_noise(self, noise: Floats) -> Floats:
         out = np.zeros((len(noise), self.size))
@@ -73,23 +76,25 @@ def _sweep_back(neighbours: Ints, weights: Floats, values: Floats) -> None:
 def sequential(
     covariance: Covariance, points: Sequence[Floats], active: Ints, tolerance: float
 ) -> tuple[Sequential | None, float]:
-    """A field on the `active` ones of these points, if one is within `tolerance`; and its error."""
+    """Return a field on the `active` ones of these points, if one is within `tolerance`; and its error."""
     scaled = covariance.scaled([axis[active] for axis in points])
     order = _coarse_to_fine(scaled)
-    cells, scaled, error = active[order], scaled[order], np.inf
+    cells = active[order]
+    scaled = scaled[order]
+    error = np.inf
     for count in _NEIGHBOURS:
         if count > _NEIGHBOURS[0] and count * len(cells) > limits.TABLE_ENTRIES:
             break
         neighbours = _earlier_neighbours(scaled, count)
         weights, stds = _kriging(covariance, scaled, neighbours)
-        field = Sequential(len(points[0]), cells, np.maximum(neighbours, 0), weights, stds)
+        field = Sequential(len(points[0]), cells, neighbours, weights, stds)
         if (error := _largest_error(field, covariance, cells, scaled)) <= tolerance:
             return field, error
     return None, error
 
 
 def _coarse_to_fine(points: Floats) -> Ints:
-    """Halve a lattice again and again. A box without an earlier point adds the one nearest its middle."""
+    """Return the order of drawing. As a lattice is halved, each box without a point adds its most central."""
     unit = (points - points.min(axis=0)) / (1.000001 * float(np.ptp(points, axis=0).max()) or 1.0)
     levels = np.full(len(points), 99)
     for level in range(21):  # the three indices of a box fit in one 64-bit number
@@ -104,43 +109,49 @@ def _coarse_to_fine(points: Floats) -> Ints:
 
 
 def _earlier_neighbours(points: Floats, count: int) -> Ints:
-    """The nearest `count` of the points before each; -1 where there are fewer."""
+    """Return the nearest `count` of the points before each; -1 where there are fewer."""
     from scipy.spatial import KDTree
 
-    found, first = np.full((len(points), count), -1), 0
+    neighbours = np.full((len(points), count), -1)
+    first = 0
     while first < len(points):
         stop = min(max(first + first // 4, 2 * count), len(points))
         near = KDTree(points[:stop]).query(points[first:stop], range(1, min(2 * count, stop) + 1))[1]
         near = np.where(near < np.arange(first, stop)[:, None], near, -1)
         near = np.take_along_axis(near, np.argsort(near < 0, axis=1, kind="stable"), axis=1)[:, :count]
-        found[first:stop, : near.shape[1]], first = near, stop
-    return found
+        neighbours[first:stop, : near.shape[1]] = near
+        first = stop
+    return neighbours
 
 
 def _kriging(covariance: Covariance, points: Floats, neighbours: Ints) -> tuple[Floats, Floats]:
-    count, sill = neighbours.shape[1], covariance.variance * (1.0 + JITTER)
-    weights, stds, step = np.empty(neighbours.shape), np.empty(len(points)), _BLOCK // count**2
-    diagonal = np.arange(count)
+    """Return the weights b, as (points, neighbours), and the deviations s."""
+    sill = covariance.variance * (1.0 + JITTER)
+    weights = np.empty(neighbours.shape)
+    stds = np.empty(len(points))
+    diagonal = np.arange(neighbours.shape[1])
+    step = _BLOCK // len(diagonal) ** 2
     for first in range(0, len(points), step):
         rows = slice(first, first + step)
-        real, lags = neighbours[rows] >= 0, points[neighbours[rows]] - points[rows, None]
+        real = neighbours[rows] >= 0
+        lags = points[neighbours[rows]] - points[rows, None]
         between = sum(np.square(axis[:, :, None] - axis[:, None]) for axis in np.moveaxis(lags, 2, 0))
-        matrices = covariance.std**2 * covariance.correlation(np.sqrt(between))
+        matrices = covariance.at(np.sqrt(between))
         matrices *= real[:, :, None] & real[:, None]
         matrices[:, diagonal, diagonal] = sill
-        sides = covariance.std**2 * covariance.correlation(np.linalg.norm(lags, axis=2)) * real
+        sides = covariance.at(np.linalg.norm(lags, axis=2)) * real
         weights[rows] = np.linalg.solve(matrices, sides[:, :, None])[:, :, 0]
         stds[rows] = np.sqrt(np.maximum(sill - (weights[rows] * sides).sum(axis=1), 0.0))
     return weights, stds
 
 
 def _largest_error(field: Sequential, covariance: Covariance, cells: Ints, points: Floats) -> float:
-    """In the correlation of some cells, spread over the order of drawing, with all the others."""
+    """Return the largest error in the correlations of some cells, spread over the order of drawing."""
     errors = []
     for point in np.linspace(0, len(cells) - 1, _TESTED).astype(int):
         unit = np.zeros((1, field.size))
         unit[0, cells[point]] = 1.0
-        wanted = covariance.std**2 * covariance.correlation(np.linalg.norm(points - points[point], axis=1))
+        wanted = covariance.at(np.linalg.norm(points - points[point], axis=1))
         wanted[point] = covariance.variance
         errors.append(np.abs(field.covariance_times(unit)[0, cells] - wanted).max())
     return float(np.max(errors)) / covariance.variance

@@ -5,7 +5,6 @@ Here Box and Muller's transform uses series that are exact to double precision o
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -21,8 +20,8 @@ _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
 
 
 @kernel(inline="always")
-def _uniform(high: Any, low: Any) -> float:
-    """The middle of one of 2^52 equal parts of (0, 1)."""
+def _uniform(high: np.uint64, low: np.uint64) -> float:
+    """Return the middle of one of 2^52 equal parts of (0, 1)."""
     bits = np.uint64(high << np.uint64(20) | low >> np.uint64(12) | np.uint64(_ONE))
     return float(bits.view(np.float64) - (1.0 - 2.0**-53))
 
@@ -42,20 +41,22 @@ def _logarithm(value: float) -> float:
 
 @kernel(inline="always")
 def _turn(share: float) -> tuple[float, float]:
-    """The cosine and sine of a share of a full turn."""
+    """Return the cosine and sine of a share of a full turn."""
     quarters = np.floor(4.0 * share + 0.5)
     angle = (4.0 * share - quarters) * (math.pi / 2.0)
-    sine, cosine = 0.0, 0.0
+    sine = cosine = 0.0
     for coefficient in _SINE:
         sine = sine * (angle * angle) + coefficient
     for coefficient in _COSINE:
         cosine = cosine * (angle * angle) + coefficient
-    real, imaginary = abs(quarters - 2.0) - 1.0, (2.0 - quarters) * (abs(quarters - 2.0) == 1.0)
+    # The whole quarters of the turn, as a power of i. A branch would keep the loop scalar.
+    real = abs(quarters - 2.0) - 1.0
+    imaginary = (2.0 - quarters) * (abs(quarters - 2.0) == 1.0)
     return real * cosine - imaginary * sine * angle, imaginary * cosine + real * sine * angle
 
 
 @kernel(fastmath={"contract"})
-def fill_normals(key: Any, slot: int, step: int, position: int, first: Floats, second: Floats) -> None:
+def fill_normals(key: np.uint64, slot: int, step: int, position: int, first: Floats, second: Floats) -> None:
     """Write a stream's pairs of normals, from pair number `position` on, into `first` and `second`."""
     for index in range(len(first)):
         a, b, c, d = philox(key, position + index, slot, step & 0xFFFFFFFF, step >> 32)

@@ -38,7 +38,7 @@ class Lattice:
 
 
 def exact_lattice(centres: Floats, rate: float) -> Lattice | None:
-    """The coarsest lattice through all the centres, if there is one; `rate` scales distances."""
+    """Return the coarsest lattice through all the centres, if there is one; `rate` scales distances."""
     offsets = centres - centres[0]
     if len(centres) == 1:
         return Lattice(1.0, np.zeros(1, np.int64))
@@ -91,12 +91,12 @@ class EmbeddingPlan:
 def plans(
     covariance: Covariance, centres: Sequence[Floats], lattices: Sequence[Lattice | None]
 ) -> list[EmbeddingPlan]:
-    """Every plan within the limits, cheapest first. An axis without a lattice can only lie across."""
+    """Return every plan within the limits, cheapest first. An axis without a lattice can only lie across."""
     dimensions = len(centres)
     # The factors are real only if the covariance is even in the lag across.
     even = range(dimensions - 2 if covariance.oblique else dimensions) if dimensions > 1 else ()
-    found = [plan for across in (None, *even) for plan in _plans(covariance, centres, lattices, across)]
-    fitting = (p for p in found if p.points <= limits.EMBEDDING_POINTS and p.entries <= limits.TABLE_ENTRIES)
+    every = (plan for across in (None, *even) for plan in _plans(covariance, centres, lattices, across))
+    fitting = (p for p in every if p.points <= limits.EMBEDDING_POINTS and p.entries <= limits.TABLE_ENTRIES)
     return sorted(fitting, key=lambda plan: plan.cost)
 
 
@@ -112,13 +112,13 @@ def _plans(
     units = [widths[axis] / abs(lattice.step) for axis, lattice in zip(others, embedded, strict=True)]
 
     def periods(radius: float) -> tuple[int, ...]:
-        """Periods that hold the grid's lags and an ellipsoid of this scaled radius."""
-        found = []
+        """Return periods that hold the grid's lags and an ellipsoid of this scaled radius."""
+        lengths = []
         for lattice, unit in zip(embedded, units, strict=True):
             # An oblique covariance differs at opposite lags, so they may not share a node.
             least = min(2 * lattice.span + covariance.oblique, lattice.span + covariance.reach * unit + 1)
-            found.append(_fast_length(max(least, 2.0 * radius * unit)) if lattice.span else 1)
-        return tuple(found)
+            lengths.append(_fast_length(max(least, 2.0 * radius * unit)) if lattice.span else 1)
+        return tuple(lengths)
 
     radii = [0.0, *(covariance.reach / 1.4**power for power in range(12))]
     for plain in sorted({periods(radius) for radius in radii}):
@@ -134,7 +134,7 @@ def _plans(
 
 
 def _fast_length(least: float) -> int:
-    """The first even number from `least` on with no prime factor above 5, which transforms fast."""
+    """Return the first even number from `least` on with no prime factor above 5, which transforms fast."""
     odd = (3**threes * 5**fives for threes in range(6) for fives in range(5))
     return min(part << max(1, math.ceil(math.log2(least / part))) for part in odd)
 
@@ -142,7 +142,7 @@ def _fast_length(least: float) -> int:
 def tapered_correlation(
     covariance: Covariance, distance: Floats, taper: tuple[float, float] | None
 ) -> Floats:
-    """The correlation, with its slope fading to nothing between the two distances of `taper`."""
+    """Return the correlation, with its slope fading to nothing between the two distances of `taper`."""
     if taper is None:
         return covariance.correlation(distance)
     knots = np.linspace(*taper, 100_001)

@@ -1,4 +1,8 @@
-"""A matrix product in which a row's bits never depend on the other rows, as they do with BLAS."""
+"""A matrix product in which a row's bits never depend on the other rows, as they do with BLAS.
+
+Unlike `numerics.products`, it skips the zeros of a triangular factor and adds to its output. It also rounds
+differently, so neither can replace the other without changing the last bits of results.
+"""
 
 import numpy as np
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 
-_STEP, _FARTHEST = 0.25, 9.0
+_STEP = 0.25
+_FARTHEST = 9.0
 _NODES: Floats = np.arange(-_FARTHEST, _FARTHEST + _STEP, _STEP, dtype=np.float64)
 # Of the logarithm of a tail's slope, for each standard normal. A gap between two clusters of members would
 # otherwise pass for a tail that explodes.
@@ -26,7 +27,7 @@ class Shapes:
     tables: Floats  # (columns, nodes)
 
     def _segments(self, normals: Floats) -> tuple[Floats, Floats, Floats]:
-        """The node below each normal, the value there, and the slope from there on."""
+        """Return the node below each normal, the value there, and the slope from there on."""
         below = np.clip(np.searchsorted(_NODES, normals[..., self.columns]) - 1, 0, len(_NODES) - 2)
         rows = np.arange(len(self.columns))
         starts = self.tables[rows, below]
@@ -44,7 +45,7 @@ class Shapes:
         return slopes
 
     def inverse(self, values: Floats) -> Floats:
-        """The normal at which each parameter has its value. It takes a single row."""
+        """Return the normal at which each parameter has its value. It takes a single row."""
         normals = values.copy()
         for column, table in zip(self.columns, self.tables, strict=True):
             normals[column] = np.interp(values[column], table, _NODES)
@@ -55,13 +56,13 @@ NO_SHAPES = Shapes(np.empty(0, np.int64), np.empty((0, len(_NODES))))
 
 
 def fit_shapes(columns: Ints, members: Floats) -> Shapes:
-    """The tables for these columns. `members` has one row for each member, and only these columns."""
+    """Return the tables for these columns. `members` has one row for each member, and only these columns."""
     below = -_upper_half(-members)[:, :0:-1]
     return Shapes(columns, np.hstack([below, _upper_half(members)]))
 
 
 def _upper_half(members: Floats) -> Floats:
-    """The tables from the median upwards."""
+    """Return the tables from the median upwards."""
     from scipy.special import exprel, ndtr, ndtri
 
     def quantiles(normals: Floats) -> Floats:

@@ -9,16 +9,31 @@ positions of its own, and takes its values from a fine lattice by convolution wi
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.numerics.compiled import kernel
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 _RESIDUAL = 2e-7  # the variance that a factor may leave out, and the smallest entry that it keeps
 _STEP = 0.4  # of the lattice, in units of 1/√t; aliasing is 2 exp(-(π / 2 step)²)
 _TAPS = 14  # nodes that a cell takes its value from
+
+
+class White(NamedTuple):
+    """The limit of a large t, in which F is the identity. Each factor takes noise of `rank` numbers."""
+
+    rank: int
+
+    def times(self, noise: Floats) -> Floats:
+        return noise
+
+    def transpose_times(self, field: Floats) -> Floats:
+        return field
 
 
 class Separable:
@@ -40,7 +55,8 @@ class Sheared:
 
     def __init__(self, scaled: Sequence[Floats], shear: float, rate: float) -> None:
         z, y, x = scaled
-        self._layers, self._rows = _factor(z, rate), _factor(y, rate)
+        self._layers = _factor(z, rate)
+        self._rows = _factor(y, rate)
         self._x, self._offsets = ((axis - axis.min()) * math.sqrt(rate) / _STEP for axis in (x, shear * y))
         self._nodes = int(self._x.max() + self._offsets.max()) + _TAPS
         self.rank: int = self._layers.shape[1] * self._rows.shape[1] * self._nodes
@@ -65,32 +81,35 @@ class Sheared:
 def _convolve(x: Floats, offsets: Floats, nodes: Floats, cells: Floats, transpose: bool) -> None:
     """Add to each cell its row's nodes, weighted by exp(-a d²) for the distance d; or the transpose."""
     a = 2.0 * _STEP**2
-    norm, shrink = (2.0 * a / math.pi) ** 0.25, math.exp(-2.0 * a)
+    norm = (2.0 * a / math.pi) ** 0.25
+    shrink = math.exp(-2.0 * a)
     for row in range(len(offsets)):
         for column in range(len(x)):
             position = x[column] + offsets[row]
             first = int(position)
             distance = first - position - (_TAPS // 2 - 1)
-            weight, ratio = norm * math.exp(-a * distance**2), math.exp(-a * (2.0 * distance + 1.0))
+            weight = norm * math.exp(-a * distance**2)
+            ratio = math.exp(-a * (2.0 * distance + 1.0))  # of the next weight to this one
             value = cells[row, column]
             for node in range(np.uint64(first), np.uint64(first + _TAPS)):
                 if transpose:
                     nodes[row, node] += weight * value
                 else:
                     value += weight * nodes[row, node]
-                weight, ratio = weight * ratio, ratio * shrink
+                weight *= ratio
+                ratio *= shrink
             cells[row, column] = value
 
 
-def _along_axes(factors: Sequence[Any], values: Floats) -> Floats:
+def _along_axes(factors: Sequence["sparray"], values: Floats) -> Floats:
     """Multiply by the factors' Kronecker product. Each takes the first axis and leaves it last."""
     for factor in factors:
         values = (factor @ values.reshape(factor.shape[1], -1)).T
     return values.ravel()
 
 
-def _factor(positions: Floats, rate: float) -> Any:
-    """A sparse factor of exp(-rate · lag²) along one axis, by Cholesky's method with pivoting."""
+def _factor(positions: Floats, rate: float) -> "sparray":
+    """Return a sparse factor of exp(-rate · lag²) along one axis, by Cholesky's method with pivoting."""
     from scipy.linalg.lapack import dpstrf
     from scipy.sparse import csr_array
 

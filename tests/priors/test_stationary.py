@@ -8,9 +8,10 @@ from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.priors import mixture
 from postrisk_mpi.priors.covariance import Covariance
 from postrisk_mpi.priors.embedding import embed
+from postrisk_mpi.priors.mixture import mixed
 from postrisk_mpi.priors.normals import fill_normals
 from postrisk_mpi.priors.periods import exact_lattice, plans
-from postrisk_mpi.priors.stationary import embedded, mixed, snapped
+from postrisk_mpi.priors.stationary import embedded, snapped
 
 KINDS = [("exponential", 0.5), ("gaussian", 0.5), ("matern", 1.5), ("matern", 0.8), ("spherical", 0.5)]
 

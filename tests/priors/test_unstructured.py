@@ -68,6 +68,13 @@ def test_a_covariance_that_cannot_be_drawn_well_enough_is_refused(tmp_path, monk
         prior(tmp_path, scattered(6300), covariance="spherical", tolerance=1e-5)
 
 
+def test_many_modes_of_cells_that_are_too_many_for_a_dense_factor(tmp_path, monkeypatch):
+    grid = scattered(200)
+    exact = covariance(prior(tmp_path, grid, modes=20))
+    monkeypatch.setattr("postrisk_mpi.priors.limits.DENSE_CELLS", 100)
+    np.testing.assert_allclose(covariance(prior(tmp_path, grid, modes=20)), exact, atol=4 * 0.03)
+
+
 def test_pilot_points_are_kriged_to_the_other_cells(tmp_path):
     (tmp_path / "points.csv").write_text("x,y\n150,450\n450,150\n650,550\n")
     found, whole = prior(tmp_path, GRID, pilot_points="points.csv"), 4 * exponential(GRID)
