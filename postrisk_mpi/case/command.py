@@ -1,28 +1,28 @@
 """The `[model]` table of kind "command": templates matched with the prior, instructions with the data."""
 
-import difflib
 import math
 import os
 import re
 import sys
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from postrisk_mpi.case.archived import plan_update
+from postrisk_mpi.case.archived import updated
 from postrisk_mpi.case.context import Context, Section
 from postrisk_mpi.case.schema.model import BlackBoxSection, ExecutableSection, examples, files_in, watch_files
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.paths import resolve
-from postrisk_mpi.formats.pest.templates import Template, fit, narrowest, parse_template
+from postrisk_mpi.formats.pest.instructions import by_observation, parse_instructions
+from postrisk_mpi.formats.pest.names import folded, guess
+from postrisk_mpi.formats.pest.templates import Space, Template, fit, narrowest, parse_template
 from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.formats.text import read_bytewise
-from postrisk_mpi.models.command.instructions import Instructions, parse_instructions
 from postrisk_mpi.models.command.mirror import Mirror
-from postrisk_mpi.models.command.model import Command, CommandModel, Inputs, Job, Transform
+from postrisk_mpi.models.command.model import Command, CommandModel, Inputs, Job, Setup, Transform
 from postrisk_mpi.models.executables import locate
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.priors.base import Prior
@@ -30,8 +30,8 @@ from postrisk_mpi.priors.base import Prior
 _SHELL = ("<", ">", ">>", "2>", "2>&1", "|", "&&", "||", ";", "&")
 
 
-def _commands(value: Any) -> Any:
-    """One argument list, or a list of them."""
+def _commands(value: object) -> object:
+    """Return a list of argument lists, from one or several."""
     if isinstance(value, str):
         raise ValueError('must be a list of words, such as ["mfnwt", "model.nam"]: no shell is involved')
     if isinstance(value, list) and value and not isinstance(value[0], list):
@@ -79,47 +79,63 @@ class CommandSection(BlackBoxSection, ExecutableSection):
 
 
 def build(section: CommandSection, context: Context, data: Table | None, prior: Prior) -> CommandModel:
-    scratch = Scratch(context.path(section.scratch) if section.scratch else None, context.failed_folder)
+    scratch = new_scratch(section, context)
+    programs = programs_folder(section, context)
     folder = _folder(section, context, scratch)
     if section.quantity is None and (context.thresholds or section.quantity_command):
         raise InputError("model.quantity: missing. Give the name that an instruction file has for it.")
-    inputs = _inputs(section, context, folder, prior)
-    outputs = [
-        (parse_instructions(*_read(each.instruction, context)), _inside(folder, each.output, "instructions"))
-        for each in section.instructions
+    arrays = _arrays(section, folder, prior)
+    templates = [
+        parse_template(*_read(entry.template, context), _inside(folder, entry.input, "templates"))
+        for entry in section.templates
     ]
-    written = [*inputs.arrays, *(path for _, path in inputs.templates)]
+    spaces = _spaces(templates, prior, bool(arrays))
+    instructions = [
+        parse_instructions(*_read(entry.instruction, context), _inside(folder, entry.output, "instructions"))
+        for entry in section.instructions
+    ]
+    written = [*arrays, *(template.target for template in templates)]
     for path in written:
         if written.count(path) > 1:
             raise InputError(f"model.templates: {path} is written twice. Give each file one template.")
-    made = {*written, *(path for _, path in outputs)}
-    found, folders = context.team.once(lambda: _contents(folder))
-    files = [file for file in found if file not in made]
-    for file in files:
-        context.watch(folder / file)
+
+    made = {*written, *(file.target for file in instructions)}
+    mirror, templates, notes = context.team.once(lambda: updated(_mirror(folder, made), templates, programs))
+    context.notes += notes
+    context.inputs += [folder / file for file in mirror.files]
     watch_files(section, context)
-    programs = context.path(section.bin) if section.bin else None
-    update = context.team.once(lambda: plan_update(folder, files, inputs.templates, programs))
-    context.notes += update.notes
-    inputs = replace(inputs, templates=update.templates)
-    folders += [path.parent for path in made]
-    mirror = Mirror(folder, files, folders, update.files, update.convert)
+    transform = section.field.transform if section.field else "none"
+    inputs = Inputs(templates, spaces, grid=prior.grid, transform=transform, arrays=arrays)
+    require_room(inputs, prior)
 
-    def resolved(key: str) -> tuple[Command, ...]:
+    def commands(key: str) -> list[Command]:
         lists = getattr(section, key) or []
-        return tuple((_program(words[0], key, section, context, folder), *words[1:]) for words in lists)
+        return [(_program(name, key, context, folder, programs), *arguments) for name, *arguments in lists]
 
-    first, then = resolved("command"), resolved("quantity_command")
-    readers = instruction_readers(outputs)
-    forward = reading_job(first, _observed(data, readers), readers)
+    def not_read(name: str) -> str:
+        return f"no instruction file reads {name!r}. {guess(name, readers, 'Add it to one.')}"
+
+    first = commands("command")
+    readers = by_observation(instructions)
+    names = list(map(folded, data.texts("name"))) if data else []
+    for row, name in enumerate(names):
+        if data and name not in readers:
+            raise data.error(row, not_read(name))
     quantity = None
     if section.quantity is not None:
-        if (name := _bytewise(section.quantity)) not in readers:
-            raise InputError(f"model.quantity: {_not_read(name, readers)}")
-        quantity = reading_job(first + then, (name,), readers)
-    return CommandModel(
-        mirror, inputs, forward, quantity, scratch, section.time_limit, section.labels.build()
-    )
+        if (name := folded(section.quantity)) not in readers:
+            raise InputError(f"model.quantity: {not_read(name)}")
+        quantity = Job(first + commands("quantity_command"), [name], readers)
+    setup = Setup(mirror, inputs, Job(first, names, readers), quantity)
+    return CommandModel(setup, scratch, section.time_limit, section.labels.build())
+
+
+def new_scratch(section: ExecutableSection, context: Context) -> Scratch:
+    return Scratch(context.path(section.scratch) if section.scratch else None, context.failed_folder)
+
+
+def programs_folder(section: ExecutableSection, context: Context) -> Path | None:
+    return context.path(section.bin) if section.bin else None
 
 
 def _folder(section: CommandSection, context: Context, scratch: Scratch) -> Path:
@@ -138,14 +154,16 @@ def _folder(section: CommandSection, context: Context, scratch: Scratch) -> Path
     return folder
 
 
-def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
-    """The files and the folders, since a simulator may expect an empty one for its output."""
+def _mirror(folder: Path, made: set[Path]) -> Mirror:
+    """Return all of a folder but the files that a run makes. A simulator may expect its empty folders."""
     files = [file.relative_to(folder) for file in files_in(folder)]
-    return files, [Path(parent).relative_to(folder) for parent, _, _ in os.walk(folder)]
+    folders = [Path(parent).relative_to(folder) for parent, _, _ in os.walk(folder)]
+    folders += [path.parent for path in made]
+    return Mirror(folder, [file for file in files if file not in made], folders)
 
 
 def _inside(folder: Path, name: str, key: str) -> Path:
-    """A path within the model's folder, in the letter case of what is there."""
+    """Return a path within the model's folder, in the letter case of what is there."""
     path = Path(os.path.relpath(resolve(folder, name), folder))
     if os.path.isabs(name) or not path.parts or path.parts[0] == ".." or (folder / path).is_dir():
         raise InputError(
@@ -159,102 +177,77 @@ def _read(name: str, context: Context) -> tuple[str, Path]:
     return read_bytewise(path), path
 
 
-def _bytewise(name: str) -> str:
-    """A name as the readers of templates and instructions see it."""
-    return name.strip().encode().decode("latin-1").lower()
-
-
 def users_python(name: str, programs: Path | None) -> str:
-    """The interpreter that a shell would start, which has the user's packages. Failing that, postrisk's."""
+    """Return the interpreter that a shell would start, which has the user's packages; else postrisk's."""
     for spelling in (name, "python", "python3"):
         if path := locate([spelling], programs):
             return str(path)
     return sys.executable
 
 
-def _program(name: str, key: str, section: CommandSection, context: Context, folder: Path) -> str:
-    """An absolute path, or a relative one for a program in the model's folder, whose copy is run."""
-    own, beside = folder / name, context.path(name)
-    programs = context.path(section.bin) if section.bin else None
-    if name == "python" and not own.exists():
+def _program(name: str, key: str, context: Context, folder: Path, programs: Path | None) -> str:
+    """Return an absolute path, or a relative one for a program in the model's folder, whose copy is run."""
+    inside = folder / name
+    if name == "python" and not inside.exists():
         return users_python(name, programs)
-    if own.is_file():
-        found: Path | None = own
+    if inside.is_file():
+        path: Path | None = inside
     elif "/" in name:
-        found = context.watch(beside) if beside.is_file() else None
+        path = context.watch(context.path(name)) if context.path(name).is_file() else None
     else:
-        found = locate([name], programs)
-    if found is None:
+        path = locate([name], programs)
+    if path is None:
+        places = f"{folder}, model.bin, POSTRISK_BIN or PATH"
         split = " Give each word of the command as its own item." if " " in name else ""
+        raise InputError(f"model.{key}: cannot find the program {name!r} in {places}.{split}")
+    if not os.access(path, os.X_OK):
         raise InputError(
-            f"model.{key}: cannot find the program {name!r} in {folder}, model.bin, POSTRISK_BIN or "
-            f"PATH.{split}"
-        )
-    if not os.access(found, os.X_OK):
-        raise InputError(
-            f"model.{key}: {found} is not executable. Make it so with chmod +x, or name its interpreter "
+            f"model.{key}: {path} is not executable. Make it so with chmod +x, or name its interpreter "
             f'first, as in ["python", "{name}"].'
         )
-    return name if found is own and ".." not in Path(name).parts else str(found.absolute())
+    return name if path is inside and ".." not in Path(name).parts else str(path.absolute())
 
 
-def _inputs(section: CommandSection, context: Context, folder: Path, prior: Prior) -> Inputs:
-    field, grid = section.field or FieldSection(), prior.grid
-    if section.field is not None and grid is None:
+def _arrays(section: CommandSection, folder: Path, prior: Prior) -> list[Path]:
+    """Return the files that the field is written to."""
+    if section.field is None:
+        return []
+    if prior.grid is None:
         raise InputError('model.field: the prior has no field. Delete the key, or use prior.kind = "field".')
-    arrays = []
-    if grid is not None and field.input is not None:
-        layered = len(grid.shape) == 3 and "{layer}" in field.input
-        names = [field.input.replace("{layer}", str(n + 1)) for n in range(grid.shape[0] if layered else 1)]
-        arrays = [_inside(folder, name, "field") for name in names]
-    templates = [
-        (parse_template(*_read(each.template, context)), _inside(folder, each.input, "templates"))
-        for each in section.templates
-    ]
-    spaces = _spaces([template for template, _ in templates], prior, bool(arrays))
-    inputs = Inputs(grid, field.transform, tuple(arrays), tuple(templates), spaces)
-    require_room(inputs, prior)
-    return inputs
+    if (name := section.field.input) is None:
+        return []
+    layers = prior.grid.shape[0] if len(prior.grid.shape) == 3 and "{layer}" in name else 1
+    return [_inside(folder, name.replace("{layer}", str(layer + 1)), "field") for layer in range(layers)]
 
 
-def _spaces(templates: list[Template], prior: Prior, field_written: bool) -> tuple[tuple[str, int, int], ...]:
-    """As in PEST, every name must be a parameter's, and every parameter must reach the model."""
-    shape, cells = (prior.grid.shape, prior.grid.size) if prior.grid else ((), 0)
-    scalars = {_bytewise(name): cells + index for index, name in enumerate(prior.names)}
+def _spaces(templates: Sequence[Template], prior: Prior, field_written: bool) -> list[tuple[Space, int]]:
+    """Return `Inputs.spaces`. As in PEST, each name must be a parameter's, and each parameter be written."""
+    shape = prior.grid.shape if prior.grid else ()
+    cells = prior.grid.size if prior.grid else 0
+    scalars = {folded(name): cells + index for index, name in enumerate(prior.names)}
     if len(scalars) < len(prior.names):
         raise InputError("prior.parameters: two names differ in letter case only, which templates ignore.")
     spaces = []
-    for name, (template, space) in narrowest(templates).items():
-        index = scalars.get(name, _cell(name, shape))
-        if index is None:
-            near = difflib.get_close_matches(name, scalars, 1)
-            hint = (
-                f"Did you mean {near[0]!r}?"
-                if near
-                else "Add it to prior.parameters, or write a fixed value."
-            )
-            cell = f" Cells go from field{'_1' * len(shape)} to field_{'_'.join(map(str, shape))}." * bool(
-                cells
-            )
-            raise InputError(
-                f"{template.path}, line {space.line}: the prior has no parameter {name!r}. {hint}{cell}"
-            )
-        spaces.append((name, index, space.width))
-    used = {index for _, index, _ in spaces}
+    for name, space in narrowest(templates).items():
+        if (index := scalars.get(name, _cell(name, shape))) is None:
+            hint = guess(name, scalars, "Add it to prior.parameters, or write a fixed value.")
+            if cells:
+                hint += f" Cells go from field{'_1' * len(shape)} to field_{'_'.join(map(str, shape))}."
+            raise space.error(f"the prior has no parameter {name!r}. {hint}")
+        spaces.append((space, index))
+    used = {index for _, index in spaces}
     for name, index in scalars.items():
         if index not in used:
-            raise InputError(
-                f"model.templates: none has the parameter {name!r}. Add it, or take it out of the prior."
-            )
+            remedy = "Add it, or take it out of the prior."
+            raise InputError(f"model.templates: none has the parameter {name!r}. {remedy}")
     if cells and not field_written and min(used, default=cells) >= cells:
-        raise InputError(
-            'model.field: the field does not reach the simulator. Add field = { input = "k.txt" }.'
-        )
-    return tuple(spaces)
+        remedy = 'Add field = { input = "k.txt" }.'
+        raise InputError(f"model.field: the field does not reach the simulator. {remedy}")
+    return spaces
 
 
 def _cell(name: str, shape: tuple[int, ...]) -> int | None:
-    """The index of a name such as field_3_7: row 3, column 7."""
+    """Return the index of a name such as field_3_7, for row 3 and column 7; None if it is no cell's."""
     if not shape or not re.fullmatch("field" + r"_\d{1,9}" * len(shape), name, re.ASCII):
         return None
     indices = [int(number) - 1 for number in name.split("_")[1:]]
@@ -263,51 +256,13 @@ def _cell(name: str, shape: tuple[int, ...]) -> int | None:
 
 
 def require_room(inputs: Inputs, prior: Prior) -> None:
-    """A narrow space would round the parameter away, or fail runs. Typical values show it now."""
-    ample = math.inf if inputs.style.decimal else len("-1.23e-100")
-    narrow = [space for space in inputs.spaces if space[2] < ample]
-    places = narrowest([template for template, _ in inputs.templates])
+    """Refuse a space that is too narrow for typical values. It would round them away, or fail runs."""
+    ample = math.inf if inputs.decimal else len("-1.23e-100")
+    narrow = [(space, index) for space, index in inputs.spaces if space.width < ample]
     for values in map(inputs.transformed, examples(prior, 32) if narrow else ()):
-        for name, index, width in narrow:
-            if fit(values[index], width, inputs.style.decimal) is None:
-                template, space = places[name]
-                raise InputError(
-                    f"{template.path}, line {space.line}: {width} characters cannot hold three digits of "
-                    f"{name} = {values[index]:g}. Widen the space between its delimiters."
+        for space, index in narrow:
+            if fit(values[index], space.width, inputs.decimal) is None:
+                raise space.error(
+                    f"{space.width} characters cannot hold three digits of {space.name} = {values[index]:g}. "
+                    "Widen the space between its delimiters."
                 )
-
-
-Readers = dict[str, tuple[Instructions, Path]]
-
-
-def instruction_readers(outputs: list[tuple[Instructions, Path]]) -> Readers:
-    readers: Readers = {}
-    for output in outputs:
-        for item in output[0].observations():
-            if item.text in readers:
-                raise InputError(
-                    f"{output[0].path}, line {item.line}: {item.text!r} is read twice. Rename one, or "
-                    "skip it with !dum!."
-                )
-            readers[item.text] = output
-    return readers
-
-
-def _observed(data: Table | None, readers: Readers) -> tuple[str, ...]:
-    names = tuple(map(_bytewise, data.texts("name"))) if data else ()
-    for row, name in enumerate(names):
-        if data and name not in readers:
-            raise data.error(row, _not_read(name, readers))
-    return names
-
-
-def _not_read(name: str, readers: Readers) -> str:
-    near = difflib.get_close_matches(name, readers, 1)
-    return f"no instruction file reads {name!r}. " + (
-        f"Did you mean {near[0]!r}?" if near else "Add it to one."
-    )
-
-
-def reading_job(commands: tuple[Command, ...], names: tuple[str, ...], readers: Readers) -> Job:
-    needed = {id(readers[name]): readers[name] for name in names}
-    return Job(commands, tuple(needed.values()), names)

@@ -4,7 +4,8 @@ import flopy
 import numpy as np
 import pytest
 
-from postrisk_mpi.case.archived import plan_update
+from postrisk_mpi.case.archived import updated
+from postrisk_mpi.models.command.mirror import Mirror
 
 CONTROL = """\
 pcf
@@ -93,7 +94,8 @@ def test_files_and_templates_get_todays_keywords_in_the_copy(site, kind):
 def test_a_project_with_an_old_executable_of_its_own_stays_as_it_is(site):
     two_cells(site.folder)
     files = [path.relative_to(site.folder) for path in site.folder.glob("m*")]
-    assert [path.name for path in plan_update(site.folder, files, [], None).files] == ["m.ims"]
+    assert list(updated(Mirror(site.folder, files, []), [], None)[0].conversions) == ["m.ims"]
     site.write("exe/mf6", "#!/bin/sh\necho 'mf6: 6.0.4 03/13/2019'\n")
     (site.folder / "exe/mf6").chmod(0o755)
-    assert plan_update(site.folder, [*files, files[0].with_name("exe") / "mf6"], [], None).files == ()
+    files.append(files[0].with_name("exe") / "mf6")
+    assert not updated(Mirror(site.folder, files, []), [], None)[0].conversions

@@ -1,45 +1,30 @@
 """Which observation is the quantity, and which forecasts must not count as data."""
 
-import difflib
-import re
-
 from postrisk_mpi.amounts import counted
-from postrisk_mpi.case.context import Context
-from postrisk_mpi.case.pest.keys import PestSection
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.formats.pest.rows import Rows, folded
-from postrisk_mpi.formats.pest.sections import ControlFile
-from postrisk_mpi.formats.text import read_text
+from postrisk_mpi.formats.pest.names import folded, guess
+from postrisk_mpi.formats.pest.observations import declared_forecasts
+
+_ADD = "Add it to the observations, with a weight of 0."
 
 
-def _declared(control: ControlFile, rows: Rows) -> list[str]:
-    """The option has their names, or the name of a file that lists them. PEST has a group for its one."""
-    if option := control.options.get("forecasts"):
-        text = read_text(path) if (path := control.place_of(option.text[:250])).is_file() else option.text
-        return [folded(name) for name in re.split(r"[,\s]+", text) if name]
-    if control.mode != "prediction":
-        return []
-    pairs = zip(rows.names("obsnme"), rows.names("obgnme"), strict=True)
-    return [name for name, group in pairs if group == "predict"]
-
-
-def quantity(section: PestSection, context: Context, reading: Reading, rows: Rows) -> str | None:
-    """The key; or the observation that the forecast is named after; or the control file's one forecast."""
+def quantity(reading: Reading) -> str | None:
+    """Return model.quantity, the observation that the forecast is named after, or the only ++forecasts."""
     control = reading.control
-    names = rows.names("obsnme")
-    forecasts = _declared(control, rows)
-    if section.quantity is not None:
-        return _observation("quantity", section.quantity, names)
-    if context.forecast in names:
-        return context.forecast
+    names = reading.observed.names
+    forecasts = declared_forecasts(control, reading.observed)
+    if reading.section.quantity is not None:
+        return _observation("quantity", reading.section.quantity, names)
+    if reading.context.forecast in names:
+        return reading.context.forecast
     if len(forecasts) == 1:
         if forecasts[0] not in names:
-            problem = f"the forecast {forecasts[0]!r} is no observation. {_near(forecasts[0], names)}"
+            problem = f"the forecast {forecasts[0]!r} is no observation. {guess(forecasts[0], names, _ADD)}"
             raise control.error(control.options["forecasts"].number, problem)
-        reading.notes.append(f"The quantity is the control file's forecast, {forecasts[0]}.")
+        reading.note(f"The quantity is the control file's forecast, {forecasts[0]}.")
         return forecasts[0]
-    if not context.thresholds:
+    if not reading.context.thresholds:
         return None
     if not forecasts:
         raise InputError("model.quantity: missing. Give the name of an observation.")
@@ -49,23 +34,20 @@ def quantity(section: PestSection, context: Context, reading: Reading, rows: Row
     )
 
 
-def with_weights(
-    section: PestSection, context: Context, reading: Reading, rows: Rows, quantity: str | None
-) -> set[str]:
-    """The forecasts that have a weight, although the case does not say that they were measured.
+def with_weights(reading: Reading, quantity: str | None) -> set[str]:
+    """Return the forecasts that have a weight, although the case does not say that they were measured.
 
     pyEMU gives every output a weight of 1, and the model's own result as its value. As a datum, that would
     hold the forecast near this result and hide its tail.
     """
-    names = rows.names("obsnme")
-    measured = {_observation("measured", name, names) for name in section.measured}
-    weighted = {name for name, weight in zip(names, rows.numbers("weight"), strict=True) if weight > 0.0}
-    weighted -= measured
-    forecasts = weighted.intersection(_declared(reading.control, rows))
+    observed = reading.observed
+    weighted = {name for name, weight in zip(observed.names, observed.weights, strict=True) if weight > 0.0}
+    weighted -= {_observation("measured", name, observed.names) for name in reading.section.measured}
+    forecasts = weighted.intersection(declared_forecasts(reading.control, observed))
     if quantity in weighted - forecasts:
-        if context.has_forecasts:  # the others are read without it, and all must have the same data
-            raise rows.error(
-                names.index(quantity),
+        if reading.context.has_forecasts:  # the others are read without it, and all must have the same data
+            raise observed.rows.error(
+                observed.names.index(quantity),
                 f"{quantity} is a forecast, but has a weight. Give it 0, or add measured = "
                 f'["{quantity}"] to [model] if its value is a measurement.',
             )
@@ -78,16 +60,12 @@ def with_weights(
             f'count as a datum. Give it a weight of 0, or add measured = ["{first}"] to [model] if its value '
             "is a measurement."
         )
-        reading.corrections.add(f"no data: {', '.join(sorted(forecasts))}")
+        reading.findings.corrections.add(f"no data: {', '.join(sorted(forecasts))}")
     return forecasts
 
 
 def _observation(key: str, given: str, names: list[str]) -> str:
     if (name := folded(given)) not in names:
-        raise InputError(f"model.{key}: the control file has no observation {name!r}. {_near(name, names)}")
+        hint = guess(name, names, _ADD)
+        raise InputError(f"model.{key}: the control file has no observation {name!r}. {hint}")
     return name
-
-
-def _near(name: str, names: list[str]) -> str:
-    near = difflib.get_close_matches(name, names[:20_000], 1)
-    return f"Did you mean {near[0]!r}?" if near else "Add it to the observations, with a weight of 0."

@@ -1,7 +1,7 @@
 """The keys of the `[model]` table of kind "pest"."""
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -10,14 +10,15 @@ from postrisk_mpi.case.schema.model import ExecutableSection, ProjectSection
 from postrisk_mpi.priors.bounded import Bounds
 
 
-def _error_size(given: Any) -> Any:
-    share = isinstance(given, str) and re.fullmatch(r"(\d+\.?\d*|\.\d+) ?%", given.strip())
-    if not (float(share[1]) if share else type(given) in (int, float) and given) > 0:
+def _error_size(given: object) -> object:
+    share = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?%", given.strip()) if isinstance(given, str) else None
+    size = float(share[1]) if share else given
+    if isinstance(size, bool) or not (isinstance(size, int | float) and size > 0):
         raise ValueError('give a number above zero, or a share of the observed value, such as "10%"')
     return given
 
 
-def _listed(given: Any) -> Any:
+def _listed(given: object) -> object:
     return [given] if isinstance(given, str) else given
 
 

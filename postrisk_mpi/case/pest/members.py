@@ -17,7 +17,7 @@ _BASE = "base"  # the member that holds the control file's own values, and so is
 
 
 def read_ensemble(path: Path, control: ControlFile) -> Matrix:
-    """With a row for each member."""
+    """Return the ensemble with a row for each member."""
     matrix = read_matrix(path)
     if path.suffix.lower() == ".csv" and not control.switch("ies_csv_by_reals", True):
         return Matrix(path, matrix.columns, matrix.rows, matrix.values.T.tocsr())
@@ -25,7 +25,7 @@ def read_ensemble(path: Path, control: ControlFile) -> Matrix:
 
 
 def option_path(reading: Reading, option: str, meaning: str) -> Path | None:
-    """The file that an option names. A missing one gets a warning, as projects are often shared without."""
+    """Return the file that an option names. A missing one gets a warning: projects often come without."""
     line = reading.control.options.get(option)
     if line is None or option in reading.ignored:
         return None
@@ -40,9 +40,9 @@ def option_path(reading: Reading, option: str, meaning: str) -> Path | None:
 
 
 def drawn_members(path: Path, reading: Reading, option: str) -> Matrix:
-    """The random members. Raises InputError if they are too few to describe a distribution."""
+    """Return the random members. Raises InputError if they are too few to describe a distribution."""
     matrix = read_ensemble(path, reading.control)
-    reading.files.append(path)
+    reading.findings.matrices.append(path)
     drawn = [row for row, name in enumerate(matrix.rows) if name != _BASE]
     if len(drawn) < FEWEST_MEMBERS:
         raise InputError(
@@ -53,14 +53,8 @@ def drawn_members(path: Path, reading: Reading, option: str) -> Matrix:
 
 
 def columns_of(members: Matrix, names: Sequence[str], what: str) -> Floats:
-    """A finite number for each member and each name. `what` says what a name is, for messages."""
-    if len(set(members.columns)) < len(members.columns):
-        columns, counts = np.unique(members.columns, return_counts=True)
-        raise InputError(f"{members.path} has two columns for {columns[counts.argmax()]}. Delete one.")
-    if missing := set(names) - set(members.columns):
-        more = f" and {len(missing) - 1:,} more" if len(missing) > 1 else ""
-        raise InputError(f"{members.path} lacks the {what} {min(missing)}{more}. It must cover each {what}.")
-    values = members.take(members.rows, names)
+    """Return a finite number for each member and each name. `what` says what a name is, for messages."""
+    values = members.values[:, members.places(names, members.columns, what)].toarray()
     for row, column in np.argwhere(~np.isfinite(values)):
         raise InputError(
             f"{members.path}: the member {members.rows[row]} has no number for {names[column]}. Fill it in, "

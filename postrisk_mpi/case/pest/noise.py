@@ -1,23 +1,22 @@
 """The standard errors of a project's data and their correlations, as its own files state them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.case.data.noise import MAX_CORRELATED
 from postrisk_mpi.case.pest import members
-from postrisk_mpi.case.pest.covariance import read_covariance
-from postrisk_mpi.case.pest.keys import PestSection
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.formats.numerals import is_number
+from postrisk_mpi.formats.pest.covariance import read_covariance
 from postrisk_mpi.formats.pest.matrices import numbers_in, read_matrix
-from postrisk_mpi.formats.pest.rows import Rows, folded
-from postrisk_mpi.formats.pest.sections import MAX_BYTES, ControlFile, Line
+from postrisk_mpi.formats.pest.names import folded
+from postrisk_mpi.formats.pest.observations import groups_with_matrix
+from postrisk_mpi.formats.pest.sections import MAX_BYTES, Line
 from postrisk_mpi.formats.text import read_text
 from postrisk_mpi.priors.ensemble import Ensemble, fit_ensemble
 from postrisk_mpi.priors.ensemble_correlation import fit_correlation
@@ -29,87 +28,91 @@ _LEAST_OWN_SHARE = 1e-6  # of an error's variance; below it, some combination of
 
 @dataclass(eq=False)
 class Errors:
-    """One entry for each observation that is a datum."""
+    """One entry for each of some observations."""
 
-    names: Sequence[str]
-    groups: Sequence[str]
+    names: NDArray[np.str_]
+    groups: NDArray[np.str_]
     values: Floats  # as observed
     stds: Floats
-    sources: np.ndarray  # in words, where each std is from
+    sources: NDArray[np.object_]  # in words, where each std is from
     correlation: Floats | None = None
 
-    def require_few(self) -> None:
+    def take(self, places: Ints) -> "Errors":
+        """Return the errors at these places, which may repeat."""
+        return Errors(
+            self.names[places],
+            self.groups[places],
+            self.values[places],
+            self.stds[places],
+            self.sources[places],
+            None if self.correlation is None else self.correlation[np.ix_(places, places)],
+        )
+
+    def correlate(self, places: Ints, block: Callable[[], Floats]) -> None:
+        """Give the errors at these places a correlation matrix. It is only made if it is within the limit."""
         if len(self.names) > MAX_CORRELATED:
             raise InputError(
                 f"model.control: {len(self.names):,} observations are more than the limit of "
                 f"{MAX_CORRELATED:,} for correlated errors. Give fewer of them a weight."
             )
-
-    def correlate(self, places: Ints, block: Any) -> None:
-        """Give the errors at these places a correlation matrix, which may be sparse."""
-        self.require_few()
         if self.correlation is None:
             self.correlation = np.eye(len(self.names))
-        self.correlation[np.ix_(places, places)] = block if isinstance(block, np.ndarray) else block.toarray()
+        self.correlation[np.ix_(places, places)] = block()
 
 
-def read_errors(section: PestSection, reading: Reading, rows: Rows, data: Ints, limits: Ints) -> Errors:
-    """`data` are rows of the observations. `limits` are the places among them of inequalities."""
-    stated = rows.numbers("standard_deviation", 0.0)[data]
+def read_errors(reading: Reading, rows: Ints, data: Ints, limits: Ints) -> Errors:
+    """Return the errors of these rows of the observations, from the sources in their order of precedence.
+
+    `data` and `limits` are the places among the rows of the data and of the inequalities.
+    """
+    observed = reading.observed
+    stated = observed.rows.numbers("standard_deviation", 0.0)[rows]
     errors = Errors(
-        np.array(rows.names("obsnme"))[data].tolist(),
-        np.array(rows.names("obgnme"))[data].tolist(),
-        rows.numbers("obsval")[data],
-        np.where(stated > 0.0, stated, 1.0 / rows.numbers("weight")[data]),
+        np.array(observed.names)[rows],
+        np.array(observed.groups)[rows],
+        observed.rows.numbers("obsval")[rows],
+        np.where(stated > 0.0, stated, 1.0 / observed.weights[rows]),
         np.where(stated > 0.0, "the column standard_deviation", FROM_WEIGHT).astype(object),
     )
-    if path := reading.option_file("obscov", section.obscov):
-        errors.stds, correlation = read_covariance(
-            path, reading.control, errors.names, "weighted observation", reading.files
+    if not len(data):
+        return errors
+    if path := reading.option_file("obscov"):
+        names = errors.names[data].tolist()
+        errors.stds[data], correlation = read_covariance(
+            path, reading.control, names, "weighted observation", reading.findings.matrices
         )
-        errors.sources[:] = f"from {path.name}"
+        errors.sources[data] = f"from {path.name}"
         if correlation.count_nonzero() > len(data):
-            errors.correlate(np.arange(len(data)), correlation)
+            errors.correlate(data, correlation.toarray)
     else:
-        _from_groups(errors, reading)
-    if section.obscov is None and (path := members.option_path(reading, _OPTION, "errors of the data")):
-        lower = rows.numbers("lower_bound", -np.inf)[data]
-        upper = rows.numbers("upper_bound", np.inf)[data]
-        _from_ensemble(errors, reading, path, np.setdiff1d(np.arange(len(data)), limits), lower, upper)
+        for line in groups_with_matrix(reading.control):
+            _from_group(errors, reading, line, data[errors.groups[data] == folded(line.words[0])])
+    if reading.section.obscov is None and (
+        path := members.option_path(reading, _OPTION, "errors of the data")
+    ):
+        lower = observed.rows.numbers("lower_bound", -np.inf)[rows]
+        upper = observed.rows.numbers("upper_bound", np.inf)[rows]
+        _from_ensemble(errors, reading, path, np.setdiff1d(data, limits), lower, upper)
     return errors
 
 
-def groups_with_matrix(control: ControlFile) -> list[Line]:
-    """In PEST, a group's name may be followed by a target for its misfit, and by a covariance file."""
-    section = control.sections.get("observation groups")
-    lines = section.lines if section and not section.external else []
-    return [line for line in lines if len(line.words) > 1 and not is_number(line.words[-1])]
-
-
-def _from_groups(errors: Errors, reading: Reading) -> None:
-    for line in groups_with_matrix(reading.control):
-        if len(places := np.flatnonzero(np.array(errors.groups) == folded(line.words[0]))):
-            covariance = _group_covariance(reading, line, len(places))
-            stds = np.sqrt(np.diag(covariance))
-            errors.stds[places] = stds
-            errors.sources[places] = "from their group's matrix"
-            errors.correlate(places, covariance / np.outer(stds, stds))
-
-
-def _group_covariance(reading: Reading, line: Line, size: int) -> Floats:
-    """In the order of the group's observations. The file may hold the numbers alone."""
+def _from_group(errors: Errors, reading: Reading, line: Line, places: Ints) -> None:
+    """Apply a group's covariance file. It is in the order of the group's data, and may hold numbers alone."""
+    if not (size := len(places)):
+        return
     path = reading.control.existing(line.words[-1], line.number)
-    reading.files.append(path)
+    reading.findings.matrices.append(path)
     try:
         values = numbers_in(read_text(path, MAX_BYTES))
     except ValueError:
         values = read_matrix(path).values.toarray().ravel()
     if len(values) != size**2 or not (values[:: size + 1] > 0.0).all():
-        raise reading.control.error(
-            line.number,
-            f"{path.name} must be a covariance matrix of {size} x {size}, for the group's data.",
-        )
-    return values.reshape(size, size)
+        problem = f"{path.name} must be a covariance matrix of {size} x {size}, for the group's data."
+        raise reading.control.error(line.number, problem)
+    stds = np.sqrt(values[:: size + 1])
+    errors.stds[places] = stds
+    errors.sources[places] = "from their group's matrix"
+    errors.correlate(places, lambda: values.reshape(size, size) / np.outer(stds, stds))
 
 
 def _from_ensemble(
@@ -122,7 +125,7 @@ def _from_ensemble(
     from scipy import sparse
 
     drawn = members.drawn_members(path, reading, _OPTION)
-    values = members.columns_of(drawn, [errors.names[at] for at in places], "weighted observation")
+    values = members.columns_of(drawn, errors.names[places].tolist(), "weighted observation")
     noisy = np.ptp(values, axis=0) > 0.0
     if not np.allclose(values[0, ~noisy], errors.values[places[~noisy]], rtol=1e-3, atol=0.0):
         errors.values[places[~noisy]] = values[0, ~noisy]
@@ -130,7 +133,7 @@ def _from_ensemble(
     places = places[noisy]
     if not len(places):
         return
-    groups = np.unique(np.array(errors.groups)[places], return_inverse=True)[1]
+    groups = np.unique(errors.groups[places], return_inverse=True)[1]
     ensemble = fit_ensemble(values[:, noisy], lower[places], upper[places], groups)
     if len(shaped := ensemble.shapes.columns):
         reading.warn(
@@ -142,22 +145,22 @@ def _from_ensemble(
         _note_other_values(reading, path)
     if not ensemble.has_stds(errors.stds[places]):
         errors.stds[places] = ensemble.pooled_std(errors.stds[places])
-        reading.corrections.add(_OPTION)
+        reading.findings.corrections.add(_OPTION)
     errors.sources[places] = f"that of the noise in {path.name}"
     stated = sparse.identity(len(errors.names)) if errors.correlation is None else errors.correlation
     if not ensemble.has_correlation(sparse.csr_array(stated)[places][:, places]):
         errors.correlation = None
-        errors.require_few()
-        errors.correlate(places, _correlation(ensemble, path))
-        reading.corrections.add(_OPTION)
+        errors.correlate(places, lambda: _correlation(ensemble, path))
+        reading.findings.corrections.add(_OPTION)
 
 
 def _note_other_values(reading: Reading, path: Path) -> None:
-    reading.notes.append(f"The members of {path.name} do not lie around obsval, so the data are their means.")
-    reading.corrections.add(_OPTION)
+    reading.note(f"The members of {path.name} do not lie around obsval, so the data are their means.")
+    reading.findings.corrections.add(_OPTION)
 
 
 def _correlation(ensemble: Ensemble, path: Path) -> Floats:
+    """Return the correlation matrix that is fitted to the members."""
     identity = np.eye(len(ensemble.std))
     factor = fit_correlation(ensemble.scores, ensemble.groups).mix(identity)
     factor /= np.linalg.norm(factor, axis=0)

@@ -8,11 +8,10 @@ import numpy as np
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.case.pest import members
-from postrisk_mpi.case.pest.keys import PestSection
-from postrisk_mpi.case.pest.parameters import Parameters
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.pest.matrices import Matrix
+from postrisk_mpi.formats.pest.parameters import Parameters
 from postrisk_mpi.priors import limits
 from postrisk_mpi.priors.bounded import transformed
 from postrisk_mpi.priors.ensemble import Ensemble, fit_ensemble
@@ -24,13 +23,14 @@ _ONE_IN_A_MILLION = 4.75  # standard deviations
 _FEW_MEMBERS = 100  # with fewer, their noise moves that probability by more than a factor of five
 
 
-def ensemble_path(section: PestSection, reading: Reading, has_data: bool) -> Path | None:
-    """The prior's file, if there is one. What the case says of the prior replaces the control file's."""
+def ensemble_path(reading: Reading, has_data: bool) -> Path | None:
+    """Return the prior's file, if any. What the case says of the prior replaces the control file's."""
+    section = reading.section
     control = reading.control
     if section.ies_par_en is not None:
         return reading.key_file(_OPTION, section.ies_par_en)
     if _OPTION in control.options and (section.parcov or section.par_sigma_range):
-        reading.notes.append(f"The case states the prior, so the control file's {_OPTION} is not used.")
+        reading.note(f"The case states the prior, so the control file's {_OPTION} is not used.")
         return None
     path = members.option_path(reading, _OPTION, "prior")
     if path and has_data and (iteration := _ITERATION.fullmatch(path.name)):
@@ -42,8 +42,9 @@ def ensemble_path(section: PestSection, reading: Reading, has_data: bool) -> Pat
     return path
 
 
-def read_ensemble(path: Path, parameters: Parameters, reading: Reading) -> Ensemble:
-    """Of the adjustable parameters. As in PESTPP-IES, tied ones follow their parents whatever it says."""
+def read_ensemble(path: Path, reading: Reading) -> Ensemble:
+    """Return the adjustable parameters' ensemble. As in PESTPP-IES, tied ones follow their parents."""
+    parameters = reading.parameters
     free = parameters.adjustable
     names = parameters.adjustable_names
     if len(free) > limits.ENSEMBLE_PARAMETERS:
@@ -85,8 +86,8 @@ def _require_fixed(drawn: Matrix, parameters: Parameters) -> None:
         )
 
 
-def describe(ensemble: Ensemble, path: Path, names: list[str], reading: Reading) -> str:
-    """How the prior follows from the members, in sentences. What weakens the answer also gets a warning."""
+def describe(ensemble: Ensemble, path: Path, reading: Reading) -> str:
+    """Return how the prior follows from the members, in words. What weakens the answer gets a warning."""
     error = 1.0 / math.sqrt(2 * (len(ensemble) - 1))
     factor = math.exp(_ONE_IN_A_MILLION**2 * error)
     precision = (
@@ -99,6 +100,7 @@ def describe(ensemble: Ensemble, path: Path, names: list[str], reading: Reading)
         )
     text = f"Its means, spreads and correlations are estimated from {path.name}."
     if len(shaped := ensemble.shapes.columns):
+        names = reading.parameters.adjustable_names
         text += f" The exception is {counted(len(shaped), 'parameter')} whose members are not normal."
         reading.warn(
             f"In {path.name}, the members of {counted(len(shaped), 'parameter')} are not normal, such as "

@@ -1,4 +1,4 @@
-"""Every word of a control file is obeyed, harmless, or refused by name. See `vocabulary`."""
+"""Every word of a control file is obeyed, harmless, or refused by name. See `formats.pest.vocabulary`."""
 
 import difflib
 import re
@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from postrisk_mpi.case.pest.data import Data
-from postrisk_mpi.case.pest.parameters import Parameters
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.pest import vocabulary
@@ -46,22 +45,22 @@ def require_known(reading: Reading) -> None:
         if not vocabulary.is_known(use.name) and use.name not in reading.ignored:
             reading.warn(f"{_unknown(use)} It is ignored.")
     if reading.ignored:
-        reading.notes.append(f"Left out, as model.ignore says: {', '.join(sorted(reading.ignored))}.")
+        reading.note(f"Left out, as model.ignore says: {', '.join(sorted(reading.ignored))}.")
     if harmless := list(filter(vocabulary.is_harmless, control.options)):
-        reading.notes.append(f"Options that only steer other programs: {', '.join(harmless)}.")
+        reading.note(f"Options that only steer other programs: {', '.join(harmless)}.")
 
 
-def refuse_unsupported(reading: Reading, parameters: Parameters, data: Data) -> None:
+def refuse_unsupported(reading: Reading, data: Data) -> None:
     """Refuse, in one message, all that could change this project's answer and is not obeyed."""
     control = reading.control
     present = {
         "nothing": True,
         "data": data.observations is not None,
         "weights as errors": data.observations is not None and data.observations.weighted,
-        "tied parameters": parameters.tied_count > 0,
+        "tied parameters": len(reading.parameters.tied) > 0,
     }
     uses = [*_sections_and_options(control), *_control_words(control)]
-    uses += [*_columns(parameters.rows), *_columns(data.rows)]
+    uses += [*_columns(reading.parameters.rows), *_columns(reading.observed.rows)]
     refused = []
     for use in uses:
         word = vocabulary.UNSUPPORTED.get(use.name)
@@ -94,7 +93,7 @@ def _sections_and_options(control: ControlFile) -> Iterator[Use]:
 
 
 def _control_words(control: ControlFile) -> Iterator[Use]:
-    """The words among the numbers of the classic control data, or the mode among the keywords."""
+    """Yield the words among the numbers of the classic control data, or the mode among the keywords."""
     section = control.sections.get("control data")
     lines = list(section.lines) if section else []
     if "pestmode" in control.options:
@@ -105,7 +104,7 @@ def _control_words(control: ControlFile) -> Iterator[Use]:
 
 
 def _columns(rows: Rows) -> Iterator[Use]:
-    """The unsupported columns that say something. The user's own columns describe, and are passed over."""
+    """Yield the unsupported columns that say something. The user's own columns are passed over."""
     for table in rows.tables:
         for name in vocabulary.UNSUPPORTED_COLUMNS:
             if name in table.columns and not all(map(_OFF.fullmatch, table.texts(name, ""))):

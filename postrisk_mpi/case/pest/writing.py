@@ -2,14 +2,14 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.pest.parameters import COLUMNS, Parameters
-from postrisk_mpi.formats.pest.matrices import ENTRY, NAME_BYTES
+from postrisk_mpi.formats.pest.matrices import write_jcb
+from postrisk_mpi.formats.pest.parameters import COLUMNS, Parameters
 from postrisk_mpi.formats.pest.sections import ControlFile
 from postrisk_mpi.store.spreadsheet import as_text
 
@@ -17,19 +17,18 @@ _NOPTMAX_ROW = 6  # of the classic control data
 
 
 def write_ensemble(stem: Path, names: Sequence[str], values: Floats) -> None:
-    """As .csv and as .jcb. Its members are called by their numbers, from 1."""
+    """Write it as .csv and as .jcb. Its members are called by their numbers, from 1."""
     members = [str(number) for number in range(1, len(values) + 1)]
-    with open(f"{stem}.csv", "w", encoding="utf-8", newline="") as text:
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["real_name", *map(as_text, names)])
-        writer.writerows([member, *row.tolist()] for member, row in zip(members, values, strict=True))
-    with open(f"{stem}.jcb", "wb") as file:
-        file.write(np.array([len(names), len(members), values.size], "<i4").tobytes())
-        entries = np.zeros(len(names), ENTRY)
-        entries["column"] = np.arange(len(names))
-        for entries["row"], entries["value"] in enumerate(values):
-            file.write(entries.tobytes())
-        file.writelines(name.encode()[:NAME_BYTES].ljust(NAME_BYTES) for name in (*names, *members))
+    rows = ([member, *row.tolist()] for member, row in zip(members, values, strict=True))
+    _write_csv(Path(f"{stem}.csv"), ["real_name", *map(as_text, names)], rows)
+    write_jcb(Path(f"{stem}.jcb"), members, names, values)
+
+
+def _write_csv(path: Path, header: list[str], rows: Iterable[Sequence[object]]) -> None:
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows(rows)
 
 
 def write_par(path: Path, parameters: Parameters, values: Floats) -> None:
@@ -41,7 +40,7 @@ def write_par(path: Path, parameters: Parameters, values: Floats) -> None:
 
 
 def _parameter_rows(parameters: Parameters, values: Floats) -> list[list[str]]:
-    """The bounds are widened where the values have passed them."""
+    """Return the cells of the parameter data. The bounds are widened where the values have passed them."""
     lower, upper = np.minimum(parameters.lower, values), np.maximum(parameters.upper, values)
     numbers = {"parval1": values, "parlbnd": lower, "parubnd": upper}
     numbers |= {"scale": parameters.scales, "offset": parameters.offsets}
@@ -56,7 +55,7 @@ def _parameter_rows(parameters: Parameters, values: Floats) -> list[list[str]]:
 
 
 def write_control(path: Path, control: ControlFile, parameters: Parameters, values: Floats) -> None:
-    """The user's control file with these initial values and NOPTMAX 0. Options would replace the values."""
+    """Write the user's control file with these initial values, NOPTMAX 0, and no option to replace them."""
     lines: list[str | None] = list(control.lines)
     for option in control.options.values():
         lines[option.number - 1] = None
@@ -65,16 +64,14 @@ def write_control(path: Path, control: ControlFile, parameters: Parameters, valu
     elif control.count(_NOPTMAX_ROW, 0, "NOPTMAX"):
         line = control.sections["control data"].lines[_NOPTMAX_ROW]
         lines[line.number - 1] = re.sub(r"[+-]?\d+", "0", line.text, count=1)
-    section, rows = control.sections["parameter data"], _parameter_rows(parameters, values)
+    section = control.sections["parameter data"]
+    rows = _parameter_rows(parameters, values)
     texts = [" ".join(row) for row in rows]
     if section.external:
         table = path.with_suffix(".par_data.csv")
         tied = parameters.rows.texts("partied", "")
-        with open(table, "w", encoding="utf-8", newline="") as file:
-            body = (
-                [*map(as_text, row[:1]), *row[1:], parent] for row, parent in zip(rows, tied, strict=True)
-            )
-            csv.writer(file, lineterminator="\n").writerows([[*COLUMNS, "partied"], *body])
+        body = ([as_text(row[0]), *row[1:], parent] for row, parent in zip(rows, tied, strict=True))
+        _write_csv(table, [*COLUMNS, "partied"], body)
         texts = [table.name, *[""] * len(section.lines)]
     for line, text in zip(section.lines, texts, strict=False):
         lines[line.number - 1] = text or None

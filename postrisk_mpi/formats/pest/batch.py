@@ -39,20 +39,22 @@ _FILE_COMMANDS = {
 
 
 class Shell(Protocol):
+    """Finds the programs and the files of this machine."""
+
     folder: Path  # in which the next line runs
 
     def script(self, text: str, place: str, depth: int) -> Iterator[str]:
-        """The lines that run a command line."""
+        """Yield the lines that run a command line."""
 
     def file(self, word: str) -> str:
-        """The word for a file that need not exist yet."""
+        """Return the word for a file that need not exist yet."""
 
     def enter(self, word: str) -> str:
-        """The line that changes to a folder."""
+        """Return the line that changes to a folder."""
 
 
 def translate(path: Path, shell: Shell, depth: int) -> Iterator[str]:
-    """`depth` counts the batch files that have called this one."""
+    """Yield the lines for /bin/sh. `depth` counts the batch files that have called this one."""
     label = None  # while lines are being jumped over
     place = str(path)
     for number, line in enumerate(read_text(path).split("\n"), 1):

@@ -5,6 +5,7 @@ version 2 the options are the lines of "* control data keyword", and a section w
 lists files that hold its table.
 """
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,8 +32,8 @@ class Line(NamedTuple):
 
     @property
     def words(self) -> list[str]:
-        """A name with spaces stands in quotation marks."""
-        return ["".join(found) for found in _WORD.findall(self.text)]
+        """The items between blanks or commas. A name with spaces stands in quotation marks."""
+        return ["".join(groups) for groups in _WORD.findall(self.text)]
 
 
 class ControlSection(NamedTuple):
@@ -54,14 +55,22 @@ class ControlFile:
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.place(line)}: {message}")
 
+    def _control_words(self, row: int) -> list[str]:
+        """Return the words, in lower case, of a line of the classic control data; none if it is not there."""
+        lines = self.sections["control data"].lines if "control data" in self.sections else []
+        return [word.lower() for line in lines[row : row + 1] for word in line.words]
+
     @property
     def mode(self) -> str:
         """PESTMODE, in lower case."""
-        if option := self.options.get("pestmode"):
-            return option.text.lower()
-        section = self.sections.get("control data")
-        words = section.lines[0].words if section and section.lines else []
-        return words[1].lower() if len(words) > 1 else ""
+        option = self.options.get("pestmode")
+        return option.text.lower() if option else "".join(self._control_words(0)[1:2])
+
+    @property
+    def is_double(self) -> bool:
+        """Whether PRECIS is double."""
+        option = self.options.get("precis")
+        return (option is not None and option.text.lower() == "double") or "double" in self._control_words(2)
 
     def required(self, name: str) -> ControlSection:
         if name not in self.sections:
@@ -71,11 +80,11 @@ class ControlFile:
         return section
 
     def count(self, row: int, column: int, name: str) -> tuple[int, int] | None:
-        """A whole number of the classic control data, and its line. None if the file has keywords instead."""
+        """Return a whole number of the classic control data and its line; None if the file has keywords."""
         if (section := self.sections.get("control data")) is None:
             return None
         line = section.lines[min(row, len(section.lines) - 1)] if section.lines else Line(section.number, "")
-        word = line.words[column] if len(section.lines) > row and len(line.words) > column else ""
+        word = "".join(self._control_words(row)[column : column + 1])
         if not re.fullmatch(r"[+-]?0{0,99}\d{1,9}", word, re.ASCII):
             raise self.error(
                 line.number,
@@ -93,15 +102,12 @@ class ControlFile:
     def positive(self, name: str, default: float) -> float:
         if (option := self.options.get(name)) is None:
             return default
-        try:
-            if (number := to_number(option.text)) > 0.0:
-                return number
-        except ValueError:
-            pass
+        if (number := number_or_nan(option.text)) > 0.0:
+            return number
         raise self.error(option.number, f"{name} is {option.text[:40]!r}. Give a number above zero.")
 
     def place_of(self, name: str) -> Path:
-        """Where a file that it names is, or will be."""
+        """Return where a file that the control file names is, or will be."""
         return place_from(self.path.parent, name)
 
     def existing(self, name: str, line: int) -> Path:
@@ -110,8 +116,15 @@ class ControlFile:
         return path
 
 
+def number_or_nan(text: str) -> float:
+    try:
+        return to_number(text)
+    except ValueError:
+        return math.nan
+
+
 def place_from(folder: Path, name: str) -> Path:
-    """A path with a drive is from another machine. Its longest tail that fits the folder is taken."""
+    """Return a file's path. One with a drive is from another machine: its longest tail that fits is taken."""
     if not _DRIVE.match(name):
         return resolve(folder, name.replace("\\", "/"))
     parts = re.split(r"[\\/]+", name)[1:]
@@ -120,6 +133,7 @@ def place_from(folder: Path, name: str) -> Path:
 
 
 def filled_lines(texts: list[str]) -> list[Line]:
+    """Return the lines that hold more than a comment."""
     lines = (Line(number, _COMMENT.sub("", text).strip()) for number, text in enumerate(texts, 1))
     return [line for line in lines if line.text]
 
@@ -150,7 +164,8 @@ def read_control(path: Path) -> ControlFile:
 
 def _open_section(control: ControlFile, line: Line) -> str:
     name = " ".join(line.text.strip("*").lower().split())
-    external, name = name.endswith(" external"), name.removesuffix(" external")
+    external = name.endswith(" external")
+    name = name.removesuffix(" external")
     if name in control.sections:
         first = control.sections[name].number
         raise control.error(line.number, f'"* {name}" also stands on line {first}. Join the two sections.')

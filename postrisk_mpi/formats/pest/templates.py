@@ -13,31 +13,34 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.names import folded_bytewise
 
 TOLERANCE = 5e-3  # the relative error of three significant digits
 
 
 @dataclass(frozen=True)
-class Style:
-    decimal: bool = False  # no number has an exponent
-    zeros: bool = False  # zeros fill a space, and not blanks
-
-
-@dataclass(frozen=True)
 class Space:
-    name: str  # in lower case
+    name: str  # folded
     width: int
+    path: Path  # of the template
     line: int
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: {message}")
 
 
 @dataclass(frozen=True)
 class Template:
     path: Path
-    pieces: tuple[str, ...]  # the text before, between and after the spaces
+    target: Path  # the model's file that it writes
+    pieces: tuple[str, ...]  # the text before, between and after the spaces, with one character a byte
     spaces: tuple[Space, ...]
 
     def fill(self, numbers: Mapping[str, str], zeros: bool = False) -> str:
-        """PEST++ fills a space with digits, so a sign may stand before it. No blank must part the two."""
+        """Return the model's file with these numbers, by name. With `zeros`, no blanks fill a space.
+
+        Nor do they after a sign: PEST++ fills a space with digits, so templates may put one before it.
+        """
         filled = (
             numbers[space.name].zfill(space.width)
             if zeros or before.endswith(("-", "+"))
@@ -47,11 +50,14 @@ class Template:
         return self.pieces[0] + "".join(map(str.__add__, filled, self.pieces[1:]))
 
 
-def parse_template(text: str, path: Path) -> Template:
+def parse_template(text: str, path: Path, target: Path) -> Template:
+    """Return the template whose text has been read from `path` with one character for each byte."""
     first, _, body = text.partition("\n")
     if not (header := re.fullmatch(r"\s*[pj]tf\s+([^\w\s])\s*", first, re.IGNORECASE)):
         raise InputError(f"{path}, line 1: a template begins with ptf and its delimiter, such as `ptf ~`.")
-    parts, spaces, line = body.split(header[1]), [], 2
+    parts = body.split(header[1])
+    spaces = []
+    line = 2
     for index in range(1, len(parts), 2):
         line += parts[index - 1].count("\n")
         if "\n" in parts[index] or index == len(parts) - 1 or not parts[index].strip():
@@ -59,20 +65,21 @@ def parse_template(text: str, path: Path) -> Template:
                 f"{path}, line {line}: each {header[1]} must have a partner on its line, with a parameter's "
                 "name between them. If the model's own text has that character, choose another delimiter."
             )
-        spaces.append(Space(parts[index].strip().lower(), len(parts[index]) + 2, line))
-    return Template(path, tuple(parts[::2]), tuple(spaces))
+        spaces.append(Space(folded_bytewise(parts[index]), len(parts[index]) + 2, path, line))
+    return Template(path, target, tuple(parts[::2]), tuple(spaces))
 
 
-def narrowest(templates: Sequence[Template]) -> dict[str, tuple[Template, Space]]:
-    """The space that decides how each parameter is written."""
-    pairs = [(template, space) for template in templates for space in template.spaces]
-    return {space.name: (template, space) for template, space in sorted(pairs, key=lambda p: -p[1].width)}
+def narrowest(templates: Sequence[Template]) -> dict[str, Space]:
+    """Return for each name the space that decides how its value is written."""
+    spaces = [space for template in templates for space in template.spaces]
+    return {space.name: space for space in sorted(spaces, key=lambda space: -space.width)}
 
 
 def fit(value: float, width: int, decimal: bool = False) -> str | None:
-    """The most exact form of at most `width` characters; None if it has under three significant digits.
+    """Return the most exact form of at most `width` characters; None if it has under three digits.
 
-    It always has a decimal point, without which a Fortran format would put one where it likes.
+    It always has a decimal point, without which a Fortran format would put one where it likes. With
+    `decimal`, it has no exponent.
     """
     if not math.isfinite(value):
         return None

@@ -2,7 +2,7 @@
 
 Each is in one of three classes. The readers obey those that are UNDERSTOOD. Those that are HARMLESS only
 steer another program's search, its workers or its output. Those that are UNSUPPORTED could change the answer,
-so `review` refuses them, as it does a word that is in no class. A section is written with its star.
+so `case/pest/review.py` refuses them, like a word that is in no class. A section is written with its star.
 """
 
 from typing import Literal, NamedTuple
@@ -183,7 +183,7 @@ def is_known(name: str) -> bool:
 
 
 def usual_name(word: str) -> str:
-    """The name under which a word is classed. PEST++ takes da_ for ies_ in any option."""
+    """Return the name under which a word is classed. PEST++ takes da_ for ies_ in any option."""
     name = _ALIASES.get(word.lower(), word.lower())
     if name.startswith("da_") and is_known(twin := usual_name(f"ies_{name.removeprefix('da_')}")):
         return twin

@@ -14,21 +14,14 @@ _LONG_AGO = (1_000_000_000, 1_000_000_000)  # a copy's time stamps: any write ch
 
 
 class Mirror:
-    """All paths are relative to `source`. The copies of the `converted` files go through `convert`."""
+    """All paths are relative to `source`."""
 
-    def __init__(
-        self,
-        source: Path,
-        files: Iterable[Path],
-        folders: Iterable[Path],
-        converted: Iterable[Path] = (),
-        convert: Callable[[bytes], bytes] = bytes,
-    ) -> None:
-        self._converted = {str(file) for file in converted}
-        self._convert = convert
+    def __init__(self, source: Path, files: Iterable[Path], folders: Iterable[Path]) -> None:
         self.source = source.absolute()
-        self._files = {str(file) for file in files}
-        inner = (*folders, *(Path(file).parent for file in self._files))
+        self.files = list(files)
+        self.conversions: dict[str, Callable[[bytes], bytes]] = {}  # for files whose copies differ from them
+        self._names = set(map(str, self.files))
+        inner = (*folders, *(file.parent for file in self.files))
         self._folders = {str(part) for folder in inner for part in (folder, *folder.parents)}
         self._stamps: dict[str, tuple[int, ...]] = {}
 
@@ -37,9 +30,9 @@ class Mirror:
         self._sweep(str(target), "", intact)
         for folder in sorted(self._folders - intact - {"."}):
             (target / folder).mkdir(parents=True, exist_ok=True)
-        for name in self._files - intact:
-            if name in self._converted:
-                (target / name).write_bytes(self._convert((self.source / name).read_bytes()))
+        for name in self._names - intact:
+            if convert := self.conversions.get(name):
+                (target / name).write_bytes(convert((self.source / name).read_bytes()))
             else:
                 shutil.copyfile(self.source / name, target / name)
             os.chmod(target / name, (self.source / name).stat().st_mode & 0o777 | stat.S_IWUSR)
@@ -47,6 +40,7 @@ class Mirror:
             self._stamps[name] = _stamp(os.stat(target / name))
 
     def _sweep(self, folder: str, prefix: str, intact: set[str]) -> None:
+        """Delete what a run has made or changed in a folder, and add the rest to `intact`."""
         with os.scandir(folder) as listing:
             entries = list(listing)
         for entry in entries:

@@ -4,19 +4,19 @@ import math
 import os
 import shutil
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Final, Literal
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.formats.pest.templates import Style, Template, fit
+from postrisk_mpi.formats.pest.instructions import Instructions
+from postrisk_mpi.formats.pest.templates import Space, Template, fit
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.base import Description, Runs
-from postrisk_mpi.models.command.instructions import Instructions
 from postrisk_mpi.models.command.mirror import Mirror
 from postrisk_mpi.models.executables import named_in
 from postrisk_mpi.models.failures import RunFailed
@@ -31,15 +31,17 @@ ENCODING = "latin-1"  # one character a byte, so that columns count as they do f
 class Inputs:
     """How a parameter set reaches the simulator. Paths are relative to the folder that it runs in."""
 
-    grid: Grid | None
-    transform: Transform  # of the field
-    arrays: tuple[Path, ...]  # one file for the field, or one for each layer
-    templates: tuple[tuple[Template, Path], ...]
-    spaces: tuple[tuple[str, int, int], ...]  # each name, its index among the parameters, and its least width
-    derived: Callable[[Floats], Floats] = np.copy  # gives the values that `spaces` refers to, as a new array
-    style: Style = field(default_factory=Style)
+    templates: Sequence[Template]
+    spaces: Sequence[tuple[Space, int]]  # each name's narrowest, and the index of its value
+    derived: Callable[[Floats], Floats] = np.copy  # gives those values from the parameters, as a new array
+    decimal: bool = False  # no number has an exponent
+    zeros: bool = False  # zeros fill a space, and not blanks
+    grid: Grid | None = None  # of the field that leads the values
+    transform: Transform = "none"  # of that field
+    arrays: Sequence[Path] = ()  # one file for the field, or one for each layer
 
     def transformed(self, parameters: Floats) -> Floats:
+        """Return the values that the simulator gets."""
         values = self.derived(parameters)
         if self.grid is not None and self.transform != "none":
             cells = values[: self.grid.size]
@@ -48,16 +50,17 @@ class Inputs:
         return values
 
     def write(self, parameters: Floats, folder: Path) -> None:
-        values, numbers = self.transformed(parameters), {}
+        values = self.transformed(parameters)
         if not np.isfinite(values).all():
             raise RunFailed("a parameter is not finite")
         listed = values.tolist() if self.spaces else []
-        for name, index, width in self.spaces:
-            if (text := fit(listed[index], width, self.style.decimal)) is None:
-                raise RunFailed("a value does not fit its template", f"{name} = {values[index]:g}")
-            numbers[name] = text
-        for template, path in self.templates:
-            (folder / path).write_bytes(template.fill(numbers, self.style.zeros).encode(ENCODING))
+        numbers = {}
+        for space, index in self.spaces:
+            if (text := fit(listed[index], space.width, self.decimal)) is None:
+                raise RunFailed("a value does not fit its template", f"{space.name} = {values[index]:g}")
+            numbers[space.name] = text
+        for template in self.templates:
+            (folder / template.target).write_bytes(template.fill(numbers, self.zeros).encode(ENCODING))
         if self.grid is not None and self.arrays:
             cells = values[: self.grid.size].reshape(self.grid.shape)
             for path, part in zip(self.arrays, cells if len(self.arrays) > 1 else [cells], strict=True):
@@ -67,13 +70,29 @@ class Inputs:
                     np.savetxt(folder / path, part.reshape(-1, part.shape[-1]), fmt="%.16e")
 
 
-@dataclass(frozen=True)
 class Job:
-    """Commands to run in turn, and the numbers to read afterwards."""
+    """Commands to run in turn, and the observations to read afterwards.
 
-    commands: tuple[Command, ...]  # a program with a relative path is one of the copied folder
-    outputs: tuple[tuple[Instructions, Path], ...]
-    names: tuple[str, ...]
+    A program with a relative path is one of the copied folder. `readers` has each name's instruction file.
+    """
+
+    def __init__(
+        self, commands: list[Command], names: list[str], readers: Mapping[str, Instructions]
+    ) -> None:
+        self.commands = commands
+        self.names = names
+        self.outputs = list({id(readers[name]): readers[name] for name in names}.values())
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that the user's files say of a run. It is the same on every rank."""
+
+    mirror: Mirror
+    inputs: Inputs
+    forward: Job
+    quantity: Job | None  # its commands begin with those of `forward`
+    working_folder: Path = Path()  # of the commands, within the mirror
 
 
 class CommandModel:
@@ -82,26 +101,18 @@ class CommandModel:
     batch = 1
     code: Final = "executable"
 
-    def __init__(
-        self,
-        mirror: Mirror,
-        inputs: Inputs,
-        forward: Job,
-        quantity: Job | None,
-        scratch: Scratch,
-        time_limit: float,
-        description: Description,
-        working_folder: Path = Path(),  # of the commands, within the mirror
-    ) -> None:
-        self.grid, self.description, self.working_folder = inputs.grid, description, working_folder
-        self._mirror, self._inputs, self._scratch, self._time_limit = mirror, inputs, scratch, time_limit
-        self._forward, self._quantity = forward, quantity
+    def __init__(self, setup: Setup, scratch: Scratch, time_limit: float, description: Description) -> None:
+        self.grid = setup.inputs.grid
+        self.description = description
+        self._setup = setup
+        self._scratch = scratch
+        self._time_limit = time_limit
         self._predicted: Floats | None = None  # the set whose run for the data is in the folder
 
     @property
     def executables(self) -> tuple[Path, ...]:
-        commands = (self._quantity or self._forward).commands  # the quantity's begin with the data's
-        folder = self._mirror.source / self.working_folder
+        commands = (self._setup.quantity or self._setup.forward).commands
+        folder = self._setup.mirror.source / self._setup.working_folder
         return tuple(dict.fromkeys(path for command in commands for path in named_in(command, folder)))
 
     def quantity_runs(self, after_forward: bool) -> int:
@@ -110,12 +121,13 @@ class CommandModel:
     @property
     def runs_once(self) -> bool:
         """Whether one run gives both the predictions and the quantity."""
-        return self._quantity is not None and self._quantity.commands == self._forward.commands
+        job = self._setup.quantity
+        return job is not None and job.commands == self._setup.forward.commands
 
     def forward(self, parameters: Floats) -> Runs:
-        if not self._forward.names:
+        if not self._setup.forward.names:
             return Runs(np.empty((len(parameters), 0)))
-        return self._scratch.each(parameters, (len(self._forward.names),), self._predict)
+        return self._scratch.each(parameters, (len(self._setup.forward.names),), self._predict)
 
     def quantity(self, parameters: Floats, limit: float = math.inf) -> Runs:
         return self._scratch.each(parameters, (), self._measure)
@@ -131,56 +143,56 @@ class CommandModel:
 
     def _predict(self, parameters: Floats) -> Floats:
         self._prepare(parameters)
-        values = self._run(self._forward)
+        values = self._run(self._setup.forward)
         if not np.isfinite(values).all():
             raise RunFailed("an output is not finite", self._printed())
         self._predicted = parameters.copy()
         return values
 
     def _measure(self, parameters: Floats) -> float:
-        if self._quantity is None:
+        if self._setup.quantity is None:
             return math.nan
         if self._predicted is not None and np.array_equal(parameters, self._predicted):
             self._predicted = None
-            return self._run(self._quantity, done=len(self._forward.commands))[0]
+            return self._run(self._setup.quantity, done=len(self._setup.forward.commands))[0]
         self._prepare(parameters)
-        return self._run(self._quantity)[0]
+        return self._run(self._setup.quantity)[0]
 
     def _prepare(self, parameters: Floats) -> None:
         self._predicted = None
-        self._mirror.restore(self._scratch.folder)
-        self._inputs.write(parameters, self._scratch.folder)
+        self._setup.mirror.restore(self._scratch.folder)
+        self._setup.inputs.write(parameters, self._scratch.folder)
 
     def _run(self, job: Job, done: int = 0) -> Floats:
         """Return the job's numbers, after running its commands but for the first `done`."""
-        folder, start = self._scratch.folder / self.working_folder, time.monotonic()
+        folder = self._scratch.folder / self._setup.working_folder
+        start = time.monotonic()
         for program, *arguments in job.commands[done:]:
             left = self._time_limit - (time.monotonic() - start)
             runner.run([folder / program, *arguments], folder, max(left, 1e-3))
-        return self._read(job)
-
-    def _read(self, job: Job) -> Floats:
         values: dict[str, float] = {}
-        for instructions, path in job.outputs:
-            try:
-                # As for PEST++, only a line feed ends a line: a progress counter writes carriage returns.
-                with open(
-                    _as_written(self._scratch.folder / path), encoding=ENCODING, newline="\n"
-                ) as output:
-                    values |= instructions.read(output, str(path))
-            except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-                raise RunFailed(f"{path} was not written", self._printed()) from None
-            except RunFailed as failure:
-                raise RunFailed(failure.cause, f"{self._printed()}\n{failure.detail}".lstrip()) from None
+        for instructions in job.outputs:
+            values |= self._read(instructions)
         return np.array([values[name] for name in job.names])
 
+    def _read(self, instructions: Instructions) -> dict[str, float]:
+        path = instructions.target
+        try:
+            # As for PEST++, only a line feed ends a line: a progress counter writes carriage returns.
+            with open(_as_written(self._scratch.folder / path), encoding=ENCODING, newline="\n") as output:
+                return instructions.read(output)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            raise RunFailed(f"{path} was not written", self._printed()) from None
+        except ValueError as error:
+            raise RunFailed(f"cannot read {path}", f"{self._printed()}\n{error}".lstrip()) from None
+
     def _printed(self) -> str:
-        """The last lines of the run, which often say why its output is missing or cut short."""
-        return runner.tail(self._scratch.folder / self.working_folder / runner.OUTPUT).rstrip()
+        """Return the last lines of the run, which often say why its output is missing or cut short."""
+        return runner.tail(self._scratch.folder / self._setup.working_folder / runner.OUTPUT).rstrip()
 
 
 def _as_written(path: Path) -> Path:
-    """The file, in whichever letter case the simulator chose: on Windows that made no difference."""
+    """Return the file, in whichever letter case the simulator chose: on Windows that made no difference."""
     if path.exists():
         return path
     alike = [name for name in os.listdir(path.parent) if name.lower() == path.name.lower()]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pest_projects import linear_project, pyemu
 
-from postrisk_mpi.case.pest.parameters import read_parameters
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.parameters import read_parameters
 from postrisk_mpi.formats.pest.sections import read_control
 
 

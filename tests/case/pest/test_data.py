@@ -1,5 +1,7 @@
 """The data of a project, the law of their errors, and the signs that weights are no errors."""
 
+import contextlib
+
 import numpy as np
 import pandas
 import pytest
@@ -7,7 +9,7 @@ import support
 from pest_projects import pyemu, write_covariance
 from scipy import stats
 
-from postrisk_mpi.case.load import load_forecasts
+from postrisk_mpi.case.load import load_case, load_forecasts
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.comparison import compare
 from postrisk_mpi.job.weights import group_lines
@@ -125,6 +127,20 @@ def test_a_forecast_that_has_kept_a_weight_is_no_datum(small, load, caplog, way)
     caplog.clear()
     case = load(small.case(f'{keys}\nmeasured = ["Product"]'))
     assert case.noise.stds.tolist() == [0.5, 0.25, 1.0] and not case.corrections and not caplog.messages
+
+
+@pytest.mark.parametrize("with_covariance", [False, True])
+def test_a_forecast_with_a_weight_is_simulated_but_not_counted(small, load, with_covariance):
+    small.change("product 2.0 0.0", "product 2.0 1.0")
+    if with_covariance:  # which covers the data alone
+        small.write("errors.cov", "2 2 1\n4.0 1.0\n1.0 9.0\n* row and column names\nsum\ndifference\n")
+        small.add("++obscov(errors.cov)")
+    with contextlib.closing(load_case(small.case(), needs_values=False)) as case:
+        assert case.model.forward(np.array([[3.0, 0.5]])).values.tolist() == [[3.5, 2.5, 1.5]]
+    fitted = load(small.case())
+    assert fitted.notes[0].startswith("The data are 2 observations with a weight, of 3.")
+    assert set(case.notes) - set(fitted.notes) == {"The predictions also hold 1 forecast with a weight."}
+    assert case.noise.stds[:2].tolist() == fitted.noise.stds.tolist()
 
 
 def test_several_forecasts_have_the_same_data(small, load):

@@ -30,6 +30,15 @@ def test_further_delimiters_are_obeyed_and_bar_an_older_run(small, load):
     assert outputs(case) == [3.5, 2.5, 1.5] and case.corrections == ("additional_ins_delimiters",)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_names_match_whatever_the_encoding_of_each_file(small, load, encoding):
+    small.change("\na none", "\nÜber_à none")
+    small.change("\nsum ", "\nvoilà ")
+    (small.folder / "in.tpl").write_text("ptf ~\n~ÜBER_à              ~ ~b               ~\n", encoding)
+    (small.folder / "out.ins").write_text("pif ~\nl1 !Voilà! !difference! !product!\n", encoding)
+    assert outputs(load(small.case())) == [3.5, 2.5, 1.5]
+
+
 def test_a_carriage_return_alone_ends_no_line(small, load):
     small.write("run.sh", r"printf '1 2 3\r4 5 6\r\n7 8 9\r\n' > out.txt")
     small.write("out.ins", "pif ~\nl2 !sum! !difference! !product!\n")

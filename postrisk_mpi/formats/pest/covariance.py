@@ -1,18 +1,18 @@
 """Covariances of parameters or observations, from a matrix file or an uncertainty (.unc) file."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.formats.numerals import is_number, to_number
+from postrisk_mpi.formats.numerals import is_number
 from postrisk_mpi.formats.paths import resolve
-from postrisk_mpi.formats.pest.matrices import Matrix, read_matrix, shared
-from postrisk_mpi.formats.pest.rows import folded
-from postrisk_mpi.formats.pest.sections import MAX_BYTES, ControlFile, Line, filled_lines
+from postrisk_mpi.formats.pest.matrices import Matrix, Sparse, read_matrix
+from postrisk_mpi.formats.pest.names import folded
+from postrisk_mpi.formats.pest.sections import MAX_BYTES, ControlFile, Line, filled_lines, number_or_nan
 from postrisk_mpi.formats.text import read_text
 
 _ROUNDING = 1e-4  # in a correlation, from the few digits of a text file
@@ -21,8 +21,8 @@ _MATRIX_KEYS = ("file", "variance_multiplier", "first_parameter", "last_paramete
 
 def read_covariance(
     path: Path, control: ControlFile, names: Sequence[str], what: str, read: list[Path]
-) -> tuple[Floats, Any]:
-    """The deviations of `names` and their sparse correlation matrix. Other names in the file are left out.
+) -> tuple[Floats, Sparse]:
+    """Return the deviations of `names` and their correlation matrix. Other names in the file are left out.
 
     `what` says what a name is, for messages. The files that it reads are added to `read`.
     """
@@ -31,17 +31,10 @@ def read_covariance(
     read.append(path)
     is_uncertainty = path.suffix.lower() == ".unc"
     matrix = _Uncertainty(path, control, names, read).matrix() if is_uncertainty else read_matrix(path)
-    places = []
-    for own in (matrix.rows, matrix.columns):
-        if missing := sorted(set(names) - set(own), key=names.index if len(names) < 1000 else None):
-            more = f" and {len(missing) - 1:,} more" * (len(missing) > 1)
-            raise InputError(f"{path} lacks the {what} {missing[0]}{more}. It must cover each {what}.")
-        if len(set(own)) < len(own):
-            twice = next(name for at, name in enumerate(sorted(own)[1:]) if name == sorted(own)[at])
-            raise InputError(f"{path} has {twice} twice. Delete one.")
-        places.append(shared(names, own)[1])
-    covariance = matrix.values[places[0]][:, places[1]]
-    for at in np.flatnonzero(~((variances := covariance.diagonal()) > 0.0) | np.isinf(variances)).tolist():
+    rows = matrix.places(names, matrix.rows, what)
+    covariance = matrix.values[rows][:, matrix.places(names, matrix.columns, what)]
+    variances = covariance.diagonal()
+    for at in np.flatnonzero(~(variances > 0.0) | np.isinf(variances)).tolist():
         raise InputError(f"{path}: the variance of {names[at]} is {variances[at]:g}. It must be above zero.")
     scaling = sparse.dia_array((variances[None] ** -0.5, [0]), shape=covariance.shape)
     correlation = (scaling @ covariance @ scaling).tocsr()
@@ -55,11 +48,14 @@ def _ends_block(line: Line) -> bool:
     return line.text.lower().split()[0] == "end" and not any(map(is_number, line.words[1:2]))
 
 
+@dataclass
 class _Uncertainty:
     """Blocks from START to END, of standard deviations or of a covariance matrix in a further file."""
 
-    def __init__(self, path: Path, control: ControlFile, names: Sequence[str], read: list[Path]) -> None:
-        self.path, self.control, self.names, self.read = path, control, names, read
+    path: Path
+    control: ControlFile
+    names: Sequence[str]
+    read: list[Path]
 
     def error(self, line: Line, message: str) -> InputError:
         return InputError(f"{self.path}, line {line.number}: {message}")
@@ -71,11 +67,13 @@ class _Uncertainty:
             self._deviations(lines) if kind == "standard_deviation" else self._covariance(start, lines)
             for kind, start, lines in self._blocks()
         ]
-        if not (names := [name for own, _ in parts for name in own]):
+        if not (names := [name for listed, _ in parts for name in listed]):
             raise InputError(f"{self.path} lists nothing. Add a block from START STANDARD_DEVIATION to END.")
-        return Matrix(self.path, names, names, sparse.csr_array(sparse.block_diag([one for _, one in parts])))
+        values = sparse.block_diag([block for _, block in parts])
+        return Matrix(self.path, names, names, sparse.csr_array(values))
 
     def _blocks(self) -> Iterator[tuple[str, Line, list[Line]]]:
+        """Yield each block's kind, the line that starts it, and the lines within."""
         lines = iter(filled_lines(read_text(self.path, MAX_BYTES).split("\n")))
         for start in lines:
             word, kind, *_ = (*start.text.lower().split(), "")
@@ -93,14 +91,11 @@ class _Uncertainty:
             yield kind, start, inner
 
     def _positive(self, line: Line) -> float:
-        try:
-            if (number := to_number(line.words[1])) >= 0.0:
-                return number
-        except ValueError:
-            pass
+        if (number := number_or_nan(line.words[1])) >= 0.0:
+            return number
         raise self.error(line, f"{line.words[1][:40]!r} must be a number above zero.")
 
-    def _deviations(self, lines: list[Line]) -> tuple[list[str], Any]:
+    def _deviations(self, lines: list[Line]) -> tuple[list[str], Sparse]:
         from scipy import sparse
 
         multiplier = 1.0
@@ -124,7 +119,7 @@ class _Uncertainty:
                 return path
         raise self.error(line, f"there is no file {path}. Check its name and its folder.")
 
-    def _covariance(self, start: Line, lines: list[Line]) -> tuple[list[str], Any]:
+    def _covariance(self, start: Line, lines: list[Line]) -> tuple[list[str], Sparse]:
         keys = {line.words[0].lower(): line for line in lines}
         for key in set(keys) - set(_MATRIX_KEYS):
             raise self.error(keys[key], f"unknown keyword. Use {', '.join(_MATRIX_KEYS)}.")

@@ -15,14 +15,14 @@ from pathlib import Path
 from typing import Literal
 
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.failures import RunFailed
+from postrisk_mpi.formats.pest.matrices import BARE_EXPONENT
+from postrisk_mpi.formats.pest.names import folded_bytewise
 
 DUMMY = "dum"
 
 _READS = ("free", "fixed", "semifixed")
 _BLANKS_OR_COMMAS = re.compile(r"[ \t,]+")
 _ENDS_IN_CSV = re.compile(r"^\s*\S*\s*$|\s[-+.,\deEdD]+\s*$")  # one word, or a last word of numbers
-_BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}$)")  # Fortran writes 1e-100 as 0.1-099
 _ITEM = re.compile(
     r"l(?P<advance>\d{1,20})|t(?P<tab>\d{1,20})|(?P<whitespace>w)|!(?P<free>[^!]+)!"
     r"|(?:\[(?P<fixed>[^\]]+)\]|\((?P<semifixed>[^)]+)\))(\d{1,20}):(\d{1,20})"
@@ -33,7 +33,7 @@ _ITEM = re.compile(
 class Item:
     kind: Literal["marker", "advance", "tab", "whitespace", "free", "fixed", "semifixed"]
     line: int  # of the instruction file
-    text: str = ""  # a marker, or an observation's name in lower case
+    text: str = ""  # a marker, or an observation's name, folded
     first: int = 0  # lines to advance, or a column counted from 1
     last: int = 0
 
@@ -41,14 +41,15 @@ class Item:
 @dataclass(frozen=True)
 class Instructions:
     path: Path
+    target: Path  # the model's file that they read
     rows: tuple[tuple[Item, ...], ...]  # each is for one line of the output
     delimiters: str = ""  # further characters that count as blanks
 
     def observations(self) -> Iterator[Item]:
         return (item for row in self.rows for item in row if item.kind in _READS and item.text != DUMMY)
 
-    def read(self, output: Iterable[str], name: str) -> dict[str, float]:
-        """The observations in the lines of the output file `name`. Raises RunFailed if one cannot be read."""
+    def read(self, output: Iterable[str]) -> dict[str, float]:
+        """Return the observations in the lines of the model's file. A ValueError says which is not there."""
         cursor = _Cursor(iter(output), self.delimiters)
         values = {}
         for row in self.rows:
@@ -57,15 +58,15 @@ class Instructions:
                     if item.text != DUMMY:
                         values[item.text] = _number(word)
             except ValueError as error:
-                raise RunFailed(
-                    f"cannot read {name}",
-                    f"{self.path}, line {cursor.item.line}: {error}, at line {cursor.number} of {name}:\n"
-                    f"{cursor.line[:200]}",
+                raise ValueError(
+                    f"{self.path}, line {cursor.item.line}: {error}, at line {cursor.number} of "
+                    f"{self.target}:\n{cursor.line[:200]}"
                 ) from None
         return values
 
 
-def parse_instructions(text: str, path: Path, delimiters: str = "") -> Instructions:
+def parse_instructions(text: str, path: Path, target: Path, delimiters: str = "") -> Instructions:
+    """Return the instructions whose text has been read from `path` with one character for each byte."""
     first, *lines = text.split("\n")
     if not (header := re.fullmatch(r"\s*[pj]if\s+([^\w\s!\[\]():&]|_)\s*", first, re.IGNORECASE)):
         raise InputError(
@@ -75,7 +76,7 @@ def parse_instructions(text: str, path: Path, delimiters: str = "") -> Instructi
     for number, line in enumerate(lines, 2):
         continued = line.lstrip().startswith("&") and bool(rows)
         try:
-            items = list(_items(line.lstrip()[continued:], header[1], number))
+            items = list(_items(line.lstrip().removeprefix("&") if continued else line, header[1], number))
             if items and not continued and items[0].kind not in ("marker", "advance"):
                 raise ValueError("a line must begin with a marker, a line advance such as l1, or &")
         except ValueError as error:
@@ -84,7 +85,19 @@ def parse_instructions(text: str, path: Path, delimiters: str = "") -> Instructi
             rows[-1] += items
         elif items:
             rows.append(items)
-    return Instructions(path, tuple(map(tuple, rows)), delimiters)
+    return Instructions(path, target, tuple(map(tuple, rows)), delimiters)
+
+
+def by_observation(files: Iterable[Instructions]) -> dict[str, Instructions]:
+    """Return for each observation the file that reads it."""
+    readers = {}
+    for file in files:
+        for item in file.observations():
+            if item.text in readers:
+                remedy = "Rename one, or skip it with !dum!."
+                raise InputError(f"{file.path}, line {item.line}: {item.text!r} is read twice. {remedy}")
+            readers[item.text] = file
+    return readers
 
 
 def _items(line: str, delimiter: str, number: int) -> Iterator[Item]:
@@ -95,7 +108,7 @@ def _items(line: str, delimiter: str, number: int) -> Iterator[Item]:
         if index % 2:
             yield Item("marker", number, part)
             continue
-        for word in part.lower().split():
+        for word in folded_bytewise(part).split():
             if not (match := _ITEM.fullmatch(word)):
                 raise ValueError(
                     f"{word[:40]!r} is not an instruction. Use lN, tN, w, !name!, [name]N:M, (name)N:M or a "
@@ -112,7 +125,7 @@ def _items(line: str, delimiter: str, number: int) -> Iterator[Item]:
 
 def _number(word: str) -> float:
     try:
-        value = float(_BARE_EXPONENT.sub("e", word.strip().lower().replace("d", "e").replace("_", "?")))
+        value = float(BARE_EXPONENT.sub("e", word.strip().lower().replace("d", "e").replace("_", "?")))
     except ValueError:
         value = math.nan
     if math.isnan(value):
@@ -130,10 +143,12 @@ class _Cursor:
         self._blanks = re.compile(f"[ \t{re.escape(delimiters)}]+")
         self.item = Item("advance", 1)  # the one being carried out
         self._sought: Item | None = None  # the marker for which lines are being passed over
-        self.line, self.number, self.column = "", 0, 0
+        self.line = ""
+        self.number = 0
+        self.column = 0
 
     def follow(self, row: tuple[Item, ...]) -> Iterator[tuple[Item, str]]:
-        """Carry out one line of instructions, and give each item that reads with the text that it reads."""
+        """Carry out one line of instructions, and yield each item that reads with the text that it reads."""
         first_read = next((index for index, item in enumerate(row) if item.kind in _READS), len(row))
         self._sought = row[0] if row[0].kind == "marker" else None
         while not self._lead(row[:first_read]):
@@ -159,8 +174,10 @@ class _Cursor:
         """Carry out an item that reads nothing. False, if it is a marker that is not on the line."""
         self.item = item
         if item.kind == "marker":
-            return self._pass(item.text)
-        if item.kind == "advance":
+            if (start := self.line.find(item.text, self.column)) < 0:
+                return False
+            self.column = start + len(item.text)
+        elif item.kind == "advance":
             for _ in range(item.first):
                 self._advance()
         elif item.kind == "whitespace":
@@ -177,6 +194,7 @@ class _Cursor:
         return True
 
     def _span(self, item: Item, following: Item | None) -> tuple[int, int]:
+        """Return where the number that an item reads begins and ends on the line."""
         if item.kind == "fixed":
             return item.first - 1, item.last
         word = self._word.search(self.line, self.column if item.kind == "free" else item.first - 1)
@@ -195,10 +213,6 @@ class _Cursor:
             if self._sought is None:
                 raise ValueError("the file ends too soon")
             raise ValueError(f"the marker {self._sought.text!r} is not found")
-        self.line, self.number, self.column = line.rstrip("\r\n"), self.number + 1, 0
-
-    def _pass(self, marker: str) -> bool:
-        found = self.line.find(marker, self.column)
-        if found >= 0:
-            self.column = found + len(marker)
-        return found >= 0
+        self.line = line.rstrip("\r\n")
+        self.number += 1
+        self.column = 0

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.formats.pest.rows import Rows, folded, inline_table, require_count, section_rows
+from postrisk_mpi.formats.pest.names import folded
+from postrisk_mpi.formats.pest.rows import Rows, inline_rows, require_count, section_rows
 from postrisk_mpi.formats.pest.sections import ControlFile
-from postrisk_mpi.priors import limits
 
 COLUMNS = {
     "parnme": "name",
@@ -49,63 +49,59 @@ class Parameters:
 
     @cached_property
     def group_numbers(self) -> Ints:
-        """Of the adjustable parameters, from 0."""
+        """The group of each adjustable parameter, numbered from 0."""
         return np.unique([self.groups[at] for at in self.adjustable], return_inverse=True)[1]
 
-    @property
-    def tied_count(self) -> int:
-        return len(self._tied[0])
+    @cached_property
+    def tied(self) -> Ints:
+        return np.setdiff1d(np.flatnonzero(self.parents >= 0), self.adjustable)
 
     @cached_property
-    def _tied(self) -> tuple[Ints, Floats]:
-        """With the ratios of the initial values. As in PEST++, that to a value of zero is 1."""
-        tied = np.flatnonzero((self.parents >= 0) & (self.parents != np.arange(len(self.parents))))
-        theirs = self.values[self.parents[tied]]
-        return tied, np.divide(self.values[tied], theirs, out=np.ones(len(tied)), where=theirs != 0.0)
+    def _ratios(self) -> Floats:
+        """Each tied parameter's initial value over its parent's. As in PEST++, it is 1 for a parent of 0."""
+        parents = self.values[self.parents[self.tied]]
+        return np.divide(self.values[self.tied], parents, out=np.ones(len(parents)), where=parents != 0.0)
 
     def complete(self, adjustable: Floats) -> Floats:
-        """The values of all parameters, from those of the adjustable ones along the last axis."""
-        every, (tied, ratios) = np.tile(self.values, (*adjustable.shape[:-1], 1)), self._tied
-        every[..., self.adjustable] = adjustable
-        every[..., tied] = every[..., self.parents[tied]] * ratios
-        return every
+        """Return the values of all parameters, from those of the adjustable ones along the last axis."""
+        values = np.tile(self.values, (*adjustable.shape[:-1], 1))
+        values[..., self.adjustable] = adjustable
+        values[..., self.tied] = values[..., self.parents[self.tied]] * self._ratios
+        return values
 
     def for_model(self, adjustable: Floats) -> Floats:
+        """Like `complete`, with each parameter's scale and offset."""
         return self.complete(adjustable) * self.scales + self.offsets
 
 
 def read_parameters(control: ControlFile) -> Parameters:
     rows, ties = _rows(control)
-    names, transforms = rows.unique_names("parnme"), np.array(rows.names("partrans"))
+    names = rows.unique_names("parnme")
+    transforms = np.array(rows.names("partrans"))
     known = np.isin(transforms, ["none", "log", "fixed", "tied"])
     rows.refuse(~known, names, "partrans must be none, log, fixed or tied.")
-    groups, values = rows.names("pargp"), rows.numbers("parval1")
-    lower, upper, scales = rows.numbers("parlbnd"), rows.numbers("parubnd"), rows.numbers("scale", 1.0)
+    groups = rows.names("pargp")
+    values = rows.numbers("parval1")
+    lower, upper = rows.numbers("parlbnd"), rows.numbers("parubnd")
+    scales, offsets = rows.numbers("scale", 1.0), rows.numbers("offset", 0.0)
     parents = _parents(rows, ties, names, transforms)
     if control.switch("tie_by_group", False):
         _tie_by_group(parents, groups)
-    free, log = parents == np.arange(len(names)), transforms == "log"
-    if not 0 < free.sum() <= limits.PARAMETERS:
-        raise rows.error(
-            0, f"{free.sum():,} parameters are adjustable. Make from 1 to {limits.PARAMETERS:,} log or none."
-        )
-    for faulty, message in (
-        (lower >= upper, "parlbnd must be below parubnd. To hold the parameter at one value, make it fixed."),
-        (
-            log & (lower <= 0.0),
-            "a log parameter needs bounds above zero. For a negative value, use scale -1.",
-        ),
-        ((values < lower) | (values > upper), "parval1 lies outside its bounds. Change it or them."),
-        (scales == 0.0, "scale is zero, so the parameter has no effect. Give 1.0, or make it fixed."),
-    ):
+    free = parents == np.arange(len(names))
+    log = transforms == "log"
+    faults = {
+        "parlbnd must be below parubnd. To hold the parameter at one value, make it fixed.": lower >= upper,
+        "a log parameter needs bounds above zero. For a negative value, use scale -1.": log & (lower <= 0.0),
+        "parval1 lies outside its bounds. Change it or them.": (values < lower) | (values > upper),
+        "scale is zero, so the parameter has no effect. Give 1.0, or make it fixed.": scales == 0.0,
+    }
+    for message, faulty in faults.items():
         rows.refuse(free & faulty, names, message)
-    return Parameters(
-        rows, names, groups, log, values, lower, upper, scales, rows.numbers("offset", 0.0), parents
-    )
+    return Parameters(rows, names, groups, log, values, lower, upper, scales, offsets, parents)
 
 
 def _rows(control: ControlFile) -> tuple[Rows, Rows]:
-    """The parameters, and the rows that name a parent. In the classic form, those follow the parameters."""
+    """Return the parameters, and the rows that name a parent. In the classic form, those come last."""
     section = control.required("parameter data")
     if section.external:
         rows = section_rows(control, "parameter data", COLUMNS, 7)  # scale and offset may be left out
@@ -118,9 +114,9 @@ def _rows(control: ControlFile) -> tuple[Rows, Rows]:
     count = len(section.lines)
     while count > 1 and len(section.lines[count - 1].words) == 2:
         count -= 1
-    rows = Rows([inline_table(control, section.lines[:count], list(COLUMNS), 9)])
+    rows = inline_rows(control, section.lines[:count], list(COLUMNS), 9)
     require_count(control, control.count(1, 0, "NPAR"), "NPAR", count)
-    return rows, Rows([inline_table(control, section.lines[count:], ["parnme", "partied"], 2)])
+    return rows, inline_rows(control, section.lines[count:], ["parnme", "partied"], 2)
 
 
 def _parents(rows: Rows, ties: Rows, names: list[str], transforms: np.ndarray) -> Ints:
@@ -135,7 +131,8 @@ def _parents(rows: Rows, ties: Rows, names: list[str], transforms: np.ndarray) -
         if (at := places.get(folded(parent))) is None or transforms[at] == "tied":
             what = "no parameter" if at is None else "itself tied"
             raise ties.error(row, f"{child} is tied to {parent}, which is {what}. Name an adjustable one.")
-        parents[places[child]], missing[places[child]] = parents[at], False
+        parents[places[child]] = parents[at]
+        missing[places[child]] = False
     rows.refuse(
         missing, names, "it is tied, but to nothing. Name its parent below the parameters, or in partied."
     )
@@ -144,6 +141,7 @@ def _parents(rows: Rows, ties: Rows, names: list[str], transforms: np.ndarray) -
 
 def _tie_by_group(parents: Ints, groups: list[str]) -> None:
     """Each group follows its first adjustable parameter. Those that others are tied to stay adjustable."""
-    own, first = parents == np.arange(len(parents)), dict[str, int]()
-    for at in np.setdiff1d(np.flatnonzero(own), parents[~own]).tolist():
+    free = parents == np.arange(len(parents))
+    first: dict[str, int] = {}
+    for at in np.setdiff1d(np.flatnonzero(free), parents[~free]).tolist():
         parents[at] = first.setdefault(groups[at], at)

@@ -6,9 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.pest.instructions import parse_instructions
 from postrisk_mpi.formats.pest.templates import fit, narrowest, parse_template
-from postrisk_mpi.models.command.instructions import parse_instructions
-from postrisk_mpi.models.failures import RunFailed
 
 OUTPUT = """\
  PERIOD 1 HEADS
@@ -53,13 +52,13 @@ def test_w_stops_at_blanks_and_only_failing_those_at_commas(output, instructions
 
 
 def test_w_does_not_take_a_part_of_a_label_for_a_missing_value():
-    with pytest.raises(RunFailed, match="nothing more"):
+    with pytest.raises(ValueError, match="nothing more"):
         read("l1 w w !a!", "RIV (2,14,3)")
 
 
 def read(instructions, output=OUTPUT, delimiters=""):
-    parsed = parse_instructions(f"pif ~\n{instructions}", Path("a.ins"), delimiters)
-    return parsed.read(output.splitlines(True), "a.out")
+    parsed = parse_instructions(f"pif ~\n{instructions}", Path("a.ins"), Path("a.out"), delimiters)
+    return parsed.read(output.splitlines(True))
 
 
 @pytest.mark.parametrize(
@@ -120,16 +119,16 @@ def test_fortran_numbers():
         ("l1 w !a!", "1.0 ", "nothing more"),
     ],
 )
-def test_unreadable_output_is_a_failed_run(instructions, output, message):
-    with pytest.raises(RunFailed, match=message) as caught:
+def test_unreadable_output_names_both_files(instructions, output, message):
+    with pytest.raises(ValueError, match=message) as caught:
         read(instructions, output)
-    assert caught.value.cause == "cannot read a.out" and "a.ins, line 2" in caught.value.detail
+    assert "a.ins, line 2" in str(caught.value) and " of a.out:" in str(caught.value)
 
 
 @pytest.mark.parametrize("line", ["!a!", "l1 ~open", "l1 [a]5:2", "l0", "l1 ! a !", "& l1", "l1 [a] 1:2"])
 def test_bad_instructions_get_their_line(line):
     with pytest.raises(InputError, match=r"a\.ins, line 3"):
-        parse_instructions(f"pif ~\n\n{line}", Path("a.ins"))
+        parse_instructions(f"pif ~\n\n{line}", Path("a.ins"), Path("a.out"))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -139,10 +138,10 @@ def test_templates_agree_with_pyemu(tmp_path):
     values = {"k1": 1234.56789, "s": -3.25e-7}
     (tmp_path / "a.tpl").write_text(text)
     pst_utils.write_to_template(values, str(tmp_path / "a.tpl"), str(tmp_path / "a.in"))
-    template = parse_template(text, Path("a.tpl"))
+    template = parse_template(text, Path("a.tpl"), Path("a.in"))
     spaces = narrowest([template])
     assert set(spaces) == set(pst_utils.parse_tpl_file(str(tmp_path / "a.tpl")))
-    ours = template.fill({name: fit(values[name], space.width) for name, (_, space) in spaces.items()})
+    ours = template.fill({name: fit(values[name], space.width) for name, space in spaces.items()})
     theirs = (tmp_path / "a.in").read_text()
     assert list(map(len, ours.splitlines())) == list(map(len, theirs.splitlines()))
     for span in (slice(5, 22), slice(22, 39), slice(48, 65)):
@@ -150,8 +149,8 @@ def test_templates_agree_with_pyemu(tmp_path):
 
 
 def test_the_narrowest_space_decides():
-    template = parse_template("ptf ~\n~a      ~|~ A  ~\n", Path("a.tpl"))
-    assert template.fill({"a": fit(1 / 3, narrowest([template])["a"][1].width)}) == "   .33333|.33333\n"
+    template = parse_template("ptf ~\n~a      ~|~ A  ~\n", Path("a.tpl"), Path("a.in"))
+    assert template.fill({"a": fit(1 / 3, narrowest([template])["a"].width)}) == "   .33333|.33333\n"
 
 
 @pytest.mark.parametrize(
@@ -159,7 +158,7 @@ def test_the_narrowest_space_decides():
 )
 def test_bad_templates_get_their_line(text, line):
     with pytest.raises(InputError, match=f"line {line}"):
-        parse_template(text, Path("a.tpl"))
+        parse_template(text, Path("a.tpl"), Path("a.in"))
 
 
 @settings(derandomize=True, max_examples=300, deadline=None)
@@ -183,7 +182,7 @@ def test_a_decimal_number_has_no_exponent(value):
 
 
 def test_zeros_fill_a_space_on_request_and_after_a_sign():
-    template = parse_template("ptf ~\n~a    ~ -~b    ~", Path("a.tpl"))
+    template = parse_template("ptf ~\n~a    ~ -~b    ~", Path("a.tpl"), Path("a.in"))
     numbers = {"a": "-1.5", "b": "2.5"}
     assert template.fill(numbers) == "   -1.5 -00002.5"
     assert template.fill(numbers, zeros=True) == "-0001.5 -00002.5"
