@@ -218,7 +218,7 @@ def test_an_export_runs_on_its_own(engine, tmp_path):
     assert [heads[cell] for cell in SMALL.observations] == model.forward(FIELDS[:1]).values[0].tolist()
     programs.run_modflow(locate(programs.MODFLOW), "flow.nam", folder, 60)
     programs.run_mt3d(locate(programs.MT3D), "transport.nam", folder, 60)
-    seconds, values = outputs.read_observations(folder / "MT3D001.OBS", 2)
+    seconds, values = outputs.ObservationFile(folder / "MT3D001.OBS", 2).more()
     assert outputs.first_crossing(seconds / DAY, values, 1.0) == model.quantity(FIELDS[:1]).values[0]
 
 

@@ -68,7 +68,3 @@ def test_the_first_point_to_cross_counts():
     assert outputs.first_crossing(times, values, 3.0) == math.inf
 
 
-@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, -104.0, 89.0])
-def test_fields_beyond_single_precision_fail(value):
-    with pytest.raises(RunFailed, match="out of range"):
-        outputs.conductivity(np.array([0.0, value]))

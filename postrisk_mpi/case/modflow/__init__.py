@@ -57,15 +57,15 @@ def _prove_reach(
 ) -> None:
     """Each rank makes its share of the trials, and rank 0 those that another could not. Collective."""
     trials, effects = reach.trials(project), None
-    own = team.share(len(trials))
+    mine = team.share(len(trials))
     with contextlib.suppress(PostriskError):
-        effects = reach.try_each(project, baseline, trials[own], scratch)
-    parts = team.at_root((own, effects))
+        effects = reach.try_each(project, baseline, trials[mine], scratch)
+    parts = team.at_root((mine, effects))
 
     def conclude() -> None:
         every: list[reach.Effect] = []
-        for share, found in parts:
-            every += reach.try_each(project, baseline, trials[share], scratch) if found is None else found
+        for share, made in parts:
+            every += reach.try_each(project, baseline, trials[share], scratch) if made is None else made
         reach.require_effect(project, baseline, every, gives_quantity, scratch)
 
     team.once(conclude)
@@ -74,6 +74,7 @@ def _prove_reach(
 def _study(
     section: ModflowSection, context: Context, data: Table | None, scratch: Scratch
 ) -> tuple[Study, dict[Project, Baseline]]:
+    """Read and prove the models of a case. Return also what each gives as it stands."""
     if context.thresholds and not section.quantity:
         raise InputError("model.quantity: missing, but the hazard needs it. Say what is computed, and where.")
     main = forecast = ModelFolder(section, context, "model")
@@ -83,9 +84,9 @@ def _study(
         forecast = ModelFolder(section.model_copy(update=keys), context, "model.forecast")
         _require_same_grid(main.layout, forecast.layout, bool(context.declared.series))
         changes = enumerate(section.forecast.changes, 1)
-        entries[forecast] = {**section.entries, **{f"model.forecast.changes[{n}]": one for n, one in changes}}
-    for model, own in entries.items():
-        read_by_period(model, own.values())
+        entries[forecast] = {**section.entries, **{f"model.forecast.changes[{n}]": new for n, new in changes}}
+    for model, of_model in entries.items():
+        read_by_period(model, of_model.values())
     if section.outputs and not data:
         raise InputError("model.outputs: these are what rows of the data refer to, and there is no [data].")
     rows = DataRows(data, main) if data else None
@@ -95,13 +96,13 @@ def _study(
         forecast.need_transport("export")
 
     selections = select(entries)
-    every = [one for chosen in selections.values() for one in chosen]
+    every = [selection for chosen in selections.values() for selection in chosen]
     fields = drivers.field_grids(main, section.entries, every)
     probes = rows.probes if rows else None
     question = _question(context, probes, quantity)
     proved = {
         model: model.proved(drivers.uncertain(model, selections[model], fields), question, scratch)
-        for model in dict.fromkeys([main] * bool(data) + [forecast])
+        for model in dict.fromkeys([main, forecast] if data else [forecast])
     }
     for project, _ in proved.values():
         for path in project.bundle.origins.values():
@@ -145,8 +146,8 @@ def _require_same_grid(first: Layout, second: Layout, has_series: bool) -> None:
             f"model.forecast: its grid has {size_text(second.shape)} cells, but the model's has "
             f"{size_text(first.shape)}. Both must have the same grid."
         )
-    for own, other in zip(first.whole.face_centres(), second.whole.face_centres(), strict=True):
-        if not np.allclose(own, other, 1e-4, 1e-9 * np.ptp(own)):
+    for centres, others in zip(first.whole.face_centres(), second.whole.face_centres(), strict=True):
+        if not np.allclose(centres, others, 1e-4, 1e-9 * np.ptp(centres)):
             raise InputError(
                 "model.forecast: its DELR or DELC, or its cells' centres, differ from the model's. Both must "
                 "have the same grid."

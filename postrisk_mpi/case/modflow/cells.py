@@ -1,5 +1,8 @@
 """From the keys that choose cells to the cells of a MODFLOW model."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Ints
@@ -14,14 +17,19 @@ from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.models.modflow.layout import Layout
 
 
+@dataclass(eq=False)
 class Chooser:
-    """`key` is the section's place in the case. Cells outside `active` are an error or are left out."""
+    """`key` is the section's place in the case. Cells outside `allowed` are an error or are left out."""
 
-    def __init__(
-        self, section: CellsSection, key: str, layout: Layout, context: Context, active: Bools | None = None
-    ) -> None:
-        self.section, self.key, self.layout, self.context = section, key, layout, context
-        self.active = np.ones(layout.active.size, bool) if active is None else active.ravel()
+    section: CellsSection
+    key: str
+    layout: Layout
+    context: Context
+    allowed: Bools | None = None
+
+    @cached_property
+    def active(self) -> Bools:
+        return np.ones(self.layout.active.size, bool) if self.allowed is None else self.allowed.ravel()
 
     def error(self, key: str, message: str) -> InputError:
         return InputError(f"{self.key}.{key}: {message}")
@@ -48,34 +56,30 @@ class Chooser:
             chosen[: self._part().first] = chosen[self._part().cells.stop :] = False
         if section.layers:
             layers = self.layout.whole.cell_layers()
-            if section.layers[-1] > layers.max():
-                last = layers.max()
-                raise self.error(
-                    "layers", f"there is no layer {section.layers[-1]}; the model's are 1 to {last}."
-                )
+            if (last := section.layers[-1]) > layers.max():
+                raise self.error("layers", f"there is no layer {last}; the model's are 1 to {layers.max()}.")
             chosen &= np.isin(layers, section.layers)
         return chosen & self.active
 
     def listed(self) -> Ints:
         """Those of `cells` and then of `points`, in their order."""
-        found = []
+        cells = []
         for numbers in self.section.cells:
             try:
-                found.append(self._part().cell(numbers))
+                cells.append(self._part().cell(numbers))
             except ValueError as error:
                 raise self.error("cells", f"{numbers} {error}.") from None
-            if not self.active[found[-1]]:
+            if not self.active[cells[-1]]:
                 raise self.error("cells", f"{numbers} is inactive. Choose a cell with water in it.")
         if points := self.section.points:
-            rows = [
-                [repr(one.x), repr(one.y), str(one.layer or ""), self.section.model or ""] for one in points
-            ]
+            model = self.section.model or ""
+            rows = [[repr(point.x), repr(point.y), str(point.layer or ""), model] for point in points]
             table = Table(self.context.case_file, ("x", "y", "layer", "model"), rows, [0] * len(rows))
             try:
-                found += locate(table, self.layout.grid(active=self.active)).tolist()
+                cells += locate(table, self.layout.grid(active=self.active)).tolist()
             except InputError as error:
                 raise self.error("points", str(error).partition(", line 0: ")[2] or str(error)) from None
-        return np.array(found, np.int64)
+        return np.array(cells, np.int64)
 
     def zones(self) -> Ints:
         """The zone of each cell. The file has one number for each cell, or for each cell of one layer."""

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
@@ -25,6 +24,7 @@ from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.base import Placement
 from postrisk_mpi.models.modflow.layout import Timeline
 from postrisk_mpi.models.modflow.proof import Baseline
+from postrisk_mpi.models.modflow.protocols import Transport
 from postrisk_mpi.models.modflow.quantities import OF_FLOWS, Probes
 
 _PLACE_COLUMNS = ("model", "package", "boundname", "reach", "segment")
@@ -65,11 +65,9 @@ class DataRows:
     def placement(self, baseline: Baseline) -> Placement:
         model, probes, calendar = self._model, self.probes, self._model.calendar()
         layout, grid, ends = model.layout, model.layout.whole, self._ends
-        start = (
-            f", and time 0 is {calendar.start.isoformat(' ').removesuffix(' 00:00:00')}"
-            if calendar.start
-            else ""
-        )
+        start = ""
+        if calendar.start:
+            start = f", and time 0 is {calendar.start.isoformat(' ').removesuffix(' 00:00:00')}"
         unit = "" if layout.time_units == "1" else f" {layout.time_units}"
         lasts = f"{layout.timeline.end:.10g}{unit}"
         if len(other := ends[~np.isclose(ends, layout.timeline.end, rtol=1e-6, atol=0.0)]):
@@ -78,7 +76,7 @@ class DataRows:
         centres = np.column_stack(grid.to_map(*grid.face_centres()))[cells % grid.faces]
         return Placement(
             kinds=probes.variables,
-            cells=numbered(cells, grid) * self._of_cells[:, None],
+            cells=np.where(self._of_cells[:, None], numbered(cells, grid), 0),
             times=probes.times,
             ends=ends,
             units=tuple(units_of(variable, model) for variable in probes.variables),
@@ -101,8 +99,10 @@ class _FileRows:
         self._data = data
         self._model = model
         self._calendar = calendar
+        self._names = data.texts("name", blank="")
         count = len(data)
-        outputs = self._named_outputs()
+        by_name = {name.lower(): output for name, output in model.section.outputs.items()}
+        outputs = [by_name.get(name.lower()) for name in self._names]
         variables = read_kinds(data, [output.kind if output else "" for output in outputs])
         if "kind" not in data.settled and set(variables) != {"head"}:
             model.context.corrections.add("kinds")
@@ -138,15 +138,7 @@ class _FileRows:
         model.record(columns[self.of_cells & ~solute], columns[solute])
 
     @cached_property
-    def _names(self) -> tuple[str, ...]:
-        return self._data.texts("name", blank="")
-
-    def _named_outputs(self) -> list[OutputSection | None]:
-        outputs = {name.lower(): output for name, output in self._model.section.outputs.items()}
-        return [outputs.get(name.lower()) for name in self._names]
-
-    @cached_property
-    def _flow_columns(self) -> dict[str, Sequence[Any]]:
+    def _flow_columns(self) -> dict[str, Sequence[int | str]]:
         data = self._data
         return {
             key: data.integers(key, blank=0).tolist()
@@ -158,19 +150,15 @@ class _FileRows:
 
     def _flow_of(self, row: int, variable: str) -> OutputSection:
         """The place of a flow, from the row's own columns."""
-        data, keys = self._data, {key: texts[row] for key, texts in self._flow_columns.items() if texts[row]}
-        placed = any(
-            data.cells[row][data.columns.index(key)]
-            for key in ("column", "cell", "node", "x")
-            if key in data.columns
-        )
-        if placed and not {"boundname", "reach"} & set(keys):
-            part, numbers = self._model.layout.numbering.numbers(
-                locate(data.take(np.array([row])), self._model.layout.grid())[0]
-            )
+        data = self._data
+        keys: dict[str, object] = {key: texts[row] for key, texts in self._flow_columns.items() if texts[row]}
+        cells = dict(zip(data.columns, data.cells[row], strict=False))
+        if any(map(cells.get, ("column", "cell", "node", "x"))) and not {"boundname", "reach"} & set(keys):
+            layout = self._model.layout
+            part, numbers = layout.numbering.numbers(locate(data.take(np.array([row])), layout.grid())[0])
             keys |= {"cells": [list(numbers)], "model": part.name or None}
         try:
-            return OutputSection(kind=variable, **keys)
+            return OutputSection.model_validate({"kind": variable, **keys})
         except ValidationError as error:
             problem = error.errors()[0]["msg"].removeprefix("Value error, ")
             raise data.error(
@@ -185,35 +173,28 @@ class _FileRows:
         return int(columns[0]), -1 if others is None else int(others[0])
 
     def _timeline(self, solute: bool) -> Timeline:
-        model = self._model
-        return (
-            model.need_transport("a concentration in the data").timeline if solute else model.layout.timeline
-        )
+        return _transport(self._model).timeline if solute else self._model.layout.timeline
 
     def _times(self, solute: Bools, cells: Ints) -> Floats:
-        data, model = self._data, self._model
-        flow = model.layout.timeline
-        times = _times(
-            data.renamed("since", "") if "since" in data.columns else data, solute, model, self._calendar
-        )
+        """Return each row's time, and set `ends`, the end of the model that it is compared with."""
+        data = self._data
+        flow = self._model.layout.timeline
+        without_since = data.renamed("since", "") if "since" in data.columns else data
+        times = _times(without_since, solute, self._model, self._calendar)
         self.ends = np.full(len(data), flow.end)
         times[~solute] = flow.meant(times[~solute])
         if solute.any():
-            transport, species = model.need_transport("a concentration in the data"), model.section.species
-            self.ends[solute], times[solute] = (
-                transport.timeline.end,
-                transport.timeline.meant(times[solute]),
-            )
-            for at in np.flatnonzero(solute)[~transport.active.ravel()[cells[solute]]]:
+            transport = _transport(self._model)
+            self.ends[solute] = transport.timeline.end
+            times[solute] = transport.timeline.meant(times[solute])
+            for row in np.flatnonzero(solute)[~transport.active.ravel()[cells[solute]]].tolist():
                 raise data.place_error(
-                    int(at), "the cell is inactive in the transport model. Move the point or delete the row."
+                    row, "the cell is inactive in the transport model. Move the point or delete the row."
                 )
-            if "species" in data.columns:
-                for at in np.flatnonzero(solute & (data.integers("species", blank=species) != species)):
-                    raise data.error(
-                        int(at), f"only one species is supported, and model.species is {species}."
-                    )
-        _require_within_run(data, times, self.ends, model)
+            species = self._model.section.species
+            for row in np.flatnonzero(solute & (data.integers("species", blank=species) != species)).tolist():
+                raise data.error(row, f"only one species is supported, and model.species is {species}.")
+        _require_within_run(data, times, self.ends, self._model)
         return times
 
     def _since(self, solute: Bools) -> Floats:
@@ -225,14 +206,18 @@ class _FileRows:
         texts = [[text] for text in data.take(rows).texts("since")]
         role = "time" if all(is_number(text) for (text,) in texts) else "date"
         units = {role: data.units[role]} if role in data.units else {}
-        own = replace(
+        table = replace(
             data.take(rows), columns=(role,), headers=("since",), cells=texts, units=units, used=set()
         )
-        since[rows] = model_times(replace(own, settled=frozenset([role])), self._calendar)
+        since[rows] = model_times(replace(table, settled=frozenset([role])), self._calendar)
         _require_within_run(data, since, self.ends, self._model)
         for row in rows:
             since[row] = self._timeline(solute[row]).meant(np.array(since[row]))
         return since
+
+
+def _transport(model: ModelFolder) -> Transport:
+    return model.need_transport("a concentration in the data")
 
 
 def _has_plain_times(data: Table) -> bool:
@@ -245,7 +230,7 @@ def _times(data: Table, solute: Bools, model: ModelFolder, calendar: Calendar) -
     flow = transport = model.layout.timeline
     steady = len(flow.periods) == 1 and flow.periods[0].steady  # the heads are the same at all times
     if solute.any():
-        transport = model.need_transport("a concentration in the data").timeline
+        transport = _transport(model).timeline
     elif steady and ("date" in data.columns or not _has_plain_times(data)):
         return np.full(len(data), math.inf)
     ends = (_step_ends(transport if steady else flow), _step_ends(transport))
@@ -253,14 +238,11 @@ def _times(data: Table, solute: Bools, model: ModelFolder, calendar: Calendar) -
     plain = data.numbers("time", blank=math.inf) if _has_plain_times(data) else math.inf
     if (times != plain).any():
         model.context.corrections.add("times")
+    ends_differ = not math.isclose(flow.end, transport.end, rel_tol=1e-4)
     log, source = logging.getLogger("postrisk"), data.path.name
     if steady and solute.any():
         times[~solute & ((times != plain) | (times > flow.end))] = math.inf
-    elif (
-        "date" in data.used
-        and 0 < solute.mean() < 1
-        and not math.isclose(flow.end, transport.end, rel_tol=1e-4)
-    ):
+    elif "date" in data.used and 0 < solute.mean() < 1 and ends_differ:
         log.warning(
             f"The flow model lasts {flow.end:g} and the transport model {transport.end:g}, but the dates of "
             f"{source} count from the same start in both. Give the column 'time' if that is not meant."
@@ -280,11 +262,8 @@ def _step_ends(timeline: Timeline) -> list[Floats]:
 def _unused_numbers(data: Table) -> list[str]:
     """The headers of the columns without a role that begin with a number."""
     cells = zip(data.columns, data.headers, data.cells[0], strict=True)
-    return [
-        name
-        for column, name, text in cells
-        if column not in ("", "species", "cell", "node", "since", *_PLACE_COLUMNS, *ROLES) and is_number(text)
-    ]
+    known = ("", "species", "cell", "node", "since", *_PLACE_COLUMNS, *ROLES)
+    return [name for column, name, text in cells if column not in known and is_number(text)]
 
 
 def _require_within_run(data: Table, times: Floats, ends: Floats, model: ModelFolder) -> None:

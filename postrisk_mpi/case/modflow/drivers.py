@@ -24,19 +24,19 @@ def field_grids(
     """A field has the cells of the entries that it drives, and a series has the model's stress periods."""
     declared, layout, fields = main.context.declared, main.layout, list[NamedField]()
     _check_names(main, entries)
-    for name in [""] * declared.main_field + list(declared.fields):
+    for name in ("", *declared.fields) if declared.main_field else declared.fields:
         used, layers = np.zeros(layout.active.size, bool), set[int]()
         for key, entry in entries.items():
             if entry.field_name != name:
                 continue
-            own = [one for one in selections if one.key == key]
-            if not own or (own[0].input.periods is None and own[0].input.layer is not None):
+            driven = [selection for selection in selections if selection.key == key]
+            if not driven or (driven[0].input.periods is None and driven[0].input.layer is not None):
                 # An array has its layers whole, whichever model of a forecast has it.
                 used |= Chooser(entry, key, layout, main.context, layout.active).mask()
                 if not entry.has_place:
                     layers.update(k - 1 for k in entry.layers or range(1, layout.shape[0] + 1))
-            for one in own:
-                used[one.cells] = True
+            for selection in driven:
+                used[selection.cells] = True
         layers.update(np.flatnonzero(used.reshape(layout.shape[0], -1).any(axis=1)).tolist())
         grid = layout.grid(sorted(layer for layer in layers if layer < layout.shape[0]), used)
         fields.append(NamedField(name, grid, count_cells(fields)))
@@ -65,8 +65,8 @@ def _check_names(main: ModelFolder, entries: Mapping[str, UncertainSection]) -> 
         raise InputError(
             'model.uncertain: no entry uses the field of [prior]. Add one, or set prior.kind = "independent".'
         )
-    for what, own in lists.items():
-        for name in (name for name in own if (what, name) not in used):
+    for what, known_names in lists.items():
+        for name in (name for name in known_names if (what, name) not in used):
             raise InputError(
                 f"{homes[what]}: {name!r} drives nothing. Name it in an entry of model.uncertain, or remove "
                 "it."
@@ -74,52 +74,53 @@ def _check_names(main: ModelFolder, entries: Mapping[str, UncertainSection]) -> 
 
 
 def uncertain(model: ModelFolder, selections: Sequence[Selection], fields: Sequence[NamedField]) -> Uncertain:
-    by_name, scalars = {field.name: field for field in fields}, model.context.declared.scalars
-    changes, places = [], {name: count_cells(fields) + at for at, name in enumerate(scalars)}
-    for one in selections:
-        entry, chosen, logarithmic = one.entry, one.chosen, False
-        numbers: Ints | float
-        if isinstance(entry, ChangeSection):
-            numbers = entry.value
-        else:
-            assert isinstance(entry, UncertainSection)
-            logarithmic = not (entry.parameter or entry.zones)
-            if entry.parameter:
-                numbers = np.array([places[entry.parameter]])
-            elif entry.zones:
-                zones, at = np.unique(
-                    Chooser(entry, one.key, model.layout, model.context).zones()[one.cells],
-                    return_inverse=True,
-                )
-                numbers = np.array([places[entry.zones[zone]] for zone in zones.tolist()])[at]
-            elif entry.series:
-                assert one.input.periods is not None
-                numbers = by_name[entry.series].first + one.input.periods[chosen]
-            else:
-                field = by_name[entry.field or ""]
-                numbers = field.first + np.searchsorted(field.grid.model_cells(), one.cells)
-        for_transport = model.is_for_transport(wanted_by(entry))
-        changes.append(
-            Change(
-                one.key, one.input, chosen, entry.apply, numbers, logarithmic, one.followers, for_transport
-            )
+    """Return the changes that a row of parameters makes to the model."""
+    changes = []
+    for selection in selections:
+        entry = selection.entry
+        change = Change(
+            selection.key,
+            selection.input,
+            selection.chosen,
+            entry.apply,
+            _places(model, selection, fields),
+            logarithmic=isinstance(entry, UncertainSection) and not (entry.parameter or entry.zones),
+            followers=selection.followers,
+            for_transport=model.is_for_transport(wanted_by(entry)),
         )
+        changes.append(change)
     return Uncertain(changes, model.layout.numbering)
+
+
+def _places(model: ModelFolder, selection: Selection, fields: Sequence[NamedField]) -> Ints | float:
+    """Return `Change.places`. A row has the fields and the series, and then the scalars."""
+    entry = selection.entry
+    if isinstance(entry, ChangeSection):
+        return entry.value
+    assert isinstance(entry, UncertainSection)
+    scalars = model.context.declared.scalars
+    if entry.parameter:
+        return count_cells(fields) + np.array([scalars.index(entry.parameter)])
+    if entry.zones:
+        zones = Chooser(entry, selection.key, model.layout, model.context).zones()[selection.cells]
+        return count_cells(fields) + np.array([scalars.index(entry.zones[zone]) for zone in zones.tolist()])
+    field = {field.name: field for field in fields}[entry.series or entry.field or ""]
+    if entry.series:
+        assert selection.input.periods is not None
+        return field.first + selection.input.periods[selection.chosen]
+    return field.first + np.searchsorted(field.grid.model_cells(), selection.cells)
 
 
 def label(
     field: NamedField, entries: Mapping[str, UncertainSection], selections: Sequence[Selection]
 ) -> Label:
-    """What a field stands for, such as "ln multiplier of conductivity"."""
+    """Return what a field stands for, such as "ln multiplier of conductivity"."""
     texts = []
     for key, entry in entries.items():
         if field.name == (entry.series if field.in_time else entry.field_name):
-            array = wanted_by(entry).array
-            name = (
-                array
-                if array in names.HORIZONTAL
-                else next((one.input.name for one in selections if one.key == key), array)
-            )
+            name = wanted_by(entry).array
+            if name not in names.HORIZONTAL:
+                name = next((chosen.input.name for chosen in selections if chosen.key == key), name)
             form = {"multiply": "ln multiplier of {}", "replace": "ln {}", "add": "change in {}"}[entry.apply]
             texts.append(form.format(names.kind_of(name).meaning))
     return Label(" and ".join(dict.fromkeys(texts)))

@@ -17,17 +17,15 @@ from postrisk_mpi.formats import dates, units
 from postrisk_mpi.formats.paths import resolve
 from postrisk_mpi.models.executables import find_each, find_executable, locate
 from postrisk_mpi.models.modflow import programs
-from postrisk_mpi.models.modflow.boundaries import Boundaries
-from postrisk_mpi.models.modflow.flows import classic, mf6
-from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge, Place
+from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge
 from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted
-from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
-from postrisk_mpi.models.modflow.layout import Flow, Inputs, Layout, Transport
-from postrisk_mpi.models.modflow.modpath import ParticleRelease, Tracking
+from postrisk_mpi.models.modflow.layout import Layout
+from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.precision import Question
 from postrisk_mpi.models.modflow.project import Programs, Project
 from postrisk_mpi.models.modflow.proof import Baseline, prove
+from postrisk_mpi.models.modflow.protocols import Transport
 from postrisk_mpi.models.modflow.reading import read_flow, read_transport
 from postrisk_mpi.models.modflow.simulation import NAME_FILE
 from postrisk_mpi.models.modflow.uncertain import Uncertain
@@ -37,6 +35,8 @@ MAX_RECORDED = 100_000  # cells whose value is kept at every step
 NO_CELLS = np.empty(0, np.int64)
 
 _SUFFIXES = (".nam", ".mfn", ".mt_nam", ".mts")  # of name files, as FloPy, GMS and ModelMuse save them
+
+_NO_FLOW = {Exchange: "the package has no boundary there", Between: "the two zones do not touch"}
 
 
 class Absent(Missing):
@@ -53,12 +53,8 @@ class ModelFolder:
             raise InputError(
                 f"{key}.folder: there is no folder {self.folder}. Paths start from the case file's folder."
             )
-        self._flow = read_flow(
-            self.folder,
-            self._name_file("flow", section.flow),
-            locate([section.program] if section.program else programs.MODFLOW6, self._bin),
-        )
-        self.flow: Flow = self._flow
+        mf6 = locate([section.program] if section.program else programs.MODFLOW6, self._bin)
+        self.flow = read_flow(self.folder, self._name_file("flow", section.flow), mf6)
         self.layout = _as_stated(self.flow.layout, section, key)
         if self.layout.whole.map_scale != 1:
             context.corrections.add("map units")
@@ -68,8 +64,6 @@ class ModelFolder:
         self.gauges: list[tuple[Gauge, str]] = []  # each with its key in the case
         self.tracking: Tracking | None = None
         self.warned_of_k22: set[Path] = set()
-        self._inputs = self._flow.inputs
-        self._transport_inputs: Inputs | None = None
 
     def _name_file(self, key: str, name: str) -> Path:
         """A folder stands for the simulation in it."""
@@ -95,47 +89,25 @@ class ModelFolder:
                 )
             return self.tracking.find(wanted)
         if not self.is_for_transport(wanted):
-            if wanted.model and isinstance(self._inputs, ClassicInputs):
-                raise Missing("only MODFLOW 6 has several models. Delete model.")
-            return self._inputs.find(wanted)
+            return self.flow.inputs.find(wanted)
         if self._read_transport() is None:
             raise Absent(
                 f"{wanted.array} belongs to a transport model, and there is none. Name it as "
-                f"{self.key}.transport"
-                '. The porosity of particles has package = "mp7".'
+                f'{self.key}.transport. The porosity of particles has package = "mp7".'
             )
-        self.need_transport(wanted.array)
-        assert self._transport_inputs
-        return self._transport_inputs.find(wanted)
-
-    def find_gauge(self, place: Place) -> Gauge:
-        """Raises Missing."""
-        if isinstance(self._inputs, ClassicInputs):
-            return classic.find_gauge(self._inputs, place)
-        return mf6.find_gauge(self._inputs, place)
-
-    def boundaries(self) -> Boundaries:
-        return Boundaries(self._inputs)
+        return self.need_transport(wanted.array).inputs.find(wanted)
 
     def add_gauge(self, gauge: Gauge, key: str) -> Ints:
-        """Returns its columns."""
-        first = sum(one.width for one, _ in self.gauges)
+        """Have each run measure a flow, and return its columns."""
+        first = sum(earlier.width for earlier, _ in self.gauges)
         self.gauges.append((gauge, key))
         return first + np.arange(gauge.width)
-
-    def track(self, particles: ParticleRelease) -> None:
-        try:
-            self.tracking = Tracking(self.flow, particles)
-        except InputError as error:
-            raise InputError(f"model.quantity: {error}") from None
 
     def _read_transport(self) -> Transport | None:
         section = self.section
         if self.transport is None:
             path = self._name_file("transport", section.transport) if section.transport else None
-            self.transport = found = read_transport(self._flow, self.folder, path, section.species, self.key)
-            if found:
-                self._transport_inputs = found.inputs
+            self.transport = read_transport(self.flow, self.folder, path, section.species, self.key)
         return self.transport
 
     def need_transport(self, use: str) -> Transport:
@@ -185,9 +157,8 @@ class ModelFolder:
         try:
             return dataclasses.replace(calendar, start=dates.as_moment(written))
         except dates.DateError as error:
-            return dataclasses.replace(
-                calendar, no_start=f"the model's own start {str(error).partition('. ')[0]}"
-            )
+            problem = str(error).partition(". ")[0]
+            return dataclasses.replace(calendar, no_start=f"the model's own start {problem}")
 
     def proved(self, uncertain: Uncertain, question: Question, scratch: Scratch) -> tuple[Project, Baseline]:
         """The project to run, once it has given the model's own results."""
@@ -205,13 +176,8 @@ class ModelFolder:
         self.context.corrections |= project.bundle.corrections
         for gauge, key in self.gauges:
             if np.isnan(baseline.flows.values[:, columns]).all():
-                problem = {
-                    Exchange: "the package has no boundary there",
-                    Between: "the two zones do not touch",
-                }
-                raise InputError(
-                    f"{key}: {problem.get(type(gauge), 'the reach is inactive')}. Check the place."
-                )
+                problem = _NO_FLOW.get(type(gauge), "the reach is inactive")
+                raise InputError(f"{key}: {problem}. Check the place.")
             columns += gauge.width
         return project, baseline
 

@@ -1,7 +1,7 @@
 """The keys of the `[model]` table with `kind = "modflow"`. Layers, rows and columns count from 1."""
 
 from datetime import date, datetime
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
@@ -11,7 +11,7 @@ from postrisk_mpi.formats import dates, units
 from postrisk_mpi.models.modflow.quantities import KINDS, OF_FLOWS, VARIABLES
 
 
-def _a_date(given: Any) -> datetime:
+def _a_date(given: object) -> datetime:
     if not isinstance(given, date | str):
         raise ValueError("give a date, such as 2020-01-01 or 2020-01-01T08:00:00")
     try:
@@ -35,7 +35,8 @@ Name = Annotated[str, Field(min_length=1)]
 Word = Annotated[Name, AfterValidator(str.lower)]
 # A time of the model, or a date.
 Time = Annotated[
-    float | datetime, BeforeValidator(lambda one: _a_date(one) if isinstance(one, date | str) else one)
+    float | datetime,
+    BeforeValidator(lambda given: _a_date(given) if isinstance(given, date | str) else given),
 ]
 
 
@@ -221,7 +222,7 @@ class UnitsSection(Section):
 
     @field_validator("length", "time", "map", mode="before")
     @classmethod
-    def _usual_spelling(cls, unit: Any) -> Any:
+    def _usual_spelling(cls, unit: object) -> object:
         return units.spelt(unit).replace("survey_foot", "us-ft") if isinstance(unit, str) else unit
 
 

@@ -6,17 +6,18 @@ from datetime import datetime
 import numpy as np
 
 from postrisk_mpi.amounts import SECONDS
-from postrisk_mpi.arrays import Bools, Ints
+from postrisk_mpi.arrays import Ints
 from postrisk_mpi.case.data.calendar import NO_UNIT
 from postrisk_mpi.case.modflow.cells import Chooser
 from postrisk_mpi.case.modflow.folder import NO_CELLS, ModelFolder
 from postrisk_mpi.case.modflow.keys import CellsSection, PlaceSection, QuantitySection
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.base import Label
-from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Place
+from postrisk_mpi.models.modflow.boundaries import Place, find_gauge
+from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.layout import Timeline
-from postrisk_mpi.models.modflow.modpath import ParticleRelease
+from postrisk_mpi.models.modflow.modpath import ParticleRelease, Tracking
 from postrisk_mpi.models.modflow.quantities import KINDS, OF_FLOWS, Quantity
 
 _BOUNDARIES = {
@@ -39,7 +40,9 @@ def model_time(given: float | datetime, key: str, model: ModelFolder, timeline: 
             problem = NO_UNIT if calendar.start else f"{calendar.no_start}. Set model.start"
             raise InputError(f"{key}: this is a date, but {problem}.")
         zone = calendar.start.tzinfo or time.tzinfo
-        moment, start = (one if one.tzinfo else one.replace(tzinfo=zone) for one in (time, calendar.start))
+        moment, start = (
+            date if date.tzinfo else date.replace(tzinfo=zone) for date in (time, calendar.start)
+        )
         time = (moment - start).total_seconds() / SECONDS[calendar.unit]
     if not 0 <= time <= timeline.end * (1 + 1e-6):
         raise InputError(
@@ -48,14 +51,11 @@ def model_time(given: float | datetime, key: str, model: ModelFolder, timeline: 
     return min(float(timeline.meant(np.array(time))), timeline.end)
 
 
-def _active(variable: str, model: ModelFolder) -> Bools:
-    if variable != "concentration":
-        return model.layout.active
-    return model.layout.active & model.need_transport("a concentration").active
-
-
 def _chooser(section: CellsSection, key: str, model: ModelFolder, variable: str = "head") -> Chooser:
-    return Chooser(section, key, model.layout, model.context, _active(variable, model))
+    active = model.layout.active
+    if variable == "concentration":
+        active = active & model.need_transport("a concentration").active
+    return Chooser(section, key, model.layout, model.context, active)
 
 
 def record(
@@ -73,48 +73,52 @@ def record(
     if section.to is not None:
         cells, to = chooser.cells(), _chooser(section.to, f"{key}.to", model).cells()
         if len(shared := np.intersect1d(cells, to)):
-            raise InputError(
-                f"{key}.to: the cell at {model.layout.numbering.name(shared[0])} is in both zones."
-            )
+            name = model.layout.numbering.name(shared[0])
+            raise InputError(f"{key}.to: the cell at {name} is in both zones.")
         return model.add_gauge(Between(cells, to), key), None
     chosen = chooser.cells() if section.has_cells else None
-    place = Place(
-        variable,
-        section.package,
-        section.model,
-        section.boundname,
-        chosen,
-        section.reach,
-        section.segment,
-        by_cell,
-    )
+    package = section.package or "sfr"
+    place = Place(variable, package, section.boundname, chosen, section.reach, section.segment, by_cell)
     try:
-        gauge = model.find_gauge(place)
+        gauge = find_gauge(model.flow.flows.packages(package, section.model), place)
     except Missing as error:
         raise InputError(f"{key}: {error}") from None
     return model.add_gauge(gauge, key), gauge.cells if by_cell and isinstance(gauge, Exchange) else None
 
 
+def _track_particles(section: QuantitySection, key: str, model: ModelFolder) -> Ints:
+    """Have each run track the quantity's particles, and return the cells that they start in."""
+    timeline = model.layout.timeline
+    release = model_time(section.release or 0.0, f"{key}.release", model, timeline)
+    latest = release + max(model.context.thresholds, default=0.0)
+    if (
+        section.kind == "travel_time"
+        and not timeline.periods[-1].steady
+        and latest > timeline.end * (1 + 1e-6)
+    ):
+        raise InputError(
+            f"{key}: the hazard's travel time reaches to {latest:g}, past the end of the model, "
+            f"{timeline.end:g}, so later arrivals would be missed. Lengthen the model, or end it with a "
+            "steady period."
+        )
+    starts = _chooser(section, key, model).cells()
+    targets = _chooser(section.to, f"{key}.to", model).cells() if section.to else None
+    particles = ParticleRelease(
+        starts, targets, section.porosity or 0.0, release, section.weak_sinks != "pass"
+    )
+    try:
+        model.tracking = Tracking(model.flow, particles)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    return starts
+
+
 def read_quantity(section: QuantitySection, model: ModelFolder) -> Quantity:
+    """Return the quantity, and have the model record what it needs."""
     key, reduction, variable = "model.quantity", KINDS[section.kind][0], section.variable
     timeline = model.layout.timeline
     if variable == "particles":
-        release = (
-            0.0 if section.release is None else model_time(section.release, f"{key}.release", model, timeline)
-        )
-        latest = release + max(model.context.thresholds, default=0.0)
-        if reduction == "least" and not timeline.periods[-1].steady and latest > timeline.end * (1 + 1e-6):
-            raise InputError(
-                f"{key}: the hazard's travel time reaches to {latest:g}, past the end of the model, "
-                f"{timeline.end:g}, so later arrivals would be missed. Lengthen the model, or end it with a "
-                "steady period."
-            )
-        starts = _chooser(section, key, model).cells()
-        targets = _chooser(section.to, f"{key}.to", model).cells() if section.to else None
-        model.track(
-            ParticleRelease(starts, targets, section.porosity or 0.0, release, section.weak_sinks != "pass")
-        )
-        return Quantity(reduction, variable, starts)
+        return Quantity(reduction, variable, _track_particles(section, key, model))
     if variable == "concentration" or reduction == "mass":
         timeline = model.need_transport(section.kind).timeline
     if reduction == "first":
@@ -131,7 +135,7 @@ def read_quantity(section: QuantitySection, model: ModelFolder) -> Quantity:
         if last < first or (last == first and reduction in ("above", "below", "mass")):
             raise InputError(f"{key}.during: give [first, last], with the earlier time first.")
         during = (first, last)
-    limit = next((one for one in (section.detection_limit, section.limit) if one is not None), math.nan)
+    limit = next((given for given in (section.detection_limit, section.limit) if given is not None), math.nan)
     return Quantity(reduction, variable, columns, limit, since, during, others)
 
 
@@ -163,9 +167,8 @@ def quantity_label(section: QuantitySection, model: ModelFolder) -> Label:
     if reduction in ("first", "above", "below", "least"):
         units = model.layout.time_units
     elif reduction == "mass":
-        units = (
-            "1" if "1" in (length, model.concentration_units) else f"{model.concentration_units} {length}3"
-        )
+        solute = model.concentration_units
+        units = "1" if "1" in (length, solute) else f"{solute} {length}3"
     elif reduction == "share":
         units = "1"
     one_step = sum(period.steps for period in model.layout.timeline.periods) == 1
@@ -182,4 +185,4 @@ def _boundary_words(section: QuantitySection) -> str:
         text = f" {'to' if section.variable == 'outflow' else 'of'} {boundary}"
     if section.boundname:
         return f'{text or " at"} "{section.boundname}"'
-    return text + f" at reach {section.reach}" * bool(section.reach)
+    return f"{text} at reach {section.reach}" if section.reach else text

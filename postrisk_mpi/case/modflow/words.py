@@ -14,7 +14,7 @@ def require_known(project: Project, accepted: Collection[str]) -> None:
     file itself: it may overrule an input that the case changes, or alter the grid, the time or the initial
     values. The user can vouch for a word by listing it as `accepted`.
     """
-    changed = {one.origin for one in project.uncertain.base}
+    changed = {target.origin for target in project.uncertain.base}
     vouched = {word.upper() for word in accepted}
     remarks = [*project.flow.remarks, *(project.transport.remarks if project.transport else [])]
     for remark in dict.fromkeys(remarks):

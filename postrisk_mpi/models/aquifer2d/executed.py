@@ -7,20 +7,23 @@ the same whatever the limit, and so is the breakthrough time, to the last bit.
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Final
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
+from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.aquifer2d import files
-from postrisk_mpi.models.aquifer2d.aquifer import DAY, Aquifer, Transport
+from postrisk_mpi.models.aquifer2d.aquifer import DAY, Aquifer
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.failures import Interrupted, RunFailed, TimedOut
 from postrisk_mpi.models.modflow import outputs, programs
+from postrisk_mpi.models.modflow.programs import Until
 from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.models.twin.base import Twin
@@ -51,9 +54,7 @@ class ModflowAquifer:
         self._scratch = scratch
         self._filled: int | None = None  # the scratch folder's generation
         self._input_names: set[str] = set()
-        self._observed = np.array(
-            [row * aquifer.columns + column for row, column in aquifer.observations], int
-        )
+        self._observed = np.array([row * aquifer.columns + col for row, col in aquifer.observations], int)
 
     @property
     def executables(self) -> tuple[Path, ...]:
@@ -82,7 +83,8 @@ class ModflowAquifer:
             days = min(self._breakthrough(parameters, math.inf), transport.horizon) if time is None else time
             if days <= 0:
                 return np.where(np.indices(self.aquifer.shape)[1] == 0, transport.source_concentration, 0.0)
-            self._transport(parameters, days, None)
+            run, _ = self._transport(parameters, days)
+            run(None)
             arrays = outputs.read_arrays(self._folder / files.CONCENTRATIONS)
             outputs.require_time(arrays.times[-1], days * DAY)
             return arrays.values[-1, 0].astype(float)
@@ -137,63 +139,39 @@ class ModflowAquifer:
             raise RunFailed("heads are not finite")
         return heads
 
-    def _transport(self, parameters: Floats, days: float, watch: "_Watch | None") -> None:
+    def _transport(self, parameters: Floats, days: float) -> tuple[Callable[[Until], None], GcgLog]:
+        """Run the flow without wells. Return what runs transport on it for so many days, and its log."""
         assert self._programs.mt3d and self.aquifer.transport
-        programs.remove(self._folder, _TRANSPORT_OUTPUTS)
+        folder = self._folder
+        programs.remove(folder, _TRANSPORT_OUTPUTS)
         self._flow(parameters, files.FLOW)
-        self._inputs.write_period(self._folder, self.aquifer.transport, days)
-        gcg = Gcg(1, files.GCG_ITERATIONS, self.aquifer.transport.solver_tolerance)
-        programs.run_mt3d(
-            self._programs.mt3d,
-            files.TRANSPORT,
-            self._folder,
-            self._programs.time_limit,
-            files.TRANSPORT_LISTING,
-            watch.enough if watch else None,
-            GcgLog(self._folder / runner.OUTPUT, gcg),
+        self._inputs.write_period(folder, self.aquifer.transport, days)
+        log = GcgLog(
+            folder / runner.OUTPUT, Gcg(1, files.GCG_ITERATIONS, self.aquifer.transport.solver_tolerance)
         )
+        arguments = (self._programs.mt3d, files.TRANSPORT, folder, self._programs.time_limit)
+        return partial(programs.run_mt3d, *arguments, files.TRANSPORT_LISTING, log=log), log
 
     def _breakthrough(self, parameters: Floats, limit: float) -> float:
+        """Return the time in days; +inf if it is past the limit or the horizon."""
         transport = self.aquifer.transport
         if transport is None:
             raise InputError("A breakthrough time needs a [model.transport] table. Add it to the case file.")
-        watch = _Watch(self._folder / files.BREAKTHROUGH, transport, limit)
-        self._transport(parameters, transport.horizon, watch)
-        days = watch.result()
-        return days if days <= min(limit, transport.horizon) else math.inf
 
+        def deciding(seconds: Floats, values: Floats) -> Bools:
+            return ~(values < transport.detection_limit).all(axis=1) | (seconds / DAY > limit)
 
-class _Watch:
-    """Follows the receptor's concentrations up to the step that settles the answer."""
-
-    def __init__(self, path: Path, transport: Transport, limit: float) -> None:
-        self._file = outputs.ObservationFile(path, len(transport.receptor))
-        self._transport = transport
-        self._limit = limit
-        self._days = np.zeros(1)
-        self._values = np.zeros((1, len(transport.receptor)))
-
-    def enough(self) -> bool:
-        """Whether a step has followed the deciding one, which proves that that one converged."""
-        deciding = self._deciding()
-        return deciding is not None and deciding + 1 < len(self._days)
-
-    def result(self) -> float:
-        """The breakthrough time in days, after a run that had enough or ended well."""
-        deciding = self._deciding()
-        if deciding is None:
-            outputs.require_time(self._days[-1], self._transport.horizon)
-            return math.inf
-        days, values = self._days[: deciding + 1], self._values[: deciding + 1]
+        run, log = self._transport(parameters, transport.horizon)
+        file = outputs.ObservationFile(self._folder / files.BREAKTHROUGH, len(transport.receptor))
+        seconds, values = programs.follow_mt3d(
+            run, file, log, transport.horizon * DAY, lambda *series: bool(deciding(*series).any())
+        )
+        # Steps after the deciding one are there or not by chance, so they must not fail the run.
+        count = min(np.flatnonzero(deciding(seconds, values)) + 1, default=len(seconds))
+        values = np.vstack([np.zeros(file.points), values[:count]])
         if not np.isfinite(values).all():
             raise RunFailed("concentrations are not finite")
-        return outputs.first_crossing(days, values, self._transport.detection_limit)
-
-    def _deciding(self) -> int | None:
-        """Read on, and find the first step that is past the limit, or has a value not below detection."""
-        seconds, values = self._file.more()
-        self._days = np.append(self._days, seconds / DAY)
-        self._values = np.concatenate([self._values, values])
-        clean = (self._values < self._transport.detection_limit).all(axis=1)
-        steps = np.flatnonzero(~clean | (self._days > self._limit))
-        return int(steps[0]) if len(steps) else None
+        days = outputs.first_crossing(
+            np.append(0.0, seconds[:count] / DAY), values, transport.detection_limit
+        )
+        return days if days <= min(limit, transport.horizon) else math.inf

@@ -11,7 +11,8 @@ import tempfile
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,12 +20,17 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.aquifer2d.aquifer import DAY, Aquifer, Transport
 from postrisk_mpi.models.failures import RunFailed
 
+if TYPE_CHECKING:
+    from flopy.modflow import Modflow
+    from flopy.mt3d import Mt3dms
+
 PUMPING, FLOW, TRANSPORT = "pumping.nam", "flow.nam", "transport.nam"
 TRANSMISSIVITY = "transmissivity.bin"
 HEADS, LINK, FLOW_LISTING = "flow.hds", "flow.ftl", "flow.list"
 BREAKTHROUGH, CONCENTRATIONS, TRANSPORT_LISTING = "MT3D001.OBS", "MT3D001.UCN", "transport.list"
 GCG_ITERATIONS = 500
 
+_BTN = "transport.btn"
 _BINARY = f"OPEN/CLOSE {TRANSMISSIVITY} 1.0 (BINARY) -1"
 _LOG_RANGE = 40.0  # MODFLOW multiplies two transmissivities in single precision, and goes on if that gives 0
 _MOST_STEPS = 999_999_999  # MXSTRN must never bite: the fields with most steps are the hazardous ones
@@ -55,9 +61,7 @@ class Files:
 
     def write_period(self, folder: Path, transport: Transport, days: float) -> None:
         """Make the transport end after `days`."""
-        (folder / "transport.btn").write_text(
-            _with_period(self.texts["transport.btn"], transport, days), encoding="ascii"
-        )
+        (folder / _BTN).write_text(_with_period(self.texts[_BTN], transport, days), encoding="ascii")
 
 
 def build_files(aquifer: Aquifer) -> Files:
@@ -76,9 +80,7 @@ def build_files(aquifer: Aquifer) -> Files:
         texts[name] = "".join(line for line in names if not line.startswith((unused, "PCG")))
         texts[with_pcg(name)] = "".join(line for line in names if not line.startswith((unused, "DE4")))
     if aquifer.transport:
-        texts["transport.btn"] = _with_period(
-            texts["transport.btn"], aquifer.transport, aquifer.transport.horizon
-        )
+        texts[_BTN] = _with_period(texts[_BTN], aquifer.transport, aquifer.transport.horizon)
     texts["flow.bcf"] = _replace_end(texts["flow.bcf"], 1, _BINARY)
     texts["flow.bas"] = _basic_package(aquifer)
     return Files(texts)
@@ -107,7 +109,7 @@ def export_folder(aquifer: Aquifer, parameters: Floats, folder: Path) -> None:
     np.savetxt(folder / "transmissivity.txt", field, fmt="%.8E")
 
 
-def _flow_model(modflow: Any, aquifer: Aquifer, folder: str) -> Any:
+def _flow_model(modflow: ModuleType, aquifer: Aquifer, folder: str) -> "Modflow":
     model = modflow.Modflow("flow", model_ws=folder, exe_name=None)
     modflow.ModflowDis(
         model, 1, *aquifer.shape, delr=aquifer.dx, delc=aquifer.dy, top=aquifer.thickness, botm=0.0, itmuni=1
@@ -126,7 +128,9 @@ def _flow_model(modflow: Any, aquifer: Aquifer, folder: str) -> Any:
     return model
 
 
-def _transport_model(mt3d: Any, flow: Any, aquifer: Aquifer, transport: Transport, folder: str) -> Any:
+def _transport_model(
+    mt3d: ModuleType, flow: "Modflow", aquifer: Aquifer, transport: Transport, folder: str
+) -> "Mt3dms":
     def everywhere(value: float) -> Floats:
         """FloPy gives a constant four digits here, and an array seven."""
         return np.full((1, *aquifer.shape), value)

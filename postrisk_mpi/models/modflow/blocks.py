@@ -1,11 +1,17 @@
-"""The input of MODFLOW 6: named blocks of keyword lines, in files that name further files."""
+"""The input of MODFLOW 6: named blocks of keyword lines, in files that name further files.
 
+A `BlockFile` reads the copy of one such file. What it yields is in upper case, and comes with the file that
+is at that line, since a block may go on in another file and errors must name the right one.
+"""
+
+import itertools
 import logging
 import math
 import re
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -22,6 +28,8 @@ _NUMBER = re.compile(r"[-+]?\.?\d")
 _INTEGERS = ("IDOMAIN", "ICELLTYPE", "ICONVERT", "IRCH", "IEVT", "IAC", "JA", "IHC")
 _HEADER = 52  # bytes before the values of a binary array
 
+Body = Iterator[tuple["BlockFile", list[str]]]  # each line's file, and its words
+
 
 @dataclass(frozen=True, eq=False)
 class GridArray:
@@ -32,176 +40,159 @@ class GridArray:
     layers: tuple[Edit, ...]
 
 
-def fields(line: str) -> list[str]:
-    """A line's words before any comment."""
-    found = words(line)
-    return found[: next((at for at, word in enumerate(found) if word.startswith(COMMENT)), None)]
+class GridData(dict[str, GridArray]):
+    """The arrays of a block, by name. Asking for one that it lacks raises InputError."""
+
+    origin: Path
+
+    def __missing__(self, name: str) -> GridArray:
+        raise InputError(f"{self.origin}: the GRIDDATA block has no {name}.")
 
 
-def keywords(line: str) -> list[str]:
-    return [word.upper() for word in fields(line)]
+class BlockFile(Lines):
+    def __init__(self, stage: Stage, name: str) -> None:
+        super().__init__(name, stage.bundle.origins.get(name, Path(name)), stage.bundle.files[name])
+        self.stage = stage
 
+    def begins(self) -> Iterator[str]:
+        """Yield the name of each block, from the top, when its BEGIN line has just been read."""
+        self.at = 0
+        for line in self.remaining():
+            if line.lstrip()[:5].upper() == "BEGIN" and len(heading := keywords(line)) > 1:
+                yield heading[1]
 
-def block(stage: Stage, source: Lines, name: str) -> Iterator[tuple[Lines, list[str]]]:
-    """The words, in upper case, of each line in the block of that name, and the file, at that line.
+    def period(self) -> int:
+        """Return the stress period, from 0, of the block that has just begun."""
+        return self.whole("".join(keywords(self.last)[2:3]), "the period") - 1
 
-    MODFLOW 6 reads only the first block of a name, unless it is of the kind that is numbered.
-    """
-    source.at = 0
-    while source.at < len(source.lines):
-        line = source.line(name)
-        if line.lstrip()[:5].upper() == "BEGIN" and keywords(line)[1:2] == [name]:
-            yield from body(stage, source, name)
-            if name != "SOLUTIONGROUP":
-                return
+    def body(self, name: str) -> Body:
+        """Yield the rest of the present block."""
+        while (line := keywords(self.line(f"the block {name}")))[:1] != ["END"]:
+            if line[:1] == ["OPEN/CLOSE"]:
+                inner = BlockFile(self.stage, self.named_file())
+                for inner_line in filter(None, map(keywords, inner.remaining())):
+                    yield inner, inner_line
+            elif line:
+                yield self, line
 
+    def block(self, name: str) -> Body:
+        """Yield the lines of a block. MODFLOW 6 reads only the first of a name, unless they are numbered."""
+        for begun in self.begins():
+            if begun == name:
+                yield from self.body(name)
+                if name != "SOLUTIONGROUP":
+                    return
 
-def body(stage: Stage, source: Lines, name: str) -> Iterator[tuple[Lines, list[str]]]:
-    """The rest of the block that `source` is in. Its lines may stand in a file of their own."""
-    while (found := keywords(source.line(f"the block {name}")))[:1] != ["END"]:
-        if found[:1] == ["OPEN/CLOSE"]:
-            inner = stage.bundle.open(copy_named(stage, source))
-            while inner.at < len(inner.lines):
-                if found := keywords(inner.line(name)):
-                    yield inner, found
-        elif found:
-            yield source, found
+    def periods(self) -> dict[int, list[list[str]]]:
+        """Return the lines of the PERIOD blocks, by stress period from 0."""
+        blocks = (name for name in self.begins() if name == "PERIOD")
+        return {self.period(): [line for _, line in self.body(name)] for name in blocks}
 
+    def last_list(self) -> list[list[str]]:
+        """Return the lines of the last PERIOD block that has any."""
+        return next(filter(None, reversed(self.periods().values())), [])
 
-def settings(stage: Stage, source: Lines, name: str) -> dict[str, str]:
-    """Each keyword of a block, with the word after it."""
-    return {found[0]: "".join(found[1:2]) for _, found in block(stage, source, name)}
+    def settings(self, name: str = "OPTIONS") -> dict[str, str]:
+        """Return each keyword of a block, with the word after it."""
+        return {line[0]: "".join(line[1:2]) for _, line in self.block(name)}
 
+    def size(self, name: str, default: str = "") -> int:
+        """Return a number of the block DIMENSIONS."""
+        return self.whole(self.settings("DIMENSIONS").get(name, default), name)
 
-def files_named(stage: Stage, source: Lines, keyword: str) -> list[str]:
-    """Return the copies of the files that options such as `TS6 FILEIN name` name."""
-    return [
-        stage.prefix + fields(text.lines[text.at - 1])[2]
-        for text, found in block(stage, source, "OPTIONS")
-        if found[0] == keyword and len(found) > 2
-    ]
+    def auxiliary(self) -> list[str]:
+        """Return the names of the auxiliary variables, in lower case."""
+        lines = (line for _, line in self.block("OPTIONS") if line[0] in ("AUX", "AUXILIARY"))
+        return [name.lower() for line in lines for name in line[1:]]
 
+    def files_named(self, keyword: str) -> list[str]:
+        """Return the copies of the files that options such as `TS6 FILEIN name` name."""
+        lines = (fields(text.last) for text, line in self.block("OPTIONS") if line[0] == keyword)
+        return [self.stage.prefix + line[2] for line in lines if len(line) > 2]
 
-def later_counts(stage: Stage, source: Lines, word: str) -> bool:
-    """Return whether the program takes the later of two inputs of this name, and warn about the two."""
-    later = not has_new_reader(stage.version, word)
-    logging.getLogger("postrisk").warning(
-        f"{source.origin}: {word} is given twice. postrisk takes the {'last' if later else 'first'}, as your "
-        "MODFLOW 6 does, but other versions do not. Delete one."
-    )
-    return later
+    def named_file(self) -> str:
+        """Return the copy of the file that the second word of the line last read names."""
+        name = "".join(fields(self.last)[1:2])
+        if self.stage.prefix + name not in self.stage.bundle.files:
+            raise self.error(f"there is no file {name}. Copy it in or correct its name.")
+        return self.stage.prefix + name
 
+    def later_counts(self, word: str) -> bool:
+        """Return whether the program takes the later of two inputs of this name, and warn about the two."""
+        later = not has_new_reader(self.stage.version, word)
+        logging.getLogger("postrisk").warning(
+            f"{self.origin}: {word} is given twice. postrisk takes the {'last' if later else 'first'}, as "
+            "your MODFLOW 6 does, but other versions do not. Delete one."
+        )
+        return later
 
-def follow(stage: Stage, name: str, flow: Stage | None = None) -> None:
-    """Copy in the files that a package names. With `flow`, its inputs are the outputs of that simulation."""
-    if not _REFERENCE.search(stage.bundle.files[name]):
-        return
-    source = stage.bundle.open(name)
-    while source.at < len(source.lines):
-        line = source.line(name)
-        found = keywords(line) if _REFERENCE.search(line.encode("latin-1")) else []
-        for at, word in enumerate(found[:-1], 1):
-            if word == "FILEOUT":
-                stage.output(source, at)
-            elif word == "FILEIN" and flow:
-                stage.link(source, at, flow)
-            elif word in ("FILEIN", "OPEN/CLOSE"):
-                known, binary = len(stage.inputs), "(BINARY)" in found
-                inner = stage.take_if_there(source, at, binary)
-                if inner and not binary and len(stage.inputs) > known:
-                    follow(stage, inner, flow)
-    stage.save(source)
-
-
-def with_options(data: bytes, added: Sequence[str], dropped: str) -> bytes:
-    """A file with these lines in its OPTIONS block, and without the options that `dropped` lists."""
-    lines = split_lines(data)
-    begins = (at for at, line in enumerate(lines) if keywords(line)[:1] == ["BEGIN"])
-    first = next(begins, None)
-    if first is None or keywords(lines[first])[1:2] != ["OPTIONS"]:
-        return join_lines(["BEGIN OPTIONS", *added, "END OPTIONS"]) + data
-    end = next(at for at in range(first, len(lines)) if keywords(lines[at])[:1] == ["END"])
-    lines[first:end] = [
-        *(line for line in lines[first:end] if "".join(keywords(line)[:1]) not in dropped.split()),
-        *added,
-    ]
-    return join_lines(lines)
-
-
-def is_number(word: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?\.?\d[\d.]*([ED][-+]?\d+)?", word, re.IGNORECASE))
-
-
-def grid_data(
-    stage: Stage,
-    package: Lines,
-    shape: Shape,
-    block_name: str = "GRIDDATA",
-    shapes: Mapping[str, tuple[int, ...]] = {},
-) -> dict[str, GridArray]:
-    """The arrays of a package's block, by name. `shapes` has those of arrays that are not like the grid."""
-    return arrays_of(stage, block(stage, package, block_name), shape, shapes)
-
-
-def arrays_of(
-    stage: Stage,
-    lines: Iterator[tuple[Lines, list[str]]],
-    shape: Shape,
-    shapes: Mapping[str, tuple[int, ...]] = {},
-) -> dict[str, GridArray]:
-    """Like `grid_data`, for the lines of any block."""
-    arrays: dict[str, GridArray] = {}
-    for source, (name, *options) in lines:
-        if "NETCDF" in options[:2]:
-            raise source.error(
-                f"{name} is read from a NetCDF file, which is not supported. Give it as INTERNAL or "
-                "OPEN/CLOSE."
-            )
-        start = source.at - 1
-        size = {"DELR": (shape[2],), "DELC": (shape[1],), "TOP": shape[1:], **shapes}.get(name, shape)
-        layered = options[:1] == ["LAYERED"] and len(size) == 3
-        parts, spans = [], []
-        for _ in range(shape[0] if layered else 1):
-            first = source.at
-            parts.append(
-                read_array(
-                    stage, source, math.prod(size[1:] if layered else size), name, shape[1] if layered else 1
+    def arrays(self, lines: Body, shape: Shape, shapes: Mapping[str, tuple[int, ...]] = {}) -> GridData:
+        """Read the arrays of a block. `shapes` has those of the arrays that are not like the grid."""
+        arrays = GridData()
+        arrays.origin = self.origin
+        shapes = {"DELR": shape[2:], "DELC": shape[1:2], "TOP": shape[1:], **shapes}
+        for source, (name, *options) in lines:
+            if "NETCDF" in options[:2]:
+                raise source.error(
+                    f"{name} is read from a NetCDF file, which is not supported. Give it as INTERNAL or "
+                    "OPEN/CLOSE."
                 )
-            )
-            spans.append(Edit(source.name, first, source.at))
-        whole = Edit(source.name, start, source.at)
-        if name in arrays and not later_counts(stage, source, name):
-            continue
-        arrays[name] = GridArray(np.concatenate(parts).reshape(size), whole, tuple(spans) if layered else ())
-    return arrays
+            start = source.at - 1
+            size = shapes.get(name, shape)
+            parts = []
+            layers = []
+            if options[:1] == ["LAYERED"] and len(size) == 3:
+                for _ in range(shape[0]):
+                    first = source.at
+                    parts.append(source.array(math.prod(size[1:]), name, shape[1]))
+                    layers.append(Edit(source.name, first, source.at))
+            else:
+                parts.append(source.array(math.prod(size), name, 1))
+            if name not in arrays or source.later_counts(name):
+                whole = Edit(source.name, start, source.at)
+                arrays[name] = GridArray(np.concatenate(parts).reshape(size), whole, tuple(layers))
+        return arrays
 
+    def array(self, count: int, name: str, rows: int) -> Floats:
+        """Read a control record, and return the values that it stands for."""
+        while not (record := keywords(self.line(name))):
+            pass
+        match record:
+            case ["CONSTANT", value, *_]:
+                return np.full(count, self.value(value, name))
+            case ["INTERNAL", *_]:
+                return self._factor(1, name) * _text(self, count, name, rows)
+            case ["OPEN/CLOSE", _, *options] if "(BINARY)" in options:
+                return self._factor(2, name) * self._binary(count, name)
+            case ["OPEN/CLOSE", _, *_]:
+                file = self.stage.bundle.open(self.named_file())
+                return self._factor(2, name) * _text(file, count, name, rows)
+        raise self.error(f"expected CONSTANT, INTERNAL or OPEN/CLOSE for {name}, but found {record[0]!r}.")
 
-def need(arrays: dict[str, GridArray], name: str, source: Lines) -> Floats:
-    if name not in arrays:
-        raise source.error(f"the GRIDDATA block has no {name}.")
-    return arrays[name].values
+    def _factor(self, first: int, name: str) -> float:
+        """Return the multiplier in the control record last read, whose options begin at the word `first`."""
+        pairs = list(itertools.pairwise(words(self.last.upper())[first:]))
+        if not has_new_reader(self.stage.version, name):
+            pairs = pairs[:1]
+        factors = [text for word, text in pairs if word == "FACTOR" and _NUMBER.match(text)]
+        return (self.value(factors[-1], name) if factors else 0.0) or 1.0
 
-
-def read_array(stage: Stage, source: Lines, count: int, name: str, rows: int) -> Floats:
-    while not (found := keywords(source.line(name))):
-        pass
-    match found:
-        case ["CONSTANT", value, *_]:
-            return np.full(count, source.value(value, name))
-        case ["INTERNAL", *_]:
-            factor = _factor(stage, source, 1, name)
-            values = _text(source, count, name, rows)
-        case ["OPEN/CLOSE", _, *options] if "(BINARY)" in options:
-            factor = _factor(stage, source, 2, name)
-            values = _binary(source, stage.bundle.files[copy_named(stage, source)], count, name)
-        case ["OPEN/CLOSE", _, *_]:
-            factor = _factor(stage, source, 2, name)
-            values = _text(stage.bundle.open(copy_named(stage, source)), count, name, rows)
-        case _:
-            raise source.error(
-                f"expected CONSTANT, INTERNAL or OPEN/CLOSE for {name}, but found {found[0]!r}."
-            )
-    return values * (factor or 1.0)
+    def _binary(self, count: int, name: str) -> Floats:
+        """Read one or more records, each of which says how many values it has."""
+        data = self.stage.bundle.files[self.named_file()]
+        kind = np.dtype("<i4" if name in _INTEGERS else "<f8")
+        parts = []
+        at = _HEADER
+        while count > 0:
+            size = math.prod(struct.unpack_from("<2i", data, at - 12)) if at <= len(data) else 0
+            if at + count * kind.itemsize == len(data):
+                size = count
+            if not 0 < size <= count or at + size * kind.itemsize > len(data):
+                raise self.error(f"the binary file of {name} does not fit the grid.")
+            parts.append(np.frombuffer(data, kind, size, at))
+            at += size * kind.itemsize + _HEADER
+            count -= size
+        return np.concatenate(parts).astype(float)
 
 
 def _text(source: Lines, count: int, name: str, rows: int) -> Floats:
@@ -214,36 +205,53 @@ def _text(source: Lines, count: int, name: str, rows: int) -> Floats:
         return source.free(count, name, labels=True)
 
 
-def _factor(stage: Stage, source: Lines, first: int, name: str) -> float:
-    """The multiplier in the control record last read, whose options begin at the word `first`."""
-    line = source.lines[source.at - 1]
-    options = words(line.upper())[first:]
-    places = [
-        at for at, word in enumerate(options[:-1]) if word == "FACTOR" and _NUMBER.match(options[at + 1])
-    ]
-    if not has_new_reader(stage.version, name):
-        places = [at for at in places if at == 0]
-    return source.value(options[places[-1] + 1], name) if places else 1.0
+def follow(stage: Stage, name: str, flow: Stage | None = None) -> None:
+    """Copy in the files that a package names. With `flow`, its inputs are the outputs of that simulation."""
+    if not _REFERENCE.search(stage.bundle.files[name]):
+        return
+    source = stage.bundle.open(name)
+    for text in source.remaining():
+        line = keywords(text) if _REFERENCE.search(text.encode("latin-1")) else []
+        for at, word in enumerate(line[:-1], 1):
+            if word == "FILEOUT":
+                stage.output(source, at)
+            elif word == "FILEIN" and flow:
+                stage.link(source, at, flow)
+            elif word in ("FILEIN", "OPEN/CLOSE"):
+                known = len(stage.inputs)
+                inner = stage.take_if_there(source, at, binary="(BINARY)" in line)
+                if inner and "(BINARY)" not in line and len(stage.inputs) > known:
+                    follow(stage, inner, flow)
+    stage.save(source)
 
 
-def copy_named(stage: Stage, source: Lines) -> str:
-    """The copy of the file that the OPEN/CLOSE line last read names."""
-    name = "".join(fields(source.lines[source.at - 1])[1:2])
-    if stage.prefix + name not in stage.bundle.files:
-        raise source.error(f"there is no file {name}. Copy it in or correct its name.")
-    return stage.prefix + name
+def block_lines(heading: str, lines: Iterable[str]) -> list[str]:
+    """Return these lines between BEGIN and END."""
+    return [f"BEGIN {heading}", *lines, f"END {heading.split()[0]}"]
 
 
-def _binary(source: Lines, data: bytes, count: int, name: str) -> Floats:
-    """One or more records, each of which says how many values it has."""
-    kind = np.dtype("<i4" if name in _INTEGERS else "<f8")
-    parts, at = [], 0
-    while count > 0:
-        size = math.prod(struct.unpack_from("<2i", data, at + 40)) if at + _HEADER <= len(data) else 0
-        if at + _HEADER + count * kind.itemsize == len(data):
-            size = count
-        if not 0 < size <= count or at + _HEADER + size * kind.itemsize > len(data):
-            raise source.error(f"the binary file of {name} does not fit the grid.")
-        parts.append(np.frombuffer(data, kind, size, at + _HEADER))
-        at, count = at + _HEADER + size * kind.itemsize, count - size
-    return np.concatenate(parts).astype(float)
+def fields(line: str) -> list[str]:
+    """Return a line's words before any comment."""
+    given = words(line)
+    return given[: next((at for at, word in enumerate(given) if word.startswith(COMMENT)), None)]
+
+
+def keywords(line: str) -> list[str]:
+    return [word.upper() for word in fields(line)]
+
+
+def with_options(data: bytes, added: Sequence[str], dropped: str) -> bytes:
+    """A file with these lines in its OPTIONS block, and without the options that `dropped` lists."""
+    lines = split_lines(data)
+    begins = (at for at, line in enumerate(lines) if keywords(line)[:1] == ["BEGIN"])
+    first = next(begins, None)
+    if first is None or keywords(lines[first])[1:2] != ["OPTIONS"]:
+        return join_lines(block_lines("OPTIONS", added)) + data
+    end = next(at for at in range(first, len(lines)) if keywords(lines[at])[:1] == ["END"])
+    kept = [line for line in lines[first:end] if "".join(keywords(line)[:1]) not in dropped.split()]
+    lines[first:end] = [*kept, *added]
+    return join_lines(lines)
+
+
+def is_number(word: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?\.?\d[\d.]*([ED][-+]?\d+)?", word, re.IGNORECASE))

@@ -6,7 +6,6 @@ line ends. Outputs get plain names too, so nothing is written outside that folde
 copied in.
 """
 
-import codecs
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -14,8 +13,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.text import ENCODINGS, decode
 from postrisk_mpi.models.modflow.fortran import WORD, Lines, join_lines, split_lines
-from postrisk_mpi.models.modflow.mf6_versions import NEWEST, Version
 
 Files = dict[str, bytes]  # contents by name, relative to the folder of the run
 
@@ -44,6 +43,8 @@ class Patch:
 
 @dataclass
 class Bundle:
+    """The copies of all the files of a flow model and its transport model."""
+
     files: Files = field(default_factory=dict)
     origins: dict[str, Path] = field(default_factory=dict)  # the user's file behind each
     doubtful: set[str] = field(default_factory=set)  # files that may be old outputs; only a run tells
@@ -71,16 +72,15 @@ class Bundle:
         edits = [edit for patch in patches for edit in patch.edits]
         changed = self.files | {name: data for patch in patches for name, data in patch.files.items()}
         for name in dict.fromkeys(edit.file for edit in edits):
-            own = sorted(
-                (edit for edit in edits if edit.file == name), key=lambda edit: (-edit.start, -edit.stop)
-            )
+            backwards = [edit for edit in edits if edit.file == name]
+            backwards.sort(key=lambda edit: (-edit.start, -edit.stop))
             data = self.files[name]
-            if own[0].binary:
-                for edit in own:
+            if backwards[0].binary:
+                for edit in backwards:
                     data = data[: edit.start] + data[edit.stop :]
             else:
                 lines = split_lines(data)
-                for edit in own:
+                for edit in backwards:
                     lines[edit.start : edit.stop] = edit.lines
                 data = join_lines(lines)
             changed[name] = data
@@ -102,7 +102,7 @@ class Stage:
     """The files of one program. Names in them count from `folders`; the copies' names begin with `prefix`."""
 
     def __init__(
-        self, bundle: Bundle, folders: Sequence[Path], prefix: str = "", version: Version = NEWEST
+        self, bundle: Bundle, folders: Sequence[Path], prefix: str = "", version: tuple[int, ...] = ()
     ) -> None:
         self.bundle = bundle
         self.version = version  # of MODFLOW 6, where that is the program
@@ -114,7 +114,7 @@ class Stage:
     def find(self, reference: str) -> Path | None:
         """The file that a name in a model file stands for."""
         raw = reference.encode("latin-1")
-        for text in dict.fromkeys([os.fsdecode(raw), raw.decode("cp1252", "replace")]):
+        for text in dict.fromkeys([os.fsdecode(raw), decode(raw)[0]]):
             for folder in self.folders:
                 if path := _find(folder, text):
                     return path if path.is_file() else None
@@ -173,10 +173,10 @@ class Stage:
 
     def point(self, source: Lines, word: int, name: str) -> str:
         """Put a copy's name in the place of a word of the line last read."""
-        line = source.lines[source.at - 1]
+        line = source.last
         match = list(WORD.finditer(line))[word]
         if match[0].strip("'\"") != self.local(name):
-            source.lines[source.at - 1] = line[: match.start()] + self.local(name) + line[match.end() :]
+            source.last = line[: match.start()] + self.local(name) + line[match.end() :]
         return name
 
     def local(self, name: str) -> str:
@@ -220,10 +220,10 @@ def _descend(path: Path, parts: Sequence[str]) -> Path | None:
 
 
 def _word(source: Lines, index: int) -> str:
-    found = WORD.findall(source.lines[source.at - 1])
-    if index >= len(found):
+    given = WORD.findall(source.last)
+    if index >= len(given):
         raise source.error("a file name is missing.")
-    return str(found[index].strip("'\""))
+    return str(given[index].strip("'\""))
 
 
 def _last_part(reference: str) -> str:
@@ -231,11 +231,16 @@ def _last_part(reference: str) -> str:
 
 
 def _plain(data: bytes) -> bytes:
-    """Text without byte-order mark or DOS end mark, and with Unix line ends."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", "replace").encode()
-    elif b"\0" in data[:1024]:
+    """Return a text file as the programs on Linux can read it, and a binary file as it is.
+
+    Text loses its byte-order mark and its DOS end mark. It keeps a code page, so columns stay in place.
+    """
+    text, encoding = decode(data)
+    if "\0" in text[:1024]:
         return data
-    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
-    data = re.sub(rb"\r+\n|\r", b"\n", data)
-    return data if data.endswith(b"\n") or not data else data + b"\n"
+    text = text.rstrip("\x1a")
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text)
+    if text and not text.endswith("\n"):
+        text += "\n"
+    return text.encode(encoding if encoding in ENCODINGS else "utf-8")

@@ -6,8 +6,8 @@ program's order.
 """
 
 import struct
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.bundle import Bundle, Edit
-from postrisk_mpi.models.modflow.fortran import Lines, columns, words
+from postrisk_mpi.models.modflow.fortran import Lines, columns, first_words
 
 _MT3D_INLINE = (100, 101, 102, 103)  # formatted, blocks, zones, free
 
@@ -28,6 +28,10 @@ class Stored:
     record: Edit  # the control record, with the values if they follow it
     data: Edit | None = None  # values in a file that other arrays may be read from afterwards
     ratio: bool = False  # relative to the horizontal conductivity
+
+    def replaced_by(self, record: str) -> list[Edit]:
+        """Return the edits that put another control record in its place, and cut out its values."""
+        return [replace(self.record, lines=(record,)), *filter(None, [self.data])]
 
 
 class ArrayReader:
@@ -52,18 +56,20 @@ class ArrayReader:
             self._texts[name].at = self._places.get(name, 0)
         return self._texts[name]
 
-    def layers(self, source: Lines, shape: tuple[int, int, int], what: str, integer: bool = False) -> Floats:
-        return np.stack(
-            [
-                self.read(source, shape[1:], f"{what} of layer {k + 1}", integer).values
-                for k in range(shape[0])
-            ]
-        )
+    def each_layer(
+        self, source: Lines, shape: Sequence[int], what: str, integer: bool = False
+    ) -> list[Stored]:
+        plan = shape[1], shape[2]
+        return [self.read(source, plan, f"{what} of layer {k + 1}", integer) for k in range(shape[0])]
+
+    def layers(self, source: Lines, shape: Sequence[int], what: str, integer: bool = False) -> Floats:
+        return np.stack([layer.values for layer in self.each_layer(source, shape, what, integer)])
 
     def row(self, source: Lines, count: int, what: str) -> Floats:
         return self.read(source, (1, count), what).values[0]
 
     def read(self, source: Lines, shape: tuple[int, int], what: str, integer: bool = False) -> Stored:
+        """Read a control record, and the values that it stands for. `what` names the array in errors."""
         start = source.at
         line = source.line(what)
         place, constant, form = self._record(source, line, what)
@@ -89,27 +95,27 @@ class ArrayReader:
         return Stored(values, Edit(source.name, start, source.at), data)
 
     def _record(self, source: Lines, line: str, what: str) -> tuple[int | str | None, float, str]:
-        """Where the values are (0: a constant; a unit; a file; None: here), multiplier and format."""
-        found = [*words(line), "", "", "", ""]
-        key, rest = found[0], found[1:]
+        """Return where the values are (0: a constant; a unit; a file; None: here), multiplier and format."""
         what = f"the control record of {what}"
         place: int | str | None
-        match key.upper():
-            case "CONSTANT":
-                place, constant, form = 0, rest[0], ""
-            case "INTERNAL":
-                place, constant, form = None, rest[0], rest[1]
-            case "EXTERNAL":
-                place, constant, form = source.whole(rest[0], what), rest[1], rest[2]
-            case "OPEN/CLOSE":
-                place, constant, form = rest[0], rest[1], rest[2]
-            case "HDF5":
+        key, *rest = first_words(line, 4)
+        match key.upper(), *rest:
+            case "CONSTANT", constant, form, _:
+                place = 0
+            case "INTERNAL", constant, form, _:
+                place = None
+            case "EXTERNAL", unit, constant, form:
+                place = source.whole(unit, what)
+            case "OPEN/CLOSE", file, constant, form:
+                place = file
+            case "HDF5", *_:
                 raise source.error(
                     "arrays in HDF5 files are not supported. Export the model from GMS as native text."
                 )
             case _:
                 unit, constant, form = columns(line, (10, 10))
-                place, form = source.whole(unit, what), form[:20]
+                place = source.whole(unit, what)
+                form = form[:20]
         return place, source.value(constant, what), form.strip().upper()
 
     def _unit(

@@ -5,6 +5,7 @@ columns fixed by a format such as `(10F8.2)`, where blanks are zero and the deci
 """
 
 import functools
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,15 +18,33 @@ from postrisk_mpi.errors import InputError
 
 WORD = re.compile(r"""'[^']*'|"[^"]*"|[^\s,]+""", re.ASCII)
 _NUMBER = re.compile(r"([+-]?)(\d*)(\.\d*)?(?:[EDQ]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
+
+_NUMERIC = re.compile(r"[-+.\d]")
 _EDIT = re.compile(
     r",*(?:(?P<scale>[+-]?\d+)P|(?P<skip>\d*)X|T(?P<tab>[LR]?)(?P<column>\d+)|(?P<repeat>\d*)"
     r"(?:(?P<mark>[()/])|(?P<kind>E[SN]?|[FGDI])(?P<width>\d+)(?:\.(?P<decimals>\d+)(?:E\d+)?)?)|BN|:)"
 )
 
+Span = tuple[int, int]  # of a number within its line
+
 
 def words(line: str) -> list[str]:
-    """Words end at a blank or a comma, unless they are in quotation marks."""
+    """Split a line at blanks and commas, except within quotation marks."""
     return [word.strip("'\"") for word in WORD.findall(line)]
+
+
+def first_words(line: str, count: int) -> list[str]:
+    """Return exactly `count` words, with "" for those that the line lacks. That reads as the number 0."""
+    return (words(line) + [""] * count)[:count]
+
+
+def word_spans(line: str) -> list[Span]:
+    return [match.span() for match in WORD.finditer(line)]
+
+
+def is_option(line: str) -> bool:
+    """Whether a line begins with a word or a comment, or is blank, rather than with a number."""
+    return not _NUMERIC.match(first_word(line))
 
 
 def first_word(line: str) -> str:
@@ -34,13 +53,20 @@ def first_word(line: str) -> str:
 
 
 def number(text: str, decimals: int = 0, scale: int = 0) -> float:
-    """The value of one field, with `decimals` implied digits and a P `scale`. Raises ValueError."""
+    """Return the value of one field, with `decimals` implied digits and a P `scale`. Raises ValueError."""
     match = _NUMBER.fullmatch(text.replace(" ", "").replace("\t", ""))
     if match is None:
         return float(text)  # NaN and Infinity
     sign, whole, fraction, exponent = match[1], match[2], match[3], match[4] or match[5]
     power = (int(exponent) if exponent else -scale) - (0 if fraction else decimals)
     return float(f"{sign}0{whole}{fraction or ''}e{power}")
+
+
+def number_or_nan(text: str) -> float:
+    try:
+        return number(text)
+    except ValueError:
+        return math.nan
 
 
 def columns(line: str, widths: Sequence[int]) -> list[str]:
@@ -51,6 +77,12 @@ def columns(line: str, widths: Sequence[int]) -> list[str]:
         fields.append(field)
         line = line[len(field) + len(comma) :]
     return [*fields, line]
+
+
+def in_columns(line: str, count: int) -> tuple[str, list[Span]]:
+    """Return a line with each of its first `count` fields ten columns wide, and the spans of those."""
+    *fields, rest = columns(line, (10,) * count)
+    return "".join(text.rjust(10) for text in fields) + rest, [(10 * at, 10 * at + 10) for at in range(count)]
 
 
 def ten_columns(value: float) -> str:
@@ -79,11 +111,26 @@ class Lines:
     def error(self, message: str) -> InputError:
         return InputError(f"{self.origin}, line {max(self.at, 1)}: {message}")
 
+    @property
+    def last(self) -> str:
+        """The line last read."""
+        return self.lines[self.at - 1]
+
+    @last.setter
+    def last(self, line: str) -> None:
+        self.lines[self.at - 1] = line
+
+    def remaining(self) -> Iterator[str]:
+        """Read on to the end. The caller may read further lines between two that it is given."""
+        while self.at < len(self.lines):
+            self.at += 1
+            yield self.lines[self.at - 1]
+
     def line(self, what: str) -> str:
         if self.at == len(self.lines):
             raise self.error(f"the file ends before {what} is complete. Is it cut short?")
         self.at += 1
-        return self.lines[self.at - 1]
+        return self.last
 
     def heading(self, what: str) -> str:
         """The first line that is no comment."""
@@ -106,6 +153,10 @@ class Lines:
             raise self.error(f"expected a whole number for {what}, but found {text.strip()[:40]!r}.")
         return int(value)
 
+    def first_whole(self, what: str) -> int:
+        """Read a line, and return the number in its first ten columns."""
+        return self.whole(columns(self.line(what), (10,))[0], what)
+
     def free(self, count: int, what: str, labels: bool = False) -> Floats:
         """A list-directed read. With `labels`, text may follow the numbers of any line."""
         values: list[float] = []
@@ -115,9 +166,8 @@ class Lines:
                 values += [float(item) for item in items]
             except ValueError:
                 for position, item in enumerate(items):
-                    if len(values) >= count or (
-                        labels and (item[0] in "#!" or (position and item[0].isalpha()))
-                    ):
+                    is_label = item[0] in "#!" or (position and item[0].isalpha())
+                    if len(values) >= count or (labels and is_label):
                         break
                     repeat, _, text = item.rpartition("*")
                     values += [self.value(text, what)] * min(self.whole(repeat or "1", what), count)
@@ -182,10 +232,10 @@ def _records(form: str, count: int) -> tuple[tuple[_Field, ...], ...]:
             step = int(edit["column"])
             position = {"": step - 1, "L": max(position - step, 0), "R": position + step}[edit["tab"]]
         elif edit["kind"]:
-            real = edit["kind"] != "I"
+            implied = (0, 0) if edit["kind"] == "I" else (int(edit["decimals"] or 0), scale)
             for _ in range(min(int(edit["repeat"] or 1), count)):
-                start, position = position, position + int(edit["width"])
-                records[-1].append(_Field(start, position, int(edit["decimals"] or 0) * real, scale * real))
+                records[-1].append(_Field(position, position + int(edit["width"]), *implied))
+                position += int(edit["width"])
                 count -= 1
             if not count:
                 break

@@ -14,11 +14,12 @@ from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.grids.numbering import Numbering, Part
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.bundle import Edit, Patch, Stage
-from postrisk_mpi.models.modflow.fortran import Lines, join_lines
+from postrisk_mpi.models.modflow.blocks import BlockFile, GridData, block_lines
+from postrisk_mpi.models.modflow.bundle import Edit, Patch
+from postrisk_mpi.models.modflow.fortran import join_lines
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.layout import check_shape
-from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays
+from postrisk_mpi.models.modflow.outputs import Arrays, Record, read_arrays
 from postrisk_mpi.models.modflow.simulation import Member, Simulation
 
 # For each kind of grid, the keys of its numbers of layers, rows and columns.
@@ -35,6 +36,13 @@ class SavedSteps:
     def all(self) -> bool:
         starts = (["ALL"] in (words[:1] for words in lines) for lines in self.settings.values())
         return 1 in self.settings and all(starts)
+
+    def selected(self, records: Sequence[Record]) -> bytes:
+        """Return the file that these settings would have made, from the records of every step."""
+        last_steps = {period: step for period, step, _ in records}
+        return b"".join(
+            data for period, step, data in records if self.include(period, step, step == last_steps[period])
+        )
 
     def include(self, period: int, step: int, last: bool) -> bool:
         current = max((start for start in self.settings if start <= period), default=0)
@@ -57,30 +65,30 @@ class GridModel:
 
     def __init__(self, simulation: Simulation, member: Member, variable: str, first: int) -> None:
         self.stage = stage = simulation.stage
-        self.member, self.variable, self.periods = member, variable, len(simulation.timeline.periods)
-        kind = next((kind for kind in _SIZES if kind in member.packages), "DIS6")
-        dis = self.open(kind)
-        sizes, keys = blocks.settings(stage, dis, "DIMENSIONS"), _SIZES[kind]
-        layers, rows, columns = (dis.whole(sizes.get(key, ""), key) if key else 1 for key in keys)
+        self.member = member
+        self.variable = variable
+        self.periods = len(simulation.timeline.periods)
+        self.grid_kind = next((kind for kind in _SIZES if kind in member.packages), "DIS6")
+        dis = self.open(self.grid_kind)
+        keys = _SIZES[self.grid_kind]
+        layers, rows, columns = (dis.size(key) if key else 1 for key in keys)
         self.shape = check_shape(dis, layers, rows, columns, before=first)
-        own_shape = tuple(size for size, key in zip(self.shape, keys, strict=True) if key)
-        self.grid_file, self.part = dis.name, Part(member.name, own_shape, first)
-        self.binary_grid = next(iter(blocks.files_named(stage, dis, "GRB6")), f"{dis.name}.grb")
-        self._arrays: dict[str, dict[str, blocks.GridArray]] = {}
-        self.geometry = self.arrays(kind)
+        self.part = Part(member.name, tuple(itertools.compress(self.shape, keys)), first)
+        self.grid_file = dis.name
+        self.binary_grid = next(iter(dis.files_named("GRB6")), f"{dis.name}.grb")
+        self._arrays: dict[str, GridData] = {}
+        self.geometry = self.arrays(self.grid_kind)
         domain = self.geometry.get("IDOMAIN")
         self.active: Bools = domain.values > 0 if domain else np.ones(self.shape, bool)
-        initial = self.open("IC6")
-        self.start: Floats = blocks.need(blocks.grid_data(stage, initial, self.shape), "STRT", initial)
+        self.start = self.arrays("IC6")["STRT"].values
 
         self._oc = member.packages.get("OC6") or stage.bundle.fresh("postrisk.oc", stage.prefix)
         self.own_files: dict[str, str] = {}  # that output control names, by what they hold
         if "OC6" in member.packages:
-            for text, found in blocks.block(stage, self.open("OC6"), "OPTIONS"):
-                if found[1:2] == ["FILEOUT"]:
-                    self.own_files[found[0]] = stage.prefix + blocks.fields(text.lines[text.at - 1])[2]
-        self.own_output = self.own_files.get(variable)
-        self.output = self.own_output or self.fresh_output()
+            for text, line in self.open("OC6").block("OPTIONS"):
+                if line[1:2] == ["FILEOUT"]:
+                    self.own_files[line[0]] = stage.prefix + blocks.fields(text.last)[2]
+        self.output = self.own_files.get(variable) or self.fresh_output()
 
     def keep_first_grid_format(self) -> None:
         """With the option CRS the binary grid file has a second format, which MODPATH and MT3D refuse.
@@ -94,50 +102,59 @@ class GridModel:
         return self.stage.bundle.fresh(f"postrisk.{self.variable.lower()}", self.stage.prefix)
 
     def saved_steps(self, what: str) -> SavedSteps:
-        """The steps at which the user's output control saves HEAD or BUDGET."""
-        given = period_blocks(self.stage, self.open("OC6"))
+        """Return the steps at which the user's output control saves HEAD or BUDGET."""
+        periods = self.open("OC6").periods().items()
         return SavedSteps(
-            {period: [words[2:] for words in lines if words[:2] == ["SAVE", what]] for period, lines in given}
+            {
+                period + 1: [line[2:] for line in lines if line[:2] == ["SAVE", what]]
+                for period, lines in periods
+            }
         )
 
-    def arrays(self, kind: str) -> dict[str, blocks.GridArray]:
-        """Those of a package's GRIDDATA block."""
-        if kind not in self._arrays:
-            self._arrays[kind] = blocks.grid_data(self.stage, self.open(kind), self.shape)
-        return self._arrays[kind]
-
-    def open(self, kind: str) -> Lines:
+    def open(self, kind: str) -> BlockFile:
         if kind not in self.member.packages:
             raise self.stage.bundle.open(self.member.name_file).error(f"the model has no {kind} package.")
-        return self.stage.bundle.open(self.member.packages[kind])
+        return BlockFile(self.stage, self.member.packages[kind])
+
+    def options(self, kind: str) -> dict[str, str]:
+        """Return those of a package; none if the model lacks it."""
+        return self.open(kind).settings() if kind in self.member.packages else {}
+
+    def arrays(self, kind: str) -> GridData:
+        """Return those of a package's GRIDDATA block."""
+        if kind not in self._arrays:
+            source = self.open(kind)
+            self._arrays[kind] = source.arrays(source.block("GRIDDATA"), self.shape)
+        return self._arrays[kind]
+
+    def array(self, kind: str, name: str) -> Floats:
+        """Return one of those; zeros if the model lacks it."""
+        given = self.arrays(kind).get(name) if kind in self.member.packages else None
+        return given.values if given else np.zeros(self.shape)
 
     def saving_all(self, output: str, budgets: bool, budget_file: str | None = None) -> Patch:
-        """Output control that saves the variable at every step and, with `budgets`, the user's budgets.
+        """Return output control that saves the variable at every step. `budgets` keeps the user's budgets.
 
         With a `budget_file`, that gets the budgets of every step in their place.
         """
-        stage, edits = self.stage, []
+        stage = self.stage
+        edits = []
         options = [f"  {self.variable} FILEOUT {stage.local(output)}"]
-        periods: dict[int, list[str]] = {1: []}
+        periods: dict[int, list[list[str]]] = {1: []}  # the settings of SAVE BUDGET
         if "OC6" not in self.member.packages:
-            source = stage.bundle.open(self.member.name_file)
-            text, _ = next(blocks.block(stage, source, "PACKAGES"))
+            text, _ = next(BlockFile(stage, self.member.name_file).block("PACKAGES"))
             edits = [Edit(text.name, text.at, text.at, (f"  OC6 {stage.local(self._oc)} postrisk_oc",))]
         if budget_file:
             options.append(f"  BUDGET FILEOUT {stage.local(budget_file)}")
-            periods[1] = ["  SAVE BUDGET ALL"]
+            periods[1] = [["ALL"]]
         elif budgets and "OC6" in self.member.packages:
-            source = self.open("OC6")
-            kept = blocks.block(stage, source, "OPTIONS")
-            options += [text.lines[text.at - 1] for text, found in kept if found[0] == "BUDGET"]
-            for period, lines in period_blocks(stage, source):
-                periods[period] = [
-                    f"  {' '.join(found)}" for found in lines if found[:2] == ["SAVE", "BUDGET"]
-                ]
-        out = ["BEGIN OPTIONS", *options, "END OPTIONS"]
-        for period, saves in sorted(periods.items()):
-            out += [f"BEGIN PERIOD {period}", f"  SAVE {self.variable} ALL", *saves, "END PERIOD"]
-        return Patch(edits, {self._oc: join_lines(out)})
+            options += [text.last for text, line in self.open("OC6").block("OPTIONS") if line[0] == "BUDGET"]
+            periods |= self.saved_steps("BUDGET").settings
+        lines = block_lines("OPTIONS", options)
+        for period, settings in sorted(periods.items()):
+            saves = [" ".join(["  SAVE BUDGET", *setting]) for setting in settings]
+            lines += block_lines(f"PERIOD {period}", [f"  SAVE {self.variable} ALL", *saves])
+        return Patch(edits, {self._oc: join_lines(lines)})
 
 
 class ModelGroup:
@@ -155,7 +172,9 @@ class ModelGroup:
 
     def joined(self, arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
         """One array for each model, as one array of the layout."""
-        return arrays[0] if len(arrays) == 1 else np.concatenate([one.ravel() for one in arrays])[None, None]
+        return (
+            arrays[0] if len(arrays) == 1 else np.concatenate([part.ravel() for part in arrays])[None, None]
+        )
 
     def chosen(self, name: str | None) -> list[GridModel]:
         """The model of this name, or all."""
@@ -165,12 +184,13 @@ class ModelGroup:
             raise Missing(f"{error}.") from None
 
     def read(self, folder: Path, files: Sequence[str]) -> Arrays:
+        """Return what the models have saved in these files, one for each, as the arrays of the layout."""
         saved = [self._own_steps(read_arrays(folder / file, self.models[0].variable)) for file in files]
         if len(saved) == 1:
             return saved[0]
-        if not all(np.array_equal(one.times, saved[0].times) for one in saved):
+        if not all(np.array_equal(arrays.times, saved[0].times) for arrays in saved):
             raise RunFailed("output cut short", "The models have saved different time steps.")
-        values = np.hstack([one.values.reshape(len(one.times), -1) for one in saved])
+        values = np.hstack([arrays.values.reshape(len(arrays.times), -1) for arrays in saved])
         return Arrays(saved[0].times, values[:, None, None], (1,))
 
     def _own_steps(self, saved: Arrays) -> Arrays:
@@ -178,17 +198,5 @@ class ModelGroup:
         count = self.simulation.own_steps(saved.times)
         if count in (0, len(saved.times)):
             return saved
-        return Arrays(
-            np.append(saved.times[: count - 1], saved.times[-1]), saved.values[:count], saved.layers
-        )
-
-
-def period_blocks(stage: Stage, source: Lines) -> list[tuple[int, list[list[str]]]]:
-    """The number and the lines' words of each PERIOD block."""
-    found, source.at = [], 0
-    while source.at < len(source.lines):
-        line = source.line("PERIOD")
-        if line.lstrip()[:5].upper() == "BEGIN" and (words := blocks.keywords(line))[1:2] == ["PERIOD"]:
-            period = source.whole("".join(words[2:3]), "the period")
-            found.append((period, [inner for _, inner in blocks.body(stage, source, "PERIOD")]))
-    return found
+        times = np.append(saved.times[: count - 1], saved.times[-1])
+        return Arrays(times, saved.values[:count], saved.layers)

@@ -1,30 +1,22 @@
-"""What we need to know of a flow or transport model, whichever program it is written for."""
+"""A model's grid and time, whichever program it is written for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.grids.base import MAX_CELLS, Grid
-from postrisk_mpi.grids.numbering import Numbering
+from postrisk_mpi.grids.numbering import Numbering, Part
 from postrisk_mpi.grids.structured import StructuredGrid
-from postrisk_mpi.models.modflow.bundle import Patch, Stage
-from postrisk_mpi.models.modflow.flows.gauges import Gauge
 from postrisk_mpi.models.modflow.fortran import Lines
-from postrisk_mpi.models.modflow.inputs.base import Input, Wanted
-from postrisk_mpi.models.modflow.outputs import Arrays
-from postrisk_mpi.models.modflow.vocabulary.base import Remark
 
 MAX_STEPS = 10_000_000
 FIVE_DIGITS = 5.1e-5  # the largest relative error of a number that is printed with five digits
 HUGE = 1e20  # no head or concentration is as large; the usual markers are
 
 Shape = tuple[int, int, int]
-Enough = Callable[[Floats, Floats], bool]  # given times and values (times, cells): may the run stop here?
 
 
 @dataclass(frozen=True)
@@ -69,7 +61,7 @@ class Timeline:
 
     def step_index(self, period: int, step: int, time: float, times: Floats) -> int:
         """The place of a step among those that end at `times`, which the program may have chosen itself."""
-        steps = [one.steps for one in self.periods]
+        steps = [given.steps for given in self.periods]
         index = sum(steps[:period]) + step
         if len(times) == sum(steps) and index < len(times) and not abs(times[index] - time) > 1e-3 * time:
             return index
@@ -129,92 +121,12 @@ class Layout:
     def grid(self, layers: Sequence[int] | None = None, active: Bools | None = None) -> Grid:
         """The grid of some layers, from 0. `active` has all the model's cells, and is its own by default."""
         grid = self.whole.of_layers(range(self.shape[0]) if layers is None else layers)
-        own = (self.active if active is None else active).ravel()[grid.model_cells()]
-        return grid if own.all() else grid.changed(active=own.reshape(grid.shape))
+        chosen = (self.active if active is None else active).ravel()[grid.model_cells()]
+        return grid if chosen.all() else grid.changed(active=chosen.reshape(grid.shape))
 
     def dry(self, heads: Floats, cells: Ints) -> Bools:
         """Which heads (..., cells) are not those of water in the cell. Newton solvers set no marker."""
         return ~(np.abs(heads) < HUGE) | (heads < self.dry_below.ravel()[cells])
-
-
-@dataclass(frozen=True, eq=False)
-class ForModpath:
-    entries: list[str]  # of its name file
-    before_faces: Sequence[str] = ()  # the lines of MPBAS before and after the default faces
-    after_faces: Sequence[str] = ()
-    double_budget: str | None = None  # the budget file, if it is in double precision
-    uneven_grid: str | None = None  # the binary grid file of MODFLOW 6, which `entries` then leaves out
-    areas: Floats | None = None  # of that grid's cells, as (row, column)
-
-
-class Inputs(Protocol):
-    def find(self, wanted: Wanted) -> list[Input]:
-        """Raises Missing."""
-
-
-class Flow(Protocol):
-    """A flow model in a bundle."""
-
-    stage: Stage
-    layout: Layout
-    programs: tuple[str, ...]  # names of the executables that can run it, the likeliest first
-    own_heads: tuple[str, ...]  # the files in which the user's output control may save heads, if any
-    heads: tuple[str, ...]  # the files in which `saving` does
-    drawdown_resets: tuple[float, ...]  # times at which the user's output control restarts the drawdown
-    remarks: list[Remark]
-
-    def saving(
-        self, layers: Sequence[int], gauges: Sequence[Gauge] = (), budgets: bool = False
-    ) -> list[Patch]:
-        """Output control that saves these layers at every step, and the flows that the gauges need.
-
-        With `budgets` it saves all flows. Otherwise it saves nothing that transport does not need.
-        """
-
-    def saved_heads(self, folder: Path, files: Sequence[str]) -> Arrays: ...
-
-    def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
-        """The gauges' values at the steps that end at `times`."""
-
-    def for_modpath(self) -> ForModpath:
-        """Raises InputError where MODPATH cannot follow."""
-
-    def marked(self, heads: Floats, cells: Ints) -> Bools:
-        """Which heads (..., cells) are the modeller's marks for a dry or inactive cell."""
-
-    def run(self, program: Path, folder: Path, time_limit: float) -> None: ...
-
-
-class Transport(Protocol):
-    """A transport model in a bundle."""
-
-    programs: tuple[str, ...]  # none if it runs within the flow simulation
-    active: Bools
-    start: Floats  # initial concentrations
-    timeline: Timeline
-    marker: float  # of inactive cells in the user's own output
-    marks_dry_cells: bool  # if not, a cell without water keeps a concentration, and its head must tell
-    precise: bool  # whether the cells are recorded with all digits, or with five
-    remarks: list[Remark]
-
-    @property
-    def rounding(self) -> float:
-        """The largest relative error of a recorded time or value."""
-
-    def saving_fields(self) -> Patch:
-        """The least change that makes the model save concentration fields; often none."""
-
-    def saved_fields(self, folder: Path) -> Arrays: ...
-
-    def observing(self, cells: Ints, fields: bool = False, at: float | None = None) -> Patch:
-        """Record these cells at every step. With `fields`, save fields too: the last, and one `at` a time."""
-
-    def run(self, program: Path | None, folder: Path, time_limit: float) -> None: ...
-
-    def follow(
-        self, program: Path | None, folder: Path, time_limit: float, cells: Ints, enough: Enough | None
-    ) -> tuple[Floats, Floats]:
-        """Run the `observing` model to its end, or until it has done `enough`. Returns times and values."""
 
 
 def layer_elevations(elevations: Floats, active: Bools) -> Floats:
@@ -254,3 +166,12 @@ def read_period(source: Lines, fields: Sequence[str], steady: bool) -> Period:
     if not (0 <= length < HUGE and 0 < steps <= MAX_STEPS and 0 < multiplier < HUGE):
         raise source.error(f"a stress period needs PERLEN >= 0, NSTP from 1 to {MAX_STEPS:,} and TSMULT > 0.")
     return Period(length, steps, multiplier, steady)
+
+
+def read_cell(source: Lines, part: Part, texts: Sequence[str]) -> int:
+    """Return the cell whose numbers, such as its layer, row and column, these words begin with."""
+    numbers = [source.whole(text, "the cell") for text in texts[: len(part.shape)]]
+    try:
+        return part.cell(numbers)
+    except ValueError as error:
+        raise source.error(f"{numbers} {error}.") from None

@@ -19,13 +19,13 @@ from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.control import ArrayReader
 from postrisk_mpi.models.modflow.flows.classic import UNSAVED, ClassicFlows
-from postrisk_mpi.models.modflow.flows.gauges import Flows, Gauge
-from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines, words
+from postrisk_mpi.models.modflow.flows.gauges import Gauge
+from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, first_words, join_lines, words
 from postrisk_mpi.models.modflow.header import read_position, read_start
-from postrisk_mpi.models.modflow.inputs.arrays import as_text
+from postrisk_mpi.models.modflow.inputs.arrays import internal_arrays
 from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
+from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL
 from postrisk_mpi.models.modflow.layout import (
-    ForModpath,
     Layout,
     Shape,
     Timeline,
@@ -37,6 +37,7 @@ from postrisk_mpi.models.modflow.name_file import NameFile, entries
 from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays
 from postrisk_mpi.models.modflow.parameters import Tables
 from postrisk_mpi.models.modflow.properties import read_bcf, read_lpf
+from postrisk_mpi.models.modflow.protocols import ForModpath
 from postrisk_mpi.models.modflow.vocabulary import classic, survey
 
 PROPERTY_PACKAGES = ("BCF6", "LPF", "UPW")
@@ -47,6 +48,8 @@ _LINK_UNIT = 333  # LMT's default
 
 @dataclass(frozen=True, eq=False)
 class Discretisation:
+    """What DIS has. `widths` and `heights` are DELR and DELC; `tops` and `bottoms` are by cell."""
+
     shape: Shape
     beds: Bools  # the layers that have a confining bed below them
     widths: Floats
@@ -59,6 +62,8 @@ class Discretisation:
 
 
 class Modflow2005:
+    """See `Flow`. The twin also takes `dis`, `bound` and `properties`."""
+
     def __init__(self, stage: Stage, name: str) -> None:
         self.stage, bundle = stage, stage.bundle
         source = bundle.open(name)
@@ -69,33 +74,33 @@ class Modflow2005:
         self.remarks = survey.in_name_file(names, classic.FLOW_TYPES, classic.FLOW_OPTIONS)
         reader = ArrayReader(bundle, {entry.unit: entry.name for entry in names.entries})
 
-        dis = read_dis(reader, reader.open(names.need("DIS").name))
-        options, bound, self._no_flow, start = read_bas(
-            reader, reader.open(names.need("BAS6").name), dis.shape
-        )
+        dis_file = reader.open(names.need("DIS").name)
+        self.dis = dis = read_dis(reader, dis_file)
+        basic = reader.open(names.need("BAS6").name)
+        options, bound, self._no_flow, start = read_bas(reader, basic, dis.shape)
+        self.bound = bound  # IBOUND
+        free = "FREE" in options
         tables = Tables(reader, names, dis.shape)
         package = names.need(*PROPERTY_PACKAGES)
         text = reader.open(package.name)
         transient = not all(period.steady for period in dis.timeline.periods)
         if package.kind == "BCF6":
-            properties = read_bcf(reader, text, dis.shape, transient, "FREE" in options)
+            properties = read_bcf(reader, text, dis.shape, transient, free)
         else:
             properties = read_lpf(reader, tables, text, dis.shape, transient, dis.beds, package.kind == "UPW")
-        self.dis = dis
-        self.bound = bound  # IBOUND
         self.properties = properties
         self._dry = properties.dry_marker
         self._can_dry = properties.can_dry[:, None, None] & (bound >= 0)
         # A marker such as 0 is also a head, so it counts only in cells that the program may switch off.
-        closed = np.stack(
-            [s.values == 0 for (array, _), s in properties.arrays.items() if array in ("k", "tran")]
+        closed = (
+            np.stack([layer.values for (name, _), layer in properties.arrays.items() if name in HORIZONTAL])
+            == 0
         )
         telling = (start != np.float32(self._no_flow)) & (self._no_flow != 0) & (bound > 0)
         self._can_close = (bound == 0) | (closed & (bound > 0)) | telling
-        header = source.lines + reader.open(names.need("DIS").name).lines[:50]
-        comments = "\n".join(line for line in header if line.startswith("#"))
+        comments = "\n".join(line for line in source.lines + dis_file.lines[:50] if line.startswith("#"))
         origin, rotation, map_scale = read_position(comments, float(dis.heights.sum()))
-        active = (bound != 0) | properties.can_wet
+        active = (bound != 0) | (properties.layers.array("WETDRY", dis.shape) != 0)
         grid = structured_grid(dis.widths, dis.heights, (dis.tops + dis.bottoms) / 2, active)
         self.layout = Layout(
             replace(grid, origin=origin, rotation=rotation, units=dis.length_units, map_scale=map_scale),
@@ -107,28 +112,25 @@ class Modflow2005:
             dis.time_units,
             read_start(comments, stage.find("usgs.model.reference")),
         )
-        self.own_heads, self.drawdown_resets = self._read_oc("FREE" in options)
-        self.heads: tuple[str, ...]
-        self.heads, self._oc = (bundle.fresh("postrisk.hds"),), bundle.fresh("postrisk.oc")
+        self.own_heads, self.drawdown_resets = self._read_oc(free)
+        self.heads: tuple[str, ...] = (bundle.fresh("postrisk.hds"),)
+        self._oc = bundle.fresh("postrisk.oc")
         self._head_unit, self._oc_unit = names.free_unit(), names.free_unit()
         self._cross_section = "XSECTION" in options
         self._link = self._read_lmt()
-        self._flows = ClassicFlows(names, self.layout, "FREE" in options)
-        self.inputs = ClassicInputs(reader, names, tables, properties, self.layout, "FREE" in options)
+        self.inputs = ClassicInputs(reader, names, tables, properties, self.layout, free)
+        self.flows = ClassicFlows(self.inputs, self.layout)
 
     def link_file(self, formatted: bool) -> str:
         """The file that MT3D reads flows from. A model that writes none gets the LMT package."""
         if self._link is None:
             bundle, names = self.stage.bundle, self.names
             self._link, package = bundle.fresh("postrisk.ftl"), bundle.fresh("postrisk.lmt")
-            bundle.files[package] = join_lines(
-                [
-                    f"OUTPUT_FILE_NAME {self._link}",
-                    f"OUTPUT_FILE_UNIT {names.free_unit()}",
-                    "OUTPUT_FILE_HEADER EXTENDED",
-                    f"OUTPUT_FILE_FORMAT {'FORMATTED' if formatted else 'UNFORMATTED'}",
-                ]
-            )
+            bundle.files[package] = (
+                f"OUTPUT_FILE_NAME {self._link}\nOUTPUT_FILE_UNIT {names.free_unit()}\n"
+                "OUTPUT_FILE_HEADER EXTENDED\n"
+                f"OUTPUT_FILE_FORMAT {'FORMATTED' if formatted else 'UNFORMATTED'}\n"
+            ).encode()
             bundle.files = bundle.patched(Patch([names.placing(None, f"LMT6 {names.free_unit()} {package}")]))
         return self._link
 
@@ -139,7 +141,8 @@ class Modflow2005:
         save = [" ".join(["SAVE HEAD", *(str(k + 1) for k in layers if not every)])]
         lines = [f"HEAD SAVE UNIT {self._head_unit}"]
         if budgets or any(gauge.keys for gauge in gauges):
-            lines, save = [*lines, "COMPACT BUDGET AUX"], [*save, "SAVE BUDGET"]
+            lines.append("COMPACT BUDGET AUX")
+            save.append("SAVE BUDGET")
         for index, period in enumerate(self.layout.timeline.periods, 1):
             for step in range(1, period.steps + 1):
                 lines += [f"PERIOD {index} STEP {step}", *save]
@@ -147,7 +150,7 @@ class Modflow2005:
             self.names.placing(self.names.get("OC"), f"OC {self._oc_unit} {self._oc}"),
             self.names.placing(None, f"DATA(BINARY) {self._head_unit} {self.heads[0]} REPLACE"),
         ]
-        return [Patch(edits, {self._oc: join_lines(lines)}), self._flows.saving(gauges, budgets)]
+        return [Patch(edits, {self._oc: join_lines(lines)}), self.flows.saving(gauges, budgets)]
 
     def saved_heads(self, folder: Path, files: Sequence[str]) -> Arrays:
         """With the layers of a cross-section apart."""
@@ -156,35 +159,23 @@ class Modflow2005:
             return saved
         return Arrays(saved.times, saved.values.swapaxes(1, 2), tuple(range(1, saved.values.shape[2] + 1)))
 
-    def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
-        return self._flows.read(folder, gauges, times, double)
-
-    def saved_terms(self, folder: Path, keys: frozenset[str], times: Floats, double: bool) -> list[Flows]:
-        return list(self._flows.terms(folder, keys, times, double))
-
     def for_modpath(self) -> ForModpath:
         """MODPATH gets a DIS file of its own, since the user's may read from units of the name file."""
-        dis, periods = self.dis, self.layout.timeline.periods
-        lacking = [entry.kind for entry in self.names.all(*UNSAVED)]
-        lacking += ["confining beds"] * bool(dis.beds.any()) + ["XSECTION"] * self._cross_section
-        if lacking:
-            raise InputError(f"particles cannot be tracked through a model with {lacking[0]}.")
-
-        def records(*arrays: Floats, factor: str = "1.0") -> list[str]:
-            texts = (as_text(np.atleast_2d(array)).decode().splitlines() for array in arrays)
-            return [line for text in texts for line in (f"INTERNAL {factor} (FREE) -1", *text)]
-
+        dis = self.dis
+        lacking = {entry.kind: True for entry in self.names.all(*UNSAVED)}
+        lacking |= {"confining beds": bool(dis.beds.any()), "XSECTION": self._cross_section}
+        for feature in filter(lacking.get, lacking):
+            raise InputError(f"particles cannot be tracked through a model with {feature}.")
+        periods = dis.timeline.periods
         lines = ["# postrisk", " ".join(map(str, (*dis.shape, len(periods), 0, 0))), "0 " * dis.shape[0]]
-        lines += records(dis.widths, dis.heights, dis.tops[0], *dis.bottoms)
+        lines += internal_arrays(dis.widths, dis.heights, dis.tops[0], *dis.bottoms)
         lines += [f"{p.length!r} {p.steps} {p.multiplier!r} {'SS' if p.steady else 'TR'}" for p in periods]
         name = self.stage.bundle.fresh("postrisk_mp.dis")
         self.stage.bundle.files[name] = join_lines(lines)
         types = " ".join(str(int(layer.any())) for layer in self._can_dry)
         bound = np.where(self.bound < 0, -1, self.layout.active)
-        entries = [f"DIS {name}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budget}"]
-        return ForModpath(
-            entries, [f"{self._no_flow!r} {self._dry!r}"], [types, *records(*bound, factor="1")]
-        )
+        entries = [f"DIS {name}", f"HEAD {self.heads[0]}", f"BUDGET {self.flows.budget}"]
+        return ForModpath(entries, [f"{self._no_flow!r} {self._dry!r}"], [types, *internal_arrays(*bound)])
 
     def marked(self, heads: Floats, cells: Ints) -> Bools:
         single = heads.astype(np.float32)
@@ -203,12 +194,11 @@ class Modflow2005:
         first = next((line for line in source.lines if not line.startswith("#")), "")
         unit, resets = 0, []
         if re.match(r"[-+\d]", first_word(first)):
-            unit = source.whole(
-                [*words(first), "", ""][2] if free else columns(first, (10, 10, 10))[2], "IHEDUN"
-            )
+            fields = first_words(first, 3) if free else columns(first, (10, 10, 10))
+            unit = source.whole(fields[2], "IHEDUN")
         periods, ends = self.layout.timeline.periods, self.layout.timeline.step_ends()
-        while source.at < len(source.lines):
-            match words(source.line("output control").upper()):
+        for line in source.remaining():
+            match words(line.upper()):
                 case ["HEAD", "SAVE", "UNIT", given, *_]:
                     unit = source.whole(given, "the unit")
                 case ["PERIOD", period, "STEP", step, "DDREFERENCE", *_]:
@@ -225,12 +215,12 @@ class Modflow2005:
             return None
         source = self.stage.bundle.open(entry.name)
         name, unit = None, _LINK_UNIT
-        while source.at < len(source.lines):
-            match words(source.line("LMT").upper()):
+        for line in source.remaining():
+            match words(line.upper()):
                 case ["OUTPUT_FILE_NAME", _, *_]:
                     name = self.stage.output(source, 1)
                 case ["OUTPUT_FILE_NAME"]:
-                    source.lines[source.at - 1] = "#"
+                    source.last = "#"
                 case ["OUTPUT_FILE_UNIT", given, *_]:
                     unit = source.whole(given, "the unit") or _LINK_UNIT
         if name is None:
@@ -259,10 +249,8 @@ def _require_supported(source: Lines) -> None:
 
 def read_dis(reader: ArrayReader, source: Lines) -> Discretisation:
     names = ("NLAY", "NROW", "NCOL", "NPER", "ITMUNI", "LENUNI")
-    first = words(source.heading("item 1")) + [""] * 6
-    layers, rows, width, count, time, length = (
-        source.whole(*pair) for pair in zip(first, names, strict=False)
-    )
+    first = first_words(source.heading("item 1"), len(names))
+    layers, rows, width, count, time, length = map(source.whole, first, names)
     shape = check_shape(source, layers, rows, width)
     beds = source.free(layers, "LAYCBD") != 0
     beds[-1] = False

@@ -8,21 +8,24 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow import blocks, discretisation, programs
+from postrisk_mpi.models.modflow import discretisation, programs
 from postrisk_mpi.models.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.flows import budget
-from postrisk_mpi.models.modflow.flows.gauges import Flows, Gauge
+from postrisk_mpi.models.modflow.flows.gauges import Gauge
 from postrisk_mpi.models.modflow.flows.mf6 import Modflow6Flows
-from postrisk_mpi.models.modflow.fortran import join_lines
-from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedSteps, period_blocks
+from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedSteps
 from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
-from postrisk_mpi.models.modflow.layout import Enough, ForModpath, Layout, Timeline
-from postrisk_mpi.models.modflow.outputs import Arrays, copy_steps, require_time
-from postrisk_mpi.models.modflow.simulation import Member, Simulation
+from postrisk_mpi.models.modflow.layout import Layout, Timeline
+from postrisk_mpi.models.modflow.outputs import Arrays, require_time, saved_records
+from postrisk_mpi.models.modflow.programs import Enough
+from postrisk_mpi.models.modflow.protocols import ForModpath
+from postrisk_mpi.models.modflow.simulation import Member, Simulation, time_file
 from postrisk_mpi.models.modflow.vocabulary import survey
 
 
 class Modflow6:
+    """The flow models of a simulation, as one `Flow`."""
+
     def __init__(self, stage: Stage, name: str) -> None:
         self.stage = stage
         self.programs: tuple[str, ...] = programs.MODFLOW6
@@ -35,13 +38,12 @@ class Modflow6:
         if not members:
             raise stage.bundle.open(name).error("the simulation has no flow model (GWF6).")
         self.group = group = ModelGroup(simulation, members, "HEAD")
-        own = [model.own_output for model in group.models]
-        self.own_heads: tuple[str, ...] = tuple(filter(None, own)) if all(own) else ()
         self.heads = tuple(model.output for model in group.models)
+        self.own_heads = self.heads if all("HEAD" in model.own_files for model in group.models) else ()
         names = {member.name for member in members}
-        exchanges = [one for one in simulation.exchanges if {one.first, one.second} <= names]
+        self.exchanges = [link for link in simulation.exchanges if {link.first, link.second} <= names]
         self.layout = Layout(
-            discretisation.read_grid(group, exchanges),
+            discretisation.read_grid(group, self.exchanges),
             group.numbering,
             group.active,
             group.start,
@@ -50,15 +52,13 @@ class Modflow6:
             simulation.time_units,
             simulation.start_date,
         )
-        self._flows = Modflow6Flows(group, [one.file for one in exchanges], self.layout.timeline)
-        self.remarks = survey.in_simulation(simulation, members)
         self.inputs = Modflow6Inputs(group)
+        self.flows = Modflow6Flows(self.inputs, self.exchanges, self.layout.timeline)
+        self.remarks = survey.in_simulation(simulation, members)
 
     def _dry_below(self, model: GridModel) -> Floats:
-        options = blocks.settings(self.stage, model.open("NPF6"), "OPTIONS")
-        arrays = model.arrays("NPF6")
-        types = arrays["ICELLTYPE"].values if "ICELLTYPE" in arrays else np.zeros(model.shape)
-        can_dry = types > 0 if "THICKSTRT" in options else types != 0
+        types = model.array("NPF6", "ICELLTYPE")
+        can_dry = types > 0 if "THICKSTRT" in model.options("NPF6") else types != 0
         return np.where(can_dry, discretisation.surfaces(model)[1], -np.inf)
 
     def _only_model(self, reader: str) -> GridModel:
@@ -83,35 +83,26 @@ class Modflow6:
         self, layers: Sequence[int], gauges: Sequence[Gauge] = (), budgets: bool = False
     ) -> list[Patch]:
         budgets = budgets or any(gauge.keys for gauge in gauges)
-        outputs = zip(self.group.models, self.heads, self._flows.budgets, strict=True)
+        outputs = zip(self.group.models, self.heads, self.flows.budgets, strict=True)
         control = [
-            one.saving_all(heads, self.feeds_transport, file if budgets else None)
-            for one, heads, file in outputs
+            model.saving_all(heads, self.feeds_transport, file if budgets else None)
+            for model, heads, file in outputs
         ]
-        return [*control, self._flows.saving(gauges, budgets)]
+        return [*control, self.flows.saving(gauges, budgets)]
 
     def saved_heads(self, folder: Path, files: Sequence[str]) -> Arrays:
         return self.group.read(folder, files)
 
-    def saved_flows(self, folder: Path, gauges: Sequence[Gauge], times: Floats, double: bool) -> Floats:
-        return self._flows.read(folder, gauges, times, double)
-
-    def saved_terms(self, folder: Path, keys: frozenset[str], times: Floats) -> list[Flows]:
-        """The terms of the budget with these keys, as `saving` with `budgets` has saved them."""
-        return list(self._flows.terms(folder, keys, times))
-
     def for_modpath(self) -> ForModpath:
-        model, periods = self._only_model("MODPATH"), self.layout.timeline.periods
-        if len(model.part.shape) == 1:
+        model = self._only_model("MODPATH")
+        if model.grid_kind == "DISU6":
             raise InputError("MODPATH 7 cannot track particles on a DISU grid.")
         model.keep_first_grid_format()
-        tdis, lines = self.stage.bundle.fresh("postrisk_mp.tdis"), ["BEGIN OPTIONS", "END OPTIONS"]
-        lines += ["BEGIN DIMENSIONS", f"NPER {len(periods)}", "END DIMENSIONS", "BEGIN PERIODDATA"]
-        lines += [f"{one.length!r} {one.steps} {one.multiplier!r}" for one in periods]
-        self.stage.bundle.files[tdis] = join_lines([*lines, "END PERIODDATA"])
-        entries = [f"TDIS {tdis}", f"HEAD {self.heads[0]}", f"BUDGET {self._flows.budgets[0]}"]
-        budgets = self._flows.budgets[0]
-        if len(model.part.shape) == 2:
+        tdis = self.stage.bundle.fresh("postrisk_mp.tdis")
+        self.stage.bundle.files[tdis] = time_file(self.layout.timeline.periods)
+        budgets = self.flows.budgets[0]
+        entries = [f"TDIS {tdis}", f"HEAD {self.heads[0]}", f"BUDGET {budgets}"]
+        if model.grid_kind == "DISV6":
             return ForModpath([f"GRBDISV {model.binary_grid}", *entries], double_budget=budgets)
         areas = np.outer(model.geometry["DELC"].values, model.geometry["DELR"].values).astype(float)
         if np.ptp(areas) == 0:
@@ -122,13 +113,14 @@ class Modflow6:
         return np.abs(heads) == 1e30
 
     def run(self, program: Path, folder: Path, time_limit: float) -> None:
-        self.simulation.run(program, folder, time_limit)
-        heads, budgets = folder / self.heads[0], folder / self._flows.budgets[0]
-        if self._steps_for_transport and self.own_heads and heads.exists():
-            copy_steps(heads, folder / self.own_heads[0], self._steps_for_transport.include)
-        if self._budgets_for_transport and budgets.exists():
-            own = folder / self.group.models[0].own_files["BUDGET"]
-            budget.copy_steps(budgets, own, self._budgets_for_transport.include)
+        programs.run_mf6(program, folder, time_limit)
+        files = self.group.models[0].own_files
+        if self._steps_for_transport and (heads := folder / self.heads[0]).exists():
+            (folder / files["HEAD"]).write_bytes(self._steps_for_transport.selected(saved_records(heads)))
+        if self._budgets_for_transport and (budgets := folder / self.flows.budgets[0]).exists():
+            (folder / files["BUDGET"]).write_bytes(
+                self._budgets_for_transport.selected(budget.records(budgets))
+            )
 
     def _timeline(self) -> Timeline:
         """Without storage all periods are steady. With it, each is like the last unless it has a block."""
@@ -136,19 +128,22 @@ class Modflow6:
         steady = [True] * len(periods)
         for model in self.group.models:
             if "STO6" in model.member.packages:
-                given, now = dict(period_blocks(self.stage, model.open("STO6"))), False
+                given = model.open("STO6").periods()
+                now = False
                 for index in range(len(periods)):
-                    for found in given.get(index + 1, []):
-                        now = found[0] == "STEADY-STATE"
+                    for line in given.get(index, []):
+                        now = line[0] == "STEADY-STATE"
                     steady[index] &= now
-        return Timeline(tuple(replace(one, steady=now) for one, now in zip(periods, steady, strict=True)))
+        return Timeline(
+            tuple(replace(period, steady=now) for period, now in zip(periods, steady, strict=True))
+        )
 
 
 class Gwt:
     """A transport model for each flow model: in their simulation or, if `separate`, in a second one."""
 
     def __init__(self, simulation: Simulation, members: Sequence[Member], separate: bool) -> None:
-        self._simulation, self.group = simulation, ModelGroup(simulation, members, "CONCENTRATION")
+        self.group = ModelGroup(simulation, members, "CONCENTRATION")
         self.programs: tuple[str, ...] = programs.MODFLOW6 if separate else ()
         self.active, self.start = self.group.active, self.group.start
         self.timeline = simulation.timeline
@@ -175,7 +170,7 @@ class Gwt:
 
     def run(self, program: Path | None, folder: Path, time_limit: float) -> None:
         if program:
-            self._simulation.run(program, folder, time_limit)
+            programs.run_mf6(program, folder / self.group.simulation.stage.prefix, time_limit)
 
     def follow(
         self, program: Path | None, folder: Path, time_limit: float, cells: Ints, enough: Enough | None

@@ -3,6 +3,7 @@
 import math
 import shutil
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Final
 
@@ -74,6 +75,8 @@ class _Runner:
 
 
 class ModflowModel:
+    """See `Model`."""
+
     batch = 1
     code: Final = "executable"
 
@@ -89,9 +92,8 @@ class ModflowModel:
 
     @property
     def executables(self) -> tuple[Path, ...]:
-        programs = [runner.project.programs for runner in (self._observed, self._forecast)]
-        paths = [path for chosen in programs for path in (chosen.flow, chosen.transport, chosen.tracking)]
-        return tuple(dict.fromkeys(filter(None, paths)))
+        runners = (self._observed, self._forecast)
+        return tuple(dict.fromkeys(path for runner in runners for path in runner.project.programs.paths))
 
     @property
     def runs_once(self) -> bool:
@@ -111,9 +113,8 @@ class ModflowModel:
         probes = self._study.probes
         if probes is None:
             return Runs(np.empty((len(parameters), 0)))
-        return self._scratch.each(
-            self._checked(parameters), probes.columns.shape, lambda row: self._predict(row, probes)
-        )
+        predict = partial(self._predict, probes)
+        return self._scratch.each(self._checked(parameters), probes.columns.shape, predict)
 
     def quantity(self, parameters: Floats, limit: float = math.inf) -> Runs:
         quantity = self._study.quantity
@@ -158,9 +159,8 @@ class ModflowModel:
                 moment = quantity.moment(self._forecast.for_quantity(row))
             if moment <= 0:
                 return np.where(transport.active, transport.start, np.nan)
-            space = Workspace(
-                project, folder, project.patched(True, moment if moment < transport.timeline.end else None)
-            )
+            at = moment if moment < transport.timeline.end else None
+            space = Workspace(project, folder, project.patched(fields=True, at=at))
             space.run_flow(project.uncertain.values(row))
             space.concentrations()
             return space.field(moment)
@@ -180,22 +180,18 @@ class ModflowModel:
 
     def heads(self, parameters: Floats, time: float = math.inf) -> Runs:
         project, folder = self._observed.project, self._scratch.folder / "heads"
-        flow, layout = project.flow, project.flow.layout
-        cells = np.arange(math.prod(layout.shape)).reshape(layout.shape)
+        active = project.flow.layout.active
+        patches = [*project.flow.saving(range(len(active))), *project.uncertain.patches(project.binary)]
 
         def run(row: Floats) -> Floats:
-            files = project.bundle.patched(
-                *flow.saving(range(layout.shape[0])), *project.uncertain.patches(project.binary)
-            )
-            Workspace(project, folder, files).run_flow(project.uncertain.values(row))
-            saved = flow.saved_heads(folder, flow.heads)
-            step = np.searchsorted(saved.times[:-1], time * (1 - 1e-6))  # times may be in single precision
-            heads = saved.values[step].astype(float)
-            dry = flow.marked(heads, cells) | layout.dry(heads, cells) | ~layout.active.reshape(layout.shape)
-            return np.where(dry, np.nan, heads).ravel()
+            space = Workspace(project, folder, project.bundle.patched(*patches))
+            space.run_flow(project.uncertain.values(row))
+            early = time * (1 - 1e-6)  # the times may be in single precision
+            heads = space.head_field(lambda times: int(np.searchsorted(times[:-1], early)))
+            return np.where(active, heads, np.nan).ravel()
 
         try:
-            return self._scratch.each(self._checked(parameters), (cells.size,), run)
+            return self._scratch.each(self._checked(parameters), (active.size,), run)
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
@@ -227,11 +223,10 @@ class ModflowModel:
             )
         return parameters
 
-    def _predict(self, parameters: Floats, probes: Probes) -> Floats:
+    def _predict(self, probes: Probes, parameters: Floats) -> Floats:
         values = probes.read(self._observed.for_data(parameters))
         for row in np.flatnonzero(np.isnan(values)):
             assert self.placement
-            raise RunFailed(
-                "observed cell is dry", f"Observation {row + 1} is at {self.placement.places[row]}."
-            )
+            place = self.placement.places[row]
+            raise RunFailed("observed cell is dry", f"Observation {row + 1} is at {place}.")
         return values

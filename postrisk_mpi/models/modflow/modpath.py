@@ -17,9 +17,10 @@ from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.flows.budget import with_unit_cells, without_single_nans
 from postrisk_mpi.models.modflow.fortran import join_lines, number
-from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, as_text, control_record
-from postrisk_mpi.models.modflow.inputs.base import Input, Wanted, choose
-from postrisk_mpi.models.modflow.layout import Flow
+from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, internal_arrays
+from postrisk_mpi.models.modflow.inputs.base import Input, Wanted, named
+from postrisk_mpi.models.modflow.layout import Shape
+from postrisk_mpi.models.modflow.protocols import Flow
 
 _TARGET = 2  # the zone in which particles stop
 _ARRIVED = (2, 3, 4, 5, 6)  # the statuses of a particle that has left the aquifer, or has reached that zone
@@ -39,87 +40,49 @@ class Tracking:
     """Adds MODPATH's files to the flow model's."""
 
     def __init__(self, flow: Flow, particles: ParticleRelease) -> None:
-        self.particles, self._active, bundle = particles, flow.layout.active, flow.stage.bundle
-        self._simulation, name_file, self._basic, self._ends, self._listing = (
+        bundle = flow.stage.bundle
+        self.particles = particles
+        self._simulation, name_file, basic_file, self._ends, listing = (
             bundle.fresh(f"postrisk.{end}") for end in ("mpsim", "mpnam", "mpbas", "mpend", "mplst")
         )
-        self._model, self._grid = flow.for_modpath(), bundle.fresh("postrisk_mp.grb")
-        entries = [f"GRBDIS {self._grid}"] * bool(self._model.uneven_grid) + self._model.entries
+        self._model = model = flow.for_modpath()
+        self._grid = bundle.fresh("postrisk_mp.grb")
+        grid = [f"GRBDIS {self._grid}"] if model.uneven_grid else []
+        bundle.files[name_file] = join_lines(["# postrisk", f"MPBAS {basic_file}", *grid, *model.entries])
+        settings = self._settings(flow.layout.shape)
+        bundle.files[self._simulation] = join_lines(["# postrisk", name_file, listing, *settings])
         faces = [line for label in _FROM_ABOVE for line in (label, "6")]
-        basic = [
-            "# postrisk",
-            *self._model.before_faces,
-            str(len(_FROM_ABOVE)),
-            *faces,
-            *self._model.after_faces,
-        ]
-        self._first_porosity = len(basic)
-        bundle.files[self._basic] = join_lines(
-            basic + [f"CONSTANT {particles.porosity!r}"] * len(self._active)
-        )
-        bundle.files[name_file] = join_lines(["# postrisk", f"MPBAS {self._basic}", *entries])
-        bundle.files[self._simulation] = join_lines(self._lines(name_file))
-        self.porosity = [
-            self._porosity(bundle.fresh(f"postrisk_mp_{k + 1}.arr"), k) for k in range(len(self._active))
-        ]
+        basic = ["# postrisk", *model.before_faces, str(len(_FROM_ABOVE)), *faces, *model.after_faces]
+        self.porosity: list[Input] = []
+        for layer, active in enumerate(flow.layout.active):
+            writer = ArrayFiles("modpath", flow.stage, Path("MODPATH"))
+            array = writer.add("porosity", np.full(active.shape, particles.porosity), active, layer)
+            writer.edits.append(Edit(basic_file, len(basic), len(basic) + 1, (writer.record(array),)))
+            basic.append(f"CONSTANT {particles.porosity!r}")
+            self.porosity.append(array)
+        bundle.files[basic_file] = join_lines(basic)
 
-    def _lines(self, name_file: str) -> list[str]:
+    def _settings(self, shape: Shape) -> list[str]:
+        """Return the lines of the simulation file, after the names of the name file and the listing."""
         particles = self.particles
-        lines = [
-            "# postrisk",
-            name_file,
-            self._listing,
-            f"1 1 {1 + particles.stop_at_weak_sinks} 1 0 0",
-            self._ends,
-        ]
-        lines += [
-            "0",
-            "1",
-            repr(particles.release),
-            "2",
-        ]  # no budgets; the time of release; go on past the end
+        lines = [f"1 1 {2 if particles.stop_at_weak_sinks else 1} 1 0 0", self._ends]  # end points, forwards
+        lines += ["0", "1", repr(particles.release), "2"]  # no budgets; the release; go on past the end
         if particles.targets is None:
             lines.append("1")
         else:
-            zones = np.ones(self._active.shape, int)
+            zones = np.ones(shape, int)
             zones.flat[particles.targets] = _TARGET
-            lines += ["2", str(_TARGET)]
-            for layer in zones:
-                lines += ["INTERNAL 1 (FREE) -1", *as_text(layer).decode().splitlines()]
-        if (areas := self._model.areas) is None:
-            lines.append("1")
-        else:
-            lines += [
-                "2",
-                *["INTERNAL 1.0 (FREE) -1", *as_text(areas).decode().splitlines()] * len(self._active),
-            ]
+            lines += ["2", str(_TARGET), *internal_arrays(*zones)]
+        areas = self._model.areas  # as retardation factors
+        lines += ["1"] if areas is None else ["2", *internal_arrays(areas) * shape[0]]
         lines += ["1", "particles", "1", "0.0", "INTERNAL", "1", "2", f"{len(particles.starts)} 0"]
         return lines + [f"{cell + 1} 0.5 0.5 0.5 0.0 0" for cell in particles.starts.tolist()]
 
-    def _porosity(self, file: str, layer: int) -> Input:
-        line, values = self._first_porosity + layer, np.full(self._active.shape[1:], self.particles.porosity)
-        edit = Edit(self._basic, line, line + 1, (control_record("modpath", file),))
-        writer, cells = (
-            ArrayFiles("modpath", [edit], {file: values}),
-            layer * values.size + np.arange(values.size),
-        )
-        return Input(
-            "porosity",
-            Path("MODPATH"),
-            writer,
-            file,
-            values.ravel(),
-            cells,
-            self._active[layer].ravel(),
-            layer,
-        )
-
     def find(self, wanted: Wanted) -> list[Input]:
-        choose(wanted.array, ["porosity"], "MODPATH")
-        return self.porosity
+        return named(wanted.array, self.porosity, "MODPATH")
 
     def travel_times(self, program: Path, folder: Path, time_limit: float) -> Floats:
-        """Of each particle; +inf for one that does not arrive."""
+        """Run MODPATH, and return the time of each particle; +inf for one that does not arrive."""
         if self._model.double_budget:
             without_single_nans(folder / self._model.double_budget)
         if self._model.uneven_grid:

@@ -10,8 +10,8 @@ TOB package, whose output is binary. Neither changes the steps, as saving whole 
 """
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,11 +24,12 @@ from postrisk_mpi.models.modflow.bundle import Edit, Patch, Stage
 from postrisk_mpi.models.modflow.control import ArrayReader
 from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines, ten_columns
 from postrisk_mpi.models.modflow.inputs.mt3d import Basics, Mt3dInputs
-from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, Enough, Period, Timeline, check_shape
+from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, Period, Timeline, check_shape
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.name_file import NameFile, entries
-from postrisk_mpi.models.modflow.outputs import Arrays, ObservationFile, TobFile, read_arrays, require_time
+from postrisk_mpi.models.modflow.outputs import Arrays, ObservationFile, TobFile, read_arrays
+from postrisk_mpi.models.modflow.programs import Enough, Until
 from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog, stream_verdicts, streams_converged
 from postrisk_mpi.models.modflow.vocabulary import classic, survey
 
@@ -38,6 +39,8 @@ _MAX_STEPS = 999_999_999  # MXSTRN; the time limit ends a run that takes too man
 
 
 class Mt3d:
+    """See `Transport`. The twin also takes `basics`."""
+
     def __init__(self, stage: Stage, name: str, flow: Modflow2005 | Modflow6, species: int) -> None:
         self.bundle = bundle = stage.bundle
         self.programs: tuple[str, ...] = programs.MT3D + programs.MT3DMS
@@ -50,15 +53,13 @@ class Mt3d:
         units = {entry.unit: entry.name for entry in names.entries} | {btn.unit or _BTN_UNIT: btn.name}
         reader = ArrayReader(bundle, units, mt3d=True)
         text = reader.open(btn.name)
-        basics = self._read_arrays(reader, text, species)
-        self.basics = replace(basics, areal_sources=_areal_sources(flow))
+        self.basics = self._read_arrays(reader, text, species, _areal_sources(flow))
         self.inputs = Mt3dInputs(reader, names, self.basics)
         # With UZT, the water above the water table has a concentration that means something.
-        self.marks_dry_cells = bool(names.get("UZT", "UZT2")) or not (
-            self._through_dry_cells or names.get("FT6")
-        )
+        fills_dry_cells = self._through_dry_cells or names.get("FT6")
+        self.marks_dry_cells = bool(names.get("UZT", "UZT2")) or not fills_dry_cells
         self._read_output(text)
-        self._read_periods(text, basics.periods)
+        self._read_periods(text, self.basics.periods)
         self._field_unit, self._point_unit = _FIELD_UNITS + species, _POINT_UNITS + species
         self._own_fields = names.on_unit(self._field_unit) or names.on_unit(-self._field_unit)
         self.fields, self._points = bundle.fresh("postrisk.ucn"), bundle.fresh("postrisk.obs")
@@ -101,39 +102,14 @@ class Mt3d:
     ) -> tuple[Floats, Floats]:
         file: TobFile | ObservationFile = ObservationFile(folder / self._points, len(cells))
         if self.precise:
-            file = TobFile(folder / f"{self._tob}.pst", max(len(cells), 2))
+            file = TobFile(folder / f"{self._tob}.pst", len(cells))
         log = GcgLog(folder / runner.OUTPUT, self._gcg)
-        times, values = np.empty(0), np.empty((0, len(cells)))
         if self._stream_verdicts:
             enough = None  # those are in the listing, which is complete only at the end
+        run = partial(self._run, program, folder, time_limit, log)
+        return programs.follow_mt3d(run, file, log, self.timeline.end, enough)
 
-        def done() -> bool:
-            nonlocal times, values
-            new_times, new_values = file.more()
-            times = np.concatenate([times, new_times])
-            values = np.concatenate([values, new_values[:, : len(cells)]])
-            if enough is None:
-                return False
-            steps = min(len(times), log.converged_steps())
-            return steps > 0 and enough(times[:steps], values[:steps])
-
-        self._run(program, folder, time_limit, log, done if enough else None)
-        if done():
-            steps = log.converged_steps()
-            return times[:steps], values[:steps]
-        if not len(times):
-            raise RunFailed("no output", f"{file.path.name} is missing or holds no step.")
-        require_time(times[-1], self.timeline.end)
-        return times, values
-
-    def _run(
-        self,
-        program: Path | None,
-        folder: Path,
-        time_limit: float,
-        log: GcgLog,
-        until: Callable[[], bool] | None,
-    ) -> None:
+    def _run(self, program: Path | None, folder: Path, time_limit: float, log: GcgLog, until: Until) -> None:
         assert program
         programs.run_mt3d(program, self.names.name, folder, time_limit, self.listing, until, log)
         if self._stream_verdicts and not streams_converged(folder / self.listing):
@@ -142,8 +118,8 @@ class Mt3d:
     def _observation_points(self, points: Ints) -> Patch:
         lines = (f"{len(points):10d}{1:10d}", *("{:10d}{:10d}{:10d}".format(*point) for point in points))
         entry = f"DATA {self._point_unit} {self._points}"
-        own = self.names.on_unit(self._point_unit)
-        return Patch([self.names.placing(own, entry), replace(self._observations, lines=lines)])
+        users = self.names.on_unit(self._point_unit)
+        return Patch([self.names.placing(users, entry), replace(self._observations, lines=lines)])
 
     def _tob_package(self, points: Ints) -> Patch:
         """A time of -1 asks for every step, and a weight of -1 keeps the points out of the text output."""
@@ -167,7 +143,9 @@ class Mt3d:
     def _output_line(self, fields: bool) -> Edit:
         return replace(self._output, lines=(f"{0:10d}" * 4 + f"{'T' if fields else 'F':>10}",))
 
-    def _read_arrays(self, reader: ArrayReader, source: Lines, species: int) -> Basics:
+    def _read_arrays(
+        self, reader: ArrayReader, source: Lines, species: int, areal: tuple[str, ...]
+    ) -> Basics:
         """Read up to the initial concentrations."""
         source.line("the heading")
         source.line("the heading")
@@ -189,7 +167,7 @@ class Mt3d:
         reader.row(source, rows, "DELC")
         reader.read(source, shape[1:], "HTOP")
         thickness = np.where(confined[:, None, None], reader.layers(source, shape, "DZ"), np.nan)
-        stored = [reader.read(source, shape[1:], f"PRSITY of layer {k + 1}") for k in range(layers)]
+        stored = reader.each_layer(source, shape, "PRSITY")
         porosity = np.stack([layer.values for layer in stored])
         bound = reader.layers(source, shape, "ICBUND", integer=True)
         self.active = (bound != 0) & (porosity != 0)
@@ -197,20 +175,21 @@ class Mt3d:
             start = reader.layers(source, shape, f"SCONC of species {index}")
             if index == species:
                 self.start = start
-        return Basics(self.active, stored, species, count, periods, (), bound < 0, thickness, reader.mt3d)
+        return Basics(self.active, stored, species, count, periods, areal, bound < 0, thickness)
 
     def _read_output(self, source: Lines) -> None:
+        """Read BTN's settings for output, and keep the places of those that `observing` replaces."""
         marker, rest = columns(source.line("CINACT"), (10,))
         self.marker = source.value(marker, "CINACT")
         self._limits = [] if abs(self.marker) >= HUGE else [_last_line(source, f"{'1.0E30':>10}{rest}")]
         source.line("the output options")
         self._output = _last_line(source)
         first = source.at
-        count = source.whole(columns(source.line("NPRS"), (10,))[0], "NPRS")
+        count = source.first_whole("NPRS")
         self._print_times = source.formatted("(8F10.0)", count, "TIMPRS").tolist() if count > 0 else []
         self._printing = Edit(source.name, first, source.at)
         first = source.at
-        for _ in range(source.whole(columns(source.line("NOBS"), (10,))[0], "NOBS")):
+        for _ in range(source.first_whole("NOBS")):
             source.line("the observation points")
         self._observations = Edit(source.name, first, source.at)
         source.line("CHKMAS")
@@ -220,11 +199,8 @@ class Mt3d:
         for index in range(1, max(count, 1) + 1):
             line = source.line(f"stress period {index}")
             length, steps, multiplier, rest = columns(line, (10, 10, 10))
-            if (
-                re.search(r"[ED][-+]?\d*$", length, re.IGNORECASE)
-                and len(length) == 10
-                and steps[:1].isdigit()
-            ):
+            ends_in_exponent = re.search(r"[ED][-+]?\d*$", length, re.IGNORECASE)
+            if ends_in_exponent and len(length) == 10 and steps[:1].isdigit():
                 raise source.error(
                     f"PERLEN {first_word(line)} is longer than its ten columns, so MT3D reads "
                     f"{length.strip()}. Write it with fewer digits."

@@ -38,7 +38,7 @@ class NameFile:
                 name = stage.output(source, 2)
                 if unit in _LISTING_UNITS:
                     unit = self.free_unit()
-                    source.lines[source.at - 1] = f"LIST {unit} {name}"
+                    source.last = f"LIST {unit} {name}"
             elif kind.startswith("DATA") or kind in links:
                 continue
             else:
@@ -134,8 +134,7 @@ class NameFile:
             return
         source = self.stage.bundle.open(name)
         records = 0
-        while source.at < len(source.lines):
-            line = source.line(kind)
+        for line in source.remaining():
             first = first_word(line)
             if not first or first.startswith("#"):
                 continue
@@ -149,23 +148,22 @@ class NameFile:
             elif kind == "TOB" and records == 2:
                 self.stage.output(source, 0)  # the root of its outputs' names
             elif kind == "MNW1":
-                source.lines[source.at - 1] = re.sub(r"(?i)\b(FILE:|PREFIX:)\s*\S*[\\/]", r"\1", line)
+                source.last = re.sub(r"(?i)\b(FILE:|PREFIX:)\s*\S*[\\/]", r"\1", line)
         self.stage.save(source)
 
     def _take_line(self, source: Lines) -> None:
         """Copy in the file whose name is the whole line last read, blanks and all, if there is one."""
-        if path := self.stage.find(source.lines[source.at - 1].strip()):
-            source.lines[source.at - 1] = self.stage.local(self.stage.add(path))
+        if path := self.stage.find(source.last.strip()):
+            source.last = self.stage.local(self.stage.add(path))
 
 
 def entries(source: Lines) -> Iterator[tuple[str, int, list[str]]]:
     """The type, the unit and the remaining words of each entry, with `source` at its line."""
     source.at = 0
-    while source.at < len(source.lines):
-        found = words(source.line("the name file"))
-        if found and not found[0].startswith("#"):
-            if len(found) < 3 or not re.fullmatch(r"[+-]?\d+", found[1]):
+    for fields in map(words, source.remaining()):
+        if fields and not fields[0].startswith("#"):
+            if len(fields) < 3 or not re.fullmatch(r"[+-]?\d+", fields[1]):
                 raise source.error(
                     "expected a file type, a unit number and a file name. Is this a name file?"
                 )
-            yield found[0].upper(), int(found[1]), found[2:]
+            yield fields[0].upper(), int(fields[1]), fields[2:]

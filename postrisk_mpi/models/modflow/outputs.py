@@ -8,7 +8,6 @@ import functools
 import math
 import re
 import struct
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,14 +17,15 @@ from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.failures import RunFailed
+from postrisk_mpi.models.modflow.fortran import is_option, number, words
 
-_SINGLE = np.finfo(np.float32)
 _NAME = re.compile(rb" *[A-Za-z][ -~]*")
 _CELLS = re.compile(rb"^[ \d*\r]*\n", re.MULTILINE)  # header lines, whose numbers run together from 1000 on
-_BARE_EXPONENT = re.compile(rb"(?<=[0-9.])(?=[+-][0-9]{3})")  # Fortran writes 1E-100 as 0.1-099
 # Bytes before the time, and the type of reals: heads in single precision (and UCN files, whose time lies at
 # the same place), heads in double precision, UCN files in double precision.
 _LAYOUTS = ((12, "<f4"), (16, "<f8"), (12, "<f8"))
+
+Record = tuple[int, int, bytes]  # of a binary file, after its stress period and its step, both from 1
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,9 @@ class Arrays:
     values: NDArray[Any]  # (times, layers, rows, columns), in the file's precision
     layers: tuple[int, ...]  # counted from 1
 
-
-def conductivity(log_field: Floats) -> Floats:
-    """The exponential of a log-field. The programs end normally on zero and nonsense, so it is checked."""
-    if not (math.log(_SINGLE.tiny) < log_field.min() and log_field.max() < math.log(_SINGLE.max) - 1e-6):
-        raise RunFailed("field out of range", "Its exponential must be finite, positive and within float32.")
-    return np.exp(log_field)
+    @property
+    def is_double(self) -> bool:
+        return bool(self.values.dtype != np.float32)
 
 
 def binary_array(values: NDArray[Any], double: bool = False) -> bytes:
@@ -79,15 +76,24 @@ def read_arrays(path: Path, text: str | None = None) -> Arrays:
     return Arrays(times[begins], filled, tuple(layers.tolist()))
 
 
-def copy_steps(source: Path, target: Path, wanted: Callable[[int, int, bool], bool]) -> None:
-    """Copy the records of a head file for which `wanted(period, step, is the period's last step)` is true."""
-    data, record = _read_records(source)
+def saved_records(path: Path) -> list[Record]:
+    """Return the records of a head file."""
+    data, record = _read_records(path)
+    starts = range(0, len(data), record.itemsize)
     stamps = [struct.unpack_from("<2i", stamp) for stamp in np.frombuffer(data, record)["stamp"].tolist()]
-    last_steps = {period: step for step, period in stamps}
-    with open(target, "wb") as file:
-        for index, (step, period) in enumerate(stamps):
-            if wanted(period, step, step == last_steps[period]):
-                file.write(data[index * record.itemsize : (index + 1) * record.itemsize])
+    return [
+        (period, step, data[at : at + record.itemsize])
+        for at, (step, period) in zip(starts, stamps, strict=True)
+    ]
+
+
+def read_table(path: Path, width: int) -> Floats:
+    """Return the first columns of a table in text, as (lines, width), without the lines of its heading."""
+    try:
+        lines = [line for line in path.read_text("latin-1").splitlines() if not is_option(line)]
+        return np.array([[number(word) for word in words(line)[:width]] for line in lines]).reshape(-1, width)
+    except (OSError, ValueError) as error:
+        raise RunFailed("unreadable output", f"{path.name}: {error}") from None
 
 
 class ObservationFile:
@@ -124,7 +130,7 @@ class TobFile:
     """The binary output of MT3D's TOB package, read as it grows. It has every digit that the program has.
 
     After a title, each step has a record for each point: a name of 12 characters, the time and the value.
-    There must be two points or more.
+    The package needs two points or more, so a single one is listed twice.
     """
 
     NAME = "postrisk"  # of every point
@@ -148,14 +154,15 @@ class TobFile:
             size = (second - first - 12 - 2 * marker) // 2
             if size not in (4, 8):
                 raise RunFailed("unreadable output", f"{self.path.name} has records of an unknown form.")
-            layout = {"names": ["time", "value"], "offsets": [marker + 12, marker + 12 + size]}
-            self._record = np.dtype({**layout, "formats": [f"<f{size}"] * 2, "itemsize": second - first})  # type: ignore[call-overload]
+            formats = [f"V{marker + 12}", f"<f{size}", f"<f{size}", f"V{marker}"]
+            self._record = np.dtype(list(zip(("name", "time", "value", "marker"), formats, strict=True)))
             self._offset = first - marker
             data = data[self._offset :]
-        steps = len(data) // (self._record.itemsize * self.points)
-        records = np.frombuffer(data, self._record, steps * self.points).reshape(steps, self.points)
+        listed = max(self.points, 2)
+        steps = len(data) // (self._record.itemsize * listed)
+        records = np.frombuffer(data, self._record, steps * listed).reshape(steps, listed)
         self._offset += records.nbytes
-        return records["time"][:, 0].astype(float), records["value"].astype(float)
+        return records["time"][:, 0].astype(float), records["value"][:, : self.points].astype(float)
 
 
 def _read_from(path: Path, offset: int) -> bytes:
@@ -166,14 +173,6 @@ def _read_from(path: Path, offset: int) -> bytes:
             return file.read()
     except FileNotFoundError:
         return b""
-
-
-def read_observations(path: Path, points: int) -> tuple[Floats, Floats]:
-    """The times and the values (times, points) in a finished observation file."""
-    times, values = ObservationFile(path, points).more()
-    if not len(times):
-        raise RunFailed("no output", f"{path.name} is missing or holds no step.")
-    return times, values
 
 
 def require_time(last: float, expected: float) -> None:
@@ -197,16 +196,15 @@ def first_crossing(times: Floats, values: Floats, level: float) -> float:
         return float(times[0])
     crossing = values[step] >= level
     before, after = values[step - 1, crossing], values[step, crossing]
-    return float(
-        times[step - 1] + ((level - before) / (after - before)).min() * (times[step] - times[step - 1])
-    )
+    share = ((level - before) / (after - before)).min()
+    return float(times[step - 1] + share * (times[step] - times[step - 1]))
 
 
 def _number(word: bytes) -> float:
     try:
         return float(word)
     except ValueError:
-        return float(_BARE_EXPONENT.sub(b"E", word))
+        return number(word.decode("latin-1"))  # Fortran writes 1E-100 as 0.1-099
 
 
 def _read_records(path: Path) -> tuple[bytes, np.dtype[Any]]:

@@ -17,7 +17,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import WORD, Lines, first_word, words
+from postrisk_mpi.models.modflow.fortran import Lines, first_word, first_words, word_spans, words
 from postrisk_mpi.models.modflow.layout import Shape
 from postrisk_mpi.models.modflow.name_file import NameFile
 
@@ -42,27 +42,27 @@ class Parameters:
 def read_parameters(tables: "Tables", source: Lines, shape: Shape, count_line: int) -> Parameters:
     """Read the definitions that come next in `source`. Their number is the third word of `count_line`."""
     first = source.lines[count_line]
-    count = source.whole([*words(first), "", ""][2], "the number of parameters")
-    found, total = Parameters(), np.zeros(shape, np.float32)
+    count = source.whole(first_words(first, 3)[2], "the number of parameters")
+    named, total = Parameters(), np.zeros(shape, np.float32)
     used = set()
     for _ in range(count):
         start = source.at
-        name, kind, text, clusters = [*words(source.line("the parameters").upper()), "", "", "", ""][:4]
-        found.arrays.add(array := {"VK": "VKA", "VANI": "VKA"}.get(kind, kind))
+        name, kind, text, clusters = first_words(source.line("the parameters").upper(), 4)
+        named.arrays.add(array := {"VK": "VKA", "VANI": "VKA"}.get(kind, kind))
         for _ in range(source.whole(clusters, "NCLU")):
-            line = source.line(f"the parameter {name}")
-            found.clusters.append((array, name, text, words(line.upper())))
+            cluster = words(source.line(f"the parameter {name}").upper())
+            named.clusters.append((array, name, text, cluster))
             if kind == "HK":
-                tables.add(total, tables.value(source, name, text), source, words(line.upper()))
+                tables.add(total, tables.value(source, name, text), source, cluster)
         if kind == "HK":
             used.add(name[:_NAME_LENGTH])
-            found.removal.append(Edit(source.name, start, source.at))
+            named.removal.append(Edit(source.name, start, source.at))
     if used:
-        number = list(WORD.finditer(first))[2]
-        line = f"{first[: number.start()]}{count - len(found.removal)}{first[number.end() :]}"
-        found.removal += [Edit(source.name, count_line, count_line + 1, (line,)), *tables.without(used)]
-        found.conductivity = total.astype(float)
-    return found
+        start, stop = word_spans(first)[2]
+        line = f"{first[:start]}{count - len(named.removal)}{first[stop:]}"
+        named.removal += [Edit(source.name, count_line, count_line + 1, (line,)), *tables.without(used)]
+        named.conductivity = total.astype(float)
+    return named
 
 
 class Tables:
@@ -87,7 +87,7 @@ class Tables:
     def _read(self, reader: ArrayReader, source: Lines, kind: str, shape: tuple[int, int]) -> None:
         """A name that is defined twice means its first definition."""
         for _ in range(source.whole(first_word(source.heading(kind)), kind)):
-            name, rest = [*words(source.line(kind).upper()), "", ""][:2]
+            name, rest = first_words(source.line(kind).upper(), 2)
             name = name[:_NAME_LENGTH]
             if kind == "PVAL":
                 self.values[name] = source.value(rest, name)
@@ -123,7 +123,7 @@ class Tables:
             return []
         kept = [f"{name} {value!r}" for name, value in self.values.items() if name not in gone]
         if not kept:
-            return [self.names.placing(each, "#") for each in self.names.all("PVAL")]
+            return [self.names.placing(listed, "#") for listed in self.names.all("PVAL")]
         return [Edit(entry.name, 0, sys.maxsize, (str(len(kept)), *kept))]
 
     def _multiplier(self, source: Lines, name: str) -> NDArray[np.float32]:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, Transport
+from postrisk_mpi.models.modflow.layout import FIVE_DIGITS
+from postrisk_mpi.models.modflow.protocols import Transport
 
 _OF_PERIOD = 2e-4  # the largest rounding of a time, as a share of its period
 _OF_ERROR = 0.01  # the largest rounding of a concentration, as a share of an observation's error
@@ -28,8 +29,10 @@ class Question:
 
 
 def five_digits_suffice(transport: Transport, cells: Ints, last_field: Floats, question: Question) -> bool:
-    """`last_field` holds the untouched model's last concentrations, whose median shows a background that
-    has flowed in, and whose highest shows the source.
+    """Return whether the observation file will do for these cells.
+
+    `last_field` holds the untouched model's last concentrations, whose median shows a background that has
+    flowed in, and whose highest shows the source.
     """
     lengths = np.array([period.length for period in transport.timeline.periods])
     short_periods = (FIVE_DIGITS * transport.timeline.period_ends > _OF_PERIOD * lengths).any()

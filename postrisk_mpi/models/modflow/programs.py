@@ -12,8 +12,12 @@ import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import numpy as np
+
+from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
+from postrisk_mpi.models.modflow.outputs import ObservationFile, TobFile, require_time
 from postrisk_mpi.models.modflow.solvers import GcgLog
 
 MODFLOW = ("mfnwt", "mf2005")  # either runs MODFLOW-2005 input
@@ -38,6 +42,9 @@ _MT3D_COMPLAINTS = {
 }
 _ECHOED = re.compile(rb"\s*[#!|]")  # the listing repeats the modeller's comments and headings
 
+Enough = Callable[[Floats, Floats], bool]  # given times and values (times, cells): may the run stop here?
+Until = Callable[[], bool] | None  # asked while a program runs: may it be killed now?
+
 
 def modflow_for(packages: set[str]) -> tuple[str, ...]:
     """The programs that may run a name file with these packages, the likeliest first."""
@@ -60,7 +67,7 @@ def run_modflow(
     _judge("MODFLOW", "normal termination" in output.lower(), output, _FLOW_COMPLAINTS, folder, listing)
 
 
-def run_mf6(exe: Path, folder: Path, time_limit: float, listing: str | None = None) -> None:
+def run_mf6(exe: Path, folder: Path, time_limit: float) -> None:
     """Run the MODFLOW 6 simulation in `folder`."""
     try:
         output = runner.run([exe], folder, time_limit, shielded=True).output
@@ -68,7 +75,7 @@ def run_mf6(exe: Path, folder: Path, time_limit: float, listing: str | None = No
         if failure.cause.startswith("exit status"):
             _judge("MODFLOW 6", True, failure.detail, _MF6_COMPLAINTS, folder, None)
         raise
-    _judge("MODFLOW 6", "Normal termination" in output, output, _MF6_COMPLAINTS, folder, listing)
+    _judge("MODFLOW 6", "Normal termination" in output, output, _MF6_COMPLAINTS, folder, "mfsim.lst")
 
 
 def run_mt3d(
@@ -77,7 +84,7 @@ def run_mt3d(
     folder: Path,
     time_limit: float,
     listing: str | None = None,
-    until: Callable[[], bool] | None = None,
+    until: Until = None,
     log: GcgLog | None = None,
 ) -> None:
     """Run MT3D-USGS, to its end or `until` its output has all that the caller needs.
@@ -101,9 +108,44 @@ def run_mt3d(
             )
 
 
+def follow_mt3d(
+    run: Callable[[Until], None],
+    file: ObservationFile | TobFile,
+    log: GcgLog,
+    end: float,
+    enough: Enough | None,
+) -> tuple[Floats, Floats]:
+    """Return the times and the values (times, points) of a run, to its `end` or until it has done `enough`.
+
+    `run` starts the program with an `until`. Only steps that are known to have converged count as done.
+    """
+    times = np.empty(0)
+    values = np.empty((0, file.points))
+
+    def done() -> bool:
+        nonlocal times, values
+        new_times, new_values = file.more()
+        times = np.concatenate([times, new_times])
+        values = np.concatenate([values, new_values])
+        if enough is None:
+            return False
+        steps = min(len(times), log.converged_steps())
+        return steps > 0 and enough(times[:steps], values[:steps])
+
+    run(done if enough else None)
+    if done():
+        steps = log.converged_steps()
+        return times[:steps], values[:steps]
+    if not len(times):
+        raise RunFailed("no output", f"{file.path.name} is missing or holds no step.")
+    require_time(times[-1], end)
+    return times, values
+
+
 def _judge(
     program: str, ended: bool, output: str, complaints: dict[bytes, str], folder: Path, listing: str | None
 ) -> None:
+    """Raise RunFailed if the program has complained, on the screen or in its listing, or has not `ended`."""
     whole = len(output) < runner.TAIL // 4  # a character takes up to four bytes
     printed = [output.encode().lower()] if whole else _blocks(folder, runner.OUTPUT)
     for block in itertools.chain(printed, _blocks(folder, listing)):

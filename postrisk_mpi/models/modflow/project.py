@@ -6,6 +6,7 @@ that a run rewrites the uncertain inputs, deletes whatever is not an input, and 
 
 import hashlib
 import os
+import shutil
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,13 +14,14 @@ from pathlib import Path
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.bundle import Bundle, Files, Patch
-from postrisk_mpi.models.modflow.flows.gauges import Gauge
-from postrisk_mpi.models.modflow.layout import HUGE, Flow, Transport
+from postrisk_mpi.models.modflow.flows.gauges import Gauge, keys_of, measure
+from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.outputs import require_time
+from postrisk_mpi.models.modflow.protocols import Flow, Transport
 from postrisk_mpi.models.modflow.series import Series
 from postrisk_mpi.models.modflow.uncertain import Change, Uncertain, Values
 
@@ -32,14 +34,18 @@ class Programs:
     tracking: Path | None = None
 
     @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.flow, self.transport, self.tracking) if path]
+
+    @property
     def names(self) -> str:
-        return " and ".join(
-            dict.fromkeys(path.name for path in (self.flow, self.transport, self.tracking) if path)
-        )
+        return " and ".join(dict.fromkeys(path.name for path in self.paths))
 
 
 @dataclass(eq=False)
 class Project:
+    """A model with its uncertain inputs and its programs, and what each run must record."""
+
     folder: Path
     flow: Flow
     transport: Transport | None
@@ -66,10 +72,10 @@ class Project:
     def flow_steps(self, flow_times: Floats, times: Floats) -> Ints:
         """The flow step that each transport step lies in. Steady periods may be longer in transport."""
         assert self.transport
-        own, theirs = self.flow.layout.timeline.period_ends, self.transport.timeline.period_ends
+        of_flow, of_transport = self.flow.layout.timeline.period_ends, self.transport.timeline.period_ends
         times = times * (1 - self.transport.rounding)
-        if len(own) == len(theirs):
-            times = np.interp(times, [0.0, *theirs], [0.0, *own])
+        if len(of_flow) == len(of_transport):
+            times = np.interp(times, [0.0, *of_transport], [0.0, *of_flow])
         return np.minimum(np.searchsorted(flow_times, times), len(flow_times) - 1)
 
     @property
@@ -113,6 +119,7 @@ class Workspace:
 
     def __init__(self, project: Project, folder: Path, files: Files) -> None:
         self.project, self.folder, self._files = project, folder, files
+        shutil.rmtree(folder, ignore_errors=True)
         write(folder, files)
         self._places = sorted({name[: name.rfind("/") + 1] for name in files})
         self._after_flow: set[str] = set()
@@ -134,7 +141,7 @@ class Workspace:
     def heads(self) -> Series:
         flow, cells = self.project.flow, self.project.head_cells
         layout, saved = flow.layout, flow.saved_heads(self.folder, flow.heads)
-        times, self._double = layout.timeline.step_ends(), saved.values.dtype != np.float32
+        times, self._double = layout.timeline.step_ends(), saved.is_double
         rounding = 1e-7 if self._double else 1e-3
         if len(times) != len(saved.times) or not np.allclose(times, saved.times, rtol=rounding, atol=0.0):
             times = saved.times  # the program chose its own steps
@@ -143,7 +150,7 @@ class Workspace:
         values = saved.values[:, np.searchsorted(saved.layers, layer + 1), row, column].astype(float)
         if np.isnan(values).any():
             raise RunFailed("head is not a number", f"{flow.heads[0]} holds NaN.")
-        values[flow.marked(values, cells) | layout.dry(values, cells)] = np.nan
+        values[self._is_dry(values, cells)] = np.nan
         start = layout.start.ravel()[cells]
         start[layout.dry(start, cells)] = np.nan
         return Series(cells, times, values, start, layout.timeline.steady(times))
@@ -152,7 +159,10 @@ class Workspace:
     def flows(self) -> Series:
         """A flow holds through its whole time step."""
         times = self.heads.times
-        values = self.project.flow.saved_flows(self.folder, self.project.gauges, times, self._double)
+        budget = self.project.flow.flows
+        gauges = self.project.gauges
+        terms = budget.terms(self.folder, keys, times, self._double) if (keys := keys_of(gauges)) else ()
+        values = measure(gauges, terms, budget.reaches(self.folder, gauges), len(times))
         return Series(np.arange(values.shape[1]), times, values, values[0], np.ones(len(times), bool))
 
     @cached_property
@@ -200,32 +210,35 @@ class Workspace:
         enough = (lambda times, values: decided(series(times, values))) if decided else None
         program, time_limit = project.programs.transport, project.programs.time_limit
         times, values = transport.follow(program, self.folder, time_limit, cells, enough)
-        found = series(times, values)
+        result = series(times, values)
         # Steps after the deciding one are there or not by chance, so they must not fail the run.
         numbers = ~np.isnan(values).any(axis=1)
-        if not numbers.all() and not (
-            enough and (good := int(numbers.argmin())) and enough(times[:good], values[:good])
-        ):
+        good = int(numbers.argmin())
+        if not numbers.all() and not (enough and good and enough(times[:good], values[:good])):
             raise RunFailed("concentration is not a number", "The transport solver has broken down.")
-        self._concentrations = None if decided else found
-        return found
+        self._concentrations = None if decided else result
+        return result
 
     def field(self, time: float) -> Floats:
-        """The saved concentrations that are nearest to a time, with NaN in cells without water."""
-        project, flow = self.project, self.project.flow
+        """Return the saved concentrations that are nearest to a time, with NaN in cells without water."""
+        project = self.project
         assert project.transport
         saved = project.transport.saved_fields(self.folder)
         step = np.abs(saved.times - min(time, saved.times[-1])).argmin()
         values = saved.values[step].astype(float)
         dry = ~(np.abs(values) < HUGE)
         if project.heads_tell_dry_cells:
-            heads, cells = (
-                flow.saved_heads(self.folder, flow.heads),
-                np.arange(values.size).reshape(values.shape),
-            )
-            now = heads.values[project.flow_steps(heads.times, saved.times[[step]])[0]].astype(float)
-            dry |= flow.marked(now, cells) | flow.layout.dry(now, cells)
+            dry |= np.isnan(self.head_field(lambda times: project.flow_steps(times, saved.times[[step]])[0]))
         return np.where(dry, np.nan, values)
+
+    def head_field(self, step_among: Callable[[Floats], int]) -> Floats:
+        """Return the heads of all layers, with NaN in dry cells, at the step chosen from the saved times."""
+        saved = self.project.flow.saved_heads(self.folder, self.project.flow.heads)
+        heads = saved.values[step_among(saved.times)].astype(float)
+        return np.where(self._is_dry(heads, np.arange(heads.size).reshape(heads.shape)), np.nan, heads)
+
+    def _is_dry(self, heads: Floats, cells: Ints) -> Bools:
+        return self.project.flow.marked(heads, cells) | self.project.flow.layout.dry(heads, cells)
 
     def _listed(self) -> list[str]:
         return [

@@ -24,6 +24,7 @@ from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.outputs import Arrays, require_time
 from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
 from postrisk_mpi.models.modflow.project import Programs, Project, Workspace
+from postrisk_mpi.models.modflow.protocols import Flow
 from postrisk_mpi.models.modflow.series import Series
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.parallel.hosts import host_name
@@ -60,9 +61,8 @@ def prove(project: Project, choices: Sequence[Programs], question: Question, scr
         precisions: tuple[bool, ...] = (True,)
         if transport and not transport.precise and expected.concentrations is not None:
             # The other way is the fallback: MT3DMS, for one, takes only 200 observation points.
-            enough = five_digits_suffice(
-                transport, project.concentration_cells, expected.concentrations, question
-            )
+            cells = project.concentration_cells
+            enough = five_digits_suffice(transport, cells, expected.concentrations, question)
             precisions = (False, True) if enough else (True,)
         for project.binary, precise in itertools.product((True, False), precisions):
             if transport:
@@ -71,11 +71,11 @@ def prove(project: Project, choices: Sequence[Programs], question: Question, scr
                 return scratch.attempt(lambda: _patched(project, folder, expected))
             except RunFailed as failure:
                 problem = _told(failure)
+        origins = dict.fromkeys(str(changed.origin) for changed in project.uncertain.base)
         raise InputError(
             f"The model in {project.folder} runs, but not to the same results once its uncertain inputs are "
             f"written by postrisk and its outputs are saved: {problem}\nSave the arrays and lists of "
-            f"{', '.join(dict.fromkeys(str(one.origin) for one in project.uncertain.base))} as INTERNAL or "
-            "OPEN/CLOSE text."
+            f"{', '.join(origins)} as INTERNAL or OPEN/CLOSE text."
         )
     finally:
         shutil.rmtree(folder, ignore_errors=True)
@@ -112,18 +112,14 @@ def _told(failure: RunFailed) -> str:
     return "\n".join([f"{failure.cause}.", *[line for line in report.splitlines() if line.strip()][-16:]])
 
 
-def _workspace(project: Project, folder: Path, files: Files) -> Workspace:
-    shutil.rmtree(folder, ignore_errors=True)
-    return Workspace(project, folder, files)
-
-
 def _untouched(project: Project, folder: Path) -> _Results:
+    """Run the user's files, with our output control only if theirs saves no heads that can be compared."""
     bundle, flow = project.bundle, project.flow
     transport = project.transport if len(project.concentration_cells) else None
     added = transport.saving_fields() if transport else Patch()
 
     def run(files: Files) -> Workspace:
-        space = _workspace(project, folder, files)
+        space = Workspace(project, folder, files)
         for name in bundle.doubtful:
             os.utime(folder / name, (0, 0))
         space.run_flow(None)
@@ -157,9 +153,8 @@ def _own_heads(space: Workspace) -> Arrays | None:
         heads = flow.saved_heads(space.folder, flow.own_heads) if flow.own_heads else None
     except RunFailed:
         return None
-    return (
-        heads if heads and {layer + 1 for layer in space.project.layers(True)} & set(heads.layers) else None
-    )
+    wanted = {layer + 1 for layer in space.project.layers(thorough=True)}
+    return heads if heads and wanted & set(heads.layers) else None
 
 
 def _last_field(space: Workspace) -> Floats:
@@ -171,26 +166,30 @@ def _last_field(space: Workspace) -> Floats:
     return np.where(np.abs(last) < HUGE, last, np.nan)
 
 
-def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
-    space = _workspace(project, folder, project.patched(fields=True))
-    space.run_flow(project.uncertain.base)
-    series, heads = space.heads, project.flow.saved_heads(folder, project.flow.heads)
-    layers = sorted(set(heads.layers) & set(expected.heads.layers))
-    ours, theirs = (np.searchsorted(saved.layers, layers) for saved in (heads, expected.heads))
-    cells = np.arange(project.flow.layout.active.size).reshape(project.flow.layout.shape)[
-        np.array(layers) - 1
-    ]
-    for time, values in zip(expected.heads.times, expected.heads.values, strict=True):
+def _require_same_heads(flow: Flow, heads: Arrays, expected: Arrays) -> None:
+    """Raise RunFailed unless they agree in the layers that both have, at each time that is expected."""
+    layers = sorted(set(heads.layers) & set(expected.layers))
+    ours, theirs = (np.searchsorted(saved.layers, layers) for saved in (heads, expected))
+    active = flow.layout.active
+    cells = np.arange(active.size).reshape(active.shape)[np.array(layers) - 1]
+    for time, values in zip(expected.times, expected.values, strict=True):
         wanted = values[theirs].astype(float)
-        scale = wanted[~project.flow.marked(wanted, cells) & project.flow.layout.active.ravel()[cells]]
+        scale = wanted[~flow.marked(wanted, cells) & active.ravel()[cells]]
         steps = np.flatnonzero(heads.times == time)  # several, where a period has no length
         errors = [_difference(heads.values[step, ours], wanted, scale) for step in steps]
-        if not errors or all(errors):
-            raise RunFailed(
-                "other heads", f"At time {time:g} they differ by {min(errors, default=np.inf):.3g}."
-            )
-    solute = flows = series.of(series.cells[:0])
-    flows, travel_times = space.flows if project.gauges else flows, np.empty(0)
+        if error := min(errors, default=np.inf):
+            raise RunFailed("other heads", f"At time {time:g} they differ by {error:.3g}.")
+
+
+def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
+    """Run the patched model with the user's values. Raises RunFailed unless it gives what is expected."""
+    space = Workspace(project, folder, project.patched(fields=True))
+    space.run_flow(project.uncertain.base)
+    series = space.heads
+    _require_same_heads(project.flow, project.flow.saved_heads(folder, project.flow.heads), expected.heads)
+    solute = nothing = series.of(series.cells[:0])
+    flows = space.flows if project.gauges else nothing
+    travel_times = np.empty(0)
     if project.tracking:
         try:
             travel_times = space.travel_times
@@ -218,10 +217,10 @@ def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
     return Baseline(series, flows, solute, travel_times, space.heads_digest(), space.later_digest())
 
 
-def _difference(found: Floats, wanted: Floats, scale: Floats, rounding: float = 0.0) -> float:
+def _difference(values: Floats, wanted: Floats, scale: Floats, rounding: float = 0.0) -> float:
     """The largest difference where a value is wanted; 0 if it is within the tolerance."""
     scale = scale[np.abs(scale) < HUGE]
     allowed = _TOLERANCE * np.ptp(scale) + (1e-5 + rounding) * np.abs(scale).max() if scale.size else 0.0
     known = ~np.isnan(wanted)
-    error = float(np.nan_to_num(np.abs(found[known] - wanted[known]), nan=np.inf).max(initial=0.0))
+    error = float(np.nan_to_num(np.abs(values[known] - wanted[known]), nan=np.inf).max(initial=0.0))
     return error if error > allowed else 0.0

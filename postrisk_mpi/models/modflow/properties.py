@@ -17,6 +17,8 @@ from postrisk_mpi.models.modflow.fortran import Lines, words
 from postrisk_mpi.models.modflow.layout import Shape
 from postrisk_mpi.models.modflow.parameters import Parameters, Tables, read_parameters
 
+LPF_NAMES = {"HK": "k", "VKA": "k33", "SS": "ss", "SY": "sy"}  # of the arrays that can be uncertain
+
 
 @dataclass(frozen=True, eq=False)
 class Layers:
@@ -30,6 +32,10 @@ class Layers:
     options: tuple[str, ...] = ()
     parameters: Parameters = dataclasses.field(default_factory=Parameters)
 
+    def array(self, name: str, shape: Shape) -> Floats:
+        """Return one of `arrays` for all layers, with zeros where a layer lacks it."""
+        return np.stack([self.arrays.get((name, layer), np.zeros(shape[1:])) for layer in range(shape[0])])
+
 
 @dataclass(frozen=True, eq=False)
 class Properties:
@@ -37,7 +43,6 @@ class Properties:
     arrays: dict[tuple[str, int], Stored]  # by name and layer
     dry_marker: float
     can_dry: Bools  # by layer
-    can_wet: Bools  # by cell
     layers: Layers
     unnaming: tuple[Edit, ...] = ()  # removes named parameters of HK; then every layer needs an array
 
@@ -49,7 +54,7 @@ def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, 
     codes = source.free(shape[0], "Ltype") if free else source.formatted("(40I2)", shape[0], "Ltype")
     types = codes.astype(int) % 10
     layers = Layers(types, codes // 10, reader.row(source, shape[0], "TRPY"))
-    arrays, can_wet = {}, np.zeros(shape, bool)
+    arrays = {}
     for layer, kind in enumerate(types):
         unconfined = kind in (1, 3)
         present = {
@@ -62,11 +67,11 @@ def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, 
         for name in filter(present.get, present):
             stored = reader.read(source, shape[1:], f"{name.upper()} of layer {layer + 1}")
             if name == "wetdry":
-                can_wet[layer], layers.arrays["WETDRY", layer] = stored.values != 0, stored.values
+                layers.arrays["WETDRY", layer] = stored.values
             else:  # in a layer of type 1, the primary storage is the specific yield
                 meanings = {"hy": "k", "sf1": "sy" if kind == 1 else "ss", "sf2": "sy"}
                 arrays[meanings.get(name, name), layer] = stored
-    return Properties(source.origin, arrays, marker, np.isin(types, (1, 3)), can_wet, layers)
+    return Properties(source.origin, arrays, marker, np.isin(types, (1, 3)), layers)
 
 
 def read_lpf(
@@ -83,7 +88,7 @@ def read_lpf(
         source.free(3, "WETFCT, IWETIT and IHDWET")
     parameters = read_parameters(tables, source, shape, count_line)
     layers = Layers(types, averaging, anisotropy, {}, ratios, tuple(first), parameters)
-    arrays, can_wet = {}, np.zeros(shape, bool)
+    arrays = {}
     for layer in range(shape[0]):
         present = {
             "HK": True,
@@ -100,19 +105,13 @@ def read_lpf(
                 start = source.at
                 source.free(1, f"the print code of {what}")
                 if name == "HK" and parameters.conductivity is not None:
-                    arrays["k", layer] = Stored(
-                        parameters.conductivity[layer], Edit(source.name, start, source.at)
-                    )
+                    record = Edit(source.name, start, source.at)
+                    arrays["k", layer] = Stored(parameters.conductivity[layer], record)
                 continue
             stored = reader.read(source, shape[1:], what)
-            if name == "WETDRY":
-                can_wet[layer], layers.arrays[name, layer] = stored.values != 0, stored.values
-            elif name == "HK":
-                arrays["k", layer] = stored
-            elif name == "VKA":
-                arrays["k33", layer] = dataclasses.replace(stored, ratio=bool(ratios[layer]))
-            elif name in ("SS", "SY"):
-                arrays[name.lower(), layer] = stored
+            if name in LPF_NAMES:
+                is_ratio = name == "VKA" and bool(ratios[layer])
+                arrays[LPF_NAMES[name], layer] = dataclasses.replace(stored, ratio=is_ratio)
             else:
                 layers.arrays[name, layer] = stored.values
-    return Properties(source.origin, arrays, marker, can_dry, can_wet, layers, tuple(parameters.removal))
+    return Properties(source.origin, arrays, marker, can_dry, layers, tuple(parameters.removal))

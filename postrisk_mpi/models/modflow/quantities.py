@@ -76,6 +76,10 @@ class Probes:
     since: Floats  # the time whose value is taken off; NaN for none
     drawdown_from: float | None = None
 
+    def of(self, rows: Ints) -> "Probes":
+        variables = tuple(self.variables[row] for row in rows)
+        return Probes(variables, self.columns[rows], self.times[rows], self.minus[rows], self.since[rows])
+
     def read(self, results: Outputs) -> Floats:
         """The prediction of each observation; NaN in a dry cell."""
         values, variables = np.empty(len(self.columns)), np.array(self.variables)
@@ -95,15 +99,15 @@ class Probes:
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
+    """The number that the hazard is about: a reduction of one output over its places and a window of time."""
+
     reduction: str  # see KINDS
     variable: str
     columns: Ints  # cells, or the columns of a gauge
     limit: float = math.nan  # that a breakthrough reaches, or that is passed for a time
     since: float | None = None  # the time whose value is taken off; a drawdown's is the start by default
     during: tuple[float, float] | None = None
-    others: Ints | None = (
-        None  # the second cell of a head difference; or for a mass, the cells of the columns
-    )
+    others: Ints | None = None  # the second cell of a head difference; for a mass, the cells of the columns
 
     @property
     def needs_transport(self) -> bool:
@@ -116,9 +120,8 @@ class Quantity:
             times = results.travel_times
             return float(times.min() if self.reduction == "least" else np.isfinite(times).mean())
         if self.reduction == "first":
-            return self.breakthrough(
-                results.concentrations(lambda series: self._decided(series, limit)), limit
-            )
+            solute = results.concentrations(lambda series: self._decided(series, limit))
+            return self.breakthrough(solute, limit)
         if self.reduction == "mass":
             return self._mass(results, first, last)
         series = self._series(results)
@@ -132,15 +135,16 @@ class Quantity:
         elif self.reduction == "mean":
             values = (lengths @ (before + after) / (2.0 * lengths.sum()))[None]
         else:  # the initial values are no result of the model
-            values = np.vstack([before[: int(first > 0)], after])
+            values = np.vstack([before[:1], after]) if first > 0 else after
         values = self._filled(values)
         if self.reduction == "mean":
             return float(values.mean())
         return float(values.min() if self.reduction == "lowest" else values.max())
 
     def _series(self, results: RunOutputs) -> Series:
+        """Return the output at the quantity's places, as a difference if the case asks for one."""
         whole = _source(self.variable, results)
-        series, taken = whole.of(self.columns), None
+        series = whole.of(self.columns)
         if self.variable == "head_difference":
             assert self.others is not None
             other = whole.of(self.others)
@@ -185,7 +189,8 @@ class Quantity:
             return self.value(results)
         if (self.reduction, self.variable) != ("highest", "concentration"):
             return self.during[1] if self.during else math.inf
-        series, (first, last) = results.concentrations().of(self.columns), self.during or (0.0, math.inf)
+        series = results.concentrations().of(self.columns)
+        first, last = self.during or (0.0, math.inf)
         peaks = np.where(
             (series.times >= first) & (series.times <= last), _wet(series.values).max(axis=1), -1
         )

@@ -40,20 +40,23 @@ class Effect:
 
 def trials(project: Project) -> list[Trial]:
     """The changes of one entry to one layer of an array, or to all its stress periods."""
-    found: dict[tuple[str, int | None], list[Change]] = {}
+    groups: dict[tuple[str, int | None], list[Change]] = {}
     for change in filter(project.uses, project.uncertain.changes):
-        found.setdefault((change.key, _layer(change)), []).append(change)
-    return [tuple(changes) for changes in found.values()]
+        groups.setdefault((change.key, _layer(change)), []).append(change)
+    return [tuple(changes) for changes in groups.values()]
 
 
 def _layer(change: Change) -> int | None:
     return change.input.layer if change.input.periods is None else None
 
 
+@dataclass(frozen=True)
 class _Runs:
-    def __init__(self, project: Project, baseline: Baseline, scratch: Scratch) -> None:
-        self.project, self.baseline, self.scratch = project, baseline, scratch
-        self.folder = scratch.folder / "reach"
+    """Runs of a project with changed inputs, in a folder that is removed after each."""
+
+    project: Project
+    baseline: Baseline
+    scratch: Scratch
 
     def changed(self, trial: Trial, shift: float) -> Values:
         """The inputs changed unevenly: an even factor leaves some models' heads alone."""
@@ -68,52 +71,51 @@ class _Runs:
                 replace(change, apply="replace").make(values, np.where(old == 0, 1e-4, old) * np.exp(logs))
         return values
 
-    def run(self, values: Values) -> Workspace:
-        shutil.rmtree(self.folder, ignore_errors=True)
-        space = Workspace(self.project, self.folder, self.project.patched(fields=True))
-        space.run_flow(values)
-        return space
+    def run(self, values: Values) -> Effect:
+        """Return what these values change. Raises RunFailed."""
+        folder = self.scratch.folder / "reach"
+        old = self.baseline
 
-    def effect(self, trial: Trial, shift: float) -> Effect:
         def compare() -> Effect:
-            space, old = self.run(self.changed(trial, shift)), self.baseline
-            pairs = [(space.heads, old.heads), *([(space.flows, old.flows)] if self.project.gauges else [])]
-            same = all(np.array_equal(new.values, one.values, equal_nan=True) for new, one in pairs)
-            moved = (
-                not same
-                or space.heads_digest() != old.heads_digest
-                or space.later_digest() != old.later_digest
+            new = Workspace(self.project, folder, self.project.patched(fields=True))
+            new.run_flow(values)
+            same = np.array_equal(new.heads.values, old.heads.values, equal_nan=True)
+            if self.project.gauges:
+                same &= np.array_equal(new.flows.values, old.flows.values, equal_nan=True)
+            all_same = (
+                same and new.heads_digest() == old.heads_digest and new.later_digest() == old.later_digest
             )
-            return Effect(moved, not same)
+            return Effect(not all_same, not same)
 
         try:
             return self.scratch.attempt(compare)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def effect(self, trial: Trial, shift: float) -> Effect:
+        try:
+            return self.run(self.changed(trial, shift))
         except RunFailed:
             return Effect(True, True)
 
-    def runs_without(self, trial: Trial) -> bool:
+    def is_read(self, trial: Trial) -> bool:
+        """Whether the program fails when these inputs are no numbers."""
         values = self.project.uncertain.unchanged()
         for change in trial:
             values[change.input][:] = np.nan
         try:
-            self.scratch.attempt(lambda: self.run(values).later_digest())
+            return self.run(values).on_outputs
         except RunFailed:
-            return False
-        return True
-
-    def close(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+            return True
 
 
-def try_each(project: Project, baseline: Baseline, own: Sequence[Trial], scratch: Scratch) -> list[Effect]:
+def try_each(project: Project, baseline: Baseline, chosen: Sequence[Trial], scratch: Scratch) -> list[Effect]:
     """Make each of these trials in a run of its own."""
-    if not own:
-        return []
-    runs, effects = _Runs(project, baseline, scratch), []
-    for trial in own:
+    runs = _Runs(project, baseline, scratch)
+    effects = []
+    for trial in chosen:
         effect = runs.effect(trial, _MILD)
-        effects.append(effect if effect.on_outputs else Effect(False, False, not runs.runs_without(trial)))
-    runs.close()
+        effects.append(effect if effect.on_outputs else Effect(False, False, runs.is_read(trial)))
     return effects
 
 
@@ -135,9 +137,8 @@ def require_effect(
         if not effect.on_outputs:
             idle.setdefault(change.key, []).append(change)
     # A plume that has not arrived, or a cell that is dry, says nothing about what other fields would give.
-    telling = not (
-        len(project.concentration_cells) or project.tracking or np.isnan(baseline.heads.values).any()
-    )
+    later_programs = len(project.concentration_cells) or project.tracking
+    telling = not (later_programs or np.isnan(baseline.heads.values).any())
 
     def counts(effect: Effect) -> bool:
         return effect.on_recorded if gives_quantity and telling else effect.on_outputs
@@ -145,11 +146,9 @@ def require_effect(
     if effects and not any(map(counts, effects)):
         runs = _Runs(project, baseline, scratch)
         strong = [runs.effect(project.uncertain.changes, shift) for shift in _STRONG]
-        runs.close()
         if not any(map(counts, strong)):
-            where = (
-                "of the data and the quantity" if any(one.on_outputs for one in strong) else "of the model"
-            )
+            elsewhere = any(effect.on_outputs for effect in strong)
+            where = "of the data and the quantity" if elsewhere else "of the model"
             raise InputError(
                 f"model.uncertain: it has no effect on any output of the model in {project.folder}. "
                 f"With 50 times higher and lower values, the heads and flows in all cells {where} stay the "

@@ -30,8 +30,9 @@ def read_transport(
     flow: Modflow2005 | Modflow6, folder: Path, path: Path | None, species: int, key: str
 ) -> Gwt | Mt3d | None:
     """Read the transport model with this name file, or else the one in the flow's simulation, if any."""
-    bundle, own = flow.stage.bundle, path and flow.stage.inputs.get(path.resolve())
-    if path and not own and not _is_simulation(path):
+    bundle = flow.stage.bundle
+    copy = path and flow.stage.inputs.get(path.resolve())  # if the flow's simulation has this file
+    if path and not copy and not _is_simulation(path):
         stage = Stage(bundle, (path.parent, folder))
         if isinstance(flow, Modflow6):
             flow.feed_transport()
@@ -43,7 +44,7 @@ def read_transport(
             )
         return None
     simulation = flow.simulation
-    if path and not own:
+    if path and not copy:
         stage = Stage(bundle, (path.parent, folder), _SECOND, flow.stage.version)
         simulation = Simulation(stage, stage.add(path, wish=NAME_FILE), flow.stage)
         flow.feed_transport()
@@ -52,7 +53,7 @@ def read_transport(
         return None
     if len(flow.group.models) > 1:
         return Gwt(simulation, _one_for_each(flow, members, species, key), separate=False)
-    members = [member for member in members if member.name_file == own] or members
+    members = [member for member in members if member.name_file == copy] or members
     if species > len(members):
         raise InputError(
             f"{key}.transport: the simulation has {len(members)} transport models (GWT6), not {species}."
@@ -64,14 +65,14 @@ def _one_for_each(flow: Modflow6, members: list[Member], species: int, key: str)
     """The transport model of this species that an exchange joins to each flow model."""
     chosen = []
     for model in flow.group.models:
-        joined = {one.second for one in flow.simulation.exchanges if one.first == model.member.name}
-        own = [member for member in members if member.name in joined]
-        if species > len(own):
+        joined = {link.second for link in flow.simulation.exchanges if link.first == model.member.name}
+        partners = [member for member in members if member.name in joined]
+        if species > len(partners):
             raise InputError(
-                f"{key}.transport: the flow model {model.member.name} has {len(own)} transport models "
+                f"{key}.transport: the flow model {model.member.name} has {len(partners)} transport models "
                 f"(GWT6), not {species}. Each flow model needs one."
             )
-        chosen.append(own[species - 1])
+        chosen.append(partners[species - 1])
     return chosen
 
 

@@ -1,12 +1,13 @@
 """A MODFLOW 6 simulation: its time, its models with their packages, and the exchanges between them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow import blocks, mf6_versions, programs
+from postrisk_mpi.models.modflow import blocks, mf6_versions
+from postrisk_mpi.models.modflow.blocks import BlockFile, block_lines
 from postrisk_mpi.models.modflow.bundle import Stage
 from postrisk_mpi.models.modflow.fortran import Lines, join_lines
 from postrisk_mpi.models.modflow.layout import Period, Timeline, read_period
@@ -57,36 +58,33 @@ class Simulation:
         self.members: list[Member] = []
         self.exchanges: list[ModelExchange] = []
         blocks.follow(stage, name)
-        source = stage.bundle.open(name)
-        timing = [self._take(text) for text, _ in blocks.block(stage, source, "TIMING")]
-        for text, found in blocks.block(stage, source, "MODELS"):
-            self.members.append(self._member(found[0], "".join(found[2:3]), self._take(text), flow))
-        for text, found in blocks.block(stage, source, "EXCHANGES"):
-            self.exchanges.append(
-                ModelExchange(found[0], self._exchange_file(text), *[*found, "", "", ""][2:4])
-            )
-        for text, found in blocks.block(stage, source, "SOLUTIONGROUP"):
-            if found[0] != "MXITER":
-                self._take(text)
+        source = BlockFile(stage, name)
+        timing = [self._take(text) for text, _ in source.block("TIMING")]
+        for text, line in source.block("MODELS"):
+            self.members.append(self._member(line[0], "".join(line[2:3]), self._take(text), flow))
+        for text, line in source.block("EXCHANGES"):
+            first, second = [*line, "", "", ""][2:4]
+            self.exchanges.append(ModelExchange(line[0], self._exchange_file(text), first, second))
+        solutions = [
+            (line[0], self._take(text)) for text, line in source.block("SOLUTIONGROUP") if line[0] != "MXITER"
+        ]
+        self.solver_files = [file for kind, file in solutions if kind == "IMS6"]
         if not timing:
             raise source.error(
                 "there is no TIMING block. Name the simulation's mfsim.nam, not a model's file."
             )
         self._update_keywords()
-        self.time_file = timing[-1 if len(timing) > 1 and blocks.later_counts(stage, source, "TDIS6") else 0]
-        tdis = stage.bundle.open(self.time_file)
-        options = blocks.settings(stage, tdis, "OPTIONS")
+        self.time_file = timing[-1 if len(timing) > 1 and source.later_counts("TDIS6") else 0]
+        tdis = BlockFile(stage, self.time_file)
+        options = tdis.settings()
         self.time_units = _TIME_UNITS.get(options.get("TIME_UNITS", ""), "1")
         self.start_date = options.get("START_DATE_TIME", "")
-        count = tdis.whole(blocks.settings(stage, tdis, "DIMENSIONS").get("NPER", "1"), "NPER")
-        periods = [read_period(text, found, False) for text, found in blocks.block(stage, tdis, "PERIODDATA")]
+        count = tdis.size("NPER", "1")
+        periods = [read_period(text, line, False) for text, line in tdis.block("PERIODDATA")]
         if not 0 < count <= len(periods):
             raise tdis.error(f"NPER is {count}, but PERIODDATA has {len(periods)} lines.")
         self.timeline = Timeline(tuple(periods[:count]))
         self.closing = self._add_closing_period(tdis)
-
-    def run(self, program: Path, folder: Path, time_limit: float) -> None:
-        programs.run_mf6(program, folder / self.stage.prefix, time_limit, "mfsim.lst")
 
     def own_steps(self, times: Floats) -> int:
         """Return how many of the steps that end at these times lie before the closing period."""
@@ -94,7 +92,7 @@ class Simulation:
             return len(times)
         return int(np.searchsorted(times, self.timeline.end - self.closing / 2))
 
-    def _add_closing_period(self, tdis: Lines) -> float:
+    def _add_closing_period(self, tdis: BlockFile) -> float:
         """Cut a very short stress period off the end of the copy, if it needs one. Return its length, or 0.
 
         Where adaptive time stepping retries the very last step, MODFLOW 6 ends after the shortened step and
@@ -105,24 +103,17 @@ class Simulation:
         *earlier, last = self.timeline.periods
         count = len(self.timeline.periods)
         adaptive = [
-            text.whole(found[0], "IPERATS")
-            for file in blocks.files_named(stage, tdis, "ATS6")
+            text.whole(line[0], "IPERATS")
+            for file in tdis.files_named("ATS6")
             if file in stage.bundle.files
-            for text, found in blocks.block(stage, stage.bundle.open(file), "PERIODDATA")
+            for text, line in BlockFile(stage, file).block("PERIODDATA")
         ]
         if stage.version < _ENDS_EARLY_FROM or count not in adaptive or not last.length:
             return 0.0
         closing = _CLOSING_SHARE * last.length
         periods = [*earlier, replace(last, length=last.length - closing), Period(closing)]
-        options = [text.lines[text.at - 1] for text, _ in blocks.block(stage, tdis, "OPTIONS")]
-        stage.bundle.files[tdis.name] = join_lines(
-            [
-                *("BEGIN OPTIONS", *options, "END OPTIONS"),
-                *("BEGIN DIMENSIONS", f"  NPER {count + 1}", "END DIMENSIONS", "BEGIN PERIODDATA"),
-                *(f"  {period.length!r} {period.steps} {period.multiplier!r}" for period in periods),
-                "END PERIODDATA",
-            ]
-        )
+        options = [text.last for text, _ in tdis.block("OPTIONS")]
+        stage.bundle.files[tdis.name] = time_file(periods, options)
         return closing
 
     def _update_keywords(self) -> None:
@@ -135,7 +126,7 @@ class Simulation:
 
     def _exchange_file(self, source: Lines) -> str:
         """A file between flow and transport holds nothing, and older versions ran without it."""
-        kind, reference = [*blocks.fields(source.lines[source.at - 1]), ""][:2]
+        kind, reference = [*blocks.fields(source.last), ""][:2]
         first, _, second = kind.upper().partition("-")
         if first == second or self.stage.find(reference):
             return self._take(source)
@@ -154,22 +145,30 @@ class Simulation:
         return name
 
     def _member(self, kind: str, name: str, name_file: str, flow: Stage | None) -> Member:
-        stage, source = self.stage, self.stage.bundle.open(name_file)
-        for text, found in blocks.block(stage, source, "OPTIONS"):
-            if found[0] == "LIST":
+        stage = self.stage
+        source = BlockFile(stage, name_file)
+        for text, line in source.block("OPTIONS"):
+            if line[0] == "LIST":
                 stage.output(text, 1)
                 stage.save(text)
         entries: list[Package] = []
-        taken = {one.file for member in self.members if member.kind == kind for one in member.entries}
-        for text, found in blocks.block(stage, source, "PACKAGES"):
-            reference = "".join(blocks.fields(text.lines[text.at - 1])[1:2])
-            file = self._take(text, flow if found[0] == "FMI6" else None)
+        taken = {package.file for member in self.members if member.kind == kind for package in member.entries}
+        for text, line in source.block("PACKAGES"):
+            reference = "".join(blocks.fields(text.last)[1:2])
+            file = self._take(text, flow if line[0] == "FMI6" else None)
             if kind == "GWF6" and file in taken:  # each flow model needs a copy that is its own to change
                 file = stage.point(text, 1, stage.bundle.duplicate(file))
                 stage.save(text)
-            count = 1 + sum(one.kind == found[0] for one in entries)
-            entries.append(Package(found[0], file, "".join(found[2:3]) or f"{found[0][:-1]}-{count}"))
-            if found[0].startswith("DIS"):
+            count = 1 + sum(package.kind == line[0] for package in entries)
+            entries.append(Package(line[0], file, "".join(line[2:3]) or f"{line[0][:-1]}-{count}"))
+            if line[0].startswith("DIS"):
                 # The grid is saved under the package's name, where transport may look for it.
                 stage.outputs.setdefault(stage.key(f"{reference}.grb"), f"{file}.grb")
         return Member(kind, name, name_file, tuple(entries))
+
+
+def time_file(periods: Sequence[Period], options: Sequence[str] = ()) -> bytes:
+    """Return a TDIS file."""
+    lines = [f"  {period.length!r} {period.steps} {period.multiplier!r}" for period in periods]
+    sizes = block_lines("DIMENSIONS", [f"  NPER {len(periods)}"])
+    return join_lines(block_lines("OPTIONS", options) + sizes + block_lines("PERIODDATA", lines))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from postrisk_mpi.models.modflow.bundle import Edit
-from postrisk_mpi.models.modflow.fortran import WORD, Lines, number
+from postrisk_mpi.models.modflow.fortran import Lines, number_or_nan, word_spans, words
 
 _STEP = b"Transport Step:"
 _STREAM_VERDICT = re.compile(rb"xMD (CONVERGED IN|DID NOT CONVERGE)")
@@ -80,19 +80,12 @@ class GcgLog:
     def _judge(self, text: bytes) -> int:
         end = len(text)
         for match in self._last_chance.finditer(text):
-            if not _change(match[1]) <= self._tolerance:
+            if not number_or_nan(match[1].decode("latin-1")) <= self._tolerance:
                 self._failed, end = True, max(text.rfind(_STEP, 0, match.start()), 0)
                 break
         self._converged += text.count(_STEP, 0, end)
         self._offset += len(text)
         return len(text)
-
-
-def _change(word: bytes) -> float:
-    try:
-        return number(word.decode("latin-1"))
-    except ValueError:
-        return float("nan")
 
 
 def stream_verdicts(source: Lines) -> Edit | None:
@@ -102,10 +95,10 @@ def stream_verdicts(source: Lines) -> Edit | None:
     """
     source.heading("item 1 of SFT")
     line = source.line("item 2 of SFT")
-    found = list(WORD.finditer(line))
-    if len(found) < 7 or source.whole(found[4][0], "MXITERSF") <= 1:
+    spans = word_spans(line)
+    if len(spans) < 7 or source.whole(words(line)[4], "MXITERSF") <= 1:
         return None
-    start, end = found[6].span()
+    start, end = spans[6]
     return Edit(source.name, source.at - 1, source.at, (line[:start] + "1".rjust(end - start) + line[end:],))
 
 

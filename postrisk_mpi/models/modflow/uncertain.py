@@ -73,13 +73,15 @@ class Uncertain:
 
     def __init__(self, changes: Sequence[Change], numbering: Numbering) -> None:
         self.changes, self._numbering = tuple(changes), numbering
-        self.base = {one: one.values for change in changes for one in (change.input, *change.followers)}
+        self.base = {
+            target: target.values for change in changes for target in (change.input, *change.followers)
+        }
         self._writers: dict[Writer, list[Input]] = {}
-        for one in self.base:
-            self._writers.setdefault(one.writer, []).append(one)
+        for target in self.base:
+            self._writers.setdefault(target.writer, []).append(target)
 
     def unchanged(self) -> dict[Input, Floats]:
-        return {one: values.copy() for one, values in self.base.items()}
+        return {target: values.copy() for target, values in self.base.items()}
 
     def values(self, parameters: Floats) -> Values:
         """Raises RunFailed for a value outside its physical range. A multiplied zero stays zero."""
@@ -87,16 +89,16 @@ class Uncertain:
         with np.errstate(all="ignore"):
             for change in self.changes:
                 change.make(values, change.numbers(parameters))
-        for one, new in values.items():
-            kind = kind_of(one.name)
-            outside = ~((new >= kind.low) & (new <= kind.high)) & (new != one.values) & one.active
+        for target, new in values.items():
+            kind = kind_of(target.name)
+            outside = ~((new >= kind.low) & (new <= kind.high)) & (new != target.values) & target.active
             if outside.any():
-                at, of_field = outside.argmax(), one.name in (*HORIZONTAL, "k22", "k33")
-                place = f" at {self._numbering.name(one.cells[at])}" if one.cells[at] >= 0 else ""
+                at, of_field = outside.argmax(), target.name in (*HORIZONTAL, "k22", "k33")
+                place = f" at {self._numbering.name(target.cells[at])}" if target.cells[at] >= 0 else ""
                 raise RunFailed(
                     f"{'field' if of_field else kind.meaning} out of range",
-                    f"The {kind.meaning} ({one.name} in {one.origin.name}) is {new[at]:.4g}{place}, but must "
-                    f"be {kind.range}.",
+                    f"The {kind.meaning} ({target.name} in {target.origin.name}) is {new[at]:.4g}{place}, "
+                    f"but must be {kind.range}.",
                 )
         return values
 
@@ -107,5 +109,5 @@ class Uncertain:
         """Those that hold these values. `patched` is the model after the `patches`."""
         files: Files = {}
         for writer, inputs in self._writers.items():
-            files |= writer.write({one: values[one] for one in inputs}, binary, patched)
+            files |= writer.write({target: values[target] for target in inputs}, binary, patched)
         return files

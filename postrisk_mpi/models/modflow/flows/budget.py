@@ -1,7 +1,7 @@
 """The cell-by-cell budget files of MODFLOW-2005, NWT and 6, and the connections in a binary grid file."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Ints
 from postrisk_mpi.models.failures import RunFailed
+from postrisk_mpi.models.modflow.outputs import Record
 
 _HEADER = 36  # bytes: step, period, a label and three sizes
 _EXPONENT = np.uint64(0x7F800000)  # of a number in single precision
@@ -46,26 +47,26 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_terms(data: bytes | bytearray, double: bool) -> Iterator[Term]:
+    """Yield the records of a budget file, in any of the programs' ways to store a term (IMETH 0 to 6)."""
     real, at = np.dtype("<f8" if double else "<f4"), 0
 
-    def take(kind: Any, count: int = 1) -> NDArray[Any]:
+    def take(kind: str | np.dtype[np.generic], count: int = 1) -> NDArray[Any]:
         nonlocal at
-        found = np.frombuffer(data, kind, count, at)
-        at += found.nbytes
-        return found
+        values_read = np.frombuffer(data, kind, count, at)
+        at += values_read.nbytes
+        return values_read
 
     def text(count: int = 1) -> list[str]:
         return [" ".join(word.decode("latin-1").upper().split()) for word in take("S16", count).tolist()]
 
     try:
         while (start := at) < len(data):
-            (step, period), (label,), (columns, rows, layers) = (
-                take("<i4", 2),
-                text(),
-                take("<i4", 3).tolist(),
-            )
+            step, period = take("<i4", 2).tolist()
+            (label,) = text()
+            columns, rows, layers = take("<i4", 3).tolist()
             method, time = (int(take("<i4")[0]), float(take(real, 3)[2])) if layers < 0 else (0, np.nan)
-            names, nodes, others = tuple(text(4)) if method == 6 else (), None, None
+            names = tuple(text(4)) if method == 6 else ()
+            nodes = others = None
             if method <= 1:
                 flows = take(real, columns * rows * abs(layers))
             elif method in (3, 4):  # one value for each column, with its layer or in the first
@@ -75,23 +76,19 @@ def read_terms(data: bytes | bytearray, double: bool) -> Iterator[Term]:
             else:
                 values = int(take("<i4")[0]) if method > 2 else 1
                 at += 16 * (values - 1)
-                entry = np.dtype([("ids", "<i4", (1 + (method == 6),)), ("values", real, (values,))])
+                entry = np.dtype([("ids", "<i4", (2 if method == 6 else 1,)), ("values", real, (values,))])
                 entries = take(entry, int(take("<i4")[0]))
                 nodes, flows = entries["ids"][:, 0], entries["values"][:, 0]
                 others = entries["ids"][:, 1] if method == 6 else None
-            yield Term(
-                int(period) - 1, int(step) - 1, time, label, names, nodes, others, flows, slice(start, at)
-            )
+            yield Term(period - 1, step - 1, time, label, names, nodes, others, flows, slice(start, at))
     except (ValueError, IndexError):
         raise RunFailed("output cut short", "The budget file is not a whole number of records.") from None
 
 
-def copy_steps(source: Path, target: Path, wanted: Callable[[int, int, bool], bool]) -> None:
-    """Like `outputs.copy_steps`, for a budget file of MODFLOW 6."""
-    terms = list(read_terms(data := read_bytes(source), double=True))
-    last = {term.period: term.step for term in terms}
-    kept = (term for term in terms if wanted(term.period + 1, term.step + 1, term.step == last[term.period]))
-    target.write_bytes(b"".join(data[term.place] for term in kept))
+def records(path: Path) -> list[Record]:
+    """Return those of a budget file of MODFLOW 6."""
+    data = read_bytes(path)
+    return [(term.period + 1, term.step + 1, data[term.place]) for term in read_terms(data, double=True)]
 
 
 def without_single_nans(path: Path) -> None:
@@ -122,9 +119,8 @@ def _grid_arrays(data: bytes | bytearray) -> dict[str, NDArray[Any]]:
 def read_connections(path: Path) -> tuple[Ints, Ints]:
     """The two cells, from 0, of each value in FLOW-JA-FACE."""
     arrays = _grid_arrays(read_bytes(path))
-    return np.repeat(np.arange(len(arrays["IA"]) - 1), np.diff(arrays["IA"])), arrays["JA"].astype(
-        np.int64
-    ) - 1
+    sizes = np.diff(arrays["IA"])
+    return np.repeat(np.arange(len(sizes)), sizes), arrays["JA"].astype(np.int64) - 1
 
 
 def with_unit_cells(path: Path) -> bytes:

@@ -13,20 +13,6 @@ from postrisk_mpi.models.failures import RunFailed
 FACES = "faces"  # the key of flows between cells
 
 
-@dataclass(frozen=True, eq=False)
-class Place:
-    """A gauge as the case names it."""
-
-    variable: str  # outflow, streamflow or stage
-    package: str | None = None
-    model: str | None = None
-    boundname: str | None = None
-    cells: Ints | None = None
-    reach: int | None = None
-    segment: int | None = None
-    by_cell: bool = False  # what leaves through each cell, in place of the net total
-
-
 class Flows(NamedTuple):
     """One term of the budget at one time step: water that leaves `cells`, for `others` or for a boundary."""
 
@@ -52,6 +38,7 @@ class Exchange:
         return len(self.cells) if self.by_cell and self.cells is not None else 1
 
     def measure(self, flows: Flows) -> Floats | None:
+        """Return what this term adds to each column; None if it does not concern the gauge."""
         if flows.key not in self.keys:
             return None
         chosen = np.ones(len(flows.cells), bool) if self.cells is None else np.isin(flows.cells, self.cells)
@@ -103,20 +90,25 @@ class Reach:
 Gauge = Exchange | Between | Reach
 
 
+def keys_of(gauges: Sequence[Gauge]) -> frozenset[str]:
+    """Return the terms of the budget that these gauges need."""
+    return frozenset().union(*(gauge.keys for gauge in gauges))
+
+
 def measure(
     gauges: Sequence[Gauge], terms: Iterable[Flows], reaches: Mapping[Reach, Floats], steps: int
 ) -> Floats:
-    """The values as (step, column), with the gauges side by side. One that meets no flow at all is NaN."""
-    values = [np.full((steps, gauge.width), np.nan) for gauge in gauges]
+    """Return the values as (step, column), with the gauges side by side. One that meets no flow is NaN."""
+    tables = [np.full((steps, gauge.width), np.nan) for gauge in gauges]
     for flows in terms:
-        for gauge, own in zip(gauges, values, strict=True):
-            if not isinstance(gauge, Reach) and (found := gauge.measure(flows)) is not None:
-                if np.isnan(own[0, 0]):
-                    own[:] = 0.0
-                own[flows.step] += found
-    for gauge, own in zip(gauges, values, strict=True):
+        for gauge, table in zip(gauges, tables, strict=True):
+            if not isinstance(gauge, Reach) and (measured := gauge.measure(flows)) is not None:
+                if np.isnan(table[0, 0]):
+                    table[:] = 0.0
+                table[flows.step] += measured
+    for gauge, table in zip(gauges, tables, strict=True):
         if isinstance(gauge, Reach):
             if len(reaches[gauge]) != steps:
                 raise RunFailed("output cut short", f"SFR gave {len(reaches[gauge])} of {steps} time steps.")
-            own[:, 0] = reaches[gauge]
-    return np.hstack(values)
+            table[:, 0] = reaches[gauge]
+    return np.hstack(tables)

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow.bundle import Edit, Files, Patch
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, choose
+from postrisk_mpi.arrays import Bools, Floats
+from postrisk_mpi.models.modflow.bundle import Edit, Files, Patch, Stage
+from postrisk_mpi.models.modflow.inputs.base import Input, Missing, named
 from postrisk_mpi.models.modflow.outputs import binary_array
 
 Program = Literal["mf6", "mf2005", "mt3d", "modpath"]
@@ -18,34 +19,56 @@ _FORMS = {"mf6": ("", " (BINARY)"), "mf2005": ("(FREE)", "(BINARY)")}
 MT3D_FORMAT = "(E25.17)"
 
 
-def control_record(program: Program, file: str) -> str:
-    if program == "mf6":
-        return f"    OPEN/CLOSE {file} FACTOR 1.0{_FORM}"
-    return f"OPEN/CLOSE {file} 1.0 {_FORM if program == 'mf2005' else '(FREE)'} -1"
-
-
 @dataclass(eq=False)
 class ArrayFiles:
     """Edits that must be made together, and the arrays, by file, that the model then reads."""
 
     program: Program
+    stage: Stage
+    origin: Path  # the user's file
     edits: list[Edit] = field(default_factory=list)
     arrays: dict[str, Floats] = field(default_factory=dict)  # as (row, column)
 
+    def add(
+        self,
+        name: str,
+        values: Floats,
+        active: Bools,
+        layer: int = 0,
+        first: int = 0,
+        period: int | None = None,
+    ) -> Input:
+        """Give one layer a file of its own, and return it as an input. `first` is its model's first cell.
+
+        The caller adds the edit that makes the model read the file.
+        """
+        number = layer if period is None else period
+        file = self.stage.bundle.fresh(f"postrisk_{name}_{number + 1}.arr", self.stage.prefix)
+        self.arrays[file] = values
+        cells = first + layer * values.size + np.arange(values.size)
+        periods = None if period is None else np.full(values.size, period)
+        return Input(name, self.origin, self, file, values.ravel(), cells, active.ravel(), layer, periods)
+
+    def record(self, array: Input) -> str:
+        """Return the control record that reads an input's file."""
+        file = self.stage.local(array.key)
+        if self.program == "mf6":
+            return f"    OPEN/CLOSE {file} FACTOR 1.0{_FORM}"
+        return f"OPEN/CLOSE {file} 1.0 {_FORM if self.program == 'mf2005' else '(FREE)'} -1"
+
     def patch(self, inputs: Sequence[Input], binary: bool) -> Patch:
-        form, changing = _FORMS.get(self.program, ("", ""))[binary], {one.key for one in inputs}
+        form = _FORMS.get(self.program, ("", ""))[binary]
         edits = [
-            replace(one, lines=tuple(line.replace(_FORM, form) for line in one.lines)) for one in self.edits
+            replace(edit, lines=tuple(line.replace(_FORM, form) for line in edit.lines))
+            for edit in self.edits
         ]
-        fixed = {
-            name: self._encoded(one, binary) for name, one in self.arrays.items() if name not in changing
-        }
-        return Patch(edits, fixed)
+        fixed = self.arrays.keys() - {array.key for array in inputs}
+        return Patch(edits, {file: self._encoded(self.arrays[file], binary) for file in sorted(fixed)})
 
     def write(self, values: Mapping[Input, Floats], binary: bool, patched: Files) -> Files:
         return {
-            one.key: self._encoded(new.reshape(self.arrays[one.key].shape), binary)
-            for one, new in values.items()
+            array.key: self._encoded(new.reshape(self.arrays[array.key].shape), binary)
+            for array, new in values.items()
         }
 
     def _encoded(self, values: Floats, binary: bool) -> bytes:
@@ -77,10 +100,18 @@ class PeriodArrays:
         inputs = [array for array in arrays if isinstance(array, Input) and array.name not in self.series]
         if self.series and not inputs:
             raise Missing(f"{self.origin} has its arrays as a time series, which cannot be uncertain.")
-        name = choose(word, dict.fromkeys(array.name for array in inputs), self.origin)
-        return [array for array in inputs if array.name == name]
+        return named(word, inputs, self.origin)
 
 
-def as_text(values: Floats) -> bytes:
+def as_text(values: NDArray[np.number]) -> bytes:
     """A layer in free format, a row to a line, to the last bit."""
     return "".join(" ".join(map(repr, row)) + "\n" for row in values.tolist()).encode()
+
+
+def internal_arrays(*arrays: NDArray[np.number]) -> list[str]:
+    """Return the lines of arrays in the form of MODFLOW-2005 and MODPATH, each after its control record."""
+    lines = []
+    for array in arrays:
+        lines.append(f"INTERNAL {1.0 if array.dtype.kind == 'f' else 1} (FREE) -1")
+        lines += as_text(np.atleast_2d(array)).decode().splitlines()
+    return lines

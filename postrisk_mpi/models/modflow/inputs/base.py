@@ -54,8 +54,14 @@ class Input:
 
 
 def choose(word: str, names: Collection[str], origin: Path | str) -> str:
-    """The one of a package's inputs that a word stands for."""
+    """Return the one of these names that a word stands for. Raises Missing."""
     if (name := among(word, names)) is None:
         others = f"It has {', '.join(names)}." if names else "It has none that can be uncertain."
         raise Missing(f"{origin} has no {word}. {others}")
     return name
+
+
+def named(word: str, inputs: Sequence[Input], origin: Path | str) -> list[Input]:
+    """Return those of a package's inputs that a word stands for, such as all layers of an array."""
+    name = choose(word, dict.fromkeys(array.name for array in inputs), origin)
+    return [array for array in inputs if array.name == name]

@@ -1,6 +1,7 @@
 """The inputs of a model for MODFLOW-2005 or NWT."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from postrisk_mpi.models.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.control import ArrayReader, Stored
 from postrisk_mpi.models.modflow.fortran import Lines, words
 from postrisk_mpi.models.modflow.inputs import classic_lists, names
-from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, PeriodArrays, control_record
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, choose
+from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, PeriodArrays
+from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, named
 from postrisk_mpi.models.modflow.inputs.classic_lists import PackageReader, StreamList, StressList
 from postrisk_mpi.models.modflow.inputs.rows import RowList
 from postrisk_mpi.models.modflow.layout import Layout
@@ -18,7 +19,7 @@ from postrisk_mpi.models.modflow.name_file import NameFile
 from postrisk_mpi.models.modflow.parameters import Tables
 from postrisk_mpi.models.modflow.properties import Properties
 
-_PERIOD_ARRAYS = {"RCH": ("recharge",), "EVT": ("surface", "rate", "depth")}
+PERIOD_ARRAYS = {"RCH": ("recharge",), "EVT": ("surface", "rate", "depth")}
 _NAMED_ARRAYS = ("recharge", "rate")  # for which named parameters can stand
 _PROPERTIES = ("lpf", "upw", "bcf", "bcf6", "npf", "sto")
 _CHOSEN_LAYERS = 2  # the option code of RCH and EVT with which an array gives each column's layer
@@ -48,6 +49,7 @@ class ClassicInputs:
         self._areal: dict[str, PeriodArrays] = {}
 
     def kind(self, word: str) -> str:
+        """Return the type of the package that a word of the case names. Raises Missing."""
         if not self.name_file.get(kind := word.upper()):
             listed = (entry.kind.lower() for entry in self.name_file.entries if "DATA" not in entry.kind)
             raise Missing(f"the model has no package {word!r}. It has {', '.join(listed)}.")
@@ -69,7 +71,7 @@ class ClassicInputs:
     def areal(self, kind: str, by_period: bool = False) -> PeriodArrays:
         """RCH or EVT."""
         if kind not in self._areal:
-            self._areal[kind] = self._period_arrays(self.open(kind), _PERIOD_ARRAYS[kind], by_period)
+            self._areal[kind] = self._period_arrays(self.open(kind), PERIOD_ARRAYS[kind], by_period)
         return self._areal[kind]
 
     def rows(self, kind: str, by_period: bool = False) -> RowList | None:
@@ -79,36 +81,29 @@ class ClassicInputs:
         return self.stresses(kind, by_period) if kind in classic_lists.COLUMNS else None
 
     def find(self, wanted: Wanted) -> list[Input]:
+        if wanted.model:
+            raise Missing("only MODFLOW 6 has several models. Delete model.")
         if wanted.package not in (None, *_PROPERTIES):
             kind = self.kind(wanted.package or "")
-            if kind in _PERIOD_ARRAYS:
+            if kind in PERIOD_ARRAYS:
                 return self.areal(kind, wanted.by_period).inputs(wanted.array)
             if rows := self.rows(kind, wanted.by_period):
                 return rows.inputs(wanted.array, wanted.by_period)
             raise Missing(f"no input of {kind} can be uncertain.")
         if wanted.array in names.HORIZONTAL:
-            return [one for one in self.properties if one.name in names.HORIZONTAL]
-        name = choose(wanted.array, dict.fromkeys(one.name for one in self.properties), self._origin)
-        return [one for one in self.properties if one.name == name]
-
-    def _own_file(self, writer: ArrayFiles, name: str, number: int, stored: Stored) -> tuple[str, str]:
-        file = self.reader.arrays.bundle.fresh(f"postrisk_{name}_{number + 1}.arr")
-        writer.arrays[file] = stored.values
-        return file, control_record("mf2005", file)
+            return [array for array in self.properties if array.name in names.HORIZONTAL]
+        return named(wanted.array, self.properties, self._origin)
 
     def _properties(self, properties: Properties) -> list[Input]:
-        """Without its named parameters, HK needs an array in every layer."""
-        unnamed = ArrayFiles("mf2005", list(properties.unnaming))
-        active = self._layout.active
+        """Without its named parameters, HK needs an array in every layer, so those share a writer."""
+        new_writer = partial(ArrayFiles, "mf2005", self.name_file.stage, properties.origin)
+        unnamed = new_writer(list(properties.unnaming))
         inputs = []
         for (name, layer), stored in properties.arrays.items():
-            writer = unnamed if properties.unnaming and name == "k" else ArrayFiles("mf2005")
-            file, record = self._own_file(writer, name, layer, stored)
-            writer.edits += [replace(stored.record, lines=(record,)), *filter(None, [stored.data])]
-            cells = layer * active[0].size + np.arange(active[0].size)
-            values = stored.values.ravel()
-            one = Input(name, properties.origin, writer, file, values, cells, active[layer].ravel(), layer)
-            inputs.append(replace(one, ratio=stored.ratio, inverse=stored.ratio))
+            writer = unnamed if properties.unnaming and name == "k" else new_writer()
+            array = writer.add(name, stored.values, self._layout.active[layer], layer)
+            writer.edits += stored.replaced_by(writer.record(array))
+            inputs.append(replace(array, ratio=stored.ratio, inverse=stored.ratio))
         return inputs
 
     def _period_arrays(self, source: Lines, arrays: tuple[str, ...], by_period: bool) -> PeriodArrays:
@@ -116,16 +111,17 @@ class ClassicInputs:
         reader = self.reader
         header = classic_lists.read_header(source)
         option = reader.integers(source, header.sizes, 1)[0]
-        active = self._layout.active.any(axis=0)
-        cells = np.arange(active.size)
+        active = np.asarray(self._layout.active.any(axis=0))
         defined = self._named_arrays(source, header.parameters)
         package = PeriodArrays(source.origin, option, classic_lists.NAMED if defined else "")
-        writer = ArrayFiles("mf2005")
+        writer = ArrayFiles("mf2005", self.name_file.stage, source.origin)
         in_force: dict[str, Stored] = {}
         for period in range(reader.periods):
             start = source.at
             line = source.line(f"stress period {period + 1}")
-            flags = reader.integers(source, line, len(arrays) + (option == _CHOSEN_LAYERS))
+            flags = reader.integers(
+                source, line, len(arrays) + 1 if option == _CHOSEN_LAYERS else len(arrays)
+            )
             given = package.given[period] = {}
             records = []
             for at, name in enumerate(arrays):
@@ -133,20 +129,14 @@ class ClassicInputs:
                     given[name] = sum(classic_lists.in_use(source, flags[at], defined), np.zeros(active.size))
                     continue
                 if flags[at] >= 0:
-                    in_force[name] = reader.arrays.read(
-                        source, active.shape, f"{name} of period {period + 1}"
-                    )
+                    what = f"{name} of period {period + 1}"
+                    in_force[name] = reader.arrays.read(source, active.shape, what)
                     writer.edits += filter(None, [in_force[name].data])
                 elif not by_period or name not in in_force:
                     continue
                 flags[at] = 1
-                file, record = self._own_file(writer, name, period, in_force[name])
-                records.append(record)
-                values = in_force[name].values.ravel()
-                periods = np.full(len(cells), period)
-                given[name] = Input(
-                    name, source.origin, writer, file, values, cells, active.ravel(), 0, periods
-                )
+                given[name] = array = writer.add(name, in_force[name].values, active, period=period)
+                records.append(writer.record(array))
             line = "".join(f"{flag:10d}" for flag in flags)
             writer.edits.append(Edit(source.name, start, source.at, (line, *records)))
             if option == _CHOSEN_LAYERS and flags[-1] >= 0:

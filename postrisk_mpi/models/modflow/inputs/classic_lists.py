@@ -1,16 +1,26 @@
 """The lists of MODFLOW-2005 and NWT: WEL, RIV, GHB, DRN and CHD, and the reaches and segments of SFR."""
 
 import functools
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from postrisk_mpi.grids.numbering import Part
 from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, words
+from postrisk_mpi.models.modflow.fortran import (
+    Lines,
+    Span,
+    columns,
+    first_word,
+    first_words,
+    in_columns,
+    is_option,
+    word_spans,
+    words,
+)
 from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, Span, in_columns, word_spans
+from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
+from postrisk_mpi.models.modflow.layout import read_cell
 from postrisk_mpi.models.modflow.parameters import Tables
 
 T = TypeVar("T")
@@ -24,7 +34,6 @@ COLUMNS = {
     "CHD": (("head", "head:2"), "head"),
 }
 NAMED = "has named parameters, which cannot be uncertain. Save it without."
-_NUMERIC = re.compile(r"[-+.\d]")
 
 
 @dataclass(frozen=True)
@@ -48,13 +57,13 @@ class PackageReader:
 
     def integers(self, source: Lines, line: str, count: int) -> list[int]:
         """Return the first numbers of a line, with 0 for those that it lacks."""
-        fields = [*words(line), *[""] * count] if self.free else columns(line, (10,) * count)
+        fields = first_words(line, count) if self.free else columns(line, (10,) * count)
         return [0 if is_option(text) else source.whole(text, "the flags") for text in fields[:count]]
 
     def definitions(self, source: Lines, count: int) -> Iterator[tuple[tuple[str, str], float, int]]:
         """Yield for each instance of each named parameter: their names, the value, and its lines' number."""
         for _ in range(count):
-            name, _, text, lines, key, instances = [*words(source.line("a parameter").upper()), *[""] * 6][:6]
+            name, _, text, lines, key, instances = first_words(source.line("a parameter").upper(), 6)
             value = self.tables.value(source, name, text)
             has_instances = key == "INSTANCES"
             for _ in range(source.whole(instances, "NUMINST") if has_instances else 1):
@@ -78,17 +87,12 @@ class PackageReader:
         else:
             source.at -= 1
         scale = 1.0
-        key, factor = [*words(text.line("the list")), "", ""][:2]
+        key, factor = first_words(text.line("the list"), 2)
         if key.upper() == "SFAC":
             scale = text.value(factor, "SFAC")
         else:
             text.at -= 1
         return [text.line("the list") for _ in range(count)], scale
-
-
-def is_option(line: str) -> bool:
-    """Whether a line at the top of a package is a comment or has words, and not the package's sizes."""
-    return not _NUMERIC.match(first_word(line))
 
 
 def read_header(source: Lines) -> Header:
@@ -109,20 +113,12 @@ def in_use(source: Lines, count: int, defined: dict[tuple[str, str], T]) -> list
     """Read the names of the parameters that a stress period uses, and return their definitions."""
     used = []
     for _ in range(count):
-        name, instance = [*words(source.line("the parameters in use").upper()), "", ""][:2]
+        name, instance = first_words(source.line("the parameters in use").upper(), 2)
         key = (name, "") if (name, "") in defined else (name, instance)
         if key not in defined:
             raise source.error(f"the parameter {name} is not defined.")
         used.append(defined[key])
     return used
-
-
-def read_cell(source: Lines, part: Part, line: str, spans: list[Span]) -> int:
-    numbers = [source.whole(line[start:stop], "the layer, row and column") for start, stop in spans[:3]]
-    try:
-        return part.cell(numbers)
-    except ValueError as error:
-        raise source.error(f"{numbers} {error}.") from None
 
 
 class StressList(RowList):
@@ -139,12 +135,14 @@ class StressList(RowList):
             lines, scale = reader.lines(source, count)
             defined[name] = lines, scale * value
         super().__init__(source, source.at, by_period, fixed=not reader.free)
+        self.keys = list(keys)
         self.refusal = NAMED if defined else ""
 
         @functools.cache  # most lines come again in later stress periods
         def parts(text: str) -> tuple[str, int, dict[str, Span]]:
             line, spans = (text, word_spans(text)) if reader.free else in_columns(text, 3 + len(keys))
-            return line, read_cell(source, reader.part, line, spans), dict(zip(keys, spans[3:], strict=False))
+            cell = read_cell(source, reader.part, [line[start:stop] for start, stop in spans[:3]])
+            return line, cell, dict(zip(keys, spans[3:], strict=False))
 
         plain: tuple[list[str], float] = [], 1.0
         for period in range(reader.periods):
@@ -163,8 +161,7 @@ class StressList(RowList):
             scaled_lines = [(text, scale) for lines, scale in lists for text in lines]
             for number, (text, scale) in enumerate(scaled_lines, 1):
                 line, cell, spans = parts(text)
-                self.rows.append(Row(period, number, cell))
-                self.add(line, self.rows[-1], spans, **{scaled: scale})
+                self.add_row(line, Row(period, number, cell), spans, **{scaled: scale})
             self.end_block(period, len(scaled_lines))
 
 
@@ -182,7 +179,7 @@ class StreamList(RowList):
     def __init__(self, reader: PackageReader, source: Lines, by_period: bool) -> None:
         header = read_header(source)
         self.sizes = header.sizes
-        sizes = [*words(header.sizes), *[""] * 9]
+        sizes = first_words(header.sizes, 9)
         count = source.whole(sizes[0], "NSTRM")
         if source.whole(sizes[2], "NSFRPAR"):
             raise Missing(f"{source.origin} {NAMED}")
@@ -191,15 +188,12 @@ class StreamList(RowList):
         self.bed_by_reach = self.option in (1, 2, 3)
         super().__init__(source, source.at, by_period)
         self.reach_lines = reader.lines(source, abs(count))[0]
-        self.reaches: list[tuple[int, int]] = []  # the segment and the reach of each row
         self._first_reaches: dict[int, Row] = {}
         for number, line in enumerate(self.reach_lines, 1):
-            spans = word_spans(line)
-            segment, reach = (source.whole(word, "the segment and the reach") for word in words(line)[3:5])
-            self.rows.append(Row(None, number, read_cell(source, reader.part, line, spans)))
-            self.reaches.append((segment, reach))
-            self._first_reaches.setdefault(segment, self.rows[-1])
-            self.add(line, self.rows[-1], {"rhk": spans[9]} if self.bed_by_reach else {})
+            label = tuple(source.whole(word, "the segment and the reach") for word in words(line)[3:5])
+            row = Row(None, number, read_cell(source, reader.part, words(line)), label=label)
+            self._first_reaches.setdefault(label[0], row)
+            self.add_row(line, row, {"rhk": word_spans(line)[9]} if self.bed_by_reach else {})
         self.segments: list[dict[int, SegmentLines]] = []  # those that each stress period gives
         in_force: dict[int, SegmentLines] = {}
         for period in range(reader.periods):
@@ -218,9 +212,9 @@ class StreamList(RowList):
     def _read_segment(self, source: Lines, period: int) -> tuple[int, SegmentLines]:
         option = self.option
         head = source.line("the segments")
-        segment, method = (source.whole(word, "NSEG and ICALC") for word in [*words(head), "", ""][:2])
+        segment, method = (source.whole(word, "NSEG and ICALC") for word in first_words(head, 2))
         with_ends = option in (0, 4, 5) or method <= 0 or (method == 1 and (option == 1 or period == 0))
-        ends = [source.line("the segments") for _ in range(2 * with_ends)]
+        ends = [source.line("the segments") for _ in range(2 if with_ends else 0)]
         start = source.at
         if method == 2 and (period == 0 or option <= 1):
             source.free(8, "XCPT")
@@ -235,9 +229,8 @@ class StreamList(RowList):
         row = self._first_reaches[segment]._replace(period=period)
         head = words(lines.head)
         first = 4 + (source.whole(head[3], "IUPSEG") > 0) + (source.whole(head[1], "ICALC") == 4)
-        self.add(
-            lines.head, row, dict(zip(("inflow", "runoff"), word_spans(lines.head)[first:], strict=False))
-        )
+        spans = word_spans(lines.head)[first:]
+        self.add(lines.head, row, dict(zip(("inflow", "runoff"), spans, strict=False)))
         for end, line in enumerate(lines.ends):
             self.add(line, row, {} if self.bed_by_reach else {f"rhk:{end}": word_spans(line)[0]})
         for line in lines.tables:

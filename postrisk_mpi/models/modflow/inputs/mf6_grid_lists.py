@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.fortran import Lines
+from postrisk_mpi.models.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.grid_model import GridModel
 
 _NO_DATA = 3e30
@@ -25,11 +24,10 @@ class GridLists:
         self._in_force: dict[str, Floats] = {}  # an array holds until a later block gives it again
         self._cells = np.empty(0, np.int64)
 
-    def next_period(self, source: Lines) -> list[str]:
+    def next_period(self, source: BlockFile) -> list[str]:
         """Return the lines of the block whose BEGIN line `source` has just read."""
         model = self._model
-        block = blocks.body(model.stage, source, "PERIOD")
-        given = blocks.arrays_of(model.stage, block, model.shape)
+        given = source.arrays(source.body("PERIOD"), model.shape)
         if not given:
             return []
         arrays = {name: array.values.ravel() for name, array in given.items()}

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.fortran import Lines
+from postrisk_mpi.models.modflow.blocks import BlockFile, block_lines
+from postrisk_mpi.models.modflow.fortran import Lines, Span, word_spans
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.inputs.mf6_grid_lists import GridLists
-from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, Span, word_spans
-from postrisk_mpi.models.modflow.simulation import Package
+from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
+from postrisk_mpi.models.modflow.layout import read_cell
 
 COLUMNS = {
     "WEL6": ("q",),
@@ -53,37 +54,35 @@ class Block(NamedTuple):
 class PackageList(RowList):
     """With the package's options, and the lines of its blocks other than PACKAGEDATA and PERIOD."""
 
-    def __init__(self, model: GridModel, package: Package, by_period: bool) -> None:
-        source = model.stage.bundle.open(package.file)
-        self.options = blocks.settings(model.stage, source, "OPTIONS")
-        self.auxiliary = auxiliary(model, source)
-        self.keys = _keys(model, source, package.kind, self.options)  # of the columns after the cell
-        given = list(_blocks(model, source, [*self.keys, *self.auxiliary], "READARRAYGRID" in self.options))
+    def __init__(self, model: GridModel, source: BlockFile, kind: str, by_period: bool) -> None:
+        self.options = source.settings()
+        self.auxiliary = source.auxiliary()
+        keys = _keys(source, kind, self.options)
+        given = list(_blocks(model, source, [*keys, *self.auxiliary], "READARRAYGRID" in self.options))
         super().__init__(source, given[0].first if given else len(source.lines), by_period)
+        self.keys = keys
         self.has_boundnames = "BOUNDNAMES" in self.options
         self.other_blocks: dict[str, list[str]] = {}
         periods = {block.period: block.lines for block in reversed(given) if block.name == "PERIOD"}
-        if package.kind in ADVANCED:
-            is_stream = package.kind == "SFR6"
-            self._add_features(model, source, [block for block in given if block.name != "PERIOD"], is_stream)
-            self._add_settings(
-                source, periods, range(model.periods) if by_period else sorted(periods), is_stream
+        written = range(model.periods) if by_period else sorted(periods)
+        if kind in ADVANCED:
+            self._add_features(
+                model, source, [block for block in given if block.name != "PERIOD"], kind == "SFR6"
             )
+            self._add_settings(source, periods, written, kind == "SFR6")
             return
-        self.certain.update(self.keys[len(COLUMNS[package.kind]) :])
+        self.certain.update(keys[len(COLUMNS[kind]) :])
         if "READARRAYGRID" in self.options:
             self._write_as_list(source, max([1, *map(len, periods.values())]))
-        periods = self._with_factor_on_series(periods, len(model.part.shape), MULTIPLIED[package.kind])
-        self._add_boundaries(model, source, periods, range(model.periods) if by_period else sorted(periods))
+        periods = self._with_factor_on_series(periods, len(model.part.shape), MULTIPLIED[kind])
+        self._add_boundaries(model, source, periods, written)
 
-    def _write_as_list(self, source: Lines, longest: int) -> None:
+    def _write_as_list(self, source: BlockFile, longest: int) -> None:
         """The patched model gets a package of grid arrays as a list, which may need its size."""
         dropped = "READARRAYGRID EXPORT_ARRAY_NETCDF"
         self.text.rewrite = functools.partial(blocks.with_options, added=[], dropped=dropped)
-        if not any(blocks.keywords(line)[:2] == ["BEGIN", "DIMENSIONS"] for line in source.lines):
-            self.add("BEGIN DIMENSIONS")
-            self.add(f"  MAXBOUND {longest}")
-            self.add("END DIMENSIONS")
+        if "DIMENSIONS" not in source.begins():
+            self.text.lines += block_lines("DIMENSIONS", [f"  MAXBOUND {longest}"])
 
     def _with_factor_on_series(
         self, periods: dict[int, list[str]], cell_words: int, scaled: str
@@ -115,7 +114,7 @@ class PackageList(RowList):
             words = blocks.fields(line)
             spans = dict(zip(keys, word_spans(line)[size : len(words)], strict=False))
             boundname = "".join(words[size + len(keys) :][:1]).lower() if self.has_boundnames else ""
-            return read_cell(model, source, words), boundname, spans
+            return read_cell(source, model.part, words), boundname, spans
 
         lines: list[str] = []
         for period in periods:
@@ -123,8 +122,7 @@ class PackageList(RowList):
             self.add(f"BEGIN PERIOD {period + 1}")
             for number, line in enumerate(lines, 1):
                 cell, boundname, spans = parts(line)
-                self.rows.append(Row(period, number, cell, boundname))
-                self.add(line, self.rows[-1], spans)
+                self.add_row(line, Row(period, number, cell, boundname), spans)
             self.end_block(period, len(lines))
             self.add("END PERIOD")
 
@@ -148,12 +146,12 @@ class PackageList(RowList):
         if is_stream:
             first = 2 if words[1].upper() == "NONE" else 1 + len(model.part.shape)
             if words[1].upper() not in ("NONE", "0"):
-                cell = read_cell(model, source, words[1:])
+                cell = read_cell(source, model.part, words[1:])
             spans = dict(zip((*REACH, *self.auxiliary), word_spans(line)[first : len(words)], strict=False))
             boundname = "".join(words[first + len(REACH) + len(self.auxiliary) :][:1])
         number = source.whole(words[0], "the number of the feature")
-        self.rows.append(Row(None, number, cell, boundname.lower() if self.has_boundnames else ""))
-        self.add(line, self.rows[-1], spans)
+        boundname = boundname.lower() if self.has_boundnames else ""
+        self.add_row(line, Row(None, number, cell, boundname, (number,)), spans)
 
     def _add_settings(
         self, source: Lines, given: dict[int, list[str]], periods: Sequence[int], is_stream: bool
@@ -167,9 +165,8 @@ class PackageList(RowList):
                 in_force.clear()
             for line in given.get(period, []):
                 words = blocks.keywords(line)
-                if not (
-                    reaches and len(words) > 2 and (reach := source.whole(words[0], "the reach")) in reaches
-                ):
+                reach = source.whole(words[0], "the reach") if reaches and len(words) > 2 else 0
+                if reach not in reaches:
                     self.add(line)
                     continue
                 key, place = _setting(words)
@@ -194,16 +191,11 @@ def _setting(words: Sequence[str]) -> tuple[str, int]:
     return _SETTINGS.get(words[1], words[1]), 2
 
 
-def auxiliary(model: GridModel, source: Lines) -> list[str]:
-    lines = blocks.block(model.stage, source, "OPTIONS")
-    return [name.lower() for _, found in lines if found[0] in ("AUX", "AUXILIARY") for name in found[1:]]
-
-
-def _keys(model: GridModel, source: Lines, kind: str, options: dict[str, str]) -> list[str]:
+def _keys(source: BlockFile, kind: str, options: dict[str, str]) -> list[str]:
     """Each further segment of EVT has a depth and a rate, as shares. The rate at the surface comes last."""
     keys = list(COLUMNS.get(kind, ()))
     if kind == "EVT6":
-        segments = source.whole(blocks.settings(model.stage, source, "DIMENSIONS").get("NSEG", "1"), "NSEG")
+        segments = source.size("NSEG", "1")
         keys += [f"{name}:{segment}" for name in ("pxdp", "petm") for segment in range(1, segments)]
         keys += ["petm:0"] if "SURF_RATE_SPECIFIED" in options else []
     return keys
@@ -214,44 +206,34 @@ def _with_factor(line: str, words_before: int) -> str:
     return f"{line[:at]} 1.0{line[at:]}"
 
 
-def read_cell(model: GridModel, source: Lines, words: list[str]) -> int:
-    numbers = [source.whole(word, "the cell") for word in words[: len(model.part.shape)]]
-    try:
-        return model.part.cell(numbers)
-    except ValueError as error:
-        raise source.error(f"{numbers} {error}.") from None
-
-
-def _blocks(model: GridModel, source: Lines, keys: Sequence[str], as_arrays: bool) -> Iterator[Block]:
+def _blocks(model: GridModel, source: BlockFile, keys: Sequence[str], as_arrays: bool) -> Iterator[Block]:
     """Yield those after OPTIONS and DIMENSIONS as lists in text, whatever form the files have them in."""
     grids = GridLists(model, keys) if as_arrays else None
     fields = functools.cache(blocks.fields)
-    source.at = 0
-    while source.at < len(source.lines):
-        first = source.at
-        words = blocks.keywords(source.line("the blocks"))
-        if words[:1] != ["BEGIN"] or len(words) < 2 or words[1] in ("OPTIONS", "DIMENSIONS"):
+    for name in source.begins():
+        if name in ("OPTIONS", "DIMENSIONS"):
             continue
-        period = source.whole("".join(words[2:3]), "the period") - 1 if words[1] == "PERIOD" else 0
+        first = source.at - 1
+        period = source.period() if name == "PERIOD" else 0
         if grids:
-            yield Block(words[1], period, first, grids.next_period(source))
+            yield Block(name, period, first, grids.next_period(source))
             continue
         lines: list[str] = []
-        while (leading := "".join(fields(line := source.line(f"the block {words[1]}"))[:1]).upper()) != "END":
+        while (leading := "".join(fields(line := source.line(f"the block {name}"))[:1]).upper()) != "END":
             if leading != "OPEN/CLOSE":
                 lines.append(line)
             elif "(BINARY)" in blocks.keywords(line):
-                lines += _from_binary(model, source, len(keys))
+                lines += _from_binary(source, len(model.part.shape), len(keys))
             else:
-                lines += model.stage.bundle.open(blocks.copy_named(model.stage, source)).lines
-        yield Block(words[1], period, first, [line for line in lines if fields(line)])
+                lines += model.stage.bundle.open(source.named_file()).lines
+        yield Block(name, period, first, [line for line in lines if fields(line)])
 
 
-def _from_binary(model: GridModel, source: Lines, numbers: int) -> list[str]:
-    record = np.dtype([("cell", "<i4", (len(model.part.shape),)), ("values", "<f8", (numbers,))])
-    data = model.stage.bundle.files[blocks.copy_named(model.stage, source)]
+def _from_binary(source: BlockFile, cell_numbers: int, values: int) -> list[str]:
+    record = np.dtype([("cell", "<i4", (cell_numbers,)), ("values", "<f8", (values,))])
+    data = source.stage.bundle.files[source.named_file()]
     if len(data) % record.itemsize:
         raise source.error("the binary list does not fit the package's columns.")
     rows = np.frombuffer(data, record)
     pairs = zip(rows["cell"].tolist(), rows["values"].tolist(), strict=True)
-    return [" ".join(map(repr, cell + values)) for cell, values in pairs]
+    return [" ".join(map(repr, cell + numbers)) for cell, numbers in pairs]

@@ -1,6 +1,6 @@
 """The inputs of MT3D: porosity, dispersivity, sorption and decay, and the concentrations of its sources."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +8,12 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.grids.numbering import Part
 from postrisk_mpi.models.modflow.control import ArrayReader, Stored
-from postrisk_mpi.models.modflow.fortran import Lines, columns
+from postrisk_mpi.models.modflow.fortran import Lines, columns, in_columns, is_option, word_spans
 from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.inputs.arrays import MT3D_FORMAT, ArrayFiles
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, choose
-from postrisk_mpi.models.modflow.inputs.classic_lists import is_option, read_cell
-from postrisk_mpi.models.modflow.inputs.rows import Row, RowList, in_columns, word_spans
+from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, named
+from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
+from postrisk_mpi.models.modflow.layout import read_cell
 from postrisk_mpi.models.modflow.name_file import NameFile
 
 _HOMES = {
@@ -36,7 +36,6 @@ class Basics:
     areal_sources: tuple[str, ...]  # the flow packages for which SSM has arrays
     fixed: Bools  # the cells that keep their initial concentration
     thickness: Floats  # DZ; NaN in the layers that take it from the flow model
-    own_arrays: bool  # the control records are MT3D's, and not MODFLOW's
 
 
 @dataclass(frozen=True)
@@ -102,9 +101,7 @@ class SourceList(RowList):
             pass
         super().__init__(source, source.at, by_period, fixed=basics.all_species == 1)
         self.certain.add("ITYPE")
-        self.areal: list[
-            dict[str, Floats]
-        ] = []  # for each period, the concentrations of RCH and EVT it gives
+        self.areal: list[dict[str, Floats]] = []  # the concentrations of RCH and EVT that each period gives
         self.new_lists: set[int] = set()  # the periods in which the user's file has one
         part = Part("", basics.active.shape)
         lines: list[str] = []
@@ -112,16 +109,15 @@ class SourceList(RowList):
             start = source.at
             self.areal.append({})
             for name in basics.areal_sources:
-                if source.whole(columns(source.line(name), (10,))[0], f"the flag of {name}") >= 0:
+                if source.first_whole(f"the flag of {name}") >= 0:
                     shape = part.shape[1], part.shape[2]
                     what = f"the concentration of {name}"
                     arrays = [reader.read(source, shape, what) for _ in range(basics.all_species)]
                     self.areal[-1][name] = arrays[basics.species - 1].values.ravel()
-            for line in source.lines[start : source.at]:
-                self.add(line)
-            count = source.whole(columns(line := source.line("NSS"), (10,))[0], "NSS")
+            self.text.lines += source.lines[start : source.at]
+            count = source.first_whole("NSS")
             if count < 0 and not by_period:
-                self.add(line)
+                self.add(source.last)
                 continue
             lines = [source.line("the sources") for _ in range(count)] if count >= 0 else lines
             self.add(f"{len(lines):10d}")
@@ -131,8 +127,8 @@ class SourceList(RowList):
                 if basics.all_species > 1 and len(more) < basics.species:
                     raise source.error("a source lacks the concentration of a species.")
                 span = spans[3] if basics.all_species == 1 else more[basics.species - 1]
-                self.rows.append(Row(period, number, read_cell(source, part, line, spans)))
-                self.add(line, self.rows[-1], {"conc": span, "ITYPE": spans[4]})
+                cell = read_cell(source, part, columns(line, (10, 10, 10)))
+                self.add_row(line, Row(period, number, cell), {"conc": span, "ITYPE": spans[4]})
             self.end_block(period, len(lines))
             if count >= 0:
                 self.new_lists.add(period)
@@ -155,18 +151,14 @@ class Mt3dInputs:
         if kind == "SSM":
             return self.sources(wanted.by_period).inputs(wanted.array, wanted.by_period)
         origin = self._open(kind).origin
-        if kind == "RCT":
-            if not self.reactions.by_cell:
-                raise Missing(f"{origin} has one value for each layer. Save it with IRCTOP = 2, as arrays.")
-            if self.reactions.is_unusual:
-                self._reader.bundle.corrections.add("the order of RCT's arrays")
-            inputs = [
-                one for layers in self.reaction_arrays.values() if isinstance(layers, list) for one in layers
-            ]
-        else:
-            inputs = self.porosity if kind == "BTN" else self.dispersivity
-        name = choose(wanted.array, dict.fromkeys(one.name for one in inputs), origin)
-        return [one for one in inputs if one.name == name]
+        if kind != "RCT":
+            return named(wanted.array, self.porosity if kind == "BTN" else self.dispersivity, origin)
+        if not self.reactions.by_cell:
+            raise Missing(f"{origin} has one value for each layer. Save it with IRCTOP = 2, as arrays.")
+        if self.reactions.is_unusual:
+            self._reader.bundle.corrections.add("the order of RCT's arrays")
+        arrays = (layers for layers in self.reaction_arrays.values() if isinstance(layers, list))
+        return named(wanted.array, [layer for layers in arrays for layer in layers], origin)
 
     def sources(self, by_period: bool = False) -> SourceList:
         if self._sources is None:
@@ -232,24 +224,15 @@ class Mt3dInputs:
         return np.repeat(self._reader.row(source, len(active), name), active[0].size)
 
     def _layers(self, source: Lines, name: str, layers: list[Stored]) -> list[Input]:
-        """Each is read from a unit of its own."""
+        """Return an input for each layer. The patched model reads each from a unit of its own."""
         inputs = []
         for layer, stored in enumerate(layers):
-            file, unit = (
-                self._reader.bundle.fresh(f"postrisk_{name}_{layer + 1}.arr"),
-                self._names.free_unit(),
-            )
-            record = replace(stored.record, lines=(f"{unit:10d}{1.0:10.1f}{MT3D_FORMAT:>20}{-1:10d}",))
-            edits = [record, self._names.placing(None, f"DATA {unit} {file}"), *filter(None, [stored.data])]
-            writer, size = ArrayFiles("mt3d", edits, {file: stored.values}), stored.values.size
-            cells, active = layer * size + np.arange(size), np.ones(size, bool)
-            inputs.append(
-                Input(name, source.origin, writer, file, stored.values.ravel(), cells, active, layer)
-            )
+            writer = ArrayFiles("mt3d", self._names.stage, source.origin)
+            inputs.append(writer.add(name, stored.values, np.ones(stored.values.shape, bool), layer))
+            unit = self._names.free_unit()
+            writer.edits += stored.replaced_by(f"{unit:10d}{1.0:10.1f}{MT3D_FORMAT:>20}{-1:10d}")
+            writer.edits.append(self._names.placing(None, f"DATA {unit} {inputs[-1].key}"))
         return inputs
 
     def _read(self, source: Lines, name: str) -> list[Stored]:
-        layers, *plan = self._basics.active.shape
-        return [
-            self._reader.read(source, (plan[0], plan[1]), f"{name} of layer {k + 1}") for k in range(layers)
-        ]
+        return self._reader.each_layer(source, self._basics.active.shape, name)

@@ -5,7 +5,6 @@ numbers of a column, over all stress periods, make one `Input`. To change one, t
 the place of each of its numbers, and a run fills in the marks.
 """
 
-import math
 from array import array
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,11 +14,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.modflow.bundle import Edit, Files, Patch
-from postrisk_mpi.models.modflow.fortran import WORD, Lines, columns, number, ten_columns
+from postrisk_mpi.models.modflow.fortran import Lines, Span, number_or_nan, ten_columns
 from postrisk_mpi.models.modflow.inputs.base import Input, Missing, choose
 
 _MARK = "\x01"
-Span = tuple[int, int]  # of a number within its line
 
 
 class Row(NamedTuple):
@@ -29,6 +27,7 @@ class Row(NamedTuple):
     number: int  # from 1, as the budget file has it
     cell: int
     boundname: str = ""
+    label: tuple[int, ...] = ()  # of a reach: its number, or its segment and its number there
 
 
 @dataclass(eq=False)
@@ -42,7 +41,8 @@ class ListText:
     rewrite: Callable[[bytes], bytes] | None = None  # of the file, for the options that `lines` need
 
     def _order(self, inputs: Sequence[Input]) -> tuple[Ints, Ints]:
-        spots = np.concatenate([self.spots[one.key][0] for one in inputs])
+        """Return the places of all the numbers of these inputs, and the order that they have in the file."""
+        spots = np.concatenate([self.spots[column.key][0] for column in inputs])
         return spots, np.lexsort((spots[:, 1], spots[:, 0]))
 
     def patch(self, inputs: Sequence[Input], binary: bool) -> Patch:
@@ -54,7 +54,7 @@ class ListText:
         return Patch([replace(self.region, lines=tuple(lines))], rewrites=rewrites)
 
     def write(self, values: Mapping[Input, Floats], binary: bool, patched: Files) -> Files:
-        numbers = np.concatenate([new / self.spots[one.key][1] for one, new in values.items()])
+        numbers = np.concatenate([new / self.spots[column.key][1] for column, new in values.items()])
         texts = map(ten_columns if self.fixed else repr, numbers[self._order(list(values))[1]].tolist())
         words = tuple(text.lower().replace("nan", "???").encode() for text in texts)
         form = patched[self.region.file].replace(b"%", b"%%").replace(_MARK.encode(), b"%b")
@@ -94,6 +94,7 @@ class RowList:
         self.text = ListText(Edit(source.name, first, len(source.lines)), fixed=fixed)
         self.rows: list[Row] = []
         self.blocks: dict[int, slice] = {}  # of `rows`, for each stress period that gives a new list
+        self.keys: list[str] = []  # of the columns that every row of a stress package has after its cell
         self.has_boundnames = False
         self.as_factor = ""  # a column for which the lines have a factor, in place of its values
         self.certain: set[str] = set()  # the keys of the columns that cannot be uncertain
@@ -114,6 +115,11 @@ class RowList:
         if row is not None:
             self._owners.append(row)
         self.text.lines.append(line)
+
+    def add_row(self, line: str, row: Row, spans: Mapping[str, Span], **scales: float) -> None:
+        """Add the line that brings a new row."""
+        self.rows.append(row)
+        self.add(line, row, spans, **scales)
 
     def end_block(self, period: int, count: int) -> None:
         """Say that the last `count` of the `rows` are the whole list from this stress period on."""
@@ -152,7 +158,7 @@ class RowList:
         scales = np.array(self._scales[key])
         self.text.spots[key] = spots, scales
         texts = [self.text.lines[line][start:stop] for line, start, stop in spots.tolist()]
-        values = {text: _number_or_nan(text) for text in set(texts)}
+        values = {text: number_or_nan(text) for text in set(texts)}
         rows = [self._owners[owner] for owner in items[:, 3].tolist()]
         name = key.partition(":")[0]
         numbers = Input(
@@ -168,20 +174,3 @@ class RowList:
             ratio=name == self.as_factor,
         )
         return Column(numbers, np.array([row.number for row in rows]), self.text)
-
-
-def _number_or_nan(text: str) -> float:
-    try:
-        return number(text)
-    except ValueError:
-        return math.nan
-
-
-def word_spans(line: str) -> list[Span]:
-    return [match.span() for match in WORD.finditer(line)]
-
-
-def in_columns(line: str, count: int) -> tuple[str, list[Span]]:
-    """A line that begins with `count` fields of ten columns, with each of them ten wide; and their spans."""
-    *fields, rest = columns(line, (10,) * count)
-    return "".join(text.rjust(10) for text in fields) + rest, [(10 * at, 10 * at + 10) for at in range(count)]

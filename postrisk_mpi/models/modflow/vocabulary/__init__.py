@@ -8,5 +8,5 @@ can change the equations, which the twin must follow. So each word is in one of 
 - harmless: it only concerns output, sizes, checks or the way to the solution;
 - reported: the twin leaves it out or simplifies it, and `postrisk check` names it.
 
-A word in none of them is unknown, and `case/modflow_words.py` stops the case or warns.
+A word in none of them is unknown, and `case/modflow/words.py` stops the case or warns.
 """

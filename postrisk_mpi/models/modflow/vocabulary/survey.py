@@ -30,7 +30,7 @@ def in_simulation(simulation: Simulation, members: Sequence[Member]) -> list[Rem
     stage = simulation.stage
     names = {member.name for member in members}
     files = [("TDIS6", simulation.time_file)]
-    files += [(one.kind, one.file) for one in simulation.exchanges if one.second in names]
+    files += [(link.kind, link.file) for link in simulation.exchanges if link.second in names]
     for member in members:
         files.append((member.kind, member.name_file))
         known = mf6.FILES[member.kind].understood.split()

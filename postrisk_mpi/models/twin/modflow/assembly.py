@@ -9,6 +9,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.mf6 import Modflow6
+from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.quantities import Probes, Quantity
 from postrisk_mpi.models.scratch import Scratch
@@ -16,15 +17,19 @@ from postrisk_mpi.models.twin.base import NoTwin, TwinRuns
 from postrisk_mpi.models.twin.flow.newton import TOLERANCE
 from postrisk_mpi.models.twin.flow.run import NetworkTwin, WantedOutputs
 from postrisk_mpi.models.twin.lanes import LANES
-from postrisk_mpi.models.twin.modflow import mf6
+from postrisk_mpi.models.twin.modflow import classic, mf6
+from postrisk_mpi.models.twin.modflow.classic_stresses import REAL_KEYS
+from postrisk_mpi.models.twin.modflow.mf6_stresses import real_keys
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows
-from postrisk_mpi.models.twin.modflow.solute import SoluteTwin
+from postrisk_mpi.models.twin.modflow.solute import SoluteTwin, read_transport
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.record import TransportTwin
 
 
 class ModflowTwin:
+    """See `Twin`."""
+
     batch = LANES
 
     def __init__(
@@ -38,20 +43,19 @@ class ModflowTwin:
     ) -> None:
         self._observed = self._forecast = None
         if observed and probes:
-            self._observed = _twin(
-                observed, probes, quantity if observed is forecast else None, scratch, tolerance
-            )
+            with_data = quantity if observed is forecast else None
+            self._observed = _twin(observed, probes, with_data, scratch, tolerance)
         if quantity:
             shared = self._observed if observed is forecast else None
             self._forecast = shared or _twin(forecast, None, quantity, scratch, tolerance)
-        own = self._forecast.quantity if self._forecast else None
-        self._prepare = (
-            partial(own.prepare, uncertain=forecast.uncertain) if isinstance(own, SoluteTwin) else None
-        )
-        self.branches = own.branches if own else 0
-        self.reduction: Literal["lowest", "highest"] = own.reduction if own else "highest"
-        notes = [one.approximations for one in (self._observed, self._forecast) if one]
-        self.approximations = tuple(dict.fromkeys(note for own_notes in notes for note in own_notes))
+        hazard = self._forecast.quantity if self._forecast else None
+        self._prepare = None
+        if isinstance(hazard, SoluteTwin):
+            self._prepare = partial(hazard.prepare, uncertain=forecast.uncertain)
+        self.branches = hazard.branches if hazard else 0
+        self.reduction: Literal["lowest", "highest"] = hazard.reduction if hazard else "highest"
+        twins = filter(None, (self._observed, self._forecast))
+        self.approximations = tuple(dict.fromkeys(note for twin in twins for note in twin.approximations))
 
     def run(self, parameters: Floats, quantity: bool) -> TwinRuns:
         sets, observed, forecast = len(parameters), self._observed, self._forecast if quantity else None
@@ -94,11 +98,11 @@ def _finite(values: Floats) -> Floats:
 
 
 def read_network(project: Project, sources: Sources, scratch: Scratch) -> Network:
-    if isinstance(project.flow, Modflow6):
-        return mf6.read_network(project.flow, sources, RealFlows(project, scratch))
-    from postrisk_mpi.models.twin.modflow import classic
-
-    return classic.read_network(project, sources, scratch)
+    flow = project.flow
+    if isinstance(flow, Modflow6):
+        return mf6.read_network(flow, sources, RealFlows(project, scratch, real_keys(flow)))
+    assert isinstance(flow, Modflow2005)
+    return classic.read_network(flow, sources, RealFlows(project, scratch, REAL_KEYS))
 
 
 def _twin(
@@ -121,11 +125,6 @@ def _transport(
     rows, probes = outputs.solute_rows, outputs.probes
     if not (len(rows) or outputs.transport_has_quantity):
         return None
-    from postrisk_mpi.models.twin.modflow import solute
-
-    own = None
-    if probes and len(rows):
-        columns, times, minus, since = probes.columns, probes.times, probes.minus, probes.since
-        own = Probes(("concentration",) * len(rows), columns[rows], times[rows], minus[rows], since[rows])
+    of_solute = probes.of(rows) if probes and len(rows) else None
     quantity = outputs.quantity if outputs.transport_has_quantity else None
-    return solute.read_transport(project, network, sources, own, quantity)
+    return read_transport(project, network, sources, of_solute, quantity)

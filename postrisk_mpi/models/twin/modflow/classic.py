@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
-from postrisk_mpi.models.modflow import mf2005
-from postrisk_mpi.models.modflow.project import Project
-from postrisk_mpi.models.scratch import Scratch
+from postrisk_mpi.models.modflow.mf2005 import PROPERTY_PACKAGES, Modflow2005
+from postrisk_mpi.models.modflow.properties import LPF_NAMES
 from postrisk_mpi.models.twin.formulas import Numbers
-from postrisk_mpi.models.twin.modflow.classic_model import ClassicModel
-from postrisk_mpi.models.twin.modflow.classic_replaced import ClassicRealFlows
 from postrisk_mpi.models.twin.modflow.classic_stresses import read_barriers, read_stresses
+from postrisk_mpi.models.twin.modflow.real_flows import RealFlows
 from postrisk_mpi.models.twin.modflow.sources import Sources
+from postrisk_mpi.models.twin.modflow.stresses import NO_DRYING, Site, resistances
 from postrisk_mpi.models.twin.network import (
     Aquifer,
     Cells,
@@ -24,98 +23,87 @@ from postrisk_mpi.models.twin.network import (
     rectangular_plan,
 )
 
-_NAMES = {"VKA": "k33", "SS": "ss", "SY": "sy"}
 _UNCORRECTED = {"NOCVCORRECTION", "CONSTANTCV", "NOVFC"}  # each turns off LPF's correction
 _HEADROOM = 3.0  # a layer of type 1 in BCF has no top; in the twin it is so many times as thick as it starts
 
 
-def read_network(project: Project, sources: Sources, scratch: Scratch) -> Network:
-    assert isinstance(project.flow, mf2005.Modflow2005)
-    return _Builder(project.flow, sources).network(ClassicRealFlows(project, scratch))
+def read_network(flow: Modflow2005, sources: Sources, real: RealFlows) -> Network:
+    reader = _Builder(flow, sources)
+    cells = reader.cells
+    timeline = flow.layout.timeline
+    layers = flow.dis.shape[0]
+    connections = layered_connections(
+        rectangular_plan(flow.dis.widths, flow.dis.heights),
+        cells.active.reshape(layers, -1),
+        (cells.top - cells.bottom).reshape(layers, -1),
+        cells.area.reshape(layers, -1),
+    )
+    site = Site(flow, sources, cells, real, [remark.approximation for remark in flow.remarks])
+    aquifer = reader.aquifer(connections, site.notes)
+    storage = None if all(period.steady for period in timeline.periods) else reader.storage()
+    surface = np.where(cells.convertible, np.minimum(cells.start, cells.top), cells.top)
+    stresses = site.stresses(read_stresses(site, aquifer.k.scales * (surface - cells.bottom).clip(0)))
+    notes = tuple(dict.fromkeys(site.notes))
+    return Network(sources.formulas, cells, connections, aquifer, storage, stresses, timeline, notes)
 
 
 class _Builder:
-    def __init__(self, flow: mf2005.Modflow2005, sources: Sources) -> None:
+    """Reads BCF6, LPF or UPW."""
+
+    def __init__(self, flow: Modflow2005, sources: Sources) -> None:
         self.flow = flow
         self.sources = sources
         self.dis = flow.dis
-        self.properties = flow.properties
-        self.kind = flow.names.need(*mf2005.PROPERTY_PACKAGES).kind
-        self.types = self.by_cell(flow.properties.layers.types)
+        self.layers = flow.properties.layers
+        self.kind = flow.names.need(*PROPERTY_PACKAGES).kind
+        self.types = self.by_cell(self.layers.types)
         self.cells = self._cells(flow.bound.ravel() != 0, flow.layout.start.ravel())
-        self.model = ClassicModel(
-            flow, self.cells, sources, [remark.approximation for remark in flow.remarks]
-        )
 
-    def network(self, real: ClassicRealFlows) -> Network:
-        dis, cells, layers = self.dis, self.cells, self.properties.layers
-        shape = dis.shape[0], -1
-        connections = layered_connections(
-            rectangular_plan(dis.widths, dis.heights),
-            cells.active.reshape(shape),
-            (cells.top - cells.bottom).reshape(shape),
-            cells.area.reshape(shape),
-        )
-        aquifer = self._bcf(connections) if self.kind == "BCF6" else self._lpf(connections)
-        notes, averaging = self.model.notes, self.by_cell(layers.averaging) - (self.kind == "BCF6")
-        if self.kind == "BCF6" and (averaging == 0).any():
+    def aquifer(self, connections: Connections, notes: list[str]) -> Aquifer:
+        cells = self.cells
+        averaging = self.by_cell(self.layers.averaging)[connections.first]
+        if self.kind == "BCF6" and (self.layers.averaging == 1).any():
             notes.append("The arithmetic mean of transmissivities is replaced by the logarithmic one.")
         if self.kind != "UPW" and (cells.convertible & cells.active).any():
-            notes.append(
-                "Cells do not go dry: they pass on recharge, and a well in one fades out below its bottom."
-            )
+            notes.append(NO_DRYING)
         dewaters = cells.convertible[connections.second[connections.vertical]].any()
-        if self.kind == "LPF" and dewaters and not _UNCORRECTED & set(layers.options):
+        if self.kind == "LPF" and dewaters and not _UNCORRECTED & set(self.layers.options):
             notes.append(
                 "LPF's correction of the vertical conductance above a dewatered cell is left out. It is on, "
                 "since the package does not have the option NOCVCORRECTION."
             )
-        logarithmic = self.by_cell(layers.averaging)[connections.first] > 0
-        by_thickness = (averaging[connections.first] == 2) & (aquifer.rule == Rule.HARMONIC)
-        aquifer = replace(
+        aquifer = self._bcf(connections) if self.kind == "BCF6" else self._lpf(connections)
+        by_thickness = (averaging == (3 if self.kind == "BCF6" else 2)) & (aquifer.rule == Rule.HARMONIC)
+        return replace(
             aquifer,
             rule=np.where(by_thickness, Rule.MEAN_THICKNESS, aquifer.rule),
-            logarithmic=logarithmic if logarithmic.any() else None,
-            barrier=read_barriers(self.model, connections),
-        )
-        thickness = (
-            np.where(cells.convertible, np.minimum(cells.start, cells.top), cells.top) - cells.bottom
-        ).clip(0)
-        return Network(
-            self.sources.formulas,
-            cells,
-            connections,
-            aquifer,
-            None if all(period.steady for period in dis.timeline.periods) else self._storage(),
-            read_stresses(self.model, real, aquifer.k.scales * thickness),
-            dis.timeline,
-            tuple(notes),
+            logarithmic=averaging > 0 if (averaging > 0).any() else None,
+            barrier=resistances(connections, read_barriers(self.flow))
+            if self.flow.names.get("HFB6")
+            else None,
         )
 
     def by_cell(self, by_layer: Floats | Bools) -> Floats:
         return np.repeat(by_layer.astype(float), self.dis.shape[1] * self.dis.shape[2])
 
     def array(self, name: str) -> Numbers:
-        """An array of all layers, with zeros where a layer lacks it."""
+        """Return an array of all layers, however the package gives it, with zeros where a layer lacks it."""
         inputs = self.flow.inputs
-        values = np.zeros(self.dis.shape)
-        for (array, at), plain in self.properties.layers.arrays.items():
-            if array == name:
-                values[at] = plain
         named = np.zeros(self.dis.shape, np.float32)
         tables = inputs.reader.tables
-        for array, parameter, text, cluster in self.properties.layers.parameters.clusters:
-            if _NAMES.get(array, array) == name:
+        for array, parameter, text, cluster in self.layers.parameters.clusters:
+            if LPF_NAMES.get(array, array) == name:
                 source = inputs.open(self.kind)
                 tables.add(named, tables.value(source, parameter, text), source, cluster)
-        numbers = self.sources.of(values + named)
+        numbers = self.sources.of(self.layers.array(name, self.dis.shape) + named)
         for layer in inputs.properties:
             if layer.name == name:
                 numbers[layer.cells] = self.sources.of(layer)
         return numbers
 
     def _cells(self, active: Bools, start: Floats) -> Cells:
-        dis, convertible = self.dis, self.by_cell(self.properties.can_dry) > 0
+        """Return the cells, of which those that can be wetted are active from the start."""
+        dis, convertible = self.dis, self.by_cell(self.flow.properties.can_dry) > 0
         top, bottom = dis.tops.ravel(), dis.bottoms.ravel()
         start, wetting = np.where(active, start, bottom), self.array("WETDRY").scales.reshape(dis.shape)
         wettable = active.reshape(dis.shape) | (wetting > 0)
@@ -125,7 +113,7 @@ class _Builder:
         if self.kind == "BCF6":
             top = np.where(self.types == 1, bottom + _HEADROOM * (np.maximum(top, start) - bottom), top)
             top = np.where(top > bottom, top, bottom + 1.0)  # a transmissivity needs no thickness
-        elif "THICKSTRT" in self.properties.layers.options:
+        elif "THICKSTRT" in self.layers.options:
             top = np.where(self.types < 0, start, top)
         conducts = (self.array("k").scales != 0) | (self.array("tran").scales != 0)
         conducts |= self.array("vcont" if self.kind == "BCF6" else "k33").scales != 0
@@ -138,7 +126,7 @@ class _Builder:
     def _bcf(self, connections: Connections) -> Aquifer:
         cells, certain = self.cells, self.sources.formulas.certain
         k = self.array("k") + self.array("tran") / (cells.top - cells.bottom)
-        anisotropy = self.by_cell(self.properties.layers.anisotropy)
+        anisotropy = self.by_cell(self.layers.anisotropy)
         bed = (1.0 / self.array("vcont")[connections.first]).replaced(~connections.vertical, 0.0)
         return Aquifer(
             k,
@@ -150,7 +138,7 @@ class _Builder:
         )
 
     def _lpf(self, connections: Connections) -> Aquifer:
-        dis, layers, k, vertical = self.dis, self.properties.layers, self.array("k"), self.array("k33")
+        dis, layers, k, vertical = self.dis, self.layers, self.array("k"), self.array("k33")
         constant = self.by_cell(layers.anisotropy)
         anisotropy = np.where(constant > 0, constant, self.array("HANI").scales)
         assert layers.ratios is not None
@@ -162,10 +150,9 @@ class _Builder:
             np.full(len(connections.first), Rule.HARMONIC),
         )
         if dis.beds.any():
-            upper, lower = connections.first, connections.second
-            gaps = (dis.bottoms.ravel()[upper] - dis.tops.ravel()[lower]) * connections.vertical
-            with np.errstate(divide="ignore", invalid="ignore"):
-                bed = np.where(gaps > 0, gaps / self.array("VKCB").scales[upper], 0.0)
+            gaps = dis.bottoms.ravel()[connections.first] - dis.tops.ravel()[connections.second]
+            resistance = gaps / self.array("VKCB").scales[connections.first]
+            bed = np.where(connections.vertical & (gaps > 0), resistance, 0.0)
             aquifer = replace(aquifer, bed=self.sources.formulas.certain(bed))
         if self.kind == "UPW":
             rule = np.where(self.cells.convertible[connections.first], Rule.UPSTREAM_THICKNESS, Rule.HARMONIC)
@@ -173,10 +160,10 @@ class _Builder:
         options = layers.options
         return replace(aquifer, variable_vertical="CONSTANTCV" not in options, perched="NOVFC" not in options)
 
-    def _storage(self) -> Storage:
+    def storage(self) -> Storage:
         cells, elastic = self.cells, self.array("ss")
         if self.kind == "BCF6":
             return Storage(elastic, self.array("sy"), self.types > 0, True)
-        if "STORAGECOEFFICIENT" not in self.properties.layers.options:
+        if "STORAGECOEFFICIENT" not in self.layers.options:
             elastic = elastic * (self.dis.tops - self.dis.bottoms).ravel()
         return Storage(elastic, self.array("sy"), cells.convertible, self.kind == "LPF")

@@ -1,125 +1,125 @@
 """The boundaries of MODFLOW-2005 and NWT in each stress period, from lists and from arrays."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.modflow.fortran import first_word, words
+from postrisk_mpi.models.modflow.flows.classic import labels_of
+from postrisk_mpi.models.modflow.fortran import first_word, first_words
 from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.inputs.classic_lists import COLUMNS, in_use, read_header
+from postrisk_mpi.models.modflow.inputs.classic import PERIOD_ARRAYS
+from postrisk_mpi.models.modflow.inputs.classic_lists import in_use, read_header
+from postrisk_mpi.models.modflow.layout import read_cell
+from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.twin.formulas import Numbers
-from postrisk_mpi.models.twin.modflow.classic_model import ClassicModel
-from postrisk_mpi.models.twin.modflow.classic_replaced import REPLACED, ClassicRealFlows
 from postrisk_mpi.models.twin.modflow.classic_streams import read_streams
-from postrisk_mpi.models.twin.modflow.sources import shared
-from postrisk_mpi.models.twin.network import Boundary, Connections
+from postrisk_mpi.models.twin.modflow.stresses import (
+    Periods,
+    Rows,
+    Site,
+    are_equal,
+    by_period,
+    from_arrays,
+    from_list,
+    shared,
+)
+from postrisk_mpi.models.twin.network import Boundary
 
-# For each list: its kind, its term in the budget, and the twin's names for its columns.
-_LISTS: dict[str, tuple[str, str, tuple[str, ...]]] = {
-    "WEL": ("wel", "WELLS", ("rate",)),
-    "RIV": ("riv", "RIVER LEAKAGE", ("level", "cond", "bottom")),
-    "GHB": ("ghb", "HEAD DEP BOUNDS", ("level", "cond")),
-    "DRN": ("drn", "DRAINS", ("level", "cond")),
-}
+_LISTS = ("WEL", "RIV", "GHB", "DRN")
+_FROM_A_RUN = ("STR", "LAK", "RES", "FHB", "MNW2", "UZF", "ETS", "DRT")
+_SURFACE_WATER = ("STR", "LAK", "RES", "SFR")
+REAL_KEYS = frozenset(label for kind in (*_FROM_A_RUN, "SFR", "WEL") for label in labels_of(kind))
 _HIGHEST_ACTIVE = 3  # the option code of RCH and EVT for the highest active cell of each column
 _NWT_RAMP = 1e-5  # PHIRAMP, unless the well package gives one
 
 
-def read_stresses(
-    model: ClassicModel, real: ClassicRealFlows, transmissivity: Floats
-) -> tuple[tuple[Boundary, ...], ...]:
-    """Return the boundaries of each stress period."""
-    has = model.flow.names.get
-    packages: list[Sequence[Boundary | None]] = []
-    replaced = list(filter(has, REPLACED))
+def read_stresses(site: Site[Modflow2005], transmissivity: Floats) -> list[Periods]:
+    """Return the packages. Surface water that the twin lacks gets `transmissivity` as its conductance."""
+    has = site.flow.names.get
+    packages = []
+    replaced = list(filter(has, _FROM_A_RUN))
     for kind in filter(has, (*_LISTS, "RCH", "EVT", "SFR")):
-        read = read_streams(model) if kind == "SFR" else (_listed if kind in _LISTS else _areal)(model, kind)
         try:
-            packages.append(list(shared(read)))
+            read = _listed if kind in _LISTS else _areal
+            packages.append(shared(read_streams(site) if kind == "SFR" else read(site, kind)))
         except Missing as reason:  # the package is in a form that is not read
-            model.note(
-                f"{kind} gives the flows of a run of the model, since {str(reason).partition(',')[0]}."
-            )
+            cause = str(reason).partition(",")[0]
+            site.notes.append(f"{kind} gives the flows of a run of the model, since {cause}.")
             replaced.append(kind)
-    if has("CHD") or (model.flow.bound < 0).any():
-        packages.append(list(shared(_fixed_heads(model))))
+    if has("CHD") or (site.flow.bound < 0).any():
+        packages.append(shared(_fixed_heads(site)))
     for kind in replaced:
-        packages += real.replace(kind, transmissivity, model.sources.formulas)
-    periods = range(model.periods)
-    return tuple(tuple(filter(None, (package[period] for package in packages))) for period in periods)
+        for key in labels_of(kind):
+            if kind in _SURFACE_WATER:
+                packages.append(list(site.real.as_heads(key, transmissivity, site.sources.formulas)))
+            else:
+                packages.append(list(site.real.as_rates(key, site.sources.formulas)))
+    return packages
 
 
-def read_barriers(model: ClassicModel, connections: Connections) -> Floats | None:
-    """For each connection, the sum of one over the hydraulic characteristics of HFB6."""
-    if not model.flow.names.get("HFB6"):
-        return None
-    reader = model.flow.inputs.reader
-    source = model.flow.inputs.open("HFB6")
-    sizes = words(read_header(source).sizes)
-    named, _, plain = (source.whole(word, "the sizes") for word in [*sizes, "", ""][:3])
+def read_barriers(flow: Modflow2005) -> list[tuple[int, int, float]]:
+    """Return the two cells and the hydraulic characteristic of each barrier of HFB6."""
+    reader = flow.inputs.reader
+    source = flow.inputs.open("HFB6")
+    named, _, plain = (source.whole(word, "the sizes") for word in first_words(read_header(source).sizes, 3))
 
-    def read(count: int, value: float) -> Floats:
+    def read(count: int, value: float) -> Iterator[tuple[int, int, float]]:
         lines, scale = reader.lines(source, count)
-        rows = [[source.value(word, "a barrier") for word in [*words(line), *[""] * 6][:6]] for line in lines]
-        return np.array(rows).reshape(-1, 6) * [1, 1, 1, 1, 1, scale * value]
+        for layer, *ends, characteristic in (first_words(line, 6) for line in lines):
+            first, second = (read_cell(source, reader.part, [layer, *end]) for end in (ends[:2], ends[2:]))
+            yield first, second, source.value(characteristic, "a barrier") * (scale * value)
 
-    defined = {key: read(count, value) for key, value, count in reader.definitions(source, named)}
-    rows = read(plain, 1.0)
-    if defined:
-        active = source.whole(first_word(source.line("NACTHFB")), "NACTHFB")
-        rows = np.vstack([rows, *in_use(source, active, defined)])
-    layer, *ends = rows[:, :5].astype(np.int64).T - 1
-    shape = model.flow.layout.shape
-    pairs = np.sort([np.ravel_multi_index((layer, *ends[at : at + 2]), shape) for at in (0, 2)], 0)
-    places = {pair: at for at, pair in enumerate(zip(connections.first, connections.second, strict=True))}
-    resistances = np.zeros(len(connections.first))
-    for first, second, characteristic in zip(*pairs, rows[:, 5], strict=True):
-        if (first, second) in places:
-            resistances[places[first, second]] += 1.0 / max(characteristic, 1e-30)
-    return resistances
+    defined = {key: list(read(count, value)) for key, value, count in reader.definitions(source, named)}
+    barriers = list(read(plain, 1.0))
+    active = source.whole(first_word(source.line("NACTHFB")), "NACTHFB") if defined else 0
+    return barriers + [barrier for used in in_use(source, active, defined) for barrier in used]
 
 
-def _listed(model: ClassicModel, package: str) -> Iterator[Boundary]:
-    kind, key, names = _LISTS[package]
-    rows = model.flow.inputs.stresses(package)
+def _listed(site: Site[Modflow2005], kind: str) -> Iterator[Boundary]:
+    listed = site.flow.inputs.stresses(kind)
     ramp = 0.0
-    if package == "WEL" and model.flow.names.get("UPW"):
-        given = rows.options[rows.options.index("SPECIFY") + 1 :][:1] if "SPECIFY" in rows.options else []
-        ramp = max(model.flow.inputs.open(package).value("".join(given), "PHIRAMP"), _NWT_RAMP)
-    boundary = Boundary(kind, key, np.empty(0, np.int64), dict.fromkeys(names, model.sources.zeros(0)))
-    for period in range(model.periods):
-        if period in rows.blocks:
-            columns = (model.sources.block(rows, column, period) for column in COLUMNS[package][0])
-            boundary = Boundary(
-                kind, key, rows.cells(period), dict(zip(names, columns, strict=True)), ramp=ramp
-            )
-        yield boundary
+    if kind == "WEL" and site.flow.names.get("UPW"):
+        given = dict(itertools.pairwise(listed.options)).get("SPECIFY", "")
+        ramp = max(site.flow.inputs.open(kind).value(given, "PHIRAMP"), _NWT_RAMP)
+    build = partial(site.boundary, kind.lower(), labels_of(kind)[0], names=listed.keys, ramp=ramp)
+    return by_period(from_list(listed, listed.keys, site.periods, site.sources), build)
 
 
-def _fixed_heads(model: ClassicModel) -> Iterator[Boundary]:
+def _areal(site: Site[Modflow2005], kind: str) -> Iterator[Boundary]:
+    """Read RCH or EVT."""
+    package = site.flow.inputs.areal(kind)
+    names = PERIOD_ARRAYS[kind]
+    active = site.cells.active
+    stacks = np.arange(active.size).reshape(site.flow.layout.shape[0], -1)
+    layers = active[stacks].argmax(axis=0) if package.option == _HIGHEST_ACTIVE else np.zeros_like(stacks[0])
+
+    def build(rows: Rows) -> Boundary:
+        kept = active[rows.cells]
+        rows = Rows(rows.cells[kept], {name: rows.columns[name][kept] for name in names})
+        return site.boundary(kind.lower(), labels_of(kind)[0], rows, names)
+
+    return by_period(from_arrays(package, names, site.periods, site.sources, stacks, layers), build)
+
+
+def _fixed_heads(site: Site[Modflow2005]) -> Iterator[Boundary]:
     """A cell that CHD has once named stays fixed, at its last head."""
-    fixed = model.flow.bound.ravel() < 0
-    levels = model.sources.of(model.cells.start)
-    rows = model.flow.inputs.stresses("CHD") if model.flow.names.get("CHD") else None
-    start = None  # of the block in force
-    for period in range(model.periods):
-        first_levels = levels
-        if rows and period in rows.blocks:
-            start = period
-        if rows and start is not None:
-            cells = rows.cells(start)
-            fixed[cells] = True
-            first_levels, levels = (
-                _with_sums(levels, cells, model.sources.block(rows, key, start)) for key in COLUMNS["CHD"][0]
-            )
+    fixed = site.flow.bound.ravel() < 0
+    first_levels = levels = site.sources.of(site.cells.start)
+    periods: Iterable[Rows | None] = [None] * site.periods
+    if site.flow.names.get("CHD"):
+        listed = site.flow.inputs.stresses("CHD")
+        periods = from_list(listed, listed.keys, site.periods, site.sources)
+    for rows in periods:
+        if rows:
+            fixed[rows.cells] = True
+            first_levels, levels = (_with_sums(levels, rows.cells, heads) for heads in rows.columns.values())
         columns = {"level": levels[fixed]}
-        if not (
-            np.array_equal(first_levels.rows, levels.rows)
-            and np.array_equal(first_levels.scales, levels.scales)
-        ):
+        if not are_equal(first_levels, levels):
             columns["first_level"] = first_levels[fixed]
-        yield Boundary("chd", "CONSTANT HEAD", np.flatnonzero(fixed), columns)
+        yield Boundary("chd", labels_of("CHD")[0], np.flatnonzero(fixed), columns)
 
 
 def _with_sums(levels: Numbers, cells: Ints, heads: Numbers) -> Numbers:
@@ -131,24 +131,3 @@ def _with_sums(levels: Numbers, cells: Ints, heads: Numbers) -> Numbers:
         total[cells[rows]] = total[cells[rows]] + heads[rows]
         waiting = np.setdiff1d(waiting, rows)
     return total
-
-
-def _areal(model: ClassicModel, kind: str) -> Iterator[Boundary]:
-    """RCH or EVT."""
-    package = model.flow.inputs.areal(kind)
-    active = model.cells.active.reshape(model.flow.layout.shape[0], -1)
-    layers, faces = active.shape
-    layer: Ints = active.argmax(axis=0) if package.option == _HIGHEST_ACTIVE else np.zeros(faces, np.int64)
-    in_force = dict.fromkeys(("recharge", "surface", "rate", "depth"), model.sources.zeros(faces))
-    for period in range(model.periods):
-        in_force |= {name: model.sources.of(array) for name, array in package.given[period].items()}
-        if "layer" in in_force:
-            layer = (in_force.pop("layer").scales.astype(np.int64) - 1).clip(0, layers - 1)
-        cells = layer * faces + np.arange(faces)
-        kept = model.cells.active[cells]
-        area = model.cells.area[cells[kept]]
-        if kind == "RCH":
-            yield Boundary("rch", "RECHARGE", cells[kept], {"rate": in_force["recharge"][kept] * area})
-        else:
-            columns = {"level": in_force["surface"][kept], "depth": in_force["depth"][kept]}
-            yield Boundary("evt", "ET", cells[kept], {"rate": in_force["rate"][kept] * area, **columns})

@@ -5,22 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from postrisk_mpi.models.modflow import blocks
+from postrisk_mpi.models.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
-from postrisk_mpi.models.modflow.grid_model import period_blocks
 from postrisk_mpi.models.modflow.mf6 import Modflow6
-from postrisk_mpi.models.twin.modflow.mf6_grid import flow_exchanges
-from postrisk_mpi.models.twin.network import Boundary
-
-Packages = list[list[Boundary | None]]  # each by stress period
+from postrisk_mpi.models.twin.modflow.stresses import Periods
 
 
-def with_movers(flow: Modflow6, packages: Packages) -> Packages:
+def with_movers(flow: Modflow6, packages: list[Periods]) -> list[Periods]:
     """The streams get a link for each mover of the type FACTOR, as in the last period that lists any."""
-    routings = {own[0].key: own[0].routing for own in packages if own[0] and own[0].routing}
-    firsts = dict(
-        zip(routings, np.cumsum([0, *(len(one.labels) for one in routings.values())]), strict=False)
-    )
+    routings = {
+        package[0].key: package[0].routing for package in packages if package[0] and package[0].routing
+    }
+    counts = [len(routing.labels) for routing in routings.values()]
+    firsts = dict(zip(routings, np.cumsum([0, *counts]), strict=False))
     for provider, number, receiver, other, share in _movers(flow):
         if provider in routings and receiver in routings:
             old = routings[provider]
@@ -31,23 +28,21 @@ def with_movers(flow: Modflow6, packages: Packages) -> Packages:
                 downstream=np.append(old.downstream, firsts[receiver] - firsts[provider] + to),
                 shares=np.append(old.shares * np.where(old.upstream == reach, 1.0 - share, 1.0), share),
             )
-    streams = {one for own in packages for one in own if one and one.routing}
-    joined = {one: replace(one, routing=routings[one.key]) for one in streams}
-    return [[one and joined.get(one, one) for one in own] for own in packages]
+    streams = {boundary for package in packages for boundary in package if boundary and boundary.routing}
+    joined = {boundary: replace(boundary, routing=routings[boundary.key]) for boundary in streams}
+    return [[boundary and joined.get(boundary, boundary) for boundary in package] for package in packages]
 
 
 def _movers(flow: Modflow6) -> Iterator[tuple[str, int, str, int, float]]:
     """The key and the number of the provider and of the receiver, and the share."""
-    stage, models = flow.stage, flow.group.models
-    files = [
-        (one.member.name, one.member.packages["MVR6"]) for one in models if "MVR6" in one.member.packages
-    ]
-    for exchange in flow_exchanges(flow):
-        files += [("", file) for file in blocks.files_named(stage, stage.bundle.open(exchange.file), "MVR6")]
+    members = [model.member for model in flow.group.models]
+    files = [(member.name, member.packages["MVR6"]) for member in members if "MVR6" in member.packages]
+    for exchange in flow.exchanges:
+        files += [("", file) for file in BlockFile(flow.stage, exchange.file).files_named("MVR6")]
     for model, file in files:
-        source = stage.bundle.open(file)
-        named = "MODELNAMES" in blocks.settings(stage, source, "OPTIONS")
-        for line in next((lines for _, lines in reversed(period_blocks(stage, source)) if lines), []):
+        source = BlockFile(flow.stage, file)
+        named = "MODELNAMES" in source.settings()
+        for line in source.last_list():
             words = line if named else [model, *line[:2], model, *line[2:]]
             if words[6] == "FACTOR":
                 first, second = (source.whole(words[at], "the mover") for at in (2, 5))

@@ -9,41 +9,37 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.grid_model import GridModel
+from postrisk_mpi.models.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.layout import Timeline
-from postrisk_mpi.models.modflow.simulation import Package
 
 
 class TimeSeries:
     """Those of one package."""
 
-    def __init__(self, model: GridModel, package: Package, timeline: Timeline, notes: list[str]) -> None:
-        stage = model.stage
-        source = stage.bundle.open(package.file)
+    def __init__(self, source: BlockFile, timeline: Timeline, notes: list[str]) -> None:
         self._origin = source.origin
-        self.series: dict[str, Floats] = {}  # by name, a value for each stress period
-        for name in blocks.files_named(stage, source, "TS6"):
-            file = stage.bundle.open(name)
-            given = {found[0].rstrip("S"): found[1:] for _, found in blocks.block(stage, file, "ATTRIBUTES")}
-            count = len(names := given["NAME"])
-            lines = blocks.block(stage, file, "TIMESERIES")
-            times, *columns = np.array(
-                [[text.value(word, name) for word in found[: count + 1]] for text, found in lines]
-            ).T
-            methods, factors = (
-                (given.get(key, [usual]) * count)[:count] for key, usual in (("METHOD", ""), ("SFAC", "1"))
-            )
-            for own, values, method, factor in zip(names, columns, methods, factors, strict=True):
-                self.series[own] = _by_period(times, values, method, timeline) * file.value(factor, "SFAC")
-        if self.series and any(period.steps > 1 for period in timeline.periods):
+        self.by_name: dict[str, Floats] = {}  # a value for each stress period
+        for copy in source.files_named("TS6"):
+            file = BlockFile(source.stage, copy)
+            given = {line[0].rstrip("S"): line[1:] for _, line in file.block("ATTRIBUTES")}
+            count = len(given["NAME"])
+            lines = [
+                [text.value(word, copy) for word in line[: count + 1]]
+                for text, line in file.block("TIMESERIES")
+            ]
+            times, *columns = np.array(lines).T
+            methods = given.get("METHOD", [""]) * count  # one may stand for all
+            factors = given.get("SFAC", ["1"]) * count
+            for name, values, method, factor in zip(given["NAME"], columns, methods, factors, strict=False):
+                self.by_name[name] = _by_period(times, values, method, timeline) * file.value(factor, "SFAC")
+        if self.by_name and any(period.steps > 1 for period in timeline.periods):
             notes.append(f"The time series of {source.origin.name} have one value in each stress period.")
 
     def values(self, period: int, names: Sequence[str]) -> Floats:
         for name in names:
-            if name not in self.series:
+            if name not in self.by_name:
                 raise InputError(f"{self._origin} has {name!r}, which is no number and no time series.")
-        return np.array([self.series[name][period] for name in names])
+        return np.array([self.by_name[name][period] for name in names])
 
 
 def _by_period(times: Floats, values: Floats, method: str, timeline: Timeline) -> Floats:
@@ -54,6 +50,6 @@ def _by_period(times: Floats, values: Floats, method: str, timeline: Timeline) -
         points = np.concatenate([[begin], times[(times > begin) & (times < end)], [end]])
         middles = (points[:-1] + points[1:]) / 2
         stepwise = values[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)]
-        own = stepwise if method == "STEPWISE" else np.interp(middles, times, values)
-        means.append(np.average(own, weights=np.diff(points) + 1e-300))
+        at_middles = stepwise if method == "STEPWISE" else np.interp(middles, times, values)
+        means.append(np.average(at_middles, weights=np.diff(points) + 1e-300))
     return np.array(means)

@@ -5,35 +5,26 @@ from functools import partial
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.modflow import blocks
 from postrisk_mpi.models.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.inputs.mf6_lists import REACH, SET_ANEW, PackageList
-from postrisk_mpi.models.modflow.simulation import Package
+from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries
-from postrisk_mpi.models.twin.modflow.sources import Settings, Sources
+from postrisk_mpi.models.twin.modflow.sources import Settings
+from postrisk_mpi.models.twin.modflow.stresses import Site
 from postrisk_mpi.models.twin.network import Boundary, Routing
 
-_CONVERSIONS = {
-    "UNIT_CONVERSION": 1.0,
-    "LENGTH_CONVERSION": 1 / 3,
-    "TIME_CONVERSION": 1.0,
-}  # with their powers
+_CONVERSIONS = {"UNIT_CONVERSION": 1.0, "LENGTH_CONVERSION": 1 / 3, "TIME_CONVERSION": 1.0}  # their powers
 
 
 def read_streams(
-    rows: PackageList,
-    source: Lines,
-    package: Package,
-    periods: int,
-    key: str,
-    sources: Sources,
-    series: TimeSeries,
+    site: Site[Modflow6], rows: PackageList, source: Lines, key: str, series: TimeSeries
 ) -> Iterator[Boundary]:
     """Yield the reaches in each stress period."""
-    settings = Settings(rows, sources)
+    settings = Settings(rows, site.sources)
     places = settings.places
-    zero = sources.zeros(len(places))
+    zero = site.sources.zeros(len(places))
     manning_factor = 1.0
     for option, power in _CONVERSIONS.items():
         manning_factor *= source.value(rows.options.get(option, "1"), option) ** power
@@ -43,15 +34,13 @@ def read_streams(
     )
     diversions = {(int(words[0]), words[1]): (int(words[2]), words[3]) for words in diversion_lines}
     routing = None
-    for period in range(periods):
-        if period == 0 or period in rows.blocks or series.series:
+    for period in range(site.periods):
+        if period == 0 or period in rows.blocks or series.by_name:
             column = partial(settings.numbers, period=period, series=partial(series.values, period))
             given = {name: column(name, otherwise=zero) for name in (*REACH, *rows.auxiliary)}
             for name in ("rhk", "man", *rows.auxiliary):
                 given[name] = column(name + SET_ANEW, otherwise=given[name])
-            length, width, slope, thickness = (
-                given[name].scales for name in ("rlen", "rwid", "rgrd", "rbth")
-            )
+            length, width, slope, thickness = (given[key].scales for key in ("rlen", "rwid", "rgrd", "rbth"))
             statuses = settings.words("STATUS", period)
             status = np.array([statuses.get(place, "ACTIVE") for place in range(len(places))])
             active = status != "INACTIVE"
@@ -63,7 +52,7 @@ def read_streams(
             shares, moved = _diverted(diversions, taken, places)
             if routing is None:
                 fractions = column("UPSTREAM_FRACTION", otherwise=given["ustrf"]).scales
-                routing = _routing(package.file, places, connections, fractions, shares)
+                routing = _routing(source.name, places, connections, fractions, shares)
             area = length * width
             inflow = column("inflow", otherwise=zero) + column("runoff", otherwise=zero) + moved
             rain = column("RAINFALL", otherwise=zero) - column("EVAPORATION", otherwise=zero)
@@ -105,12 +94,11 @@ def _routing(
     """What is not diverted is shared among the reaches downstream, by their fractions."""
     shares = dict(diverted)
     for reach, *others in ([round(float(word)) for word in line] for line in lines):
-        own = index[reach]
-        below = [index[-one] for one in others if one < 0 and (own, index[-one]) not in diverted]
-        left = 1.0 - sum(share for (source, _), share in diverted.items() if source == own)
+        place = index[reach]
+        below = [index[-other] for other in others if other < 0 and (place, index[-other]) not in diverted]
+        left = 1.0 - sum(share for (source, _), share in diverted.items() if source == place)
         total = max(float(fractions[below].sum()), 1e-30)
-        shares |= {(own, one): left * fractions[one] / total for one in below}
-    ends: Ints = np.array(list(shares), np.int64).reshape(-1, 2).T
-    return Routing(
-        file, tuple((number,) for number in index), ends[0], ends[1], np.array(list(shares.values()))
-    )
+        shares |= {(place, other): left * fractions[other] / total for other in below}
+    upstream, downstream = np.array(list(shares), np.int64).reshape(-1, 2).T
+    labels = tuple((number,) for number in index)
+    return Routing(file, labels, upstream, downstream, np.array(list(shares.values())))

@@ -15,7 +15,7 @@ from postrisk_mpi.models.modflow.quantities import Probes, Quantity
 from postrisk_mpi.models.modflow.uncertain import Uncertain
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.modflow.solute_gwt import read_gwt
-from postrisk_mpi.models.twin.modflow.solute_mt3d import read_mt3d
+from postrisk_mpi.models.twin.modflow.solute_mt3d import Mt3dSolute
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.record import Record, RecordWeights, TransportRuns
@@ -89,10 +89,9 @@ def read_transport(
         else:
             score = Capture(network, backwards, particles.starts, particles.release)
         notes.append("Particles are replaced by a solute, which spreads from cell to cell.")
-    twin = SoluteTwin(data, score, notes)
     if isinstance(score, Arrival | Capture) and len(score.steps) > 1:
-        twin.approximations += ("For the quantity, flows and sources are averaged over time.",)
-    return twin
+        notes.append("For the quantity, flows and sources are averaged over time.")
+    return SoluteTwin(data, score, notes)
 
 
 def _untouched(uncertain: Uncertain, parameters: int) -> Floats:
@@ -107,11 +106,12 @@ def _untouched(uncertain: Uncertain, parameters: int) -> Floats:
 
 def _read_solute(project: Project, network: Network, sources: Sources) -> Solute:
     if isinstance(project.transport, Mt3d):
-        return read_mt3d(project.transport, project.programs.transport, network, sources)
+        return Mt3dSolute(project.transport, network, sources).read(project.programs.transport)
     return read_gwt(project, network, sources)
 
 
 def _score(project: Project, network: Network, solute: Solute, quantity: Quantity) -> Score:
+    """Return what stands for the quantity in the twin."""
     if solute.onset == 0 and not (solute.start[solute.active] > 0).any() and not solute.loads[0].any:
         raise NoTwin("the transport model has no source of solute of a kind that the twin knows")
     if quantity.reduction == "first":
@@ -121,7 +121,7 @@ def _score(project: Project, network: Network, solute: Solute, quantity: Quantit
     firsts = np.cumsum([0, *(gauge.width for gauge in project.gauges)]).tolist()
     gauge = project.gauges[firsts.index(quantity.columns[0])]
     assert isinstance(gauge, Exchange)
-    if not any(one.key in gauge.keys for period in network.stresses for one in period):
+    if not any(boundary.key in gauge.keys for period in network.stresses for boundary in period):
         raise NoTwin("the solute leaves through a package that the twin lacks")
     return Mass(network, solute, quantity, gauge)
 
@@ -133,12 +133,11 @@ def _backwards(network: Network, sources: Sources, tracking: Tracking) -> Solute
     targets = np.empty(0, np.int64) if particles.targets is None else np.unique(particles.targets)
     loads = []
     for period, boundaries in enumerate(network.stresses):
-        entering = np.full(sum(len(one.cells) for one in boundaries), float(particles.targets is None))
-        loads.append(
-            Loads(
-                period, certain(entering), targets, certain(np.ones(len(targets))), targets[:0], certain([])
-            )
+        entering = np.full(
+            sum(len(boundary.cells) for boundary in boundaries), float(particles.targets is None)
         )
+        held = certain(np.ones(len(targets)))
+        loads.append(Loads(period, certain(entering), targets, held, targets[:0], certain([])))
     none = certain(np.zeros(size))
     return Solute(
         active=network.cells.active,

@@ -26,12 +26,7 @@ _REPLACED_TYPES = {
 }
 
 
-def read_mt3d(model: Mt3d, program: Path | None, network: Network, sources: Sources) -> Solute:
-    is_usgs = program is None or program.stem.lower() not in programs.MT3DMS
-    return _Reader(model, network, sources).solute(is_usgs)
-
-
-class _Reader:
+class Mt3dSolute:
     def __init__(self, model: Mt3d, network: Network, sources: Sources) -> None:
         self.model = model
         self.network = network
@@ -40,14 +35,14 @@ class _Reader:
         self.none = sources.zeros(model.active.size)
         self.notes = [remark.approximation for remark in model.remarks]
 
-    def solute(self, is_usgs: bool) -> Solute:
+    def read(self, program: Path | None) -> Solute:
         model = self.model
         if (entry := model.names.get("ADV")) is None:
             raise NoTwin("the transport model has no advection (ADV)")
         advection = model.bundle.open(entry.name)
         fields = columns(advection.heading("MIXELM"), (10,) * 4)
         longitudinal, transverse, vertical, diffusion = self._dispersion()
-        loads = tuple(self._loads(is_usgs))
+        loads = tuple(self._loads(is_usgs=program is None or program.stem.lower() not in programs.MT3DMS))
         sorbed, decay, decay_sorbed, immobile = self._reactions()
         return Solute(
             active=model.active.ravel(),
@@ -91,18 +86,15 @@ class _Reader:
             self.notes.append("Reactions between species (IREACTION) are left out.")
         if sorption in (2, 3):  # the isotherm's chord up to the highest initial or fixed concentration
             level = self.highest or 1.0
-            first = (
-                first * level ** (second.scales - 1)
-                if sorption == 2
-                else first * second / (first * level + 1.0)
-            )
+            if sorption == 2:
+                first = first * level ** (second.scales - 1)
+            else:
+                first = first * second / (first * level + 1.0)
             self.notes.append("Sorption is taken to be linear.")
         elif sorption > 3:  # the share that takes part within the model's time
             capacity = density.scales * first.scales + immobile.scales
             exchanged = second.scales * self.model.timeline.end / 2
-            share = np.divide(
-                exchanged, exchanged + capacity, out=np.zeros_like(capacity), where=exchanged > 0
-            )
+            share = np.where(exchanged > 0, exchanged / (exchanged + capacity), 0.0)
             first, immobile = first * share, immobile * share
             self.notes.append("Sorption and immobile water are taken to be in equilibrium, in part.")
         if reactions.reaction not in (0, 1):
@@ -138,22 +130,16 @@ class _Reader:
             new = (types == _FIXED) & (values >= 0)
             fixed[cells[new]], held = True, held.replaced(cells[new], given[new])
             entering = [
-                certain(areal["RCH"][one.cells % len(areal["RCH"])])
-                if one.kind == "rch" and "RCH" in areal
-                else self._entering(one, cells, types, given)
-                for one in self.network.stresses[flow_period]
+                certain(areal["RCH"][boundary.cells % len(areal["RCH"])])
+                if boundary.kind == "rch" and "RCH" in areal
+                else self._entering(boundary, cells, types, given)
+                for boundary in self.network.stresses[flow_period]
             ]
             mass = types == _MASS
-            yield Loads(
-                flow_period,
-                self.sources.formulas.joined(entering),
-                np.flatnonzero(fixed),
-                held[fixed],
-                cells[mass],
-                given[mass],
-            )
+            joined = self.sources.formulas.joined(entering)
+            yield Loads(flow_period, joined, np.flatnonzero(fixed), held[fixed], cells[mass], given[mass])
 
     def _entering(self, boundary: Boundary, cells: Ints, types: Ints, given: Numbers) -> Numbers:
         """The concentration of each row of a boundary: that of the source of its type in its cell."""
-        own = types == _REPLACED_TYPES.get(boundary.key, _TYPES.get(boundary.kind, 0))
-        return self.none.replaced(cells[own], given[own])[boundary.cells.clip(0)]
+        of_type = types == _REPLACED_TYPES.get(boundary.key, _TYPES.get(boundary.kind, 0))
+        return self.none.replaced(cells[of_type], given[of_type])[boundary.cells.clip(0)]

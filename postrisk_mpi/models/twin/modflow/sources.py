@@ -4,7 +4,7 @@ The twin reads no file for them. It takes the same `Input`s that the case has ch
 writes, and the case's changes are made to the formulas by the code that makes them to a run's numbers.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -14,15 +14,16 @@ from postrisk_mpi.models.modflow.inputs.base import Input
 from postrisk_mpi.models.modflow.inputs.rows import Column, RowList
 from postrisk_mpi.models.modflow.uncertain import Uncertain
 from postrisk_mpi.models.twin.formulas import Formulas, Numbers
-from postrisk_mpi.models.twin.network import Boundary
 
 Series = Callable[[list[str]], Floats]  # gives the present values of the time series with these names
 
 
 class Sources:
+    """The formulas of one model, and of each of its inputs that has been asked for."""
+
     def __init__(self, uncertain: Uncertain) -> None:
         self.formulas = Formulas()
-        self._inputs = {one: self.formulas.certain(values) for one, values in uncertain.base.items()}
+        self._inputs = {changed: self.formulas.certain(values) for changed, values in uncertain.base.items()}
         for change in uncertain.changes:
             if isinstance(change.places, np.ndarray):
                 change.make(self._inputs, self.formulas.parameter(change.places, change.is_exponential))
@@ -101,24 +102,3 @@ class Settings:
         column = self._rows.column(key)
         words = column.words(np.array(list(holding.values()), np.int64)) if column else []
         return dict(zip(holding, words, strict=True))
-
-
-def shared(boundaries: Iterable[Boundary | None]) -> Iterator[Boundary | None]:
-    """Yield the boundaries of the stress periods, with one object for a run of periods that are alike."""
-    last = None
-    for boundary in boundaries:
-        if boundary is not last and not (boundary and last and _are_alike(boundary, last)):
-            last = boundary
-        yield last
-
-
-def _are_alike(first: Boundary, second: Boundary) -> bool:
-    return (
-        np.array_equal(first.cells, second.cells)
-        and first.columns.keys() == second.columns.keys()
-        and all(
-            np.array_equal(numbers.rows, second.columns[name].rows)
-            and np.array_equal(numbers.scales, second.columns[name].scales)
-            for name, numbers in first.columns.items()
-        )
-    )
