@@ -96,10 +96,10 @@ def build(section: Aquifer2dSection, context: Context, data: Table | None) -> Mo
 
         return NativeAquifer(aquifer)
 
-    from postrisk_mpi.models.aquifer2d.executed import ModflowAquifer, Programs
+    from postrisk_mpi.models.aquifer2d.executed import ModflowAquifer
     from postrisk_mpi.models.aquifer2d.files import build_files
     from postrisk_mpi.models.executables import find_executable
-    from postrisk_mpi.models.modflow.programs import MODFLOW, MT3D
+    from postrisk_mpi.models.modflow.programs import MODFLOW, MT3D, Programs
     from postrisk_mpi.models.scratch import Scratch
 
     def programs() -> Programs:
@@ -115,6 +115,7 @@ def build(section: Aquifer2dSection, context: Context, data: Table | None) -> Mo
 
 
 def describe(section: Aquifer2dSection, data: Table | None, thresholds: Sequence[float]) -> Aquifer:
+    """Return the aquifer, with the cells of the data. `thresholds` are the hazard's times, in days."""
     aquifer = Aquifer(
         rows=section.rows,
         columns=section.columns,

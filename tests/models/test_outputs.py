@@ -66,5 +66,3 @@ def test_the_first_point_to_cross_counts():
     times, values = np.array([0.0, 10, 20]), np.array([[0, 0], [0.9, 0], [1.4, 2]])
     assert outputs.first_crossing(times, values, 1.0) == pytest.approx(12)
     assert outputs.first_crossing(times, values, 3.0) == math.inf
-
-

@@ -56,7 +56,8 @@ def _prove_reach(
     project: Project, baseline: Baseline, gives_quantity: bool, team: Team, scratch: Scratch
 ) -> None:
     """Each rank makes its share of the trials, and rank 0 those that another could not. Collective."""
-    trials, effects = reach.trials(project), None
+    trials = reach.trials(project)
+    effects = None
     mine = team.share(len(trials))
     with contextlib.suppress(PostriskError):
         effects = reach.try_each(project, baseline, trials[mine], scratch)

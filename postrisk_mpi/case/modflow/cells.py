@@ -42,7 +42,8 @@ class Chooser:
 
     def mask(self) -> Bools:
         """Over all the cells of the model."""
-        section, chosen = self.section, np.full(len(self.active), not self.section.has_place)
+        section = self.section
+        chosen = np.full(len(self.active), not self.section.has_place)
         chosen[self.listed()] = True
         for number, block in enumerate(section.blocks, 1):
             chosen[self._block(number, np.sort([block.layers, block.rows, block.columns]))] = True
@@ -83,7 +84,8 @@ class Chooser:
 
     def zones(self) -> Ints:
         """The zone of each cell. The file has one number for each cell, or for each cell of one layer."""
-        path, (layers, *plan) = self.context.path(self.section.zone_file or ""), self.layout.shape
+        path = self.context.path(self.section.zone_file or "")
+        layers, *plan = self.layout.shape
         self.context.watch(path, for_posterior=not self.key.startswith(("model.quantity", "model.forecast")))
         try:
             zones = read_array(path, self.layout.shape)

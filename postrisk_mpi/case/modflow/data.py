@@ -63,8 +63,13 @@ class DataRows:
         return list(reversed({int(self.probes.columns[row]): self._names[row] for row in rows}.items()))
 
     def placement(self, baseline: Baseline) -> Placement:
-        model, probes, calendar = self._model, self.probes, self._model.calendar()
-        layout, grid, ends = model.layout, model.layout.whole, self._ends
+        """Return where and when each row is read, and its value in the model as it stands."""
+        model = self._model
+        probes = self.probes
+        calendar = self._model.calendar()
+        layout = model.layout
+        grid = model.layout.whole
+        ends = self._ends
         start = ""
         if calendar.start:
             start = f", and time 0 is {calendar.start.isoformat(' ').removesuffix(' 00:00:00')}"
@@ -108,7 +113,9 @@ class _FileRows:
             model.context.corrections.add("kinds")
         self.of_cells = np.array([variable not in OF_FLOWS for variable in variables])
         solute = np.array(variables) == "concentration"
-        columns, minus, self.places = np.zeros(count, np.int64), np.full(count, -1), [""] * count
+        columns = np.zeros(count, np.int64)
+        minus = np.full(count, -1)
+        self.places = [""] * count
         plain = np.flatnonzero(self.of_cells & [output is None for output in outputs])
         for row in (row for row in plain.tolist() if variables[row] == "head_difference"):
             raise data.error(
@@ -192,14 +199,16 @@ class _FileRows:
                     row, "the cell is inactive in the transport model. Move the point or delete the row."
                 )
             species = self._model.section.species
-            for row in np.flatnonzero(solute & (data.integers("species", blank=species) != species)).tolist():
+            given = data.integers("species", blank=species) if "species" in data.columns else species
+            for row in np.flatnonzero(solute & (given != species)).tolist():
                 raise data.error(row, f"only one species is supported, and model.species is {species}.")
         _require_within_run(data, times, self.ends, self._model)
         return times
 
     def _since(self, solute: Bools) -> Floats:
         """The column "since", which holds times or dates. NaN where it is blank."""
-        data, since = self._data, np.full(len(self._data), np.nan)
+        data = self._data
+        since = np.full(len(self._data), np.nan)
         if "since" not in data.columns or not len(rows := np.flatnonzero(data.given("since"))):
             return since
         self._model.context.corrections.add("differences in time")
@@ -239,7 +248,8 @@ def _times(data: Table, solute: Bools, model: ModelFolder, calendar: Calendar) -
     if (times != plain).any():
         model.context.corrections.add("times")
     ends_differ = not math.isclose(flow.end, transport.end, rel_tol=1e-4)
-    log, source = logging.getLogger("postrisk"), data.path.name
+    log = logging.getLogger("postrisk")
+    source = data.path.name
     if steady and solute.any():
         times[~solute & ((times != plain) | (times > flow.end))] = math.inf
     elif "date" in data.used and 0 < solute.mean() < 1 and ends_differ:
@@ -268,7 +278,8 @@ def _unused_numbers(data: Table) -> list[str]:
 
 def _require_within_run(data: Table, times: Floats, ends: Floats, model: ModelFolder) -> None:
     for at in np.flatnonzero((times < 0) | (np.isfinite(times) & (times > ends * (1 + 1e-6)))):
-        remedy, start = "Give the time since the model's start, in its own units.", model.calendar().start
+        remedy = "Give the time since the model's start, in its own units."
+        start = model.calendar().start
         if start and ("date" in data.used or "year" in data.used):
             remedy = f"Dates count from {start:%Y-%m-%d}. Check model.start and data.date_order."
         raise data.error(

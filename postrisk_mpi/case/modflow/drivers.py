@@ -22,10 +22,13 @@ def field_grids(
     main: ModelFolder, entries: Mapping[str, UncertainSection], selections: Sequence[Selection]
 ) -> tuple[NamedField, ...]:
     """A field has the cells of the entries that it drives, and a series has the model's stress periods."""
-    declared, layout, fields = main.context.declared, main.layout, list[NamedField]()
+    declared = main.context.declared
+    layout = main.layout
+    fields: list[NamedField] = []
     _check_names(main, entries)
     for name in ("", *declared.fields) if declared.main_field else declared.fields:
-        used, layers = np.zeros(layout.active.size, bool), set[int]()
+        used = np.zeros(layout.active.size, bool)
+        layers: set[int] = set()
         for key, entry in entries.items():
             if entry.field_name != name:
                 continue
@@ -49,7 +52,8 @@ def field_grids(
 
 def _check_names(main: ModelFolder, entries: Mapping[str, UncertainSection]) -> None:
     """Each entry names something of the prior, and everything there drives an entry."""
-    declared, used = main.context.declared, set()
+    declared = main.context.declared
+    used = set()
     lists = {"field": declared.fields, "series": declared.series, "parameter": declared.scalars}
     homes = {"field": "prior.fields", "series": "prior.series", "parameter": "prior.parameters"}
     for key, entry in entries.items():

@@ -23,7 +23,8 @@ from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted
 from postrisk_mpi.models.modflow.layout import Layout
 from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.precision import Question
-from postrisk_mpi.models.modflow.project import Programs, Project
+from postrisk_mpi.models.modflow.programs import Programs
+from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.proof import Baseline, prove
 from postrisk_mpi.models.modflow.protocols import Transport
 from postrisk_mpi.models.modflow.reading import read_flow, read_transport
@@ -47,7 +48,9 @@ class ModelFolder:
     """One of the user's models, as a table of the case names it, and the outputs that are wanted of it."""
 
     def __init__(self, section: ModflowSection, context: Context, key: str) -> None:
-        self.section, self.context, self.key = section, context, key
+        self.section = section
+        self.context = context
+        self.key = key
         self.folder = context.path(section.folder)
         if not self.folder.is_dir():
             raise InputError(
@@ -131,7 +134,9 @@ class ModelFolder:
 
     def drawdown_from(self) -> float | None:
         """The time that drawdown counts from: the case's, or the one of the model's own output control."""
-        time, resets, timeline = self.section.drawdown_from, self.flow.drawdown_resets, self.layout.timeline
+        time = self.section.drawdown_from
+        resets = self.flow.drawdown_resets
+        timeline = self.layout.timeline
         if time is not None and time > timeline.end * (1 + 1e-6):
             raise InputError(
                 f"{self.key}.drawdown_from: {time:g} is after the model's end, {timeline.end:g}."
@@ -151,7 +156,8 @@ class ModelFolder:
         return resets[0] if resets else None
 
     def calendar(self) -> Calendar:
-        calendar, written = Calendar(self.layout.time_units, self.section.start), self.layout.start_date
+        calendar = Calendar(self.layout.time_units, self.section.start)
+        written = self.layout.start_date
         if calendar.start or not written:
             return calendar
         try:
@@ -162,7 +168,8 @@ class ModelFolder:
 
     def proved(self, uncertain: Uncertain, question: Question, scratch: Scratch) -> tuple[Project, Baseline]:
         """The project to run, once it has given the model's own results."""
-        choices, cells = self._programs(), (self.head_cells, self.concentration_cells)
+        choices = self._programs()
+        cells = (self.head_cells, self.concentration_cells)
         if self.tracking:
             tracker = find_executable(programs.MODPATH, self._bin)
             choices = [dataclasses.replace(choice, tracking=tracker) for choice in choices]
@@ -170,7 +177,8 @@ class ModelFolder:
         project = Project(
             self.folder, self.flow, self.transport, uncertain, choices[0], *cells, gauges, self.tracking
         )
-        baseline, columns = prove(project, choices, question, scratch), 0
+        baseline = prove(project, choices, question, scratch)
+        columns = 0
         require_known(project, self.section.accept or ())
         self.context.notes += project.bundle.notes
         self.context.corrections |= project.bundle.corrections
@@ -187,7 +195,9 @@ class ModelFolder:
 
     def _programs(self) -> list[Programs]:
         """The executables to try, in order. Those that the case names are the only choice."""
-        section, able, folder = self.section, self.flow.programs, self._bin
+        section = self.section
+        able = self.flow.programs
+        folder = self._bin
         if section.program in (*programs.MODFLOW, *programs.MODFLOW6) and section.program not in able:
             raise InputError(
                 f"{self.key}.program: {section.program} cannot run {section.flow}. Use {able[0]}."
@@ -205,7 +215,8 @@ class ModelFolder:
 
 def _as_stated(layout: Layout, section: ModflowSection, key: str) -> Layout:
     """The layout with the place on the map and the units that the case gives."""
-    stated, grid = section.units, layout.whole
+    stated = section.units
+    grid = layout.whole
     grid = grid.changed(units=stated.length or grid.units)
     if section.origin is not None:  # the model's note on the map's unit goes with its own corner
         grid = grid.changed(origin=(section.origin[0], section.origin[1]), map_scale=1.0)

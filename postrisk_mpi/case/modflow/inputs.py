@@ -82,8 +82,10 @@ def wanted_by(entry: InputSection) -> Wanted:
 
 def _select(entry: InputSection, key: str, model: ModelFolder) -> list[Selection]:
     """Return what an entry chooses of each input that it names."""
-    chooser, wanted = Chooser(entry, key, model.layout, model.context), wanted_by(entry)
-    mask, inputs = chooser.mask(), model.find(wanted)
+    chooser = Chooser(entry, key, model.layout, model.context)
+    wanted = wanted_by(entry)
+    mask = chooser.mask()
+    inputs = model.find(wanted)
     if isinstance(entry, UncertainSection) and entry.zones:
         if absent := sorted(set(entry.zones) - set(np.unique(zones := chooser.zones()).tolist())):
             raise InputError(f"{key}.zones: {entry.zone_file} has no zone {absent[0]}.")
@@ -115,7 +117,8 @@ def _select(entry: InputSection, key: str, model: ModelFolder) -> list[Selection
 def _check_times_and_names(
     entry: InputSection, key: str, model: ModelFolder, inputs: Sequence[Input]
 ) -> None:
-    count, first = len(model.layout.timeline.periods), inputs[0]
+    count = len(model.layout.timeline.periods)
+    first = inputs[0]
     if _by_period(entry) and any(column.periods is None for column in inputs):
         raise InputError(f"{key}: {first.name} is the same in all stress periods. Delete periods or series.")
     if entry.periods and entry.periods[-1] > count:
@@ -128,13 +131,13 @@ def _check_times_and_names(
 
 
 def _check_values(entry: InputSection, key: str, array: str, selections: Sequence[Selection]) -> None:
+    """Raise InputError where the user's values do not go with the way that the entry changes them."""
     for selection in selections:
-        name, origin, values = (
-            selection.input.name,
-            selection.input.origin,
-            selection.input.values[selection.chosen],
-        )
-        meaning, layer = names.kind_of(name).meaning, (selection.input.layer or 0) + 1
+        name = selection.input.name
+        origin = selection.input.origin
+        values = selection.input.values[selection.chosen]
+        meaning = names.kind_of(name).meaning
+        layer = (selection.input.layer or 0) + 1
         if array in ("k", "tran") and name in ("k", "tran") and name != array:
             raise InputError(
                 f"{key}.array: {origin} gives layer {layer} a {meaning}, not a "

@@ -133,6 +133,7 @@ class PlaceSection(CellsSection):
     since: Time | None = None  # the value at this time is taken off
 
     def check_place(self, variable: str) -> None:
+        """Raise ValueError unless the keys give a place of the kind that this output needs."""
         takes = {
             "outflow": ("package", "boundname"),
             "streamflow": ("package", "boundname", "reach", "segment"),
@@ -181,13 +182,16 @@ class QuantitySection(PlaceSection):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         reduction, variable = KINDS[self.kind]
-        needs, takes = {}, ["during", "since"]
+        needs = {}
+        takes = ["during", "since"]
         if reduction == "first":
-            needs, takes = {"detection_limit": "the concentration that counts as arrival"}, []
+            needs = {"detection_limit": "the concentration that counts as arrival"}
+            takes = []
         elif variable is None:
             needs = {"of": "the output that is compared with the limit", "limit": "in the output's units"}
         elif variable == "particles":
-            needs, takes = {"porosity": "which sets the particles' speed"}, ["release", "weak_sinks"]
+            needs = {"porosity": "which sets the particles' speed"}
+            takes = ["release", "weak_sinks"]
             needs |= {"to": "the cells that capture them"} if reduction == "share" else {}
         elif reduction == "mass":
             takes = ["during"]

@@ -115,7 +115,9 @@ def _track_particles(section: QuantitySection, key: str, model: ModelFolder) -> 
 
 def read_quantity(section: QuantitySection, model: ModelFolder) -> Quantity:
     """Return the quantity, and have the model record what it needs."""
-    key, reduction, variable = "model.quantity", KINDS[section.kind][0], section.variable
+    key = "model.quantity"
+    reduction = KINDS[section.kind][0]
+    variable = section.variable
     timeline = model.layout.timeline
     if variable == "particles":
         return Quantity(reduction, variable, _track_particles(section, key, model))
@@ -160,8 +162,10 @@ def units_of(variable: str, model: ModelFolder) -> str:
 
 
 def quantity_label(section: QuantitySection, model: ModelFolder) -> Label:
-    name, reduction = section.kind.replace("_", " "), KINDS[section.kind][0]
-    units, length = units_of(section.variable, model), model.layout.length_units
+    name = section.kind.replace("_", " ")
+    reduction = KINDS[section.kind][0]
+    units = units_of(section.variable, model)
+    length = model.layout.length_units
     if reduction in ("above", "below"):
         name = f"time with the {section.variable.replace('_', ' ')} {reduction} {section.limit:g}"
     if reduction in ("first", "above", "below", "least"):

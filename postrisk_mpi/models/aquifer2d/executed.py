@@ -3,12 +3,14 @@
 Transport is always set up to run to the horizon, and is watched through the receptor's observation file. Once
 that shows a breakthrough, or a time past the caller's limit, the program is killed. Its steps are therefore
 the same whatever the limit, and so is the breakthrough time, to the last bit.
+
+The general MODFLOW model gives the same results on these files. But it takes longer over so short a run, and
+has no second solver for the fields that defeat the first.
 """
 
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Final
@@ -17,26 +19,19 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.solvers import Gcg, GcgLog
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.aquifer2d import files
 from postrisk_mpi.models.aquifer2d.aquifer import DAY, Aquifer
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.failures import Interrupted, RunFailed, TimedOut
 from postrisk_mpi.models.modflow import outputs, programs
-from postrisk_mpi.models.modflow.programs import Until
-from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog
+from postrisk_mpi.models.modflow.programs import Programs, Until
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.models.twin.base import Twin
 
 _FLOW_OUTPUTS = (files.HEADS, files.FLOW_LISTING)
 _TRANSPORT_OUTPUTS = (files.LINK, files.BREAKTHROUGH, files.CONCENTRATIONS, files.TRANSPORT_LISTING)
-
-
-@dataclass(frozen=True)
-class Programs:
-    modflow: Path
-    mt3d: Path | None  # needed for transport alone
-    time_limit: float  # seconds for one run of either
 
 
 class ModflowAquifer:
@@ -58,7 +53,7 @@ class ModflowAquifer:
 
     @property
     def executables(self) -> tuple[Path, ...]:
-        return tuple(filter(None, (self._programs.modflow, self._programs.mt3d)))
+        return tuple(self._programs.paths)
 
     def quantity_runs(self, after_forward: bool) -> int:
         """The data come from a pumping test, and the plume moves in the flow without it."""
@@ -114,6 +109,7 @@ class ModflowAquifer:
         return self._scratch.folder
 
     def _flow(self, parameters: Floats, name_file: str) -> Floats:
+        """Return the heads as (row, column), by DE4 or, if that fails, by PCG."""
         folder = self._folder
         array = outputs.binary_array(files.transmissivity(self.aquifer, parameters))
         # Always the same length, so written in place: truncating a file costs more than writing it.
@@ -133,7 +129,7 @@ class ModflowAquifer:
 
     def _solve(self, folder: Path, name_file: str) -> Floats:
         programs.remove(folder, _FLOW_OUTPUTS)
-        programs.run_modflow(self._programs.modflow, name_file, folder, self._programs.time_limit)
+        programs.run_modflow(self._programs.flow, name_file, folder, self._programs.time_limit)
         heads = outputs.read_arrays(folder / files.HEADS).values[-1, 0]
         if not np.isfinite(heads).all():
             raise RunFailed("heads are not finite")
@@ -141,7 +137,7 @@ class ModflowAquifer:
 
     def _transport(self, parameters: Floats, days: float) -> tuple[Callable[[Until], None], GcgLog]:
         """Run the flow without wells. Return what runs transport on it for so many days, and its log."""
-        assert self._programs.mt3d and self.aquifer.transport
+        assert self._programs.transport and self.aquifer.transport
         folder = self._folder
         programs.remove(folder, _TRANSPORT_OUTPUTS)
         self._flow(parameters, files.FLOW)
@@ -149,7 +145,7 @@ class ModflowAquifer:
         log = GcgLog(
             folder / runner.OUTPUT, Gcg(1, files.GCG_ITERATIONS, self.aquifer.transport.solver_tolerance)
         )
-        arguments = (self._programs.mt3d, files.TRANSPORT, folder, self._programs.time_limit)
+        arguments = (self._programs.transport, files.TRANSPORT, folder, self._programs.time_limit)
         return partial(programs.run_mt3d, *arguments, files.TRANSPORT_LISTING, log=log), log
 
     def _breakthrough(self, parameters: Floats, limit: float) -> float:

@@ -138,8 +138,10 @@ def _transport_model(
     model = mt3d.Mt3dms(
         "transport", modflowmodel=flow, model_ws=folder, version="mt3d-usgs", exe_name=None, ftlfilename=LINK
     )
-    held, initial = np.ones((1, *aquifer.shape), int), everywhere(0.0)
-    held[..., 0], initial[..., 0] = -1, transport.source_concentration
+    held = np.ones((1, *aquifer.shape), int)
+    initial = everywhere(0.0)
+    held[..., 0] = -1
+    initial[..., 0] = transport.source_concentration
     mt3d.Mt3dBtn(
         model,
         delr=np.full(aquifer.columns, aquifer.dx),
@@ -167,7 +169,9 @@ def _transport_model(
 
 def _basic_package(aquifer: Aquifer) -> str:
     """With repeat counts: reading FloPy's two full arrays would take a fifth of a run."""
-    inner, left, right = aquifer.columns - 2, aquifer.head_left, aquifer.head_right
+    inner = aquifer.columns - 2
+    left = aquifer.head_left
+    right = aquifer.head_right
     lines = [
         "FREE",
         "INTERNAL 1 (FREE) -1",

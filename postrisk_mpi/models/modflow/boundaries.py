@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Ints
-from postrisk_mpi.models.modflow.bundle import Files
+from postrisk_mpi.formats.modflow.bundle import Files
 from postrisk_mpi.models.modflow.flows.gauges import Exchange, Reach
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.inputs.rows import Row, RowList

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.formats.modflow.blocks import BlockFile
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.grids.unstructured import UnstructuredGrid, squares
 from postrisk_mpi.models.modflow import positions
-from postrisk_mpi.models.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup
 from postrisk_mpi.models.modflow.layout import layer_elevations, read_cell, structured_grid
 from postrisk_mpi.models.modflow.simulation import ModelExchange
@@ -92,6 +92,7 @@ def read_grid(group: ModelGroup, exchanges: Sequence[ModelExchange]) -> Grid:
 
 
 def _own_grid(model: GridModel, numbering: Numbering) -> Grid:
+    """Return the grid of one model, at its own place on the map."""
     source = model.open(model.grid_kind)
     options = source.settings()
     x, y, rotation = (source.value(options.get(key, "0"), key) for key in ("XORIGIN", "YORIGIN", "ANGROT"))
@@ -181,7 +182,9 @@ def _joined(group: ModelGroup, grids: Sequence[Grid], exchanges: Sequence[ModelE
 
     centres = np.concatenate([placed(grid, *grid.points()[:0:-1]) for grid in grids])
     shifts = _shifts(group, centres, exchanges)
-    vertices, corners, width = list[Floats](), [], max(grid.polygons()[1].shape[1] for grid in grids)
+    vertices: list[Floats] = []
+    corners = []
+    width = max(grid.polygons()[1].shape[1] for grid in grids)
     for grid, model, shift in zip(grids, group.models, shifts, strict=True):
         points, padded = grid.polygons()
         padded = np.where(padded < 0, -1, padded + sum(map(len, vertices)))

@@ -4,22 +4,19 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Bools, Floats
+from postrisk_mpi.formats.modflow import blocks
+from postrisk_mpi.formats.modflow.blocks import BlockFile, GridData, block_lines
+from postrisk_mpi.formats.modflow.bundle import Edit, Patch
+from postrisk_mpi.formats.modflow.fortran import join_lines
 from postrisk_mpi.grids.numbering import Numbering, Part
-from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.blocks import BlockFile, GridData, block_lines
-from postrisk_mpi.models.modflow.bundle import Edit, Patch
-from postrisk_mpi.models.modflow.fortran import join_lines
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.layout import check_shape
-from postrisk_mpi.models.modflow.outputs import Arrays, Record, read_arrays
 from postrisk_mpi.models.modflow.simulation import Member, Simulation
 
 # For each kind of grid, the keys of its numbers of layers, rows and columns.
@@ -37,8 +34,8 @@ class SavedSteps:
         starts = (["ALL"] in (words[:1] for words in lines) for lines in self.settings.values())
         return 1 in self.settings and all(starts)
 
-    def selected(self, records: Sequence[Record]) -> bytes:
-        """Return the file that these settings would have made, from the records of every step."""
+    def selected(self, records: Sequence[tuple[int, int, bytes]]) -> bytes:
+        """Return the file that these settings would make, from all records, each after period and step."""
         last_steps = {period: step for period, step, _ in records}
         return b"".join(
             data for period, step, data in records if self.include(period, step, step == last_steps[period])
@@ -182,21 +179,3 @@ class ModelGroup:
             return [model for model in self.models if not name or model.part is self.numbering.part(name)]
         except ValueError as error:
             raise Missing(f"{error}.") from None
-
-    def read(self, folder: Path, files: Sequence[str]) -> Arrays:
-        """Return what the models have saved in these files, one for each, as the arrays of the layout."""
-        saved = [self._own_steps(read_arrays(folder / file, self.models[0].variable)) for file in files]
-        if len(saved) == 1:
-            return saved[0]
-        if not all(np.array_equal(arrays.times, saved[0].times) for arrays in saved):
-            raise RunFailed("output cut short", "The models have saved different time steps.")
-        values = np.hstack([arrays.values.reshape(len(arrays.times), -1) for arrays in saved])
-        return Arrays(saved[0].times, values[:, None, None], (1,))
-
-    def _own_steps(self, saved: Arrays) -> Arrays:
-        """Without the closing period, whose time goes to the step before it."""
-        count = self.simulation.own_steps(saved.times)
-        if count in (0, len(saved.times)):
-            return saved
-        times = np.append(saved.times[: count - 1], saved.times[-1])
-        return Arrays(times, saved.values[:count], saved.layers)

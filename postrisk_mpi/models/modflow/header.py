@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from postrisk_mpi.models.modflow.fortran import number
+from postrisk_mpi.formats.modflow.fortran import number
 
 _REAL = r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 # FloPy writes this date into every model that was given none.
@@ -33,13 +33,13 @@ def read_crs(contents: Iterable[bytes]) -> str:
 def read_position(comments: str, height: float) -> tuple[tuple[float, float], float, float]:
     """The lower left corner on the map, the rotation, and the map's length of one unit of the model."""
 
-    def found(label: str, default: float) -> float:
+    def after(label: str, default: float) -> float:
         match = re.search(label + _REAL, comments)
         return number(match[1]) if match else default
 
     with contextlib.suppress(ValueError):
-        rotation = found(r"(?:rotation:|Grid angle \(in degrees counterclockwise\):)", 0.0)
-        scale = found("length_multiplier:", 1.0)
+        rotation = after(r"(?:rotation:|Grid angle \(in degrees counterclockwise\):)", 0.0)
+        scale = after("length_multiplier:", 1.0)
         scale = scale if 0 < scale < math.inf else 1.0
         for pattern in (rf"xll:{_REAL}[;,\s]+yll:{_REAL}", rf"Lower left corner: \({_REAL},{_REAL}\)"):
             if corner := re.search(pattern, comments):

@@ -7,20 +7,20 @@ from decimal import Decimal
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.formats.modflow.fortran import Lines, Shape
 from postrisk_mpi.grids.base import MAX_CELLS, Grid
 from postrisk_mpi.grids.numbering import Numbering, Part
 from postrisk_mpi.grids.structured import StructuredGrid
-from postrisk_mpi.models.modflow.fortran import Lines
 
 MAX_STEPS = 10_000_000
 FIVE_DIGITS = 5.1e-5  # the largest relative error of a number that is printed with five digits
 HUGE = 1e20  # no head or concentration is as large; the usual markers are
 
-Shape = tuple[int, int, int]
-
 
 @dataclass(frozen=True)
 class Period:
+    """A stress period: PERLEN, NSTP and TSMULT."""
+
     length: float
     steps: int = 1
     multiplier: float = 1.0
@@ -161,7 +161,8 @@ def read_period(source: Lines, fields: Sequence[str], steady: bool) -> Period:
     """A stress period from its PERLEN, NSTP and TSMULT."""
     if len(fields) < 3:
         raise source.error("a stress period needs PERLEN, NSTP and TSMULT.")
-    length, steps = source.value(fields[0], "PERLEN"), source.whole(fields[1], "NSTP")
+    length = source.value(fields[0], "PERLEN")
+    steps = source.whole(fields[1], "NSTP")
     multiplier = source.value(fields[2], "TSMULT")
     if not (0 <= length < HUGE and 0 < steps <= MAX_STEPS and 0 < multiplier < HUGE):
         raise source.error(f"a stress period needs PERLEN >= 0, NSTP from 1 to {MAX_STEPS:,} and TSMULT > 0.")

@@ -14,29 +14,30 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.bundle import Patch, Stage
+from postrisk_mpi.formats.modflow.control import ArrayReader
+from postrisk_mpi.formats.modflow.fortran import (
+    Lines,
+    Shape,
+    columns,
+    first_word,
+    first_words,
+    join_lines,
+    words,
+)
+from postrisk_mpi.formats.modflow.name_file import NameFile, entries
+from postrisk_mpi.formats.modflow.parameters import Tables
+from postrisk_mpi.formats.modflow.properties import read_bcf, read_lpf
 from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.models.modflow import programs
-from postrisk_mpi.models.modflow.bundle import Patch, Stage
-from postrisk_mpi.models.modflow.control import ArrayReader
 from postrisk_mpi.models.modflow.flows.classic import UNSAVED, ClassicFlows
 from postrisk_mpi.models.modflow.flows.gauges import Gauge
-from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, first_words, join_lines, words
 from postrisk_mpi.models.modflow.header import read_position, read_start
 from postrisk_mpi.models.modflow.inputs.arrays import internal_arrays
 from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
 from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL
-from postrisk_mpi.models.modflow.layout import (
-    Layout,
-    Shape,
-    Timeline,
-    check_shape,
-    read_period,
-    structured_grid,
-)
-from postrisk_mpi.models.modflow.name_file import NameFile, entries
+from postrisk_mpi.models.modflow.layout import Layout, Timeline, check_shape, read_period, structured_grid
 from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays
-from postrisk_mpi.models.modflow.parameters import Tables
-from postrisk_mpi.models.modflow.properties import read_bcf, read_lpf
 from postrisk_mpi.models.modflow.protocols import ForModpath
 from postrisk_mpi.models.modflow.vocabulary import classic, survey
 
@@ -65,7 +66,8 @@ class Modflow2005:
     """See `Flow`. The twin also takes `dis`, `bound` and `properties`."""
 
     def __init__(self, stage: Stage, name: str) -> None:
-        self.stage, bundle = stage, stage.bundle
+        self.stage = stage
+        bundle = stage.bundle
         source = bundle.open(name)
         _require_supported(source)
         self.names = names = NameFile(stage, source)
@@ -124,8 +126,10 @@ class Modflow2005:
     def link_file(self, formatted: bool) -> str:
         """The file that MT3D reads flows from. A model that writes none gets the LMT package."""
         if self._link is None:
-            bundle, names = self.stage.bundle, self.names
-            self._link, package = bundle.fresh("postrisk.ftl"), bundle.fresh("postrisk.lmt")
+            bundle = self.stage.bundle
+            names = self.names
+            self._link = bundle.fresh("postrisk.ftl")
+            package = bundle.fresh("postrisk.lmt")
             bundle.files[package] = (
                 f"OUTPUT_FILE_NAME {self._link}\nOUTPUT_FILE_UNIT {names.free_unit()}\n"
                 "OUTPUT_FILE_HEADER EXTENDED\n"
@@ -192,11 +196,13 @@ class Modflow2005:
             return (), ()
         source = self.stage.bundle.open(entry.name)
         first = next((line for line in source.lines if not line.startswith("#")), "")
-        unit, resets = 0, []
+        unit = 0
+        resets = []
         if re.match(r"[-+\d]", first_word(first)):
             fields = first_words(first, 3) if free else columns(first, (10, 10, 10))
             unit = source.whole(fields[2], "IHEDUN")
-        periods, ends = self.layout.timeline.periods, self.layout.timeline.step_ends()
+        periods = self.layout.timeline.periods
+        ends = self.layout.timeline.step_ends()
         for line in source.remaining():
             match words(line.upper()):
                 case ["HEAD", "SAVE", "UNIT", given, *_]:
@@ -214,7 +220,8 @@ class Modflow2005:
         if entry is None:
             return None
         source = self.stage.bundle.open(entry.name)
-        name, unit = None, _LINK_UNIT
+        name = None
+        unit = _LINK_UNIT
         for line in source.remaining():
             match words(line.upper()):
                 case ["OUTPUT_FILE_NAME", _, *_]:

@@ -8,15 +8,16 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.bundle import Patch, Stage
+from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow import discretisation, programs
-from postrisk_mpi.models.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.flows import budget
 from postrisk_mpi.models.modflow.flows.gauges import Gauge
 from postrisk_mpi.models.modflow.flows.mf6 import Modflow6Flows
 from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedSteps
 from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
 from postrisk_mpi.models.modflow.layout import Layout, Timeline
-from postrisk_mpi.models.modflow.outputs import Arrays, require_time, saved_records
+from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays, require_time, saved_records
 from postrisk_mpi.models.modflow.programs import Enough
 from postrisk_mpi.models.modflow.protocols import ForModpath
 from postrisk_mpi.models.modflow.simulation import Member, Simulation, time_file
@@ -72,10 +73,12 @@ class Modflow6:
         Transport reads the two record by record, so more steps would change it. If the user saves only some
         steps, all steps go to another file, and the user's file is made from that after each run.
         """
-        self.feeds_transport, model = True, self._only_model("Transport outside the flow's simulation")
+        self.feeds_transport = True
+        model = self._only_model("Transport outside the flow's simulation")
         model.keep_first_grid_format()
         if self.own_heads and not (steps := model.saved_steps("HEAD")).all:
-            self._steps_for_transport, self.heads = steps, (model.fresh_output(),)
+            self._steps_for_transport = steps
+            self.heads = (model.fresh_output(),)
         if "BUDGET" in model.own_files:
             self._budgets_for_transport = model.saved_steps("BUDGET")
 
@@ -91,7 +94,7 @@ class Modflow6:
         return [*control, self.flows.saving(gauges, budgets)]
 
     def saved_heads(self, folder: Path, files: Sequence[str]) -> Arrays:
-        return self.group.read(folder, files)
+        return _saved(self.group, folder, files)
 
     def for_modpath(self) -> ForModpath:
         model = self._only_model("MODPATH")
@@ -145,13 +148,15 @@ class Gwt:
     def __init__(self, simulation: Simulation, members: Sequence[Member], separate: bool) -> None:
         self.group = ModelGroup(simulation, members, "CONCENTRATION")
         self.programs: tuple[str, ...] = programs.MODFLOW6 if separate else ()
-        self.active, self.start = self.group.active, self.group.start
+        self.active = self.group.active
+        self.start = self.group.start
         self.timeline = simulation.timeline
         self.remarks = survey.in_simulation(simulation, members)
         self.inputs = Modflow6Inputs(self.group)
         self.marker = 1e30
         self.marks_dry_cells = False  # not under NEWTON
-        self.precise, self.rounding = True, 1e-10
+        self.precise = True
+        self.rounding = 1e-10
         if separate and "FMI6" not in members[0].packages:
             raise simulation.stage.bundle.open(members[0].name_file).error(
                 "the transport model has no FMI6 package, so it would not see the flow model's results."
@@ -163,7 +168,7 @@ class Gwt:
         return Patch([edit for patch in patches for edit in patch.edits], files)
 
     def saved_fields(self, folder: Path) -> Arrays:
-        return self.group.read(folder, [model.output for model in self.group.models])
+        return _saved(self.group, folder, [model.output for model in self.group.models])
 
     def observing(self, cells: Ints, fields: bool = False, at: float | None = None) -> Patch:
         return self.saving_fields()
@@ -179,3 +184,18 @@ class Gwt:
         saved = self.saved_fields(folder)
         require_time(saved.times[-1], self.timeline.end)
         return saved.times, saved.values.reshape(len(saved.times), -1)[:, cells]
+
+
+def _saved(group: ModelGroup, folder: Path, files: Sequence[str]) -> Arrays:
+    """Return what the models have saved in these files, one for each, as the arrays of the layout."""
+    saved, *others = (read_arrays(folder / file, group.models[0].variable) for file in files)
+    if not all(np.array_equal(other.times, saved.times) for other in others):
+        raise RunFailed("output cut short", "The models have saved different time steps.")
+    if others:
+        values = np.hstack([part.values.reshape(len(saved.times), -1) for part in (saved, *others)])
+        saved = Arrays(saved.times, values[:, None, None], (1,))
+    count = group.simulation.own_steps(saved.times)
+    if count in (0, len(saved.times)):
+        return saved
+    # The closing period is dropped, and its time goes to the step before it.
+    return Arrays(np.append(saved.times[: count - 1], saved.times[-1]), saved.values[:count], saved.layers)

@@ -1,4 +1,4 @@
-"""How the versions of MODFLOW 6 differ in what they read. Tried on eight versions from 6.3.0 to 6.8.1."""
+"""The keywords that MODFLOW 6 has retired. Tried on eight versions from 6.3.0 to 6.8.1."""
 
 import re
 from collections.abc import Sequence
@@ -6,17 +6,6 @@ from pathlib import Path
 
 Version = tuple[int, ...]
 NEWEST: Version = (6, 8, 1)  # stands for a program that does not say its version
-
-# MODFLOW 6 has changed to a new reader, package by package. Of an input that is given twice, the new reader
-# takes the first and the old one the last. The new reader takes the last FACTOR of an array's control record,
-# even after a #, and the old one takes a FACTOR only as the first option.
-_NEW_READER_FROM: dict[Version, str] = {
-    (6, 4, 2): "TDIS6",
-    (6, 4, 3): "STRT IRCH RECHARGE IEVT SURFACE RATE DEPTH",
-    (6, 6, 0): "ICONVERT SS SY",
-    (6, 7, 0): "POROSITY DECAY DECAY_SORBED BULK_DENSITY DISTCOEF SP2",
-}
-_NEW_READER_FOR_OTHERS: Version = (6, 4, 0)
 
 _OLDEST_TRIED: Version = (6, 3, 0)  # it reads all the spellings that take the place of retired ones
 HEAD_BYTES = 65_536  # of a file, in which its options stand
@@ -44,12 +33,6 @@ _RETIRED_IN_6_8 = {rb"CSV_OUTPUT\b": _DROPPED}
 def parse(text: str | None) -> Version:
     """Return the numbers of a version such as "6.8.1"."""
     return tuple(map(int, re.findall(r"\d+", text))) if text else NEWEST
-
-
-def has_new_reader(version: Version, word: str) -> bool:
-    """Return whether this version reads the array or the file of this name with its new reader."""
-    firsts = (first for first, words in _NEW_READER_FROM.items() if word in words.split())
-    return version >= next(firsts, _NEW_READER_FOR_OTHERS)
 
 
 def without_retired(data: bytes, version: Version) -> tuple[bytes, list[str]]:

@@ -43,7 +43,9 @@ class _Runner:
     """
 
     def __init__(self, project: Project, scratch: Scratch, name: str) -> None:
-        self.project, self.scratch, self.name = project, scratch, name
+        self.project = project
+        self.scratch = scratch
+        self.name = name
         self.reset()
 
     def reset(self) -> None:
@@ -57,6 +59,7 @@ class _Runner:
         return space
 
     def for_quantity(self, parameters: Floats) -> Workspace:
+        """Return the workspace with a run of these parameters in it."""
         is_there = self._predicted is not None and np.array_equal(parameters, self._predicted)
         if self._space and is_there and self._generation == self.scratch.generation:
             self._predicted = None
@@ -83,8 +86,10 @@ class ModflowModel:
     def __init__(self, study: Study, scratch: Scratch) -> None:
         self.grid = next((field.grid for field in study.fields if not field.name), None)
         self.further_fields = tuple(field for field in study.fields if field.name)
-        self.description, self.placement = study.description, study.placement
-        self._study, self._scratch = study, scratch
+        self.description = study.description
+        self.placement = study.placement
+        self._study = study
+        self._scratch = scratch
         self._forecast = self._observed = _Runner(study.forecast, scratch, "model")
         if study.observed and study.observed is not study.forecast:
             self._forecast.name = "forecast"
@@ -132,10 +137,7 @@ class ModflowModel:
         """Each rank reads it from its copy of the files. `tolerance` is that of its nonlinear solves."""
         from postrisk_mpi.models.twin.modflow import assembly  # only now, as it imports Numba
 
-        study, tolerance = self._study, tolerance or assembly.TOLERANCE
-        return assembly.ModflowTwin(
-            study.observed, study.probes, study.forecast, study.quantity, self._scratch, tolerance
-        )
+        return assembly.ModflowTwin(self._study, self._scratch, tolerance)
 
     def out_of_range(self, parameters: Floats) -> str | None:
         try:
@@ -147,8 +149,10 @@ class ModflowModel:
 
     def plume(self, parameters: Floats, time: float | None) -> Floats | None:
         """Also None if the run fails. Cells without water are NaN."""
-        project, quantity = self._study.forecast, self._study.quantity
-        transport, row = project.transport, self._checked(parameters.reshape(1, -1))[0]
+        project = self._study.forecast
+        quantity = self._study.quantity
+        transport = project.transport
+        row = self._checked(parameters.reshape(1, -1))[0]
         if transport is None or not len(project.concentration_cells):
             return None
         folder = self._scratch.folder / "plume"
@@ -179,7 +183,8 @@ class ModflowModel:
         return layout.whole.changed(active=layout.active.reshape(layout.whole.shape))
 
     def heads(self, parameters: Floats, time: float = math.inf) -> Runs:
-        project, folder = self._observed.project, self._scratch.folder / "heads"
+        project = self._observed.project
+        folder = self._scratch.folder / "heads"
         active = project.flow.layout.active
         patches = [*project.flow.saving(range(len(active))), *project.uncertain.patches(project.binary)]
 
@@ -197,7 +202,8 @@ class ModflowModel:
 
     def export(self, parameters: Floats, folder: Path) -> None:
         """The forecast's model goes into `folder`; the data's, if it is another, into `observed` there."""
-        study, row = self._study, self._checked(parameters.reshape(1, -1))[0]
+        study = self._study
+        row = self._checked(parameters.reshape(1, -1))[0]
         if folder.exists() and any(folder.iterdir()):
             raise InputError(
                 f"{folder} is not empty. Export to a new folder, so that nothing is overwritten."
@@ -215,7 +221,8 @@ class ModflowModel:
         self._observed.reset()
 
     def _checked(self, parameters: Floats) -> Floats:
-        cells, scalars = count_cells(self._study.fields), self._study.scalars
+        cells = count_cells(self._study.fields)
+        scalars = self._study.scalars
         if parameters.shape[1] != cells + scalars:
             raise InputError(
                 f"This modflow model takes {cells:,} values of fields and {scalars} scalar parameters, but "

@@ -17,20 +17,20 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.formats.modflow.bundle import Edit, Patch, Stage
+from postrisk_mpi.formats.modflow.control import ArrayReader
+from postrisk_mpi.formats.modflow.fortran import Lines, columns, first_word, join_lines, ten_columns
+from postrisk_mpi.formats.modflow.name_file import NameFile, entries
+from postrisk_mpi.formats.modflow.solvers import Gcg, GcgLog, stream_verdicts, streams_converged
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow import programs
-from postrisk_mpi.models.modflow.bundle import Edit, Patch, Stage
-from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines, columns, first_word, join_lines, ten_columns
 from postrisk_mpi.models.modflow.inputs.mt3d import Basics, Mt3dInputs
 from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, Period, Timeline, check_shape
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
-from postrisk_mpi.models.modflow.name_file import NameFile, entries
 from postrisk_mpi.models.modflow.outputs import Arrays, ObservationFile, TobFile, read_arrays
 from postrisk_mpi.models.modflow.programs import Enough, Until
-from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog, stream_verdicts, streams_converged
 from postrisk_mpi.models.modflow.vocabulary import classic, survey
 
 _BTN_UNIT = 1  # the default
@@ -62,9 +62,12 @@ class Mt3d:
         self._read_periods(text, self.basics.periods)
         self._field_unit, self._point_unit = _FIELD_UNITS + species, _POINT_UNITS + species
         self._own_fields = names.on_unit(self._field_unit) or names.on_unit(-self._field_unit)
-        self.fields, self._points = bundle.fresh("postrisk.ucn"), bundle.fresh("postrisk.obs")
-        self.precise, self._species = False, species
-        self._tob, self._tob_units = bundle.fresh("postrisk_tob"), [names.free_unit() for _ in range(3)]
+        self.fields = bundle.fresh("postrisk.ucn")
+        self._points = bundle.fresh("postrisk.obs")
+        self.precise = False
+        self._species = species
+        self._tob = bundle.fresh("postrisk_tob")
+        self._tob_units = [names.free_unit() for _ in range(3)]
         self._gcg = Gcg.read(bundle.open(names.need("GCG").name))
         streams = names.get("SFT")
         verdicts = stream_verdicts(bundle.open(streams.name)) if streams else None
@@ -195,6 +198,7 @@ class Mt3d:
         source.line("CHKMAS")
 
     def _read_periods(self, source: Lines, count: int) -> None:
+        """Read the timeline, and note the edits that lift each period's MXSTRN."""
         periods = []
         for index in range(1, max(count, 1) + 1):
             line = source.line(f"stress period {index}")

@@ -1,4 +1,4 @@
-"""The files that pass between us and MODFLOW or MT3D-USGS on every run: one array in, results out.
+"""The results that MODFLOW and MT3D-USGS leave in their files after every run.
 
 FloPy's readers take longer than a small model runs, and accept files that are cut short. These raise
 RunFailed for a file that is missing, damaged or holds no result.
@@ -10,14 +10,13 @@ import re
 import struct
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.formats.modflow.control import binary_array as binary_array
+from postrisk_mpi.formats.modflow.fortran import is_option, number, words
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.fortran import is_option, number, words
 
 _NAME = re.compile(rb" *[A-Za-z][ -~]*")
 _CELLS = re.compile(rb"^[ \d*\r]*\n", re.MULTILINE)  # header lines, whose numbers run together from 1000 on
@@ -33,21 +32,12 @@ class Arrays:
     """The arrays of one output file. A layer that was not saved at some time is NaN there."""
 
     times: Floats
-    values: NDArray[Any]  # (times, layers, rows, columns), in the file's precision
+    values: Floats  # (times, layers, rows, columns), in the file's precision
     layers: tuple[int, ...]  # counted from 1
 
     @property
     def is_double(self) -> bool:
         return bool(self.values.dtype != np.float32)
-
-
-def binary_array(values: NDArray[Any], double: bool = False) -> bytes:
-    """One layer as `OPEN/CLOSE ... (BINARY)` reads it; MODFLOW 6 needs `double`."""
-    rows, columns = values.shape
-    header = struct.pack(
-        "<2i2d16s3i" if double else "<2i2f16s3i", 1, 1, 1, 1, b"HEAD".rjust(16), columns, rows, 1
-    )
-    return header + values.astype("<f8" if double else "<f4").tobytes()
 
 
 def read_arrays(path: Path, text: str | None = None) -> Arrays:
@@ -63,7 +53,9 @@ def read_arrays(path: Path, text: str | None = None) -> Arrays:
         raise RunFailed("no output", f"{path.name} holds no {text}.")
     if len(set(names)) > 1:
         records = records[[name == wanted for name in names]]
-    times, numbers, values = records["time"].astype(float), records["layer"], records["values"]
+    times = records["time"].astype(float)
+    numbers = records["layer"]
+    values = records["values"]
     if len(records) == 1:
         return Arrays(times, values[None], (int(numbers[0]),))
     layers, layer = np.unique(numbers, return_inverse=True)
@@ -139,7 +131,7 @@ class TobFile:
         self.path = path
         self.points = points
         self._offset = 0
-        self._record: np.dtype[Any] | None = None
+        self._record: np.dtype[np.void] | None = None
 
     def more(self) -> tuple[Floats, Floats]:
         """The times and the values (times, points) of the whole steps written since the last call."""
@@ -207,7 +199,7 @@ def _number(word: bytes) -> float:
         return number(word.decode("latin-1"))  # Fortran writes 1E-100 as 0.1-099
 
 
-def _read_records(path: Path) -> tuple[bytes, np.dtype[Any]]:
+def _read_records(path: Path) -> tuple[bytes, np.dtype[np.void]]:
     """A file of binary arrays, and the layout of its records."""
     data = _read_from(path, 0)
     if not data:
@@ -218,7 +210,7 @@ def _read_records(path: Path) -> tuple[bytes, np.dtype[Any]]:
     return data, record
 
 
-def _record(data: bytes) -> np.dtype[Any] | None:
+def _record(data: bytes) -> np.dtype[np.void] | None:
     """Find the layout in which the first header makes sense."""
     for marker in (4, 0):
         for before, real in _LAYOUTS:
@@ -235,7 +227,7 @@ def _record(data: bytes) -> np.dtype[Any] | None:
 
 
 @functools.cache
-def _dtype(marker: int, before: int, real: str, rows: int, columns: int) -> np.dtype[Any]:
+def _dtype(marker: int, before: int, real: str, rows: int, columns: int) -> np.dtype[np.void]:
     size = int(real[-1])
     text = marker + before + size
     values = text + 28 + 2 * marker

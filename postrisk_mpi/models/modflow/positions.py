@@ -18,9 +18,12 @@ def from_connections(first: Ints, second: Ints, lengths: Floats, sizes: Floats) 
     from scipy.sparse.csgraph import dijkstra, laplacian
     from scipy.sparse.linalg import splu
 
-    count, shape = len(sizes), (len(sizes), len(sizes))
+    count = len(sizes)
+    shape = (len(sizes), len(sizes))
     graph = sparse.csr_matrix((lengths + 1e-6 * sizes.min(), (first, second)), shape)
-    landmarks, distances, nearest = [0], list[Floats](), np.full(count, np.inf)
+    landmarks = [0]
+    distances: list[Floats] = []
+    nearest = np.full(count, np.inf)
     while len(distances) < min(_LANDMARKS, count):
         distances.append(dijkstra(graph, directed=False, indices=landmarks[-1]))
         landmarks.append(int((nearest := np.minimum(nearest, distances[-1])).argmax()))

@@ -10,15 +10,16 @@ import itertools
 import os
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.formats.modflow.solvers import GcgLog
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.outputs import ObservationFile, TobFile, require_time
-from postrisk_mpi.models.modflow.solvers import GcgLog
 
 MODFLOW = ("mfnwt", "mf2005")  # either runs MODFLOW-2005 input
 MODFLOW6 = ("mf6",)
@@ -171,3 +172,21 @@ def _blocks(folder: Path, name: str | None) -> Iterable[bytes]:
         with contextlib.suppress(FileNotFoundError), open(f"{folder}/{name}", "rb") as file:
             while block := file.read(1 << 16):
                 yield (block + file.readline()).lower()
+
+
+@dataclass(frozen=True)
+class Programs:
+    """The executables of one model. `time_limit` is in seconds, for one run of each."""
+
+    flow: Path
+    transport: Path | None  # None if there is no transport, or if it runs within the flow simulation
+    time_limit: float
+    tracking: Path | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.flow, self.transport, self.tracking) if path]
+
+    @property
+    def names(self) -> str:
+        return " and ".join(dict.fromkeys(path.name for path in self.paths))

@@ -15,31 +15,16 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.formats.modflow.bundle import Bundle, Files, Patch
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.bundle import Bundle, Files, Patch
 from postrisk_mpi.models.modflow.flows.gauges import Gauge, keys_of, measure
 from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.outputs import require_time
+from postrisk_mpi.models.modflow.programs import Programs
 from postrisk_mpi.models.modflow.protocols import Flow, Transport
 from postrisk_mpi.models.modflow.series import Series
 from postrisk_mpi.models.modflow.uncertain import Change, Uncertain, Values
-
-
-@dataclass(frozen=True)
-class Programs:
-    flow: Path
-    transport: Path | None  # None if there is no transport, or if it runs within the flow simulation
-    time_limit: float
-    tracking: Path | None = None
-
-    @property
-    def paths(self) -> list[Path]:
-        return [path for path in (self.flow, self.transport, self.tracking) if path]
-
-    @property
-    def names(self) -> str:
-        return " and ".join(dict.fromkeys(path.name for path in self.paths))
 
 
 @dataclass(eq=False)
@@ -108,7 +93,8 @@ class Project:
 
     def exported(self, parameters: Floats) -> Files:
         """The user's model with these values, as text; with our output control if it saves too little."""
-        values, enough = self.uncertain.values(parameters), self.saves_heads and not self.tracking
+        values = self.uncertain.values(parameters)
+        enough = self.saves_heads and not self.tracking
         output = [] if enough else self._saving(range(self.flow.layout.shape[0]))
         files = self.bundle.patched(*output, *self.uncertain.patches(binary=False))
         return files | self.uncertain.files(values, False, files)
@@ -118,7 +104,9 @@ class Workspace:
     """A folder with a project's files, and the results of the last run in it."""
 
     def __init__(self, project: Project, folder: Path, files: Files) -> None:
-        self.project, self.folder, self._files = project, folder, files
+        self.project = project
+        self.folder = folder
+        self._files = files
         shutil.rmtree(folder, ignore_errors=True)
         write(folder, files)
         self._places = sorted({name[: name.rfind("/") + 1] for name in files})
@@ -128,7 +116,8 @@ class Workspace:
 
     def run_flow(self, values: Values | None) -> None:
         """With new values for the uncertain inputs, or with the files as they are."""
-        project, self._concentrations = self.project, None
+        project = self.project
+        self._concentrations = None
         for result in ("heads", "flows", "travel_times"):
             vars(self).pop(result, None)
         self._clear(self._files)
@@ -139,9 +128,13 @@ class Workspace:
 
     @cached_property
     def heads(self) -> Series:
-        flow, cells = self.project.flow, self.project.head_cells
-        layout, saved = flow.layout, flow.saved_heads(self.folder, flow.heads)
-        times, self._double = layout.timeline.step_ends(), saved.is_double
+        """Those of the recorded cells. Raises RunFailed if the run has not reached its end."""
+        flow = self.project.flow
+        cells = self.project.head_cells
+        layout = flow.layout
+        saved = flow.saved_heads(self.folder, flow.heads)
+        times = layout.timeline.step_ends()
+        self._double = saved.is_double
         rounding = 1e-7 if self._double else 1e-3
         if len(times) != len(saved.times) or not np.allclose(times, saved.times, rtol=rounding, atol=0.0):
             times = saved.times  # the program chose its own steps
@@ -167,7 +160,8 @@ class Workspace:
 
     @cached_property
     def travel_times(self) -> Floats:
-        tracking, programs = self.project.tracking, self.project.programs
+        tracking = self.project.tracking
+        programs = self.project.programs
         assert tracking and programs.tracking
         if self.project.gauges:
             _ = self.flows  # before the budget file is made fit for MODPATH
@@ -189,11 +183,14 @@ class Workspace:
 
     def concentrations(self, decided: Callable[[Series], bool] | None = None) -> Series:
         """Run transport on the last flow, to the end or until the outcome is `decided`."""
-        project, transport, cells = self.project, self.project.transport, self.project.concentration_cells
+        project = self.project
+        transport = self.project.transport
+        cells = self.project.concentration_cells
         assert transport
         if self._concentrations is not None:
             return self._concentrations
-        timeline, start = transport.timeline, transport.start.ravel()[cells]
+        timeline = transport.timeline
+        start = transport.start.ravel()[cells]
         heads = self.heads.of(cells) if project.heads_tell_dry_cells else None
         if heads:
             start = np.where(np.isnan(heads.values[0]), np.nan, start)
@@ -208,8 +205,9 @@ class Workspace:
 
         self._clear(self._after_flow)
         enough = (lambda times, values: decided(series(times, values))) if decided else None
-        program, time_limit = project.programs.transport, project.programs.time_limit
-        times, values = transport.follow(program, self.folder, time_limit, cells, enough)
+        times, values = transport.follow(
+            project.programs.transport, self.folder, project.programs.time_limit, cells, enough
+        )
         result = series(times, values)
         # Steps after the deciding one are there or not by chance, so they must not fail the run.
         numbers = ~np.isnan(values).any(axis=1)

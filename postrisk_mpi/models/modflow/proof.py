@@ -18,12 +18,13 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.bundle import Files, Patch
 from postrisk_mpi.models.failures import RunFailed, TimedOut
-from postrisk_mpi.models.modflow.bundle import Files, Patch
 from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.outputs import Arrays, require_time
 from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
-from postrisk_mpi.models.modflow.project import Programs, Project, Workspace
+from postrisk_mpi.models.modflow.programs import Programs
+from postrisk_mpi.models.modflow.project import Project, Workspace
 from postrisk_mpi.models.modflow.protocols import Flow
 from postrisk_mpi.models.modflow.series import Series
 from postrisk_mpi.models.scratch import Scratch
@@ -55,7 +56,8 @@ class Baseline:
 
 def prove(project: Project, choices: Sequence[Programs], question: Question, scratch: Scratch) -> Baseline:
     """Raises InputError unless the two agree. Completes the project with what the runs show."""
-    folder, transport = scratch.folder / "proof", project.transport
+    folder = scratch.folder / "proof"
+    transport = project.transport
     try:
         expected = _first_that_runs(project, choices, folder, scratch)
         precisions: tuple[bool, ...] = (True,)
@@ -114,7 +116,8 @@ def _told(failure: RunFailed) -> str:
 
 def _untouched(project: Project, folder: Path) -> _Results:
     """Run the user's files, with our output control only if theirs saves no heads that can be compared."""
-    bundle, flow = project.bundle, project.flow
+    bundle = project.bundle
+    flow = project.flow
     transport = project.transport if len(project.concentration_cells) else None
     added = transport.saving_fields() if transport else Patch()
 
@@ -199,7 +202,8 @@ def _patched(project: Project, folder: Path, expected: _Results) -> Baseline:
             ) from None
     dry = series.cells[np.isnan(series.values).any(axis=0)]
     if project.transport and expected.concentrations is not None:
-        solute, last = space.concentrations(), _last_field(space)
+        solute = space.concentrations()
+        last = _last_field(space)
         if error := _difference(last, expected.concentrations, expected.concentrations):
             raise RunFailed("other concentrations", f"At the end they differ by {error:.3g}.")
         wanted = space.field(np.inf).ravel()[solute.cells]

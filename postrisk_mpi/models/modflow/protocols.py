@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Protocol
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.formats.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.boundaries import BoundaryPackage
-from postrisk_mpi.models.modflow.bundle import Patch, Stage
 from postrisk_mpi.models.modflow.flows.gauges import Flows, Gauge, Reach
 from postrisk_mpi.models.modflow.inputs.base import Input, Wanted
 from postrisk_mpi.models.modflow.layout import Layout, Timeline
@@ -36,7 +36,7 @@ class Inputs(Protocol):
         """Return the layers of an array, or the columns of a list, that the case names. Raises Missing."""
 
 
-class Budget(Protocol):
+class SavedFlows(Protocol):
     """The flows of a flow model. They are read from a run whose files were `saving` them."""
 
     def packages(self, word: str, model: str | None) -> list[BoundaryPackage]:
@@ -72,7 +72,7 @@ class Flow(Protocol):
     def inputs(self) -> Inputs: ...
 
     @property
-    def flows(self) -> Budget: ...
+    def flows(self) -> SavedFlows: ...
 
     def saved_heads(self, folder: Path, files: Sequence[str]) -> Arrays: ...
 

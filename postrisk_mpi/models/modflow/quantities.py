@@ -82,9 +82,11 @@ class Probes:
 
     def read(self, results: Outputs) -> Floats:
         """The prediction of each observation; NaN in a dry cell."""
-        values, variables = np.empty(len(self.columns)), np.array(self.variables)
+        values = np.empty(len(self.columns))
+        variables = np.array(self.variables)
         for variable in dict.fromkeys(self.variables):
-            series, rows = _source(variable, results), variables == variable
+            series = _source(variable, results)
+            rows = variables == variable
             values[rows] = self._at(series, variable, self.times[rows], rows)
             if (rows := rows & ~np.isnan(self.since)).any():
                 values[rows] -= self._at(series, variable, self.since[rows], rows)

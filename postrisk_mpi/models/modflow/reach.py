@@ -60,9 +60,11 @@ class _Runs:
 
     def changed(self, trial: Trial, shift: float) -> Values:
         """The inputs changed unevenly: an even factor leaves some models' heads alone."""
-        values, random = self.project.uncertain.unchanged(), np.random.default_rng(0)
+        values = self.project.uncertain.unchanged()
+        random = np.random.default_rng(0)
         for change in trial:
-            kind, old = kind_of(change.input.name), values[change.input][change.chosen]
+            kind = kind_of(change.input.name)
+            old = values[change.input][change.chosen]
             logs = shift + random.uniform(-_MILD, _MILD, len(old))
             logs = -np.abs(logs) if kind.high == 1.0 else logs * _OF_LEVELS if kind.is_level else logs
             if change.apply == "multiply":

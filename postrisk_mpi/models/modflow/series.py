@@ -16,6 +16,7 @@ class Series:
     steady: Bools  # steps whose value holds from their beginning
 
     def of(self, cells: Ints) -> "Series":
+        """Return the series of some of its cells."""
         at = np.searchsorted(self.cells, cells)
         return Series(cells, self.times, self.values[:, at], self.start[at], self.steady)
 
@@ -24,7 +25,8 @@ class Series:
         column = np.searchsorted(self.cells, cells)
         step = np.minimum(np.searchsorted(self.times, times * (1 - 1e-9)), len(self.times) - 1)
         times = np.minimum(times, self.times[-1])
-        end, after = self.times[step], self.values[step, column]
+        end = self.times[step]
+        after = self.values[step, column]
         begin = np.where(step > 0, self.times[step - 1], 0.0)
         before = np.where(step > 0, self.values[step - 1, column], self.start[column])
         inside = ~self.steady[step] & (times < end * (1 - 1e-9))
@@ -42,7 +44,8 @@ class Series:
         begins = np.append(0.0, self.times[:-1])
         low, high = np.maximum(begins, first), np.minimum(self.times, last)
         steps = np.flatnonzero(high - low > 1e-9 * high)
-        after, earlier = self.values[steps], np.vstack([self.start, self.values[:-1]])[steps]
+        after = self.values[steps]
+        earlier = np.vstack([self.start, self.values[:-1]])[steps]
         before = np.where(self.steady[steps, None], after, earlier)
 
         def at(times: Floats) -> Floats:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow import blocks, mf6_versions
-from postrisk_mpi.models.modflow.blocks import BlockFile, block_lines
-from postrisk_mpi.models.modflow.bundle import Stage
-from postrisk_mpi.models.modflow.fortran import Lines, join_lines
+from postrisk_mpi.formats.modflow import blocks
+from postrisk_mpi.formats.modflow.blocks import BlockFile, block_lines
+from postrisk_mpi.formats.modflow.bundle import Stage
+from postrisk_mpi.formats.modflow.fortran import Lines, join_lines
+from postrisk_mpi.models.modflow import mf6_versions
 from postrisk_mpi.models.modflow.layout import Period, Timeline, read_period
 
 NAME_FILE = "mfsim.nam"
@@ -145,6 +146,7 @@ class Simulation:
         return name
 
     def _member(self, kind: str, name: str, name_file: str, flow: Stage | None) -> Member:
+        """Copy in the packages of one model."""
         stage = self.stage
         source = BlockFile(stage, name_file)
         for text, line in source.block("OPTIONS"):

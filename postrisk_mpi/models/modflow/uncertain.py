@@ -7,9 +7,9 @@ from typing import Any, Literal, Protocol, TypeVar
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.formats.modflow.bundle import Files, Patch
 from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.bundle import Files, Patch
 from postrisk_mpi.models.modflow.inputs.base import Input, Writer
 from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL, kind_of
 
@@ -72,7 +72,8 @@ class Uncertain:
     """The changes of one model, which are made in their order."""
 
     def __init__(self, changes: Sequence[Change], numbering: Numbering) -> None:
-        self.changes, self._numbering = tuple(changes), numbering
+        self.changes = tuple(changes)
+        self._numbering = numbering
         self.base = {
             target: target.values for change in changes for target in (change.input, *change.followers)
         }
@@ -93,7 +94,8 @@ class Uncertain:
             kind = kind_of(target.name)
             outside = ~((new >= kind.low) & (new <= kind.high)) & (new != target.values) & target.active
             if outside.any():
-                at, of_field = outside.argmax(), target.name in (*HORIZONTAL, "k22", "k33")
+                at = outside.argmax()
+                of_field = target.name in (*HORIZONTAL, "k22", "k33")
                 place = f" at {self._numbering.name(target.cells[at])}" if target.cells[at] >= 0 else ""
                 raise RunFailed(
                     f"{'field' if of_field else kind.meaning} out of range",

@@ -257,6 +257,7 @@ def test_the_mass_that_arrives_is_that_of_the_programs_own_budget(tmp_path, load
         ({"kind": "lowest_outflow", "package": "riv", "boundname": "middle"}, "boundname"),
         ({"kind": "travel_time", "layers": [1], "porosity": 0.1, "release": 700}, "time 700 is outside"),
         ({"kind": "lowest_streamflow"}, "6 reaches match"),
+        ({"kind": "lowest_streamflow", "segment": 9, "reach": 1}, "no segments|no reach 1 in segment 9"),
         ({"kind": "lowest_stage", "reach": 7}, "no reach matches.* from 1 to 6"),
         ({"kind": "mean_flow", "layers": [1], "to": {"layers": [3]}}, "do not touch"),
         ({"kind": "lowest_head", "layers": [1], "during": [0, 700]}, "time 700 is outside the run"),

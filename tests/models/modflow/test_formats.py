@@ -10,7 +10,7 @@ import pytest
 from models.modflow import sites
 
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.parameters import Tables
+from postrisk_mpi.formats.modflow.parameters import Tables
 
 pytestmark = pytest.mark.modflow
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.bundle import Bundle
-from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines, columns, number, words
+from postrisk_mpi.formats.modflow.bundle import Bundle
+from postrisk_mpi.formats.modflow.control import ArrayReader
+from postrisk_mpi.formats.modflow.fortran import Lines, columns, number, words
 
 
 def lines(text):

@@ -10,8 +10,8 @@ from models.modflow.spellings.classic import SOLVERS
 from models.modflow.strips import BOTH, FIELD, KEYS
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.solvers import Gcg, GcgLog
 from postrisk_mpi.models.executables import find_executable
-from postrisk_mpi.models.modflow.solvers import Gcg, GcgLog
 
 pytestmark = pytest.mark.modflow
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from postrisk_mpi.arrays import Ints
+from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.outputs import Record
 
@@ -24,9 +24,9 @@ class Term(NamedTuple):
     time: float  # NaN if the record has none
     label: str
     names: tuple[str, ...]  # in MODFLOW 6: the model and the package of each side
-    nodes: NDArray[Any] | None  # from 1; None if there is a value for each cell, or for each connection
-    others: NDArray[Any] | None  # in MODFLOW 6: the boundary's number, or the node of another model
-    flows: NDArray[Any]  # into the cells
+    nodes: Ints | None  # from 1; None if there is a value for each cell, or for each connection
+    others: Ints | None  # in MODFLOW 6: the boundary's number, or the node of another model
+    flows: Floats  # into the cells, in the file's precision
     place: slice  # in the file
 
 
@@ -38,7 +38,8 @@ def read_bytes(path: Path) -> bytes:
         raise RunFailed("no output", f"{path.name} is missing.") from None
     if not data[:4] == data[_HEADER + 4 : _HEADER + 8] == struct.pack("<i", _HEADER):
         return data
-    parts, at = [], 0
+    parts = []
+    at = 0
     while at < len(data):
         size = int.from_bytes(data[at : at + 4], "little")
         parts.append(data[at + 4 : at + 4 + size])
@@ -48,7 +49,8 @@ def read_bytes(path: Path) -> bytes:
 
 def read_terms(data: bytes | bytearray, double: bool) -> Iterator[Term]:
     """Yield the records of a budget file, in any of the programs' ways to store a term (IMETH 0 to 6)."""
-    real, at = np.dtype("<f8" if double else "<f4"), 0
+    real = np.dtype("<f8" if double else "<f4")
+    at = 0
 
     def take(kind: str | np.dtype[np.generic], count: int = 1) -> NDArray[Any]:
         nonlocal at
@@ -78,7 +80,8 @@ def read_terms(data: bytes | bytearray, double: bool) -> Iterator[Term]:
                 at += 16 * (values - 1)
                 entry = np.dtype([("ids", "<i4", (2 if method == 6 else 1,)), ("values", real, (values,))])
                 entries = take(entry, int(take("<i4")[0]))
-                nodes, flows = entries["ids"][:, 0], entries["values"][:, 0]
+                nodes = entries["ids"][:, 0]
+                flows = entries["values"][:, 0]
                 others = entries["ids"][:, 1] if method == 6 else None
             yield Term(period - 1, step - 1, time, label, names, nodes, others, flows, slice(start, at))
     except (ValueError, IndexError):
@@ -107,7 +110,8 @@ def without_single_nans(path: Path) -> None:
 def _grid_arrays(data: bytes | bytearray) -> dict[str, NDArray[Any]]:
     """Those of a binary grid file, as views of it."""
     count, width = (int(data[at : at + 50].split()[1]) for at in (100, 150))
-    at, arrays = 200 + count * width, {}
+    at = 200 + count * width
+    arrays = {}
     for first in range(200, at, width):
         name, kind, _, dimensions, *sizes = data[first : first + width].decode("latin-1").split()
         size = int(np.prod([int(word) for word in sizes[: int(dimensions)]]))

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow.boundaries import BoundaryPackage
-from postrisk_mpi.models.modflow.bundle import Patch
-from postrisk_mpi.models.modflow.flows import budget
-from postrisk_mpi.models.modflow.flows.gauges import FACES, Flows, Gauge, Reach, keys_of
-from postrisk_mpi.models.modflow.fortran import (
+from postrisk_mpi.formats.modflow.bundle import Patch
+from postrisk_mpi.formats.modflow.fortran import (
     in_columns,
     is_option,
     join_lines,
     split_lines,
     word_spans,
 )
+from postrisk_mpi.models.modflow.boundaries import BoundaryPackage
+from postrisk_mpi.models.modflow.flows import budget
+from postrisk_mpi.models.modflow.flows.gauges import FACES, Flows, Gauge, Reach, keys_of
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
 from postrisk_mpi.models.modflow.layout import Layout
@@ -62,7 +62,7 @@ def labels_of(kind: str) -> tuple[str, ...]:
 
 
 class ClassicFlows:
-    """See `Budget`."""
+    """See `SavedFlows`."""
 
     def __init__(self, inputs: ClassicInputs, layout: Layout) -> None:
         self._inputs = inputs

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.failures import RunFailed
@@ -19,9 +18,9 @@ class Flows(NamedTuple):
     key: str
     step: int
     period: int
-    cells: NDArray[Any]
-    others: NDArray[Any] | None  # cells, or the numbers of the boundaries
-    leaving: NDArray[Any]
+    cells: Ints
+    others: Ints | None  # cells, or the numbers of the boundaries
+    leaving: Floats  # in the file's precision
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.blocks import block_lines
+from postrisk_mpi.formats.modflow import blocks
+from postrisk_mpi.formats.modflow.blocks import block_lines
+from postrisk_mpi.formats.modflow.bundle import Patch
+from postrisk_mpi.formats.modflow.fortran import join_lines
 from postrisk_mpi.models.modflow.boundaries import BoundaryPackage
-from postrisk_mpi.models.modflow.bundle import Patch
 from postrisk_mpi.models.modflow.flows import budget
 from postrisk_mpi.models.modflow.flows.gauges import FACES, Flows, Gauge, Reach
-from postrisk_mpi.models.modflow.fortran import join_lines
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
 from postrisk_mpi.models.modflow.inputs.mf6_lists import ADVANCED, COLUMNS
@@ -33,7 +33,7 @@ def budget_key(model: str, package: str) -> str:
 
 
 class Modflow6Flows:
-    """See `Budget`."""
+    """See `SavedFlows`."""
 
     def __init__(
         self, inputs: Modflow6Inputs, exchanges: Sequence[ModelExchange], timeline: Timeline

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from postrisk_mpi.grids.numbering import Part
-from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import (
+from postrisk_mpi.formats.modflow.control import ArrayReader
+from postrisk_mpi.formats.modflow.fortran import (
     Lines,
     Span,
     columns,
@@ -18,10 +17,11 @@ from postrisk_mpi.models.modflow.fortran import (
     word_spans,
     words,
 )
+from postrisk_mpi.formats.modflow.parameters import Tables
+from postrisk_mpi.grids.numbering import Part
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
 from postrisk_mpi.models.modflow.layout import read_cell
-from postrisk_mpi.models.modflow.parameters import Tables
 
 T = TypeVar("T")
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.blocks import BlockFile
-from postrisk_mpi.models.modflow.bundle import Edit
+from postrisk_mpi.formats.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.bundle import Edit
 from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup
 from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, PeriodArrays
@@ -75,6 +75,7 @@ class Modflow6Inputs:
         return stresses if isinstance(stresses, PackageList) else None
 
     def find(self, wanted: Wanted) -> list[Input]:
+        """Return the inputs of all the packages that fit. An array's name implies its package."""
         array = "k" if wanted.array in names.HORIZONTAL else wanted.array
         if wanted.package == "ssm":
             raise Missing(

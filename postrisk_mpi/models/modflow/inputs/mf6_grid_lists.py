@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.grid_model import GridModel
 
 _NO_DATA = 3e30

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.blocks import BlockFile, block_lines
-from postrisk_mpi.models.modflow.fortran import Lines, Span, word_spans
+from postrisk_mpi.formats.modflow import blocks
+from postrisk_mpi.formats.modflow.blocks import BlockFile, block_lines
+from postrisk_mpi.formats.modflow.fortran import Lines, Span, word_spans
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.inputs.mf6_grid_lists import GridLists
 from postrisk_mpi.models.modflow.inputs.rows import Row, RowList

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
+from postrisk_mpi.formats.modflow.control import ArrayReader, Stored
+from postrisk_mpi.formats.modflow.fortran import Lines, columns, in_columns, is_option, word_spans
+from postrisk_mpi.formats.modflow.name_file import NameFile
 from postrisk_mpi.grids.numbering import Part
-from postrisk_mpi.models.modflow.control import ArrayReader, Stored
-from postrisk_mpi.models.modflow.fortran import Lines, columns, in_columns, is_option, word_spans
 from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.inputs.arrays import MT3D_FORMAT, ArrayFiles
 from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, named
 from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
 from postrisk_mpi.models.modflow.layout import read_cell
-from postrisk_mpi.models.modflow.name_file import NameFile
 
 _HOMES = {
     "BTN": ("porosity",),

@@ -10,6 +10,8 @@ _SINGLE = np.finfo(np.float32)
 
 
 class Kind(NamedTuple):
+    """What an input means, in words for messages, and the range that its values must stay in."""
+
     meaning: str
     low: float = -float(_SINGLE.max)
     high: float = float(_SINGLE.max)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.modflow.bundle import Edit, Files, Patch
-from postrisk_mpi.models.modflow.fortran import Lines, Span, number_or_nan, ten_columns
+from postrisk_mpi.formats.modflow.bundle import Edit, Files, Patch
+from postrisk_mpi.formats.modflow.fortran import Lines, Span, number_or_nan, ten_columns
 from postrisk_mpi.models.modflow.inputs.base import Input, Missing, choose
 
 _MARK = "\x01"

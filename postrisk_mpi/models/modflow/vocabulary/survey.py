@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.bundle import Stage
-from postrisk_mpi.models.modflow.fortran import words
-from postrisk_mpi.models.modflow.name_file import NameFile
+from postrisk_mpi.formats.modflow import blocks
+from postrisk_mpi.formats.modflow.bundle import Stage
+from postrisk_mpi.formats.modflow.fortran import words
+from postrisk_mpi.formats.modflow.name_file import NameFile
 from postrisk_mpi.models.modflow.simulation import Member, Simulation
 from postrisk_mpi.models.modflow.vocabulary import mf6
 from postrisk_mpi.models.modflow.vocabulary.base import Remark, Words
@@ -43,6 +43,7 @@ def in_simulation(simulation: Simulation, members: Sequence[Member]) -> list[Rem
 
 
 def _in_blocks(stage: Stage, file: str, vocabulary: Words, kind: str) -> list[Remark]:
+    """Return the remarks on one file of MODFLOW 6: on its blocks' names, and on the keywords in them."""
     lines: dict[str, int] = {}
     variables: set[str] = set()  # auxiliary ones, whose names lead their arrays
     block = ""

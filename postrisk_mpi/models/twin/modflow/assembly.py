@@ -10,6 +10,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
+from postrisk_mpi.models.modflow.model import Study
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.quantities import Probes, Quantity
 from postrisk_mpi.models.scratch import Scratch
@@ -32,22 +33,16 @@ class ModflowTwin:
 
     batch = LANES
 
-    def __init__(
-        self,
-        observed: Project | None,
-        probes: Probes | None,
-        forecast: Project,
-        quantity: Quantity | None,
-        scratch: Scratch,
-        tolerance: float = TOLERANCE,
-    ) -> None:
+    def __init__(self, study: Study, scratch: Scratch, tolerance: float | None) -> None:
+        observed, forecast = study.observed, study.forecast
+        quantity = study.quantity
+        build = partial(_twin, scratch=scratch, tolerance=tolerance or TOLERANCE)
         self._observed = self._forecast = None
-        if observed and probes:
-            with_data = quantity if observed is forecast else None
-            self._observed = _twin(observed, probes, with_data, scratch, tolerance)
+        if observed and study.probes:
+            self._observed = build(observed, study.probes, quantity if observed is forecast else None)
         if quantity:
             shared = self._observed if observed is forecast else None
-            self._forecast = shared or _twin(forecast, None, quantity, scratch, tolerance)
+            self._forecast = shared or build(forecast, None, quantity)
         hazard = self._forecast.quantity if self._forecast else None
         self._prepare = None
         if isinstance(hazard, SoluteTwin):
@@ -58,7 +53,9 @@ class ModflowTwin:
         self.approximations = tuple(dict.fromkeys(note for twin in twins for note in twin.approximations))
 
     def run(self, parameters: Floats, quantity: bool) -> TwinRuns:
-        sets, observed, forecast = len(parameters), self._observed, self._forecast if quantity else None
+        sets = len(parameters)
+        observed = self._observed
+        forecast = self._forecast if quantity else None
         if not 0 < sets <= LANES:
             raise ValueError(f"expected 1 to {LANES} parameter sets, not {sets}")
         predictions = branches = np.empty((0, LANES))
@@ -89,7 +86,8 @@ def _in_lanes(weights: Floats, count: int) -> Floats:
     """From (sets, outputs). Spare lanes repeat the last set."""
     lanes = np.empty((count, LANES))
     if count:
-        lanes[:, : len(weights)], lanes[:, len(weights) :] = weights.T, weights[-1, :, None]
+        lanes[:, : len(weights)] = weights.T
+        lanes[:, len(weights) :] = weights[-1, :, None]
     return lanes
 
 
@@ -122,7 +120,8 @@ def _twin(
 def _transport(
     project: Project, network: Network, sources: Sources, outputs: WantedOutputs
 ) -> TransportTwin | None:
-    rows, probes = outputs.solute_rows, outputs.probes
+    rows = outputs.solute_rows
+    probes = outputs.probes
     if not (len(rows) or outputs.transport_has_quantity):
         return None
     of_solute = probes.of(rows) if probes and len(rows) else None

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
+from postrisk_mpi.formats.modflow.properties import LPF_NAMES
 from postrisk_mpi.models.modflow.mf2005 import PROPERTY_PACKAGES, Modflow2005
-from postrisk_mpi.models.modflow.properties import LPF_NAMES
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.classic_stresses import read_barriers, read_stresses
 from postrisk_mpi.models.twin.modflow.real_flows import RealFlows
@@ -60,6 +60,7 @@ class _Builder:
         self.cells = self._cells(flow.bound.ravel() != 0, flow.layout.start.ravel())
 
     def aquifer(self, connections: Connections, notes: list[str]) -> Aquifer:
+        """Return the conductivities and their rules, and add to `notes` what the twin does otherwise."""
         cells = self.cells
         averaging = self.by_cell(self.layers.averaging)[connections.first]
         if self.kind == "BCF6" and (self.layers.averaging == 1).any():
@@ -103,9 +104,11 @@ class _Builder:
 
     def _cells(self, active: Bools, start: Floats) -> Cells:
         """Return the cells, of which those that can be wetted are active from the start."""
-        dis, convertible = self.dis, self.by_cell(self.flow.properties.can_dry) > 0
+        dis = self.dis
+        convertible = self.by_cell(self.flow.properties.can_dry) > 0
         top, bottom = dis.tops.ravel(), dis.bottoms.ravel()
-        start, wetting = np.where(active, start, bottom), self.array("WETDRY").scales.reshape(dis.shape)
+        start = np.where(active, start, bottom)
+        wetting = self.array("WETDRY").scales.reshape(dis.shape)
         wettable = active.reshape(dis.shape) | (wetting > 0)
         for layer in reversed(range(dis.shape[0] - 1)):  # with a negative threshold, only from below
             wettable[layer] |= (wetting[layer] < 0) & wettable[layer + 1]
@@ -124,21 +127,24 @@ class _Builder:
         return Cells(active & conducts & (top > bottom), top, bottom, area, convertible, start)
 
     def _bcf(self, connections: Connections) -> Aquifer:
-        cells, certain = self.cells, self.sources.formulas.certain
+        cells = self.cells
         k = self.array("k") + self.array("tran") / (cells.top - cells.bottom)
         anisotropy = self.by_cell(self.layers.anisotropy)
         bed = (1.0 / self.array("vcont")[connections.first]).replaced(~connections.vertical, 0.0)
         return Aquifer(
             k,
             None if (anisotropy == 1).all() else k * anisotropy,
-            certain(np.full(len(k), np.inf)),
+            self.sources.formulas.certain(np.full(len(k), np.inf)),
             np.full(len(connections.first), Rule.HARMONIC),
             bed,
             perched=True,
         )
 
     def _lpf(self, connections: Connections) -> Aquifer:
-        dis, layers, k, vertical = self.dis, self.layers, self.array("k"), self.array("k33")
+        dis = self.dis
+        layers = self.layers
+        k = self.array("k")
+        vertical = self.array("k33")
         constant = self.by_cell(layers.anisotropy)
         anisotropy = np.where(constant > 0, constant, self.array("HANI").scales)
         assert layers.ratios is not None
@@ -161,9 +167,9 @@ class _Builder:
         return replace(aquifer, variable_vertical="CONSTANTCV" not in options, perched="NOVFC" not in options)
 
     def storage(self) -> Storage:
-        cells, elastic = self.cells, self.array("ss")
+        elastic = self.array("ss")
         if self.kind == "BCF6":
             return Storage(elastic, self.array("sy"), self.types > 0, True)
         if "STORAGECOEFFICIENT" not in self.layers.options:
             elastic = elastic * (self.dis.tops - self.dis.bottoms).ravel()
-        return Storage(elastic, self.array("sy"), cells.convertible, self.kind == "LPF")
+        return Storage(elastic, self.array("sy"), self.cells.convertible, self.kind == "LPF")

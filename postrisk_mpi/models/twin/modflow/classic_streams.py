@@ -8,7 +8,7 @@ from itertools import pairwise, takewhile
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.modflow.fortran import Lines, is_option, words
+from postrisk_mpi.formats.modflow.fortran import Lines, is_option, words
 from postrisk_mpi.models.modflow.inputs.classic_lists import SegmentLines
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.twin.modflow.sources import Settings
@@ -40,6 +40,8 @@ def read_streams(site: Site[Modflow2005]) -> Iterator[Boundary]:
 
 
 class _Streams:
+    """SFR gives most numbers for a segment or its two ends. The twin needs them for each reach."""
+
     def __init__(self, site: Site[Modflow2005]) -> None:
         self.site = site
         self.package = site.flow.inputs.streams()
@@ -75,7 +77,8 @@ class _Streams:
         along, share = np.zeros((2, len(self.cells)))  # of that segment's length: up to its middle; its own
         for at, number in enumerate(segments):
             lengths = self.lengths[rows := self.rows[number]]
-            owner[rows], share[rows] = at, lengths / lengths.sum()
+            owner[rows] = at
+            share[rows] = lengths / lengths.sum()
             along[rows] = (np.cumsum(lengths) - lengths / 2) / lengths.sum()
 
         def ends(name: str) -> Floats:
@@ -88,11 +91,13 @@ class _Streams:
             top, slope, thickness, _ = self.beds
             conductivity = column("rhk")
         else:
-            top, thickness = between("top"), between("thickness")
+            top = between("top")
+            thickness = between("thickness")
             slope = (ends("top")[0] - ends("top")[1])[owner] * share / self.lengths
             upper, lower = (column(f"rhk:{end}")[firsts] for end in (0, 1))
             conductivity = upper[owner] * (1 - along) + lower[owner] * along
-        width, rating = between("width"), np.zeros(len(top))
+        width = between("width")
+        rating = np.zeros(len(top))
         for number, segment in segments.items():
             rows = self.rows[number]
             width[rows], rating[rows] = self._channel(
@@ -134,7 +139,8 @@ class _Streams:
         given = {name: (pair[0], pair[1]) for name, pair in zip(names, pairs, strict=False)}
         numbers = np.array([value for line in tables for value in _numbers(self.source, line)])
         if before and before.method == method:
-            given, numbers = before.ends | given, numbers if len(numbers) else before.tables
+            given = before.ends | given
+            numbers = numbers if len(numbers) else before.tables
         whole = int(method), int(outlet), int(source), int(rule)
         return _Segment(*whole, flow, runoff, rain - evaporation, shape, given, numbers)
 
@@ -165,6 +171,7 @@ class _Streams:
         return float(np.interp(flow, flows, widths)), float(np.interp(flow, flows, depths)) / flow**0.6
 
     def _routing(self) -> Routing:
+        """A segment's outflow goes to those that divert a share of it, and the rest to its outlet."""
         links = [(a, b, 1.0) for rows in self.rows.values() for a, b in pairwise(rows)]
         segments = {number: segment for number, segment in self.segments.items() if number in self.rows}
         left = dict.fromkeys(segments, 1.0)

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.formats.modflow.fortran import first_word, first_words
 from postrisk_mpi.models.modflow.flows.classic import labels_of
-from postrisk_mpi.models.modflow.fortran import first_word, first_words
 from postrisk_mpi.models.modflow.inputs.base import Missing
 from postrisk_mpi.models.modflow.inputs.classic import PERIOD_ARRAYS
 from postrisk_mpi.models.modflow.inputs.classic_lists import in_use, read_header
@@ -18,8 +18,8 @@ from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.classic_streams import read_streams
 from postrisk_mpi.models.twin.modflow.stresses import (
     Periods,
-    Rows,
     Site,
+    Stress,
     are_equal,
     by_period,
     from_arrays,
@@ -96,9 +96,9 @@ def _areal(site: Site[Modflow2005], kind: str) -> Iterator[Boundary]:
     stacks = np.arange(active.size).reshape(site.flow.layout.shape[0], -1)
     layers = active[stacks].argmax(axis=0) if package.option == _HIGHEST_ACTIVE else np.zeros_like(stacks[0])
 
-    def build(rows: Rows) -> Boundary:
+    def build(rows: Stress) -> Boundary:
         kept = active[rows.cells]
-        rows = Rows(rows.cells[kept], {name: rows.columns[name][kept] for name in names})
+        rows = Stress(rows.cells[kept], {name: rows.columns[name][kept] for name in names})
         return site.boundary(kind.lower(), labels_of(kind)[0], rows, names)
 
     return by_period(from_arrays(package, names, site.periods, site.sources, stacks, layers), build)
@@ -108,7 +108,7 @@ def _fixed_heads(site: Site[Modflow2005]) -> Iterator[Boundary]:
     """A cell that CHD has once named stays fixed, at its last head."""
     fixed = site.flow.bound.ravel() < 0
     first_levels = levels = site.sources.of(site.cells.start)
-    periods: Iterable[Rows | None] = [None] * site.periods
+    periods: Iterable[Stress | None] = [None] * site.periods
     if site.flow.names.get("CHD"):
         listed = site.flow.inputs.stresses("CHD")
         periods = from_list(listed, listed.keys, site.periods, site.sources)

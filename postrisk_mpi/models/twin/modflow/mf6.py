@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
-from postrisk_mpi.models.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.layout import read_cell
 from postrisk_mpi.models.modflow.mf6 import Modflow6
@@ -85,7 +85,8 @@ def _aquifer(site: Site[Modflow6], geometry: Geometry, wet: Floats) -> Aquifer:
     k = _numbers(site, "NPF6", "K")
 
     def like_k(name: str) -> Numbers:
-        given, ratio = _numbers(site, "NPF6", name), _option(models, "NPF6", f"{name}OVERK")
+        given = _numbers(site, "NPF6", name)
+        ratio = _option(models, "NPF6", f"{name}OVERK")
         missing = _by_cell(models, [name not in model.arrays("NPF6") for model in models])
         return given.replaced(ratio, given[ratio] * k[ratio]).replaced(missing, k[missing])
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from postrisk_mpi.models.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.twin.modflow.stresses import Periods

@@ -9,7 +9,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.layout import Timeline
 
 
@@ -43,7 +43,8 @@ class TimeSeries:
 
 
 def _by_period(times: Floats, values: Floats, method: str, timeline: Timeline) -> Floats:
-    ends, means = timeline.period_ends, []
+    ends = timeline.period_ends
+    means = []
     if method == "LINEAREND":
         return np.interp(ends, times, values)
     for begin, end in zip(np.append(0.0, ends[:-1]), ends, strict=True):

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow import blocks
-from postrisk_mpi.models.modflow.fortran import Lines
+from postrisk_mpi.formats.modflow import blocks
+from postrisk_mpi.formats.modflow.fortran import Lines
 from postrisk_mpi.models.modflow.inputs.mf6_lists import REACH, SET_ANEW, PackageList
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries
@@ -74,7 +74,8 @@ def _diverted(
     index: dict[int, int],
 ) -> tuple[dict[tuple[int, int], float], Floats]:
     """The share that each diversion takes, and what the fixed flows add to each reach."""
-    shares, moved = {}, np.zeros(len(index))
+    shares = {}
+    moved = np.zeros(len(index))
     for (reach, number), (to, rule) in diversions.items():
         flow = flows.get((reach, number), 0.0)
         shares[index[reach], index[to]] = flow if rule == "FRACTION" else 0.0

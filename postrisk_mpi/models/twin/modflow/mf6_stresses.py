@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.inputs.arrays import PeriodArrays
@@ -20,8 +20,8 @@ from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries
 from postrisk_mpi.models.twin.modflow.mf6_streams import read_streams
 from postrisk_mpi.models.twin.modflow.stresses import (
     Periods,
-    Rows,
     Site,
+    Stress,
     by_period,
     from_arrays,
     from_list,
@@ -53,12 +53,12 @@ def read_stresses(site: Site[Modflow6]) -> list[Periods]:
     return with_movers(site.flow, packages)
 
 
-def multiplied(kind: str, options: Mapping[str, str], rows: Rows) -> Rows:
+def multiplied(kind: str, options: Mapping[str, str], rows: Stress) -> Stress:
     """Return the rows with the factor that AUXMULTNAME names."""
     if not (factor := options.get("AUXMULTNAME", "").lower()):
         return rows
     name = MULTIPLIED[kind]
-    return Rows(rows.cells, rows.columns | {name: rows.columns[name] * rows.columns[factor]})
+    return Stress(rows.cells, rows.columns | {name: rows.columns[name] * rows.columns[factor]})
 
 
 def _boundaries(site: Site[Modflow6], model: GridModel, package: Package) -> Iterator[Boundary | None]:
@@ -86,7 +86,7 @@ def _boundaries(site: Site[Modflow6], model: GridModel, package: Package) -> Ite
             )
     ramp = source.value(options.get("AUTO_FLOW_REDUCE") or "0", "AUTO_FLOW_REDUCE")
 
-    def build(rows: Rows) -> Boundary | None:
+    def build(rows: Stress) -> Boundary | None:
         if not len(rows.cells):
             return None
         shares = _reduced_share(options, ramp, rows.columns, site.cells.thickness[rows.cells])
@@ -116,7 +116,8 @@ def _reduced_share(
 
 def _in_segments(boundary: Boundary, segments: int) -> Boundary:
     """Evapotranspiration that falls in several straight lines, as the sum of one row for each."""
-    given, count = boundary.columns, len(boundary.cells)
+    given = boundary.columns
+    count = len(boundary.cells)
     formulas = given["rate"].formulas
     zero, one = formulas.certain(np.zeros(count)), formulas.certain(np.ones(count))
     depths = [zero, *(given[f"pxdp:{at}"] for at in range(1, segments)), one]

@@ -33,7 +33,8 @@ class SoluteTwin:
     """See `TransportTwin`."""
 
     def __init__(self, data: Concentrations | None, score: Score | None, notes: Sequence[str]) -> None:
-        self._data, self._score = data, score
+        self._data = data
+        self._score = score
         self.steps = sorted({step for part in (data, score) if part for step in part.steps})
         self.approximations = tuple(notes)
         self.branches = score.branches if score else 0
@@ -64,9 +65,11 @@ class SoluteTwin:
 def read_transport(
     project: Project, network: Network, sources: Sources, probes: Probes | None, quantity: Quantity | None
 ) -> SoluteTwin:
+    """Return the twin for these concentrations and this quantity. Raises NoTwin."""
     if not all(network.stresses):
         raise NoTwin("transport needs a boundary of flow in every stress period")
-    data, notes = None, list[str]()
+    data = None
+    notes: list[str] = []
     score: Score | None = None
     if probes or (quantity and quantity.needs_transport):
         solute = _read_solute(project, network, sources)
@@ -128,7 +131,8 @@ def _score(project: Project, network: Network, solute: Solute, quantity: Quantit
 
 def _backwards(network: Network, sources: Sources, tracking: Tracking) -> Solute:
     """The solute that stands in for particles. It enters at their targets, or else at all sinks."""
-    size, certain = len(network.cells.active), sources.formulas.certain
+    size = len(network.cells.active)
+    certain = sources.formulas.certain
     particles = tracking.particles
     targets = np.empty(0, np.int64) if particles.targets is None else np.unique(particles.targets)
     loads = []

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from postrisk_mpi.arrays import Ints
-from postrisk_mpi.models.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.blocks import BlockFile
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
 from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
@@ -28,9 +28,12 @@ Listed = tuple[Ints, Numbers]
 
 
 def read_gwt(project: Project, network: Network, sources: Sources) -> Solute:
-    transport, flow, joined = project.transport, project.flow, sources.formulas.joined
+    transport = project.transport
+    flow = project.flow
+    joined = sources.formulas.joined
     assert isinstance(transport, Gwt) and isinstance(flow, Modflow6)
-    models, notes = transport.group.models, list[str]()
+    models = transport.group.models
+    notes: list[str] = []
     if not all({"ADV6", "MST6"} <= model.member.packages.keys() for model in models):
         raise NoTwin("the transport model has no advection (ADV) or no storage (MST)")
     fixed, mass = (_joined_lists(transport, kind, sources, notes) for kind in ("CNC6", "SRC6"))
@@ -84,9 +87,11 @@ def _arrays(
         return sources.of(transport.inputs.array(model, kind, name.upper()))
 
     options = model.open("MST6").settings()
-    sorption, sorbed = options.get("SORPTION", options.get("SORBTION")), none
+    sorption = options.get("SORPTION", options.get("SORBTION"))
+    sorbed = none
     if sorption is not None:
-        first, second = read("MST6", "distcoef"), read("MST6", "sp2").scales
+        first = read("MST6", "distcoef")
+        second = read("MST6", "sp2").scales
         if sorption in ("FREUNDLICH", "LANGMUIR"):
             notes.append("Sorption is taken to be linear.")
             langmuir = sorption == "LANGMUIR"

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Ints
+from postrisk_mpi.formats.modflow.fortran import columns
 from postrisk_mpi.models.modflow import programs
-from postrisk_mpi.models.modflow.fortran import columns
 from postrisk_mpi.models.modflow.mt3d import Mt3d
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.formulas import Numbers
@@ -95,7 +95,8 @@ class Mt3dSolute:
             capacity = density.scales * first.scales + immobile.scales
             exchanged = second.scales * self.model.timeline.end / 2
             share = np.where(exchanged > 0, exchanged / (exchanged + capacity), 0.0)
-            first, immobile = first * share, immobile * share
+            first = first * share
+            immobile = immobile * share
             self.notes.append("Sorption and immobile water are taken to be in equilibrium, in part.")
         if reactions.reaction not in (0, 1):
             decay = on_solids = self.none
@@ -128,7 +129,8 @@ class Mt3dSolute:
                     fixed[:] = False
             self.highest = max(self.highest, values[types != _MASS].max(initial=0.0))
             new = (types == _FIXED) & (values >= 0)
-            fixed[cells[new]], held = True, held.replaced(cells[new], given[new])
+            fixed[cells[new]] = True
+            held = held.replaced(cells[new], given[new])
             entering = [
                 certain(areal["RCH"][boundary.cells % len(areal["RCH"])])
                 if boundary.kind == "rch" and "RCH" in areal

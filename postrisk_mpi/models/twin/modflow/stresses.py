@@ -1,6 +1,6 @@
 """What the twins of all the programs share: from a package's lists or arrays to its boundary in each period.
 
-Lists and arrays first become `Rows`, whose columns have the names of MODFLOW 6. Periods in which nothing
+Lists and arrays first become a `Stress`, whose columns have the names of MODFLOW 6. Periods in which nothing
 changes yield the same object, so `by_period` builds each boundary once.
 """
 
@@ -37,6 +37,14 @@ Periods = Sequence[Boundary | None]  # one package in each stress period
 
 
 @dataclass(frozen=True, eq=False)
+class Stress:
+    """The rows of one package in one stress period."""
+
+    cells: Ints
+    columns: dict[str, Numbers]
+
+
+@dataclass(frozen=True, eq=False)
 class Site(Generic[F]):
     """What the readers of one flow model's packages work with."""
 
@@ -55,7 +63,7 @@ class Site(Generic[F]):
         return tuple(tuple(filter(None, (package[at] for package in packages))) for at in range(self.periods))
 
     def boundary(
-        self, kind: str, key: str, rows: "Rows", names: Sequence[str], ramp: float | Floats = 0.0
+        self, kind: str, key: str, rows: Stress, names: Sequence[str], ramp: float | Floats = 0.0
     ) -> Boundary:
         """Return rows in the twin's terms. The columns other than `names` are auxiliary, and keep theirs."""
         columns = dict(rows.columns)
@@ -65,17 +73,11 @@ class Site(Generic[F]):
         return Boundary(kind, key, rows.cells, columns, ramp=ramp)
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    cells: Ints
-    columns: dict[str, Numbers]
-
-
 def from_list(
     listed: RowList, keys: Sequence[str], periods: int, sources: Sources, series: TimeSeries | None = None
-) -> Iterator[Rows]:
+) -> Iterator[Stress]:
     """Yield these columns in each stress period. A list holds until a later period gives another."""
-    rows = Rows(np.empty(0, np.int64), dict.fromkeys(keys, sources.zeros(0)))
+    rows = Stress(np.empty(0, np.int64), dict.fromkeys(keys, sources.zeros(0)))
     start = None  # of the list in force
     for period in range(periods):
         start = period if period in listed.blocks else start
@@ -83,7 +85,7 @@ def from_list(
             column = partial(
                 sources.block, listed, period=start, series=partial(series.values, period) if series else None
             )
-            rows = Rows(listed.cells(start), {key: column(key) for key in keys})
+            rows = Stress(listed.cells(start), {key: column(key) for key in keys})
             if listed.as_factor:
                 rows.columns[listed.as_factor] *= column(UNDER_FACTOR)
         yield rows
@@ -91,23 +93,23 @@ def from_list(
 
 def from_arrays(
     package: PeriodArrays, names: Sequence[str], periods: int, sources: Sources, stacks: Ints, layers: Ints
-) -> Iterator[Rows]:
+) -> Iterator[Stress]:
     """Like `from_list`, with a row for each stack of cells. `stacks` has their cells as (layer, stack).
 
     `layers` has the layer, from 0, that gets each stack's water until the package gives another.
     """
-    rows = Rows(np.empty(0, np.int64), dict.fromkeys(names, sources.zeros(0)))
+    rows = Stress(np.empty(0, np.int64), dict.fromkeys(names, sources.zeros(0)))
     in_force = dict.fromkeys(names, sources.zeros(len(layers)))
     for period in range(periods):
         if given := package.given.get(period):
             in_force = in_force | {name: sources.of(array) for name, array in given.items()}
             if "layer" in in_force:
                 layers = in_force.pop("layer").scales.astype(np.int64).clip(1, len(stacks)) - 1
-            rows = Rows(stacks[layers, np.arange(len(layers))], in_force)
+            rows = Stress(stacks[layers, np.arange(len(layers))], in_force)
         yield rows
 
 
-def by_period(periods: Iterable[Rows], build: Callable[[Rows], T]) -> Iterator[T]:
+def by_period(periods: Iterable[Stress], build: Callable[[Stress], T]) -> Iterator[T]:
     """Yield what `build` makes of each period's rows, without building it again for the same rows."""
     return map(functools.lru_cache(1)(build), periods)
 

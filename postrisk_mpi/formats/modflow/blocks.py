@@ -17,16 +17,25 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.bundle import Edit, Stage
-from postrisk_mpi.models.modflow.fortran import Lines, join_lines, split_lines, words
-from postrisk_mpi.models.modflow.layout import Shape
-from postrisk_mpi.models.modflow.mf6_versions import has_new_reader
+from postrisk_mpi.formats.modflow.bundle import Edit, Stage
+from postrisk_mpi.formats.modflow.fortran import Lines, Shape, join_lines, split_lines, words
 
 COMMENT = ("#", "!", "//")
 _REFERENCE = re.compile(rb"open/close|filein|fileout", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?\.?\d")
 _INTEGERS = ("IDOMAIN", "ICELLTYPE", "ICONVERT", "IRCH", "IEVT", "IAC", "JA", "IHC")
 _HEADER = 52  # bytes before the values of a binary array
+
+# MODFLOW 6 has changed to a new reader, package by package. Of an input that is given twice, the new reader
+# takes the first and the old one the last. The new reader takes the last FACTOR of an array's control record,
+# even after a #, and the old one takes a FACTOR only as the first option.
+_NEW_READER_FROM = {
+    (6, 4, 2): "TDIS6",
+    (6, 4, 3): "STRT IRCH RECHARGE IEVT SURFACE RATE DEPTH",
+    (6, 6, 0): "ICONVERT SS SY",
+    (6, 7, 0): "POROSITY DECAY DECAY_SORBED BULK_DENSITY DISTCOEF SP2",
+}
+_NEW_READER_FOR_OTHERS = (6, 4, 0)
 
 Body = Iterator[tuple["BlockFile", list[str]]]  # each line's file, and its words
 
@@ -119,7 +128,7 @@ class BlockFile(Lines):
 
     def later_counts(self, word: str) -> bool:
         """Return whether the program takes the later of two inputs of this name, and warn about the two."""
-        later = not has_new_reader(self.stage.version, word)
+        later = not self._has_new_reader(word)
         logging.getLogger("postrisk").warning(
             f"{self.origin}: {word} is given twice. postrisk takes the {'last' if later else 'first'}, as "
             "your MODFLOW 6 does, but other versions do not. Delete one."
@@ -169,10 +178,15 @@ class BlockFile(Lines):
                 return self._factor(2, name) * _text(file, count, name, rows)
         raise self.error(f"expected CONSTANT, INTERNAL or OPEN/CLOSE for {name}, but found {record[0]!r}.")
 
+    def _has_new_reader(self, name: str) -> bool:
+        """Whether the user's version reads the array or the file of this name with its new reader."""
+        firsts = (first for first, names in _NEW_READER_FROM.items() if name in names.split())
+        return self.stage.version >= next(firsts, _NEW_READER_FOR_OTHERS)
+
     def _factor(self, first: int, name: str) -> float:
         """Return the multiplier in the control record last read, whose options begin at the word `first`."""
         pairs = list(itertools.pairwise(words(self.last.upper())[first:]))
-        if not has_new_reader(self.stage.version, name):
+        if not self._has_new_reader(name):
             pairs = pairs[:1]
         factors = [text for word, text in pairs if word == "FACTOR" and _NUMBER.match(text)]
         return (self.value(factors[-1], name) if factors else 0.0) or 1.0

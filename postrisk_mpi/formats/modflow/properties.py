@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
-from postrisk_mpi.models.modflow.bundle import Edit
-from postrisk_mpi.models.modflow.control import ArrayReader, Stored
-from postrisk_mpi.models.modflow.fortran import Lines, words
-from postrisk_mpi.models.modflow.layout import Shape
-from postrisk_mpi.models.modflow.parameters import Parameters, Tables, read_parameters
+from postrisk_mpi.formats.modflow.bundle import Edit
+from postrisk_mpi.formats.modflow.control import ArrayReader, Stored
+from postrisk_mpi.formats.modflow.fortran import Lines, Shape, words
+from postrisk_mpi.formats.modflow.parameters import Parameters, Tables, read_parameters
 
 LPF_NAMES = {"HK": "k", "VKA": "k33", "SS": "ss", "SY": "sy"}  # of the arrays that can be uncertain
 
@@ -39,6 +38,8 @@ class Layers:
 
 @dataclass(frozen=True, eq=False)
 class Properties:
+    """What BCF, LPF or UPW has. `arrays` are those that can be uncertain, under the names of MODFLOW 6."""
+
     origin: Path  # the user's file
     arrays: dict[tuple[str, int], Stored]  # by name and layer
     dry_marker: float
@@ -50,7 +51,8 @@ class Properties:
 def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, free: bool) -> Properties:
     source.skip_comments()
     first = source.free(6, "item 1") if free else source.formatted("(I10,F10.0,I10)", 3, "item 1")
-    marker, wetting = float(first[1]), bool(first[2])
+    marker = float(first[1])
+    wetting = bool(first[2])
     codes = source.free(shape[0], "Ltype") if free else source.formatted("(40I2)", shape[0], "Ltype")
     types = codes.astype(int) % 10
     layers = Layers(types, codes // 10, reader.row(source, shape[0], "TRPY"))
@@ -77,9 +79,11 @@ def read_bcf(reader: ArrayReader, source: Lines, shape: Shape, transient: bool, 
 def read_lpf(
     reader: ArrayReader, tables: Tables, source: Lines, shape: Shape, transient: bool, beds: Bools, upw: bool
 ) -> Properties:
+    """Read LPF or UPW. `beds` says which layers have a confining bed below them."""
     # An option counts wherever it stands in the first 200 columns, also after a #.
     first = [*words(source.heading("item 1")[:200].upper()), "", ""]
-    marker, count_line = source.value(first[1], "HDRY"), source.at - 1
+    marker = source.value(first[1], "HDRY")
+    count_line = source.at - 1
     types, averaging, anisotropy, ratios, wetting = (
         source.free(shape[0], name) for name in ("LAYTYP", "LAYAVG", "CHANI", "LAYVKA", "LAYWET")
     )

@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.bundle import Edit
-from postrisk_mpi.models.modflow.control import ArrayReader
-from postrisk_mpi.models.modflow.fortran import Lines, first_word, first_words, word_spans, words
-from postrisk_mpi.models.modflow.layout import Shape
-from postrisk_mpi.models.modflow.name_file import NameFile
+from postrisk_mpi.formats.modflow.bundle import Edit
+from postrisk_mpi.formats.modflow.control import ArrayReader
+from postrisk_mpi.formats.modflow.fortran import Lines, Shape, first_word, first_words, word_spans, words
+from postrisk_mpi.formats.modflow.name_file import NameFile
 
 _NAME_LENGTH = 10  # the programs ignore the rest of a name
 _OPERATORS = {
@@ -43,7 +42,8 @@ def read_parameters(tables: "Tables", source: Lines, shape: Shape, count_line: i
     """Read the definitions that come next in `source`. Their number is the third word of `count_line`."""
     first = source.lines[count_line]
     count = source.whole(first_words(first, 3)[2], "the number of parameters")
-    named, total = Parameters(), np.zeros(shape, np.float32)
+    named = Parameters()
+    total = np.zeros(shape, np.float32)
     used = set()
     for _ in range(count):
         start = source.at
@@ -107,7 +107,8 @@ class Tables:
         if self._error:
             raise self._error
         layer, multiplier, zone, *rest = [*cluster, "", "", ""]
-        index, zone = source.whole(layer, "the layer") - 1, zone[:_NAME_LENGTH]
+        index = source.whole(layer, "the layer") - 1
+        zone = zone[:_NAME_LENGTH]
         if not 0 <= index < len(total) or (zone != "ALL" and zone not in self.zones):
             raise source.error(
                 f"the parameter names a layer ({layer}) or zones ({zone}) that the model lacks."

@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from postrisk_mpi.models.modflow.bundle import Edit, Stage
-from postrisk_mpi.models.modflow.fortran import Lines, first_word, words
+from postrisk_mpi.formats.modflow.bundle import Edit, Stage
+from postrisk_mpi.formats.modflow.fortran import Lines, first_word, words
 
 _LISTING_UNITS = (5, 6)  # the programs keep these for the keyboard and the screen
 _NAMING_FILES = ("HSS", "RCT", "TOB", "MNW1")  # packages that name files other than by OPEN/CLOSE

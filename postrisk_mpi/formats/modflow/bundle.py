@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.fortran import WORD, Lines, join_lines, split_lines
 from postrisk_mpi.formats.text import ENCODINGS, decode
-from postrisk_mpi.models.modflow.fortran import WORD, Lines, join_lines, split_lines
 
 Files = dict[str, bytes]  # contents by name, relative to the folder of the run
 
@@ -57,7 +57,8 @@ class Bundle:
         """A plain name that is not in use, in any letter case."""
         stem, suffix = os.path.splitext(re.sub(r"[^A-Za-z0-9_.+-]", "_", wish).lstrip(".-") or "file")
         suffix = suffix[:12]
-        name, count = prefix + stem[: _NAME_LENGTH - len(suffix)] + suffix, 1
+        name = prefix + stem[: _NAME_LENGTH - len(suffix)] + suffix
+        count = 1
         while name.lower() in self._taken:
             count += 1
             name = f"{prefix}{stem[: _NAME_LENGTH - len(suffix) - 5]}_{count}{suffix}"
@@ -91,7 +92,8 @@ class Bundle:
     def duplicate(self, name: str) -> str:
         """Copy a file under a new name, and return that."""
         copy = self.fresh(name)
-        self.files[copy], self.origins[copy] = self.files[name], self.origins[name]
+        self.files[copy] = self.files[name]
+        self.origins[copy] = self.origins[name]
         return copy
 
     def forget(self, name: str) -> None:

@@ -8,14 +8,13 @@ program's order.
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.bundle import Bundle, Edit
-from postrisk_mpi.models.modflow.fortran import Lines, columns, first_words
+from postrisk_mpi.formats.modflow.bundle import Bundle, Edit
+from postrisk_mpi.formats.modflow.fortran import Lines, columns, first_words
 
 _MT3D_INLINE = (100, 101, 102, 103)  # formatted, blocks, zones, free
 
@@ -45,7 +44,7 @@ class ArrayReader:
         self._places: dict[str, int] = {}  # in the texts that are not open
         self._offsets: dict[str, int] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """The other ranks have the files already, and need only know how far each has been read."""
         places = self._places | {name: text.at for name, text in self._texts.items()}
         return vars(self) | {"_texts": {}, "_places": places}
@@ -138,9 +137,11 @@ class ArrayReader:
         self, name: str, at: int, shape: tuple[int, int], what: str, integer: bool
     ) -> tuple[Floats, int]:
         """An array as the programs save heads, in either precision, with or without record markers."""
-        data, count = self.bundle.files[name], shape[0] * shape[1]
+        data = self.bundle.files[name]
+        count = shape[0] * shape[1]
         for marker, header, kind in _binary_forms(integer):
-            first, size = at + header + 3 * marker, count * int(kind[-1])
+            first = at + header + 3 * marker
+            size = count * int(kind[-1])
             if first + size + marker > len(data):
                 continue
             fits = not marker or struct.unpack_from("<i", data, first - 4) == (size,)
@@ -174,6 +175,7 @@ def _text(source: Lines, form: str, shape: tuple[int, int], what: str) -> Floats
 
 
 def _mt3d(source: Lines, code: int, form: str, shape: tuple[int, int], what: str) -> Floats:
+    """Read the values after a control record that has one of `_MT3D_INLINE` as its unit."""
     if code == 100:
         return _text(source, form, shape, what)
     if code == 103:
@@ -191,3 +193,12 @@ def _mt3d(source: Lines, code: int, form: str, shape: tuple[int, int], what: str
         top, bottom, left, right = map(int, corners)
         values[top - 1 : bottom, left - 1 : right] = value
     return values
+
+
+def binary_array(values: Floats, double: bool = False) -> bytes:
+    """Return one layer as `OPEN/CLOSE ... (BINARY)` reads it; MODFLOW 6 needs `double`."""
+    rows, columns = values.shape
+    header = struct.pack(
+        "<2i2d16s3i" if double else "<2i2f16s3i", 1, 1, 1, 1, b"HEAD".rjust(16), columns, rows, 1
+    )
+    return header + values.astype("<f8" if double else "<f4").tobytes()

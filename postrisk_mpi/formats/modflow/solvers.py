@@ -10,8 +10,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from postrisk_mpi.models.modflow.bundle import Edit
-from postrisk_mpi.models.modflow.fortran import Lines, number_or_nan, word_spans, words
+from postrisk_mpi.formats.modflow.bundle import Edit
+from postrisk_mpi.formats.modflow.fortran import Lines, number_or_nan, word_spans, words
 
 _STEP = b"Transport Step:"
 _STREAM_VERDICT = re.compile(rb"xMD (CONVERGED IN|DID NOT CONVERGE)")
@@ -51,7 +51,8 @@ class GcgLog:
 
     def __init__(self, path: Path, gcg: Gcg) -> None:
         self.path = path
-        self._last_chance, self._tolerance = gcg.last_chance(), gcg.tolerance * _PRINTED_DIGITS
+        self._last_chance = gcg.last_chance()
+        self._tolerance = gcg.tolerance * _PRINTED_DIGITS
         self._offset = 0  # of the first step that is not yet judged
         self._converged = 0
         self._failed = False
@@ -81,7 +82,8 @@ class GcgLog:
         end = len(text)
         for match in self._last_chance.finditer(text):
             if not number_or_nan(match[1].decode("latin-1")) <= self._tolerance:
-                self._failed, end = True, max(text.rfind(_STEP, 0, match.start()), 0)
+                self._failed = True
+                end = max(text.rfind(_STEP, 0, match.start()), 0)
                 break
         self._converged += text.count(_STEP, 0, end)
         self._offset += len(text)

@@ -27,6 +27,8 @@ _EDIT = re.compile(
 
 Span = tuple[int, int]  # of a number within its line
 
+Shape = tuple[int, int, int]  # of an array: layers, rows and columns
+
 
 def words(line: str) -> list[str]:
     """Split a line at blanks and commas, except within quotation marks."""
@@ -206,7 +208,8 @@ def join_lines(lines: Sequence[str]) -> bytes:
 def _cut(line: str, fields: tuple[_Field, ...]) -> list[str]:
     if "," not in line:
         return [line[field.start : field.stop] for field in fields]
-    texts, shift = [], 0
+    texts = []
+    shift = 0
     for field in fields:
         text, comma, _ = line[field.start - shift : field.stop - shift].partition(",")
         texts.append(text)
@@ -244,7 +247,8 @@ def _records(form: str, count: int) -> tuple[tuple[_Field, ...], ...]:
 
 def _edits(form: str) -> Iterator[re.Match[str] | None]:
     """A format's edits without end. When they run out, a line ends (None) and the last group starts again."""
-    text, at = form.upper().replace(" ", ""), 0
+    text = form.upper().replace(" ", "")
+    at = 0
     groups: list[list[re.Match[str]]] = []
     repeats: list[int] = []
     again = 0
