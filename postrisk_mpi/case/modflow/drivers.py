@@ -102,12 +102,12 @@ def _places(model: ModelFolder, selection: Selection, fields: Sequence[NamedFiel
     if isinstance(entry, ChangeSection):
         return entry.value
     assert isinstance(entry, UncertainSection)
-    scalars = model.context.declared.scalars
+    scalars = {name: at for at, name in enumerate(model.context.declared.scalars, count_cells(fields))}
     if entry.parameter:
-        return count_cells(fields) + np.array([scalars.index(entry.parameter)])
+        return np.array([scalars[entry.parameter]])
     if entry.zones:
         zones = Chooser(entry, selection.key, model.layout, model.context).zones()[selection.cells]
-        return count_cells(fields) + np.array([scalars.index(entry.zones[zone]) for zone in zones.tolist()])
+        return np.array([scalars[entry.zones[zone]] for zone in zones.tolist()])
     field = {field.name: field for field in fields}[entry.series or entry.field or ""]
     if entry.series:
         assert selection.input.periods is not None

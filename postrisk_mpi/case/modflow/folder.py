@@ -216,8 +216,7 @@ class ModelFolder:
 def _as_stated(layout: Layout, section: ModflowSection, key: str) -> Layout:
     """The layout with the place on the map and the units that the case gives."""
     stated = section.units
-    grid = layout.whole
-    grid = grid.changed(units=stated.length or grid.units)
+    grid = layout.whole.changed(units=stated.length or layout.length_units)
     if section.origin is not None:  # the model's note on the map's unit goes with its own corner
         grid = grid.changed(origin=(section.origin[0], section.origin[1]), map_scale=1.0)
     if section.rotation is not None:

@@ -91,11 +91,8 @@ def _track_particles(section: QuantitySection, key: str, model: ModelFolder) -> 
     timeline = model.layout.timeline
     release = model_time(section.release or 0.0, f"{key}.release", model, timeline)
     latest = release + max(model.context.thresholds, default=0.0)
-    if (
-        section.kind == "travel_time"
-        and not timeline.periods[-1].steady
-        and latest > timeline.end * (1 + 1e-6)
-    ):
+    ends_too_soon = not timeline.periods[-1].steady and latest > timeline.end * (1 + 1e-6)
+    if section.kind == "travel_time" and ends_too_soon:
         raise InputError(
             f"{key}: the hazard's travel time reaches to {latest:g}, past the end of the model, "
             f"{timeline.end:g}, so later arrivals would be missed. Lengthen the model, or end it with a "

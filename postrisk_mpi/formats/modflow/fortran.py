@@ -132,7 +132,7 @@ class Lines:
         if self.at == len(self.lines):
             raise self.error(f"the file ends before {what} is complete. Is it cut short?")
         self.at += 1
-        return self.last
+        return self.lines[self.at - 1]
 
     def heading(self, what: str) -> str:
         """The first line that is no comment."""

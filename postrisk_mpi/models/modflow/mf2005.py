@@ -94,10 +94,8 @@ class Modflow2005:
         self._dry = properties.dry_marker
         self._can_dry = properties.can_dry[:, None, None] & (bound >= 0)
         # A marker such as 0 is also a head, so it counts only in cells that the program may switch off.
-        closed = (
-            np.stack([layer.values for (name, _), layer in properties.arrays.items() if name in HORIZONTAL])
-            == 0
-        )
+        horizontal = [layer.values for (name, _), layer in properties.arrays.items() if name in HORIZONTAL]
+        closed = np.stack(horizontal) == 0
         telling = (start != np.float32(self._no_flow)) & (self._no_flow != 0) & (bound > 0)
         self._can_close = (bound == 0) | (closed & (bound > 0)) | telling
         comments = "\n".join(line for line in source.lines + dis_file.lines[:50] if line.startswith("#"))
@@ -130,11 +128,10 @@ class Modflow2005:
             names = self.names
             self._link = bundle.fresh("postrisk.ftl")
             package = bundle.fresh("postrisk.lmt")
-            bundle.files[package] = (
-                f"OUTPUT_FILE_NAME {self._link}\nOUTPUT_FILE_UNIT {names.free_unit()}\n"
-                "OUTPUT_FILE_HEADER EXTENDED\n"
-                f"OUTPUT_FILE_FORMAT {'FORMATTED' if formatted else 'UNFORMATTED'}\n"
-            ).encode()
+            lines = [f"OUTPUT_FILE_NAME {self._link}", f"OUTPUT_FILE_UNIT {names.free_unit()}"]
+            lines.append("OUTPUT_FILE_HEADER EXTENDED")
+            lines.append(f"OUTPUT_FILE_FORMAT {'FORMATTED' if formatted else 'UNFORMATTED'}")
+            bundle.files[package] = join_lines(lines)
             bundle.files = bundle.patched(Patch([names.placing(None, f"LMT6 {names.free_unit()} {package}")]))
         return self._link
 

@@ -47,6 +47,24 @@ Enough = Callable[[Floats, Floats], bool]  # given times and values (times, cell
 Until = Callable[[], bool] | None  # asked while a program runs: may it be killed now?
 
 
+@dataclass(frozen=True)
+class Programs:
+    """The executables of one model. `time_limit` is in seconds, for one run of each."""
+
+    flow: Path
+    transport: Path | None  # None if there is no transport, or if it runs within the flow simulation
+    time_limit: float
+    tracking: Path | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.flow, self.transport, self.tracking) if path]
+
+    @property
+    def names(self) -> str:
+        return " and ".join(dict.fromkeys(path.name for path in self.paths))
+
+
 def modflow_for(packages: set[str]) -> tuple[str, ...]:
     """The programs that may run a name file with these packages, the likeliest first."""
     if packages & _ONLY_NWT:
@@ -172,21 +190,3 @@ def _blocks(folder: Path, name: str | None) -> Iterable[bytes]:
         with contextlib.suppress(FileNotFoundError), open(f"{folder}/{name}", "rb") as file:
             while block := file.read(1 << 16):
                 yield (block + file.readline()).lower()
-
-
-@dataclass(frozen=True)
-class Programs:
-    """The executables of one model. `time_limit` is in seconds, for one run of each."""
-
-    flow: Path
-    transport: Path | None  # None if there is no transport, or if it runs within the flow simulation
-    time_limit: float
-    tracking: Path | None = None
-
-    @property
-    def paths(self) -> list[Path]:
-        return [path for path in (self.flow, self.transport, self.tracking) if path]
-
-    @property
-    def names(self) -> str:
-        return " and ".join(dict.fromkeys(path.name for path in self.paths))

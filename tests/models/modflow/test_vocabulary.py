@@ -119,13 +119,17 @@ def test_every_package_and_option_of_the_older_programs_has_a_class():
 
 
 def test_an_understood_word_is_one_that_a_reader_looks_for():
-    files = (support.ROOT / "postrisk_mpi/models").rglob("*.py")
+    files = [
+        file
+        for folder in ("formats/modflow", "models")
+        for file in (support.ROOT / "postrisk_mpi" / folder).rglob("*.py")
+    ]
     source = " ".join(file.read_text() for file in files if "vocabulary" not in file.parts).upper()
     tables = [mf6.SIMULATION, *mf6.FILES.values(), classic.FLOW_TYPES, classic.TRANSPORT_TYPES]
     tables += [*classic.FLOW_OPTIONS.values(), *classic.TRANSPORT_OPTIONS.values()]
     understood = {word for words in tables for word in words.understood.split()}
     named = {word for word in understood if re.search(rf"(?<![A-Z_]){re.escape(word)}(?![A-Z_])", source)}
-    built_or_implied = {"K22OVERK", "K33OVERK", "GWF6-GWT6", "GWT6-GWT6", "FT6"}
+    built_or_implied = {"K22OVERK", "K33OVERK", "GWF6-GWF6", "GWF6-GWT6", "GWT6-GWT6", "FT6"}
     assert understood - named - built_or_implied == set()
 
 
