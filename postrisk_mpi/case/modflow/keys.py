@@ -1,7 +1,7 @@
 """The keys of the `[model]` table with `kind = "modflow"`. Layers, rows and columns count from 1."""
 
 from datetime import date, datetime
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
@@ -11,7 +11,7 @@ from postrisk_mpi.formats import dates, units
 from postrisk_mpi.models.modflow.quantities import KINDS, OF_FLOWS, VARIABLES
 
 
-def _a_date(given: Any) -> datetime:
+def _a_date(given: object) -> datetime:
     if not isinstance(given, date | str):
         raise ValueError("give a date, such as 2020-01-01 or 2020-01-01T08:00:00")
     try:
@@ -35,7 +35,8 @@ Name = Annotated[str, Field(min_length=1)]
 Word = Annotated[Name, AfterValidator(str.lower)]
 # A time of the model, or a date.
 Time = Annotated[
-    float | datetime, BeforeValidator(lambda one: _a_date(one) if isinstance(one, date | str) else one)
+    float | datetime,
+    BeforeValidator(lambda given: _a_date(given) if isinstance(given, date | str) else given),
 ]
 
 
@@ -132,6 +133,7 @@ class PlaceSection(CellsSection):
     since: Time | None = None  # the value at this time is taken off
 
     def check_place(self, variable: str) -> None:
+        """Raise ValueError unless the keys give a place of the kind that this output needs."""
         takes = {
             "outflow": ("package", "boundname"),
             "streamflow": ("package", "boundname", "reach", "segment"),
@@ -180,13 +182,16 @@ class QuantitySection(PlaceSection):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         reduction, variable = KINDS[self.kind]
-        needs, takes = {}, ["during", "since"]
+        needs = {}
+        takes = ["during", "since"]
         if reduction == "first":
-            needs, takes = {"detection_limit": "the concentration that counts as arrival"}, []
+            needs = {"detection_limit": "the concentration that counts as arrival"}
+            takes = []
         elif variable is None:
             needs = {"of": "the output that is compared with the limit", "limit": "in the output's units"}
         elif variable == "particles":
-            needs, takes = {"porosity": "which sets the particles' speed"}, ["release", "weak_sinks"]
+            needs = {"porosity": "which sets the particles' speed"}
+            takes = ["release", "weak_sinks"]
             needs |= {"to": "the cells that capture them"} if reduction == "share" else {}
         elif reduction == "mass":
             takes = ["during"]
@@ -221,7 +226,7 @@ class UnitsSection(Section):
 
     @field_validator("length", "time", "map", mode="before")
     @classmethod
-    def _usual_spelling(cls, unit: Any) -> Any:
+    def _usual_spelling(cls, unit: object) -> object:
         return units.spelt(unit).replace("survey_foot", "us-ft") if isinstance(unit, str) else unit
 
 

@@ -3,6 +3,7 @@
 import math
 import shutil
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Final
 
@@ -42,7 +43,9 @@ class _Runner:
     """
 
     def __init__(self, project: Project, scratch: Scratch, name: str) -> None:
-        self.project, self.scratch, self.name = project, scratch, name
+        self.project = project
+        self.scratch = scratch
+        self.name = name
         self.reset()
 
     def reset(self) -> None:
@@ -56,6 +59,7 @@ class _Runner:
         return space
 
     def for_quantity(self, parameters: Floats) -> Workspace:
+        """Return the workspace with a run of these parameters in it."""
         is_there = self._predicted is not None and np.array_equal(parameters, self._predicted)
         if self._space and is_there and self._generation == self.scratch.generation:
             self._predicted = None
@@ -74,14 +78,18 @@ class _Runner:
 
 
 class ModflowModel:
+    """See `Model`."""
+
     batch = 1
     code: Final = "executable"
 
     def __init__(self, study: Study, scratch: Scratch) -> None:
         self.grid = next((field.grid for field in study.fields if not field.name), None)
         self.further_fields = tuple(field for field in study.fields if field.name)
-        self.description, self.placement = study.description, study.placement
-        self._study, self._scratch = study, scratch
+        self.description = study.description
+        self.placement = study.placement
+        self._study = study
+        self._scratch = scratch
         self._forecast = self._observed = _Runner(study.forecast, scratch, "model")
         if study.observed and study.observed is not study.forecast:
             self._forecast.name = "forecast"
@@ -89,9 +97,8 @@ class ModflowModel:
 
     @property
     def executables(self) -> tuple[Path, ...]:
-        programs = [runner.project.programs for runner in (self._observed, self._forecast)]
-        paths = [path for chosen in programs for path in (chosen.flow, chosen.transport, chosen.tracking)]
-        return tuple(dict.fromkeys(filter(None, paths)))
+        runners = (self._observed, self._forecast)
+        return tuple(dict.fromkeys(path for runner in runners for path in runner.project.programs.paths))
 
     @property
     def runs_once(self) -> bool:
@@ -111,9 +118,8 @@ class ModflowModel:
         probes = self._study.probes
         if probes is None:
             return Runs(np.empty((len(parameters), 0)))
-        return self._scratch.each(
-            self._checked(parameters), probes.columns.shape, lambda row: self._predict(row, probes)
-        )
+        predict = partial(self._predict, probes)
+        return self._scratch.each(self._checked(parameters), probes.columns.shape, predict)
 
     def quantity(self, parameters: Floats, limit: float = math.inf) -> Runs:
         quantity = self._study.quantity
@@ -131,10 +137,7 @@ class ModflowModel:
         """Each rank reads it from its copy of the files. `tolerance` is that of its nonlinear solves."""
         from postrisk_mpi.models.twin.modflow import assembly  # only now, as it imports Numba
 
-        study, tolerance = self._study, tolerance or assembly.TOLERANCE
-        return assembly.ModflowTwin(
-            study.observed, study.probes, study.forecast, study.quantity, self._scratch, tolerance
-        )
+        return assembly.ModflowTwin(self._study, self._scratch, tolerance)
 
     def out_of_range(self, parameters: Floats) -> str | None:
         try:
@@ -146,8 +149,10 @@ class ModflowModel:
 
     def plume(self, parameters: Floats, time: float | None) -> Floats | None:
         """Also None if the run fails. Cells without water are NaN."""
-        project, quantity = self._study.forecast, self._study.quantity
-        transport, row = project.transport, self._checked(parameters.reshape(1, -1))[0]
+        project = self._study.forecast
+        quantity = self._study.quantity
+        transport = project.transport
+        row = self._checked(parameters.reshape(1, -1))[0]
         if transport is None or not len(project.concentration_cells):
             return None
         folder = self._scratch.folder / "plume"
@@ -158,9 +163,8 @@ class ModflowModel:
                 moment = quantity.moment(self._forecast.for_quantity(row))
             if moment <= 0:
                 return np.where(transport.active, transport.start, np.nan)
-            space = Workspace(
-                project, folder, project.patched(True, moment if moment < transport.timeline.end else None)
-            )
+            at = moment if moment < transport.timeline.end else None
+            space = Workspace(project, folder, project.patched(fields=True, at=at))
             space.run_flow(project.uncertain.values(row))
             space.concentrations()
             return space.field(moment)
@@ -179,29 +183,27 @@ class ModflowModel:
         return layout.whole.changed(active=layout.active.reshape(layout.whole.shape))
 
     def heads(self, parameters: Floats, time: float = math.inf) -> Runs:
-        project, folder = self._observed.project, self._scratch.folder / "heads"
-        flow, layout = project.flow, project.flow.layout
-        cells = np.arange(math.prod(layout.shape)).reshape(layout.shape)
+        project = self._observed.project
+        folder = self._scratch.folder / "heads"
+        active = project.flow.layout.active
+        patches = [*project.flow.saving(range(len(active))), *project.uncertain.patches(project.binary)]
 
         def run(row: Floats) -> Floats:
-            files = project.bundle.patched(
-                *flow.saving(range(layout.shape[0])), *project.uncertain.patches(project.binary)
-            )
-            Workspace(project, folder, files).run_flow(project.uncertain.values(row))
-            saved = flow.saved_heads(folder, flow.heads)
-            step = np.searchsorted(saved.times[:-1], time * (1 - 1e-6))  # times may be in single precision
-            heads = saved.values[step].astype(float)
-            dry = flow.marked(heads, cells) | layout.dry(heads, cells) | ~layout.active.reshape(layout.shape)
-            return np.where(dry, np.nan, heads).ravel()
+            space = Workspace(project, folder, project.bundle.patched(*patches))
+            space.run_flow(project.uncertain.values(row))
+            early = time * (1 - 1e-6)  # the times may be in single precision
+            heads = space.head_field(lambda times: int(np.searchsorted(times[:-1], early)))
+            return np.where(active, heads, np.nan).ravel()
 
         try:
-            return self._scratch.each(self._checked(parameters), (cells.size,), run)
+            return self._scratch.each(self._checked(parameters), (active.size,), run)
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
     def export(self, parameters: Floats, folder: Path) -> None:
         """The forecast's model goes into `folder`; the data's, if it is another, into `observed` there."""
-        study, row = self._study, self._checked(parameters.reshape(1, -1))[0]
+        study = self._study
+        row = self._checked(parameters.reshape(1, -1))[0]
         if folder.exists() and any(folder.iterdir()):
             raise InputError(
                 f"{folder} is not empty. Export to a new folder, so that nothing is overwritten."
@@ -219,7 +221,8 @@ class ModflowModel:
         self._observed.reset()
 
     def _checked(self, parameters: Floats) -> Floats:
-        cells, scalars = count_cells(self._study.fields), self._study.scalars
+        cells = count_cells(self._study.fields)
+        scalars = self._study.scalars
         if parameters.shape[1] != cells + scalars:
             raise InputError(
                 f"This modflow model takes {cells:,} values of fields and {scalars} scalar parameters, but "
@@ -227,11 +230,10 @@ class ModflowModel:
             )
         return parameters
 
-    def _predict(self, parameters: Floats, probes: Probes) -> Floats:
+    def _predict(self, probes: Probes, parameters: Floats) -> Floats:
         values = probes.read(self._observed.for_data(parameters))
         for row in np.flatnonzero(np.isnan(values)):
             assert self.placement
-            raise RunFailed(
-                "observed cell is dry", f"Observation {row + 1} is at {self.placement.places[row]}."
-            )
+            place = self.placement.places[row]
+            raise RunFailed("observed cell is dry", f"Observation {row + 1} is at {place}.")
         return values

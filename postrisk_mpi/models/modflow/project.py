@@ -6,6 +6,7 @@ that a run rewrites the uncertain inputs, deletes whatever is not an input, and 
 
 import hashlib
 import os
+import shutil
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,33 +14,23 @@ from pathlib import Path
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.formats.modflow.bundle import Bundle, Files, Patch
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.bundle import Bundle, Files, Patch
-from postrisk_mpi.models.modflow.flows.gauges import Gauge
-from postrisk_mpi.models.modflow.layout import HUGE, Flow, Transport
+from postrisk_mpi.models.modflow.flows.gauges import Gauge, keys_of, measure
+from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.outputs import require_time
+from postrisk_mpi.models.modflow.programs import Programs
+from postrisk_mpi.models.modflow.protocols import Flow, Transport
 from postrisk_mpi.models.modflow.series import Series
 from postrisk_mpi.models.modflow.uncertain import Change, Uncertain, Values
 
 
-@dataclass(frozen=True)
-class Programs:
-    flow: Path
-    transport: Path | None  # None if there is no transport, or if it runs within the flow simulation
-    time_limit: float
-    tracking: Path | None = None
-
-    @property
-    def names(self) -> str:
-        return " and ".join(
-            dict.fromkeys(path.name for path in (self.flow, self.transport, self.tracking) if path)
-        )
-
-
 @dataclass(eq=False)
 class Project:
+    """A model with its uncertain inputs and its programs, and what each run must record."""
+
     folder: Path
     flow: Flow
     transport: Transport | None
@@ -66,10 +57,10 @@ class Project:
     def flow_steps(self, flow_times: Floats, times: Floats) -> Ints:
         """The flow step that each transport step lies in. Steady periods may be longer in transport."""
         assert self.transport
-        own, theirs = self.flow.layout.timeline.period_ends, self.transport.timeline.period_ends
+        of_flow, of_transport = self.flow.layout.timeline.period_ends, self.transport.timeline.period_ends
         times = times * (1 - self.transport.rounding)
-        if len(own) == len(theirs):
-            times = np.interp(times, [0.0, *theirs], [0.0, *own])
+        if len(of_flow) == len(of_transport):
+            times = np.interp(times, [0.0, *of_transport], [0.0, *of_flow])
         return np.minimum(np.searchsorted(flow_times, times), len(flow_times) - 1)
 
     @property
@@ -102,7 +93,8 @@ class Project:
 
     def exported(self, parameters: Floats) -> Files:
         """The user's model with these values, as text; with our output control if it saves too little."""
-        values, enough = self.uncertain.values(parameters), self.saves_heads and not self.tracking
+        values = self.uncertain.values(parameters)
+        enough = self.saves_heads and not self.tracking
         output = [] if enough else self._saving(range(self.flow.layout.shape[0]))
         files = self.bundle.patched(*output, *self.uncertain.patches(binary=False))
         return files | self.uncertain.files(values, False, files)
@@ -112,7 +104,10 @@ class Workspace:
     """A folder with a project's files, and the results of the last run in it."""
 
     def __init__(self, project: Project, folder: Path, files: Files) -> None:
-        self.project, self.folder, self._files = project, folder, files
+        self.project = project
+        self.folder = folder
+        self._files = files
+        shutil.rmtree(folder, ignore_errors=True)
         write(folder, files)
         self._places = sorted({name[: name.rfind("/") + 1] for name in files})
         self._after_flow: set[str] = set()
@@ -121,7 +116,8 @@ class Workspace:
 
     def run_flow(self, values: Values | None) -> None:
         """With new values for the uncertain inputs, or with the files as they are."""
-        project, self._concentrations = self.project, None
+        project = self.project
+        self._concentrations = None
         for result in ("heads", "flows", "travel_times"):
             vars(self).pop(result, None)
         self._clear(self._files)
@@ -132,9 +128,13 @@ class Workspace:
 
     @cached_property
     def heads(self) -> Series:
-        flow, cells = self.project.flow, self.project.head_cells
-        layout, saved = flow.layout, flow.saved_heads(self.folder, flow.heads)
-        times, self._double = layout.timeline.step_ends(), saved.values.dtype != np.float32
+        """Those of the recorded cells. Raises RunFailed if the run has not reached its end."""
+        flow = self.project.flow
+        cells = self.project.head_cells
+        layout = flow.layout
+        saved = flow.saved_heads(self.folder, flow.heads)
+        times = layout.timeline.step_ends()
+        self._double = saved.is_double
         rounding = 1e-7 if self._double else 1e-3
         if len(times) != len(saved.times) or not np.allclose(times, saved.times, rtol=rounding, atol=0.0):
             times = saved.times  # the program chose its own steps
@@ -143,7 +143,7 @@ class Workspace:
         values = saved.values[:, np.searchsorted(saved.layers, layer + 1), row, column].astype(float)
         if np.isnan(values).any():
             raise RunFailed("head is not a number", f"{flow.heads[0]} holds NaN.")
-        values[flow.marked(values, cells) | layout.dry(values, cells)] = np.nan
+        values[self._is_dry(values, cells)] = np.nan
         start = layout.start.ravel()[cells]
         start[layout.dry(start, cells)] = np.nan
         return Series(cells, times, values, start, layout.timeline.steady(times))
@@ -152,12 +152,16 @@ class Workspace:
     def flows(self) -> Series:
         """A flow holds through its whole time step."""
         times = self.heads.times
-        values = self.project.flow.saved_flows(self.folder, self.project.gauges, times, self._double)
+        budget = self.project.flow.flows
+        gauges = self.project.gauges
+        terms = budget.terms(self.folder, keys, times, self._double) if (keys := keys_of(gauges)) else ()
+        values = measure(gauges, terms, budget.reaches(self.folder, gauges), len(times))
         return Series(np.arange(values.shape[1]), times, values, values[0], np.ones(len(times), bool))
 
     @cached_property
     def travel_times(self) -> Floats:
-        tracking, programs = self.project.tracking, self.project.programs
+        tracking = self.project.tracking
+        programs = self.project.programs
         assert tracking and programs.tracking
         if self.project.gauges:
             _ = self.flows  # before the budget file is made fit for MODPATH
@@ -179,11 +183,14 @@ class Workspace:
 
     def concentrations(self, decided: Callable[[Series], bool] | None = None) -> Series:
         """Run transport on the last flow, to the end or until the outcome is `decided`."""
-        project, transport, cells = self.project, self.project.transport, self.project.concentration_cells
+        project = self.project
+        transport = self.project.transport
+        cells = self.project.concentration_cells
         assert transport
         if self._concentrations is not None:
             return self._concentrations
-        timeline, start = transport.timeline, transport.start.ravel()[cells]
+        timeline = transport.timeline
+        start = transport.start.ravel()[cells]
         heads = self.heads.of(cells) if project.heads_tell_dry_cells else None
         if heads:
             start = np.where(np.isnan(heads.values[0]), np.nan, start)
@@ -198,34 +205,38 @@ class Workspace:
 
         self._clear(self._after_flow)
         enough = (lambda times, values: decided(series(times, values))) if decided else None
-        program, time_limit = project.programs.transport, project.programs.time_limit
-        times, values = transport.follow(program, self.folder, time_limit, cells, enough)
-        found = series(times, values)
+        times, values = transport.follow(
+            project.programs.transport, self.folder, project.programs.time_limit, cells, enough
+        )
+        result = series(times, values)
         # Steps after the deciding one are there or not by chance, so they must not fail the run.
         numbers = ~np.isnan(values).any(axis=1)
-        if not numbers.all() and not (
-            enough and (good := int(numbers.argmin())) and enough(times[:good], values[:good])
-        ):
+        good = int(numbers.argmin())
+        if not numbers.all() and not (enough and good and enough(times[:good], values[:good])):
             raise RunFailed("concentration is not a number", "The transport solver has broken down.")
-        self._concentrations = None if decided else found
-        return found
+        self._concentrations = None if decided else result
+        return result
 
     def field(self, time: float) -> Floats:
-        """The saved concentrations that are nearest to a time, with NaN in cells without water."""
-        project, flow = self.project, self.project.flow
+        """Return the saved concentrations that are nearest to a time, with NaN in cells without water."""
+        project = self.project
         assert project.transport
         saved = project.transport.saved_fields(self.folder)
         step = np.abs(saved.times - min(time, saved.times[-1])).argmin()
         values = saved.values[step].astype(float)
         dry = ~(np.abs(values) < HUGE)
         if project.heads_tell_dry_cells:
-            heads, cells = (
-                flow.saved_heads(self.folder, flow.heads),
-                np.arange(values.size).reshape(values.shape),
-            )
-            now = heads.values[project.flow_steps(heads.times, saved.times[[step]])[0]].astype(float)
-            dry |= flow.marked(now, cells) | flow.layout.dry(now, cells)
+            dry |= np.isnan(self.head_field(lambda times: project.flow_steps(times, saved.times[[step]])[0]))
         return np.where(dry, np.nan, values)
+
+    def head_field(self, step_among: Callable[[Floats], int]) -> Floats:
+        """Return the heads of all layers, with NaN in dry cells, at the step chosen from the saved times."""
+        saved = self.project.flow.saved_heads(self.folder, self.project.flow.heads)
+        heads = saved.values[step_among(saved.times)].astype(float)
+        return np.where(self._is_dry(heads, np.arange(heads.size).reshape(heads.shape)), np.nan, heads)
+
+    def _is_dry(self, heads: Floats, cells: Ints) -> Bools:
+        return self.project.flow.marked(heads, cells) | self.project.flow.layout.dry(heads, cells)
 
     def _listed(self) -> list[str]:
         return [

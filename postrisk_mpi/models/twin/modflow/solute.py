@@ -15,7 +15,7 @@ from postrisk_mpi.models.modflow.quantities import Probes, Quantity
 from postrisk_mpi.models.modflow.uncertain import Uncertain
 from postrisk_mpi.models.twin.base import NoTwin
 from postrisk_mpi.models.twin.modflow.solute_gwt import read_gwt
-from postrisk_mpi.models.twin.modflow.solute_mt3d import read_mt3d
+from postrisk_mpi.models.twin.modflow.solute_mt3d import Mt3dSolute
 from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.record import Record, RecordWeights, TransportRuns
@@ -33,7 +33,8 @@ class SoluteTwin:
     """See `TransportTwin`."""
 
     def __init__(self, data: Concentrations | None, score: Score | None, notes: Sequence[str]) -> None:
-        self._data, self._score = data, score
+        self._data = data
+        self._score = score
         self.steps = sorted({step for part in (data, score) if part for step in part.steps})
         self.approximations = tuple(notes)
         self.branches = score.branches if score else 0
@@ -64,9 +65,11 @@ class SoluteTwin:
 def read_transport(
     project: Project, network: Network, sources: Sources, probes: Probes | None, quantity: Quantity | None
 ) -> SoluteTwin:
+    """Return the twin for these concentrations and this quantity. Raises NoTwin."""
     if not all(network.stresses):
         raise NoTwin("transport needs a boundary of flow in every stress period")
-    data, notes = None, list[str]()
+    data = None
+    notes: list[str] = []
     score: Score | None = None
     if probes or (quantity and quantity.needs_transport):
         solute = _read_solute(project, network, sources)
@@ -89,10 +92,9 @@ def read_transport(
         else:
             score = Capture(network, backwards, particles.starts, particles.release)
         notes.append("Particles are replaced by a solute, which spreads from cell to cell.")
-    twin = SoluteTwin(data, score, notes)
     if isinstance(score, Arrival | Capture) and len(score.steps) > 1:
-        twin.approximations += ("For the quantity, flows and sources are averaged over time.",)
-    return twin
+        notes.append("For the quantity, flows and sources are averaged over time.")
+    return SoluteTwin(data, score, notes)
 
 
 def _untouched(uncertain: Uncertain, parameters: int) -> Floats:
@@ -107,11 +109,12 @@ def _untouched(uncertain: Uncertain, parameters: int) -> Floats:
 
 def _read_solute(project: Project, network: Network, sources: Sources) -> Solute:
     if isinstance(project.transport, Mt3d):
-        return read_mt3d(project.transport, project.programs.transport, network, sources)
+        return Mt3dSolute(project.transport, network, sources).read(project.programs.transport)
     return read_gwt(project, network, sources)
 
 
 def _score(project: Project, network: Network, solute: Solute, quantity: Quantity) -> Score:
+    """Return what stands for the quantity in the twin."""
     if solute.onset == 0 and not (solute.start[solute.active] > 0).any() and not solute.loads[0].any:
         raise NoTwin("the transport model has no source of solute of a kind that the twin knows")
     if quantity.reduction == "first":
@@ -121,24 +124,24 @@ def _score(project: Project, network: Network, solute: Solute, quantity: Quantit
     firsts = np.cumsum([0, *(gauge.width for gauge in project.gauges)]).tolist()
     gauge = project.gauges[firsts.index(quantity.columns[0])]
     assert isinstance(gauge, Exchange)
-    if not any(one.key in gauge.keys for period in network.stresses for one in period):
+    if not any(boundary.key in gauge.keys for period in network.stresses for boundary in period):
         raise NoTwin("the solute leaves through a package that the twin lacks")
     return Mass(network, solute, quantity, gauge)
 
 
 def _backwards(network: Network, sources: Sources, tracking: Tracking) -> Solute:
     """The solute that stands in for particles. It enters at their targets, or else at all sinks."""
-    size, certain = len(network.cells.active), sources.formulas.certain
+    size = len(network.cells.active)
+    certain = sources.formulas.certain
     particles = tracking.particles
     targets = np.empty(0, np.int64) if particles.targets is None else np.unique(particles.targets)
     loads = []
     for period, boundaries in enumerate(network.stresses):
-        entering = np.full(sum(len(one.cells) for one in boundaries), float(particles.targets is None))
-        loads.append(
-            Loads(
-                period, certain(entering), targets, certain(np.ones(len(targets))), targets[:0], certain([])
-            )
+        entering = np.full(
+            sum(len(boundary.cells) for boundary in boundaries), float(particles.targets is None)
         )
+        held = certain(np.ones(len(targets)))
+        loads.append(Loads(period, certain(entering), targets, held, targets[:0], certain([])))
     none = certain(np.zeros(size))
     return Solute(
         active=network.cells.active,

@@ -6,16 +6,15 @@ program's order.
 """
 
 import struct
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.bundle import Bundle, Edit
-from postrisk_mpi.models.modflow.fortran import Lines, columns, words
+from postrisk_mpi.formats.modflow.bundle import Bundle, Edit
+from postrisk_mpi.formats.modflow.fortran import Lines, columns, first_words
 
 _MT3D_INLINE = (100, 101, 102, 103)  # formatted, blocks, zones, free
 
@@ -29,6 +28,10 @@ class Stored:
     data: Edit | None = None  # values in a file that other arrays may be read from afterwards
     ratio: bool = False  # relative to the horizontal conductivity
 
+    def replaced_by(self, record: str) -> list[Edit]:
+        """Return the edits that put another control record in its place, and cut out its values."""
+        return [replace(self.record, lines=(record,)), *filter(None, [self.data])]
+
 
 class ArrayReader:
     """Reads from the files of one program, given by unit. `mt3d` adds the codes that only MT3D has."""
@@ -41,7 +44,7 @@ class ArrayReader:
         self._places: dict[str, int] = {}  # in the texts that are not open
         self._offsets: dict[str, int] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """The other ranks have the files already, and need only know how far each has been read."""
         places = self._places | {name: text.at for name, text in self._texts.items()}
         return vars(self) | {"_texts": {}, "_places": places}
@@ -52,18 +55,20 @@ class ArrayReader:
             self._texts[name].at = self._places.get(name, 0)
         return self._texts[name]
 
-    def layers(self, source: Lines, shape: tuple[int, int, int], what: str, integer: bool = False) -> Floats:
-        return np.stack(
-            [
-                self.read(source, shape[1:], f"{what} of layer {k + 1}", integer).values
-                for k in range(shape[0])
-            ]
-        )
+    def each_layer(
+        self, source: Lines, shape: Sequence[int], what: str, integer: bool = False
+    ) -> list[Stored]:
+        plan = shape[1], shape[2]
+        return [self.read(source, plan, f"{what} of layer {k + 1}", integer) for k in range(shape[0])]
+
+    def layers(self, source: Lines, shape: Sequence[int], what: str, integer: bool = False) -> Floats:
+        return np.stack([layer.values for layer in self.each_layer(source, shape, what, integer)])
 
     def row(self, source: Lines, count: int, what: str) -> Floats:
         return self.read(source, (1, count), what).values[0]
 
     def read(self, source: Lines, shape: tuple[int, int], what: str, integer: bool = False) -> Stored:
+        """Read a control record, and the values that it stands for. `what` names the array in errors."""
         start = source.at
         line = source.line(what)
         place, constant, form = self._record(source, line, what)
@@ -89,27 +94,27 @@ class ArrayReader:
         return Stored(values, Edit(source.name, start, source.at), data)
 
     def _record(self, source: Lines, line: str, what: str) -> tuple[int | str | None, float, str]:
-        """Where the values are (0: a constant; a unit; a file; None: here), multiplier and format."""
-        found = [*words(line), "", "", "", ""]
-        key, rest = found[0], found[1:]
+        """Return where the values are (0: a constant; a unit; a file; None: here), multiplier and format."""
         what = f"the control record of {what}"
         place: int | str | None
-        match key.upper():
-            case "CONSTANT":
-                place, constant, form = 0, rest[0], ""
-            case "INTERNAL":
-                place, constant, form = None, rest[0], rest[1]
-            case "EXTERNAL":
-                place, constant, form = source.whole(rest[0], what), rest[1], rest[2]
-            case "OPEN/CLOSE":
-                place, constant, form = rest[0], rest[1], rest[2]
-            case "HDF5":
+        key, *rest = first_words(line, 4)
+        match key.upper(), *rest:
+            case "CONSTANT", constant, form, _:
+                place = 0
+            case "INTERNAL", constant, form, _:
+                place = None
+            case "EXTERNAL", unit, constant, form:
+                place = source.whole(unit, what)
+            case "OPEN/CLOSE", file, constant, form:
+                place = file
+            case "HDF5", *_:
                 raise source.error(
                     "arrays in HDF5 files are not supported. Export the model from GMS as native text."
                 )
             case _:
                 unit, constant, form = columns(line, (10, 10))
-                place, form = source.whole(unit, what), form[:20]
+                place = source.whole(unit, what)
+                form = form[:20]
         return place, source.value(constant, what), form.strip().upper()
 
     def _unit(
@@ -132,9 +137,11 @@ class ArrayReader:
         self, name: str, at: int, shape: tuple[int, int], what: str, integer: bool
     ) -> tuple[Floats, int]:
         """An array as the programs save heads, in either precision, with or without record markers."""
-        data, count = self.bundle.files[name], shape[0] * shape[1]
+        data = self.bundle.files[name]
+        count = shape[0] * shape[1]
         for marker, header, kind in _binary_forms(integer):
-            first, size = at + header + 3 * marker, count * int(kind[-1])
+            first = at + header + 3 * marker
+            size = count * int(kind[-1])
             if first + size + marker > len(data):
                 continue
             fits = not marker or struct.unpack_from("<i", data, first - 4) == (size,)
@@ -168,6 +175,7 @@ def _text(source: Lines, form: str, shape: tuple[int, int], what: str) -> Floats
 
 
 def _mt3d(source: Lines, code: int, form: str, shape: tuple[int, int], what: str) -> Floats:
+    """Read the values after a control record that has one of `_MT3D_INLINE` as its unit."""
     if code == 100:
         return _text(source, form, shape, what)
     if code == 103:
@@ -185,3 +193,12 @@ def _mt3d(source: Lines, code: int, form: str, shape: tuple[int, int], what: str
         top, bottom, left, right = map(int, corners)
         values[top - 1 : bottom, left - 1 : right] = value
     return values
+
+
+def binary_array(values: Floats, double: bool = False) -> bytes:
+    """Return one layer as `OPEN/CLOSE ... (BINARY)` reads it; MODFLOW 6 needs `double`."""
+    rows, columns = values.shape
+    header = struct.pack(
+        "<2i2d16s3i" if double else "<2i2f16s3i", 1, 1, 1, 1, b"HEAD".rjust(16), columns, rows, 1
+    )
+    return header + values.astype("<f8" if double else "<f4").tobytes()
