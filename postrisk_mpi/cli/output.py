@@ -4,9 +4,11 @@ A queue requeues a job by its status. Python would turn that into 120 if it coul
 `print` in the user's model would end the job.
 """
 
+import contextlib
 import io
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -26,7 +28,7 @@ class _Output(io.FileIO):
 
 
 def protect() -> None:
-    """Streams that a caller has replaced are left alone."""
+    """Put such streams in place. Those that a caller has replaced are left alone."""
     for descriptor in range(3):
         try:
             os.fstat(descriptor)
@@ -42,3 +44,17 @@ def protect() -> None:
                 line_buffering=old is None or old.line_buffering or old.write_through,
             )
             setattr(sys, name, new)
+
+
+@contextlib.contextmanager
+def diverted() -> Iterator[None]:
+    """Send what a model prints to standard error, so that standard output holds the result alone."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)

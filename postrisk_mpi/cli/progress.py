@@ -15,13 +15,16 @@ _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining} {desc}"
 
 
 def on_terminal() -> bool:
-    """A launcher gives its ranks pipes, so ask where the launcher's own output goes."""
-    process, launched = os.getppid(), None
+    """Return whether a person is watching.
+
+    A launcher gives its ranks pipes, so this asks where the launcher's own output goes.
+    """
+    process = os.getppid()
+    launched = None
     with contextlib.suppress(OSError):
         while (folder := Path(f"/proc/{process}")).joinpath("comm").read_text().startswith(_LAUNCHERS):
-            launched = all(
-                os.readlink(folder / "fd" / fd).startswith(("/dev/pts/", "/dev/tty")) for fd in "12"
-            )
+            outputs = (os.readlink(folder / "fd" / descriptor) for descriptor in "12")
+            launched = all(output.startswith(("/dev/pts/", "/dev/tty")) for output in outputs)
             process = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
     return sys.stdout.isatty() and sys.stderr.isatty() if launched is None else launched
 
@@ -30,7 +33,8 @@ class Display(Watcher):
     """Only rank 0 draws the bar, for its own group. Lines come from the first rank of every group."""
 
     def __init__(self, leads: bool, quiet: bool) -> None:
-        self._lines, self._notes = not quiet and not on_terminal(), not quiet
+        self._lines = not quiet and not on_terminal()
+        self._notes = not quiet
         self._draws = leads and not quiet and not self._lines
         self._bar: Any = None
 

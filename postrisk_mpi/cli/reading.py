@@ -15,7 +15,8 @@ _USUAL_CAUSES = (
 
 
 def reading_lines(comparison: Comparison, file: Path) -> list[str]:
-    misfits, placement = np.abs(comparison.misfits), comparison.placement
+    misfits = np.abs(comparison.misfits)
+    placement = comparison.placement
     worst = np.argsort(-np.nan_to_num(misfits, nan=np.inf), kind="stable")[:_MOST_ROWS]
     which = "The data" if len(worst) == len(misfits) else f"The {len(worst)} largest misfits"
     against = "the model as it stands" if placement else "the model at the centre of the prior"
@@ -35,22 +36,19 @@ def _printable(name: str) -> str:
 
 
 def _table(comparison: Comparison, rows: list[int]) -> list[str]:
-    seen, times, cells, misfits = (
-        comparison.observations,
-        comparison.times,
-        comparison.cells,
-        comparison.misfits,
-    )
-    signs = (
-        [""] * len(misfits) if seen.censoring is None else [("", ">", "<")[side] for side in seen.censoring]
-    )
-    kinds, missing = comparison.kinds, "dry" if comparison.placement else "failed"
+    """Return these rows as aligned lines under a header. Empty columns are left out."""
+    seen = comparison.observations
+    times = comparison.times
+    cells = comparison.cells
+    misfits = comparison.misfits
+    kinds = comparison.kinds
+    signs = np.array(["", ">", "<"])[comparison.sides]
+    missing = "dry" if comparison.placement else "failed"
+    cell_header = "layer,row,col" if cells is None or cells[:, 1].any() else "layer,cell"
     columns = {
         "name": [_printable(seen.names[row]) for row in rows],
         "kind": [_printable(kinds[row]) for row in rows],
-        "layer,row,col" if cells is None or cells[:, 1].any() else "layer,cell": []
-        if cells is None
-        else [",".join(map(str, filter(None, cells[row]))) for row in rows],
+        cell_header: [] if cells is None else [",".join(map(str, filter(None, cells[row]))) for row in rows],
         "time": [] if times is None else [f"{times[row]:.10g}" for row in rows],
         "value": [f"{signs[row]}{seen.values[row]:.7g}" for row in rows],
         "std": [f"{seen.stds[row]:.4g}" for row in rows],
@@ -68,19 +66,22 @@ def _table(comparison: Comparison, rows: list[int]) -> list[str]:
 def _against_prior(comparison: Comparison) -> list[str]:
     if not len(comparison.drawn):
         return []
-    seen, (low, high), far = comparison.observations, comparison.prior_range, comparison.far_outside.any()
+    seen = comparison.observations
+    (low, high) = comparison.prior_range
+    far = comparison.far_outside.any()
     rows = np.flatnonzero(comparison.far_outside if far else comparison.outside)
     draws = f"what {counted(len(comparison.drawn), 'draw')} from the prior give"
     if not len(rows):
         return [f"Misfits are expected before sampling. No value lies outside {draws}."]
     distances = np.abs(np.clip(seen.values, low, high) - seen.values) / seen.stds
-    worst, count = rows[distances[rows].argmax()], f"{len(rows):,} of {counted(len(low), 'value')}"
+    worst = rows[distances[rows].argmax()]
+    count = f"{len(rows):,} of {counted(len(low), 'value')}"
     verdict = f"Warning: {count} lie far outside" if far else f"{count} lie outside"
     return [
         f"{verdict} {draws} ({seen.table.line_list(rows)}).",
         f"  For example, {seen.names[worst]!r} is {seen.values[worst]:.7g}, and the draws give "
         f"{low[worst]:.7g} to {high[worst]:.7g}.",
         *(f"  {cause}" for cause in likely_causes(comparison)),
-        *["  So few draws miss the prior's tails, so this need not be a mistake."] * (not far),
+        *([] if far else ["  So few draws miss the prior's tails, so this need not be a mistake."]),
         f"  {_USUAL_CAUSES}",
     ]

@@ -4,7 +4,6 @@ Every rank of the communicator makes the same call and gets the same summary, or
 some ranks meet aborts the MPI job, as the others could otherwise wait for ever.
 """
 
-import json
 import math
 import os
 import traceback
@@ -15,12 +14,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from postrisk_mpi.errors import InputError, PostriskError
+from postrisk_mpi.errors import PostriskError
 from postrisk_mpi.job import wording
 from postrisk_mpi.job.driver import Source, run_job
 from postrisk_mpi.job.journal import Watcher
-from postrisk_mpi.job.objects import Data, Objects, plain
+from postrisk_mpi.job.objects import Data, Objects
 from postrisk_mpi.job.options import Options
+from postrisk_mpi.job.overrides import as_toml, plain
 from postrisk_mpi.parallel import launch
 from postrisk_mpi.parallel.barrier import ERROR_WAIT_SECONDS, SleepingBarrier
 from postrisk_mpi.parallel.stop import StopRequest
@@ -30,6 +30,7 @@ from postrisk_mpi.store.reading import read_status
 from postrisk_mpi.store.summary import Summary
 
 Place = str | os.PathLike[str]
+Progress = Callable[[str], object]  # such as `print`
 
 
 class Stopped(PostriskError):
@@ -37,7 +38,7 @@ class Stopped(PostriskError):
 
 
 class _Lines(Watcher):
-    def __init__(self, progress: Callable[[str], object] | None) -> None:
+    def __init__(self, progress: Progress | None) -> None:
         self._progress = progress
 
     def step(self, repeat: int, record: Record, done: float) -> None:
@@ -52,17 +53,16 @@ class _Lines(Watcher):
 
 
 def _execute(
-    source: Source,
-    options: Options,
-    walltime: float | None,
-    comm: Any,
-    progress: Callable[[str], object] | None,
+    source: Source, options: Options, walltime: float | None, comm: Any, progress: Progress | None
 ) -> Summary:
+    """Run a job, and leave the caller's signal handlers, threads and communicator as they were."""
     launch.without_hdf5_locks()
     if comm is None:
         launch.check_launcher()
-    stop, team = StopRequest(), Team(comm).split(0)  # a copy, so that our messages never meet the caller's
-    stop.walltime, barrier = math.inf if walltime is None else walltime, SleepingBarrier(team)
+    stop = StopRequest()
+    team = Team(comm).split(0)  # a copy, so that our messages never meet the caller's
+    stop.walltime = math.inf if walltime is None else walltime
+    barrier = SleepingBarrier(team)
     stop.listen()
     try:
         with threadpool_limits(1):
@@ -81,16 +81,6 @@ def _execute(
     return summary
 
 
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{json.dumps(key)} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    if not isinstance(value, str | int | float):
-        raise InputError(f"overrides: {value!r} is nothing that a case file can hold.")
-    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
-
-
 def run(
     case: Place,
     out: Place,
@@ -101,7 +91,7 @@ def run(
     walltime: float | None = None,
     checkpoint_every: float = Options.checkpoint_every,
     comm: Any = None,
-    progress: Callable[[str], object] | None = None,
+    progress: Progress | None = None,
 ) -> Summary:
     """Run a case file, or resume or extend its run in the folder `out`.
 
@@ -110,7 +100,7 @@ def run(
     Raises InputError, RunError or Stopped.
     """
     changes = plain({**(overrides or {}), **({} if seed is None else {"seed": seed})})
-    source = Source.of_file(Path(case), tuple(f"{key}={_toml(value)}" for key, value in changes.items()))
+    source = Source.of_file(Path(case), tuple(f"{key}={as_toml(value)}" for key, value in changes.items()))
     options = Options(Path(out), repeats=plain(repeats), checkpoint_every=checkpoint_every)
     return _execute(source, options, walltime, comm, progress)
 
@@ -134,7 +124,7 @@ def estimate(
     walltime: float | None = None,
     checkpoint_every: float = Options.checkpoint_every,
     comm: Any = None,
-    progress: Callable[[str], object] | None = None,
+    progress: Progress | None = None,
 ) -> Summary:
     """Estimate the probability that `quantity` is above, below or between thresholds, given the data.
 
@@ -143,28 +133,17 @@ def estimate(
     tables of a case file: {"sampler": {"budget": 50_000}}. The rest is as for `run`.
     """
     hazard = plain({"above": above, "below": below, "between": between})
-    objects = Objects(
-        prior,
-        forward,
-        quantity,
-        data,
-        hazard,
-        settings or {},
-        seed,
-        vectorized,
-        forward_gradient,
-        quantity_gradient,
-    )
+    functions = {
+        "forward": forward,
+        "quantity": quantity,
+        "forward_gradient": forward_gradient,
+        "quantity_gradient": quantity_gradient,
+    }
+    objects = Objects(prior, functions, data, hazard, settings or {}, seed, vectorized)
     options = Options(Path(out), repeats=plain(repeats), checkpoint_every=checkpoint_every)
-    return _execute(
-        Source(lambda team, failed: [objects.load(team, failed)], objects.fingerprint),
-        options,
-        walltime,
-        comm,
-        progress,
-    )
+    return _execute(Source(objects.load, objects.fingerprint), options, walltime, comm, progress)
 
 
 def read_summary(folder: Place) -> Summary:
-    """The summary of a run, finished or not: see its `status`. Needs no other rank."""
+    """Return the summary of a run, finished or not: see its `status`. Needs no other rank."""
     return read_status(Path(folder)).summary

@@ -20,7 +20,9 @@ from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
 # The check fails once the model has failed on so many draws: the most if they take little time. With the
 # fewest, one in forty models that fail on 30 % of their draws would seem never to work.
-_FEWEST_TRIES, _MOST_TRIES, _TRYING_SECONDS = 3, 24, 20.0
+_FEWEST_TRIES = 3
+_MOST_TRIES = 24
+_TRYING_SECONDS = 20.0
 _COMPILING = 60.0  # seconds; a first call in this process that takes less may have spent them on compiling
 _BATCH_SECONDS = 0.5
 _STEP_SECONDS = 3e-4  # roughly the sampler's own work for one step of all chains
@@ -52,13 +54,15 @@ class Costs:
 
 
 def _try(name: str, run: Callable[[Floats], Runs], case: Case, batch: int) -> Trial:
-    """Each call gets new draws, since a model may remember its last run."""
+    """Return the first result of `run` on draws from the prior, and its time in batches of up to `batch`."""
     calls = itertools.count()
 
     def timed(sets: int) -> tuple[Runs, float, float]:
+        """Return the runs, the time of each, and the CPU time of all. A model may remember its last draws."""
         streams = Streams.of(range(sets), case.seed, "check", name, next(calls))
         parameters = case.prior.parameters(case.prior.draw(streams))
-        began, worked = time.perf_counter(), time.process_time()
+        began = time.perf_counter()
+        worked = time.process_time()
         runs = run(parameters)
         return runs, (time.perf_counter() - began) / sets, time.process_time() - worked
 
@@ -88,7 +92,7 @@ def try_models(case: Case) -> list[Trial]:
 
 
 def _drawing_seconds(case: Case) -> float:
-    """What a proposal costs before any model is run."""
+    """Return what a proposal costs before any model is run."""
     streams = Streams.of(range(max(1, min(64, 100_000 // case.prior.size))), "timing")
     began = time.process_time()
     case.prior.parameters(case.prior.draw(streams))
@@ -96,12 +100,12 @@ def _drawing_seconds(case: Case) -> float:
 
 
 def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_seconds: float = 0.0) -> Costs:
-    guess, seconds = forecast(case.problem, case.settings), {trial.name: trial.seconds for trial in trials}
-    parts = (
-        guess.forward * seconds.get("forward model", 0),
-        guess.quantity * seconds.get("quantity of interest", 0),
-    )
-    work = max(parts) if case.problem.simulator.runs_once else sum(parts)
+    """Return the costs of the runs that the sampler expects to make, at the trials' speed."""
+    guess = forecast(case.problem, case.settings)
+    seconds = {trial.name: trial.seconds for trial in trials}
+    for_data = guess.forward * seconds.get("forward model", 0)
+    for_hazard = guess.quantity * seconds.get("quantity of interest", 0)
+    work = max(for_data, for_hazard) if case.problem.simulator.runs_once else for_data + for_hazard
     work += max(guess.forward, guess.quantity) * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
     work += guess.gradients * gradient_seconds
     observations = len(case.observations.names) if case.observations else 0
@@ -109,6 +113,7 @@ def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_secon
     ensemble = 8.0 * guess.particles * (len(case.prior.moments()[0]) + observations + 2)
     shown = max(1, min(repeats, MOST_REPEATS, MOST_BYTES // ensemble))
     posteriors = max(shown, min(repeats, Options.keep_bytes // snapshot))
+    checkpoint_bytes = (3 + posteriors + shown) * snapshot
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Costs(
         forward=repeats * int(guess.forward),
@@ -119,7 +124,5 @@ def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_secon
         particles=guess.particles,
         rank_bytes=peak + 100e6,
         particle_bytes=3 * snapshot,
-        disk_bytes=(3 + posteriors + shown) * snapshot
-        + 2 * min(shown * ensemble, LARGEST_BYTES)
-        + 1e5 * repeats,
+        disk_bytes=checkpoint_bytes + 2 * min(shown * ensemble, LARGEST_BYTES) + 1e5 * repeats,
     )

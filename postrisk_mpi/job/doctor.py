@@ -29,19 +29,21 @@ class Checks:
     lines: list[str] = field(default_factory=list)
 
     def check(self, subject: str, look: Callable[[], str]) -> None:
+        """Add a line with what `look` returns, or with its error."""
         try:
-            found = look()
+            text = look()
         except (PostriskError, RunFailed, ImportError, OSError) as error:
-            found, self.ok = f"PROBLEM: {error}", False
-        self.lines.append(f"{subject:10} {found}")
+            text = f"PROBLEM: {error}"
+            self.ok = False
+        self.lines.append(f"{subject:10} {text}")
 
 
 def examine() -> Checks:
-    """Collective. Executables are optional, so their absence is noted but is no problem."""
-    findings, scratch = Checks(), Scratch()
-    findings.check(
-        "postrisk", lambda: f"{__version__} on Python {platform.python_version()}, in {sys.prefix}"
-    )
+    """Return what was found. Executables are optional, so their absence is no problem. Collective."""
+    findings = Checks()
+    scratch = Scratch()
+    versions = f"{__version__} on Python {platform.python_version()}, in {sys.prefix}"
+    findings.check("postrisk", lambda: versions)
     findings.check("MPI", _mpi)
     processes, rank = launch.launched()
     findings.leads = rank == 0
@@ -71,6 +73,7 @@ def _mpi() -> str:
 
 
 def _launcher(scratch: Scratch) -> str:
+    """Return the mpiexec to use. One of another MPI would start several jobs of one rank."""
     path = shutil.which("mpiexec")
     beside = Path(sys.executable).with_name("mpiexec")
     if path is None:

@@ -7,11 +7,13 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.job.check import Trial
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.counts import commonest_causes
 from postrisk_mpi.smc.guided.plan import why_unused
 
-_SECONDS, _MOST = 20.0, 24  # of the model's time, and of draws
+_SECONDS = 20.0  # of the model's time
+_MOST = 24  # draws
 FEWEST_FOR_TWIN = 4  # however slow the model is
 
 
@@ -32,9 +34,10 @@ class Draws:
         ]
 
 
-def run_draws(case: Case, seconds_each: float) -> Draws:
+def run_draws(case: Case, trials: list[Trial]) -> Draws:
     """Return as many draws as take some seconds. Like a run, it asks no quantity of a set that has failed."""
     fewest = 0 if why_unused(case.problem, case.settings) else FEWEST_FOR_TWIN
+    seconds_each = sum(trial.seconds for trial in trials)
     count = int(min(max(_SECONDS / seconds_each, fewest), _MOST))
     states = case.prior.draw(Streams.of(range(count + 1), case.seed, "check", "twin"))[1:]
     outputs = np.zeros((count, (case.noise.size if case.noise else 0) + 1))

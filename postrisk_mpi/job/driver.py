@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from postrisk_mpi import __version__
 from postrisk_mpi.amounts import counted
@@ -20,7 +19,7 @@ from postrisk_mpi.errors import CAN_RESUME, InputError
 from postrisk_mpi.job.executables import with_executables
 from postrisk_mpi.job.forecast_job import ForecastJob
 from postrisk_mpi.job.forecasts import joined_scales
-from postrisk_mpi.job.identify import fingerprint, identify
+from postrisk_mpi.job.identify import Fingerprint, fingerprint, identify
 from postrisk_mpi.job.journal import Journal, Watcher, logged_warnings
 from postrisk_mpi.job.memory import require_memory
 from postrisk_mpi.job.options import Options
@@ -48,32 +47,32 @@ class Source:
     """Where a job's case comes from."""
 
     load: Callable[[Team, Path], list[Case]]  # collective; is given the folder for failed model runs
-    fingerprint: Callable[[Case, Folder], tuple[dict[str, Any], dict[str, str]]]
+    fingerprint: Callable[[Case, Folder], Fingerprint]
     case_file: Path | None = None
     overrides: tuple[str, ...] = ()
 
     @staticmethod
     def of_file(path: Path, overrides: tuple[str, ...]) -> "Source":
-        return Source(
-            lambda team, failed: load_forecasts(path, overrides, team, failed),
-            fingerprint,
-            path,
-            overrides,
-        )
+        return Source(partial(load_forecasts, path, overrides), fingerprint, path, overrides)
 
 
 def run_job(source: Source, options: Options, team: Team, stop: StopRequest, watcher: Watcher) -> Summary:
     """Return a summary that is "complete" or "stopped", the same on all ranks. Collective."""
-    folder, silence = Folder(options.out), team.once(_read_environment)
+    top = Folder(options.out)
+    silence = team.once(_read_environment)
     with contextlib.ExitStack() as stack:
-        tokens = [team.once(lambda: stack.enter_context(locked(folder, team.size)))]
-        require_shared(folder, tokens[0], team)
-        lost = partial(_end_for_lost_host, Journal(folder.log, watcher), silence)
+
+        def lock(folder: Folder) -> str:
+            return team.once(lambda: stack.enter_context(locked(folder, team.size)))
+
+        token = lock(top)
+        require_shared(top, token, team)
+        lost = partial(_end_for_lost_host, Journal(top.log, watcher), silence)
         all_watched = stack.enter_context(lost_hosts.watched(team, silence, lost))
         started_before = runner.started.copy()
-        team.once(partial(_make_room_for_failures, folder))
-        with logged_warnings() as warnings, kept.added_to(InputError, folder.failed, only_new=True):
-            cases = source.load(team, folder.failed)
+        team.once(partial(_make_room_for_failures, top))
+        with logged_warnings() as warnings, kept.added_to(InputError, top.failed, only_new=True):
+            cases = source.load(team, top.failed)
         for case in cases:
             stack.callback(case.close)
         cases[0].require_goal()
@@ -85,37 +84,35 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
         # All are registered before any runs, so that no old answer is ever taken for a changed forecast's.
         jobs: list[ForecastJob] = []
         for case in cases:
-            first, own = jobs[0].publisher.identity if jobs else None, options
+            first = jobs[0].publisher if jobs else None
+            folder = top
             if first:
-                path = folder.of_forecast(case.forecast or "").path
-                own = replace(options, out=path, repeats=len(first.repeats), first_repeat=first.repeats[0])
-                tokens.append(team.once(partial(_lock, stack, Folder(path), team.size)))
-            place = Folder(own.out)
-            journal, allowed = Journal(place.log, watcher), partial(check_token, place.lock, tokens[-1])
+                folder = top.of_forecast(case.forecast or "")
+                repeats = first.identity.repeats
+                options = replace(options, out=folder.path, repeats=len(repeats), first_repeat=repeats[0])
+                token = lock(folder)
+            journal = Journal(folder.log, watcher)
+            allowed = partial(check_token, folder.lock, token)
             team.once(allowed)
-            identity = team.once(partial(_register, source, case, own, journal, warnings, folder, first))
-            publisher = Publisher(case, place, identity, journal, allowed)
-            jobs.append(
-                ForecastJob(case, own, team, stop, journal, publisher, jobs[0].publisher if jobs else None)
-            )
+            origin = first.identity if first else None
+            identity = team.once(partial(_register, source, case, options, journal, warnings, top, origin))
+            publisher = Publisher(case, folder, identity, journal, allowed)
+            jobs.append(ForecastJob(case, options, team, stop, journal, publisher, first))
         if team.leads and not all_watched:
             jobs[0].journal.log("Some hosts cannot connect to each other, so a lost one may go unnoticed.")
-        with kept.added_to(ModelFails, folder.failed):
-            summary = _run_forecasts(jobs, folder, watcher)
+        with kept.added_to(ModelFails, top.failed):
+            summary = _run_forecasts(jobs, top, watcher)
         started = team.count(runner.started - started_before)
         if team.leads and started:
-            _log_programs(jobs[0].journal, started, folder, summary)
+            _log_programs(jobs[0].journal, started, top, summary)
         return summary
 
 
 def _make_room_for_failures(folder: Folder) -> None:
     """After a job that failed, the model has presumably been mended, and its old failures would mislead."""
     with contextlib.suppress(InputError):  # a damaged summary is written again by its job
-        if (
-            folder.failed.exists()
-            and (summary := read_summary(folder.summary))
-            and summary.status == "failed"
-        ):
+        summary = read_summary(folder.summary) if folder.failed.exists() else None
+        if summary and summary.status == "failed":
             kept.set_aside(folder.failed)
 
 
@@ -144,34 +141,31 @@ def _end_for_lost_host(journal: Journal, seconds: float, host: str) -> None:
     launch.abandon(f"postrisk: {text}", CAN_RESUME)
 
 
-def _lock(stack: contextlib.ExitStack, folder: Folder, ranks: int) -> str:
-    return stack.enter_context(locked(folder, ranks))
-
-
-def _run_forecasts(jobs: list[ForecastJob], folder: Folder, watcher: Watcher) -> Summary:
+def _run_forecasts(jobs: list[ForecastJob], top: Folder, watcher: Watcher) -> Summary:
     """Run them one after the other. The first makes the posterior, and a joined one follows its members."""
-    team, names = jobs[0].team, jobs[0].publisher.identity.forecasts
+    team = jobs[0].team
+    names = jobs[0].publisher.identity.forecasts
     folders = {job.case.forecast or "": job.publisher.folder for job in jobs}
 
     def update(status: Status) -> Summary | None:
         with contextlib.suppress(InputError):  # a damaged summary is written again by its job
-            return update_summary(folder, names, status)
+            return update_summary(top, names, status)
         return None
 
     for job in jobs:
-        own, model = job.publisher.folder, job.case.model
+        folder = job.publisher.folder
+        model = job.case.model
         team.once(partial(update, "running"))
         if team.leads and names:
             job.journal.note(f"Forecast {job.case.forecast}:")
-        if summary := team.once(partial(_complete, own)):
+        if summary := team.once(partial(_complete, folder)):
             if team.leads:
-                watcher.note(f"{own.path} is complete already.")
+                watcher.note(f"{folder.path} is complete already.")
             continue
         try:
             if isinstance(model, JoinedModel):
-                model.scales = team.once(
-                    partial(joined_scales, model, own, job.publisher.identity.goal, folders)
-                )
+                goal = job.publisher.identity.goal
+                model.scales = team.once(partial(joined_scales, model, folder, goal, folders))
             summary = job.run()
         except Exception:
             if team.leads:
@@ -214,15 +208,19 @@ def _register(
         journal.note(f"The {what} changed: each repeat goes on from its stored posterior.")
     if earlier is not None and earlier.version != __version__:
         journal.warn(f"This run was begun with postrisk {earlier.version}, and goes on with {__version__}.")
-    for note in () if first else case.notes:
-        journal.note(note)
-    for warning in () if first else identity.warnings:
-        journal.warn(warning)
+    if first is None:
+        for note in case.notes:
+            journal.note(note)
+        for warning in identity.warnings:
+            journal.warn(warning)
     return identity
 
 
 def _complete(folder: Folder) -> Summary | None:
-    """The summary, if the results are all there. Whatever is missing or damaged will be written again."""
+    """Return the summary, if the results are all there.
+
+    Whatever is missing or damaged will be written again.
+    """
     try:
         summary = read_summary(folder.summary)
         if summary is not None and (summary := alone(summary)).status == "complete":

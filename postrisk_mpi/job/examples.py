@@ -13,7 +13,7 @@ _CASE = "case.toml"
 
 
 def examples() -> dict[str, str]:
-    """Each example's name, and the sentence that opens its case file."""
+    """Return each example's name, and the sentence that opens its case file."""
     texts = {case.parent.name: case.read_text("utf-8") for case in sorted(_FOLDER.glob(f"*/{_CASE}"))}
     return {name: re.split(r"(?<=[.?])\s", text[2:].replace("\n# ", " "))[0] for name, text in texts.items()}
 

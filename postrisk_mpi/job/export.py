@@ -27,19 +27,16 @@ class Exported(NamedTuple):
 def _chosen(
     run: Path, results: Results, realisation: int, particle: int | None
 ) -> tuple[Floats, float] | None:
+    """Return the parameters and the quantity of the particle, or else of the realisation."""
     hazard, shown = results.hazard, results.realisations
     if hazard is None or shown is None:
         return None
-    flag, number, quantity = (
-        ("--realisation", realisation, shown.quantity)
-        if particle is None
-        else ("--particle", particle, hazard.quantity)
-    )
+    number = particle or realisation
+    quantity = hazard.quantity if particle else shown.quantity
     if not 1 <= number <= len(quantity):
+        flag = "--particle" if particle else "--realisation"
         raise InputError(f"{flag} {number}: {run} has {len(quantity):,}. Give a number from 1 to that.")
-    parameters = (
-        shown.parameters[number - 1] if particle is None else hazard.parameters(np.array([number - 1]))[0]
-    )
+    parameters = hazard.parameters(np.array([number - 1]))[0] if particle else shown.parameters[number - 1]
     return parameters, float(quantity[number - 1])
 
 
@@ -47,17 +44,17 @@ def _write_ensembles(case: Case, results: Results, out: Path) -> dict[str, int]:
     sizes = {}
     for name, ensemble in (("posterior", results.posterior), ("hazard", results.hazard)):
         if ensemble is not None and isinstance(case.model, WritesEnsembles):
-            parameters = np.vstack(
-                [block.parameters for chain in ensemble.chains for block in chain.blocks()]
-            )
+            blocks = [block.parameters for chain in ensemble.chains for block in chain.blocks()]
+            parameters = np.vstack(blocks)
             case.model.write_ensemble(out / name, parameters, ensemble.predictions, ensemble.quantity)
             sizes[name] = len(parameters)
     return sizes
 
 
 def export(run: Path, out: Path, realisation: int, particle: int | None, case_file: Path | None) -> Exported:
-    """The case must still be the one that was run."""
-    identity, results = read_identity(Folder(run)), read_results(run)
+    """Write into `out`, which must be empty. The case must still be the one that was run."""
+    identity = read_identity(Folder(run))
+    results = read_results(run)
     chosen = _chosen(run, results, realisation, particle)
     if chosen is None and (results.posterior is None or identity.keys.get("model.kind") != "pest"):
         raise InputError(f"{run} has no hazard particles: the run has not reached a hazard, or has none.")

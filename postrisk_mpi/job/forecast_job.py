@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 from postrisk_mpi import __version__
 from postrisk_mpi.amounts import counted
@@ -26,6 +25,8 @@ from postrisk_mpi.store.summary import Summary
 
 @dataclass
 class ForecastJob:
+    """The work on one forecast, as one rank sees it."""
+
     case: Case
     options: Options
     team: Team
@@ -36,24 +37,26 @@ class ForecastJob:
     usable: bool = True  # whether this rank's host has not been excluded from the model runs
 
     def run(self) -> Summary:
-        team, publisher = self.team, self.publisher
+        """Return the summary, once the forecast is complete or the job has to stop. Collective."""
+        team = self.team
+        publisher = self.publisher
         tasks = team.once(self._begin)
         groups = self._groups(len(tasks))
         if team.leads:
             together = f", {groups} side by side" if groups > 1 else ""
             self.journal.note(
                 f"postrisk {__version__}, {self.case.path.name}, seed {self.case.seed}: "
-                f"{counted(len(tasks), 'repeat')} to run "
-                f"on {counted(team.size, 'rank')}{together}"
+                f"{counted(len(tasks), 'repeat')} to run on {counted(team.size, 'rank')}{together}"
             )
+
+        def must_stop() -> bool:
+            """A job that has only the results to write does so whatever its wall time, or none ever would."""
+            return self.stop.signal is not None or (bool(tasks) and self.stop.remaining() <= 0)
+
         with self._failure_recorded():
-            finished = self._run_groups(tasks, groups)
-            # A job that has only the results to write does so whatever its wall time, or none ever would.
-            summary = (
-                publisher.finish(team, partial(self._must_stop, bool(tasks)), self.usable)
-                if finished
-                else None
-            )
+            summary = None
+            if self._run_groups(tasks, groups):
+                summary = publisher.finish(team, must_stop, self.usable)
             summary = summary or team.once(lambda: publisher.update("stopped"))
         reason = team.first(self.stop.signal) or "the wall time"
         if team.leads and summary.status == "complete":
@@ -62,11 +65,10 @@ class ForecastJob:
             self.journal.note(f"Stopped by {reason}, at a checkpoint. The same command resumes the run.")
         return summary
 
-    def _must_stop(self, at_wall_time: bool) -> bool:
-        return self.stop.signal is not None or (at_wall_time and self.stop.remaining() <= 0)
-
     def _begin(self) -> list[Task]:
-        folder, tasks = self.publisher.folder, []
+        """Mark the run as running, and return the repeats that are left to do. For rank 0."""
+        folder = self.publisher.folder
+        tasks = []
         folder.make_checkpoints()
         shared = RepeatFiles.of(self.first.folder, self.first.identity) if self.first else []
         for place, files in enumerate(RepeatFiles.of(folder, self.publisher.identity), 1):
@@ -79,15 +81,15 @@ class ForecastJob:
         return tasks
 
     def _groups(self, repeats: int) -> int:
+        """Return how many groups of ranks work side by side."""
         if self.options.side_by_side is not None or self.team.size == 1 or repeats <= 1:
             return max(1, min(self.options.side_by_side or 1, self.team.size, repeats))
-        fewest = 1 + self._spans_hosts
+        fewest = 2 if self._spans_hosts else 1
         if self.options.method == "mcmc":
             return count_groups(self.team.size, repeats, self.case.settings.mcmc.chains, 0.0, fewest)
         guess = forecast(self.case.problem, self.case.settings)
-        return count_groups(
-            self.team.size, repeats, guess.chains, 8.0 * guess.particles * self.case.prior.size, fewest
-        )
+        particle_bytes = 8.0 * guess.particles * self.case.prior.size
+        return count_groups(self.team.size, repeats, guess.chains, particle_bytes, fewest)
 
     @property
     def _spans_hosts(self) -> bool:
@@ -102,13 +104,16 @@ class ForecastJob:
             members = across_hosts(team.hosts.names, groups)
         group = team.split(members[team.rank])
         broadcast = StopBroadcast(team, [members.index(number) for number in range(groups)])
-        everyone, own_group = SleepingBarrier(team), SleepingBarrier(group)
+        everyone = SleepingBarrier(team)
+        own_group = SleepingBarrier(group)
         timer = PauseTimer(self.stop, broadcast if group.leads else None, self.options.checkpoint_every)
         idle = self.publisher.refresh if team.leads else lambda: None
-        mine = Group(self.case, self.options, group, timer, self.journal, self.publisher.allowed, idle)
-        finished, failure, hosts = False, None, group.hosts
+        workers = Group(self.case, self.options, group, timer, self.journal, self.publisher.allowed, idle)
+        finished = False
+        failure = None
+        hosts = group.hosts
         try:
-            finished = mine.run(tasks[members[team.rank] :: groups])
+            finished = workers.run(tasks[members[team.rank] :: groups])
         except Exception as error:
             if not own_group.wait(ERROR_WAIT_SECONDS):
                 # The others are waiting in a collective, so only an abort ends them.
@@ -146,4 +151,5 @@ class ForecastJob:
 
 
 def _portable(error: Exception) -> PostriskError:
+    """Return an error that can be pickled for the other ranks."""
     return error if isinstance(error, PostriskError) else RunError(f"{type(error).__name__}: {error}")

@@ -14,7 +14,10 @@ VERSION = 1
 def joined_scales(
     model: JoinedModel, folder: Folder, goal: str, folders: Mapping[str, Folder]
 ) -> list[float]:
-    """They are stored, since the particles' quantities rest on them while the others may get more repeats."""
+    """Return the scale of each member's quantity.
+
+    They are stored, since the particles' quantities rest on them while the members may get more repeats.
+    """
     path = folder.checkpoints / "scales.json"
     with contextlib.suppress(FileNotFoundError):
         stored = files.unseal(retries.read_bytes(path), path, VERSION)

@@ -11,7 +11,10 @@ MOST_BYTES = 200e6  # of particles on one rank; no group is made so small that i
 
 
 def count_groups(ranks: int, repeats: int, chains: int, particle_bytes: float, fewest_ranks: int = 1) -> int:
-    """The number of groups that ends soonest. A repeat has `chains` chains, which cannot be divided."""
+    """Return the number of groups that ends soonest.
+
+    A repeat has `chains` chains, which cannot be divided.
+    """
 
     def turns(groups: int) -> int:
         return math.ceil(repeats / groups) * math.ceil(chains / (ranks // groups))
@@ -23,12 +26,12 @@ def count_groups(ranks: int, repeats: int, chains: int, particle_bytes: float, f
 
 
 def group_of(rank: int, ranks: int, groups: int) -> int:
-    """Neighbouring ranks, which tend to share a node, go together."""
+    """Return a rank's group. Neighbouring ranks, which tend to share a node, go together."""
     return rank * groups // ranks
 
 
 def across_hosts(hosts: Sequence[str], groups: int) -> list[int]:
-    """Each rank's group, with the ranks of every host dealt out among the groups in turn."""
+    """Return each rank's group, with the ranks of every host dealt out among the groups in turn."""
     places = {host: place for place, host in enumerate(dict.fromkeys(hosts))}
     members = [0] * len(hosts)
     for turn, rank in enumerate(sorted(range(len(hosts)), key=lambda rank: places[hosts[rank]])):

@@ -31,7 +31,8 @@ def logged_warnings() -> Iterator[list[CodedWarning]]:
         def emit(self, record: logging.LogRecord) -> None:
             warnings.append(CodedWarning(getattr(record, "code", ABOUT_THE_CASE), record.getMessage()))
 
-    logger, collector = logging.getLogger("postrisk"), Collector(logging.WARNING)
+    logger = logging.getLogger("postrisk")
+    collector = Collector(logging.WARNING)
     logger.addHandler(collector)
     try:
         yield warnings
@@ -43,7 +44,8 @@ class Journal:
     """Appends to the log and tells the watcher. A log that cannot be written does not stop the job."""
 
     def __init__(self, path: Path, watcher: Watcher) -> None:
-        self._path, self._watcher = path, watcher
+        self._path = path
+        self._watcher = watcher
 
     def log(self, text: str) -> None:
         with contextlib.suppress(OSError), open(self._path, "a", encoding="utf-8", errors="replace") as file:

@@ -32,20 +32,19 @@ class Need:
 
     @staticmethod
     def of(case: Case, method: str = "run") -> "Need":
-        """A step holds the old particles and the new."""
+        """Return the least that a repeat needs. A step holds the old particles and the new."""
         mcmc = method == "mcmc"
         particles = case.settings.mcmc.chains if mcmc else certain_particles(case.problem, case.settings)
         width = case.prior.size + (len(case.observations.names) if case.observations else 0)
-        return Need(
-            particles, 16.0 * particles * (width + _NUMBERS_BESIDE_STATE), _BYTES_ON_EVERY_RANK * particles
-        )
+        shared_bytes = 16.0 * particles * (width + _NUMBERS_BESIDE_STATE)
+        return Need(particles, shared_bytes, _BYTES_ON_EVERY_RANK * particles)
 
     def on_one_of(self, ranks: int) -> float:
         return self.shared_bytes / ranks + self.rank_bytes
 
 
 def _fields(path: Path) -> dict[str, float]:
-    """Those of a file in /proc that are sizes, in bytes."""
+    """Return the sizes that a file in /proc lists, in bytes."""
     with contextlib.suppress(OSError):
         rows = map(str.split, path.read_text(errors="replace").splitlines())
         return {row[0].rstrip(":"): 1024.0 * int(row[1]) for row in rows if row[2:] == ["kB"]}
@@ -53,8 +52,9 @@ def _fields(path: Path) -> dict[str, float]:
 
 
 def process_room() -> float:
-    """The bytes that this process may still take under `ulimit -v` and `ulimit -d`."""
-    used, room = _fields(Path("/proc/self/status")), math.inf
+    """Return the bytes that this process may still take under `ulimit -v` and `ulimit -d`."""
+    used = _fields(Path("/proc/self/status"))
+    room = math.inf
     for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             room = min(room, limit - used.get(name, 0.0))
@@ -62,21 +62,23 @@ def process_room() -> float:
 
 
 def host_memory(groups: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
-    """The host's memory and swap, or the limit of the control group by which a queue confines the job."""
+    """Return the host's memory and swap, or less if a queue confines the job by a control group."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     limits[0] += int(_fields(Path("/proc/meminfo")).get("SwapTotal", 0))
     with contextlib.suppress(OSError):
         for line in groups.read_text().splitlines():
             _, controllers, place = line.split(":", 2)
             if controllers in ("", "memory"):  # version 2 or 1
-                own, name = Path(place.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
-                for folder in (own, *own.parents):
+                group = Path(place.lstrip("/"))
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for folder in (group, *group.parents):
                     with contextlib.suppress(OSError, ValueError):
                         limits.append(int((root / controllers / folder / name).read_text()))
     return min(limits)
 
 
 def require_countable(case: Case, method: str = "run") -> None:
+    """Refuse more particles than the exact sums over ranks can add."""
     if (particles := Need.of(case, method).particles) > MOST_TERMS:
         raise InputError(
             f"{case.path}: the run would have {particles:,} particles, and the limit is {MOST_TERMS:,}. "
@@ -85,16 +87,18 @@ def require_countable(case: Case, method: str = "run") -> None:
 
 
 def require_memory(case: Case, options: Options, team: Team) -> None:
-    """Collective."""
+    """Raise InputError on all ranks if the particles cannot fit on some host. Collective."""
     require_countable(case, options.method)
-    need, hosts = Need.of(case, options.method), team.hosts
+    need = Need.of(case, options.method)
+    hosts = team.hosts
     groups = min(options.side_by_side or 1, options.repeats or 1, team.size)
-    each, neighbours = need.on_one_of(math.ceil(team.size / groups)), len(hosts.ranks[hosts.own])
+    per_rank = need.on_one_of(math.ceil(team.size / groups))
+    neighbours = len(hosts.ranks[hosts.own])
     shortage = None
-    if each > (room := process_room()):
-        shortage = f"{amount(each)} a rank, and ulimit leaves {amount(max(room, 0.0))} on {hosts.own}"
-    elif neighbours * each > (room := host_memory()):
-        shortage = f"{amount(neighbours * each)} on {hosts.own}, where the job has {amount(room)}"
+    if per_rank > (room := process_room()):
+        shortage = f"{amount(per_rank)} a rank, and ulimit leaves {amount(max(room, 0.0))} on {hosts.own}"
+    elif neighbours * per_rank > (room := host_memory()):
+        shortage = f"{amount(neighbours * per_rank)} on {hosts.own}, where the job has {amount(room)}"
     if shortage := team.first(shortage):
         keys = "mcmc.chains" if options.method == "mcmc" else "sampler.particles or sampler.chains"
         raise InputError(

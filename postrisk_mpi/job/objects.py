@@ -6,7 +6,7 @@ import hashlib
 import inspect
 import json
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case import prior as prior_table
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.data.observations import Observations
@@ -24,12 +25,15 @@ from postrisk_mpi.case.schema.sampler import build_hazard, build_settings
 from postrisk_mpi.case.schema.source import Source
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.tables.table import Table
-from postrisk_mpi.job.identify import fingerprint
+from postrisk_mpi.job.identify import Fingerprint, fingerprint
+from postrisk_mpi.job.overrides import plain
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.models.python import PROBE_SETS, PythonModel
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.priors.base import Prior
 from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.site import CORRELATED_ERRORS, HEAVY_TAILS
 
 Function = Callable[..., Any]
 _NAME = Path("estimate()")
@@ -51,37 +55,21 @@ class Data:
     dof: float | None = None
 
 
-def plain(value: Any) -> Any:
-    """NumPy's numbers and arrays, tuples and paths, as a TOML reader would have given them."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return str(value) if isinstance(value, Path) else value
-
-
 def _parameter(name: str, frozen: Any) -> dict[str, Any]:
-    """A frozen distribution as an entry of `prior.parameters`."""
+    """Return a frozen distribution as an entry of `prior.parameters`."""
     from scipy import stats
 
     kind = type(getattr(frozen, "dist", None))
-    if not issubclass(kind, stats.rv_continuous | stats.rv_discrete) or (
-        type(getattr(stats, str(frozen.dist.name), None)) is not kind
-    ):
+    is_distribution = issubclass(kind, stats.rv_continuous | stats.rv_discrete)
+    if not is_distribution or type(getattr(stats, str(frozen.dist.name), None)) is not kind:
         raise InputError(f"prior: {name} is no frozen distribution of scipy.stats, such as stats.norm(0, 1).")
     family = frozen.dist
     places = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    return {
-        "name": name,
-        "distribution": family.name,
-        **dict(zip(places, frozen.args, strict=False)),
-        **frozen.kwds,
-    }
+    arguments = dict(zip(places, frozen.args, strict=False)) | frozen.kwds
+    return {"name": name, "distribution": family.name, **arguments}
 
 
-def _prior_table(prior: Any) -> Any:
+def _prior_table(prior: object) -> Mapping[str, Any]:
     if isinstance(prior, Mapping) and isinstance(prior.get("kind"), str):
         return prior
     if isinstance(prior, list | tuple):
@@ -98,22 +86,30 @@ def _observations(data: Data) -> tuple[Noise, Observations]:
         noise = Noise(data.values, data.std, data.correlation, data.dof)
     except (TypeError, ValueError) as error:
         raise InputError(f"data: give a Data of numbers ({error}).") from None
-    names = (
-        tuple(f"obs{row + 1}" for row in range(noise.size))
-        if data.names is None
-        else tuple(map(str, data.names))
-    )
+    numbered = (f"obs{row + 1}" for row in range(noise.size))
+    names = tuple(numbered if data.names is None else map(str, data.names))
     if not noise.size or not np.isfinite(noise.values).all() or len(names) != noise.size:
         raise InputError("data: give one or more finite values, and as many names if any.")
     return noise, Observations(names, noise.values, noise.stds, Table(_NAME, (), [], []))
 
 
+def _notes(data: Data) -> Iterator[str]:
+    if data.correlation is not None:
+        yield CORRELATED_ERRORS
+    if data.dof is not None:
+        yield HEAVY_TAILS
+
+
 def _code(function: Function | None) -> str:
-    """A function's source without comments and layout, where Python can still find it."""
+    """Return a function's source without comments and layout, where Python can still find it."""
     with contextlib.suppress(OSError, TypeError, SyntaxError):
         node = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]  # type: ignore[arg-type]
         return ast.unparse(node) if isinstance(node, ast.FunctionDef) else ""
     return ""
+
+
+def _probe(prior: Prior, sets: int) -> Floats:
+    return prior.parameters(prior.draw(Streams.of(range(sets), "probe")))
 
 
 def _digest(*parts: object) -> str:
@@ -122,34 +118,31 @@ def _digest(*parts: object) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Objects:
-    prior: Any
-    forward: Function | None
-    quantity: Function | None
+    """The arguments of `estimate`."""
+
+    prior: Mapping[str, Any] | Sequence[Any]
+    functions: Mapping[str, Function | None]  # forward, quantity and their gradients, by those names
     data: Data | None
     hazard: Mapping[str, Any]
     settings: Mapping[str, Mapping[str, Any]]
     seed: int
     vectorized: bool
-    forward_gradient: Function | None = None
-    quantity_gradient: Function | None = None
 
     def _tables(self) -> dict[str, Any]:
+        """Return the case file that says the same, as a dict. Raises InputError for what none could say."""
         for first, second, names in (
-            (self.forward, self.data, "forward and data"),
-            (self.quantity, self.hazard or None, "quantity and one of above, below and between"),
+            (self.functions["forward"], self.data, "forward and data"),
+            (self.functions["quantity"], self.hazard or None, "quantity and one of above, below and between"),
         ):
             if (first is None) != (second is None):
                 raise InputError(f"{_NAME}: {names} go together. Give both or neither.")
-        functions = (self.forward, self.quantity, self.forward_gradient, self.quantity_gradient)
-        if any(not callable(function) for function in functions if function is not None):
+        if not all(function is None or callable(function) for function in self.functions.values()):
             raise InputError(f"{_NAME}: forward and quantity must be functions, and so must their gradients.")
         if not isinstance(self.data, Data | None):
             raise InputError(f"{_NAME}: give data as Data(values, std).")
         model = self.settings.get("model", {})
-        stray = [
-            *(set(self.settings) - set(_SETTINGS)),
-            *(f"model.{key}" for key in set(model) - set(_MODEL_KEYS)),
-        ]
+        stray = [table for table in self.settings if table not in _SETTINGS]
+        stray += [f"model.{key}" for key in model if key not in _MODEL_KEYS]
         if stray:
             raise InputError(
                 f"{_NAME}: settings cannot hold {min(stray)!r}. It takes the tables {', '.join(_SETTINGS)}, "
@@ -159,64 +152,62 @@ class Objects:
         tables = {"seed": self.seed, "prior": _prior_table(self.prior), "hazard": self.hazard or None}
         return plain({**self.settings, **tables, "model": model})
 
-    def load(self, team: Team, failed_folder: Path) -> Case:
-        document, context = (
-            check_document(Source(_NAME, "", self._tables())),
-            Context(_NAME, team, failed_folder),
-        )
+    def load(self, team: Team, failed_folder: Path) -> list[Case]:
+        """Return the case, as the only forecast. Collective."""
+        document = check_document(Source(_NAME, "", self._tables()))
+        context = Context(_NAME, team, failed_folder)
         section: Any = document.model.section
+        forward, quantity = self.functions["forward"], self.functions["quantity"]
         noise, observations = _observations(self.data) if self.data else (None, None)
         assert document.prior is not None
-        prior = prior_table.build(
-            document.prior, context, None, bool(document.sampler and document.sampler.needs_white)
-        )
+        needs_white = bool(document.sampler and document.sampler.needs_white)
+        prior = prior_table.build(document.prior, context, None, needs_white)
         model = PythonModel(
-            self.forward,
-            self.quantity,
+            forward,
+            quantity,
             noise.size if noise else None,
             grid=prior.grid,
             vectorized=self.vectorized,
-            probe=prior.parameters(prior.draw(Streams.of(range(PROBE_SETS), "probe")))
-            if self.vectorized
-            else None,
+            probe=_probe(prior, PROBE_SETS) if self.vectorized else None,
             time_limit=section.time_limit,
             description=section.labels.build(),
-            forward_gradient=self.forward_gradient,
-            quantity_gradient=self.quantity_gradient,
+            forward_gradient=self.functions["forward_gradient"],
+            quantity_gradient=self.functions["quantity_gradient"],
         )
         hazard = build_hazard(document.hazard) if document.hazard else None
         problem = build_problem(prior, model, noise, hazard, None, section.max_failed)
-        return Case(
+        settings = build_settings(document.sampler, document.posterior, document.risk, None, problem, context)
+        case = Case(
             path=_NAME,
             seed=document.seed,
             problem=problem,
-            settings=build_settings(
-                document.sampler, document.posterior, document.risk, None, problem, context
-            ),
+            settings=settings,
             prior=prior,
             model=model,
             screen=None,
             noise=noise,
             observations=observations,
-            text="\n\n".join(filter(None, map(_code, (self.forward, self.quantity)))),
+            text="\n\n".join(filter(None, map(_code, (forward, quantity)))),
             document=document.as_json(),
             inputs=tuple(context.inputs),
+            notes=tuple(_notes(self.data)) if self.data else (),
         )
+        return [case]
 
-    def fingerprint(self, case: Case, folder: Folder) -> tuple[dict[str, Any], dict[str, str]]:
-        """A function depends on more than its source, so one of its results counts as well."""
+    def fingerprint(self, case: Case, folder: Folder) -> Fingerprint:
+        """Return the keys and the digests that name the run.
+
+        A function depends on more than its source, so one of its results counts as well.
+        """
         keys, inputs = fingerprint(case, folder)
-        probe = case.prior.parameters(case.prior.draw(Streams.of([0], "probe")))
-        for name, function in (("forward", self.forward), ("quantity", self.quantity)):
-            if function is not None:
+        probe = _probe(case.prior, 1)
+        for name, function in self.functions.items():
+            if function is not None and name.endswith("gradient"):
+                inputs[f"{name}()"] = _digest(_code(function))
+            elif function is not None:
                 result = [f"{value:.8g}" for value in np.ravel(getattr(case.model, name)(probe).values)]
                 inputs[f"{name}()"] = _digest(_code(function), result)
-        for name in ("forward_gradient", "quantity_gradient"):
-            if function := getattr(self, name):
-                inputs[f"{name}()"] = _digest(_code(function))
-        if self.data and case.noise:
+        if self.data and (noise := case.noise):
             correlation = None if self.data.correlation is None else np.array(self.data.correlation, float)
-            inputs["data"] = _digest(
-                case.noise.values, case.noise.stds, correlation, float(self.data.dof or 0)
-            )
+            inputs["data"] = _digest(noise.values, noise.stds, correlation, float(self.data.dof or 0))
         return keys, inputs

@@ -28,7 +28,5 @@ class Options:
             raise InputError(
                 f"{self.repeats:,} repeats are more than the limit of {MOST_REPEATS:,} a folder."
             )
-        if not self.checkpoint_every > 0:
-            raise InputError(
-                f"The time between checkpoints is {self.checkpoint_every} s. It must be above 0."
-            )
+        if not (seconds := self.checkpoint_every) > 0:
+            raise InputError(f"The time between checkpoints is {seconds} s. It must be above 0.")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.smc.records import Outcome
@@ -17,17 +18,25 @@ from postrisk_mpi.store.results import Chain, Realisations
 from postrisk_mpi.store.summary import Summary, write_summary
 
 
-def _read(folder: Folder) -> tuple[Identity, dict[int, Outcome]]:
+class _Run(NamedTuple):
+    folder: Folder
+    identity: Identity
+    outcomes: dict[int, Outcome]
+
+
+def _read(path: Path) -> _Run:
+    """Return a run that is complete and is no pool itself. Raises InputError for any other."""
+    folder = Folder(path)
     identity = read_identity(folder)
     if identity.method == "pool":
-        raise InputError(f"{folder.path} is itself pooled. Name the runs that it was pooled from.")
-    status, outcomes = read_status(folder.path).summary.status, read_outcomes(folder, identity)
-    if status != "complete" or sum(outcome.finished for outcome in outcomes.values()) != len(
-        identity.repeats
-    ):
+        raise InputError(f"{path} is itself pooled. Name the runs that it was pooled from.")
+    status = read_status(path).summary.status
+    outcomes = read_outcomes(folder, identity)
+    finished = sum(outcome.finished for outcome in outcomes.values())
+    if status != "complete" or finished != len(identity.repeats):
         state = f"is {status}" if status != "complete" else f"has lost files of {folder.checkpoints.name}/"
-        raise InputError(f"{folder.path} {state}. Finish that run first, or leave it out.")
-    return identity, outcomes
+        raise InputError(f"{path} {state}. Finish that run first, or leave it out.")
+    return _Run(folder, identity, outcomes)
 
 
 def pool_runs(paths: Sequence[Path], out: Path) -> Summary:
@@ -38,10 +47,7 @@ def pool_runs(paths: Sequence[Path], out: Path) -> Summary:
     ]
     if not paths:
         raise InputError("Name the folders of the runs to pool.")
-    runs = sorted(
-        ((Folder(path), *_read(Folder(path))) for path in paths),
-        key=lambda run: (run[1].seed, run[1].repeats),
-    )
+    runs = sorted(map(_read, paths), key=lambda run: (run.identity.seed, run.identity.repeats))
     first_folder, first, _ = runs[0]
     homes: dict[tuple[int, int], Folder] = {}
     for folder, identity, _ in runs:
@@ -60,11 +66,10 @@ def pool_runs(paths: Sequence[Path], out: Path) -> Summary:
             homes[identity.seed, repeat] = folder
     seeds = sorted({seed for seed, _ in homes})
     numbers = {key: key[1] if len(seeds) == 1 else place for place, key in enumerate(homes, 1)}
-    outcomes = {
-        numbers[run.seed, repeat]: outcome for _, run, found in runs for repeat, outcome in found.items()
-    }
-    pooled = replace(first, method="pool", repeats=tuple(outcomes))
-    for _, identity, _ in runs:
+    outcomes: dict[int, Outcome] = {}
+    pooled = replace(first, method="pool", repeats=tuple(numbers.values()))
+    for _, identity, by_repeat in runs:
+        outcomes |= {numbers[identity.seed, repeat]: outcome for repeat, outcome in by_repeat.items()}
         pooled = replace(pooled, replacements=pooled.replacements + identity.replacements)
         pooled = pooled.joined_by(identity.executables)
     findings = make_findings(outcomes, pooled, "complete", seeds)
@@ -90,5 +95,5 @@ def pool_runs(paths: Sequence[Path], out: Path) -> Summary:
         write_netcdf(target.results, setting, findings, chains["posterior"], chains["hazard"], shown)
         write_summary(target.summary, with_forecasts(findings.summary, target, first.forecasts))
         for name in first.forecasts[1:]:
-            pool_runs([folder.of_forecast(name).path for folder, _, _ in runs], target.of_forecast(name).path)
+            pool_runs([run.folder.of_forecast(name).path for run in runs], target.of_forecast(name).path)
     return update_summary(target, first.forecasts, "stopped") or findings.summary

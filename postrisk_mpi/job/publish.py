@@ -7,6 +7,7 @@ ranks, or which earlier job, made them.
 import json
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
@@ -37,19 +38,23 @@ from postrisk_mpi.store.results import Chain, Findings, Observed, Realisations, 
 from postrisk_mpi.store.site import Records, Site
 from postrisk_mpi.store.summary import Status, Summary, write_summary
 
+_LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py")
 _REFRESH_EVERY = 30.0  # seconds at least between two refreshes during a run
 _REFRESH_SHARE = 0.02  # of the job's time at most
 _QUICK_BYTES = 25e6  # of an ensemble that rank 0 writes alone: during a run, or once it has been told to stop
 
 
 class Publisher:
-    """Only `finish` is collective; the rest is for rank 0."""
+    """Writes the files of one forecast. Only `finish` is collective; the rest is for rank 0."""
 
     def __init__(
         self, case: Case, folder: Folder, identity: Identity, journal: Journal, allowed: Callable[[], None]
     ) -> None:
-        self.case, self.folder, self.identity = case, folder, identity
-        self.journal, self.allowed = journal, allowed
+        self.case = case
+        self.folder = folder
+        self.identity = identity
+        self.journal = journal
+        self.allowed = allowed
         self._repeats = RepeatFiles.of(folder, identity)[:MOST_REPEATS]
         self._next_refresh = time.monotonic() + _REFRESH_EVERY
         self._published: list[Stored] | None = None
@@ -58,44 +63,36 @@ class Publisher:
 
     @cached_property
     def setting(self) -> Setting:
-        case, seen = self.case, self.case.observations
-        libraries = ", ".join(
-            f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "h5py", "mpi4py")
-        )
+        case = self.case
+        seen = case.observations
+        placement = case.model.placement if isinstance(case.model, Placed) else None
+        records = Records.of(placement) if placement else None
+        libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
         return Setting(
             case.prior.grid,
             case.prior.names,
             case.model.description,
             *case.prior.moments(),
-            observed=None
-            if seen is None
-            else Observed(tuple(seen.names), seen.values, seen.stds, seen.censoring),
+            observed=Observed(tuple(seen.names), seen.values, seen.stds, seen.censoring) if seen else None,
             hazard=case.problem.hazard,
             case_name=case.path.name,
             case_text=case.text,
             case_keys=json.dumps(case.document),
             versions=f"postrisk {__version__} ({libraries}, {launch.library()})",
             further_fields=tuple(field for field in fields_of(case.prior) if field.name),
-            site=Site(case.notes, case.model.description.crs, self._records(), input_quantiles(case.prior)),
-        )
-
-    def _records(self) -> Records | None:
-        if not isinstance(model := self.case.model, Placed) or (placed := model.placement) is None:
-            return None
-        times = np.where(np.isinf(placed.times), placed.ends, placed.times)
-        x, y = placed.centres.T
-        return Records(
-            placed.kinds, placed.units, placed.places, times, x, y, placed.time_units, placed.start
+            site=Site(case.notes, case.model.description.crs, records, input_quantiles(case.prior)),
         )
 
     def _stored(self, kind: Kind) -> list[Stored]:
-        found, markov_chains = [], self.identity.method == "mcmc" and kind == "posterior"
+        """Return where the particles of this kind are that go into results.nc."""
+        chains = []
+        markov_chains = self.identity.method == "mcmc" and kind == "posterior"
         for repeat in self._repeats:
             try:
-                found += [] if repeat.path(kind) in self._lost else stored_in(repeat, kind, markov_chains)
+                chains += [] if repeat.path(kind) in self._lost else stored_in(repeat, kind, markov_chains)
             except DamagedError as error:
                 self._leave_out(repeat.path(kind), error)
-        return choose(found, self.setting)
+        return choose(chains, self.setting)
 
     def _leave_out(self, path: Path, error: DamagedError) -> None:
         self._lost.add(path)
@@ -106,11 +103,11 @@ class Publisher:
     def _realisations(self, hazard: list[Stored]) -> Realisations | None:
         if not hazard:
             return None
-        repeat = next(one for one in self._repeats if one.number == hazard[0].repeat)
+        repeat = next(files for files in self._repeats if files.number == hazard[0].repeat)
         return realisations(hazard[0], repeat, self.case.prior)
 
     def _chains(self, stored: list[Stored], setting: Setting) -> list[Chain]:
-        return [one.chain(self.case.prior, len(setting.prior_mean)) for one in stored]
+        return [source.chain(self.case.prior, len(setting.prior_mean)) for source in stored]
 
     def _write_summary(self, summary: Summary) -> None:
         write_summary(self.folder.summary, with_forecasts(summary, self.folder, self.identity.forecasts))
@@ -124,15 +121,10 @@ class Publisher:
             self._lost.clear()  # a repeat may have written them again
             posterior, hazard = self._stored("posterior"), self._stored("hazard")
             if posterior + hazard != self._published or status != "running":
-                write_netcdf(
-                    self.folder.results,
-                    self.setting,
-                    findings,
-                    self._chains(posterior, self.setting),
-                    self._chains(hazard, self.setting),
-                    self._realisations(hazard),
-                    most_bytes=_QUICK_BYTES,
-                )
+                setting = self.setting
+                chains = self._chains(posterior, setting), self._chains(hazard, setting)
+                shown = self._realisations(hazard)
+                write_netcdf(self.folder.results, setting, findings, *chains, shown, most_bytes=_QUICK_BYTES)
                 self._published = posterior + hazard
         except PostriskError as error:
             self.journal.log(f"results.nc is not up to date: {error}")
@@ -146,8 +138,9 @@ class Publisher:
             self._next_refresh = began + max(_REFRESH_EVERY, spent / _REFRESH_SHARE)
 
     def _plumes(self, parameters: Floats, team: Team, usable: bool) -> Floats | None:
-        """The ranks whose hosts are `usable` share them."""
-        model, maps = self.case.model, []
+        """Return the plume of each row, on rank 0. The ranks whose hosts are `usable` share them."""
+        model = self.case.model
+        maps = []
         if not isinstance(model, Plume):
             return None
         workers = np.flatnonzero(team.gather(np.array([usable], np.int64))).tolist() or [0]
@@ -174,11 +167,10 @@ class Publisher:
             lambda: (self.setting, self._stored("posterior"), self._stored("hazard"))
         )
         if (shown := team.once(lambda: self._realisations(hazard))) is not None:
-            shown = Realisations(
-                shown.parameters, shown.quantity, self._plumes(shown.parameters, team, usable)
-            )
+            shown = replace(shown, plumes=self._plumes(shown.parameters, team, usable))
         team.once(self.allowed)
-        large = sum(one.count for one in posterior + hazard) * setting.prior_mean.nbytes > 2 * _QUICK_BYTES
+        count = sum(source.count for source in posterior + hazard)
+        large = count * setting.prior_mean.nbytes > 2 * _QUICK_BYTES
         chains = self._chains(posterior, setting), self._chains(hazard, setting)
         write_netcdf(
             self.folder.results, setting, self._findings, *chains, shown, team, stop=lambda: large and stop()

@@ -15,6 +15,7 @@ from postrisk_mpi.parallel.barrier import StopBroadcast
 from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import recipes
+from postrisk_mpi.smc.engine import RunState
 from postrisk_mpi.smc.records import Record
 from postrisk_mpi.smc.state import Context
 from postrisk_mpi.store import v1
@@ -28,6 +29,8 @@ _LEAST_WORK = 1.0  # seconds that a job works even if starting has used up its w
 
 @dataclass(frozen=True)
 class Task:
+    """A repeat that is not finished."""
+
     files: RepeatFiles
     place: int  # among the run's repeats, from 1
     shared: RepeatFiles | None = None  # the same repeat of the first forecast
@@ -61,7 +64,7 @@ class PauseTimer:
         return self._worked and time.monotonic() >= self._due
 
     def pause(self) -> bool:
-        """However short the interval, some work is done between two checkpoints."""
+        """Return whether to interrupt a step. Some work is always done between two checkpoints."""
         due = self.due()
         self._worked = True
         return due or self.stopping()
@@ -74,6 +77,8 @@ class PauseTimer:
 
 @dataclass
 class Group:
+    """The ranks that run some of the repeats together, one after the other."""
+
     case: Case
     options: Options
     team: Team
@@ -101,6 +106,8 @@ class Group:
 
 
 class _Repeat:
+    """One repeat at work. Making it reads its checkpoint, if it has one. Collective."""
+
     def __init__(self, group: Group, task: Task) -> None:
         self.group = group
         self.team = group.team
@@ -113,7 +120,7 @@ class _Repeat:
         state = self.engine.resume(v1.unpack(resumed.snapshot, context)) if resumed else None
         if state and resumed and resumed.for_another_question:
             state = self.engine.reuse(state)
-        self.state = state or self.engine.start()
+        self.state: RunState = state or self.engine.start()
         self.sequence = resumed.sequence if resumed else 0
         self.outcome_written = time.monotonic()
         if resumed and self.team.leads:
@@ -121,6 +128,10 @@ class _Repeat:
             group.journal.note(f"repeat {self.files.number} {how} {resumed.path.name}")
 
     def advance(self, done: int, total: int) -> bool:
+        """Step to the end and return True, or to a request to stop and return False.
+
+        The group has `done` repeats of its `total` behind it.
+        """
         group = self.group
         timer = self.group.timer
         while not self.engine.finished(self.state):
@@ -163,9 +174,8 @@ class _Repeat:
         size = self.place * int(self.team.add(v1.pack(self.state).rows["states"].nbytes))
         if record.milestone == "hazard" and has_room(self.place, size):
             self._save("hazard", record.level)
-        if (record.milestone == "posterior" or measured) and (
-            has_room(self.place, size) or size <= self.group.options.keep_bytes
-        ):
+        worth_keeping = has_room(self.place, size) or size <= self.group.options.keep_bytes
+        if (record.milestone == "posterior" or measured) and worth_keeping:
             self._save("posterior")
 
     def _write_outcome(self) -> None:

@@ -1,9 +1,5 @@
 """Run a case's model on given parameter sets."""
 
-import contextlib
-import os
-import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,7 +22,7 @@ class Simulated:
 
 
 def parameter_shape(prior: Prior) -> tuple[int, ...]:
-    """The shape of one set in a file: the grid's, or flat where there is more than one field."""
+    """Return the shape of one set in a file: the grid's, or flat where there is more than one field."""
     fields = fields_of(prior)
     if len(fields) == 1 and not prior.names:
         return fields[0].grid.shape
@@ -34,12 +30,13 @@ def parameter_shape(prior: Prior) -> tuple[int, ...]:
 
 
 def _contents(prior: Prior) -> str:
-    """What a flat row holds, if it has several parts."""
+    """Return what a flat row holds, if it has several parts."""
     parts = [
         f"{field.grid.size} {'periods' if field.in_time else 'cells'} of {field.name or 'the field'}"
         for field in fields_of(prior)
     ]
-    parts += ["the scalars"] * bool(prior.names)
+    if prior.names:
+        parts.append("the scalars")
     return f": {', then '.join(parts)}" if len(parts) > 1 else ""
 
 
@@ -48,7 +45,7 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def read_parameters(path: Path, prior: Prior, team: Team) -> Floats:
-    """This rank's share of the sets in a .npy file, one a row. Collective."""
+    """Return this rank's share of the sets in a .npy file, one a row. Collective."""
     shape = parameter_shape(prior)
     size = int(np.prod(shape))
     try:
@@ -63,8 +60,7 @@ def read_parameters(path: Path, prior: Prior, team: Team) -> Floats:
         if _squeezed(stored.shape) != _squeezed(shape):
             raise InputError(
                 f"{path} has the shape {stored.shape}, but this case needs "
-                f"(sets, {', '.join(map(str, shape))})"
-                f"{_contents(prior)}."
+                f"(sets, {', '.join(map(str, shape))}){_contents(prior)}."
             )
         stored = stored[None]
     share = team.share(len(stored))
@@ -73,14 +69,19 @@ def read_parameters(path: Path, prior: Prior, team: Team) -> Floats:
         if field.grid.active is not None:
             unused = field.first + np.flatnonzero(~field.grid.active)
             rows[:, unused] = np.where(np.isfinite(rows[:, unused]), rows[:, unused], 0.0)
-    for number in team.gather(share.start + np.flatnonzero(~np.isfinite(rows).all(axis=1)))[:1]:
-        raise InputError(f"{path}: set {number + 1} holds a value that is not finite. Give numbers only.")
+    faulty = team.gather(share.start + np.flatnonzero(~np.isfinite(rows).all(axis=1)))
+    if len(faulty):
+        raise InputError(f"{path}: set {faulty[0] + 1} holds a value that is not finite. Give numbers only.")
     return rows
 
 
 def simulate(case: Case, rows: Floats) -> Simulated:
-    """Without data there is nothing to predict, and a set's `forward` only says whether its run failed."""
-    model, quantity = case.model, []
+    """Return the predictions and the quantity of each row of parameters.
+
+    Without data there is nothing to predict, and a set's `forward` only says whether its run failed.
+    """
+    model = case.model
+    quantity = []
     failures: list[str] = []
     forward: list[list[float] | None] = []
     for first in range(0, len(rows), model.batch):
@@ -97,22 +98,8 @@ def simulate(case: Case, rows: Floats) -> Simulated:
     return Simulated(forward, quantity, failures)
 
 
-@contextlib.contextmanager
-def quiet_output() -> Iterator[None]:
-    """Send what a model prints to standard error, so that standard output holds the result alone."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        sys.stdout.flush()
-        os.dup2(saved, 1)
-        os.close(saved)
-
-
 def simulate_file(case: Case, path: Path, team: Team) -> Simulated:
-    """The sets are shared among the ranks. Collective."""
+    """Like `simulate` for the sets in a .npy file, which the ranks share. Collective."""
     parts = team.collect(simulate(case, read_parameters(path, case.prior, team)))
     return Simulated(
         [row for part in parts for row in part.forward],

@@ -12,7 +12,7 @@ from postrisk_mpi.store.identity import listed, read_identity
 
 
 def case_of_run(run: Path, case_file: Path | None, team: Team) -> Case:
-    """The case must still be the one that was run. Collective."""
+    """Return the case, unless it has changed since it was run. Collective."""
     identity = team.once(lambda: read_identity(Folder(run)))
     if case_file is None and (identity.case_file is None or not Path(identity.case_file).is_file()):
         raise InputError(f"The case file of {run} ({identity.case_file}) is not there. Name it with --case.")

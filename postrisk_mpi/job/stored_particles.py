@@ -16,7 +16,7 @@ from postrisk_mpi.store.checkpoint import Stamp
 from postrisk_mpi.store.checkpoint_reading import Checkpoint, read_from
 from postrisk_mpi.store.files import DamagedError
 from postrisk_mpi.store.repeats import Kind, RepeatFiles
-from postrisk_mpi.store.results import Chain, Particles, Realisations
+from postrisk_mpi.store.results import Chain, Extent, Particles, Realisations
 
 _COLUMNS = ("states", "predictions", "log_likelihood", "quantity")
 
@@ -29,25 +29,13 @@ class LostParticles(DamagedError):
 
 
 @dataclass(frozen=True)
-class Stored:
+class Stored(Extent):
     """Where a chain's particles are. It can be sent to another rank."""
 
     path: Path
     stamp: Stamp
     rows: range  # of the checkpoint
     per_row: int
-
-    @property
-    def repeat(self) -> int:
-        return self.stamp.repeat
-
-    @property
-    def count(self) -> int:
-        return len(self.rows) * self.per_row
-
-    @property
-    def level(self) -> float:
-        return math.nan if self.stamp.level is None else self.stamp.level
 
     def chain(self, prior: Prior, parameters: int) -> Chain:
         return Chain(self.repeat, self.count, self.level, parameters, partial(self.particles, prior))
@@ -57,13 +45,18 @@ class Stored:
         return Particles(prior.parameters(states), *rest)
 
     def columns(self, names: tuple[str, ...], numbers: Ints) -> list[Floats]:
-        """Of the particles with these numbers, which must not fall. Rows without any are not read."""
-        rows, places = self.rows.start + numbers // self.per_row, numbers % self.per_row
+        """Return these arrays for the particles with these numbers, which must not fall.
+
+        Only the rows that hold such a particle are read. Raises LostParticles.
+        """
+        rows = self.rows.start + numbers // self.per_row
+        places = numbers % self.per_row
         distinct = np.unique(rows)
         runs = np.split(distinct, np.flatnonzero(np.diff(distinct) > 1) + 1)
 
         def column(file: Checkpoint, name: str) -> Floats:
-            parts, row_bytes = [], file.row_bytes(name)
+            parts = []
+            row_bytes = file.row_bytes(name)
             for block in (run[part] for run in runs for part in blocks(len(run), row_bytes)):
                 first, end = int(block[0]), int(block[-1]) + 1
                 wanted = slice(*np.searchsorted(rows, [first, end]))
@@ -82,16 +75,18 @@ class Stored:
 
 
 def stored_in(repeat: RepeatFiles, kind: Kind, markov_chains: bool) -> list[Stored]:
-    """One entry for a repeat, or for each of its `markov_chains`; none if it has not got that far."""
+    """Return one entry for a repeat, or for each of its `markov_chains`; none before the milestone."""
     if (stamp := repeat.stamp(kind)) is None or stamp.question != repeat.question:
         return []
     rows, per_row = read_from(repeat.path(kind), lambda file: file.shape("states")[:2])
     parts = [range(row, row + 1) for row in range(rows)] if markov_chains and per_row > 1 else [range(rows)]
-    return [Stored(repeat.path(kind), stamp, part, per_row) for part in parts]
+    level = math.nan if stamp.level is None else stamp.level
+    path = repeat.path(kind)
+    return [Stored(repeat.number, len(part) * per_row, level, path, stamp, part, per_row) for part in parts]
 
 
 def realisations(stored: Stored, repeat: RepeatFiles, prior: Prior) -> Realisations:
-    """A few hazard particles: those that their repeat has chosen for each way, if any."""
+    """Return a few hazard particles: those that their repeat has chosen for each way, if any."""
     outcome = repeat.read_outcome()
     current = outcome.ways if outcome and outcome.hazard_level == stored.level else ()
     chosen = np.array([number for way in current for number in way.particles], np.int64)
@@ -99,5 +94,5 @@ def realisations(stored: Stored, repeat: RepeatFiles, prior: Prior) -> Realisati
         (quantity,) = stored.columns(("quantity",), np.arange(stored.count))
         chosen = ways.spread_over(quantity, heuristics.REALISATIONS)
     distinct, order = np.unique(chosen, return_inverse=True)
-    found = stored.particles(prior, distinct)[order]
-    return Realisations(found.parameters, found.quantity, None)
+    particles = stored.particles(prior, distinct)[order]
+    return Realisations(particles.parameters, particles.quantity, None)

@@ -1,7 +1,6 @@
 """Synthetic data: a truth, drawn from the prior or given, and noisy observations of it."""
 
 import contextlib
-import csv
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,11 +15,12 @@ from postrisk_mpi.errors import InputError, RunError
 from postrisk_mpi.formats.numerals import is_number, to_number
 from postrisk_mpi.formats.tables import qualifiers
 from postrisk_mpi.formats.tables.table import Table
+from postrisk_mpi.job.overrides import as_toml
 from postrisk_mpi.job.simulate import Simulated, parameter_shape, read_parameters, simulate
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.store import files
-from postrisk_mpi.store.spreadsheet import as_text
+from postrisk_mpi.store.spreadsheet import as_text, write_rows
 from postrisk_mpi.store.summary import strict
 
 VERSION = 1
@@ -38,7 +38,7 @@ class Synthetic:
 
 
 def _cell(text: str, column: str, table: Table) -> str:
-    """A number gets a decimal point. Text that a spreadsheet would run as a formula is marked as text."""
+    """Return a number with a decimal point, or a text that no spreadsheet runs as a formula."""
     if column != "name" and "," in text:
         with contextlib.suppress(ValueError):
             return f"{to_number(text, table.marks):.15g}"
@@ -47,32 +47,35 @@ def _cell(text: str, column: str, table: Table) -> str:
 
 def _write_table(path: Path, seen: Observations, values: Floats) -> None:
     """The user's table with new values, in its own units. Rows that were left out stay as they are."""
-    table, kept = seen.whole, seen.table.kept
+    table = seen.whole
+    kept = seen.table.kept
     assert table and kept is not None
     in_file = [at for at, header in enumerate(table.headers) if header or not table.columns[at]]
-    columns, headers = [table.columns[at] for at in in_file], [table.headers[at] for at in in_file]
+    columns = [table.columns[at] for at in in_file]
+    headers = [table.headers[at] for at in in_file]
     rows = [[_cell(cells[at], table.columns[at], table) for at in in_file] for cells in table.cells]
     if "value" not in columns:
-        columns, headers, rows = [*columns, "value"], [*headers, "value"], [[*row, ""] for row in rows]
+        columns = [*columns, "value"]
+        headers = [*headers, "value"]
+        rows = [[*row, ""] for row in rows]
     marked = qualifiers.marking_columns(table, ["concentration"] * len(table))
     marking_columns = [in_file.index(at) for at in marked]
     for at, (row, value) in enumerate(zip(kept, values.tolist(), strict=True)):
         side = 0 if seen.censoring is None else seen.censoring[at]
         beyond = side * (value - seen.values[at]) > 0
         number = (float(seen.values[at]) if beyond else value) / float(seen.scales[at])
-        rows[row][columns.index("value")] = (
-            f"{'<' if side < 0 else '>'}{number:.12g}" if beyond else repr(number)
-        )
+        sign = "<" if side < 0 else ">"
+        rows[row][columns.index("value")] = f"{sign}{number:.12g}" if beyond else repr(number)
         for marking in marking_columns if side else ():
             rows[row][marking] = ""
     for row in seen.copies:  # with a value of its own, it would contradict the row that it repeats
         rows[row][columns.index("value")] = ""
-    quoting = csv.QUOTE_ALL if any(row[0].startswith("#") for row in rows) else csv.QUOTE_MINIMAL
-    with files.replacing(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n", quoting=quoting).writerows([map(as_text, headers), *rows])  # type: ignore[arg-type]
+    looks_like_comment = any(row[0].startswith("#") for row in rows)
+    write_rows(path, [map(as_text, headers), *rows], quote_all=looks_like_comment)
 
 
 def _truth(case: Case, given: Path | None) -> tuple[Floats, Simulated]:
+    """Return the given parameters, or else the first draw on which the model works, with the result."""
     for draw in range(1 if given else _DRAWS):
         if given:
             truth = read_parameters(given, case.prior, Team.alone())
@@ -90,7 +93,8 @@ def synthesise(case: Case, out: Path, given: Path | None = None) -> Synthetic:
     """Write truth.npy, truth.json and each data table with new values. No file is written over."""
     parts = case.observations.files if case.observations else ()
     table_files = _table_files(parts, out)
-    truth_file, facts_file = out / "truth.npy", out / "truth.json"
+    truth_file = out / "truth.npy"
+    facts_file = out / "truth.json"
     for path in (truth_file, facts_file, *table_files):
         if path.exists():
             raise InputError(f"{path} exists already. Remove it, or choose another --out folder.")
@@ -98,7 +102,8 @@ def synthesise(case: Case, out: Path, given: Path | None = None) -> Synthetic:
     if for_pest and case.observations and case.observations.censoring is not None:
         raise InputError("synth cannot make inequalities for a control file. Give those a weight of 0.")
     truth, result = _truth(case, given)
-    hazard, quantity = case.problem.hazard, result.quantity[0]
+    hazard = case.problem.hazard
+    quantity = result.quantity[0]
     happens = tuple(bool(hazard.score(np.array(quantity)) >= goal) for goal in hazard.goals) if hazard else ()
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -120,7 +125,7 @@ def synthesise(case: Case, out: Path, given: Path | None = None) -> Synthetic:
 
 
 def _table_files(parts: Sequence[Observations], out: Path) -> list[Path]:
-    """A file in `out` for each table, called like it. They are numbered if two would have one name."""
+    """Return a file in `out` for each table, called like it. They are numbered if two would have one name."""
     names = [part.table.path.with_suffix(".csv").name for part in parts]
     if len(set(names)) < len(names):
         names = [f"{number}-{name}" for number, name in enumerate(names, 1)]
@@ -128,18 +133,10 @@ def _table_files(parts: Sequence[Observations], out: Path) -> list[Path]:
 
 
 def _data_file(case: Case, paths: Sequence[Path]) -> str:
-    """The value of data.file with these tables in place of the case's. Each keeps its own keys."""
+    """Return the value of data.file with these tables in place of the case's. Each keeps its own keys."""
     entries = case.document.get("data", {}).get("file")
     if not isinstance(entries, list):
         return str(paths[0].resolve())
     entries = [entry if isinstance(entry, dict) else {} for entry in entries]
     pairs = zip(entries, paths, strict=True)
-    return _as_toml([entry | {"file": str(path.resolve())} for entry, path in pairs])
-
-
-def _as_toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_as_toml(key)} = {_as_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_as_toml, value)) + "]"
-    return json.dumps(value, ensure_ascii=False)
+    return as_toml([entry | {"file": str(path.resolve())} for entry, path in pairs])

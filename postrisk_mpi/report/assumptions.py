@@ -10,17 +10,17 @@ import numpy as np
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.base import Label
 from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.report import hydrographs, places, question, words
 from postrisk_mpi.report.parts import Cell, PageSection, PageTable, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Setting
+from postrisk_mpi.store.site import CORRELATED_ERRORS
 
-_MOST_ROWS, _MOST_NAMED = 12, 3
+_MOST_ROWS = 12
+_MOST_NAMED = 3
 _NUMBERING = re.compile(r"[_:.-]\d+([_:.-].*)?$|\d+$")  # as in hk12, or k33_0_004_017
 _PEST_PRIOR = "The prior of "  # the note that says how a project's parameters vary and are correlated
-_PEST_CORRELATED = "The errors of the data are correlated."
 _CERTAIN = {
     "modflow": "all else in the MODFLOW files, such as the grid, the layers, and the boundaries and stresses "
     "that are not listed as uncertain",
@@ -42,9 +42,9 @@ def _field_keys(study: Study, field: NamedField) -> Mapping[str, Any]:
 
 
 def _spread(study: Study, field: NamedField) -> tuple[str, str | None]:
-    """As a standard deviation; and for a natural logarithm, as a factor."""
-    active, label = field.grid.active, study.setting.label(field)
-    std = study.setting.prior_std[field.place][slice(None) if active is None else active.ravel()]
+    """Return the prior's spread in words: as a standard deviation, and for a logarithm as a factor too."""
+    label = study.setting.label(field)
+    std = study.setting.prior_std[field.place][places.active(field.grid)]
     text = f"a standard deviation of {_range(std, 2)} {words.units(label.units)}".strip()
     if not (label.name.startswith("ln ") and std.max() < 20.0):
         return text, None
@@ -52,55 +52,58 @@ def _spread(study: Study, field: NamedField) -> tuple[str, str | None]:
 
 
 def _in_brief(study: Study, field: NamedField) -> str:
-    (spread, factor), where = _spread(study, field), "stress period" if field.in_time else "cell"
+    spread, factor = _spread(study, field)
+    where = "stress period" if field.in_time else "cell"
     if factor:
         return f"the {places.plain_name(study.setting, field)} in each {where}, {factor}"
     return f"the {places.field_name(study.setting, field)} in each {where}, with {spread}"
 
 
 def _target(study: Study, kind: str, name: str) -> str:
-    """The arrays of a MODFLOW model that a field, series or parameter acts on."""
+    """Return the arrays of a MODFLOW model that a field, series or parameter acts on."""
     entries = study.document.get("model", {}).get("uncertain", [])
-    found = []
+    effects = []
     for entry in entries if isinstance(entries, list) else [entries]:
         drivers = [(key, entry[key]) for key in ("field", "series", "parameter") if key in entry]
         drivers += [("parameter", zoned) for zoned in entry.get("zones", {}).values()]
         if (kind, name) in (drivers or [("field", "")]):
             array = " ".join(filter(None, [entry.get("package", "").upper(), entry["array"].upper()]))
             verb = {"multiply": "multiplies", "replace": "replaces", "add": "is added to"}[entry["apply"]]
-            found.append(f"{verb} {array}" + f" in {question.cells(entry)}" * bool(question.cells(entry)))
-    return f" It {' and '.join(found[:_MOST_NAMED])}." if found else ""
+            cells = question.cells(entry)
+            effects.append(f"{verb} {array} in {cells}" if cells else f"{verb} {array}")
+    return f" It {' and '.join(effects[:_MOST_NAMED])}." if effects else ""
 
 
 def _field_row(study: Study, field: NamedField) -> list[Cell]:
-    keys, grid = _field_keys(study, field), field.grid
-    count = grid.size if grid.active is None else int(grid.active.sum())
-    mean = study.setting.prior_mean[field.place][slice(None) if grid.active is None else grid.active.ravel()]
-    text = f"{counted(count, 'stress period' if field.in_time else 'cell')}, with a mean of {_range(mean)}"
+    keys = _field_keys(study, field)
+    mean = study.setting.prior_mean[field.place][places.active(field.grid)]
+    text = (
+        f"{counted(len(mean), 'stress period' if field.in_time else 'cell')}, with a mean of {_range(mean)}"
+    )
     text += f" and {', so '.join(filter(None, _spread(study, field)))}."
     if lengths := np.ravel(keys.get("length", keys.get("time", []))).tolist():
-        reach = f"{' by '.join(map(words.number, lengths))} {words.units(grid.units)}".strip()
-        text += (
-            f" Values within about {reach} are alike ({keys.get('covariance', 'exponential')} covariance)."
-        )
-    text += " It takes the values of a few facies." * ("facies" in keys)
-    text += f" It honours the measurements in {keys['measurements']}." if "measurements" in keys else ""
-    return [
-        places.field_name(study.setting, field),
-        text + _target(study, "series" if field.in_time else "field", field.name),
-    ]
+        reach = f"{' by '.join(map(words.number, lengths))} {words.units(field.grid.units)}".strip()
+        covariance = keys.get("covariance", "exponential")
+        text += f" Values within about {reach} are alike ({covariance} covariance)."
+    if "facies" in keys:
+        text += " It takes the values of a few facies."
+    if "measurements" in keys:
+        text += f" It honours the measurements in {keys['measurements']}."
+    text += _target(study, "series" if field.in_time else "field", field.name)
+    return [places.field_name(study.setting, field), text]
 
 
 def _scalar_groups(names: Sequence[str]) -> dict[str, list[int]]:
-    """Where the parameters are too many to list, those whose names differ only in their numbering."""
+    """Return the scalars' places by name. Of many, those that differ only in a number share one."""
     groups = defaultdict(list)
     for index, name in enumerate(names):
         groups[_NUMBERING.sub("", name) if len(names) > _MOST_ROWS else name].append(index)
-    return {f"{stem}…" if len(found) > 1 else names[found[0]]: found for stem, found in groups.items()}
+    return {f"{stem}…" if len(group) > 1 else names[group[0]]: group for stem, group in groups.items()}
 
 
 def _scalar_rows(study: Study) -> Iterator[list[Cell]]:
-    setting, prior = study.setting, study.document.get("prior") or {}
+    setting = study.setting
+    prior = study.document.get("prior") or {}
     families = {table["name"]: table.get("distribution", "norm") for table in prior.get("parameters", ())}
     means, stds = setting.scalars(setting.prior_mean), setting.scalars(setting.prior_std)
     groups = list(_scalar_groups(setting.names).items())
@@ -112,13 +115,15 @@ def _scalar_rows(study: Study) -> Iterator[list[Cell]]:
         mean, std = float(means[members[0]]), float(stds[members[0]])
         family = {"norm": "normal", "lognorm": "lognormal"}.get(families.get(name, ""), families.get(name))
         text = f"A mean of {words.within(mean, std)} and a standard deviation of {words.number(std, 2)}"
-        yield [name, text + f" ({family})" * bool(family) + "." + _target(study, "parameter", name)]
+        text += f" ({family})." if family else "."
+        yield [name, text + _target(study, "parameter", name)]
     if others := sum(len(members) for _, members in groups[_MOST_ROWS:]):
         yield [f"{others:,} more", "See parameters.csv."]
 
 
 def _scalars_in_brief(setting: Setting) -> str:
-    groups, total = _scalar_groups(setting.names), counted(len(setting.names), "parameter")
+    groups = _scalar_groups(setting.names)
+    total = counted(len(setting.names), "parameter")
     if len(groups) > 2 * _MOST_NAMED:
         return total
     if len(groups) < len(setting.names):
@@ -130,27 +135,26 @@ def _scalars_in_brief(setting: Setting) -> str:
     )
 
 
-def _data(study: Study) -> list[str]:
-    """A phrase for each kind of observation."""
-    seen, records, label = (
-        study.setting.observed,
-        study.setting.site.records,
-        study.setting.description.observation,
-    )
+def _data(study: Study) -> str:
+    """Return a phrase for each kind of observation; nothing without data."""
+    seen = study.setting.observed
     if seen is None:
-        return []
-    kinds, phrases = np.array(records.kind if records else [label.name] * len(seen.names)), []
+        return ""
+    records = study.setting.site.records
+    label = study.setting.description.observation
+    kinds = np.array(records.kind if records else [label.name] * len(seen.names))
+    phrases = []
     for kind, count in Counter(kinds.tolist()).items():
-        rows, name = np.flatnonzero(kinds == kind), kind.replace("_", " ")
-        text = counted(count, "observation") + f" of {name}" * (name != "observation")
+        rows = np.flatnonzero(kinds == kind)
+        text = counted(count, "observation")
+        if kind != "observation":
+            text += f" of {kind.replace('_', ' ')}"
         if records:
-            label = Label(name, records.units[rows[0]])
             text += f" at {counted(len({records.place[row] for row in rows}), 'place')}"
             text += f", {hydrographs.period(records, rows)}" if np.ptp(records.time[rows]) > 0.0 else ""
-        phrases.append(
-            f"{text}, with standard errors of {_range(seen.stds[rows], 2)} {words.units(label.units)}".strip()
-        )
-    return phrases
+        units = words.units(records.units[rows[0]] if records else label.units)
+        phrases.append(f"{text}, with standard errors of {_range(seen.stds[rows], 2)} {units}".strip())
+    return "; ".join(phrases)
 
 
 def _certain(study: Study) -> str:
@@ -158,22 +162,25 @@ def _certain(study: Study) -> str:
 
 
 def brief(study: Study) -> list[str]:
-    """For the first page."""
+    """Return three lines for the first page: what is uncertain, what is not, and the data."""
     setting = study.setting
     inputs = [_in_brief(study, field) for field in setting.fields]
-    inputs[_MOST_NAMED:] = [f"{len(inputs) - _MOST_NAMED} more fields"] * (len(inputs) > _MOST_NAMED)
+    if len(inputs) > _MOST_NAMED:
+        inputs[_MOST_NAMED:] = [f"{len(inputs) - _MOST_NAMED} more fields"]
     if setting.names:
         inputs.append(_scalars_in_brief(setting))
     stated = (note for note in setting.site.notes or () if note.startswith(_PEST_PRIOR))
     return [
         " ".join([f"Uncertain: {'; '.join(inputs)}.", *stated]),
         f"Held certain: {_certain(study)}.",
-        f"Data: {'; '.join(_data(study)) or 'none'}.",
+        f"Data: {_data(study) or 'none'}.",
     ]
 
 
 def section(study: Study) -> PageSection:
-    setting, notes, seen = study.setting, study.setting.site.notes, study.setting.observed
+    setting = study.setting
+    notes = study.setting.site.notes
+    seen = study.setting.observed
     rows = [*(_field_row(study, field) for field in setting.fields), *_scalar_rows(study)]
     parts: list[Part] = [
         "These inputs were taken as uncertain. What was assumed about them before the data is the prior.",
@@ -182,23 +189,18 @@ def section(study: Study) -> PageSection:
         "the probability or its interval.",
     ]
     if seen:
-        heavy = study.keys.get("data.errors") == "student-t" or "model.dof" in study.keys
-        law = "have heavy tails (Student's t)" if heavy else "are normal"
+        law = "have heavy tails (Student's t)" if study.has_heavy_tails else "are normal"
         linked = any(key.startswith("data.correlation") for key in study.keys)
-        linked |= _PEST_CORRELATED in (notes or ())
-        limits = 0 if seen.censoring is None else int(np.count_nonzero(seen.censoring))
-        parts.append(
-            f"The data are {'; '.join(_data(study))}. "
-            f"Their errors {law}, and are {'correlated' if linked else 'independent'}."
-            + f" Of these, {limits:,} give only a limit that the value lay below or above."
-            * bool(limits)
-        )
+        linked |= CORRELATED_ERRORS in (notes or ())
+        text = f"The data are {_data(study)}. "
+        text += f"Their errors {law}, and are {'correlated' if linked else 'independent'}."
+        if limits := np.count_nonzero(seen.sides):
+            text += f" Of these, {limits:,} give only a limit that the value lay below or above."
+        parts.append(text)
     if notes:
         parts += ["How the input was read, and what was left out:", PageTable((), [[note] for note in notes])]
+    elif seen and notes is None:
+        parts.append("This run kept no record of data that were left out.")
     elif seen:
-        parts.append(
-            "No data were left out."
-            if notes is not None
-            else "This run kept no record of data that were left out."
-        )
+        parts.append("No data were left out.")
     return PageSection("The assumptions", parts)

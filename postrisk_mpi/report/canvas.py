@@ -11,7 +11,6 @@ import re
 import textwrap
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -22,6 +21,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import words
 from postrisk_mpi.report.parts import Panel
@@ -66,6 +66,7 @@ def styled() -> Iterator[None]:
 
 
 def start(title: str, height: float = 2.8, width: float = WIDTH) -> Axes:
+    """Return the axes of a new panel. Its size is in inches."""
     figure = Figure((width, height), layout="constrained")
     FigureCanvasAgg(figure)
     axes = figure.add_subplot()
@@ -73,25 +74,21 @@ def start(title: str, height: float = 2.8, width: float = WIDTH) -> Axes:
     return axes
 
 
-def legend(axes: Axes, columns: int = 3) -> None:
-    """Below the plot, where it hides nothing."""
+def finish(axes: Axes, name: str, legend_columns: int = 3) -> Panel:
+    """Render the panel. Whatever was drawn with a label goes into a legend below it."""
+    figure = axes.figure
+    assert isinstance(figure, Figure)
     handles, labels = axes.get_legend_handles_labels()
     if unique := dict(zip(labels, handles, strict=True)):
-        axes.figure.legend(unique.values(), unique.keys(), loc="outside lower center", ncols=columns)
-
-
-def finish(axes: Axes, name: str) -> Panel:
-    figure, stream = axes.figure, io.BytesIO()
-    assert isinstance(figure, Figure)
+        figure.legend(unique.values(), unique.keys(), loc="outside lower center", ncols=legend_columns)
     # The layout can leave the labels of a tall map outside the figure.
     tall_map = axes.get_aspect() == 1.0 and figure.get_figheight() > figure.get_figwidth()
-    figure.savefig(
-        stream, format="png", metadata={"Software": None}, bbox_inches="tight" if tall_map else None
-    )
-    return Panel(name, axes.get_title("left"), stream.getvalue())
+    png = io.BytesIO()
+    figure.savefig(png, format="png", metadata={"Software": None}, bbox_inches="tight" if tall_map else None)
+    return Panel(name, axes.get_title("left"), png.getvalue())
 
 
-def finite(values: ArrayLike) -> Any:
+def finite(values: ArrayLike) -> Floats:
     values = np.ravel(values)
     return values[np.isfinite(values)]
 
@@ -127,9 +124,8 @@ def name_axis(axis: Axis, label: Label, log: bool = False, letters: int = 36) ->
         largest = max(abs(low), abs(high))
         power = 0 if 1e-2 <= largest < 1e8 or largest == 0.0 else math.floor(math.log10(largest))
         across = axis is axis.axes.xaxis and largest > 1e3  # long numbers, side by side
-        axis.set_major_locator(
-            ticker.MaxNLocator(3 if largest > 1e5 else 4 if across else 6, steps=[1, 2, 5, 10])
-        )
+        intervals = 3 if largest > 1e5 else 4 if across else 6
+        axis.set_major_locator(ticker.MaxNLocator(intervals, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(
             lambda value, _: words.number(round(value / 10.0**power, 12), 9).replace("-", "\N{MINUS SIGN}")
         )

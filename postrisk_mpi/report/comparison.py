@@ -1,6 +1,5 @@
 """Two runs side by side, such as before and after new data, or with two pumping rates."""
 
-import json
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.amounts import counted
-from postrisk_mpi.report import answer, canvas, causes, exceedance, verdict, words
+from postrisk_mpi.report import answer, causes, exceedance, verdict, words
 from postrisk_mpi.report.parts import Cell, Export, Gallery, PageSection, PageTable, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.summary import Estimate
@@ -17,92 +16,72 @@ _LONGEST_VALUE = 200
 
 
 def ratio(ours: Estimate | None, theirs: Estimate | None) -> tuple[float, float, float] | None:
-    """With its 95 % interval, from the two intervals' reaches in the logarithm, taken as independent."""
-    if not (
-        ours and theirs and ours.probability and theirs.probability and ours.interval and theirs.interval
-    ):
+    """Return the ratio of two probabilities, and the ends of its 95 % interval.
+
+    The two intervals' reaches in the logarithm are added as independent errors.
+    """
+    if not (ours and ours.probability and ours.interval):
         return None
-    (down, up), (other_down, other_up) = (
-        np.log(np.maximum(interval, 1e-300) / probability)
-        for interval, probability in (
-            (ours.interval, ours.probability),
-            (theirs.interval, theirs.probability),
-        )
-    )
+    if not (theirs and theirs.probability and theirs.interval):
+        return None
+    down, up = np.log(np.maximum(ours.interval, 1e-300) / ours.probability)
+    their_down, their_up = np.log(np.maximum(theirs.interval, 1e-300) / theirs.probability)
     value = ours.probability / theirs.probability
-    return (
-        value,
-        value * math.exp(-math.hypot(down, other_up)),
-        value * math.exp(min(math.hypot(up, other_down), 690)),
-    )
+    low = value * math.exp(-math.hypot(down, their_up))
+    high = value * math.exp(min(math.hypot(up, their_down), 690))
+    return value, low, high
 
 
-def _event(study: Study, estimate: Estimate) -> str:
-    quantity = study.setting.description.quantity
-    return f"{quantity.name} {words.condition(study.summary.hazard_kind or '', estimate.threshold, quantity)}"
+def _by_event(study: Study) -> dict[str, Estimate]:
+    kind = study.summary.hazard_kind or ""
+    return {
+        f"{study.quantity.name} {words.condition(kind, estimate.threshold, study.quantity)}": estimate
+        for estimate in study.summary.hazards
+    }
+
+
+def _shown(estimate: Estimate | None) -> Cell:
+    if estimate is None:
+        return "not asked"
+    probability, interval, _ = answer.shown_cells(estimate)
+    return f"{probability} ({interval})" if interval else probability
 
 
 def _probabilities(study: Study, other: Study) -> Iterator[Part]:
-    ours, theirs = (
-        {_event(one, estimate): estimate for estimate in one.summary.hazards} for one in (study, other)
-    )
+    ours, theirs = map(_by_event, (study, other))
     shown: list[list[Cell]] = []
     exported: list[list[Cell]] = []
     for event in ours | theirs:
         pair = ours.get(event), theirs.get(event)
-        cells = [answer.shown_cells(one) if one else ["not asked", None] for one in pair]
-        texts = [
-            f"{probability} ({interval})" if interval else probability for probability, interval, *_ in cells
-        ]
-        found = ratio(*pair)
-        change = found and "{} ({} to {})".format(*(words.number(value, 2) for value in found))
-        shown.append([event, *texts, change])
-        exported.append(
-            [
-                event,
-                *answer.exported_cells(pair[0])[:3],
-                *answer.exported_cells(pair[1])[:3],
-                *(found or [None] * 3),
-            ]
-        )
-    caption = (
+        change = ratio(*pair)
+        in_words = change and "{} ({} to {})".format(*(words.number(value, 2) for value in change))
+        shown.append([event, *map(_shown, pair), in_words])
+        numbers = [number for estimate in pair for number in answer.exported_cells(estimate)[:3]]
+        exported.append([event, *numbers, *(change or [None] * 3)])
+    note = (
         "In brackets are 95 % intervals. Where that of the ratio holds 1, the runs do not show a difference."
     )
-    yield PageTable(["hazard", study.name, other.name, "ratio"], shown, caption)
+    yield PageTable(["hazard", study.name, other.name, "ratio"], shown, note)
     columns = [f"{whose}{key}" for whose in ("", "other_", "ratio_") for key in ("value", "low", "high")]
     yield Export("comparison", ["hazard", *columns], exported)
 
 
 def _value(value: object) -> str:
-    text = (
-        "not given"
-        if value is None
-        else value
-        if isinstance(value, str)
-        else json.dumps(value, ensure_ascii=False)
-    )
-    return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + " …"
+    return "not given" if value is None else words.key_value(value, _LONGEST_VALUE)
+
+
+def _data(study: Study) -> set[tuple[str, float, float]]:
+    seen = study.setting.observed
+    return set(zip(seen.names, seen.values.tolist(), seen.stds.tolist(), strict=True)) if seen else set()
 
 
 def _differences(study: Study, other: Study) -> Part:
     keys = sorted(key for key in {*study.keys, *other.keys} if study.keys.get(key) != other.keys.get(key))
     rows: list[list[Cell]] = [[key, _value(study.keys.get(key)), _value(other.keys.get(key))] for key in keys]
-    ours, theirs = (
-        set(zip(seen.names, seen.values.tolist(), seen.stds.tolist(), strict=True))
-        if (seen := one.setting.observed)
-        else set()
-        for one in (study, other)
-    )
+    ours, theirs = map(_data, (study, other))
     if ours != theirs:
-        rows.append(
-            [
-                "data",
-                *(
-                    f"{counted(len(own), 'observation')} that the other lacks"
-                    for own in (ours - theirs, theirs - ours)
-                ),
-            ]
-        )
+        counts = (len(ours - theirs), len(theirs - ours))
+        rows.append(["data", *(f"{counted(count, 'observation')} that the other lacks" for count in counts)])
     caption = "The models' own files are not compared."
     if not rows:
         return f"The two cases have the same keys and data. {caption}"
@@ -116,18 +95,12 @@ def section(study: Study, other: Study) -> PageSection:
         *(_probabilities(study, other) if study.summary.hazards or other.summary.hazards else ()),
         _differences(study, other),
     ]
-    kinds = {(one.summary.hazard_kind, one.setting.description.quantity) for one in (study, other)}
-    if len(kinds) == 1 and all(len(one.run.findings.curve.level) for one in (study, other)):
-        axes = canvas.start("Exceedance curves", 3.5, 5.0)
-        exceedance.draw(
-            axes, replace(study, prior=other.run), (words.short(study.name), words.short(other.name) + " ")
-        )
-        canvas.legend(axes, 4)
-        parts.append(
-            Gallery([canvas.finish(axes, "comparison")], "The probability at every threshold, in both runs.")
-        )
+    alike = study.summary.hazard_kind == other.summary.hazard_kind and study.quantity == other.quantity
+    if alike and len(study.run.findings.curve.level) and len(other.run.findings.curve.level):
+        names = (words.short(study.name), words.short(other.name) + " ")  # equal ones would share an entry
+        panel = exceedance.panel(replace(study, prior=other.run), "comparison", "Exceedance curves", names)
+        parts.append(Gallery([panel], "The probability at every threshold, in both runs."))
     if theirs := causes.overview(other, "comparison-overview"):
-        parts.append(
-            replace(theirs, caption=f'As on the first page, but for "{other.name}". {theirs.caption}')
-        )
+        caption = f'As on the first page, but for "{other.name}". {theirs.caption}'
+        parts.append(replace(theirs, caption=caption))
     return PageSection("Beside the other run", parts)

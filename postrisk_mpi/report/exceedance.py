@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import answer, canvas, words
-from postrisk_mpi.report.parts import Export, Gallery, PageSection, Part
+from postrisk_mpi.report.parts import Export, Gallery, PageSection, Panel, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Findings
 from postrisk_mpi.store.summary import Estimate
@@ -23,7 +23,7 @@ def _level(estimate: Estimate) -> float:
 
 
 def _levels(findings: Findings) -> Floats:
-    """Those that the axis must show: the thresholds, and the curve from where it begins to fall."""
+    """Return the levels that the axis must show: the thresholds, and the curve from where it falls."""
     curve = findings.curve
     first = max(np.count_nonzero(curve.probability > 0.8) - 1, 0)
     return canvas.finite([*curve.level[first:], *map(_level, findings.summary.hazards)])
@@ -31,7 +31,8 @@ def _levels(findings: Findings) -> Floats:
 
 def _draw(axes: Axes, findings: Findings, colour: str, name: str, dashes: str) -> list[float]:
     """Return the probabilities that the axis must show."""
-    curve, shown = findings.curve, list(findings.curve.probability)
+    curve = findings.curve
+    shown = list(findings.curve.probability)
     if shown:
         axes.fill_between(curve.level, curve.low, curve.high, color=colour, alpha=0.2, linewidth=0)
         axes.plot(curve.level, curve.probability, dashes, color=colour, label=name, linewidth=1.8)
@@ -47,13 +48,16 @@ def _draw(axes: Axes, findings: Findings, colour: str, name: str, dashes: str) -
     return shown
 
 
-def draw(axes: Axes, study: Study, names: tuple[str, str] | None = None) -> None:
-    """`names` are those of the run and of its `prior`, if that is some other run."""
-    setting, findings = study.setting, study.run.findings
+def panel(study: Study, stem: str, title: str, names: tuple[str, str] | None = None) -> Panel:
+    """Return the curves of the run and of its `prior`. `names` are theirs, if that is some other run."""
+    axes = canvas.start(title, 3.5, 5.0)
+    setting = study.setting
+    findings = study.run.findings
     assert setting.hazard is not None
     name = "with the data" if setting.observed or study.prior else "without data"
     name, other = names or (name, "without the data")
-    shown, levels = _draw(axes, findings, canvas.POSTERIOR, name, "-"), _levels(findings)
+    shown = _draw(axes, findings, canvas.POSTERIOR, name, "-")
+    levels = _levels(findings)
     if study.prior:
         shown += _draw(axes, study.prior.findings, canvas.PRIOR, other, "--")
         others = _levels(study.prior.findings)
@@ -71,6 +75,7 @@ def draw(axes: Axes, study: Study, names: tuple[str, str] | None = None) -> None
     axes.set_ylim(min(min(shown, default=1.0) / 2.5, 0.09), 1.3)
     canvas.name_axis(axes.xaxis, words.level_label(setting.hazard, setting.description.quantity), log, 60)
     canvas.name_axis(axes.yaxis, Label(f"probability of {_MEANINGS[setting.hazard.kind]}"), log=True)
+    return canvas.finish(axes, stem, legend_columns=4)
 
 
 def _export(name: str, findings: Findings, label: Label) -> Export:
@@ -80,20 +85,18 @@ def _export(name: str, findings: Findings, label: Label) -> Export:
 
 
 def section(study: Study) -> PageSection | None:
-    hazard, findings = study.setting.hazard, study.run.findings
+    hazard = study.setting.hazard
+    findings = study.run.findings
     if hazard is None:
         return None
     parts: list[Part] = answer.tables(study)
     if len(findings.curve.level) or any(item.probability is not None for item in findings.summary.hazards):
-        axes = canvas.start("Exceedance curve", 3.5, 5.0)
-        draw(axes, study)
-        canvas.legend(axes, 4)
         caption = (
             "How the probability changes with the threshold. The band is the 95 % interval at each value, "
             "and a dot is the answer at a threshold of the case. Each power of ten down is ten times rarer."
         )
-        parts.append(Gallery([canvas.finish(axes, "exceedance")], caption))
-        label = words.level_label(hazard, study.setting.description.quantity)
+        parts.append(Gallery([panel(study, "exceedance", "Exceedance curve")], caption))
+        label = words.level_label(hazard, study.quantity)
         parts.append(_export("exceedance", findings, label))
         if study.prior:
             parts.append(_export("exceedance-prior", study.prior.findings, label))
@@ -103,7 +106,7 @@ def section(study: Study) -> PageSection | None:
 
 
 def picture(sections: Sequence[PageSection]) -> Gallery | None:
-    """The curve that `section` has drawn, for a first page that has nothing else to show."""
-    parts = (part for one in sections if one.title == _TITLE for part in one.parts)
+    """Return the curve that `section` has drawn, for a first page that has nothing else to show."""
+    parts = (part for section in sections if section.title == _TITLE for part in section.parts)
     caption = "The probability at each threshold, with its 95 % interval."
     return next((Gallery(part.panels, caption) for part in parts if isinstance(part, Gallery)), None)

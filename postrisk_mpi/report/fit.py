@@ -10,23 +10,24 @@ from postrisk_mpi.models.base import Label
 from postrisk_mpi.models.censored import misfits
 from postrisk_mpi.report import canvas, hydrographs, words
 from postrisk_mpi.report.hydrographs import Predicted
-from postrisk_mpi.report.parts import Export, Gallery, PageSection, PageTable, Panel
+from postrisk_mpi.report.parts import Export, Gallery, PageSection, PageTable, Panel, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.results import Observed
 
-_MOST_NAMES, _MOST_ROWS = 20, 12
+_MOST_NAMES = 20
+_MOST_ROWS = 12
 
 
 def _predicted(study: Study) -> list[Predicted]:
-    found = []
+    """Return the predictions of the posterior and of the hazard, without the particles that have none."""
+    predictions = []
     for distribution in study.distributions[1:]:
         assert distribution.ensemble is not None
         values = distribution.ensemble.predictions
         if len(values := values[np.isfinite(values).all(axis=1)]):
-            found.append(
-                Predicted(distribution, values.mean(axis=0), *np.quantile(values, [0.025, 0.975], axis=0))
-            )
-    return found
+            low, high = np.quantile(values, [0.025, 0.975], axis=0)
+            predictions.append(Predicted(distribution, values.mean(axis=0), low, high))
+    return predictions
 
 
 def _misfits(observed: Observed, predictions: Floats) -> Floats:
@@ -34,28 +35,28 @@ def _misfits(observed: Observed, predictions: Floats) -> Floats:
 
 
 def _scatter(observed: Observed, predicted: Predicted, label: Label) -> Panel:
-    axes, colour = canvas.start("Predicted against observed", 3.2), predicted.distribution.colour
+    axes = canvas.start("Predicted against observed", 3.2)
+    colour = predicted.distribution.colour
     ends = [min(observed.values.min(), predicted.low.min()), max(observed.values.max(), predicted.high.max())]
     axes.plot(ends, ends, color=canvas.PRIOR, linewidth=0.8, label="perfect fit")
     axes.vlines(observed.values, predicted.low, predicted.high, colour, linewidth=1.0)
     size = 4 if len(observed.names) < 100 else 1.5
-    axes.plot(
-        observed.values, predicted.mean, "o", color=colour, markersize=size, label=predicted.distribution.name
-    )
+    axes.plot(observed.values, predicted.mean, "o", color=colour, ms=size, label=predicted.distribution.name)
     canvas.name_axis(axes.xaxis, Label(f"observed {label.name}", label.units))
     canvas.name_axis(axes.yaxis, Label(f"predicted {label.name}", label.units))
-    canvas.legend(axes)
     return canvas.finish(axes, "fit")
 
 
 def _residuals(observed: Observed, predictions: Sequence[Predicted]) -> Panel:
-    axes, count = canvas.start("Misfit of each observation", 3.2), len(observed.names)
+    axes = canvas.start("Misfit of each observation", 3.2)
+    count = len(observed.names)
     numbers = np.arange(count) + 1.0
     axes.axhspan(-2.0, 2.0, color=canvas.PRIOR, alpha=0.13, linewidth=0, label="± 2 errors")
     axes.axhline(0.0, color=canvas.PRIOR, linewidth=0.8)
     for place, item in enumerate(predictions):
         mean, low, high = _misfits(observed, np.array([item.mean, item.low, item.high]))
-        x, colour = numbers + 0.24 * (place - (len(predictions) - 1) / 2), item.distribution.colour
+        x = numbers + 0.24 * (place - (len(predictions) - 1) / 2)
+        colour = item.distribution.colour
         axes.vlines(x, low, high, colour, linewidth=1.0, alpha=1.0 if count < 100 else 0.15)
         size = 4 if count < 100 else 1.5
         axes.plot(x, mean, "o", color=colour, markersize=size, label=item.distribution.name, zorder=4 - place)
@@ -67,16 +68,43 @@ def _residuals(observed: Observed, predictions: Sequence[Predicted]) -> Panel:
     else:
         canvas.count_axis(axes.xaxis, "number of the observation")
     canvas.name_axis(axes.yaxis, Label("predicted less observed", "standard errors"), letters=24)
-    canvas.legend(axes)
     return canvas.finish(axes, "fit-residuals")
 
 
+def _table(study: Study, observed: Observed, means: Floats, misfit: Floats, rows: Sequence[int]) -> PageTable:
+    records = study.setting.site.records
+    shown = [["observation", "units", "observed", "standard error", "predicted", "misfit"]]
+    for row in rows:
+        name = hydrographs.name_with_time(study, row)
+        units = words.units(records.units[row] if records else study.setting.description.observation.units)
+        std = observed.stds[row]
+        value = ("", ">", "<")[observed.sides[row]] + words.within(observed.values[row], std)
+        shown.append(
+            [name, units, value, words.number(std), words.within(means[row], std), f"{misfit[row]:+z.2f}"]
+        )
+    has_units = any(cells[1] for cells in shown[1:])
+    header, *shown = (cells if has_units else [cells[0], *cells[2:]] for cells in shown)
+    note = "A misfit is the mean prediction less the observed value, in standard errors."
+    if len(rows) < len(misfit):
+        note += f" These are the {len(rows)} largest; observations.csv has all."
+    return PageTable(header, shown, note, text_columns=2 if has_units else 1)
+
+
+def _export(observed: Observed, predictions: Sequence[Predicted], misfit: Floats) -> Export:
+    columns = {"observed": observed.values, "std": observed.stds}
+    for item in predictions:
+        columns |= {f"{item.distribution.name}_{key}": getattr(item, key) for key in ("mean", "low", "high")}
+    if observed.sides.any():
+        columns["censoring"] = observed.sides.astype(float)
+    return Export.of_columns("observations", {"observation": observed.names, **columns, "misfit": misfit})
+
+
 def section(study: Study) -> PageSection | None:
-    observed, predictions = study.setting.observed, _predicted(study)
+    observed = study.setting.observed
+    predictions = _predicted(study)
     if observed is None or not predictions:
         return None
-    label, first = words.measured(hydrographs.observed_label(study)), predictions[0]
-    misfit = _misfits(observed, first.mean)
+    misfit = _misfits(observed, predictions[0].mean)
     worst = np.argsort(-np.abs(misfit), kind="stable")
     text = (
         f"For {np.count_nonzero(np.abs(misfit) <= 2.0):,} of {counted(len(misfit), 'observation')}, the mean "
@@ -86,48 +114,19 @@ def section(study: Study) -> PageSection | None:
     caption = "Dots are mean predictions, and bars hold 95 % of the cases that fit the data (the posterior)."
     if len(predictions) > 1:
         caption += " If the cases with the hazard fit an observation worse, it speaks against the hazard."
-    columns = {"observed": observed.values, "std": observed.stds}
-    sides = np.zeros(len(misfit), int) if observed.censoring is None else observed.censoring
-    if sides.any():
+    if observed.sides.any():
         caption += (
             " A value beyond a detection limit is drawn at that limit, and a prediction on the same side of "
             "it has no misfit."
         )
-    for item in predictions:
-        columns |= {f"{item.distribution.name}_{key}": getattr(item, key) for key in ("mean", "low", "high")}
-    if sides.any():
-        columns["censoring"] = sides.astype(float)
-    values = np.column_stack([*columns.values(), misfit]).tolist()
-    rows = [[name, *row] for name, row in zip(observed.names, values, strict=True)]
-    records, shown = study.setting.site.records, []
-    units = records.units if records else [study.setting.description.observation.units] * len(rows)
-    for place in sorted(worst[:_MOST_ROWS]):
-        value, std, mean = values[place][:3]
-        numbers = (
-            ("", ">", "<")[sides[place]] + words.within(value, std),
-            words.number(std),
-            words.within(mean, std),
+    panels = [_residuals(observed, predictions), hydrographs.residual_map(study, misfit)]
+    records = study.setting.site.records
+    if records is None or len(set(records.kind)) == 1:  # or the axes would mix units
+        panels.insert(
+            0, _scatter(observed, predictions[0], words.measured(hydrographs.observed_label(study)))
         )
-        name, unit = hydrographs.name_with_time(study, place), words.units(units[place])
-        shown.append([name, unit, *numbers, f"{misfit[place]:+z.2f}"])
-    note = "A misfit is the mean prediction less the observed value, in standard errors."
-    note += f" These are the {len(shown)} largest; observations.csv has all." * (len(shown) < len(rows))
-    header = ["observation", "units", "observed", "standard error", "predicted", "misfit"]
-    has_units = any(row[1] for row in shown)
-    header, *shown = (row if has_units else [row[0], *row[2:]] for row in (header, *shown))
-    one_kind = records is None or len(set(records.kind)) == 1  # or the axes would mix units
-    panels = [
-        _scatter(observed, first, label) if one_kind else None,
-        _residuals(observed, predictions),
-        hydrographs.residual_map(study, misfit),
-    ]
-    return PageSection(
-        "The fit to the data",
-        [
-            text,
-            Gallery([*filter(None, panels)], caption),
-            *filter(None, [hydrographs.series(study, predictions, misfit)]),
-            PageTable(header, shown, note, 1 + has_units),
-            Export("observations", ["observation", *columns, "misfit"], rows),
-        ],
-    )
+    parts: list[Part] = [text, Gallery([*filter(None, panels)], caption)]
+    if series := hydrographs.series(study, predictions, misfit):
+        parts.append(series)
+    parts.append(_table(study, observed, predictions[0].mean, misfit, sorted(worst[:_MOST_ROWS])))
+    return PageSection("The fit to the data", [*parts, _export(observed, predictions, misfit)])

@@ -20,6 +20,8 @@ def _probability(estimate: Estimate | None) -> float:
 
 @dataclass(frozen=True)
 class Asked:
+    """A forecast, with what is needed to put its answer into words."""
+
     forecast: Forecast
     quantity: Label
     folder: Path | None  # None until it has results
@@ -42,44 +44,45 @@ class Asked:
 
 
 def read(folder: Path) -> list[Asked]:
-    """The run's own comes first. Empty for a run with a single forecast."""
-    found = []
+    """Return the forecasts, the run's own first; none for a run with a single one."""
+    every = []
     for forecast in read_status(folder).summary.forecasts if Folder(folder).identity.exists() else ():
-        own = Folder(folder / forecast.folder)
-        quantity = read_results(own.path).setting.description.quantity if own.results.exists() else None
-        found.append(Asked(forecast, quantity or Label("quantity"), own.path if quantity else None))
-    return found
+        run = Folder(folder / forecast.folder)
+        quantity = read_results(run.path).setting.description.quantity if run.results.exists() else None
+        every.append(Asked(forecast, quantity or Label("quantity"), run.path if quantity else None))
+    return every
 
 
 def brief(others: Sequence[Asked]) -> list[str]:
-    """For the first page, so that it does not hide a likelier hazard: each one's likeliest threshold."""
+    """Return each one's likeliest threshold, so that the first page does not hide a likelier hazard."""
     lines = []
-    for one in sorted(others, key=lambda one: -_probability(one.likeliest)):
-        estimate, remark = one.likeliest, f" ({one.remark})" * bool(one.remark)
+    for asked in sorted(others, key=lambda asked: -_probability(asked.likeliest)):
         text = "no probability"
-        if estimate:
-            text = f"the probability that the {one.event(estimate)} is {answer.figure(estimate)}"
-        lines.append(f'"{words.short(one.forecast.name, 40)}": {text}{remark}.')
+        if estimate := asked.likeliest:
+            text = f"the probability that the {asked.event(estimate)} is {answer.figure(estimate)}"
+        if asked.remark:
+            text += f" ({asked.remark})"
+        lines.append(f'"{words.short(asked.forecast.name, 40)}": {text}.')
     if len(lines) > _MOST_IN_BRIEF + 1:
         lines[_MOST_IN_BRIEF:] = [f"The next page has the other {len(lines) - _MOST_IN_BRIEF:,}."]
     return lines
 
 
-def section(every: Sequence[Asked], own: Asked) -> PageSection:
+def section(every: Sequence[Asked], subject: Asked) -> PageSection:
     shown: list[list[Cell]] = []
     exported: list[list[Cell]] = []
-    for one in every:
-        name = one.forecast.name
-        shown += [[name, None, None, None, one.remark]] * (not one.forecast.hazards)
-        for estimate in one.forecast.hazards:
-            shown.append([name, one.event(estimate), *answer.shown_cells(estimate)[:2], one.remark])
-            exported.append(
-                [name, one.event(estimate), *answer.exported_cells(estimate), one.forecast.status]
-            )
+    for asked in every:
+        name = asked.forecast.name
+        if not asked.forecast.hazards:
+            shown.append([name, None, None, None, asked.remark])
+        for estimate in asked.forecast.hazards:
+            event = asked.event(estimate)
+            shown.append([name, event, *answer.shown_cells(estimate)[:2], asked.remark])
+            exported.append([name, event, *answer.exported_cells(estimate), asked.forecast.status])
     header = ["forecast", "hazard", "probability", "95 % interval", "remark"]
-    width = len(header) - (not any(one.remark for one in every))
+    width = 5 if any(asked.remark for asked in every) else 4
     caption = (
-        f'They rest on the same assumptions and data. This report is about "{own.forecast.name}". Each '
+        f'They rest on the same assumptions and data. This report is about "{subject.forecast.name}". Each '
         "forecast but the first has its report in the run's folder forecasts/NAME."
     )
     columns = ["forecast", "hazard", "probability", "low", "high", "cov", "upper_bound", "status"]

@@ -14,7 +14,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.grids.unstructured import UnstructuredGrid
-from postrisk_mpi.report import fields, maps, worth
+from postrisk_mpi.report import fields, places, worth
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store import files
 
@@ -29,62 +29,57 @@ def require_library() -> None:
 
 
 def _cells(name: str, grid: Grid, columns: Mapping[str, Floats]) -> dict[str, Layer]:
-    """One layer of the package for each of the model's."""
+    """Return one layer of the package for each of the model's."""
     import shapely
 
     vertices, corners = grid.polygons()
     outlines = vertices[np.where(corners < 0, corners[:, :1], corners)]
-    polygons = shapely.remove_repeated_points(
-        shapely.polygons(np.stack(grid.to_map(*outlines.transpose(2, 0, 1)), -1))
-    )
+    on_map = np.stack(grid.to_map(*outlines.transpose(2, 0, 1)), -1)
+    polygons = shapely.remove_repeated_points(shapely.polygons(on_map))
     faces = np.arange(grid.size) % grid.faces
     numbers = {"row": faces // grid.plan_shape[1] + 1, "column": faces % grid.plan_shape[1] + 1}
     every = ({"face": faces + 1} if isinstance(grid, UnstructuredGrid) else numbers) | dict(columns)
-    found, active = {}, np.ones(grid.size, bool) if grid.active is None else grid.active.ravel()
+    layers = {}
     for layer in grid.layer_numbers:
-        if (own := active & (grid.cell_layers() == layer)).any():
-            found[f"{name}_layer_{layer}"] = (
-                polygons[faces[own]],
-                {key: values[own] for key, values in every.items()},
-            )
-    return found
+        if (cells := places.active(grid) & (grid.cell_layers() == layer)).any():
+            attributes = {key: values[cells] for key, values in every.items()}
+            layers[f"{name}_layer_{layer}"] = (polygons[faces[cells]], attributes)
+    return layers
 
 
 def _layers(study: Study) -> dict[str, Layer]:
     import shapely
 
-    setting, moments, found = study.setting, fields.moment_columns(study.distributions), dict[str, Layer]()
-    gains = {one.stem: {"gain": one.worth.gain} for one in worth.worth_maps(study)}
-    mapped = [field for field in setting.fields if maps.View(field.grid, (), field.in_time).is_map]
+    mapped = [field for field in study.setting.fields if study.view(field).is_map]
     if not mapped:
         raise InputError("--maps: this run has no field that extends in two directions of the map.")
+    moments = fields.moment_columns(study.distributions)
+    gains = {sheet.stem: {"gain": sheet.worth.gain} for sheet in worth.worth_maps(study)}
+    layers: dict[str, Layer] = {}
     for field in mapped:
-        columns = {key: values[field.place] for key, values in moments.items()} | gains.get(
-            fields.stem(field), {}
-        )
-        found |= _cells(fields.stem(field).replace("-", "_"), field.grid, columns)
+        stem = fields.stem(field)
+        columns = {key: values[field.place] for key, values in moments.items()}
+        layers |= _cells(stem.replace("-", "_"), field.grid, columns | gains.get(stem, {}))
     if heads := study.heads:
-        both = {"posterior": heads.posterior, "hazard": heads.hazard}
-        columns = {
-            f"{name}_{key}": getattr(one, key) for name, one in both.items() for key in ("mean", "std")
-        }
-        found |= _cells("head", heads.grid, columns | gains.get("head", {}))
-    if markers := setting.description.markers:
+        columns = {"posterior_mean": heads.posterior.mean, "posterior_std": heads.posterior.std}
+        columns |= {"hazard_mean": heads.hazard.mean, "hazard_std": heads.hazard.std}
+        layers |= _cells("head", heads.grid, columns | gains.get("head", {}))
+    if markers := study.setting.description.markers:
         x, y = mapped[0].grid.to_map(*np.array([(marker.x, marker.y) for marker in markers]).T)
-        texts = {
-            key: np.array([getattr(marker, key) for marker in markers], object) for key in ("name", "kind")
-        }
-        found["places"] = shapely.points(x, y), texts
-    return found
+        names, kinds = np.array([(marker.name, marker.kind) for marker in markers], object).T.copy()
+        layers["places"] = (shapely.points(x, y), {"name": names, "kind": kinds})
+    return layers
 
 
-def write_maps(path: Path, study: Study, crs: str | None) -> None:
-    """`crs` comes before the coordinate system of the model's files."""
+def write_maps(folder: Path, study: Study, crs: str | None) -> None:
+    """Write report/maps.gpkg. `crs` comes before the coordinate system of the model's files."""
     import pyogrio.errors
     import pyogrio.raw
     import shapely
 
-    layers, system = _layers(study), crs or study.setting.site.crs or None
+    path = folder / "report" / "maps.gpkg"
+    layers = _layers(study)
+    system = crs or study.setting.site.crs or None
     with files.replacing(path, durable=False) as partial, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a missing coordinate system, and of the partial file's ending
         for name, (geometries, columns) in layers.items():

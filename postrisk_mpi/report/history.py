@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from postrisk_mpi.amounts import counted, duration
+from postrisk_mpi.amounts import SECONDS, counted, duration
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.report import canvas, words
@@ -33,6 +33,8 @@ _REFINING = {"search": "s", "bridge": "D"}  # the steps that move no particle, a
 
 @dataclass(frozen=True)
 class _Series:
+    """A column of the history, and the stages in which it is drawn."""
+
     name: str
     title: str
     label: Label
@@ -42,12 +44,16 @@ class _Series:
 
 
 def _series(study: Study) -> list[_Series]:
-    history, setting, both = study.run.findings.history, study.setting, ("posterior", "risk")
+    history = study.run.findings.history
+    setting = study.setting
+    both = ("posterior", "risk")
     quantity = setting.description.quantity
     level = words.level_label(setting.hazard, quantity) if setting.hazard else quantity
     reached = np.where(np.isfinite(history.level), np.exp(history.log_probability), np.nan)
-    exponent, share = Label("exponent of the likelihood"), Label("share of the particles", "%")
-    chance, accepted = Label("probability"), Label("share of the proposals", "%")
+    exponent = Label("exponent of the likelihood")
+    share = Label("share of the particles", "%")
+    chance = Label("probability")
+    accepted = Label("share of the proposals", "%")
     return [
         _Series("exponents", "Exponents", exponent, history.exponent, ("posterior",), True),
         _Series("levels", "Levels", level, history.level, ("risk",), canvas.wants_log(history.level)),
@@ -59,19 +65,22 @@ def _series(study: Study) -> list[_Series]:
 
 
 def _trace(history: History, series: _Series) -> Panel | None:
+    """Return one column over the steps of the repeats; None if no step has a value for it."""
     known = np.isin(history.stage, series.stages) & np.isfinite(series.values)
     known &= series.values > 0.0 if series.log else True
     if not known.any():
         return None
-    axes, last = canvas.start(series.title, 2.6), 1
+    axes = canvas.start(series.title, 2.6)
+    last = 1
     for place, repeat in enumerate(np.unique(history.repeat[known])[:_MOST_REPEATS]):
-        own = history.repeat == repeat
-        steps, last = np.arange(own.sum()) + 1, max(last, own.sum())
+        of_repeat = history.repeat == repeat
+        steps = np.arange(of_repeat.sum()) + 1
+        last = max(last, of_repeat.sum())
         for stage in series.stages:
-            if not (here := (known & (history.stage == stage))[own]).any():
+            if not (here := (known & (history.stage == stage))[of_repeat]).any():
                 continue
-            through = here | ~np.isin(history.stage[own], list(_REFINING))
-            x, y = steps[through], np.where(here, series.values[own], np.nan)[through]
+            through = here | ~np.isin(history.stage[of_repeat], list(_REFINING))
+            x, y = steps[through], np.where(here, series.values[of_repeat], np.nan)[through]
             name, colour = _STAGES[stage]
             if place:
                 axes.plot(x, y, color=colour, alpha=0.25, linewidth=0.7, zorder=1)
@@ -84,15 +93,13 @@ def _trace(history: History, series: _Series) -> Panel | None:
         axes.set_ylim(0, 103)
     canvas.count_axis(axes.xaxis, "step of the run")
     canvas.name_axis(axes.yaxis, series.label, series.log, letters=26)
-    canvas.legend(axes)
     return canvas.finish(axes, f"run-{series.name}")
 
 
 def section(study: Study) -> PageSection:
     history = study.run.findings.history
     panels = [panel for series in _series(study) if (panel := _trace(history, series))]
-    rows = zip(*(column.tolist() for column in vars(history).values()), strict=True)
-    parts: list[Part] = [Export("history", list(vars(history)), rows)]
+    parts: list[Part] = [Export.of_columns("history", vars(history))]
     caption = "Acceptance near zero means that the chains hardly move."
     if np.isin(history.stage, ("posterior", "risk")).any():
         caption = (
@@ -114,9 +121,8 @@ def section(study: Study) -> PageSection:
 
 
 def _ranks(seconds: Floats) -> Panel:
-    size, units = (
-        (3600.0, "h") if seconds.max() > 7200 else (60.0, "min") if seconds.max() > 120 else (1.0, "s")
-    )
+    units = "h" if seconds.max() > 7200 else "min" if seconds.max() > 120 else "s"
+    size = SECONDS[units]
     axes = canvas.start("Time by rank", 2.6)
     if len(seconds) <= 64:
         axes.bar(np.arange(len(seconds)), seconds / size, color=canvas.POSTERIOR, width=0.7)
@@ -131,22 +137,21 @@ def _ranks(seconds: Floats) -> Panel:
 
 def _failures(history: History) -> Panel:
     steps = np.concatenate([np.arange(count) for count in Counter(history.repeat.tolist()).values()])
-    failed, runs = (
-        np.bincount(steps, counts)
-        for counts in (history.failed, np.maximum(history.forward, history.quantity))
-    )
+    runs = np.bincount(steps, np.maximum(history.forward, history.quantity))
+    shares = 100 * np.bincount(steps, history.failed) / np.maximum(runs, 1)
     axes = canvas.start("Failed model runs", 2.6)
-    axes.stairs(
-        100 * failed / np.maximum(runs, 1), np.arange(len(runs) + 1) + 0.5, fill=True, color=canvas.HAZARD
-    )
+    axes.stairs(shares, np.arange(len(runs) + 1) + 0.5, fill=True, color=canvas.HAZARD)
     canvas.count_axis(axes.xaxis, "step of the run")
     canvas.name_axis(axes.yaxis, Label("share of the model runs", "%"))
     return canvas.finish(axes, "run-failures")
 
 
 def _costs(study: Study) -> list[Part]:
-    findings, runs = study.run.findings, study.summary.evaluations
-    seconds, parts, panels = findings.rank_seconds, list[Part](), []
+    findings = study.run.findings
+    runs = study.summary.evaluations
+    seconds = findings.rank_seconds
+    parts: list[Part] = []
+    panels = []
     caption = ""
     if seconds.sum() > 0.0:
         panels.append(_ranks(seconds))
@@ -164,8 +169,5 @@ def _costs(study: Study) -> list[Part]:
         return [*parts, "No model run failed."]
     causes = Counter(study.summary.failures).most_common()
     note = f"The model failed on {runs.failed:,} of {counted(runs.runs - runs.search, 'parameter set')}."
-    return [
-        *parts,
-        PageTable(["cause", "failed runs"], causes[:20], note),
-        Export("failures", ["cause", "runs"], causes),
-    ]
+    table = PageTable(["cause", "failed runs"], causes[:20], note)
+    return [*parts, table, Export("failures", ["cause", "runs"], causes)]

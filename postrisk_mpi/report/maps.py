@@ -20,6 +20,7 @@ from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.models.base import Label, Marker
 from postrisk_mpi.report import canvas, words
+from postrisk_mpi.report.parts import Panel
 
 _MOST_NAMES = 10
 _SYMBOLS = {  # name, shape, colour; in the order of drawing
@@ -34,12 +35,13 @@ _LINES = ("boundary", "drain", "river")  # rows of cells, drawn small
 
 
 def edges(centres: Floats) -> Floats:
-    """Cell edges. Those of an uneven grid follow exactly from the centres if the first lies at 0."""
+    """Return the cells' edges. On an uneven grid they are exact if the first lies at 0."""
     if len(centres) == 1:
         return centres[0] + np.array([-1.0, 1.0]) * (abs(centres[0]) or 0.5)
     if centres[0] > centres[-1]:
         return edges(centres[::-1])[::-1]
-    gaps, signs = np.diff(centres), (-1.0) ** np.arange(len(centres))
+    gaps = np.diff(centres)
+    signs = (-1.0) ** np.arange(len(centres))
     exact = np.concatenate([[0.0], 2.0 * signs * np.cumsum(signs * centres)])
     if not np.allclose(gaps, gaps[0]) and (np.diff(exact) > 0.0).all():
         return exact
@@ -47,11 +49,17 @@ def edges(centres: Floats) -> Floats:
 
 
 def scale(fields: Sequence[Floats], from_zero: bool = False) -> Normalize:
-    """One colour scale for several fields."""
+    """Return one colour scale for several fields."""
     values = np.concatenate([np.empty(0), *(canvas.finite(field) for field in fields)])
     low, high = (values.min(), values.max()) if values.size else (0.0, 1.0)
     low = 0.0 if from_zero else low
-    return Normalize(low, high) if high > low else Normalize(low - 0.5 * (not from_zero), low + 0.5)
+    return Normalize(low, high) if high > low else Normalize(low if from_zero else low - 0.5, low + 0.5)
+
+
+def about_zero(fields: Sequence[Floats]) -> Normalize:
+    """Return one colour scale for several fields of changes, with no change in its middle."""
+    reach = scale([np.abs(field) for field in fields], from_zero=True).vmax or 1.0
+    return Normalize(-reach, reach)
 
 
 def colour_bar(axes: Axes, drawn: ScalarMappable, label: Label, below: bool = False) -> None:
@@ -67,7 +75,7 @@ def colour_bar(axes: Axes, drawn: ScalarMappable, label: Label, below: bool = Fa
 def _polygons(
     axes: Axes, grid: UnstructuredGrid, values: Floats, colours: str, norm: Normalize, alpha: float
 ) -> ScalarMappable:
-    """Where the cells of a flat grid lie over each other, those of the upper layer are seen."""
+    """Draw the cells as polygons. Where they lie over each other, those of the upper layer are seen."""
     faces = np.flatnonzero(np.isfinite(values))
     if grid.face_layers is not None:
         faces = faces[np.argsort(-grid.face_layers[faces], kind="stable")]
@@ -83,6 +91,8 @@ def _polygons(
 
 @dataclass(frozen=True)
 class View:
+    """A grid as it is drawn: as a map, a section or a profile."""
+
     grid: Grid
     markers: Sequence[Marker]
     in_time: bool = False  # the grid's one axis is the model's time
@@ -124,7 +134,7 @@ class View:
         return self.grid.to_map(*np.meshgrid(x, y))
 
     def start(self, title: str, extra: float = 0.0) -> Axes:
-        """A panel of the map's shape, and `extra` inches higher."""
+        """Return a panel of the map's shape, and `extra` inches higher."""
         if not self.is_map:
             return canvas.start(title, 2.8 + extra)
         x, y = self._mesh(corners=True)
@@ -155,7 +165,7 @@ class View:
             axes.contour(*self._mesh(corners=False), values, [level], colors=colour, linewidths=1.0)
 
     def frame(self, axes: Axes, names: bool = True, layers: bool = False) -> None:
-        """Add the markers, the axes' names and the legend. `layers` is for a section."""
+        """Add the markers and the axes' names. `layers` is for a section."""
         if self.is_map:
             placed = self.grid.rotation != 0.0 or any(self.grid.origin)
             canvas.name_axis(axes.xaxis, self._length("easting" if placed else "x"))
@@ -169,7 +179,15 @@ class View:
             axes.set_ylabel("layer")
         if self._axis != -3 and not self.in_time:
             self._mark(axes, names)
-        canvas.legend(axes)
+
+    def panel(
+        self, name: str, title: str, values: Floats, colours: str, norm: Normalize, label: Label
+    ) -> Panel:
+        """Return a whole map or section of these values, with its colour bar and markers."""
+        axes = self.start(title)
+        colour_bar(axes, self.paint(axes, values, colours, norm), label)
+        self.frame(axes, layers=True)
+        return canvas.finish(axes, name)
 
     def _mark(self, axes: Axes, names: bool) -> None:
         axes.autoscale(False)
@@ -180,7 +198,8 @@ class View:
                 continue
             x, y = np.array([(marker.x, marker.y) for marker in markers]).T
             if self.is_map:
-                (x, y), transform = self.grid.to_map(x, y), axes.transData
+                (x, y) = self.grid.to_map(x, y)
+                transform = axes.transData
             else:
                 x, y = x if self._axis == -1 else y, np.full(len(x), 0.97 if kind == "well" else 0.03)
                 transform = axes.get_xaxis_transform()  # type: ignore[assignment]

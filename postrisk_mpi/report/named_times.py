@@ -19,9 +19,9 @@ _PYEMU_WORDS = re.compile(r"^oname:|_otype:[a-z]+|usecol:")
 
 
 def _days(name: str) -> float | None:
-    if not (found := _DATE.search(name)):
+    if not (match := _DATE.search(name)):
         return None
-    year, month, day = map(int, found.groups())
+    year, month, day = map(int, match.groups())
     try:
         return float((datetime(year, month, day) - _START).days)
     except ValueError:  # digits that are no date
@@ -29,11 +29,14 @@ def _days(name: str) -> float | None:
 
 
 def _model_time(name: str) -> float | None:
-    return float(found[1]) if (found := _TIME.search(name)) else None
+    return float(match[1]) if (match := _TIME.search(name)) else None
 
 
 def records(names: Sequence[str], label: Label) -> Records | None:
-    """None if no name ends in a date or a time. One that does not is a place of its own, at time 0."""
+    """Return what the names say; None if none ends in a date or a time.
+
+    A name without one is a place of its own, at time 0.
+    """
     for ending, read, start in ((_DATE, _days, _START), (_TIME, _model_time, None)):
         times = [read(name) for name in names]
         if any(time is not None for time in times):
@@ -42,6 +45,7 @@ def records(names: Sequence[str], label: Label) -> Records | None:
                 for name, time in zip(names, times, strict=True)
             )
             kinds, units = ((text,) * len(names) for text in (label.name, label.units))
-            time, nowhere = np.array([time or 0.0 for time in times]), np.full(len(names), np.nan)
+            time = np.array([time or 0.0 for time in times])
+            nowhere = np.full(len(names), np.nan)
             return Records(kinds, units, places, time, nowhere, nowhere, "d" if start else "1", start)
     return None

@@ -28,6 +28,7 @@ _APPENDIX = (
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:
+    """Return the text, escaped, as an element of the class `kind`. Only a table's cells may be empty."""
     attribute = f' class="{kind}"' if kind else ""
     content = _DATE.sub(r'<span class="date">\g<0></span>', escape(text))
     return f"<{name}{attribute}>{content}</{name}>" if text or name in ("td", "th") else ""
@@ -107,6 +108,7 @@ def _first_page(page: FirstPage) -> Iterator[str]:
 
 
 def render(title: str, subtitle: str, first: FirstPage, sections: Sequence[PageSection]) -> str:
+    """Return the whole page. Sections keep their order, with those of the appendix last."""
     style = resources.files("postrisk_mpi.report").joinpath("style.css").read_text(encoding="utf-8")
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -118,7 +120,8 @@ def render(title: str, subtitle: str, first: FirstPage, sections: Sequence[PageS
         *_first_page(first),
         "</div>",
     ]
-    numbers, appendix = itertools.count(1), [section for section in sections if section.in_appendix]
+    numbers = itertools.count(1)
+    appendix = [section for section in sections if section.in_appendix]
     for section in sorted(sections, key=lambda section: section.in_appendix):
         if appendix and section is appendix[0]:
             lines += [_tag("h1", "Appendix", "appendix"), _tag("p", _APPENDIX)]

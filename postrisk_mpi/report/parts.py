@@ -7,6 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 Cell = str | float | None
 
 
@@ -45,6 +48,11 @@ class Export:
     name: str  # of the file, without its ending
     header: Sequence[str]
     rows: Iterable[Sequence[Cell]]
+
+    @staticmethod
+    def of_columns(name: str, columns: Mapping[str, ArrayLike]) -> "Export":
+        cells = (np.asarray(column, object).tolist() for column in columns.values())
+        return Export(name, list(columns), list(zip(*cells, strict=True)))
 
 
 Part = str | Gallery | PageTable | Export

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
+from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.parameters import NamedField
@@ -23,7 +23,13 @@ class Peak(NamedTuple):
     place: str  # empty for a scalar
 
 
+def active(grid: Grid) -> Bools:
+    """Return whether each cell is active, flat."""
+    return np.ones(grid.size, bool) if grid.active is None else grid.active.ravel()
+
+
 def cell_name(grid: Grid, cell: int, in_time: bool = False) -> str:
+    """Return the cell's numbers as the user counts them, and its place on the map."""
     if in_time:
         return f"stress period {cell + 1}"
     x, y = (float(axis[cell % grid.faces]) for axis in grid.to_map(*grid.face_centres()))
@@ -36,18 +42,20 @@ def cell_name(grid: Grid, cell: int, in_time: bool = False) -> str:
     size = float(np.ptp(grid.face_centres()[0]) * grid.map_scale) / 10
     along_x = len(grid.shape) == 1 and not isinstance(grid, UnstructuredGrid)
     east, north = (words.within(value, size).replace(",", "") for value in (x, y))
-    return f"{name} (x {east}{f', y {north}' * (not along_x)})"
+    return f"{name} (x {east})" if along_x else f"{name} (x {east}, y {north})"
 
 
 def cell_peaks(grid: Grid, scores: Floats, most: int) -> list[int]:
-    """The active cells with the highest positive scores, each some way from the others."""
-    scores = np.nan_to_num(scores * (1.0 if grid.active is None else grid.active.ravel()))
+    """Return the active cells with the highest positive scores, each some way from the others."""
+    scores = np.nan_to_num(scores * active(grid))
     x, y = (np.resize(axis, grid.size) for axis in grid.face_centres())
-    layers, apart, found = grid.cell_layers(), _APART * np.hypot(np.ptp(x), np.ptp(y)), list[int]()
-    while len(found) < most and scores[best := int(scores.argmax())] > 0.0:
-        found.append(best)
+    layers = grid.cell_layers()
+    apart = _APART * np.hypot(np.ptp(x), np.ptp(y))
+    cells: list[int] = []
+    while len(cells) < most and scores[best := int(scores.argmax())] > 0.0:
+        cells.append(best)
         scores[(np.hypot(x - x[best], y - y[best]) <= apart) & (layers == layers[best])] = 0.0
-    return found
+    return cells
 
 
 def field_name(setting: Setting, field: NamedField) -> str:
@@ -55,8 +63,8 @@ def field_name(setting: Setting, field: NamedField) -> str:
 
 
 def plain(name: str) -> str:
-    """Without the words that say that a field is a logarithm or a multiplier."""
-    name = re.sub(r"\bln ([TK]) \(\1 in [^)]*\)", lambda found: _SYMBOLS[found[1]], name)
+    """Return the name without the words that say that a field is a logarithm or a multiplier."""
+    name = re.sub(r"\bln ([TK]) \(\1 in [^)]*\)", lambda match: _SYMBOLS[match[1]], name)
     return re.sub(r"\b(ln multiplier of|ln|change in) ", "", name)
 
 
@@ -65,20 +73,20 @@ def plain_name(setting: Setting, field: NamedField) -> str:
 
 
 def is_logarithm(setting: Setting, field: NamedField) -> bool:
-    """Of every input that the field acts on."""
+    """Return whether the field is a logarithm for every input that it acts on."""
     return all(part.startswith("ln ") for part in setting.label(field).name.split(" and "))
 
 
 def peaks(
     setting: Setting, scores: Floats, most: int, name: Callable[[Setting, NamedField], str] = field_name
 ) -> list[Peak]:
-    """Of all fields and scalars, the highest first. Only positive scores count."""
-    found = [
+    """Return the `most` highest peaks of the positive scores, among all fields and scalars."""
+    candidates = [
         Peak(field.first + cell, name(setting, field), cell_name(field.grid, cell, field.in_time))
         for field in setting.fields
         for cell in cell_peaks(field.grid, scores[field.place], most)
     ]
-    own = np.nan_to_num(setting.scalars(scores))
-    order = np.argsort(-own, kind="stable")[:most].tolist()
-    found += [Peak(setting.cells + at, setting.names[at], "") for at in order if own[at] > 0.0]
-    return sorted(found, key=lambda peak: -scores[peak.at])[:most]
+    of_scalars = np.nan_to_num(setting.scalars(scores))
+    order = np.argsort(-of_scalars, kind="stable")[:most].tolist()
+    candidates += [Peak(setting.cells + at, setting.names[at], "") for at in order if of_scalars[at] > 0.0]
+    return sorted(candidates, key=lambda peak: -scores[peak.at])[:most]

@@ -1,7 +1,5 @@
 """What was run, so that a reader can check the assumptions and run it again."""
 
-import json
-
 from postrisk_mpi.models.versions import Executable
 from postrisk_mpi.report import words
 from postrisk_mpi.report.parts import Cell, PageSection, PageTable
@@ -10,9 +8,8 @@ from postrisk_mpi.report.study import Study
 _LONGEST_VALUE = 600
 
 
-def _value(value: object) -> str:
-    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-    return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + " …"
+def _diagnostic(name: str) -> str:
+    return words.short(name.replace("r_hat", "R-hat").replace("_", " "), 60)
 
 
 def _build(executable: Executable) -> str:
@@ -20,7 +17,8 @@ def _build(executable: Executable) -> str:
 
 
 def section(study: Study) -> PageSection:
-    summary, runs = study.summary, study.summary.evaluations
+    summary = study.summary
+    runs = study.summary.evaluations
     screened = f"; {runs.screen:,} of the screen" if runs.screen else ""
     further = f"; {runs.further:,} further ones for the hazard alone" if runs.further else ""
     counts = (
@@ -33,12 +31,13 @@ def section(study: Study) -> PageSection:
         ("seeds" if len(summary.seeds) > 1 else "seed", ", ".join(map(str, summary.seeds))),
         ("model runs", counts.strip()),
         ("log evidence", summary.log_evidence),
-        *((words.short(name.replace("r_hat", "R-hat").replace("_", " "), 60), value)
-          for name, value in summary.diagnostics.items()),
+        *((_diagnostic(name), value) for name, value in summary.diagnostics.items()),
         ("software", study.setting.versions),
         *((executable.name, _build(executable)) for executable in summary.executables),
-    ]  # fmt: skip
-    keys = [(key, _value(value)) for key, value in study.keys.items() if key != "seed"]
+    ]
+    keys = [
+        (key, words.key_value(value, _LONGEST_VALUE)) for key, value in study.keys.items() if key != "seed"
+    ]
     known = ((name, value) for name, value in facts if value is not None)
     rows = [(name, value if isinstance(value, str) else words.number(value)) for name, value in known]
     caption = f"The keys of {study.setting.case_name} as they were run, with any changes by --set."

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.report import words
 from postrisk_mpi.report.study import Study
@@ -16,12 +18,12 @@ def _cell(numbers: list[int]) -> str:
 
 
 def cells(keys: Mapping[str, Any]) -> str:
-    """The cells that a table of a MODFLOW case chooses; empty if it has no such key."""
-    parts, listed = [], [cell if isinstance(cell, list) else [cell] for cell in keys.get("cells", ())]
+    """Return the cells that a table of a MODFLOW case chooses; empty if it has no such key."""
+    parts = []
+    listed = [cell if isinstance(cell, list) else [cell] for cell in keys.get("cells", ())]
     if listed:
-        parts.append(
-            " and ".join(map(_cell, listed)) if len(listed) < _MOST_NAMED else f"{len(listed):,} cells"
-        )
+        few = len(listed) < _MOST_NAMED
+        parts.append(" and ".join(map(_cell, listed)) if few else f"{len(listed):,} cells")
     for point in keys.get("points", ())[:_MOST_NAMED]:
         parts.append(f"the point x {words.number(point['x'], 9)}, y {words.number(point['y'], 9)}")
     if len(keys.get("points", ())) > _MOST_NAMED:
@@ -29,10 +31,10 @@ def cells(keys: Mapping[str, Any]) -> str:
     parts += [f"{counted(len(keys['blocks']), 'block')} of cells"] if keys.get("blocks") else []
     parts += ["the cells within a polygon"] if keys.get("polygon") else []
     parts += [f"zone {keys['zone']} of {keys.get('zone_file')}"] if "zone" in keys else []
-    text, layers = " and ".join(parts), keys.get("layers")
-    if layers := [layers] if isinstance(layers, int) else layers:
-        text += f"{' of ' * bool(text)}layer{'s' * (len(layers) > 1)} {', '.join(map(str, layers))}"
-    return text
+    phrases = [" and ".join(parts)] if parts else []
+    if layers := np.ravel(keys.get("layers") or []).tolist():
+        phrases.append(f"{'layers' if len(layers) > 1 else 'layer'} {', '.join(map(str, layers))}")
+    return " of ".join(phrases)
 
 
 def _time(value: float | str, units: str) -> str:
@@ -47,8 +49,11 @@ def _detection(keys: Mapping[str, Any], units: str = "") -> str:
 
 
 def _scope(study: Study) -> Iterator[str]:
-    model, records = study.document.get("model", {}), study.setting.site.records
-    quantity, units = model.get("quantity"), records.time_units if records else "1"
+    """Yield the phrases that say where and when the quantity is taken."""
+    model = study.document.get("model", {})
+    records = study.setting.site.records
+    quantity = model.get("quantity")
+    units = records.time_units if records else "1"
     transport = model.get("transport")
     if isinstance(transport, dict) and "detection_limit" in transport:
         yield f"at the receptor {_detection(transport)}"
@@ -69,7 +74,8 @@ def _scope(study: Study) -> Iterator[str]:
 
 
 def sentence(study: Study) -> str:
-    hazard, quantity = study.setting.hazard, study.setting.description.quantity
+    hazard = study.setting.hazard
+    quantity = study.quantity
     if hazard is None:
         return "What do the data say about the uncertain inputs?"
     thresholds = [hazard.thresholds] if hazard.kind == "between" else hazard.thresholds
@@ -77,6 +83,6 @@ def sentence(study: Study) -> str:
     if len(events) > _MOST_NAMED:
         events = [f"{events[0]}, and so on to {events[-1]}"]
     changed = study.keys.get("model.forecast.folder") or study.keys.get("model.forecast.changes")
-    scenario = ", in the forecast scenario" * bool(changed)
+    scenario = ", in the forecast scenario" if changed else ""
     subject = " ".join([quantity.name, *_scope(study)])
     return f"How likely is it that the {subject} is {', or '.join(events)}{scenario}?"

@@ -19,7 +19,7 @@ _FAINTEST = 1e-3  # of the highest concentration, where the case has no detectio
 
 
 def plume_scale(study: Study, plumes: Floats) -> tuple[LogNorm, str]:
-    """The colours of the plumes, and what their edge stands for."""
+    """Return the colours of the plumes, and what their edge stands for."""
     highest = float(canvas.finite(plumes).max(initial=0.0)) or 1.0
     limit = next((value for key, value in study.keys.items() if key.endswith(".detection_limit")), None)
     if isinstance(limit, int | float) and 0.0 < limit < highest:
@@ -35,12 +35,12 @@ def paint_plume(axes: Axes, view: maps.View, plume: Floats, norm: LogNorm, below
 
 
 def _titles(study: Study, shown: Realisations) -> list[str]:
-    quantity = study.setting.description.quantity
+    quantity = study.quantity
     label = Label(quantity.name, words.short(quantity.units))
     digits = words.digits_for(shown.quantity[0], float(shown.quantity.max()) - float(shown.quantity.min()))
     values = (words.amount(value, label, min(digits, 7)) for value in shown.quantity)
     return [
-        f"Realisation {number}{ways.mark(study, number)}: {value}" for number, value in enumerate(values, 1)
+        f"Realisation {number}{ways.mark(study, number)}: {text}" for number, text in enumerate(values, 1)
     ]
 
 
@@ -57,11 +57,14 @@ def _lines(view: maps.View, rows: Floats, title: str, label: Label) -> Panel:
 def _fields(
     study: Study, shown: Realisations, field: NamedField, view: maps.View, plumes: Floats | None
 ) -> Gallery:
-    label, quantity = study.setting.label(field), study.setting.description.quantity
+    """Return the field of each realisation, averaged over the layers, with any `plumes` over it."""
+    label = study.setting.label(field)
+    quantity = study.quantity
     cells = np.array([view.grid.by_layer(values) for values in field.of(shown.parameters)])
     if view.is_profile:
         return Gallery([_lines(view, cells, "Fields", label)], "The field in each realisation.")
-    caption, layers = f"The field of each realisation. The title gives its {quantity.name}.", cells.shape[1]
+    caption = f"The field of each realisation. The title gives its {quantity.name}."
+    layers = cells.shape[1]
     if view.is_map:
         active = (~np.isnan(cells)).sum(axis=1)
         sheets = np.nansum(cells, axis=1) / np.where(active, active, np.nan)
@@ -84,20 +87,16 @@ def _fields(
 
 def _plume_caption(study: Study, plumes: Floats) -> str:
     return (
-        f"The plume is shown at the moment that sets the {study.setting.description.quantity.name}, with "
+        f"The plume is shown at the moment that sets the {study.quantity.name}, with "
         f"the highest concentration of any layer. Its edge is {plume_scale(study, plumes)[1]}."
     )
 
 
 def _plumes(study: Study, shown: Realisations, plumes: Floats, view: maps.View | None) -> Gallery:
-    """Plumes on their own: along a line, or by row and column where they do not lie on the field's grid."""
+    """Return plumes on their own: along a line, or by row and column if not on the field's grid."""
     rows, columns = plumes.shape[1:]
-    view = view or maps.View(
-        StructuredGrid(
-            (np.arange(rows, 0, -1.0) - 0.5, np.linspace(0.5, columns - 0.5, columns)), units="cells"
-        ),
-        (),
-    )
+    centres = (np.arange(rows, 0, -1.0) - 0.5, np.linspace(0.5, columns - 0.5, columns))
+    view = view or maps.View(StructuredGrid(centres, units="cells"), ())
     if not view.is_map:
         return Gallery([_lines(view, plumes, "Plumes", _CONCENTRATION)], "The plume in each realisation.")
     panels = []
@@ -110,7 +109,8 @@ def _plumes(study: Study, shown: Realisations, plumes: Floats, view: maps.View |
 
 
 def section(study: Study) -> PageSection | None:
-    setting, shown = study.setting, study.run.realisations
+    setting = study.setting
+    shown = study.run.realisations
     if shown is None or study.run.hazard is None:
         return None
     parts: list[Part] = [
@@ -118,8 +118,9 @@ def section(study: Study) -> PageSection | None:
         f"and in which {study.sampled_event}. These show how that could come about; none is a forecast.",
         *ways.parts(study, shown),
     ]
-    field, plumes = next((one for one in setting.fields if not one.in_time), None), shown.plumes
-    view = maps.View(field.grid, setting.description.markers) if field else None
+    field = next((candidate for candidate in setting.fields if not candidate.in_time), None)
+    plumes = shown.plumes
+    view = study.view(field) if field else None
     on_grid = plumes is not None and setting.field_like(plumes) is not None
     overlaid = on_grid and view is not None and view.is_map
     if field and view:

@@ -15,19 +15,21 @@ from postrisk_mpi.store.heads import Moments
 from postrisk_mpi.store.results import Ensemble, Setting
 
 GROUPS = 12
-_MOST_BYTES, _FEWEST = 128e6, 60  # of the parameters; particles, however large they are
-_SKEWED = (
-    0.3  # a positive scalar whose prior spread is more than this share of its mean is taken as lognormal
-)
+_MOST_BYTES = 128e6  # of the parameters
+_FEWEST = 60  # particles, however large they are
+# A positive scalar whose prior spread is more than this share of its mean is taken as lognormal.
+_SKEWED = 0.3
 
 
 def groups_of(count: int) -> Ints:
+    """Return the group of each of so many particles. Neighbours go together."""
     return np.arange(count) * min(GROUPS, count) // count
 
 
 def effective_number(values: Floats) -> float:
-    """For the means of these columns taken together, from the spread of the groups' means."""
-    groups, variances = groups_of(len(values)), values.var(axis=0)
+    """Return how many independent rows would give the columns' means as precisely as these do."""
+    groups = groups_of(len(values))
+    variances = values.var(axis=0)
     if groups[-1] == 0 or not (varies := variances > 0.0).any():
         return 1.0
     means = np.array([values[groups == group].mean(axis=0) for group in range(groups[-1] + 1)])
@@ -48,12 +50,8 @@ class ShownParticles:
         count = ensemble.chains[0].count
         kept = max(min(count, most), 1)
         parts = [chain.read(np.arange(kept) * count // kept) for chain in ensemble.chains]
-        return ShownParticles(
-            *(
-                np.concatenate([getattr(part, key) for part in parts])
-                for key in ShownParticles.__annotations__
-            )
-        )
+        parameters = np.concatenate([part.parameters for part in parts])
+        return ShownParticles(parameters, np.concatenate([part.log_likelihood for part in parts]))
 
     @cached_property
     def effective(self) -> float:
@@ -61,7 +59,7 @@ class ShownParticles:
 
 
 def normal_scores(quantiles: Floats, values: Floats) -> Floats:
-    """Of an input's values under its prior, which has these quantiles."""
+    """Return the normal scores of an input's values under its prior, which has these quantiles."""
     from scipy.interpolate import PchipInterpolator
 
     return PchipInterpolator(quantiles, NORMAL_SCORES)(values.clip(quantiles[0], quantiles[-1]))
@@ -70,26 +68,27 @@ def normal_scores(quantiles: Floats, values: Floats) -> Floats:
 def normal_moments(
     setting: Setting, ensembles: Sequence[Ensemble], samples: Sequence[ShownParticles]
 ) -> tuple[list[Moments], Floats]:
-    """Those of each ensemble, and the prior's spreads, on scales on which the prior is about normal.
+    """Return each ensemble's moments and the prior's spreads, on scales on which the prior is about normal.
 
     Fields are on such a scale already. A skewed scalar would seem to differ far more than it does.
     """
-    found = [
-        Moments(one.mean.copy(), one.std.copy(), sample.effective)
-        for one, sample in zip(ensembles, samples, strict=True)
+    of_ensembles = [
+        Moments(ensemble.mean.copy(), ensemble.std.copy(), sample.effective)
+        for ensemble, sample in zip(ensembles, samples, strict=True)
     ]
-    prior_std, quantiles = setting.prior_std.copy(), setting.site.quantiles
+    prior_std = setting.prior_std.copy()
+    quantiles = setting.site.quantiles
     for row, at in enumerate(range(setting.cells, len(prior_std)), len(setting.fields)):
-        columns, mean = [sample.parameters[:, at] for sample in samples], setting.prior_mean[at]
+        columns = [sample.parameters[:, at] for sample in samples]
+        mean = setting.prior_mean[at]
         if quantiles is not None and row < len(quantiles) and np.isfinite(quantiles[row]).all():
-            columns, prior_std[at] = [normal_scores(quantiles[row], values) for values in columns], 1.0
+            columns = [normal_scores(quantiles[row], values) for values in columns]
+            prior_std[at] = 1.0
         elif prior_std[at] > _SKEWED * mean > 0.0 and all(values.min() > 0.0 for values in columns):
-            columns, prior_std[at] = (
-                list(map(np.log, columns)),
-                np.sqrt(np.log1p((prior_std[at] / mean) ** 2)),
-            )
+            columns = list(map(np.log, columns))
+            prior_std[at] = np.sqrt(np.log1p((prior_std[at] / mean) ** 2))
         else:
             continue
-        for moments, values in zip(found, columns, strict=True):
+        for moments, values in zip(of_ensembles, columns, strict=True):
             moments.mean[at], moments.std[at] = values.mean(), values.std()
-    return found, prior_std
+    return of_ensembles, prior_std

@@ -16,37 +16,37 @@ _MOST_ROWS = 12
 
 
 def _shifts(study: Study, distribution: Distribution) -> tuple[Floats, Floats]:
-    """The mean, from the prior's, and the spread, both in the prior's standard deviations."""
+    """Return the mean, from the prior's, and the spread, both in the prior's standard deviations."""
     setting = study.setting
     with np.errstate(all="ignore"):
-        shift, spread = (
-            (distribution.mean - setting.prior_mean) / setting.prior_std,
-            distribution.std / setting.prior_std,
-        )
+        shift = (distribution.mean - setting.prior_mean) / setting.prior_std
+        spread = distribution.std / setting.prior_std
     return setting.scalars(shift), setting.scalars(spread)
 
 
 def _overview(study: Study, distributions: Sequence[Distribution]) -> Gallery:
-    axes, numbers = canvas.start("All parameters", 3.2, 5.0), np.arange(len(study.setting.names)) + 1
+    axes = canvas.start("All parameters", 3.2, 5.0)
+    numbers = np.arange(len(study.setting.names)) + 1
     axes.axhspan(-1.0, 1.0, color=canvas.PRIOR, alpha=0.15, linewidth=0, label="prior")
     for place, distribution in enumerate(distributions):
         shift, spread = _shifts(study, distribution)
-        axes.vlines(
-            numbers + 0.3 * place, shift - spread, shift + spread, distribution.colour, alpha=0.4, lw=0.8
-        )
-        axes.plot(numbers + 0.3 * place, shift, ".", color=distribution.colour, label=distribution.name)
+        x = numbers + 0.3 * place
+        axes.vlines(x, shift - spread, shift + spread, distribution.colour, alpha=0.4, lw=0.8)
+        axes.plot(x, shift, ".", color=distribution.colour, label=distribution.name)
     canvas.count_axis(axes.xaxis, "number of the parameter")
     canvas.name_axis(axes.yaxis, Label("distance from the prior's mean", "prior deviations"), letters=30)
-    canvas.legend(axes)
     caption = "The mean of each parameter, with one standard deviation to either side."
     return Gallery([canvas.finish(axes, "parameters")], caption)
 
 
 def _histogram(study: Study, place: int, samples: Mapping[str, Floats]) -> Panel:
-    setting, name = study.setting, study.setting.names[place]
+    setting = study.setting
+    name = study.setting.names[place]
     axes = canvas.start(words.short(name, 30))
     ends = np.array([np.quantile(values[:, place], [0.002, 0.998]) for values in samples.values()])
-    low, high, log = ends.min(), ends.max(), canvas.wants_log(ends)
+    low = ends.min()
+    high = ends.max()
+    log = canvas.wants_log(ends)
     if high == low:
         low, high = low - 0.05 * (abs(low) or 1.0), high + 0.05 * (abs(high) or 1.0)
     count = int(np.clip(np.sqrt(min(map(len, samples.values()))), 10, 40))
@@ -61,16 +61,12 @@ def _histogram(study: Study, place: int, samples: Mapping[str, Floats]) -> Panel
             axes.axvline(mean, color=distribution.colour, linestyle="--", linewidth=1.0, label="prior mean")
     canvas.name_axis(axes.xaxis, Label(name), log)
     canvas.name_axis(axes.yaxis, Label("share of the cases", "%"))
-    canvas.legend(axes)
     return canvas.finish(axes, f"parameter-{place + 1}")
 
 
-def _spreads(moments: Sequence[float]) -> list[str]:
-    return [words.with_spread(mean, std) for mean, std in np.reshape(moments, (-1, 2))]
-
-
 def section(study: Study) -> PageSection | None:
-    setting, distributions = study.setting, study.distributions
+    setting = study.setting
+    distributions = study.distributions
     if not (names := setting.names):
         return None
     change = np.zeros(len(names))
@@ -91,15 +87,17 @@ def section(study: Study) -> PageSection | None:
         panels = [_histogram(study, place, samples) for place in sorted(order[:_MOST_HISTOGRAMS])]
         which = "each parameter" if len(panels) == len(names) else f"the {len(panels)} that change most"
         parts.append(Gallery(panels, f"The distribution of {which}."))
-    moments = fields.moment_columns(distributions)
-    values = setting.scalars(np.array(list(moments.values()))).T.tolist()
-    rows = [[name, *row] for name, row in zip(names, values, strict=True)]
-    shown = [[names[place], *_spreads(values[place])] for place in sorted(order[:_MOST_ROWS])]
+    shown = []
+    for place in sorted(order[:_MOST_ROWS]):
+        at = setting.cells + place
+        shown.append(
+            [names[place], *(words.with_spread(item.mean[at], item.std[at]) for item in distributions)]
+        )
     caption = "Mean and standard deviation."
-    if len(shown) < len(rows):
-        caption += f" These {len(shown)} change most; parameters.csv has all {len(rows):,}."
+    if len(shown) < len(names):
+        caption += f" These {len(shown)} change most; parameters.csv has all {len(names):,}."
         caption += " Among so many, some differ by chance alone."
-    parts.append(
-        PageTable(["parameter", *(distribution.name for distribution in distributions)], shown, caption)
-    )
-    return PageSection("The parameters", [*parts, Export("parameters", ["parameter", *moments], rows)])
+    parts.append(PageTable(["parameter", *(item.name for item in distributions)], shown, caption))
+    moments = {key: setting.scalars(values) for key, values in fields.moment_columns(distributions).items()}
+    parts.append(Export.of_columns("parameters", {"parameter": names, **moments}))
+    return PageSection("The parameters", parts)

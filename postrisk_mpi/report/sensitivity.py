@@ -26,9 +26,12 @@ from postrisk_mpi.report.study import Study
 TITLE = "How much it depends on judgement"
 SHIFTS, SCALES = (-0.5, 0.5), (0.8, 1.25)
 _CHANGES = ("mean lower", "mean higher", "spread 20 % less", "spread 25 % more")
-_LEAST_SHARE, _FEWEST_PARTICLES = 0.25, 10.0  # that stay effective under the weights
-_LARGEST_ERROR, _MOST_ROWS = 0.35, 8
-_SLIGHT_FACTOR, _RARE = 1.5, 0.05
+_LEAST_SHARE = 0.25  # of the particles, that stay effective under the weights
+_FEWEST_PARTICLES = 10.0
+_LARGEST_ERROR = 0.35
+_MOST_ROWS = 8
+_SLIGHT_FACTOR = 1.5
+_RARE = 0.05
 _ERRORS = "errors of the data"
 
 
@@ -41,8 +44,9 @@ class Factor(NamedTuple):
 
 
 def _log_mean(logs: Floats) -> tuple[float, float, float]:
-    """Of the weights; its variance by the jackknife over groups; and the share that is effective."""
-    weights, groups = np.exp(logs - logs.max()), groups_of(len(logs))
+    """Return the log of the mean weight, its variance by the jackknife, and the effective share."""
+    weights = np.exp(logs - logs.max())
+    groups = groups_of(len(logs))
     sums, counts = np.bincount(groups, weights), np.bincount(groups)
     with np.errstate(all="ignore"):
         without = np.log((sums.sum() - sums) / (len(logs) - counts))
@@ -51,24 +55,25 @@ def _log_mean(logs: Floats) -> tuple[float, float, float]:
 
 
 def _factor(study: Study, logs: list[Floats]) -> Factor:
-    """From the log weights of the posterior's particles and of the hazard's."""
-    usual, hazardous = found = [_log_mean(one) for one in logs]
+    """Return the factor, from the log weights of the posterior's particles and of the hazard's."""
+    usual, hazardous = means = [_log_mean(of_ensemble) for of_ensemble in logs]
     error = math.sqrt(usual[1] + hazardous[1])
     enough = all(
         share >= max(_LEAST_SHARE, _FEWEST_PARTICLES / sample.effective)
-        for (_, _, share), sample in zip(found, study.samples, strict=True)
+        for (_, _, share), sample in zip(means, study.samples, strict=True)
     )
     return Factor(math.exp(min(hazardous[0] - usual[0], 700.0)), error, enough and error <= _LARGEST_ERROR)
 
 
 def _has_gaussian_errors(study: Study) -> bool:
     seen = study.setting.observed
-    return bool(seen and seen.censoring is None and study.keys.get("data.errors") != "student-t")
+    return bool(seen and seen.censoring is None and not study.has_heavy_tails)
 
 
 def factors(study: Study) -> Iterator[tuple[str, float | None, list[Factor | None]]]:
-    """For each assumption: its name, the size of the shift in its mean, and a factor for each change."""
-    setting, quantiles = study.setting, study.setting.site.quantiles
+    """Yield each assumption's name, the size of the shift in its mean, and a factor for each change."""
+    setting = study.setting
+    quantiles = study.setting.site.quantiles
     names = [f"average {places.field_name(setting, field)}" for field in setting.fields] + [*setting.names]
     inputs = [summarised(setting.fields, sample.parameters) for sample in study.samples]
     for column, row in enumerate(() if quantiles is None else quantiles):
@@ -84,7 +89,7 @@ def factors(study: Study) -> Iterator[tuple[str, float | None, list[Factor | Non
 
 
 def unconstrained_factor(probability: float, scale: float) -> float:
-    """On a probability, if all that causes the hazard were `scale` times as uncertain.
+    """Return the factor on a probability, if all that causes the hazard were `scale` times as uncertain.
 
     The threshold then lies that many times fewer standard deviations away. It is exact for a linear model
     without data. Data that fix part of a field, and causes outside it, usually make the factor smaller.
@@ -93,7 +98,7 @@ def unconstrained_factor(probability: float, scale: float) -> float:
 
 
 def _field_spread(study: Study) -> str:
-    """What stands in for the factor that reweighting cannot give. Empty without a field."""
+    """Return what stands in for the factor that reweighting cannot give. Empty without a field."""
     if all(field.in_time for field in study.setting.fields):
         return ""
     text = "The spread within a field and its correlation length often matter most, and need another run."
@@ -113,7 +118,9 @@ def _shown(factor: Factor | None) -> str:
 
 
 def _limits(study: Study, any_unknown: bool) -> Iterator[str]:
-    setting, quantiles = study.setting, study.setting.site.quantiles
+    """Yield a sentence for each thing that the table cannot say."""
+    setting = study.setting
+    quantiles = study.setting.site.quantiles
     if any_unknown:
         yield 'Where it says "unknown", too few cases would count after the change.'
     yield from filter(None, [_field_spread(study)])
@@ -138,14 +145,15 @@ def _change_in_words(study: Study, name: str, change: int) -> str:
 
 
 def brief(study: Study) -> str | None:
-    """For the first page: the change of an assumption that raises the probability most."""
+    """Return the change of an assumption that raises the probability most, for the first page."""
     if not study.can_advise:
         return None
-    sentences, tried = [], "of the small changes that could be tried"
+    sentences = []
+    tried = "of the small changes that could be tried"
     if known := [
         (factor.value, name, change)
-        for name, _, found in factors(study)
-        for change, factor in enumerate(found)
+        for name, _, by_change in factors(study)
+        for change, factor in enumerate(by_change)
         if factor and factor.reliable
     ]:
         value, name, change = max(known)
@@ -165,25 +173,25 @@ def section(study: Study) -> PageSection | None:
     def effect(row: tuple[str, float | None, list[Factor | None]]) -> float:
         return max(abs(math.log(max(factor.value, 1e-300))) for factor in row[2] if factor)
 
-    rows, parts = sorted(factors(study), key=effect, reverse=True), list[Part]()
+    rows = sorted(factors(study), key=effect, reverse=True)
+    parts: list[Part] = []
     if rows:
         shown: list[list[Cell]] = [
-            [name, step and f"± {words.number(step, 2)}", *map(_shown, found)]
-            for name, step, found in rows[:_MOST_ROWS]
+            [name, step and f"± {words.number(step, 2)}", *map(_shown, by_change)]
+            for name, step, by_change in rows[:_MOST_ROWS]
         ]
         exported: list[list[Cell]] = [
             [name, change, *factor]
-            for name, _, found in rows
-            for change, factor in zip(_CHANGES, found, strict=True)
+            for name, _, by_change in rows
+            for change, factor in zip(_CHANGES, by_change, strict=True)
             if factor
         ]
         worst = max(
             (factor.error for row in rows for factor in row[2] if factor and factor.reliable), default=0
         )
         caption = "A mean is moved by half of its standard deviation before the data."
-        caption += f" The factors have standard errors of up to {words.chance(worst, percent=True)}." * (
-            worst > 0
-        )
+        if worst > 0:
+            caption += f" The factors have standard errors of up to {words.chance(worst, percent=True)}."
         parts += [
             f"The table gives the factor by which the probability that {study.sampled_event} would change, "
             "if one assumption were somewhat different. It comes from giving the same cases other weights.",

@@ -1,7 +1,6 @@
 """The run that is reported on, and the run without data that it may be compared with."""
 
 import json
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,13 +10,18 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.models.base import Label
+from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.report import verdict, words
 from postrisk_mpi.report.canvas import HAZARD, POSTERIOR, PRIOR
+from postrisk_mpi.report.maps import View
 from postrisk_mpi.report.samples import ShownParticles, normal_moments
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.heads import Heads, Moments, read_heads
+from postrisk_mpi.store.identity import dotted
 from postrisk_mpi.store.reading import read_results
 from postrisk_mpi.store.results import Ensemble, Results, Setting
+from postrisk_mpi.store.site import HEAVY_TAILS
 from postrisk_mpi.store.summary import Estimate, Summary
 
 # Keys that may differ between a run and its prior: they bring data, or say how the same model is run.
@@ -35,30 +39,25 @@ class Distribution:
     ensemble: Ensemble | None
 
 
-def _flat(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
-
-
 def case_keys(setting: Setting) -> dict[str, object]:
-    """The case as it was run, by dotted key."""
-    return dict(_flat(json.loads(setting.case_keys)))
+    """Return the case as it was run, by dotted key."""
+    return dict(dotted(json.loads(setting.case_keys)))
 
 
 @dataclass(frozen=True)
 class Study:
+    """All that a report is made from. Each section is a function of this."""
+
     run: Results
-    prior: Results | None
+    prior: Results | None  # the run without data
     name: str = "this run"
     heads: Heads | None = None
 
     @staticmethod
     def read(folder: Path, prior_folder: Path | None) -> "Study":
         run = read_results(folder)
-        name, heads = folder.resolve().name, read_heads(Folder(folder).heads, run)
+        name = folder.resolve().name
+        heads = read_heads(Folder(folder).heads, run)
         if prior_folder is None:
             return Study(run, None, name, heads)
         prior = read_results(prior_folder)
@@ -78,6 +77,13 @@ class Study:
     def summary(self) -> Summary:
         return self.run.findings.summary
 
+    @property
+    def quantity(self) -> Label:
+        return self.setting.description.quantity
+
+    def view(self, field: NamedField) -> View:
+        return View(field.grid, self.setting.description.markers, field.in_time)
+
     @cached_property
     def keys(self) -> dict[str, object]:
         return case_keys(self.setting)
@@ -95,9 +101,14 @@ class Study:
     @cached_property
     def normal_moments(self) -> tuple[list[Moments], Floats]:
         """Of the same two ensembles: see `samples.normal_moments`."""
-        return normal_moments(
-            self.setting, [*filter(None, (self.run.posterior, self.run.hazard))], self.samples
-        )
+        ensembles = [ensemble for ensemble in (self.run.posterior, self.run.hazard) if ensemble]
+        return normal_moments(self.setting, ensembles, self.samples)
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether the data's errors are Student-t: by [data], by a PEST project's [model], or by the API."""
+        by_key = self.keys.get("data.errors") == "student-t" or "model.dof" in self.keys
+        return by_key or HEAVY_TAILS in (self.setting.site.notes or ())
 
     @property
     def can_advise(self) -> bool:
@@ -108,24 +119,26 @@ class Study:
     def sampled_probability(self) -> float | None:
         """Of the `sampled_event`."""
         level = self.run.hazard.level if self.run.hazard else None
-        found = (
-            one for one in self.summary.hazards if isinstance(one.threshold, tuple) or one.threshold == level
-        )
-        return next((estimate.probability for estimate in found), None)
+        for estimate in self.summary.hazards:
+            if isinstance(estimate.threshold, tuple) or estimate.threshold == level:
+                return estimate.probability
+        return None
 
     @property
     def distributions(self) -> list[Distribution]:
         """The prior, and those of the posterior and the hazard that the run has particles of."""
-        setting, posterior, hazard = self.setting, self.run.posterior, self.run.hazard
+        setting = self.setting
+        posterior = self.run.posterior
+        hazard = self.run.hazard
         drawn = None if setting.observed else posterior
         if self.prior and drawn is None and np.array_equal(self.prior.setting.prior_mean, setting.prior_mean):
             drawn = self.prior.posterior if not self.differences else None
-        found = [Distribution("prior", PRIOR, setting.prior_mean, setting.prior_std, drawn)]
+        known = [Distribution("prior", PRIOR, setting.prior_mean, setting.prior_std, drawn)]
         if posterior and setting.observed:
-            found.append(Distribution("posterior", POSTERIOR, posterior.mean, posterior.std, posterior))
+            known.append(Distribution("posterior", POSTERIOR, posterior.mean, posterior.std, posterior))
         if hazard:
-            found.append(Distribution("hazard", HAZARD, hazard.mean, hazard.std, hazard))
-        return found
+            known.append(Distribution("hazard", HAZARD, hazard.mean, hazard.std, hazard))
+        return known
 
     @property
     def differences(self) -> list[str]:
@@ -141,19 +154,20 @@ class Study:
     @property
     def sampled_event(self) -> str:
         """What holds in every hazard particle."""
-        hazard, quantity = self.setting.hazard, self.setting.description.quantity
+        hazard = self.setting.hazard
         assert hazard is not None and self.run.hazard is not None
         threshold = hazard.thresholds if hazard.kind == "between" else self.run.hazard.level
-        return f"the {quantity.name} is {words.condition(hazard.kind, threshold, quantity)}"
+        return f"the {self.quantity.name} is {words.condition(hazard.kind, threshold, self.quantity)}"
 
     def without_data(self, estimate: Estimate) -> Estimate | None:
-        """The prior run's estimate for the same threshold."""
+        """Return the prior run's estimate for the same threshold."""
         others = self.prior.findings.summary.hazards if self.prior else ()
         known = (other for other in others if other.probability is not None)
         return next((other for other in known if other.threshold == estimate.threshold), None)
 
 
 def _unlike(run: Setting, prior: Setting) -> str | None:
+    """Return why `prior` cannot be the same run without data, if it cannot."""
     if prior.observed is not None:
         return "is a run with data"
     if run.hazard is None or prior.hazard is None:

@@ -13,15 +13,16 @@ _MOST_NAMED = 3
 
 
 def mark(study: Study, realisation: int) -> str:
-    """What to write after a realisation's number."""
+    """Return what to write after a realisation's number."""
     ways = study.summary.ways
-    found = [number for number, way in enumerate(ways, 1) if realisation in way.realisations]
-    return f", way {found[0]}" if found and len(ways) > 1 else ""
+    numbers = [number for number, way in enumerate(ways, 1) if realisation in way.realisations]
+    return f", way {numbers[0]}" if numbers and len(ways) > 1 else ""
 
 
 def _unusual(study: Study, shown: Realisations, way: Way) -> str:
-    """The scalar parameters in which the way's realisations are furthest from the posterior."""
-    setting, posterior = study.setting, study.run.posterior
+    """Return the scalar parameters in which the way's realisations are furthest from the posterior."""
+    setting = study.setting
+    posterior = study.run.posterior
     rows = [number - 1 for number in way.realisations if number <= len(shown.quantity)]
     if posterior is None or not rows:
         return ""
@@ -36,21 +37,23 @@ def parts(study: Study, shown: Realisations) -> list[Part]:
     ways = study.summary.ways
     if len(ways) < 2:
         return []
-    header = ["way", "share", "probability", "realisations"] + ["unusual in it"] * bool(study.setting.names)
+    header = ["way", "share", "probability", "realisations"]
+    if study.setting.names:
+        header.append("unusual in it")
     rows: list[list[Cell]] = []
     exported: list[list[Cell]] = []
     for number, way in enumerate(ways, 1):
-        share, probability = words.chance(way.share, percent=True), words.number(way.probability, 2)
+        share = words.chance(way.share, percent=True)
+        probability = words.number(way.probability, 2)
         numbers = ", ".join(map(str, way.realisations))
         row: list[Cell] = [number, share, probability, numbers, _unusual(study, shown, way)]
         rows.append(row[: len(header)])
         exported.append([number, way.share, way.probability, way.realisations[0], way.realisations[-1]])
+    caption = "The shares are those of the hazard particles, and are rough where they are small."
     return [
         f"The cases in which it happens fall into {len(ways)} groups, with no cases between them. Each group "
         "is a distinct way to the hazard, so a remedy or a measurement that deals with one may leave the "
         "others.",
-        PageTable(
-            header, rows, "The shares are those of the hazard particles, and are rough where they are small."
-        ),
+        PageTable(header, rows, caption),
         Export("ways", ["way", "share", "probability", "first_realisation", "last_realisation"], exported),
     ]

@@ -1,5 +1,6 @@
 """Numbers, probabilities and units as a reader would say them."""
 
+import json
 import math
 import re
 
@@ -17,6 +18,7 @@ def power_of_ten(power: int) -> str:
 
 
 def number(value: float, digits: int = 4) -> str:
+    """Return the value to so many significant digits, with a power of ten only if it is extreme."""
     if not math.isfinite(value):
         return "" if math.isnan(value) else "∞" if value > 0 else "-∞"
     mantissa, power = f"{value:.{digits - 1}e}".split("e")
@@ -26,7 +28,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def digits_for(value: float, spread: float, least: int = 3) -> int:
-    """The digits that show two of `spread`, so that a head of 1,234.56 m is not rounded to 1,230 m."""
+    """Return the digits that show two of `spread`, so that a head of 1,234.56 m is not rounded to 1,230 m."""
     if not (value and spread > 0.0 and math.isfinite(value) and math.isfinite(spread)):
         return least
     return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)) + 2, least), 12)
@@ -41,7 +43,7 @@ def with_spread(mean: float, std: float) -> str:
 
 
 def units(spelt: str) -> str:
-    """UDUNITS' "m3 s-1" as "m³/s". Empty for "1"; what has another form stays as it is."""
+    """Return UDUNITS' "m3 s-1" as "m³/s", and nothing for "1". What has another form stays as it is."""
     terms = [re.fullmatch(r"([^\W\d]+)(-?)(\d*)", term) for term in spelt.split()]
     if not all(terms) or not terms or (terms[0] and terms[0][2]):
         return "" if spelt == "1" else re.sub(r"^(c?m|ft)3\b", "\\1³", spelt)
@@ -58,12 +60,12 @@ def amount(value: float, label: Label, digits: int = 4) -> str:
 
 
 def measured(label: Label) -> Label:
-    """For something that has units, although they may be known to the model alone."""
+    """Return the label of something that has units, which may be known to the model alone."""
     return Label(label.name, "model's units") if label.units == "1" else label
 
 
 def heading(label: Label, power: int = 0) -> str:
-    """The words on an axis or above a column, whose numbers are in units of 10 ** `power`."""
+    """Return the words on an axis or above a column, whose numbers are in units of 10 ** `power`."""
     scale = f"{power_of_ten(power) if power else ''} {units(label.units)}".strip()
     return f"{label.name} ({scale})" if scale else label.name
 
@@ -74,7 +76,7 @@ def level_label(hazard: Hazard, quantity: Label) -> Label:
 
 
 def condition(kind: str, threshold: float | tuple[float, ...], quantity: Label, digits: int = 12) -> str:
-    """What follows "the quantity is"."""
+    """Return what follows "the quantity is"."""
     if isinstance(threshold, tuple):
         return f"between {number(threshold[0], digits)} and {amount(threshold[1], quantity, digits)}"
     return f"{amount(threshold, quantity, digits)} or {'more' if kind == 'above' else 'less'}"
@@ -86,7 +88,7 @@ def _two_digits(value: float, down: bool) -> float:
 
 
 def chance(probability: float, bound: bool = False, percent: bool | None = None) -> str:
-    """As "12 %" or "1 in 2,200". An upper `bound` is rounded up, and only certainty reads as 100 %."""
+    """Return "12 %" or "1 in 2,200". An upper `bound` is rounded up; only certainty reads as 100 %."""
     if probability >= 0.01 if percent is None else percent:
         digits = 2 if not 0.99 < probability < 1.0 else 1 + math.ceil(-math.log10(1.0 - probability))
         share = math.ceil(probability * 1000 - 1e-9) / 10 if bound else 100 * probability
@@ -99,12 +101,23 @@ def chance(probability: float, bound: bool = False, percent: bool | None = None)
 
 
 def chances(probability: float, interval: tuple[float, float]) -> str:
-    """An interval, in the same terms as its probability."""
+    """Return an interval, in the same terms as its probability."""
     percent = probability >= 0.01 or interval[1] >= 0.5
     return " to ".join(chance(end, percent=percent) for end in interval)
 
 
 def short(name: str, most: int = 22) -> str:
-    """A name from a user's file, on one line that fits a figure."""
+    """Return a name from a user's file, on one line that fits a figure."""
     name = " ".join("".join(letter if letter.isprintable() else " " for letter in name).split())
     return name if len(name) <= most else f"{name[: most - 8]}…{name[-7:]}"
+
+
+def key_value(value: object, most: int) -> str:
+    """Return the value of a key of the case, cut after `most` characters."""
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= most else text[:most] + " …"
+
+
+def file_name(title: str) -> str:
+    """Return "prior mean, layer 2" as "prior-mean-layer-2"."""
+    return title.replace(",", "").replace(" ", "-")

@@ -13,6 +13,7 @@ If the hazard is real, the measurement typically raises P by the factor exp(KL(y
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -21,14 +22,15 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Label
-from postrisk_mpi.report import canvas, fields, maps, places, words
+from postrisk_mpi.report import fields, maps, places, words
 from postrisk_mpi.report.parts import Cell, Export, Gallery, PageSection, PageTable, Panel, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.heads import Moments
 
 TITLE = "What to measure next"
 ERROR_SHARE = 0.25  # of an input's standard deviation under the prior: the error of measuring it
-_MOST_ROWS, _MOST_LAYERS = 10, 3
+_MOST_ROWS = 10
+_MOST_LAYERS = 3
 _ROUGH_PARTICLES = 30.0
 _BISECTIONS = 30
 
@@ -36,7 +38,7 @@ _BISECTIONS = 30
 @dataclass(frozen=True)
 class Worth:
     gain: Floats  # from 0 to 1
-    factor: Floats
+    factor: Floats  # by which the measurement typically raises the probability, if the hazard is real
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,15 @@ class WorthMap:
 
 
 def _divergence(mean: Floats, variance: Floats, of_all: tuple[Floats, Floats]) -> Floats:
+    """Return KL(this normal distribution, the normal one with the mean and variance `of_all`)."""
     ratio = variance / of_all[1]
     return 0.5 * (ratio - 1.0 - np.log(ratio) + (mean - of_all[0]) ** 2 / of_all[1])
 
 
 def _without_skew(usual: Moments, hazardous: Moments, probability: float) -> Moments:
-    """On a scale along which the spread would not grow, if on the given one it grows in a straight line.
+    """Return the hazard's moments on a scale along which the spread does not grow.
+
+    On the given scale it is taken to grow in a straight line.
 
     A normal value with correlation r to the quantity moves by r times the mean of the normal tail, and its
     spread shrinks with r. Any spread beyond that is put down to skew. Bisection finds the r that fits both.
@@ -61,8 +66,10 @@ def _without_skew(usual: Moments, hazardous: Moments, probability: float) -> Mom
     normal = NormalDist()
     threshold = -normal.inv_cdf(probability)
     tail_mean = normal.pdf(threshold) / probability
-    shrinking, shift = tail_mean * (tail_mean - threshold), hazardous.mean - usual.mean
-    correlation, furthest = np.full(np.shape(shift), 0.5), usual.std * tail_mean
+    shrinking = tail_mean * (tail_mean - threshold)
+    shift = hazardous.mean - usual.mean
+    correlation = np.full(np.shape(shift), 0.5)
+    furthest = usual.std * tail_mean
     for halving in range(2, _BISECTIONS):
         expected_std = usual.std * np.sqrt(1.0 - correlation**2 * shrinking)
         growth = np.maximum(hazardous.std / expected_std, 1.0 + 1e-9)
@@ -73,15 +80,19 @@ def _without_skew(usual: Moments, hazardous: Moments, probability: float) -> Mom
 
 
 def worth_of(usual: Moments, hazardous: Moments, errors: Floats | float, probability: float) -> Worth:
-    """`usual` is for the whole posterior. What is known exactly, or not at all, has no worth."""
-    safe, noise = 1.0 - probability, np.square(errors)
+    """Return the worth of measuring each value. What is known exactly, or not at all, has none.
+
+    `usual` is for the whole posterior, and `errors` are the measurements' standard errors.
+    """
+    safe = 1.0 - probability
+    noise = np.square(errors)
     with np.errstate(all="ignore"):
         hazardous = _without_skew(usual, hazardous, probability)
-        of_all, shift = (usual.mean, usual.std**2 + noise), hazardous.mean - usual.mean
+        of_all = (usual.mean, usual.std**2 + noise)
+        shift = hazardous.mean - usual.mean
         if_real = _divergence(hazardous.mean, hazardous.std**2 + noise, of_all)
-        if_real = np.nan_to_num(if_real - 1.0 / usual.effective - 1.0 / hazardous.effective, posinf=0.0).clip(
-            0.0
-        )
+        if_real = if_real - 1.0 / usual.effective - 1.0 / hazardous.effective
+        if_real = np.nan_to_num(if_real, posinf=0.0).clip(0.0)
         rest = (usual.std**2 - probability * (hazardous.std**2 + shift**2 / safe)) / safe
         if_not = _divergence(usual.mean - shift * probability / safe, rest.clip(0.0) + noise, of_all)
     information = probability * if_real + safe * np.nan_to_num(if_not, posinf=0.0).clip(0.0) * (if_real > 0.0)
@@ -90,7 +101,7 @@ def worth_of(usual: Moments, hazardous: Moments, errors: Floats | float, probabi
 
 
 def of_inputs(study: Study) -> Worth | None:
-    """For each parameter. None unless the run has sampled a hazard that is not certain."""
+    """Return the worth of each parameter; None unless the run has sampled an uncertain hazard."""
     probability = study.sampled_probability
     if not (study.can_advise and probability and probability < 0.999):
         return None
@@ -99,60 +110,51 @@ def of_inputs(study: Study) -> Worth | None:
 
 
 def worth_maps(study: Study) -> list[WorthMap]:
-    """For each field, and for the heads if they have been computed."""
+    """Return one for each field, and a last one for the heads if they have been computed."""
     inputs = of_inputs(study)
-    return [] if inputs is None else _maps(study, inputs)
-
-
-def _maps(study: Study, inputs: Worth) -> list[WorthMap]:
-    setting, probability = study.setting, study.sampled_probability
-    assert probability is not None
-    found = [
-        WorthMap(
-            places.plain_name(setting, field),
-            fields.stem(field),
-            field.grid,
-            Worth(inputs.gain[field.place], inputs.factor[field.place]),
-        )
-        for field in setting.fields
-        if not field.in_time
-    ]
-    if heads := study.heads:
-        found.append(
-            WorthMap(
-                "head", "head", heads.grid, worth_of(heads.posterior, heads.hazard, heads.error, probability)
+    probability = study.sampled_probability
+    if inputs is None or probability is None:
+        return []
+    sheets = []
+    for field in study.setting.fields:
+        if not field.in_time:
+            worth = Worth(inputs.gain[field.place], inputs.factor[field.place])
+            sheets.append(
+                WorthMap(places.plain_name(study.setting, field), fields.stem(field), field.grid, worth)
             )
-        )
-    return found
+    if heads := study.heads:
+        worth = worth_of(heads.posterior, heads.hazard, heads.error, probability)
+        sheets.append(WorthMap("head", "head", heads.grid, worth))
+    return sheets
 
 
-def _panels(study: Study, found: list[WorthMap]) -> list[Panel]:
-    panels, norm = [], maps.scale([100.0 * one.worth.gain for one in found], from_zero=True)
-    for one in found:
-        view = maps.View(one.grid, study.setting.description.markers)
-        sheets = one.grid.by_layer(100.0 * one.worth.gain.reshape(one.grid.shape))
+def _panels(study: Study) -> Iterator[Panel]:
+    """Yield the best layers of each map, all on one colour scale."""
+    every = worth_maps(study)
+    norm = maps.scale([100.0 * item.worth.gain for item in every], from_zero=True)
+    for item in every:
+        view = maps.View(item.grid, study.setting.description.markers)
+        sheets = item.grid.by_layer(100.0 * item.worth.gain.reshape(item.grid.shape))
         best = np.argsort(-np.nan_to_num(sheets).max(axis=(1, 2)), kind="stable")[:_MOST_LAYERS]
         for at in sorted(best) if view.is_map else ():
-            layer = f", layer {one.grid.layer_numbers[at]}" * (len(sheets) > 1)
-            axes = view.start(words.short(one.name.capitalize(), 30) + layer)
-            maps.colour_bar(axes, view.paint(axes, sheets[at], "magma_r", norm), Label("expected gain", "%"))
-            view.frame(axes)
-            panels.append(
-                canvas.finish(axes, f"worth-{one.stem}{layer.replace(', ', '-').replace(' ', '-')}")
-            )
-    return panels
+            layer = f", layer {item.grid.layer_numbers[at]}" if len(sheets) > 1 else ""
+            name = f"worth-{item.stem}{words.file_name(layer)}"
+            title = words.short(item.name.capitalize(), 30) + layer
+            yield view.panel(name, title, sheets[at], "magma_r", norm, Label("expected gain", "%"))
 
 
-def _ranked(study: Study, inputs: Worth, found: list[WorthMap]) -> list[tuple[str, str, float, float]]:
+def _ranked(study: Study, inputs: Worth) -> list[tuple[str, str, float, float]]:
+    """Return the best measurements, each as its name, place, gain and factor."""
     most = _MOST_ROWS // (2 if study.heads else 1)
     rows = [
         (name, place, float(inputs.gain[at]), float(inputs.factor[at]))
         for at, name, place in places.peaks(study.setting, inputs.gain, most, places.plain_name)
     ]
-    for one in found[-1:] if study.heads else ():
-        for at in places.cell_peaks(one.grid, one.worth.gain, most):
-            place = places.cell_name(one.grid, at)
-            rows.append((one.name, place, float(one.worth.gain[at]), float(one.worth.factor[at])))
+    if study.heads:
+        heads = worth_maps(study)[-1]
+        for at in places.cell_peaks(heads.grid, heads.worth.gain, most):
+            place = places.cell_name(heads.grid, at)
+            rows.append((heads.name, place, float(heads.worth.gain[at]), float(heads.worth.factor[at])))
     return sorted(rows, key=lambda row: -row[2])
 
 
@@ -170,8 +172,8 @@ def _method(study: Study) -> str:
 
 
 def brief(study: Study) -> str | None:
-    """For the first page: the best measurement."""
-    if (inputs := of_inputs(study)) is None or not (rows := _ranked(study, inputs, _maps(study, inputs))):
+    """Return the best measurement in words, for the first page."""
+    if (inputs := of_inputs(study)) is None or not (rows := _ranked(study, inputs)):
         return None
     name, place, gain, _ = rows[0]
     best = f"The {name} in {place}" if place else f'The value of "{words.short(name, 40)}"'
@@ -182,27 +184,21 @@ def brief(study: Study) -> str | None:
 def section(study: Study) -> PageSection | None:
     if (inputs := of_inputs(study)) is None:
         return None
-    found = _maps(study, inputs)
-    if not (rows := _ranked(study, inputs, found)):
+    if not (rows := _ranked(study, inputs)):
         return PageSection(TITLE, ["The run has too few cases with the hazard to tell."])
     shown: list[list[Cell]] = [
         [name, place, words.chance(gain, percent=True), f"{words.TIMES} {words.number(factor, 2)}"]
         for name, place, gain, factor in rows
     ]
+    header = ["measurement", "place", "expected gain", "if the hazard is real"]
     parts: list[Part] = [
         "The gain is the share of the doubt that one more measurement is expected to remove, about whether "
         f"{study.sampled_event}. At 100 % it would settle the question. If the hazard is real, the "
         "measurement would typically raise its probability by the factor in the last column.",
-        PageTable(
-            ["measurement", "place", "expected gain", "if the hazard is real"],
-            shown,
-            _method(study),
-            text_columns=2,
-        ),
+        PageTable(header, shown, _method(study), text_columns=2),
         Export("worth", ["measurement", "place", "gain", "factor"], rows),
     ]
-    if panels := _panels(study, found):
-        parts.append(
-            Gallery(panels, "The expected gain from one measurement. The darker a cell, the more it tells.")
-        )
+    if panels := list(_panels(study)):
+        caption = "The expected gain from one measurement. The darker a cell, the more it tells."
+        parts.append(Gallery(panels, caption))
     return PageSection(TITLE, parts)

@@ -34,6 +34,7 @@ from postrisk_mpi.report.parts import Advice, Export, FirstPage, Gallery, Part
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store import files
 
+# The sections, in their order. Each of these modules has `section(study)`, which returns one or None.
 _TOPICS = (
     assumptions,
     exceedance,
@@ -59,7 +60,8 @@ def _write(path: Path, content: bytes) -> None:
 
 def _write_files(folder: Path, parts: list[Part]) -> None:
     folder.mkdir(exist_ok=True)
-    contents, names = folder / _CONTENTS, []
+    contents = folder / _CONTENTS
+    names = []
     for part in parts:
         if isinstance(part, Export):
             names.append(f"{part.name}.csv")
@@ -74,7 +76,7 @@ def _write_files(folder: Path, parts: list[Part]) -> None:
 
 
 def _pair(study: Study, folder: Path, other_folder: Path) -> tuple[Study, Study]:
-    """With names that tell the two runs apart."""
+    """Return the two runs, with names that tell them apart."""
     if folder.resolve() == other_folder.resolve():
         raise InputError(f"--compare {other_folder} is the run itself. Name another.")
     other = Study.read(other_folder, None)
@@ -95,18 +97,17 @@ def _write_page(
     study: Study,
     compared: tuple[Study, Study] | None,
     every: list[forecasts.Asked],
-    own: forecasts.Asked | None,
+    asked: forecasts.Asked | None,
 ) -> None:
     """Of one forecast, with its figures and tables."""
     with canvas.styled():
-        sections = [forecasts.section(every, own)] if own else []
+        sections = [forecasts.section(every, asked)] if asked else []
         sections += [comparison.section(*compared)] if compared else []
         sections += [section for topic in _TOPICS if (section := topic.section(study))]
         picture = causes.overview(study) or exceedance.picture(sections)
+    parts = [part for section in sections for part in section.parts]
     try:
-        _write_files(
-            folder / "report", [*filter(None, [picture]), *(part for one in sections for part in one.parts)]
-        )
+        _write_files(folder / "report", [picture, *parts] if picture else parts)
     except OSError as error:
         raise files.write_error(folder / "report", error) from error
     first = FirstPage(
@@ -115,11 +116,11 @@ def _write_page(
         verdict.of(study.summary),
         picture,
         assumptions.brief(study),
-        forecasts.brief([one for one in every if one is not own]),
+        forecasts.brief([other for other in every if other is not asked]),
         _advice(study),
     )
     title = "Probability of a groundwater hazard" if study.setting.hazard else "What the data say"
-    run = f"run {study.name}" + (f', forecast "{own.forecast.name}"' if own else "")
+    run = f"run {study.name}" + (f', forecast "{asked.forecast.name}"' if asked else "")
     subtitle = f"Case {study.setting.case_name}, {run}, reported on {date.today()}"
     _write(folder / "report.html", page.render(title, subtitle, first, sections).encode(errors="replace"))
 
@@ -144,15 +145,13 @@ def write_report(
     pair = None if other_folder is None else _pair(study, folder, Path(other_folder))
     every = forecasts.read(folder)
 
-    def write(
-        place: Path, own: Study, pair: tuple[Study, Study] | None, asked: forecasts.Asked | None
-    ) -> None:
-        _write_page(place, own, pair, every, asked)
-        if maps:
-            gis.write_maps(place / "report" / "maps.gpkg", own, crs)
-
-    write(folder, study, pair, every[0] if every else None)
+    _write_page(folder, study, pair, every, every[0] if every else None)
+    if maps:
+        gis.write_maps(folder, study, crs)
     for asked in every[1:]:
         if asked.folder:
-            write(asked.folder, replace(Study.read(asked.folder, None), name=study.name), None, asked)
+            further = replace(Study.read(asked.folder, None), name=study.name)
+            _write_page(asked.folder, further, None, every, asked)
+            if maps:
+                gis.write_maps(asked.folder, further, crs)
     return folder / "report.html"

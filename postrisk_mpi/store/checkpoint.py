@@ -52,9 +52,7 @@ class Stamp:
     goal: str  # the digest of the thresholds that the sampler was heading for
     sequence: int  # the higher, the further on
     level: float | None = None  # of the hazard that the particles sample, if they do
-    question: str | None = (
-        None  # the digest of the quantity and the budget, where they are not the run's first
-    )
+    question: str | None = None  # the digest of the quantity and the budget, unless they are the run's first
 
 
 @dataclass(frozen=True)
@@ -90,19 +88,20 @@ def checksum(array: NDArray[Any]) -> int:
 
 
 def row_checksums(rows: NDArray[Any], first: int) -> NDArray[np.uint32]:
-    """Each row's CRC-32, started from its number, so that a row in the wrong place fails too."""
+    """Return each row's CRC-32, started from its number, so that a row in the wrong place fails too."""
     sums = np.empty(len(rows), np.uint32)
     for part in blocks(len(rows), rows[:1].nbytes):
         block = _bytes(rows[part]).reshape(part.stop - part.start, rows[:1].nbytes)
-        sums[part] = [
-            zlib.crc32(row.data, number) for number, row in enumerate(block, first + part.start + 1)
-        ]
+        numbered = enumerate(block, first + part.start + 1)
+        sums[part] = [zlib.crc32(row.data, number) for number, row in numbered]
     return sums
 
 
 def _lay_out(snapshot: Snapshot, stamp: Stamp, team: Team) -> list[_Array]:
+    """Return the datasets of the file, in the same order on every rank. Collective."""
     bounds = team.bounds(len(next(iter(snapshot.rows.values()), ())))
-    first, total = int(bounds[team.rank]), int(bounds[-1])
+    first = int(bounds[team.rank])
+    total = int(bounds[-1])
     arrays = [_Array(f"shared/{name}", array.shape, array) for name, array in sorted(snapshot.shared.items())]
     for name, rows in sorted(snapshot.rows.items()):
         arrays.append(_Array(f"rows/{name}", (total, *rows.shape[1:]), rows, first))
@@ -153,6 +152,8 @@ class _Sink(io.FileIO):
 
 
 def _write_serially(partial: Path, arrays: list[_Array], team: Team, first_error: _FirstError) -> None:
+    """Rank 0 writes, and the others send it their rows. Collective."""
+
     def put(name: str, first: int, block: NDArray[Any]) -> None:
         if first_error.error is None:
             with first_error.caught():
@@ -175,6 +176,7 @@ def _write_serially(partial: Path, arrays: list[_Array], team: Team, first_error
 
 
 def _write_collectively(partial: Path, arrays: list[_Array], team: Team, first_error: _FirstError) -> None:
+    """All ranks write, through MPI-IO. Each makes the same calls, even with nothing to write."""
     import h5py
 
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
@@ -207,11 +209,11 @@ def _write_collectively(partial: Path, arrays: list[_Array], team: Team, first_e
             parts = list(blocks(len(array.part), array.part[:1].nbytes, _COLLECTIVE_BYTES))
             parts += [slice(0, 0)] * (int(team.largest(len(parts))) - len(parts))
             for part in parts:
-                block, in_file = np.ascontiguousarray(array.part[part]), dataset.id.get_space()
+                block = np.ascontiguousarray(array.part[part])
+                in_file = dataset.id.get_space()
                 if len(block):
-                    in_file.select_hyperslab(
-                        (array.first + part.start,) + (0,) * (block.ndim - 1), block.shape
-                    )
+                    corner = (array.first + part.start,) + (0,) * (block.ndim - 1)
+                    in_file.select_hyperslab(corner, block.shape)
                 write(dataset, block, in_file, len(block) > 0)
         file.flush()
 
@@ -234,7 +236,8 @@ def write_checkpoint(
 
     Collective. `allowed` is called on rank 0 just before the new file takes its place, and may raise.
     """
-    arrays, partial = _lay_out(snapshot, stamp, team), team.once(lambda: files.beside(path))
+    arrays = _lay_out(snapshot, stamp, team)
+    partial = team.once(lambda: files.beside(path))
     tries = itertools.count()
 
     def prepare() -> bool:

@@ -79,12 +79,12 @@ class Checkpoint:
         return rows
 
     def all_rows(self, rank: int, ranks: int) -> dict[str, NDArray[Any]]:
-        """One rank's even share of each array."""
+        """Return one rank's even share of each array."""
         part = slice(*even(self.count, ranks)[rank : rank + 2].tolist())
         return {name: self.rows(name, part) for name in self._header["rows"]}
 
     def shared(self) -> Snapshot:
-        """The snapshot without its rows."""
+        """Return the snapshot without its rows."""
         with self._checked():
             shared = {name: self._file[f"shared/{name}"][...] for name in self._header["shared"]}
         for name, array in shared.items():
@@ -94,7 +94,10 @@ class Checkpoint:
 
 
 def read_from(path: Path, reader: Callable[[Checkpoint], T]) -> T:
-    """What `reader` gets from a checkpoint that is known to exist. Raises DamagedError or HostFault."""
+    """Return what `reader` gets from a checkpoint that is known to exist.
+
+    Raises DamagedError or HostFault.
+    """
 
     def read() -> T:
         with Checkpoint(path) as checkpoint:
@@ -135,8 +138,8 @@ def read_checkpoint(path: Path, team: Team) -> Snapshot:
     except PostriskError as error:
         failure = team.rank, error
     if failure := team.first(failure):
-        finder, found = failure
-        if isinstance(found, DamagedError):
+        finder, fault = failure
+        if isinstance(fault, DamagedError):
             confirm_damage(team, path, finder, partial(Checkpoint.all_rows, rank=finder, ranks=team.size))
-        raise found
+        raise fault
     return Snapshot(shared.header, shared.shared, rows)

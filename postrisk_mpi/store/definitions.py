@@ -1,8 +1,9 @@
-"""Writing one variable of results.nc. Text labels are auxiliary coordinates, as CF wants them."""
+"""Write or read one variable of a netCDF file. Text labels are auxiliary coordinates, as CF wants them."""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from postrisk_mpi.models.base import Label
 
@@ -18,27 +19,35 @@ def reserve(group: Group, name: str, dimensions: tuple[str, ...], label: Label, 
 
 
 def _describe(group: Group, variable: Any, label: Label, more: dict[str, Any]) -> None:
-    name, dimensions = variable.name, variable.dimensions
     variable.long_name = label.name
     if variable.dtype is not str:
         variable.units = label.units
-    labels = [
-        _LABELS[key]
-        for key in dimensions
-        if _LABELS.get(key, name) != name and _LABELS[key] in group.variables
-    ]
-    variable.setncatts({**({"coordinates": " ".join(labels)} if labels else {}), **more})
+    labels = [_LABELS[dimension] for dimension in variable.dimensions if dimension in _LABELS]
+    if present := [name for name in labels if name != variable.name and name in group.variables]:
+        more = {"coordinates": " ".join(present), **more}
+    variable.setncatts(more)
 
 
-def put(group: Group, name: str, dimensions: tuple[str, ...], values: Any, label: Label, **more: Any) -> None:
-    """Write a variable, and make those of its dimensions that are new."""
-    values = np.asarray(values)
-    for dimension, length in zip(dimensions, values.shape, strict=True):
+def put(
+    group: Group, name: str, along: str | tuple[str, ...], values: ArrayLike, label: Label | str, **more: Any
+) -> None:
+    """Write a variable, and make those of its dimensions that are new.
+
+    A `label` that is only a text has no units. `more` are further attributes.
+    """
+    dimensions = (along,) if isinstance(along, str) else along
+    array = np.asarray(values)
+    for dimension, length in zip(dimensions, array.shape, strict=True):
         if dimension not in group.dimensions:
             group.createDimension(dimension, length)
-    kind = {"U": str, "b": np.int8, "i": np.int64, "f": np.float64}[values.dtype.kind]
+    kind = {"U": str, "b": np.int8, "i": np.int64, "f": np.float64}[array.dtype.kind]
     fill = np.nan if kind is np.float64 and (name,) != dimensions else False
     variable = group.createVariable(name, kind, dimensions, fill_value=fill)
-    _describe(group, variable, label, more)
-    if values.size:
-        variable[...] = values.astype(object if kind is str else kind)
+    _describe(group, variable, Label(label) if isinstance(label, str) else label, more)
+    if array.size:
+        variable[...] = array.astype(object if kind is str else kind)
+
+
+def get(group: Group, name: str, otherwise: Any = None) -> Any:
+    """Return the values of a variable that a file may lack."""
+    return group[name][...] if name in group.variables else otherwise

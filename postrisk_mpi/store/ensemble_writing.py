@@ -33,14 +33,17 @@ class Moments:
     """The mean and the sum of squares about it, merged block by block (Chan, Golub and LeVeque 1979)."""
 
     def __init__(self, size: int) -> None:
-        self.count, self.mean, self.squares = 0, np.zeros(size), np.zeros(size)
+        self.count = 0
+        self.mean = np.zeros(size)
+        self.squares = np.zeros(size)
 
     def add(self, block: Floats) -> None:
         mean = block.mean(axis=0)
         self.merge(len(block), mean, np.square(block - mean).sum(axis=0))
 
     def merge(self, count: int, mean: Floats, squares: Floats) -> None:
-        total, shift = self.count + count, mean - self.mean
+        total = self.count + count
+        shift = mean - self.mean
         self.squares += squares + shift**2 * (self.count * count / total)
         self.mean += shift * (count / total)
         self.count = total
@@ -60,15 +63,17 @@ class Portion:
     numbers: range
 
     def blocks(self, particle_bytes: int) -> Iterator[tuple[int, Chain, Ints]]:
-        """The number of each block's first particle, its chain, and which particles of that it holds."""
+        """Yield the number of each block's first particle, its chain, and its places in that chain."""
         for row in range(self.numbers[0] // self.draws, self.numbers[-1] // self.draws + 1):
-            chain, first = self.chains[row], row * self.draws
+            chain = self.chains[row]
+            first = row * self.draws
             draws = np.arange(max(self.numbers.start - first, 0), min(self.numbers.stop - first, self.draws))
             for part in blocks(len(draws), particle_bytes):
                 yield first + int(draws[part.start]), chain, draws[part] * chain.count // self.draws
 
 
 def portions(ensemble: str, chains: Sequence[Chain], draws: int, particle_bytes: int) -> list[Portion]:
+    """Cut an ensemble into portions of about a block each, or into fewer if it is large."""
     total = len(chains) * draws
     count = min(math.ceil(total * particle_bytes / BLOCK_BYTES), _MOMENT_BYTES // (2 * particle_bytes))
     cuts = even(total, max(min(count, MOST_PORTIONS, total), 1)).tolist()
@@ -78,7 +83,9 @@ def portions(ensemble: str, chains: Sequence[Chain], draws: int, particle_bytes:
 def _write(
     path: Path, portion: Portion, offsets: Mapping[str, int], setting: Setting, stop: Callable[[], bool]
 ) -> Moments:
-    moments, descriptor = Moments(len(setting.prior_mean)), os.open(path, os.O_WRONLY)
+    """Write a portion's particles at their `offsets` in the file, and return their moments."""
+    moments = Moments(len(setting.prior_mean))
+    descriptor = os.open(path, os.O_WRONLY)
     try:
         for first, chain, numbers in portion.blocks(setting.prior_mean.nbytes):
             if stop():
@@ -110,19 +117,18 @@ def write_portions(
 
     `offsets` has the place in the file of each ensemble's variables. The first `writers` ranks write.
     """
-    found: list[tuple[str, Moments]] = []
+    written: list[tuple[str, Moments]] = []
     failure: Exception | None = None
     try:
         for number, portion in enumerate(every):
             if number * writers // len(every) == team.rank:
-                found.append(
-                    (portion.ensemble, _write(path, portion, offsets[portion.ensemble], setting, stop))
-                )
+                moments = _write(path, portion, offsets[portion.ensemble], setting, stop)
+                written.append((portion.ensemble, moments))
     except (OSError, PostriskError, Abandoned) as error:
         failure = error
     if failure := team.first(failure):
         raise failure
     totals = {name: Moments(len(setting.prior_mean)) for name in offsets}
-    for name, moments in (item for part in team.at_root(found) for item in part):
+    for name, moments in (item for part in team.at_root(written) for item in part):
         totals[name].merge(moments.count, moments.mean, moments.squares)
     return totals

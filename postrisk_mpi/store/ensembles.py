@@ -8,16 +8,16 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.parallel.blockwise import blocks
-from postrisk_mpi.store.definitions import Group, put, reserve
+from postrisk_mpi.store.definitions import Group, get, put, reserve
 from postrisk_mpi.store.grids import attributes, axes, put_axes, suffix
-from postrisk_mpi.store.results import Chain, Ensemble, Particles, Setting
+from postrisk_mpi.store.results import Chain, Ensemble, Extent, Particles, Setting
 from postrisk_mpi.store.variables import field_variables, get_parameters, put_parameters
 
 MOST_REPEATS = 50  # whose particles results.nc holds
@@ -26,27 +26,16 @@ LARGEST_BYTES = 1 << 30  # beyond which that is thinned
 Opener = Callable[[], AbstractContextManager[Group]]
 
 
-class _Sized(Protocol):
-    @property
-    def repeat(self) -> int: ...
-
-    @property
-    def count(self) -> int: ...
-
-    @property
-    def level(self) -> float: ...
-
-
-AnyChain = TypeVar("AnyChain", bound=_Sized)
+AnyChain = TypeVar("AnyChain", bound=Extent)
 
 
 def has_room(repeats: int, size: int) -> bool:
-    """Whether an ensemble takes this many repeats, of `size` bytes in all."""
+    """Return whether an ensemble takes this many repeats, of `size` bytes in all."""
     return repeats <= 1 or (repeats <= MOST_REPEATS and size <= MOST_BYTES)
 
 
 def choose(chains: Sequence[AnyChain], setting: Setting) -> list[AnyChain]:
-    """The chains that go into the file: the first repeats that fit, of those that got to the rarest level."""
+    """Return the chains for the file: the first repeats that fit, of those at the rarest level."""
     chains = [chain for chain in chains if chain.count]
     if chains and setting.hazard and not math.isnan(chains[0].level):
         sign = setting.hazard.sign
@@ -62,14 +51,14 @@ def choose(chains: Sequence[AnyChain], setting: Setting) -> list[AnyChain]:
 
 
 def draws_that_fit(chains: Sequence[Chain], setting: Setting, most_bytes: float) -> int:
-    """Chains are thinned evenly to the length of the shortest, and further if they would be too large."""
+    """Return the length to which all chains are thinned: the shortest one's, or less to save space."""
     fitting = min(most_bytes, LARGEST_BYTES) // (len(chains) * setting.prior_mean.nbytes)
     return max(min(*(chain.count for chain in chains), int(fitting)), 1)
 
 
 def particle_variables(setting: Setting, block: Particles) -> dict[str, Floats]:
-    """A block's values for each variable that `define_ensemble` makes."""
-    values = {f"field{suffix(one.name)}": one.of(block.parameters) for one in setting.fields}
+    """Return a block's values for each variable that `define_ensemble` makes."""
+    values = {f"field{suffix(field.name)}": field.of(block.parameters) for field in setting.fields}
     if setting.names:
         values["scalars"] = setting.scalars(block.parameters)
     if setting.observed:
@@ -78,21 +67,17 @@ def particle_variables(setting: Setting, block: Particles) -> dict[str, Floats]:
 
 
 def _define(group: Group, prefix: str, setting: Setting) -> dict[str, str]:
-    along, description = (f"{prefix}chain", f"{prefix}draw"), setting.description
+    """Reserve the particles' variables. Return their paths, by the names of `particle_variables`."""
+    along = (f"{prefix}chain", f"{prefix}draw")
+    description = setting.description
     scalars = "scalar" if prefix else "parameter"
     if not prefix:  # a group is opened on its own, so it needs its own coordinates
         for field in setting.fields:
             put_axes(group, field)
         if setting.names:
-            put(group, scalars, (scalars,), setting.names, Label("name of the scalar parameter"))
+            put(group, scalars, scalars, setting.names, "name of the scalar parameter")
         if setting.observed:
-            put(
-                group,
-                "observation_name",
-                ("observation",),
-                setting.observed.names,
-                Label("name of the observation"),
-            )
+            put(group, "observation_name", "observation", setting.observed.names, "name of the observation")
     made = {}
 
     def make(name: str, dimensions: tuple[str, ...], label: Label, **more: Any) -> None:
@@ -113,7 +98,7 @@ def _define(group: Group, prefix: str, setting: Setting) -> dict[str, str]:
 
 
 def _home(root: Group, name: str) -> tuple[Group, str]:
-    """The group that holds an ensemble, and what its names begin with there."""
+    """Return the group that holds an ensemble, and what its names begin with there."""
     return (root.groups[name], "") if name in root.groups else (root, f"{name}_")
 
 
@@ -124,20 +109,13 @@ def define_ensemble(
     if name == "posterior":
         root.createGroup(name)
     else:
-        put(
-            root,
-            f"{name}_level",
-            (),
-            chains[0].level,
-            Label("level of the hazard particles", setting.description.quantity.units),
-        )
+        label = Label("level of the hazard particles", setting.description.quantity.units)
+        put(root, f"{name}_level", (), chains[0].level, label)
     group, prefix = _home(root, name)
     rows, columns = f"{prefix}chain", f"{prefix}draw"
     repeats = [chain.repeat for chain in chains]
-    put(
-        group, rows, (rows,), np.arange(len(chains)), Label("repeat or Markov chain, from 0"), repeats=repeats
-    )
-    put(group, columns, (columns,), np.arange(draws), Label("particle, from 0"))
+    put(group, rows, rows, np.arange(len(chains)), "repeat or Markov chain, from 0", repeats=repeats)
+    put(group, columns, columns, np.arange(draws), "particle, from 0")
     return _define(group, prefix, setting)
 
 
@@ -154,23 +132,18 @@ def _read_parameters(root: Group, name: str, chain: int, part: slice) -> Floats:
 
 
 def get_ensemble(root: Group, name: str, reopen: Opener) -> Ensemble | None:
-    """Read all but the parameters, for which `reopen` opens the file again."""
+    """Return an ensemble, if the file has it. Its parameters are read later, through `reopen`."""
     group, prefix = _home(root, name)
-    has = {
-        key.removeprefix(prefix): value for key, value in group.variables.items() if key.startswith(prefix)
-    }
-    if "chain" not in has:
+    if f"{prefix}chain" not in group.variables:
         return None
-    mean, level = (
-        get_parameters(root, f"{name}_mean"),
-        float(has["level"][...]) if "level" in has else math.nan,
-    )
-    draws, total = len(has["draw"]), len(has["chain"]) * len(has["draw"])
-    predictions = has["predictions"][...].reshape(total, -1) if "predictions" in has else np.empty((total, 0))
-    log_likelihood, quantity = (
-        has[key][...].ravel() if key in has else np.full(total, np.nan)
-        for key in ("log_likelihood", "quantity")
-    )
+    repeats = np.atleast_1d(group[f"{prefix}chain"].repeats).tolist()
+    draws = len(group[f"{prefix}draw"])
+    total = len(repeats) * draws
+    mean = get_parameters(root, f"{name}_mean")
+    level = float(get(group, f"{prefix}level", math.nan))
+    predictions = get(group, f"{prefix}predictions", np.empty(0)).reshape(total, -1)
+    log_likelihood = get(group, f"{prefix}log_likelihood", np.full(total, np.nan)).ravel()
+    quantity = get(group, f"{prefix}quantity", np.full(total, np.nan)).ravel()
 
     def parameters(particles: Ints) -> Floats:
         out = np.empty((len(particles), len(mean)))
@@ -180,7 +153,8 @@ def get_ensemble(root: Group, name: str, reopen: Opener) -> Ensemble | None:
         return out
 
     def read(chain: int, numbers: Ints) -> Particles:
-        parts, first = [], int(numbers[0])
+        parts = []
+        first = int(numbers[0])
         with reopen() as again:
             for block in blocks(int(numbers[-1]) + 1 - first, mean.nbytes):
                 part = slice(first + block.start, first + block.stop)
@@ -189,7 +163,6 @@ def get_ensemble(root: Group, name: str, reopen: Opener) -> Ensemble | None:
         rows = chain * draws + numbers
         return Particles(np.concatenate(parts), predictions[rows], log_likelihood[rows], quantity[rows])
 
-    repeats = np.atleast_1d(has["chain"].repeats).tolist()
     chains = tuple(
         Chain(repeat, draws, level, len(mean), partial(read, row)) for row, repeat in enumerate(repeats)
     )

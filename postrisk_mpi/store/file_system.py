@@ -53,14 +53,15 @@ def probe_space(partial: Path, size: int) -> None:
 
 
 def kind(folder: Path, mounts: Path = Path("/proc/self/mounts")) -> str:
-    """The type of the file system, such as "nfs4"; nothing where the system does not say."""
-    place, found = folder.resolve(), [(0, "")]
+    """Return the type of the file system, such as "nfs4"; nothing where the system does not say."""
+    place = folder.resolve()
+    holding = [(0, "")]
     with contextlib.suppress(OSError):
         for _, point, name, *_ in map(str.split, mounts.read_text(errors="replace").splitlines()):
             point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), point)
             if place.is_relative_to(point):
-                found.insert(0, (len(point), name))  # a later mount hides an earlier one
-    return max(found, key=lambda mount: mount[0])[1]
+                holding.insert(0, (len(point), name))  # a later mount hides an earlier one
+    return max(holding, key=lambda mount: mount[0])[1]
 
 
 def _has_locks(partial: Path) -> bool:
@@ -82,7 +83,10 @@ def chosen_writers() -> str | None:
 
 
 def takes_several_writers(partial: Path) -> bool:
-    """Whether ranks can write parts of this file, which must not exist yet. MPI-IO also needs locks."""
+    """Return whether ranks can write parts of this file, which must not exist yet.
+
+    MPI-IO also needs locks.
+    """
     if choice := chosen_writers():
         return choice == "all"
     return not kind(partial.parent).startswith(_CACHING) and _has_locks(partial)

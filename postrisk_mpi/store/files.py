@@ -28,13 +28,13 @@ class NewerError(InputError):
     """A stored file comes from a later postrisk, so it must be neither read nor replaced."""
 
 
-def check_version(path: Path, found: object, known: int) -> None:
+def check_version(path: Path, version: object, known: int) -> None:
     """Refuse a format that came after this program."""
-    if not isinstance(found, int) or found < 1:
+    if not isinstance(version, int) or version < 1:
         raise DamagedError(f"{path} is damaged: it has no format version")
-    if found > known:
+    if version > known:
         raise NewerError(
-            f"{path} has format version {found}, and this postrisk reads up to version {known}. "
+            f"{path} has format version {version}, and this postrisk reads up to version {known}. "
             "Upgrade postrisk to use it."
         )
 
@@ -51,7 +51,7 @@ def write_error(path: Path, error: Exception) -> RunError:
 
 
 def beside(path: Path) -> Path:
-    """A hidden name in the same folder that no other writer uses."""
+    """Return a hidden name in the same folder that no other writer uses."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
 
 
@@ -116,14 +116,13 @@ def _checksum(content: object) -> str:
 
 
 def seal(content: Any, version: int, indent: int | None = None) -> str:
-    """JSON that carries its format version and a checksum. Infinities and NaN are spelt as Python does."""
-    return json.dumps(
-        {"format_version": version, "sha256": _checksum(content), "content": content}, indent=indent
-    )
+    """Return JSON with its format version and a checksum. Infinities and NaN are spelt as in Python."""
+    sealed = {"format_version": version, "sha256": _checksum(content), "content": content}
+    return json.dumps(sealed, indent=indent)
 
 
 def unseal(text: bytes, path: Path, known: int) -> Any:
-    """The content of what `seal` made."""
+    """Return the content of what `seal` made."""
     try:
         sealed = json.loads(text)
         check_version(path, sealed["format_version"], known)

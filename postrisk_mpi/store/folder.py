@@ -37,7 +37,7 @@ class Folder:
 
 
 def _unwritable(path: Path, error: OSError) -> PostriskError:
-    """A fault of the file system, or else a wrong choice of folder."""
+    """Return a fault of the file system, or else a wrong choice of folder."""
     if error.errno in FULL or retries.may_pass(error):
         return write_error(path, error)
     return InputError(f"Cannot write to {path}: {error.strerror}. Choose another --out folder.")

@@ -8,26 +8,34 @@ from postrisk_mpi.store.summary import Forecast, Status, Summary, read_summary, 
 
 
 def alone(summary: Summary) -> Summary:
-    """The summary of the first forecast, as results.nc has it."""
-    return (
-        replace(summary, status=summary.forecasts[0].status, forecasts=()) if summary.forecasts else summary
-    )
+    """Return the summary of the first forecast, as results.nc has it."""
+    status = summary.forecasts[0].status if summary.forecasts else summary.status
+    return replace(summary, status=status, forecasts=())
 
 
 def with_forecasts(
     first: Summary, folder: Folder, names: Sequence[str], otherwise: Status = "running"
 ) -> Summary:
-    """With what all forecasts have found. The status is `otherwise` if only the first is complete."""
+    """Return the first forecast's summary with the answers of all.
+
+    Its status becomes `otherwise` if the first is complete and another is not.
+    """
     forecasts = []
     for at, name in enumerate(names):
-        own = read_summary(folder.of_forecast(name).summary) if at else first
+        summary = read_summary(folder.of_forecast(name).summary) if at else first
         place = f"{folder.forecasts.name}/{name}" if at else "."
-        if own is None:
+        if summary is None:
             forecasts.append(Forecast(name, place, otherwise, None, (), (), 0))
         else:
-            found = own.status, own.hazard_kind, own.hazards, own.warnings, own.evaluations.runs
-            forecasts.append(Forecast(name, place, *found))
-    waiting = first.status == "complete" and any(one.status != "complete" for one in forecasts)
+            answer = (
+                summary.status,
+                summary.hazard_kind,
+                summary.hazards,
+                summary.warnings,
+                summary.evaluations.runs,
+            )
+            forecasts.append(Forecast(name, place, *answer))
+    waiting = first.status == "complete" and any(forecast.status != "complete" for forecast in forecasts)
     return replace(first, status=otherwise if waiting else first.status, forecasts=tuple(forecasts))
 
 

@@ -14,7 +14,7 @@ from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.grids.unstructured import UnstructuredGrid
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.parameters import NamedField
-from postrisk_mpi.store.definitions import Group, put
+from postrisk_mpi.store.definitions import Group, get, put
 
 
 def suffix(name: str) -> str:
@@ -22,7 +22,7 @@ def suffix(name: str) -> str:
 
 
 def axes(field: NamedField) -> tuple[str, ...]:
-    """The dimensions of a field. All unstructured ones have the faces of the same mesh."""
+    """Return the dimensions of a field. All unstructured ones have the faces of the same mesh."""
     if isinstance(field.grid, UnstructuredGrid):
         return (f"layer{suffix(field.name)}", "face")[-len(field.grid.shape) :]
     names = ("time",) if field.in_time else ("z", "y", "x")[-len(field.grid.shape) :]
@@ -30,23 +30,25 @@ def axes(field: NamedField) -> tuple[str, ...]:
 
 
 def attributes(field: NamedField) -> dict[str, Any]:
-    """Those of a variable on the field's grid."""
+    """Return the attributes of a variable on the field's grid."""
     if not isinstance(field.grid, UnstructuredGrid):
         return {}
     return {"mesh": "mesh", "location": "face", "coordinates": "face_x face_y"}
 
 
 def _length(name: str, text: str, units: str) -> tuple[Label, dict[str, str]]:
+    """Return the label and the attributes of a coordinate."""
     more = {"positive": "up"} if name == "z" else {"standard_name": f"projection_{name}_coordinate"}
     return Label(f"{name} of {text}", units), more if units != "1" else {}  # CF wants a length with these
 
 
 def put_axes(group: Group, field: NamedField) -> None:
     """The coordinates of a field, which each group needs for itself."""
-    grid, dimensions = field.grid, axes(field)
+    grid = field.grid
+    dimensions = axes(field)
     if isinstance(grid, UnstructuredGrid):
         if len(dimensions) == 2:
-            put(group, dimensions[0], dimensions[:1], grid.layer_numbers, Label("layer, from 1"))
+            put(group, dimensions[0], dimensions[0], grid.layer_numbers, "layer, from 1")
         if "mesh" not in group.variables:
             _put_mesh(group, grid)
         return
@@ -55,9 +57,9 @@ def put_axes(group: Group, field: NamedField) -> None:
         label, more = _length(dimension[0], "the cell's centre", grid.units)
         if field.in_time:
             label, more = Label("middle of the stress period, since the model's start", grid.units), {}
-        else:
-            more = {**more, "axis": dimension[0].upper()} if more else {}
-        put(group, dimension, (dimension,), centres.astype(float), label, **more)
+        elif more:
+            more["axis"] = dimension[0].upper()
+        put(group, dimension, dimension, centres.astype(float), label, **more)
 
 
 def _put_mesh(group: Group, grid: UnstructuredGrid) -> None:
@@ -65,7 +67,7 @@ def _put_mesh(group: Group, grid: UnstructuredGrid) -> None:
     for place, (text, coordinates) in places.items():
         for name, values in zip("xy", coordinates, strict=True):
             label, more = _length(name, text, grid.units)
-            put(group, f"{place}_{name}", (place,), values, label, **more)
+            put(group, f"{place}_{name}", place, values, label, **more)
     group.createDimension("corner", grid.corners.shape[1])
     corners = group.createVariable("face_nodes", np.int32, ("face", "corner"), fill_value=-1)
     corners.setncatts({"cf_role": "face_node_connectivity", "start_index": np.int32(0)})
@@ -85,11 +87,13 @@ def _put_mesh(group: Group, grid: UnstructuredGrid) -> None:
         }
     )
     if grid.face_layers is not None:
-        put(group, "face_layer", ("face",), grid.face_layers, Label("layer, from 1"))
+        put(group, "face_layer", "face", grid.face_layers, "layer, from 1")
 
 
 def put_grid(root: Group, field: NamedField) -> None:
-    grid, end = field.grid, suffix(field.name)
+    """Write a field's coordinates, its place on the map and its active cells."""
+    grid = field.grid
+    end = suffix(field.name)
     put_axes(root, field)
     placing: dict[str, Any] = {"origin": list(map(float, grid.origin)), "rotation": float(grid.rotation)}
     if grid.map_scale != 1:
@@ -102,13 +106,13 @@ def put_grid(root: Group, field: NamedField) -> None:
         label = Label("z of the cell's centre", grid.units)
         put(root, f"cell_z{end}", axes(field), grid.z, label, **attributes(field))
     if grid.active is not None:
-        label = Label("1 where the cell is active")
-        put(root, f"active{end}", axes(field), grid.active, label, **attributes(field))
+        put(root, f"active{end}", axes(field), grid.active, "1 where the cell is active", **attributes(field))
 
 
 def get_grid(root: Group, name: str) -> Grid | None:
-    """The grid of the field with this name; "" is the main one."""
-    has, end = root.variables, suffix(name)
+    """Return the grid of the field with this name; "" is the main one."""
+    has = root.variables
+    end = suffix(name)
     if not hasattr(root, f"grid_origin{end}"):
         return None
     layers = getattr(root, f"grid_layers{end}", None)
@@ -120,8 +124,8 @@ def get_grid(root: Group, name: str) -> Grid | None:
         "map_scale": float(getattr(root, f"grid_map_scale{end}", 1.0)),
     }
     if f"cell_z{end}" not in has:
-        found = [root[axis + end] for axis in ("z", "y", "x", "time") if axis + end in has]
-        return StructuredGrid(tuple(axis[...] for axis in found), units=found[-1].units, **placing)
+        centres = [root[axis + end] for axis in ("z", "y", "x", "time") if axis + end in has]
+        return StructuredGrid(tuple(axis[...] for axis in centres), units=centres[-1].units, **placing)
     return UnstructuredGrid(
         root["face_x"][...],
         root["face_y"][...],
@@ -129,7 +133,7 @@ def get_grid(root: Group, name: str) -> Grid | None:
         np.column_stack([root["node_x"][...], root["node_y"][...]]),
         root["face_nodes"][...].astype(np.int64),
         Numbering.of([(model, tuple(shape)) for model, shape in json.loads(root["mesh"].flow_models)]),
-        root["face_layer"][...] if "face_layer" in has else None,
+        get(root, "face_layer"),
         bool(root["mesh"].estimated),
         units=root["face_x"].units,
         **placing,

@@ -10,7 +10,7 @@ from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.parameters import NamedField
 from postrisk_mpi.store import files
-from postrisk_mpi.store.definitions import put
+from postrisk_mpi.store.definitions import Group, put
 from postrisk_mpi.store.grids import attributes, axes, get_grid, put_grid
 from postrisk_mpi.store.netcdf import opened, writing
 from postrisk_mpi.store.results import Results
@@ -36,7 +36,7 @@ class Heads:
 
 
 def _digest(results: Results) -> str:
-    """Of the particles, which change when a run is extended or asked another question."""
+    """Return a digest of the particles, which change when a run is extended or asked another question."""
     means = (ensemble.mean.tobytes() for ensemble in (results.posterior, results.hazard) if ensemble)
     return hashlib.sha256(b"".join(means)).hexdigest()
 
@@ -54,19 +54,17 @@ def write_heads(path: Path, heads: Heads, results: Results) -> None:
                 put(root, f"{name}_{key}", axes(field), field.of(values), label, **attributes(field))
 
 
+def _get_moments(root: Group, name: str) -> Moments:
+    mean, std = (root[f"{name}_{key}"][...].ravel() for key in ("mean", "std"))
+    return Moments(mean, std, float(root.getncattr(f"{name}_effective")))
+
+
 def read_heads(path: Path, results: Results) -> Heads | None:
-    """None if there is no such file for these particles."""
+    """Return the heads; None if there are none, or if they are of other particles."""
     if not path.is_file():
         return None
     with opened(path, "Give `postrisk heads` again, or delete the file.") as root:
         if root.particles != _digest(results) or (grid := get_grid(root, "")) is None:
             return None
-        posterior, hazard = (
-            Moments(
-                root[f"{name}_mean"][...].ravel(),
-                root[f"{name}_std"][...].ravel(),
-                float(root.getncattr(f"{name}_effective")),
-            )
-            for name in _ENSEMBLES
-        )
+        posterior, hazard = (_get_moments(root, name) for name in _ENSEMBLES)
         return Heads(grid, posterior, hazard, float(root.error), float(getattr(root, "time", math.inf)))

@@ -18,23 +18,26 @@ from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.store import files, retries, warning_codes
 from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.records import restore
 
 VERSION = 1
 Method = Literal["run", "mcmc", "pool"]  # the command that made the folder
-_OPERATIONAL = {
-    f"{table}.{key}"
-    for table in ("model", "screen")
-    for key in ("scratch", "bin", "time_limit", "max_failed")
-}
+_OPERATIONAL = ("scratch", "bin", "time_limit", "max_failed")
+_LEFT_OUT = {"seed", *(f"{table}.{key}" for table in ("model", "screen") for key in _OPERATIONAL)}
 
 
-def flatten(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The keys that decide the result, by their dotted names."""
-    for key, value in document.items():
+def dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the keys of nested tables by their dotted names, with their values."""
+    for key, value in table.items():
         if isinstance(value, Mapping):
-            yield from flatten(value, f"{prefix}{key}.")
-        elif value is not None and prefix + key not in _OPERATIONAL and prefix + key != "seed":
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
             yield prefix + key, value
+
+
+def decisive_keys(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys of a case that decide the result. The seed is kept apart."""
+    return {key: value for key, value in dotted(document) if value is not None and key not in _LEFT_OUT}
 
 
 def _sets_goal(key: str) -> bool:
@@ -42,15 +45,9 @@ def _sets_goal(key: str) -> bool:
 
 
 def _sets_forecast(key: str) -> bool:
-    """Whether only the second stage depends on a key."""
-    starts = (
-        "model.quantity",
-        "model.forecast.",
-        "model.labels.quantity.",
-        "screen.quantity",
-        "screen.forecast.",
-    )
-    return _sets_goal(key) or key.startswith(starts)
+    """Return whether only the second stage depends on a key."""
+    of_model = key.startswith(("model.quantity", "model.forecast.", "model.labels.quantity."))
+    return _sets_goal(key) or of_model or key.startswith(("screen.quantity", "screen.forecast."))
 
 
 def _digest(content: object) -> str:
@@ -64,9 +61,15 @@ def _shown(value: object) -> str:
 
 @dataclass(frozen=True)
 class Identity:
+    """What a run is a run of.
+
+    Three digests name its parts. `run` is what the posterior depends on, `question` adds the quantity and
+    the budget, and `goal` adds the thresholds. A checkpoint serves for as long as its own part is the same.
+    """
+
     method: Method
     seed: int
-    keys: dict[str, Any]  # from `flatten`
+    keys: dict[str, Any]  # from `decisive_keys`
     inputs: dict[str, str]  # the SHA-256 of each file that the result depends on, by name
     hazard: Hazard | None
     repeats: tuple[int, ...]  # their numbers, from 1
@@ -106,7 +109,7 @@ class Identity:
         return goal if self.question == self.run else _digest([goal, self.question])
 
     def changes_to_posterior(self, earlier: "Identity", more_guided_work: bool = False) -> list[str]:
-        """The `changes` that keep this from using the posterior of `earlier`.
+        """Return the `changes` that keep this from using the posterior of `earlier`.
 
         `more_guided_work` says that both runs are guided, and that the budgets plan more work than they did.
         """
@@ -120,56 +123,55 @@ class Identity:
             free.add("sampler.budget")
         if more_guided_work:
             free |= {"sampler.budget", "sampler.twin_budget"}
-        files = {name for name in earlier.forecast_inputs if name not in self.inputs}.union(
-            self.forecast_inputs
-        )
-        new, old = (
-            replace(
-                one,
-                keys={key: value for key, value in one.keys.items() if key not in free},
-                inputs={name: digest for name, digest in one.inputs.items() if name not in files},
-            )
-            for one in (self, earlier)
-        )
-        found = new.changes(old)
+        free_files = {*self.forecast_inputs, *(set(earlier.forecast_inputs) - set(self.inputs))}
+        changes = self._without(free, free_files).changes(earlier._without(free, free_files))
         # A forecast model can add active cells. Version 0.1 did not record them.
         has_model = any(key.startswith("model.forecast.") for key in (*self.keys, *earlier.keys))
         if earlier.cells is None and has_model and self.question != earlier.question:
-            return found or self.changes(earlier, goal=False)
-        if not found and earlier.cells not in (None, self.cells):
+            return changes or self.changes(earlier, goal=False)
+        if not changes and earlier.cells not in (None, self.cells):
             return ["the forecast model has other active cells, so the field has too"]
-        return found
+        return changes
+
+    def _without(self, keys: set[str], inputs: set[str]) -> "Identity":
+        other_keys = {key: value for key, value in self.keys.items() if key not in keys}
+        other_inputs = {name: digest for name, digest in self.inputs.items() if name not in inputs}
+        return replace(self, keys=other_keys, inputs=other_inputs)
 
     def _has_more_budget(self, earlier: "Identity") -> bool:
-        """With a target accuracy or a fixed population, the budget also sets the sizes of the first stage."""
+        """Return whether the budget has grown, and the first stage does not depend on it.
+
+        With a target accuracy or a fixed population it does, since the budget then sets that stage's sizes.
+        """
         sized = any(key.startswith("sampler.") or key.endswith("steps") for key in earlier.keys)
         before = earlier.keys.get("sampler.budget", math.inf if sized else DEFAULT_BUDGET)
         fixed = {"sampler.target_cov", "posterior.resample_below"} & set(self.keys)
         return not fixed and self.keys.get("sampler.budget", 0) > before
 
     def changes(self, earlier: "Identity", goal: bool = True, seed: bool = True) -> list[str]:
-        """What differs from `earlier`, in words. The thresholds, or the seed, can be left out."""
-        found = []
+        """Return what differs from `earlier`, in words. The thresholds, or the seed, can be left out."""
+        changes = []
         if self.method != earlier.method:
-            found.append(f"the command was `postrisk {earlier.method}` and is now `postrisk {self.method}`")
+            changes.append(f"the command was `postrisk {earlier.method}` and is now `postrisk {self.method}`")
         if seed and self.seed != earlier.seed:
-            found.append(f"the seed was {earlier.seed} and is now {self.seed}")
+            changes.append(f"the seed was {earlier.seed} and is now {self.seed}")
         for key in sorted({*self.keys, *earlier.keys}):
-            old, new = earlier.keys.get(key), self.keys.get(key)
+            old = earlier.keys.get(key)
+            new = self.keys.get(key)
             if old != new and (goal or not _sets_goal(key)):
-                found.append(f"{key} was {_shown(old)} and is now {_shown(new)}")
+                changes.append(f"{key} was {_shown(old)} and is now {_shown(new)}")
         for name in sorted({*self.inputs, *earlier.inputs}):
             if name not in earlier.inputs:
-                found.append(f"{name} was not used before")
+                changes.append(f"{name} was not used before")
             elif name not in self.inputs:
-                found.append(f"{name} is no longer used")
+                changes.append(f"{name} is no longer used")
             elif self.inputs[name] != earlier.inputs[name]:
-                found.append(f"{name} has changed")
-        return found
+                changes.append(f"{name} has changed")
+        return changes
 
 
 def listed(changes: list[str], most: int = 12) -> str:
-    """Changes as the lines of a message."""
+    """Return the changes as the lines of a message."""
     more = [f"and {len(changes) - most} more"] if len(changes) > most else []
     return "".join(f"\n  - {change}" for change in changes[:most] + more) + "\n"
 
@@ -189,10 +191,4 @@ def read_identity(folder: Folder) -> Identity:
         raise InputError(f"{folder.path} {state}. Name the --out folder of a run.") from None
     except files.DamagedError as error:
         raise InputError(f"{error}. Restore it from a copy, or use another folder.") from None
-    hazard = content["hazard"] and Hazard(content["hazard"]["kind"], tuple(content["hazard"]["thresholds"]))
-    names = ("repeats", "overrides", "forecast_inputs", "forecasts", "replacements")
-    lists = {name: tuple(content.get(name, ())) for name in names}
-    lists["warnings"] = warning_codes.restored(content)
-    content.pop("warning_codes", None)
-    executables = tuple(versions.Executable(**stored) for stored in content.get("executables", ()))
-    return Identity(**{**content, **lists, "hazard": hazard, "executables": executables})
+    return restore(Identity, content)

@@ -53,7 +53,7 @@ def _holder(content: bytes) -> Holder | None:
 
 
 def read_holder(path: Path) -> Holder | None:
-    """Who took the lock and did not give it back, alive or not."""
+    """Return who took the lock and did not give it back, alive or not."""
     try:
         return _holder(retries.read_bytes(path))
     except (OSError, InputError):
@@ -61,7 +61,7 @@ def read_holder(path: Path) -> Holder | None:
 
 
 def _system_lock(descriptor: int, kind: int) -> bool | None:
-    """Whether the lock was granted; None where the file system has no locks."""
+    """Return whether the lock was granted; None where the file system has no locks."""
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except OSError as error:
@@ -78,11 +78,12 @@ def _last_beat(path: Path) -> float:
 
 
 def _needs_watching(holder: Holder | None, granted: bool | None) -> bool:
+    """Return whether the system's lock says nothing of the holder, so that only a heartbeat can."""
     return holder is not None and (granted is None or holder.host != host_name())
 
 
 def _is_dying(holder: Holder | None) -> bool:
-    """Whether the holder has been killed.
+    """Return whether the holder has been killed.
 
     It keeps its lock until the system has freed its memory, and Open MPI's launcher does not wait for that.
     """
@@ -97,7 +98,7 @@ def _is_dying(holder: Holder | None) -> bool:
 
 
 def is_held(path: Path) -> bool:
-    """Whether a live job holds the lock. Does not wait, and changes nothing."""
+    """Return whether a live job holds the lock. Does not wait, and changes nothing."""
     if _is_dying(read_holder(path)):
         return False
     try:
@@ -111,7 +112,9 @@ def is_held(path: Path) -> bool:
 
 
 def _beats(path: Path) -> bool:
-    last, deadline = _last_beat(path), time.monotonic() + SILENCE
+    """Return whether the heartbeat goes on. This takes up to SILENCE seconds."""
+    last = _last_beat(path)
+    deadline = time.monotonic() + SILENCE
     while time.time() - last < _LONG_DEAD and time.monotonic() < deadline:
         time.sleep(HEARTBEAT / 4)
         if (now := _last_beat(path)) != last:
@@ -120,7 +123,10 @@ def _beats(path: Path) -> bool:
 
 
 def expected_holder(path: Path, patience: float = 1.0) -> Holder | None:
-    """For a lock that this job has taken. None if its file is missing after this share of the retries."""
+    """Return the holder of a lock that this job has taken.
+
+    That is None if its file is still missing after the share `patience` of the usual retries.
+    """
     try:
         return _holder(retries.retried(path.read_bytes, must_exist=True, share=patience))
     except (FileNotFoundError, NotADirectoryError):
@@ -141,7 +147,8 @@ class Lock:
     """The lock of a run folder, held by one process of the job from here until `release`. Raises OSError."""
 
     def __init__(self, path: Path, ranks: int) -> None:
-        self.path, self.token = path, uuid.uuid4().hex
+        self.path = path
+        self.token = uuid.uuid4().hex
         self._descriptor = self._take()
         queue_job = os.environ.get("SLURM_JOB_ID") or os.environ.get("PBS_JOBID")
         holder = Holder(host_name(), os.getpid(), ranks, queue_job, self.token)
@@ -160,6 +167,7 @@ class Lock:
         self._heartbeat.start()
 
     def _take(self) -> int:
+        """Return the lock file's descriptor, once no live job holds it. Raises InputError if one does."""
         began = time.monotonic()
         while True:
             with contextlib.ExitStack() as cleanup:

@@ -15,7 +15,7 @@ from postrisk_mpi.models.base import Label
 from postrisk_mpi.parallel.launch import without_hdf5_locks
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.store import file_system, files
-from postrisk_mpi.store.definitions import Group, put
+from postrisk_mpi.store.definitions import Group, get, put
 from postrisk_mpi.store.ensemble_writing import Moments, portions, write_portions
 from postrisk_mpi.store.ensembles import define_ensemble, draws_that_fit, get_ensemble, put_moments
 from postrisk_mpi.store.grids import attributes, axes
@@ -41,14 +41,14 @@ _ATTRIBUTES = {
 
 def _put_realisations(root: Group, realisations: Realisations, setting: Setting) -> None:
     along = ("realisation",)
-    put(root, "realisation", along, np.arange(len(realisations.quantity)) + 1, Label("hazard realisation"))
+    put(root, "realisation", along, np.arange(len(realisations.quantity)) + 1, "hazard realisation")
     put(root, "realisation_quantity", along, realisations.quantity, setting.description.quantity)
-    put_parameters(
-        root, "realisation_parameters", "{} in a realisation", setting, realisations.parameters, along
-    )
+    text = "{} in a realisation"
+    put_parameters(root, "realisation_parameters", text, setting, realisations.parameters, along)
     if realisations.plumes is not None:
         label = Label("concentration in the model's units, at the moment that sets the quantity")
-        plumes, field = realisations.plumes, setting.field_like(realisations.plumes)
+        plumes = realisations.plumes
+        field = setting.field_like(realisations.plumes)
         dimensions, more = (axes(field)[-2:], attributes(field)) if field else (("row", "column"), {})
         if dimensions[-1] == "face":
             dimensions, plumes = dimensions[-1:], plumes[:, 0]
@@ -59,7 +59,7 @@ def _get_realisations(root: Group) -> Realisations | None:
     if "realisation" not in root.variables:
         return None
     quantity = root["realisation_quantity"][...]
-    plumes = root["plume"][...] if "plume" in root.variables else None
+    plumes = get(root, "plume")
     plumes = plumes[:, None] if plumes is not None and plumes.ndim == 2 else plumes
     return Realisations(get_parameters(root, "realisation_parameters", len(quantity)), quantity, plumes)
 
@@ -73,6 +73,7 @@ def _netcdf4() -> Any:
 
 @contextlib.contextmanager
 def writing(target: Path, mode: str, size: int) -> Iterator[Group]:
+    """Open a file to write. If that fails, the error says whether `size` bytes would have fitted."""
     try:
         with _netcdf4().Dataset(target, mode) as root:
             yield root
@@ -82,6 +83,7 @@ def writing(target: Path, mode: str, size: int) -> Iterator[Group]:
 
 
 def _offsets(target: Path, variables: dict[str, dict[str, str]]) -> dict[str, dict[str, int]]:
+    """Return the byte at which each of these variables begins, which only HDF5 can tell."""
     import h5py
 
     try:
@@ -109,14 +111,16 @@ def write_netcdf(
 
     Raises Abandoned, and changes nothing, if `stop` says so between two blocks of particles.
     """
-    team, particle_bytes = team or Team.alone(), setting.prior_mean.nbytes
+    team = team or Team.alone()
+    particle_bytes = setting.prior_mean.nbytes
     ensembles = {name: chains for name, chains in (("posterior", posterior), ("hazard", hazard)) if chains}
     draws = {name: draws_that_fit(chains, setting, most_bytes) for name, chains in ensembles.items()}
-    every = [one for name in draws for one in portions(name, ensembles[name], draws[name], particle_bytes)]
+    every = [part for name in draws for part in portions(name, ensembles[name], draws[name], particle_bytes)]
     width = particle_bytes + 8 * (len(setting.observed.names) + 2 if setting.observed else 2)
     size = width * (sum(len(portion.numbers) for portion in every) + 20) + 100_000
     size += 200 * len(findings.history.repeat) if findings else 0
-    target, tries = team.once(lambda: files.beside(path)), itertools.count()
+    target = team.once(lambda: files.beside(path))
+    tries = itertools.count()
 
     def define() -> tuple[dict[str, dict[str, int]], int]:
         """Returns the places of the particles, and how many ranks write them: after an error, one."""
@@ -136,8 +140,8 @@ def write_netcdf(
 
     def finish(moments: dict[str, Moments]) -> None:
         with writing(target, "r+", size) as root:
-            for name, found in moments.items():
-                put_moments(root, name, setting, found.mean, found.std)
+            for name, sums in moments.items():
+                put_moments(root, name, setting, sums.mean, sums.std)
         files.publish(target, path)
 
     def write() -> None:
@@ -149,6 +153,7 @@ def write_netcdf(
 
 @contextlib.contextmanager
 def opened(path: Path, remedy: str = _WRITE_AGAIN) -> Iterator[Group]:
+    """Open a file to read. Any fault within the block is reported as damage, with the `remedy`."""
     try:
         with _netcdf4().Dataset(path) as root:
             root.set_auto_mask(False)
@@ -159,6 +164,7 @@ def opened(path: Path, remedy: str = _WRITE_AGAIN) -> Iterator[Group]:
 
 
 def read_netcdf(path: Path) -> Results:
+    """Return all but the particles' parameters, which are read when they are asked for."""
     reopen = partial(opened, path)
     with reopen() as root:
         return Results(

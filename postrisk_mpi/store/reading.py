@@ -4,6 +4,7 @@ Nothing here writes or takes the lock. results.nc is rewritten only now and then
 of an unfinished run are taken afresh from the files of its repeats.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -31,9 +32,9 @@ class RunStatus:
 
 
 def read_outcomes(folder: Folder, identity: Identity) -> dict[int, Outcome]:
-    """What each repeat that has begun has found, by its number."""
-    found = {repeat.number: repeat.read_outcome() for repeat in RepeatFiles.of(folder, identity)}
-    return {number: outcome for number, outcome in found.items() if outcome is not None}
+    """Return what each repeat that has begun has found, by its number."""
+    outcomes = {repeat.number: repeat.read_outcome() for repeat in RepeatFiles.of(folder, identity)}
+    return {number: outcome for number, outcome in outcomes.items() if outcome is not None}
 
 
 def read_findings(folder: Folder, identity: Identity, status: Status) -> Findings:
@@ -49,6 +50,7 @@ def _status(folder: Folder) -> Status:
 
 
 def read_status(path: Path) -> RunStatus:
+    """Return the run as it stands now. Unless it is complete, that comes from the repeats' files."""
     folder = Folder(path)
     if not folder.identity.exists() and is_held(folder.lock):
         return RunStatus(make_findings({}, None, "running").summary, read_holder(folder.lock), {}, None)
@@ -59,22 +61,17 @@ def read_status(path: Path) -> RunStatus:
     outcomes = read_outcomes(folder, identity)
     times = []
     for stored in (repeat.path(kind) for repeat in RepeatFiles.of(folder, identity) for kind in KINDS):
-        try:
+        with contextlib.suppress(FileNotFoundError):
             times.append(stored.stat().st_mtime)
-        except FileNotFoundError:
-            continue
-    done = len(outcomes) == len(identity.repeats) and all(one.finished for one in outcomes.values())
+    unfinished = {number: outcome for number, outcome in outcomes.items() if not outcome.finished}
+    done = len(outcomes) == len(identity.repeats) and not unfinished
     first = make_findings(outcomes, identity, "complete" if done and identity.forecasts else status).summary
-    return RunStatus(
-        replace(with_forecasts(first, folder, identity.forecasts, status), status=status),
-        read_holder(folder.lock),
-        {number: outcome for number, outcome in outcomes.items() if not outcome.finished},
-        max(times, default=None),
-    )
+    summary = replace(with_forecasts(first, folder, identity.forecasts, status), status=status)
+    return RunStatus(summary, read_holder(folder.lock), unfinished, max(times, default=None))
 
 
 def read_results(path: Path) -> Results:
-    """The results in a run folder. A folder that holds results.nc alone will do."""
+    """Return the results in a run folder. A folder that holds results.nc alone will do."""
     folder = Folder(path)
     if not folder.results.is_file():
         read_identity(folder)

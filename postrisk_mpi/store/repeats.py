@@ -41,6 +41,8 @@ class Resumed:
 
 @dataclass(frozen=True)
 class RepeatFiles:
+    """The files of one repeat. The digests tell its checkpoints from those of earlier questions."""
+
     folder: Folder
     number: int  # from 1
     run: str  # the digests of the run's identity
@@ -49,7 +51,8 @@ class RepeatFiles:
 
     @staticmethod
     def of(folder: Folder, identity: Identity) -> "list[RepeatFiles]":
-        run, goal = identity.run, identity.goal
+        run = identity.run
+        goal = identity.goal
         question = None if identity.question == run else identity.question
         return [RepeatFiles(folder, number, run, goal, question) for number in identity.repeats]
 
@@ -75,10 +78,8 @@ class RepeatFiles:
         write_checkpoint(self.path(kind), snapshot, stamp, team, previous, allowed)
 
     def stamp(self, kind: Kind) -> Stamp | None:
-        """The stamp of a checkpoint, if there is one that serves for these thresholds."""
-        if not retries.exists(self.path(kind)):
-            return None
-        return self._stamp_of_present(kind)
+        """Return the stamp of a checkpoint, if there is one that serves for these thresholds."""
+        return self._stamp_of_present(kind) if retries.exists(self.path(kind)) else None
 
     def _stamp_of_present(self, kind: Kind) -> Stamp | None:
         stamp = read_from(self.path(kind), _stamp)
@@ -119,11 +120,17 @@ class RepeatFiles:
     def _survey(
         self, shared: "RepeatFiles | None"
     ) -> tuple[list[tuple[bool, bool, int, Path]], dict[Path, DamagedError], list[Path]]:
-        """The checkpoints to resume from, the best first; damaged ones; and files for other thresholds."""
-        candidates, damaged = [], {}
+        """Return the checkpoints to resume from, the damaged ones, and the files for other thresholds.
+
+        A checkpoint is given as (is for this question, is the shared one, sequence, path), the best first.
+        """
+        candidates = []
+        damaged = {}
         outdated = [self.outcome_path] if self.read_outcome() is None else []
         places: list[tuple[RepeatFiles, Kind]] = [(self, kind) for kind in KINDS]
-        for owner, kind in [*places, (shared, KINDS[2])] if shared else places:
+        if shared:
+            places.append((shared, "posterior"))
+        for owner, kind in places:
             path = owner.path(kind)
             try:
                 if not retries.exists(path):
@@ -147,7 +154,7 @@ class RepeatFiles:
         files.write_text(self.outcome_path, files.seal(content, VERSION), durable=outcome.finished)
 
     def read_outcome(self, warn: Warn = lambda text: None) -> Outcome | None:
-        """What the repeat has found so far for these thresholds."""
+        """Return what the repeat has found so far for these thresholds."""
         try:
             content = files.unseal(retries.read_bytes(self.outcome_path), self.outcome_path, VERSION)
         except FileNotFoundError:

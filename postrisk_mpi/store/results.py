@@ -7,6 +7,7 @@ and `Setting.scalars` take them apart. NaN marks what is missing.
 import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,9 +28,12 @@ class Observed:
     names: tuple[str, ...]
     values: Floats
     stds: Floats
-    censoring: Ints | None = (
-        None  # -1 or 1 where the value is a limit that the measurement lay below or above
-    )
+    censoring: Ints | None = None  # -1 or 1 where the value is a limit that the truth lay below or above
+
+    @property
+    def sides(self) -> Ints:
+        """The `censoring`, with zeros where there is none."""
+        return np.zeros(len(self.names), np.int64) if self.censoring is None else self.censoring
 
 
 @dataclass(frozen=True)
@@ -64,16 +68,17 @@ class Setting:
         return self.description.further_fields[self.further_fields.index(field)]
 
     def field(self, parameters: Floats) -> Floats:
-        """The main field in these parameters (the last axis), in the grid's shape. Needs a grid."""
+        """Return the main field in these parameters (the last axis), in the grid's shape. Needs a grid."""
         assert self.grid is not None
         return self.fields[0].of(parameters)
 
     def field_like(self, plumes: Floats) -> NamedField | None:
-        """A field whose grid has the faces of these plumes."""
-        maps = (
-            one for one in self.fields if isinstance(one.grid, UnstructuredGrid) or len(one.grid.shape) > 1
-        )
-        return next((one for one in maps if one.grid.plan_shape == plumes.shape[1:]), None)
+        """Return a field whose grid has the faces of these plumes."""
+        for field in self.fields:
+            has_plan = isinstance(field.grid, UnstructuredGrid) or len(field.grid.shape) > 1
+            if has_plan and field.grid.plan_shape == plumes.shape[1:]:
+                return field
+        return None
 
     def scalars(self, parameters: Floats) -> Floats:
         return parameters[..., self.cells :]
@@ -86,34 +91,34 @@ class Curve:
     A level is a value of the quantity, or for `between` its distance from the interval.
     """
 
-    level: Floats
-    probability: Floats
-    low: Floats
-    high: Floats
+    level: Annotated[Floats, "level"]
+    probability: Annotated[Floats, "probability of reaching the level"]
+    low: Annotated[Floats, "lower end of its 95 percent interval"]
+    high: Annotated[Floats, "upper end of its 95 percent interval"]
 
 
 @dataclass(frozen=True)
 class History:
-    """One entry for each step of each repeat, in order. `smc.records.Record` explains the columns."""
+    """One entry for each step of each repeat, in order. The texts are the long names in results.nc."""
 
-    repeat: Ints
-    stage: NDArray[np.str_]
-    index: Ints
-    exponent: Floats
-    level: Floats
-    log_evidence: Floats
-    log_probability: Floats
-    particles: Ints
-    ess: Floats
-    resampled: Bools
-    acceptance: Floats
-    step_size: Floats
-    moved: Floats
-    ancestors: Ints
-    forward: Ints
-    quantity: Ints
-    failed: Ints
-    seconds: Floats  # the working time of the busiest rank
+    repeat: Annotated[Ints, "repeat"]
+    stage: Annotated[NDArray[np.str_], "stage of the method"]
+    index: Annotated[Ints, "number of the step within its stage"]
+    exponent: Annotated[Floats, "exponent of the likelihood"]
+    level: Annotated[Floats, "level"]
+    log_evidence: Annotated[Floats, "log evidence so far"]
+    log_probability: Annotated[Floats, "log probability of reaching the level"]
+    particles: Annotated[Ints, "particles"]
+    ess: Annotated[Floats, "effective sample size as a share of the particles"]
+    resampled: Annotated[Bools, "1 if the particles were resampled"]
+    acceptance: Annotated[Floats, "share of proposals accepted"]
+    step_size: Annotated[Floats, "step size of the move"]
+    moved: Annotated[Floats, "share of chains that left their starting point"]
+    ancestors: Annotated[Ints, "distinct ancestors since the start of the stage"]
+    forward: Annotated[Ints, "forward model runs"]
+    quantity: Annotated[Ints, "model runs for the quantity of interest"]
+    failed: Annotated[Ints, "failed model runs"]
+    seconds: Annotated[Floats, "working time of the busiest rank"]
 
 
 @dataclass(frozen=True)
@@ -143,17 +148,23 @@ class Particles:
 
 
 @dataclass(frozen=True)
-class Chain:
-    """The particles of one repeat, or the draws of one Markov chain, left on disk until they are read."""
+class Extent:
+    """Whose particles a chain has, and how many."""
 
     repeat: int
     count: int
-    level: float  # of the hazard that they sample; NaN for the posterior
+    level: float = dataclasses.field(compare=False)  # of the hazard that they sample; NaN for the posterior
+
+
+@dataclass(frozen=True)
+class Chain(Extent):
+    """The particles of one repeat, or the draws of one Markov chain, left on disk until they are read."""
+
     parameters: int  # of a particle
     read: Callable[[Ints], Particles]  # those with these numbers, which must not fall
 
     def blocks(self) -> Iterator[Particles]:
-        """All of them, in order."""
+        """Return all the particles, in order, in blocks that fit in memory."""
         parts = blocks(self.count, 8 * self.parameters)
         return (self.read(np.arange(part.start, part.stop)) for part in parts)
 

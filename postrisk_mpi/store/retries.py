@@ -20,7 +20,7 @@ _LASTING |= {errno.EEXIST, errno.ELOOP}
 
 
 def seconds_from(variable: str, default: float) -> float:
-    """The time that an environment variable gives."""
+    """Return the time that an environment variable gives."""
     text = os.environ.get(variable, "").strip()
     try:
         if 0.0 <= (seconds := float(text or default)) < math.inf:
@@ -59,7 +59,7 @@ def read_error(path: Path, error: OSError) -> HostFault:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Raises an OSError only if there is no such file."""
+    """Return a file's content. This raises an OSError only if there is no such file."""
     try:
         return retried(path.read_bytes)
     except (FileNotFoundError, NotADirectoryError):

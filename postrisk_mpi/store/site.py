@@ -10,10 +10,13 @@ from datetime import datetime
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.models.base import Label
+from postrisk_mpi.models.base import Label, Placement
 from postrisk_mpi.parameters import NORMAL_SCORES
-from postrisk_mpi.store.definitions import Group, put
+from postrisk_mpi.store.definitions import Group, get, put
 
+# Notes by which the report knows the law of the errors, where no key of the case states it.
+CORRELATED_ERRORS = "The errors of the data are correlated."
+HEAVY_TAILS = "The errors of the data follow Student's t."
 _TEXTS = {"kind": "kind of the observation", "units": "its units", "place": "its cell, reach or boundary"}
 
 
@@ -30,9 +33,24 @@ class Records:
     time_units: str
     start: datetime | None  # the date of time 0
 
+    @staticmethod
+    def of(placed: Placement) -> "Records":
+        x, y = placed.centres.T
+        times = model_times(placed)
+        return Records(
+            placed.kinds, placed.units, placed.places, times, x, y, placed.time_units, placed.start
+        )
+
+
+def model_times(placement: Placement) -> Floats:
+    """Return the time of each observation, with the end of the run as a number."""
+    return np.where(np.isinf(placement.times), placement.ends, placement.times)
+
 
 @dataclass(frozen=True)
 class Site:
+    """What the report needs to name places, dates and assumptions."""
+
     notes: tuple[str, ...] | None = None  # on how the input was read; None if the file has no record
     crs: str = ""  # the map's coordinate system, as the model's files give it
     records: Records | None = None
@@ -45,37 +63,26 @@ def put_site(root: Group, site: Site) -> None:
     if site.crs:
         root.grid_crs = site.crs
     if records := site.records:
-        along = ("observation",)
         for key, text in _TEXTS.items():
-            put(root, f"observation_{key}", along, getattr(records, key), Label(text))
+            put(root, f"observation_{key}", "observation", getattr(records, key), text)
         start = {"start": records.start.isoformat()} if records.start else {}
         label = Label("time since the model's start", records.time_units)
-        put(root, "observation_time", along, records.time, label, **start)
-        for key in "xy":
-            put(
-                root,
-                f"observation_{key}",
-                along,
-                getattr(records, key),
-                Label(f"{key} of its cell on the map"),
-            )
+        put(root, "observation_time", "observation", records.time, label, **start)
+        put(root, "observation_x", "observation", records.x, "x of its cell on the map")
+        put(root, "observation_y", "observation", records.y, "y of its cell on the map")
     if site.quantiles is not None:
-        put(root, "normal_score", ("normal_score",), NORMAL_SCORES, Label("standard normal score"))
-        label = Label("prior quantiles of each field's average, then of each scalar")
-        put(root, "prior_quantiles", ("input", "normal_score"), site.quantiles, label)
+        put(root, "normal_score", "normal_score", NORMAL_SCORES, "standard normal score")
+        text = "prior quantiles of each field's average, then of each scalar"
+        put(root, "prior_quantiles", ("input", "normal_score"), site.quantiles, text)
 
 
 def get_site(root: Group) -> Site:
-    has, records = root.variables, None
-    if "observation_time" in has:
+    records = None
+    if "observation_time" in root.variables:
         kind, units, place = (tuple(root[f"observation_{key}"][...]) for key in _TEXTS)
         time, x, y = (np.asarray(root[f"observation_{key}"][...]) for key in ("time", "x", "y"))
         about = root["observation_time"]
         start = datetime.fromisoformat(about.start) if hasattr(about, "start") else None
         records = Records(kind, units, place, time, x, y, about.units, start)
-    return Site(
-        tuple(json.loads(root.input_notes)) if hasattr(root, "input_notes") else None,
-        getattr(root, "grid_crs", ""),
-        records,
-        root["prior_quantiles"][...] if "prior_quantiles" in has else None,
-    )
+    notes = tuple(json.loads(root.input_notes)) if hasattr(root, "input_notes") else None
+    return Site(notes, getattr(root, "grid_crs", ""), records, get(root, "prior_quantiles"))

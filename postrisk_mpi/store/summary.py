@@ -5,7 +5,7 @@ It holds no time and no count of ranks, so two runs of one case and seed give th
 
 import json
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.versions import Executable
 from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.store import files, retries, warning_codes
+from postrisk_mpi.store.records import restore
 
 VERSION = 1
 # "killed" is never written: a reader says it of a run that is "running" although no job holds its folder.
@@ -74,6 +75,8 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Summary:
+    """What a run has found, as summary.json and the Python API give it."""
+
     status: Status
     hazard_kind: Literal["above", "below", "between"] | None
     hazards: tuple[Estimate, ...]  # in the case file's order
@@ -100,20 +103,13 @@ class Summary:
         try:
             data = json.loads(text)
             files.check_version(path, data["format_version"], VERSION)
-            data = {"ways": [], "forecasts": [], "executables": []} | data
-            values = {field.name: _frozen(data[field.name]) for field in fields(Summary)}
-            values["evaluations"] = Counts(**data["evaluations"])
-            for name, kind in (("hazards", Estimate), ("ways", Way), ("executables", Executable)):
-                values[name] = _records(kind, data[name])
-            values["warnings"] = warning_codes.restored(data)
-            values["forecasts"] = tuple(map(_forecast, data["forecasts"]))
+            return restore(Summary, data)
         except (ValueError, KeyError, TypeError, files.DamagedError):
             raise InputError(f"{path} is no summary of postrisk, or has been altered.") from None
-        return Summary(**values)
 
 
 def ruled_out(summary: Summary, estimate: Estimate) -> float | None:
-    """`rules_out`, where a finished search has made it worth saying and no warning puts it in doubt."""
+    """Return `rules_out`, if a finished search has made it worth saying and no warning casts doubt."""
     rare = estimate.probability is not None and estimate.probability < 0.5
     below_bound = (estimate.rules_out or 1.0) < (estimate.upper_bound or 1.0)
     searched = summary.finished_repeats and summary.evaluations.search
@@ -126,21 +122,6 @@ def _with_codes(items: list[tuple[str, Any]]) -> dict[str, Any]:
     for name, value in items:
         record |= warning_codes.stored(value) if name == "warnings" else {name: value}
     return record
-
-
-def _forecast(stored: dict[str, Any]) -> Forecast:
-    values = {field.name: stored[field.name] for field in fields(Forecast)}
-    values["hazards"] = _records(Estimate, stored["hazards"])
-    values["warnings"] = warning_codes.restored(stored)
-    return Forecast(**values)
-
-
-def _records(kind: type, items: list[dict[str, Any]]) -> tuple[Any, ...]:
-    return tuple(kind(**{key: _frozen(value) for key, value in item.items()}) for item in items)
-
-
-def _frozen(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list) else value
 
 
 def strict(value: Any) -> Any:
@@ -157,7 +138,7 @@ def write_summary(path: Path, summary: Summary) -> None:
 
 
 def read_summary(path: Path) -> Summary | None:
-    """None where the run has not written one yet."""
+    """Return the summary; None if the run has not written one yet."""
     try:
         return Summary.from_json(retries.read_bytes(path), path)
     except FileNotFoundError:

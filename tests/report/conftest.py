@@ -8,7 +8,7 @@ def panels(monkeypatch):
     """The panels as they were set up, by name. They are not rendered, which takes most of a report's time."""
     drawn = {}
 
-    def finish(axes, name):
+    def finish(axes, name, legend_columns=3):
         drawn[name] = axes
         return canvas.Panel(name, name, bytes(24))
 

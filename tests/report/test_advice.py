@@ -1,5 +1,6 @@
 """Causes, sensitivities and data worth on a linear Gaussian case, against their exact values."""
 
+import json
 import math
 import re
 from dataclasses import replace
@@ -10,7 +11,7 @@ from report.pages import Page, printed_pages, table
 from scipy import stats
 
 import postrisk_mpi
-from postrisk_mpi.report import causes, samples, sensitivity, worth, write_report
+from postrisk_mpi.report import assumptions, causes, samples, sensitivity, worth, write_report
 from postrisk_mpi.report.study import Study
 from postrisk_mpi.store.heads import Moments
 
@@ -99,6 +100,30 @@ def test_the_sensitivities_are_the_exact_ones(study):
             if changed is not None:
                 assert factor.reliable and factor.error < 0.06, name
                 assert abs(math.log(factor.value * probability() / changed)) < 4 * factor.error, name
+
+
+def test_errors_with_heavy_tails_get_no_gaussian_factor_however_they_were_given(tmp_path):
+    postrisk_mpi.estimate(
+        tmp_path,
+        prior=[stats.norm(), stats.norm()],
+        forward=lambda x: x,
+        data=postrisk_mpi.Data([0.1, 0.2], 1.0, correlation=[[1.0, 0.5], [0.5, 1.0]], dof=4),
+        quantity=lambda x: x[:, 0],
+        above=1.0,
+        vectorized=True,
+        settings={"sampler": {"particles": 100, "move": "pcn"}},
+    )
+    study = Study.read(tmp_path, None)
+    assert "have heavy tails (Student's t), and are correlated" in str(assumptions.section(study).parts)
+    assert [name for name, _, _ in sensitivity.factors(study)] == ["x1", "x2"]
+
+    def tried(model_keys):
+        site = replace(study.setting.site, notes=())
+        setting = replace(study.setting, case_keys=json.dumps({"model": model_keys}), site=site)
+        return [name for name, _, _ in sensitivity.factors(Study(replace(study.run, setting=setting), None))]
+
+    assert tried({"kind": "pest"}) == ["x1", "x2", "errors of the data"]
+    assert tried({"kind": "pest", "dof": 4}) == ["x1", "x2"]
 
 
 def test_too_few_particles_give_no_factor(study):
