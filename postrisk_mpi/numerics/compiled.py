@@ -76,17 +76,18 @@ class _Cache(NullCache):
         self.lock = ExitStack()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the saved code, or None if this process is to compile it. It then holds the lock."""
         if self.stamp is None:
             return None
         rtsys.initialize(target_context)  # all that machine code needs; the rest of the compiler takes 0.3 s
         name = self._name(sig, target_context.codegen())
-        found = self._load(name, target_context)
-        if found is None and (folder := _writable(self.source)):
+        code = self._load(name, target_context)
+        if code is None and (folder := _writable(self.source)):
             waited = self.lock.enter_context(_locked(folder / f"{name}.lock"))
-            found = self._load(name, target_context)
+            code = self._load(name, target_context)
             if waited:  # if the holder saved nothing, the rest should not queue up to fail one by one
                 self.lock.close()
-        return found
+        return code
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if self.stamp is None or cres.lifted or cres.library.has_dynamic_globals:
@@ -116,6 +117,7 @@ class _Cache(NullCache):
         return None
 
     def _name(self, signature: Any, codegen: Any) -> str:
+        """Return a file name that differs with everything but the source, which the stamp covers."""
         function = self.function
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
@@ -133,7 +135,8 @@ def _stamp(source: Path, module: str) -> bytes | None:
     imports = re.compile(
         rf"^(?:from|import) ({re.escape(package)}[\w.]*)(?: import (\([^)]*|.*))?", re.MULTILINE
     )
-    digest, files = hashlib.sha256(), [source]
+    digest = hashlib.sha256()
+    files = [source]
     for file in files:
         try:
             text = file.read_bytes()
@@ -162,7 +165,7 @@ def _folders(source: Path) -> Iterator[Path]:
 
 
 def _private_folder(create: bool = False) -> Path | None:
-    """A folder among the node's temporary files, if it is ours alone: its entries are run as code."""
+    """Return a folder among the node's temporary files, if it is ours alone: its entries are run as code."""
     with suppress(OSError):
         folder = Path(tempfile.gettempdir(), f"postrisk-kernels-{os.getuid()}")
         if create:
@@ -174,6 +177,7 @@ def _private_folder(create: bool = False) -> Path | None:
 
 
 def _writable(source: Path) -> Path | None:
+    """Return the first folder that can take new code, if any."""
     for folder in _folders(source):
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

@@ -10,8 +10,9 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import filled, fma, plain_window, register_bytes
 
-# Of the block of results that stays in registers. Sixteen columns fit only with AVX-512.
-_ROWS, _COLUMNS = 4, 16 if register_bytes() >= 64 else 8
+# The shape of the block of results that stays in registers. Sixteen columns fit only with AVX-512.
+_ROWS = 4
+_COLUMNS = 16 if register_bytes() >= 64 else 8
 
 
 class PackedMatrix:
@@ -24,7 +25,7 @@ class PackedMatrix:
             panel[:, : self._width - first] = matrix[:, first : first + _COLUMNS]
 
     def times(self, rows: Floats) -> Floats:
-        """`rows @ matrix`."""
+        """Return `rows @ matrix`."""
         if rows.shape[1] != self._panels.shape[1]:
             raise ValueError(f"rows of {rows.shape[1]} numbers cannot multiply {self._panels.shape[1]} rows")
         products = np.empty((len(rows), len(self._panels) * _COLUMNS))
@@ -34,8 +35,10 @@ class PackedMatrix:
 
 @kernel()
 def _multiply(rows: Floats, panels: Floats, products: Floats) -> None:
+    """Fill `products` from `rows`, (rows, terms), and `panels`, (panels, terms, _COLUMNS)."""
     entries, out = plain_window(panels, _COLUMNS), plain_window(products, _COLUMNS)
-    (count, terms), width = rows.shape, products.shape[1]
+    count, terms = rows.shape
+    width = products.shape[1]
     for panel in range(len(panels)):
         for i0 in range(0, count, _ROWS):
             # Past the last row, that row is computed again.

@@ -10,6 +10,7 @@ is then the vector that starts at number i.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,8 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
+from postrisk_mpi.arrays import Floats
+
 Vectors = NDArray[np.void]
 
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic  # callers omit the first argument
@@ -30,7 +33,7 @@ _INDEX = ir.IntType(32)
 
 @functools.cache
 def register_bytes() -> int:
-    """The size of this processor's vector registers."""
+    """Return the size of this processor's vector registers."""
     features = config.CPU_FEATURES  # type: ignore[attr-defined]
     if features is None:
         try:
@@ -46,17 +49,28 @@ def item_type(width: int, count: int = 1, number: DTypeLike = np.float64) -> np.
     return np.dtype([("values", number, (count, width))], align=True)
 
 
+def aligned(make: Callable[[int], Floats], shape: tuple[int, ...]) -> Floats:
+    """Return an array from `np.zeros` or `np.empty` that starts at a cache line."""
+    size = math.prod(shape)
+    raw = make(size + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size].reshape(shape)
+
+
 def allocate(length: int, width: int, number: DTypeLike = np.float64) -> Vectors:
-    """Vectors of zeros, aligned with the cache lines."""
+    """Return vectors of zeros, aligned with the cache lines."""
     item = item_type(width, 1, number)
-    raw = np.zeros(length * item.itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + length * item.itemsize].view(item)
+    size = length * item.itemsize
+    return aligned(np.zeros, (math.ceil(size / 8),)).view(np.uint8)[:size].view(item)
 
 
 class Simd(types.Type):
+    """Numba's type for `count` vectors of `width` numbers each."""
+
     def __init__(self, number: Any, count: int, width: int) -> None:
-        self.number, self.count, self.width = number, count, width
+        self.number = number
+        self.count = count
+        self.width = width
         super().__init__(f"Simd({number}, {count}, {width})")
 
     @property
@@ -68,7 +82,8 @@ class Pointer(types.Type):
     """The address of items, which lie one `unit` apart."""
 
     def __init__(self, item: Any, unit: Any) -> None:
-        self.item, self.unit = item, unit
+        self.item = item
+        self.unit = unit
         super().__init__(f"Pointer({item}, {unit})")
 
 
@@ -91,7 +106,8 @@ def _item(array: Any) -> Any:
     return Simd(nested.dtype, *nested.shape)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Lower an intrinsic that returns a pointer to the data of its first argument."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.bitcast(data, context.get_value_type(signature.return_type))
 
@@ -99,20 +115,21 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 @intrinsic
 def pointer(_: Any, array: Any) -> Any:
     """The start of a contiguous array, which the kernel's caller must keep alive."""
-    return Pointer(_item(array), _item(array))(array), _address
+    return Pointer(_item(array), _item(array))(array), address
 
 
 @intrinsic
 def window(_: Any, array: Any) -> Any:
-    return Pointer(_item(array), _item(array).number)(array), _address
+    """Like `pointer`, but item i is the vector that starts at number i."""
+    return Pointer(_item(array), _item(array).number)(array), address
 
 
 @intrinsic
 def plain_window(_: Any, array: Any, width: Any) -> Any:
-    """The same for an ordinary contiguous array of numbers; `width` is a constant."""
+    """Like `window`, for an ordinary contiguous array of numbers. `width` is a constant."""
     if not isinstance(width, types.IntegerLiteral):
         return None
-    return Pointer(Simd(array.dtype, 1, width.literal_value), array.dtype)(array, width), _address
+    return Pointer(Simd(array.dtype, 1, width.literal_value), array.dtype)(array, width), address
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -120,7 +137,7 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
 
 
 def _vectors(context: Any, builder: Any, value: Any, kind: Any, wanted: Simd) -> list[Any]:
-    """The machine vectors of a value; a number or a single vector is repeated."""
+    """Return the machine vectors of a value; a number or a single vector is repeated."""
     if isinstance(kind, Simd):
         return [builder.extract_value(value, n % kind.count) for n in range(wanted.count)]
     number = context.cast(builder, value, kind, wanted.number)
@@ -133,7 +150,7 @@ def _widest(*kinds: Any) -> Simd | None:
 
 
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Lower an operation, given how to emit it for one machine vector of each argument."""
+    """Return the lowering of an operation, given how to emit it for one machine vector of each argument."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = signature.return_type
@@ -246,6 +263,20 @@ def part(_: Any, value: Any, index: Any) -> Any:
     return Simd(value.number, 1, value.width)(value, index), lower
 
 
+@intrinsic
+def lane_sum(_: Any, value: Any) -> Any:
+    """The sum of a vector's lanes, by halves. It is for kernels whose lanes all belong to one field."""
+
+    def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = builder.extract_value(args[0], 0)
+        while half := vector.type.count // 2:
+            halves = (_shuffle(builder, vector, vector, list(range(n, n + half))) for n in (0, half))
+            vector = builder.fadd(*halves)
+        return builder.extract_element(vector, _INDEX(0))
+
+    return value.number(value), lower
+
+
 def _lane_addresses(builder: Any, start: Any, offsets: Any, width: int) -> list[Any]:
     return [builder.gep(start, [builder.load(builder.gep(offsets, [_INDEX(n)]))]) for n in range(width)]
 
@@ -256,8 +287,8 @@ def gather(_: Any, like: Any, start: Any, offsets: Any) -> Any:
 
     def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
         vector = like.item.vector(ir.Undefined)
-        for n, address in enumerate(_lane_addresses(builder, args[1], args[2], like.item.width)):
-            vector = builder.insert_element(vector, builder.load(address), _INDEX(n))
+        for n, place in enumerate(_lane_addresses(builder, args[1], args[2], like.item.width)):
+            vector = builder.insert_element(vector, builder.load(place), _INDEX(n))
         return cgutils.pack_array(builder, [vector])
 
     return like.item(like, start, offsets), lower
@@ -269,8 +300,8 @@ def scatter(_: Any, value: Any, start: Any, offsets: Any) -> Any:
 
     def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
         vector = builder.extract_value(args[0], 0)
-        for n, address in enumerate(_lane_addresses(builder, args[1], args[2], value.width)):
-            builder.store(builder.extract_element(vector, _INDEX(n)), address)
+        for n, place in enumerate(_lane_addresses(builder, args[1], args[2], value.width)):
+            builder.store(builder.extract_element(vector, _INDEX(n)), place)
         return context.get_dummy_value()
 
     return types.none(value, start, offsets), lower

@@ -13,10 +13,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 
+# The operations on rows a and b, with factors u and v: a b, a / b, u a + v b, log_mean(u a, v b) and a ** u.
 PRODUCT, QUOTIENT, SUM, LOG_MEAN, POWER = range(5)
 Operand: TypeAlias = "Numbers | NDArray[Any] | float"
 
@@ -28,39 +29,43 @@ class Formulas:
         self.size = 1
         self.parameters: dict[bool, dict[int, int]] = {False: {}, True: {}}  # by exponential, then by place
         self.operations: list[Ints] = []  # each is (count, 4): the operation, its row and its operands' rows
-        self.weights: list[Floats] = []  # each is (count, 2), for sums, means and powers
+        self.factors: list[Floats] = []  # each is (count, 2): u and v
 
-    def certain(self, values: Any) -> "Numbers":
+    def certain(self, values: ArrayLike) -> "Numbers":
+        """Return numbers that depend on no parameter, as a flat array."""
         scales = np.array(values, float).ravel()
         return Numbers(self, np.zeros(len(scales), np.int64), scales)
 
     def parameter(self, places: Ints, exponential: bool) -> "Numbers":
-        """The numbers at these places in a row of parameters, or their exponentials."""
-        known, (unique, at) = self.parameters[exponential], np.unique(places, return_inverse=True)
-        for place in unique.tolist():
+        """Return the numbers at these places in a row of parameters, or their exponentials."""
+        known = self.parameters[exponential]
+        distinct, inverse = np.unique(places, return_inverse=True)
+        for place in distinct.tolist():
             if place not in known:
-                known[place], self.size = self.size, self.size + 1
-        rows = np.array([known[place] for place in unique.tolist()], np.int64)
-        return Numbers(self, rows[at], np.ones(len(places)))
+                known[place] = self.size
+                self.size += 1
+        rows = np.array([known[place] for place in distinct.tolist()], np.int64)
+        return Numbers(self, rows[inverse], np.ones(len(places)))
 
     def joined(self, parts: Sequence["Numbers"]) -> "Numbers":
+        """Return the parts end to end. There may be none."""
         parts = [self.certain([]), *parts]
-        rows, scales = [one.rows for one in parts], [one.scales for one in parts]
-        return Numbers(self, np.concatenate(rows), np.concatenate(scales))
+        rows = np.concatenate([part.rows for part in parts])
+        return Numbers(self, rows, np.concatenate([part.scales for part in parts]))
 
-    def new_rows(self, operation: int, first: Ints, second: Ints, weights: Floats | None = None) -> Ints:
-        if not len(first):
-            return first
-        if weights is None:
-            pairs, at = np.unique(first * self.size + second, return_inverse=True)
-            (first, second), weights = np.divmod(pairs, self.size), np.ones((len(pairs), 2))
-        else:
-            at = np.arange(len(first))
+    def new_rows(self, operation: int, first: Ints, second: Ints, factors: Floats | None = None) -> Ints:
+        """Return rows for an operation on each pair of rows. Without `factors`, equal pairs share one."""
+        inverse = np.arange(len(first))
+        if factors is None:
+            pairs, inverse = np.unique(first * self.size + second, return_inverse=True)
+            first, second = np.divmod(pairs, self.size)
+            factors = np.ones((len(pairs), 2))
         rows = self.size + np.arange(len(first))
-        self.operations.append(np.column_stack([np.full(len(rows), operation), rows, first, second]))
-        self.weights.append(weights)
-        self.size += len(rows)
-        return rows[at]
+        if len(rows):
+            self.operations.append(np.column_stack([np.full(len(rows), operation), rows, first, second]))
+            self.factors.append(factors)
+            self.size += len(rows)
+        return rows[inverse]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +93,14 @@ class Numbers:
         return self.rows != 0
 
     def read(self, table: Floats) -> Floats:
-        """The values, as (numbers, sets)."""
+        """Return the values, as (numbers, sets)."""
         return self.scales[:, None] * table[self.rows]
 
     def pull_back(self, by_values: Floats, by_table: Floats) -> None:
         """Add the weights of the values, (numbers, sets), to those of the table's rows."""
-        own = np.flatnonzero(self.rows)
-        if len(own):
-            np.add.at(by_table, self.rows[own], self.scales[own, None] * by_values[own])
+        uncertain = np.flatnonzero(self.rows)
+        if len(uncertain):
+            np.add.at(by_table, self.rows[uncertain], self.scales[uncertain, None] * by_values[uncertain])
 
     def replaced(self, chosen: Ints | Bools | slice, new: "Operand") -> "Numbers":
         """Return a copy with these items changed."""
@@ -105,7 +110,8 @@ class Numbers:
 
     def __mul__(self, other: "Operand") -> "Numbers":
         other = self._like(other)
-        rows, both = self.rows + other.rows, self.uncertain & other.uncertain
+        rows = self.rows + other.rows
+        both = self.uncertain & other.uncertain
         rows[both] = self.formulas.new_rows(PRODUCT, self.rows[both], other.rows[both])
         return self._new(rows, self.scales * other.scales)
 
@@ -120,21 +126,25 @@ class Numbers:
 
     def __add__(self, other: "Operand") -> "Numbers":
         other = self._like(other)
-        rows, scales = np.where(self.scales == 0, other.rows, self.rows), self.scales + other.scales
+        rows = np.where(self.scales == 0, other.rows, self.rows)
+        scales = self.scales + other.scales
         new = (self.rows != other.rows) & (self.scales != 0) & (other.scales != 0) & np.isfinite(scales)
-        weights = np.column_stack([self.scales[new], other.scales[new]])
-        rows[new], scales[new] = self.formulas.new_rows(SUM, self.rows[new], other.rows[new], weights), 1.0
+        factors = np.column_stack([self.scales[new], other.scales[new]])
+        rows[new] = self.formulas.new_rows(SUM, self.rows[new], other.rows[new], factors)
+        scales[new] = 1.0
         return self._new(rows, scales)
 
     def log_mean(self, other: "Numbers") -> "Numbers":
-        """(a - b) / ln(a / b), of positive numbers."""
-        weights = np.column_stack([self.scales, other.scales])
-        rows = self.formulas.new_rows(LOG_MEAN, self.rows, other.rows, weights)
+        """Return (a - b) / ln(a / b), of positive numbers."""
+        factors = np.column_stack([self.scales, other.scales])
+        rows = self.formulas.new_rows(LOG_MEAN, self.rows, other.rows, factors)
         return Numbers(self.formulas, rows, np.ones(len(rows)))
 
     def power(self, exponent: float) -> "Numbers":
-        rows, own = self.rows.copy(), self.rows[self.uncertain]
-        rows[self.uncertain] = self.formulas.new_rows(POWER, own, own, np.full((len(own), 2), exponent))
+        rows = self.rows.copy()
+        bases = self.rows[self.uncertain]
+        factors = np.full((len(bases), 2), exponent)
+        rows[self.uncertain] = self.formulas.new_rows(POWER, bases, bases, factors)
         return self._new(rows, self.scales**exponent)
 
     def __neg__(self) -> "Numbers":
@@ -152,12 +162,11 @@ class Numbers:
     __rmul__, __radd__ = __mul__, __add__
 
     def _like(self, other: "Operand") -> "Numbers":
+        """Return the operand as numbers of the same length as these."""
         if not isinstance(other, Numbers):
             other = self.formulas.certain(other)
-        shape = self.rows.shape
-        return Numbers(
-            self.formulas, np.broadcast_to(other.rows, shape), np.broadcast_to(other.scales, shape)
-        )
+        rows = np.broadcast_to(other.rows, len(self))
+        return Numbers(self.formulas, rows, np.broadcast_to(other.scales, len(self)))
 
     def _new(self, rows: Ints, scales: Floats) -> "Numbers":
         """Zero and infinity are certain, whatever multiplies them."""

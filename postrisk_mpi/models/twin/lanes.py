@@ -11,17 +11,16 @@ from numba import types
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.numerics.compiled import kernel
-from postrisk_mpi.numerics.simd import Pointer, Simd, intrinsic
+from postrisk_mpi.numerics.simd import Pointer, Simd, aligned, intrinsic
 
 LANES = 8
 
+Part = tuple[Ints | int, Ints | int, Floats | float]  # targets, sources and weights, which are broadcast
+
 
 def zeros(*shape: int) -> Floats:
-    """An array of this shape and then the lanes, aligned with the cache lines."""
-    size = LANES * int(np.prod(shape))
-    raw = np.zeros(size + 8)
-    start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + size].reshape(*shape, LANES)
+    """Return an array of this shape and then the lanes, aligned with the cache lines."""
+    return aligned(np.zeros, (*shape, LANES))
 
 
 def any_lane(chosen: Bools) -> bool:
@@ -62,10 +61,9 @@ class Terms:
     weights: Floats
 
     @staticmethod
-    def of(*parts: tuple[Any, Any, Any]) -> "Terms":
-        """From triples of targets, sources and weights, which are broadcast. Zero weights are left out."""
-        every = [(0, 0, 0.0), *parts]
-        flat = [[one.ravel() for one in np.broadcast_arrays(*part)] for part in every]
+    def of(*parts: Part) -> "Terms":
+        """Return the sum of some parts. Zero weights are left out."""
+        flat = [map(np.ravel, np.broadcast_arrays(*part)) for part in [(0, 0, 0.0), *parts]]
         targets, sources, weights = (np.concatenate(column) for column in zip(*flat, strict=True))
         kept = weights != 0
         return Terms(targets[kept].astype(np.int64), sources[kept].astype(np.int64), weights[kept])
@@ -74,11 +72,12 @@ class Terms:
         _add(self.targets, self.sources, self.weights, source, target)
 
     def pull_back(self, by_target: Floats, by_source: Floats) -> None:
+        """Apply the transposed map: add the target's weights to the source's."""
         _add(self.sources, self.targets, self.weights, by_target, by_source)
 
 
 @kernel()
-def _add(targets: Ints, sources: Ints, weights: Floats, source_rows: Floats, target_rows: Floats) -> None:
-    source, target = vectors(source_rows), vectors(target_rows)
+def _add(targets: Ints, sources: Ints, weights: Floats, *arrays: Floats) -> None:
+    source, target = vectors(arrays)
     for term in range(len(weights)):
         target[targets[term]] += weights[term] * source[sources[term]]

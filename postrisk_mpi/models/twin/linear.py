@@ -20,7 +20,8 @@ from postrisk_mpi.numerics.products import PackedMatrix
 
 _LN10 = float(np.log(10.0))
 _MOST_CURVED = 500  # parameters whose value is a feature: more could not be told apart in a few thousand runs
-_MOST_SLOPES, _FEWEST_RUNS = 25_000_000, 100  # every rank keeps four copies, 800 MB; for the first fit
+_MOST_SLOPES = 25_000_000  # every rank keeps four copies, 800 MB
+_FEWEST_RUNS = 100  # for the first fit
 _FARTHEST = 1e4  # median deviations of an output; beyond it lie values such as those of dry cells
 _OUTLYING = 36.0  # times the median squared miss: four deviations even with a single output
 _MOST_COMPONENTS = 4  # of the data that get a fit of their own, as each depends on other groups
@@ -28,7 +29,7 @@ _MOST_COMPONENTS = 4  # of the data that get a fit of their own, as each depends
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """Outputs are the predictions, then the quantity if there is one."""
+    """How a linear twin is fitted. Outputs are the predictions, then the quantity if there is one."""
 
     log: Bools
     mean: Floats  # of the transformed parameters, like `std`
@@ -51,14 +52,16 @@ class Linearisation:
         return np.flatnonzero(self.log & np.isin(self.groups, order[np.cumsum(sizes[order]) <= _MOST_CURVED]))
 
     def features(self, parameters: Floats) -> Floats:
-        """The transformed parameters in prior deviations, then what the values add to those of `curved`."""
+        """Return the transformed parameters in prior deviations, and what the values add for `curved`."""
         values = np.log10(np.maximum(parameters, 1e-300), out=parameters.copy(), where=self.log)
         normals = (values - self.mean) / self.std
         logs = _LN10 * self.std[self.curved] * normals[:, self.curved]
         return np.hstack([normals, (np.expm1(logs) - logs) / (_LN10 * self.std[self.curved])])
 
     def pull_back(self, parameters: Floats, by_features: Floats) -> Floats:
-        gradient, curved = by_features[:, : len(self.log)].copy(), self.curved
+        """Return the gradient by the parameters, given that by their `features`."""
+        gradient = by_features[:, : len(self.log)].copy()
+        curved = self.curved
         rises = parameters[:, curved] / 10.0 ** self.mean[curved] - 1.0
         gradient[:, curved] += by_features[:, len(self.log) :] * rises
         return gradient / (self.std * np.where(self.log, _LN10 * parameters, 1.0))
@@ -72,58 +75,62 @@ class Linearisation:
         return slopes
 
     def twin(self, coefficients: Floats | None) -> "LinearTwin":
-        """Without coefficients, it has the Jacobian's slopes and no offsets."""
+        """Return a twin. Without coefficients, it has the Jacobian's slopes and no offsets."""
         if coefficients is None:
             coefficients = np.vstack([self._given, np.zeros(self._given.shape[1])])
         return LinearTwin(self, coefficients)
 
     def fit(self, parameters: Floats, outputs: Floats) -> tuple[Floats, Floats]:
-        """The slopes, with the offsets as their last row; and by how much they miss each run left out.
+        """Return the slopes, with the offsets as their last row, and the miss of each run if it is left out.
 
         `outputs` are finite, and may lack the quantity. Runs that a first fit misses by far are dropped.
         """
-        width, usable = outputs.shape[1], np.isfinite(np.hstack(self.earlier)).all(axis=1)
+        width = outputs.shape[1]
+        usable = np.isfinite(np.hstack(self.earlier)).all(axis=1)
         features = self.features(np.vstack([self.earlier[0][usable], parameters]))
         outputs = _without_sentinels(np.vstack([self.earlier[1][usable, :width], outputs]))
-        found, missed = self._fit(features, outputs)
+        fitted, missed = self._fit(features, outputs)
         spreads = np.append(self.errors, outputs[:, len(self.errors) :].std(axis=0))
         distances = np.square(missed / np.where(spreads > 0.0, spreads, np.inf)).sum(axis=1)
         if (far := distances > _OUTLYING * np.median(distances) + 1.0).any():
-            found, missed[~far] = self._fit(features[~far], outputs[~far])
-            missed[far] = outputs[far] - features[far] @ found[:-1] - found[-1]
+            fitted, missed[~far] = self._fit(features[~far], outputs[~far])
+            missed[far] = outputs[far] - features[far] @ fitted[:-1] - fitted[-1]
         coefficients = self.twin(None).coefficients
-        coefficients[:, :width] = found
+        coefficients[:, :width] = fitted
         return coefficients, missed[len(features) - len(parameters) :]
 
     def _fit(self, features: Floats, outputs: Floats) -> tuple[Floats, Floats]:
-        centre, offsets, given = (
-            features.mean(axis=0),
-            outputs.mean(axis=0),
-            self._given[:, : outputs.shape[1]],
-        )
-        features, outputs = features - centre, outputs - offsets
-        scales = _shrunk_scales(guesses := features @ given, outputs)
-        found = self._regress(features, outputs - scales * guesses)
-        slopes = found.slopes + scales * given
-        return np.vstack([slopes, offsets - centre @ slopes]), found.missed
+        """Like `fit`, on all runs. The Jacobian explains what it can, and a regression the rest."""
+        centre = features.mean(axis=0)
+        offsets = outputs.mean(axis=0)
+        features = features - centre
+        outputs = outputs - offsets
+        given = self._given[:, : outputs.shape[1]]
+        guesses = features @ given
+        scales = _shrunk_scales(guesses, outputs)
+        rest = self._regress(features, outputs - scales * guesses)
+        slopes = rest.slopes + scales * given
+        return np.vstack([slopes, offsets - centre @ slopes]), rest.missed
 
     def _regress(self, features: Floats, outputs: Floats) -> Regression:
-        """The slopes of a group also share a part, for which the group's sum is a further feature."""
-        count, curved = int(self.groups.max()) + 1, self.groups[self.curved]
+        """Return a fit in which each group of parameters is a class, and the data are rotated to their axes.
+
+        The slopes of a group also share a part, for which the group's sum is a further feature.
+        """
+        count = int(self.groups.max()) + 1
+        curved = self.groups[self.curved]
         groups = np.concatenate([self.groups, count + curved])
         order = np.argsort(groups, kind="stable")
         labels, firsts = np.unique(groups[order], return_index=True)
         sums = np.add.reduceat(features[:, order], firsts, axis=1)
         places = np.searchsorted(labels, groups)
         classes = np.concatenate([places, len(labels) + np.arange(len(labels))])
-        features, data = np.hstack([features, sums]), len(self.errors)
+        features = np.hstack([features, sums])
+        data = len(self.errors)
 
-        axes = (
-            np.linalg.svd(outputs[:, :data] / self.errors, full_matrices=False)[2]
-            if data
-            else np.empty((0, 0))
-        )
-        components = np.hstack([outputs[:, :data] / self.errors @ axes.T, outputs[:, data:]])
+        whitened = outputs[:, :data] / self.errors
+        axes = np.linalg.svd(whitened, full_matrices=False)[2] if data else np.empty((0, 0))
+        components = np.hstack([whitened @ axes.T, outputs[:, data:]])
         cuts = sorted({*range(1, min(_MOST_COMPONENTS, len(axes))), len(axes)} - {0, components.shape[1]})
         fits = [regress(features, classes, part) for part in np.split(components, cuts, axis=1)]
         slopes, missed = (np.hstack(parts) for parts in zip(*fits, strict=True))
@@ -135,27 +142,31 @@ class Linearisation:
 
 
 def obstacle(parameters: int, outputs: int) -> str | None:
-    """Why there can be no such twin."""
+    """Return why there can be no such twin, or None."""
     if parameters * outputs > _MOST_SLOPES or most_runs(parameters) < _FEWEST_RUNS:
         return f"{parameters:,} parameters and {outputs:,} outputs are too many for a linear fit"
     return None
 
 
 def _without_sentinels(outputs: Floats) -> Floats:
+    """Return the outputs with absurd values, such as a dry cell's, pulled in."""
     middle = np.median(outputs, axis=0)
     reach = _FARTHEST * np.median(np.abs(outputs - middle), axis=0)
     return np.where(reach > 0.0, np.clip(outputs, middle - reach, middle + reach), outputs)
 
 
 def _shrunk_scales(guesses: Floats, outputs: Floats) -> Floats:
-    """The least-squares factor on each output's guess; 0 where chance alone could explain it."""
-    sizes, products = np.square(guesses).sum(axis=0), (guesses * outputs).sum(axis=0)
+    """Return the least-squares factor on each output's guess; 0 where chance alone could explain it."""
+    sizes = np.square(guesses).sum(axis=0)
+    products = (guesses * outputs).sum(axis=0)
     telling = len(outputs) * products**2 > 9.0 * sizes * np.square(outputs).sum(axis=0)
     return np.divide(products, sizes, out=np.zeros_like(sizes), where=telling)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearTwin:
+    """See `Twin`. `coefficients` is (features + 1, outputs), with the offsets last."""
+
     linearisation: Linearisation
     coefficients: Floats
 
@@ -172,12 +183,14 @@ class LinearTwin:
         return PackedMatrix(self.coefficients[:-1]), PackedMatrix(self.coefficients[:-1].T)
 
     def run(self, parameters: Floats, quantity: bool) -> TwinRuns:
-        own, data = self.linearisation, len(self.linearisation.errors)
-        outputs = self._slopes[0].times(own.features(parameters)) + self.coefficients[-1]
+        linearisation = self.linearisation
+        data = len(self.linearisation.errors)
+        outputs = self._slopes[0].times(linearisation.features(parameters)) + self.coefficients[-1]
 
         def pull_back(by_predictions: Floats, by_branches: Floats) -> Floats:
             weights = np.zeros_like(outputs)
-            weights[:, :data], weights[:, data : data + by_branches.shape[1]] = by_predictions, by_branches
-            return own.pull_back(parameters, self._slopes[1].times(weights))
+            weights[:, :data] = by_predictions
+            weights[:, data : data + by_branches.shape[1]] = by_branches
+            return linearisation.pull_back(parameters, self._slopes[1].times(weights))
 
-        return TwinRuns(outputs[:, :data], outputs[:, data : data + quantity], pull_back)
+        return TwinRuns(outputs[:, :data], outputs[:, data:] if quantity else outputs[:, :0], pull_back)

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.models.modflow.flows.gauges import Exchange
 from postrisk_mpi.models.modflow.layout import Timeline
 from postrisk_mpi.models.twin.formulas import Formulas, Numbers
 
@@ -29,6 +30,11 @@ class Cells:
     def thickness(self) -> Floats:
         """From the bottom to the top. It is never quite 0, so that it can divide."""
         return np.maximum(self.top - self.bottom, 1e-30)
+
+    @property
+    def usual_thickness(self) -> float:
+        """The scale of heads, for tolerances."""
+        return float(np.median(self.thickness[self.active]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +137,30 @@ class Network:
         periods = self.timeline.periods
         return np.repeat(np.arange(len(periods)), [period.steps for period in periods])
 
+    def boundary_cells(self, period: int) -> Ints:
+        """Return the cell of each row of a stress period, for all its boundaries in turn."""
+        return np.concatenate([np.empty(0, np.int64), *(rows.cells for rows in self.stresses[period])])
+
+    def gauged_rows(self, gauge: Exchange, period: int) -> Bools:
+        """Return which of those rows a gauge counts."""
+        parts = [np.empty(0, bool)]
+        for boundary in self.stresses[period]:
+            chosen = np.full(len(boundary.cells), boundary.key in gauge.keys)
+            if gauge.cells is not None:
+                chosen &= np.isin(boundary.cells, gauge.cells)
+            if gauge.numbers is not None and boundary.key in gauge.numbers:
+                blocks = gauge.numbers[boundary.key]
+                start = max((first for first in blocks if first <= period), default=None)
+                numbers = np.arange(1, len(chosen) + 1) if boundary.numbers is None else boundary.numbers
+                chosen &= np.isin(numbers, () if start is None else blocks[start])
+            parts.append(chosen)
+        return np.concatenate(parts)
+
 
 def layered_connections(
     plan: Connections, active: Bools, thickness: Floats, area: Floats, passing: Bools | None = None
 ) -> Connections:
-    """Those of a layered grid, from the horizontal ones of a single layer with all its cells.
+    """Return those of a layered grid, from the horizontal ones of a single layer with all its cells.
 
     `active` and `thickness` are (layers, cells of a layer). Vertical connections skip `passing` cells.
     """
@@ -168,7 +193,7 @@ def layered_connections(
 
 
 def rectangular_plan(widths: Floats, heights: Floats) -> Connections:
-    """The connections of one layer from DELR and DELC: to the next column, and then to the next row."""
+    """Return the connections of one layer from DELR and DELC: to the next column, then to the next row."""
     cells = np.arange(len(heights) * len(widths)).reshape(len(heights), len(widths))
     x, y = (sizes.ravel() for sizes in np.meshgrid(widths, heights))
     east = np.array([cells[:, :-1].ravel(), cells[:, 1:].ravel()])

@@ -1,15 +1,6 @@
 """What transport gets from a flow run, and what it gives back.
 
 All arrays here have the parameter sets as their last axis. A batch may be padded with copies of a set.
-
-`modflow/assembly.py` calls two entry points:
-
-    classic.read_network(project: Project, sources: Sources) -> Network
-    solute.read_transport(project, network, sources, probes: Probes | None, quantity: Quantity | None)
-        -> TransportTwin
-
-The probes are the concentration data alone. The quantity is given if it `needs_transport` or is about
-particles. Both may raise NoTwin. Uncertain inputs of transport come from `sources`, like those of flow.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -21,24 +12,20 @@ from postrisk_mpi.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The flows in one time step, in volume per time. In each cell they balance."""
+    """The flows in one time step, in volume per time."""
 
-    heads: Floats  # (cells, sets)
     between: Floats  # (connections, sets), from the first cell to the second
-    boundaries: tuple[Floats, ...]  # (rows, sets) for each of the period's `Network.stresses`; inflow is > 0
-    released: Floats  # (cells, sets), from storage
+    inflows: Floats  # (rows, sets), for the rows of all the period's `Network.stresses` in turn
     saturation: Floats  # (cells, sets): the saturated share of each cell's volume, which is never quite 0
 
 
 @dataclass(eq=False)
 class RecordWeights:
-    """The gradient by each part of a `Record`, in its shape. None stands for zeros."""
+    """The gradient by each part of a `Record`. A part gets its shape when something is first added to it."""
 
-    heads: Floats | None = None
-    between: Floats | None = None
-    boundaries: Sequence[Floats | None] | None = None
-    released: Floats | None = None
-    saturation: Floats | None = None
+    between: Floats | float = 0.0
+    inflows: Floats | float = 0.0
+    saturation: Floats | float = 0.0
 
 
 @dataclass(frozen=True)

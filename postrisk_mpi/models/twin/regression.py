@@ -11,12 +11,11 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 
-_MOST_RUNS, _MOST_NUMBERS = 3000, 20_000_000  # a fit then takes about a minute, and its runs 160 MB
-_QUICK_RUNS, _QUICK_ROUNDS, _ROUNDS = 600, 10, 3  # the variances are found on a part of the runs first
-_LEAST_NOISE, _LEAST_SHARE = (
-    1e-9,
-    1e-6,
-)  # of the outputs' variance: keep the matrix regular, and a class alive
+_MOST_RUNS = 3000  # a fit then takes about a minute
+_MOST_NUMBERS = 20_000_000  # in the features of all runs: 160 MB
+_ROUNDS = (600,) * 10 + (None,) * 3  # the runs that each update of the variances uses: a part, and then all
+_LEAST_NOISE = 1e-9  # of the outputs' variance: keeps the matrix regular
+_LEAST_SHARE = 1e-6  # of the noise: keeps a class alive
 
 
 class Regression(NamedTuple):
@@ -29,19 +28,27 @@ def most_runs(features: int) -> int:
 
 
 def regress(features: Floats, classes: Ints, outputs: Floats) -> Regression:
-    """Both the features and the outputs are centred."""
-    total, sizes = float(np.square(outputs).mean()), np.bincount(classes, np.square(features).mean(axis=0))
+    """Return the fit of `outputs`, (runs, outputs), to `features`, (runs, features). Both are centred.
+
+    With X the features and C = X V X' + noise I, the slopes are V X' C^-1 y. Each round multiplies a class's
+    variance by the ratio of |X' C^-1 y|^2 to its expectation, the trace of X' C^-1 X, over that class.
+    """
+    total = float(np.square(outputs).mean())
+    sizes = np.bincount(classes, np.square(features).mean(axis=0))
     if not total > 0.0 or not sizes.any():
         return Regression(np.zeros((features.shape[1], outputs.shape[1])), outputs)
-    outputs, sizes = outputs / np.sqrt(total), np.where(sizes > 0.0, sizes, np.inf)
-    variances, noise = 0.5 / sizes / len(sizes), 0.5
-    for count in [_QUICK_RUNS] * _QUICK_ROUNDS + [len(outputs)] * _ROUNDS:
-        rows = slice(-count, None)
+    outputs = outputs / np.sqrt(total)
+    sizes = np.where(sizes > 0.0, sizes, np.inf)
+    variances = 0.5 / sizes / len(sizes)
+    noise = 0.5
+    for count in _ROUNDS:
+        rows = slice(-(count or len(outputs)), None)
         whitener = _whitener(features[rows], variances[classes], noise)
-        white, residuals = whitener @ features[rows], whitener @ outputs[rows]
-        found = np.bincount(classes, np.square(white.T @ residuals).mean(axis=1))
+        white = whitener @ features[rows]
+        residuals = whitener @ outputs[rows]
+        seen = np.bincount(classes, np.square(white.T @ residuals).mean(axis=1))
         expected = np.bincount(classes, np.einsum("ij,ij->j", white, white))
-        variances = np.maximum(variances * found / np.maximum(expected, 1e-300), _LEAST_SHARE * noise / sizes)
+        variances = np.maximum(variances * seen / np.maximum(expected, 1e-300), _LEAST_SHARE * noise / sizes)
         noise *= np.square(whitener.T @ residuals).mean(axis=1).sum() / np.square(whitener).sum()
         noise = max(noise, _LEAST_NOISE)
     whitener = _whitener(features, variances[classes], noise)
@@ -51,7 +58,7 @@ def regress(features: Floats, classes: Ints, outputs: Floats) -> Regression:
 
 
 def _whitener(features: Floats, variances: Floats, noise: float) -> Floats:
-    """W with W'W the inverse of the runs' covariance. That has a free offset, which centring has taken."""
+    """Return W with W'W = C^-1. The covariance C includes a free offset, which centring has taken."""
     from scipy.linalg import lapack
 
     scaled = features * np.sqrt(variances)

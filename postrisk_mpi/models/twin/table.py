@@ -18,17 +18,17 @@ class FormulaTable:
     def __init__(self, formulas: Formulas) -> None:
         self.values, self._weights = zeros(formulas.size), zeros(formulas.size)
         self.values[0] = 1.0
-        self._plain, self._exponential = (
-            np.array(list(formulas.parameters[kind].items()), np.int64).reshape(-1, 2)
-            for kind in (False, True)
-        )
+        # Each row of these two has the place of a parameter, and its row in the table.
+        self._plain = np.array(list(formulas.parameters[False].items()), np.int64).reshape(-1, 2)
+        self._exponential = np.array(list(formulas.parameters[True].items()), np.int64).reshape(-1, 2)
         self._operations = np.concatenate([np.empty((0, 4), np.int64), *formulas.operations])
-        self._factors = np.concatenate([np.empty((0, 2)), *formulas.weights])
+        self._factors = np.concatenate([np.empty((0, 2)), *formulas.factors])
         self._exponentials = zeros(len(self._exponential))
 
     def fill(self, parameters: Floats) -> Floats:
-        """The table for at most LANES sets. Spare lanes repeat the last set."""
-        parameters, exponentials = np.ascontiguousarray(parameters, float), self._exponentials
+        """Return the table for at most LANES sets. Spare lanes repeat the last set."""
+        parameters = np.ascontiguousarray(parameters, float)
+        exponentials = self._exponentials
         _exponents(self._exponential, parameters, exponentials)
         np.exp(exponentials, out=exponentials)
         _fill(self._plain, self._exponential, parameters, exponentials, self.values)
@@ -36,7 +36,7 @@ class FormulaTable:
         return self.values
 
     def new_weights(self) -> Floats:
-        """Zeros, to which the weights of the rows are added."""
+        """Return zeros, to which the weights of the rows are added."""
         self._weights.fill(0.0)
         return self._weights
 
@@ -48,6 +48,7 @@ class FormulaTable:
 
 @kernel()
 def _exponents(places: Ints, parameters: Floats, exponents: Floats) -> None:
+    """Bring some parameters, (sets, parameters), into the lanes, where NumPy takes their exponentials."""
     for at in range(len(places)):
         for lane in range(LANES):
             value = parameters[min(lane, len(parameters) - 1), places[at, 0]]
@@ -56,6 +57,7 @@ def _exponents(places: Ints, parameters: Floats, exponents: Floats) -> None:
 
 @kernel()
 def _fill(plain: Ints, exponential: Ints, parameters: Floats, exponentials: Floats, table: Floats) -> None:
+    """Set the rows that hold parameters and their exponentials."""
     for at in range(len(plain)):
         for lane in range(LANES):
             table[plain[at, 1], lane] = parameters[min(lane, len(parameters) - 1), plain[at, 0]]
@@ -65,8 +67,13 @@ def _fill(plain: Ints, exponential: Ints, parameters: Floats, exponentials: Floa
 
 
 @inlined
+def _operation(operations: Ints, at: int) -> tuple[int, int, int, int]:
+    return operations[at, 0], operations[at, 1], operations[at, 2], operations[at, 3]
+
+
+@inlined
 def _log_mean(a: float, b: float) -> tuple[float, float, float]:
-    """And its slopes."""
+    """Return (a - b) / ln(a / b), and its slopes by a and by b."""
     logarithm = math.log(a / b)
     if abs(logarithm) < 1e-5:
         return 0.5 * (a + b), 0.5, 0.5
@@ -76,9 +83,10 @@ def _log_mean(a: float, b: float) -> tuple[float, float, float]:
 
 @kernel()
 def _operate(operations: Ints, factors: Floats, table: Floats) -> None:
+    """Set the other rows, in the order in which they were made."""
     rows = vectors(table)
     for at in range(len(operations)):
-        kind, row, first, second = operations[at, 0], operations[at, 1], operations[at, 2], operations[at, 3]
+        kind, row, first, second = _operation(operations, at)
         if kind == PRODUCT:
             rows[row] = rows[first] * rows[second]
         elif kind == QUOTIENT:
@@ -96,9 +104,10 @@ def _operate(operations: Ints, factors: Floats, table: Floats) -> None:
 
 @kernel()
 def _pull_back(operations: Ints, factors: Floats, table: Floats, weights: Floats) -> None:
+    """Pass the weights of those rows on to their operands, from the last row to the first."""
     rows, by = vectors(table), vectors(weights)
     for at in range(len(operations) - 1, -1, -1):
-        kind, row, first, second = operations[at, 0], operations[at, 1], operations[at, 2], operations[at, 3]
+        kind, row, first, second = _operation(operations, at)
         if kind == PRODUCT:
             by[first] += by[row] * rows[second]
             by[second] += by[row] * rows[first]
@@ -121,6 +130,7 @@ def _pull_back(operations: Ints, factors: Floats, table: Floats, weights: Floats
 
 @kernel()
 def _collect(plain: Ints, exponential: Ints, table: Floats, weights: Floats, gradient: Floats) -> None:
+    """Add the weights of the parameters' rows to the gradient. An exponential is its own slope."""
     for lane in range(len(gradient)):
         for at in range(len(plain)):
             gradient[lane, plain[at, 0]] += weights[plain[at, 1], lane]

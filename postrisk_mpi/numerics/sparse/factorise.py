@@ -34,37 +34,38 @@ def factorise(
     links, products, targets = pointer(plan.links), pointer(plan.products), pointer(plan.targets)
     centre, above, below = entries_of(diagonal, low), entries_of(upper, low), entries_of(lower, low)
     zero = filled(low, 0.0)
-    links_start = products_start = updates_start = 0
+    links_start = products_start = updates_start = 0  # of this supernode's shares of those lists
     for number in range(len(plan.nodes)):
         node = pointer(plan.nodes) + number * p.NODE
-        origins, rows = pointer(plan.origins) + node[p.FIRST], pointer(plan.rows) + node[p.ROWS]
+        origins = pointer(plan.origins) + node[p.FIRST]
+        rows = pointer(plan.rows) + node[p.ROWS]
         width, height = node[p.WIDTH], node[p.HEIGHT]
-        for side in range(sides):
-            own, other = (high, low) if side else (low, high)
+        for side in range(sides):  # load the panel from the matrix, and subtract what earlier ones give
+            this, other = (high, low) if side else (low, high)
             for entry in range(origins[0], origins[width]):
-                own[entry] = zero
+                this[entry] = zero
             for column in range(width):
-                own[origins[column] + column] = centre[rows[column]]
+                this[origins[column] + column] = centre[rows[column]]
             for index in range(links_start, node[p.LINKS_END]):
                 link = links + 3 * index
-                own[link[0]] += (below if link[2] == side else above)[link[1]]
+                this[link[0]] += (below if link[2] == side else above)[link[1]]
             for index in range(products_start, node[p.PRODUCTS_END]):
                 product = products + 3 * index
                 entry = product[0]
-                own[entry] = fma(-own[product[1]], other[product[2]], own[entry])
+                this[entry] = fma(-this[product[1]], other[product[2]], this[entry])
             for index in range(updates_start, node[p.UPDATES_END]):
-                u = pointer(plan.updates) + index * p.UPDATE
-                shape = u[p.STRIDE], u[p.DEPTH], u[p.COLUMNS], u[p.LENGTH]
-                _update(own, other, u[p.SOURCE], shape, origins, targets + u[p.TARGETS], sums)
+                update = pointer(plan.updates) + index * p.UPDATE
+                shape = update[p.STRIDE], update[p.DEPTH], update[p.COLUMNS], update[p.LENGTH]
+                _update(this, other, update[p.SOURCE], shape, origins, targets + update[p.TARGETS], sums)
         links_start, products_start = node[p.LINKS_END], node[p.PRODUCTS_END]
         updates_start = node[p.UPDATES_END]
 
-        for start in range(0, width, 3):
+        for start in range(0, width, 3):  # factorise the panel, three columns at a time
             stop = min(start + 3, width)
             for side in range(sides if start else 0):
-                own, other = (high, low) if side else (low, high)
+                this, other = (high, low) if side else (low, high)
                 shape = height - 1, start, stop - start, height - start
-                _update(own, other, origins[0] + start, shape, origins, targets + start, sums)
+                _update(this, other, origins[0] + start, shape, origins, targets + start, sums)
             for column in range(start, stop):
                 _finish(low, high, sides, origins, start, column, height)
 
@@ -79,8 +80,8 @@ def _finish(low: Any, high: Any, sides: int, origins: Any, start: int, column: i
     plain = 1.0 / root(pivot if sides == 1 else magnitude(pivot))
     signed = plain if sides == 1 else if_above(pivot, 0.0, plain, -plain)
     for side in range(sides):
-        own, other = (high, low) if side else (low, high)
-        x, y, z = own + here, own + first, own + second
+        this, other = (high, low) if side else (low, high)
+        x, y, z = this + here, this + first, this + second
         x[column], scale = (signed, plain) if side else (plain, signed)
         a, b = -other[first + column], -other[second + column]
         if column == start:
@@ -95,13 +96,15 @@ def _finish(low: Any, high: Any, sides: int, origins: Any, start: int, column: i
 
 
 @inlined
-def _update(own: Any, other: Any, source: int, shape: Any, origins: Any, targets: Any, sums: Any) -> None:
+def _update(this: Any, other: Any, source: int, shape: Any, origins: Any, targets: Any, sums: Any) -> None:
     """Subtract from a panel the product of some rows of an earlier one with the first few of those rows.
 
-    Tiles may reach past the last row and column. What they compute there is not used.
+    With S the (length, depth) block at `source` on this side and T that on the other, S T[:columns]' is
+    subtracted. Its row and column i go to `targets[i]`. Tiles may reach past the last row and column. What
+    they compute there is not used.
     """
     stride, depth, columns, length = shape
-    step = tile_rows(own)
+    step = tile_rows(this)
     strip = STRIP * step
     for top in range(0, length, strip):
         bottom = min(top + strip, length)
@@ -110,11 +113,12 @@ def _update(own: Any, other: Any, source: int, shape: Any, origins: Any, targets
             row = start
             while row < bottom:
                 _multiply(
-                    own + (source + row), other + (source + column), stride, depth, sums + (row - start)
+                    this + (source + row), other + (source + column), stride, depth, sums + (row - start)
                 )
                 row += step
             for offset in range(min(3, columns - column)):
-                into, values = own + origins[targets[column + offset]], sums + (offset * strip - start)
+                into = this + origins[targets[column + offset]]
+                values = sums + (offset * strip - start)
                 for row in range(max(start, column + offset), bottom):
                     into[targets[row]] -= values[row]
 
@@ -122,7 +126,8 @@ def _update(own: Any, other: Any, source: int, shape: Any, origins: Any, targets
 @inlined
 def _multiply(rows: Any, columns: Any, stride: int, depth: int, sums: Any) -> None:
     """A tile of rows times three rows, summed over `depth` columns of a panel."""
-    out, strip = tiles(sums), STRIP * tile_rows(sums)
+    out = tiles(sums)
+    strip = STRIP * tile_rows(sums)
     first = second = third = filled(out, 0.0)
     for k in range(depth):
         tile = tiles(rows)[0]

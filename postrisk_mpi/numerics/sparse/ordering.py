@@ -29,13 +29,13 @@ class Elimination(NamedTuple):
 
 
 def eliminate(graph: csr_matrix) -> Elimination:
-    """The cheapest elimination found for a symmetric graph without loops, with each subtree in one run."""
+    """Return the cheapest elimination found for a symmetric graph without loops, each subtree in one run."""
     orders = [_minimum_degree(graph), _nested_dissection(graph)] if graph.nnz else [np.arange(graph.shape[0])]
     return _postorder(min((_tree(graph, order) for order in orders), key=lambda tree: tree.cost))
 
 
 def later_neighbours(graph: csr_matrix, order: Ints) -> list[list[int]]:
-    """For each column, the rows below its diagonal in the reordered matrix."""
+    """Return for each column the rows below its diagonal in the reordered matrix."""
     upper = triu(graph[order][:, order], 1, "csr")
     rows, starts = upper.indices.tolist(), upper.indptr.tolist()
     return [rows[starts[column] : starts[column + 1]] for column in range(len(order))]
@@ -57,7 +57,7 @@ def _nested_dissection(graph: csr_matrix) -> Ints:
 
 
 def _tree(graph: csr_matrix, order: Ints) -> Elimination:
-    """A column's rows are those of the matrix and those that its children hand on."""
+    """Return the tree of an order. A column's rows are the matrix's and those that its children hand on."""
     size = len(order)
     handed: dict[int, set[int]] = {}
     parents, counts = [size] * size, [0] * size
@@ -80,10 +80,12 @@ def _postorder(tree: Elimination) -> Elimination:
     by_length = np.argsort(tree.counts, kind="stable")
     for column, parent in zip(by_length.tolist(), tree.parents[by_length].tolist(), strict=True):
         children[parent].append(column)
-    visited, waiting = [], [size]
+    visited = []
+    waiting = [size]
     while waiting:
         visited.append(waiting.pop())
         waiting += children[visited[-1]]
     old = np.array(visited[::-1], np.int64)
-    new, old = np.argsort(old), old[:-1]
+    new = np.argsort(old)
+    old = old[:-1]
     return Elimination(tree.order[old], new[tree.parents[old]], tree.counts[old])

@@ -25,7 +25,7 @@ FEW_PRODUCTS = 48  # an update with no more than these is written out
 FIRST, WIDTH, HEIGHT, ROWS, LINKS_END, PRODUCTS_END, UPDATES_END = range(7)
 NODE = 7
 # An update's first entry in its source panel, and the step to the next column there; the source's width; the
-# columns and rows that it changes; and the start of those rows in `Plan.targets`.
+# columns and rows that it changes; and the start of those rows in `FactorPlan.targets`.
 SOURCE, STRIDE, DEPTH, COLUMNS, LENGTH, TARGETS = range(6)
 UPDATE = 6
 
@@ -41,15 +41,18 @@ class FactorPlan(NamedTuple):
 
 
 def make_plan(graph: csr_matrix, first: Ints, second: Ints, tree: Elimination, widest: int) -> FactorPlan:
+    """Return the lists for an elimination, with at most `widest` columns in a supernode."""
     size = len(tree.order)
     bounds = _supernodes(tree, widest)
-    starts, widths = bounds[:-1], np.diff(bounds)
+    starts = bounds[:-1]  # like the next three, by supernode
+    widths = np.diff(bounds)
     numbers = np.arange(len(starts))
     heights = widths + tree.counts[bounds[1:] - 1]
-    node_of, within = _expand(widths)
+    node_of, within = _expand(widths)  # by column
     origins = np.append(0, np.cumsum(heights[node_of] - within)) - np.append(within, 0)
-    rows, row_starts = _rows(graph, tree, bounds, node_of), np.cumsum(heights) - heights
-    owners, local = _expand(heights)
+    rows = _rows(graph, tree, bounds, node_of)
+    row_starts = np.cumsum(heights) - heights
+    owners, local = _expand(heights)  # by row of a panel, like `rows`
     keys = owners * size + rows
 
     def panel_row(node: Ints, row: Ints) -> Ints:
@@ -85,15 +88,16 @@ def make_plan(graph: csr_matrix, first: Ints, second: Ints, tree: Elimination, w
 
 
 def _expand(lengths: Ints) -> tuple[Ints, Ints]:
-    """For runs of these lengths laid end to end: each item's run, and its place in that."""
+    """For runs of these lengths laid end to end, return each item's run and its place in that."""
     runs = np.repeat(np.arange(len(lengths)), lengths)
     return runs, np.arange(len(runs)) - (np.cumsum(lengths) - lengths)[runs]
 
 
 def _supernodes(tree: Elimination, widest: int) -> Ints:
-    """The first column of each supernode, and lastly the number of columns."""
+    """Return the first column of each supernode, and lastly the number of columns."""
     parents, counts = tree.parents.tolist(), tree.counts.tolist()
-    bounds, needed = [0], counts[0] + 1
+    bounds = [0]
+    needed = counts[0] + 1
     for column in range(1, len(counts)):
         width = column - bounds[-1] + 1
         stored = width * counts[column] + width * (width + 1) // 2
@@ -105,8 +109,9 @@ def _supernodes(tree: Elimination, widest: int) -> Ints:
 
 
 def _rows(graph: csr_matrix, tree: Elimination, bounds: Ints, node_of: Ints) -> Ints:
-    """The rows of all panels, each in rising order."""
-    neighbours, result = later_neighbours(graph, tree.order), []
+    """Return the rows of all panels, each in rising order."""
+    neighbours = later_neighbours(graph, tree.order)
+    result = []
     handed: dict[int, set[int]] = {}
     for node, (start, stop) in enumerate(pairwise(bounds.tolist())):
         rows = handed.pop(node, set())
@@ -119,15 +124,17 @@ def _rows(graph: csr_matrix, tree: Elimination, bounds: Ints, node_of: Ints) -> 
 
 
 def _written_out(updates: Ints, first_columns: Ints, origins: Ints, targets: Ints) -> Indices:
-    """The single products of some updates, given the first column of the panel that each changes."""
+    """Return the single products of some updates, given the first column of the panel that each changes."""
     update, k = _expand(updates[:, DEPTH])
     source = updates[update, SOURCE] + k * updates[update, STRIDE] - k * (k - 1) // 2
     parent, column = _expand(updates[update, COLUMNS])
-    update, source = update[parent], source[parent] + column
+    update = update[parent]
+    source = source[parent] + column
     rows = updates[update, TARGETS] + column
     origin = origins[first_columns[update] + targets[rows]]
     parent, below = _expand(updates[update, LENGTH] - column)
     products = np.empty((len(parent), 3), np.int32)
     products[:, 0] = origin[parent] + targets[rows[parent] + below]
-    products[:, 1], products[:, 2] = source[parent] + below, source[parent]
+    products[:, 1] = source[parent] + below
+    products[:, 2] = source[parent]
     return products

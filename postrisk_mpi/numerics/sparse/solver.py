@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.numerics.simd import Vectors, allocate
+from postrisk_mpi.numerics.simd import Vectors, aligned, allocate
 from postrisk_mpi.numerics.sparse.factorise import WORK, factorise
 from postrisk_mpi.numerics.sparse.ordering import Elimination, eliminate
 from postrisk_mpi.numerics.sparse.plan import FactorPlan, make_plan
@@ -41,9 +41,7 @@ class Solver:
         ends = np.append(self._first, self._second)
         if (ends < 0).any() or (ends >= size).any() or (self._first == self._second).any():
             raise ValueError(f"each connection must join two different unknowns out of {size}")
-        self._spare: list[
-            Vectors
-        ] = []  # from factors no longer in use: fresh memory costs more than a factor
+        self._spare: list[Vectors] = []  # of factors no longer in use: fresh memory costs more than a factor
 
     @cached_property
     def batch(self) -> int:
@@ -51,7 +49,10 @@ class Solver:
         return lanes() if self.size + self._tree.counts.sum() <= MOST_ENTRIES else 1
 
     def factor(self, diagonal: Floats, upper: Floats, lower: Floats | None = None) -> "Factor":
-        """`upper` is A[first, second] and `lower` is A[second, first], or None if A is positive definite."""
+        """Return the factors of some matrices A. `diagonal` is (size, sets), the others (connections, sets).
+
+        `upper` is A[first, second] and `lower` is A[second, first], or None if A is positive definite.
+        """
         sets = diagonal.shape[-1]
         if not 1 <= sets <= self.batch:
             raise ValueError(f"expected 1 to {self.batch} sets, not {sets}")
@@ -61,7 +62,8 @@ class Solver:
         if lower is None:
             lower = upper
         else:
-            lower, right = self._widened(lower, (len(self._first), sets), 0.0), self._storage()
+            lower = self._widened(lower, (len(self._first), sets), 0.0)
+            right = self._storage()
         factorise(self._plan, diagonal, upper, lower, left, right, self._work)
         return Factor(self, sets, left, right)
 
@@ -84,13 +86,13 @@ class Solver:
         return allocate(WORK * lanes() // self.batch, self.batch)
 
     def _storage(self) -> Vectors:
-        """Room for one side of a factor, and for a tile that starts at its last entry."""
+        """Return room for one side of a factor, and for a tile that starts at its last entry."""
         if self._spare:
             return self._spare.pop()
         return allocate(int(self._plan.origins[-1]) + VECTORS * lanes(), self.batch)
 
     def _widened(self, values: Floats, shape: tuple[int, int], filling: float) -> Floats:
-        """The kernels follow bare addresses, so the shape and layout must be as they assume."""
+        """Return the values with all lanes, in the layout that the kernels assume: they check nothing."""
         _require_shape(values, shape)
         if shape[1] == self.batch and values.flags.carray and values.dtype == np.float64:
             return values
@@ -103,7 +105,10 @@ class Factor:
     """The triangular factors of a batch of matrices. Their memory returns to the solver with this object."""
 
     def __init__(self, solver: Solver, sets: int, left: Vectors, right: Vectors) -> None:
-        self._solver, self._sets, self._left, self._right = solver, sets, left, right
+        self._solver = solver
+        self._sets = sets
+        self._left = left
+        self._right = right
         self._sides = [left] if left is right else [right, left]
 
     def __del__(self) -> None:
@@ -115,10 +120,13 @@ class Factor:
 
     def solve(self, rhs: Floats, transposed: bool = False) -> Floats:
         """Solve A x = rhs, or its transpose, for each set. Both are (size, sets)."""
-        size, batch, plan = self._solver.size, self._solver.batch, self._solver._plan
+        size = self._solver.size
+        batch = self._solver.batch
+        plan = self._solver._plan
         _require_shape(rhs, (size, self._sets))
-        values = _aligned(size, batch)
-        values[:, : self._sets], values[:, self._sets :] = rhs, 0.0
+        values = aligned(np.empty, (size, batch))
+        values[:, : self._sets] = rhs
+        values[:, self._sets :] = 0.0
         left, right = (self._right, self._left) if transposed else (self._left, self._right)
         substitute(plan.nodes, plan.origins, plan.rows, left, right, values)
         return np.ascontiguousarray(values[:, : self._sets])
@@ -127,10 +135,3 @@ class Factor:
 def _require_shape(values: Floats, shape: tuple[int, int]) -> None:
     if values.shape != shape:
         raise ValueError(f"expected an array of shape {shape}, not {values.shape}")
-
-
-def _aligned(rows: int, columns: int) -> Floats:
-    """An empty array that starts at a cache line."""
-    raw = np.empty(rows * columns + 8)
-    start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + rows * columns].reshape(rows, columns)

@@ -27,6 +27,7 @@ def substitute(
 
 @inlined
 def _forward(entries: Any, origins: Any, rows: Any, width: int, height: int, x: Any) -> None:
+    """Solve for a panel's own unknowns, and subtract their columns from the rows below."""
     k = 0
     while k + 3 <= width:
         a, b, c = entries + origins[k], entries + origins[k + 1], entries + origins[k + 2]
@@ -47,7 +48,10 @@ def _forward(entries: Any, origins: Any, rows: Any, width: int, height: int, x: 
 
 @inlined
 def _backward(entries: Any, origins: Any, rows: Any, width: int, height: int, x: Any) -> None:
-    """Rows are taken from the last, so that memory is read in one direction and the newest unknown last."""
+    """Solve the transposed equations of a panel, whose later unknowns are known.
+
+    Rows are taken from the last, so that memory is read in one direction and the newest unknown last.
+    """
     k = width
     while k >= 3:
         k -= 3
@@ -62,7 +66,8 @@ def _backward(entries: Any, origins: Any, rows: Any, width: int, height: int, x:
         x[rows[k]], x[rows[k + 1]], x[rows[k + 2]] = first, second, third
     while k:
         k -= 1
-        a, first = entries + origins[k], x[rows[k]]
+        a = entries + origins[k]
+        first = x[rows[k]]
         for i in range(height - 1, k, -1):
             first = fma(-x[rows[i]], a[i], first)
         x[rows[k]] = first * a[k]

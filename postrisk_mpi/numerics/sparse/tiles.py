@@ -10,13 +10,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from postrisk_mpi.numerics.simd import Pointer, Simd, intrinsic, register_bytes
+from postrisk_mpi.numerics.simd import Pointer, Simd, address, intrinsic, register_bytes
 
 VECTORS = 4  # in a tile
 
 
 def lanes() -> int:
-    """The numbers in a vector of this solver."""
+    """Return how many numbers a vector of this solver holds."""
     return max(register_bytes() // 8, 4)
 
 
@@ -50,8 +50,4 @@ def multiplier(_: Any, entry: Any) -> Any:
 def entries_of(_: Any, array: Any, like: Any) -> Any:
     """A pointer of the kind of `like` to a contiguous array of numbers."""
 
-    def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
-        return builder.bitcast(data, context.get_value_type(like))
-
-    return like(array, like), lower
+    return like(array, like), address

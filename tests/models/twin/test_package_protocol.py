@@ -8,7 +8,7 @@ from postrisk_mpi.models.modflow.layout import Period, Timeline
 from postrisk_mpi.models.modflow.quantities import Probes
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance
 from postrisk_mpi.models.twin.flow.equations import Equations
-from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, Unknowns
+from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration
 from postrisk_mpi.models.twin.flow.packages import PACKAGES
 from postrisk_mpi.models.twin.flow.run import NetworkTwin, WantedOutputs
 from postrisk_mpi.models.twin.formulas import Formulas
@@ -43,7 +43,7 @@ class Lake:
     def declare(periods, first_node):
         cells = periods[0][0].cells
         edges = np.array([cells, np.full(len(cells), first_node)])
-        return Declaration(Unknowns(start=np.array([SHORE]), flow_scales=np.zeros(1)), edges)
+        return Declaration(start=np.array([SHORE]), flow_scales=np.zeros(1), edges=edges)
 
     def __init__(self, boundaries, placement):
         (lake,) = boundaries
@@ -93,7 +93,7 @@ class LinearLake(Lake):
     @staticmethod
     def declare(periods, first_node):
         general = Lake.declare(periods, first_node)
-        return Declaration(general.unknowns, general.edges, linear=True)
+        return Declaration(general.start, general.flow_scales, general.edges, linear=True)
 
 
 def strip(formulas, k, storativity, stresses, periods, convertible=False):

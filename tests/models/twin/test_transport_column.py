@@ -32,11 +32,11 @@ def column(count, limit, source=0, receptor=-1, delay=0.0, background=0.0):
     solute = Solute(ones > 0, background * ones, certain(ones), *[none] * 7, loads, timeline, upstream=True)
     arrival = Arrival(network, solute, np.array([receptor % count]), limit)
     full = np.ones((count, LANES))
-    table, records = full[:1], {0: Record(full, FLOWS * full[1:], (np.outer([1, -1], FLOWS),), full, full)}
+    table, records = full[:1], {0: Record(FLOWS * full[1:], np.outer([1, -1], FLOWS), full)}
     arrival.prepare(lambda: arrival.run(table, records)[0][:, :1])
     (times, pull_back), weights = arrival.run(table, records), {}
     pull_back(np.ones((1, LANES)), 0 * table, weights)
-    return times[0], weights[0].between.sum(axis=0) + weights[0].boundaries[0][0]
+    return times[0], weights[0].between.sum(axis=0) + weights[0].inflows[0]
 
 
 @pytest.mark.parametrize("limit", [1.0, 10.0, 50.0])

@@ -28,10 +28,11 @@ class AdjointFlow(Flow):
         return self._widths(self._full)[1]
 
     def solve(self, fields: Floats) -> tuple[Floats, Bools]:
-        """The observed heads of the pumping test, and which fields were in range."""
+        """Return the observed heads of the pumping test, and which fields were in range."""
         valid = np.empty(len(fields), bool)
         ((_, width),) = self._groups(fields, self._full, valid)
-        self._shape, self._width = fields.shape, width
+        self._shape = fields.shape
+        self._width = width
         self._lanes = np.minimum(np.arange(width), len(fields) - 1)  # spare lanes repeat the last field
         self._heads = self._solve(self._full, width, np.column_stack([self._pumping, self._gradient]))
         sweeps.complete(self._stars, self.columns, self._faces(width), self._heads)
@@ -42,9 +43,12 @@ class AdjointFlow(Flow):
         _discharge(self.columns, self._faces(self._width), self._heads, flows, 2 * self.size * self._lanes)
 
     def pull_back(self, by_heads: Floats, by_flows: Floats) -> Floats:
-        """The gradient by ln T, given those by the results of `solve` and of `unit_flows`."""
-        width, plan, lanes = self._width, self._full, self._lanes
-        faces, weights = self._faces(width), self._space("weights", 2 * self.size, width)
+        """Return the gradient by ln T, given those by the results of `solve` and of `unit_flows`."""
+        width = self._width
+        plan = self._full
+        lanes = self._lanes
+        faces = self._faces(width)
+        weights = self._space("weights", 2 * self.size, width)
         adjoints = self._space("adjoints", self.size, width, 2)
         halves = self._space("adjoints", 2 * self.size, width)
         _load(self.columns, faces, by_flows, 2 * self.size * lanes, weights, halves)
@@ -59,9 +63,13 @@ class AdjointFlow(Flow):
 
 @kernel()
 def _discharge(columns: int, conductances: Vectors, solution: Vectors, flows: Floats, starts: Ints) -> None:
-    faces, h, last = pointer(conductances), pointer(solution), len(solution) - 1
+    """Write q = c (h_a - h_b) with the wells off. `starts` has the place in `flows` of each lane's field."""
+    faces = pointer(conductances)
+    h = pointer(solution)
+    last = len(solution) - 1
     for cell in range(last + 1):
-        here, out = part(h[cell], 1), pointer(flows) + 2 * cell
+        here = part(h[cell], 1)
+        out = pointer(flows) + 2 * cell
         east, south = part(h[min(cell + 1, last)], 1), part(h[min(cell + columns, last)], 1)
         scatter(faces[2 * cell] * (here - east), out, pointer(starts))
         scatter(faces[2 * cell + 1] * (here - south), out + 1, pointer(starts))
@@ -80,13 +88,14 @@ def _load(
         above = face + 1 - 2 * columns
         north = faces[above] * w[above] if above > 0 else zero
         east, south = faces[face] * w[face], faces[face + 1] * w[face + 1]
-        out[face], out[face + 1] = zero, (east - west) + (south - north)
+        out[face] = zero
+        out[face + 1] = (east - west) + (south - north)
         west = east
 
 
 @inlined
 def _star(faces: Any, cell: int, columns: int, count: int) -> Any:
-    """A cell's northern and southern neighbours, its four conductances, and the inverse of their sum."""
+    """Return a cell's northern and southern neighbours, its four conductances, and one over their sum."""
     above = cell - columns if cell >= columns else count - 1  # whose south face is closed
     west, east, north, south = faces[2 * cell - 2], faces[2 * cell], faces[2 * above + 1], faces[2 * cell + 1]
     inverse = 1.0 / ((west + east) + (north + south))
@@ -98,7 +107,10 @@ def _respond(
     plan: FrontPlan, stars: Indices, columns: int, conductances: Vectors, panels: Vectors, solution: Vectors
 ) -> None:
     """Replace the sources in all cells by the heads that they cause, with the held heads at zero."""
-    faces, entries, h, count = pointer(conductances), pointer(panels), pointer(solution), len(solution)
+    faces = pointer(conductances)
+    entries = pointer(panels)
+    h = pointer(solution)
+    count = len(solution)
     for cell in stars:
         above, below, west, east, north, south, inverse = _star(faces, cell, columns, count)
         share = h[cell] * inverse
@@ -150,6 +162,7 @@ def _differentiate(
 
 @inlined
 def _share(conductance: Any, weight: Any, heads: Any, adjoints: Any, cell: int, other: int) -> Any:
+    """Return c^2 times the derivative by a face's conductance c, summed over both experiments."""
     drops, rises = heads[cell] - heads[other], adjoints[other] - adjoints[cell]
     total = fma(part(drops, 0), part(rises, 0), part(drops, 1) * (weight + part(rises, 1)))
     return total * conductance * conductance

@@ -22,9 +22,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.aquifer2d.aquifer import DAY, Aquifer, Transport
-from postrisk_mpi.models.aquifer2d.native.lanes import lane_sum
 from postrisk_mpi.numerics.compiled import inlined, kernel
-from postrisk_mpi.numerics.simd import Vectors, allocate, filled, fma, pointer
+from postrisk_mpi.numerics.simd import Vectors, allocate, filled, fma, lane_sum, pointer
 
 RATES = 3.0 * 2.5 ** np.arange(8)  # over the time in which the flow replaces the water before the receptor
 NORM = 32  # a lower one is smoother, and further above the largest of its terms
@@ -36,7 +35,8 @@ class Arrival:
     """Fill the first rows of `flows` for a unit drop in head, then call `times`."""
 
     def __init__(self, aquifer: Aquifer, transport: Transport, batch: int) -> None:
-        self._columns, size = aquifer.columns, aquifer.rows * aquifer.columns
+        self._columns = aquifer.columns
+        size = aquifer.rows * aquifer.columns
         cells = sorted(set(transport.receptor))
         self._receptor = np.array([row * aquifer.columns + column for row, column in cells], np.int64)
         volume = transport.porosity * aquifer.thickness * aquifer.dx * aquifer.dy
@@ -54,32 +54,35 @@ class Arrival:
         self._through = np.zeros(batch)
         padded = size + 2 * aquifer.columns
         self._solute = allocate(batch * padded, len(RATES)).reshape(batch, padded)
-        self._adjoint, self._by_inflow = allocate(padded, len(RATES)), np.zeros(padded)
+        self._adjoint = allocate(padded, len(RATES))
+        self._by_inflow = np.zeros(padded)
         self._waiting = np.zeros(padded, np.int64)
         self._by_flows = np.zeros((batch, size, 2))
 
     def times(self, sets: int) -> Floats:
-        """Days, as (sets, receptor cells)."""
-        through, rates = self._through[:sets], self._rates["values"][0, 0]
+        """Return the times of arrival in days, as (sets, receptor cells)."""
+        through = self._through[:sets]
+        rates = self._rates["values"][0, 0]
         for index, (flows, order) in enumerate(zip(self.flows[:sets], self._order, strict=False)):
             through[index] = _scale(self._columns, flows)
             _sort(self._columns, flows, self._waiting, order)
             _carry(self._columns, order, flows, self._rates, *self._shape, self._solute[index])
-        found = self._solute["values"][:sets, self._columns + self._receptor, 0]
+        transforms = self._solute["values"][:sets, self._columns + self._receptor, 0]
         # No time is taken to be less than 1 / rate for the highest rate, so that the result is positive.
-        bounds = np.maximum((-np.log(found) - self._offset) / rates, 1.0 / rates[-1])
+        bounds = np.maximum((-np.log(transforms) - self._offset) / rates, 1.0 / rates[-1])
         largest = bounds.max(axis=2, keepdims=True)
         powers = (bounds / largest) ** NORM
         total = np.ascontiguousarray(powers).sum(axis=2, keepdims=True)
         times = largest * total ** (1.0 / NORM) * (self._days / through[:, None, None])
         counted = (bounds > 1.0 / rates[-1]) & (powers > 1e-20)
-        self._slopes = np.where(counted, -times * powers / (total * bounds * rates * found), 0.0)
+        self._slopes = np.where(counted, -times * powers / (total * bounds * rates * transforms), 0.0)
         self._times = times[:, :, 0]
         return self._times.copy()
 
     def pull_back(self, by_times: Floats) -> Floats:
-        """The gradient by the flows as they were given. It lasts until the next call."""
-        sets, seeds = len(by_times), np.ascontiguousarray(by_times[:, :, None] * self._slopes)
+        """Return the gradient by the flows as they were given. It lasts until the next call."""
+        sets = len(by_times)
+        seeds = np.ascontiguousarray(by_times[:, :, None] * self._slopes)
         totals = np.cumsum(by_times * self._times, axis=1)[:, -1]
         for index in range(sets):
             self._adjoint.view(np.uint8).fill(0)
@@ -93,7 +96,8 @@ class Arrival:
 @kernel()
 def _scale(columns: int, flows: Floats) -> float:
     """Divide the flows by that from the source, and return it."""
-    q, through = pointer(flows), 1e-100
+    q = pointer(flows)
+    through = 1e-100
     for cell in range(0, len(flows), columns):
         through += abs(q[2 * cell])
     scale = 1.0 / through
@@ -109,9 +113,13 @@ def _sort(columns: int, flows: Floats, waiting: Ints, order: Ints) -> None:
     A cell is always written at the end of the list, which grows only if the cell is ready. A jump in place of
     that could not be predicted.
     """
-    q, left, listed, end = pointer(flows), pointer(waiting) + columns, pointer(order), len(flows) // columns
+    q = pointer(flows)
+    left = pointer(waiting) + columns
+    listed = pointer(order)
+    end = len(flows) // columns
     for row in range(0, len(flows), columns):
-        listed[row // columns], left[row] = row, -1
+        listed[row // columns] = row
+        left[row] = -1
         for cell in range(row + 1, row + columns):
             west, east, north, south = _into(q + 2 * cell, columns)
             left[cell] = (west > 0.0) + (east > 0.0) + (north > 0.0) + (south > 0.0)
@@ -128,6 +136,7 @@ def _sort(columns: int, flows: Floats, waiting: Ints, order: Ints) -> None:
 
 @inlined
 def _feed(feeds: bool, cell: int, left: Any, listed: Any, end: int) -> int:
+    """Count off a feeder of a cell, list the cell if that was its last, and return the list's end."""
     count = left[cell] = left[cell] - feeds
     listed[end] = cell
     return end + (feeds & (count == 0))
@@ -135,7 +144,7 @@ def _feed(feeds: bool, cell: int, left: Any, listed: Any, end: int) -> int:
 
 @inlined
 def _into(q: Any, columns: int) -> Any:
-    """The flows into a cell from the west, east, north and south, given the place of its own two faces."""
+    """Return the flows into a cell from the west, east, north and south. `q` points at its two faces."""
     return q[-2], -q[0], q[1 - 2 * columns], -q[1]
 
 
@@ -146,13 +155,14 @@ def _positive(flows: Any) -> Any:
 
 @inlined
 def _mixed(flows: Any, values: Any, columns: int) -> Any:
+    """Return the sum over a cell's four neighbours of flow times value. `values` points at the cell."""
     along = fma(flows[0], values[-1], flows[1] * values[1])
     return along + fma(flows[2], values[-columns], flows[3] * values[columns])
 
 
 @inlined
 def _passed(inflows: Any, s: Any, b: float, v: float) -> Any:
-    """The numerator and the denominator of g / inflow, and the latter's derivative by the inflow."""
+    """Return the numerator and the denominator of g / inflow, and the latter's derivative by the inflow."""
     inflow = (inflows[0] + inflows[1]) + (inflows[2] + inflows[3]) + _STAGNANT
     linear = fma(s, 1.0 + b, inflow)
     return fma(s, b, inflow), fma(linear, inflow, s * s * v), linear + inflow
@@ -162,7 +172,9 @@ def _passed(inflows: Any, s: Any, b: float, v: float) -> Any:
 def _carry(
     columns: int, order: Ints, flows: Floats, rates: Vectors, b: float, v: float, solute: Vectors
 ) -> None:
-    c, s = pointer(solute) + columns, pointer(rates)[0]
+    """Fill `solute` with c(s), one rate in each lane. The source's cells hold 1."""
+    c = pointer(solute) + columns
+    s = pointer(rates)[0]
     for cell in range(len(flows)):  # in the order of memory, which brings the array into the cache
         c[cell] = filled(c, 1.0)
     for place in range(len(flows) // columns, len(flows)):
@@ -185,7 +197,9 @@ def _carry_back(
     by_inflow: Floats,
 ) -> None:
     """Turn `adjoint` from derivatives by a cell's concentration into those by the solute that enters it."""
-    c, a, s = pointer(solute) + columns, pointer(adjoint) + columns, pointer(rates)[0]
+    c = pointer(solute) + columns
+    a = pointer(adjoint) + columns
+    s = pointer(rates)[0]
     for place in range(len(flows) - 1, len(flows) // columns - 1, -1):
         cell = pointer(order)[place]
         west, east, north, south = into = _into(pointer(flows) + 2 * cell, columns)
@@ -212,7 +226,10 @@ def _by_faces(
 ) -> None:
     """The derivatives by the flows before scaling. Times fall in proportion if all flows rise together."""
     c, a, by_total = pointer(solute) + columns, pointer(adjoint) + columns, pointer(by_inflow) + columns
-    q, out, scale, by_through = pointer(flows), pointer(by_flows), 1.0 / through, -weighted_time
+    q = pointer(flows)
+    out = pointer(by_flows)
+    scale = 1.0 / through
+    by_through = -weighted_time
     for cell in range(len(flows)):
         east = _by_face(q[2 * cell], cell, 1, c, a, by_total)
         south = _by_face(q[2 * cell + 1], cell, columns, c, a, by_total)

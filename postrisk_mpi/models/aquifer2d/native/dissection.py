@@ -45,12 +45,13 @@ def dissect(shape: tuple[int, int], special: Ints) -> Dissection:
     diagonals = np.stack([(row + column) // 2, (row - column) // 2])
     side = np.where(free, np.arange(rows * columns), np.where(column == 0, 0, columns - 1))
     here, there = _neighbours(side.reshape(shape), star)
-    owners, parents = np.zeros(rows * columns, np.int64), [-1]
+    owners = np.zeros(rows * columns, np.int64)
+    parents = [-1]
     undecided = free & ~star
     undecided[last] = False
     touches = [np.array([[0, 0], [0, columns - 1]])]  # pairs of a front and a cell of its border
     halves = np.zeros(rows * columns, np.int64)
-    while undecided.any():
+    while undecided.any():  # each piece that is left becomes a front, and keeps the cells on its cut
         cells = np.flatnonzero(undecided)
         keys, pieces = np.unique(2 * owners[cells] + halves[cells], return_inverse=True)
         owners[cells] = len(parents) + pieces
@@ -59,7 +60,8 @@ def dissect(shape: tuple[int, int], special: Ints) -> Dissection:
         pairs = np.unique(owners[here[leaving]] * len(side) + there[leaving])
         touches.append(np.stack(np.divmod(pairs, len(side))))
         offsets = _cut(diagonals[:, cells], pieces)
-        halves[cells], undecided[cells] = offsets > 0, offsets != 0
+        halves[cells] = offsets > 0
+        undecided[cells] = offsets != 0
 
     place = _postorder(parents)
     cells = np.flatnonzero(free & ~star)
@@ -82,14 +84,14 @@ def dissect(shape: tuple[int, int], special: Ints) -> Dissection:
 
 
 def around(grid: Ints, outside: int) -> Ints:
-    """Each cell's west, east, north and south neighbour's value, as (cells, 4)."""
+    """Return each cell's west, east, north and south neighbour's value, as (cells, 4)."""
     padded = np.pad(grid, 1, constant_values=outside)
     views = padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1]
     return np.stack(views, axis=-1).reshape(-1, 4)
 
 
 def _neighbours(cells: Ints, star: Bools) -> tuple[Ints, Ints]:
-    """The pairs of cells that are joined once the stars are gone, both ways round."""
+    """Return the pairs of cells that are joined once the stars are gone, both ways round."""
     near = around(cells, -1)
     first, second = np.nonzero(~np.eye(4, dtype=bool))
     here = np.concatenate([near[star][:, first].ravel(), np.repeat(cells.ravel()[~star], 4)])
@@ -99,12 +101,13 @@ def _neighbours(cells: Ints, star: Bools) -> tuple[Ints, Ints]:
 
 
 def _cut(diagonals: Ints, pieces: Ints) -> Ints:
-    """Each cell's signed distance from the shorter of the two diagonals through the middle of its piece."""
+    """Return each cell's signed distance from the shorter diagonal through the middle of its piece."""
     sizes = np.bincount(pieces)
     middles = np.array([np.rint(np.bincount(pieces, axis) / sizes) for axis in diagonals], np.int64)
     offsets = diagonals - middles[:, pieces]
     lengths = [np.bincount(pieces, axis == 0) for axis in offsets]
-    return np.where((lengths[0] <= lengths[1])[pieces], *offsets) * (sizes > LEAF)[pieces]
+    from_shorter = np.where((lengths[0] <= lengths[1])[pieces], *offsets)
+    return np.where((sizes > LEAF)[pieces], from_shorter, 0)
 
 
 def _postorder(parents: list[int]) -> Ints:
@@ -112,7 +115,8 @@ def _postorder(parents: list[int]) -> Ints:
     sizes = [1] * len(parents)
     for front in range(len(parents) - 1, 0, -1):
         sizes[parents[front]] += sizes[front]
-    place, unused = [sizes[0] - 1], [0]
+    place = [sizes[0] - 1]
+    unused = [0]
     for front in range(1, len(parents)):
         start = unused[parents[front]]
         unused[parents[front]] += sizes[front]

@@ -46,7 +46,8 @@ WEIGHTS = 11
 BEFORE, AFTER, FLOW, _ALONG, _NORMAL, _CROSS, _CORNER, _OUTFLOW, PACE = 0, 2, 4, 6, 8, 10, 12, 13, 14
 TABLES = 15
 
-_MOST_WATER, _MOST_SOLUTE = 0.7, 0.9
+_MOST_WATER = 0.7
+_MOST_SOLUTE = 0.9
 _NEGLIGIBLE = 1e-22  # smaller weights would make subnormal numbers, which some processors are slow on
 
 
@@ -77,7 +78,8 @@ def discharge(heads: Floats, conductances: Floats, flows: Floats) -> tuple[float
     rows, columns = heads.shape
     largest = imbalance = through = 0.0
     for row in range(rows):
-        below, west = min(row + 1, rows - 1), 0.0
+        below = min(row + 1, rows - 1)
+        west = 0.0
         for column in range(columns - 1):
             east = conductances[row, column, 0] * (heads[row, column] - heads[row, column + 1])
             south = conductances[row, column, 1] * (heads[row, column] - heads[below, column])
@@ -95,7 +97,8 @@ def discharge(heads: Floats, conductances: Floats, flows: Floats) -> tuple[float
 @kernel()
 def measure(rates: Vectors, layout: Layout, medium: Medium) -> None:
     """From the flows, as shares of a cell's water, find the dispersion and each cell's pace: 1 / step."""
-    rows, table = layout.rows, layout.length
+    rows = layout.rows
+    table = layout.length
     for number in range(layout.margin, layout.margin + layout.cells, layout.width):
         east = window(rates) + number
         south = east + table
@@ -103,7 +106,9 @@ def measure(rates: Vectors, layout: Layout, medium: Medium) -> None:
         _disperse(south, east + FLOW * table, 1, rows, table, medium.dy, medium.dx, medium)
     for number in range(layout.margin, layout.margin + layout.cells, layout.width):
         cell = window(rates) + number
-        flow, normal, zero = cell + FLOW * table, cell + _NORMAL * table, filled(cell, 0.0)
+        flow = cell + FLOW * table
+        normal = cell + _NORMAL * table
+        zero = filled(cell, 0.0)
         outflow = larger(flow[0], zero) + larger(flow[table], zero)
         outflow -= smaller(flow[-rows], zero) + smaller(flow[table - 1], zero)
         loss = outflow + ((normal[0] + normal[-rows]) + (normal[table] + normal[table - 1]))
@@ -114,13 +119,11 @@ def measure(rates: Vectors, layout: Layout, medium: Medium) -> None:
 
 @inlined
 def _corner(cross: Any, normal: Any, rows: int, table: int) -> Any:
-    """The cross term at a cell's south-east corner, from the four faces that meet there."""
+    """Return the cross term at a cell's south-east corner, from the four faces that meet there."""
     mean = 0.25 * ((cross[0] + cross[1]) + (cross[table] + cross[table + rows]))
     x0, x1, y0, y1 = normal[0], normal[1], normal[table], normal[table + rows]
-    most, full = (
-        0.25 * root(_harmonic(x0, x1)) * root(_harmonic(y0, y1)),
-        0.125 * root(x0 + x1) * root(y0 + y1),
-    )
+    most = 0.25 * root(_harmonic(x0, x1)) * root(_harmonic(y0, y1))
+    full = 0.125 * root(x0 + x1) * root(y0 + y1)
     return if_above(most, 0.0, most * (mean / larger(magnitude(mean), full)), 0.0)
 
 
@@ -133,7 +136,10 @@ def _harmonic(a: Any, b: Any) -> Any:
 def _disperse(
     face: Any, other: Any, ahead: int, beside: int, table: int, length: float, width: float, medium: Medium
 ) -> None:
-    """`other` points to the flows on the other axis; `ahead` and `beside` lead to neighbouring cells."""
+    """Write a face's flow along it, and its normal and cross terms of Bear's tensor.
+
+    `other` points to the flows on the other axis. `ahead` and `beside` lead to neighbouring cells.
+    """
     inner = if_above(face[AFTER * table], 0.0, 1.0, 0.0)
     along = 0.25 * inner * ((other[0] + other[-beside]) + (other[ahead] + other[ahead - beside]))
     normal, tangent = face[FLOW * table] * length, along * width
@@ -148,17 +154,19 @@ def _disperse(
 @kernel()
 def weigh(rates: Vectors, layout: Layout, step: float, weights: Vectors) -> None:
     """Fill `weights` for a time step: for each vector of cells, the east faces', then the south faces'."""
-    table, face = layout.length, pointer(weights)
+    table = layout.length
+    face = pointer(weights)
     for number in range(layout.margin, layout.margin + layout.cells, layout.width):
         cell = window(rates) + number
         for axis in range(2):
-            own, other = cell + axis * table, cell + (1 - axis) * table
+            this, other = cell + axis * table, cell + (1 - axis) * table
             low, high = smaller(other[BEFORE * table], 1.0), smaller(other[AFTER * table], 1.0)
-            spread = own[_NORMAL * table] * step
-            _advect(face, own[FLOW * table] * step, own[_ALONG * table] * step, spread, low, high)
-            face[ROOM] = _room(own, cell, 1 if axis else layout.rows, table, step)
+            spread = this[_NORMAL * table] * step
+            _advect(face, this[FLOW * table] * step, this[_ALONG * table] * step, spread, low, high)
+            face[ROOM] = _room(this, cell, 1 if axis else layout.rows, table, step)
             corner = cell + _CORNER * table
-            face[SPREAD], face[CROSS_HIGH] = -spread, corner[0] * -step
+            face[SPREAD] = -spread
+            face[CROSS_HIGH] = corner[0] * -step
             face[CROSS_LOW] = corner[-layout.rows if axis else -1] * -step
             for k in range(WEIGHTS):
                 face[k] = if_above(magnitude(face[k]), _NEGLIGIBLE, face[k], 0.0)
@@ -168,25 +176,27 @@ def weigh(rates: Vectors, layout: Layout, step: float, weights: Vectors) -> None
 @inlined
 def _advect(face: Any, across: Any, along: Any, spread: Any, low: Any, high: Any) -> None:
     """The terms of the flux, as weights of differences that are taken towards higher indices."""
-    a, b, scale = magnitude(across), magnitude(along), across * along
+    a = magnitude(across)
+    b = magnitude(along)
+    scale = across * along
     normal = a * (1.0 - a) * (1.0 / 6.0)
     face[COURANT] = across
     face[AHEAD], face[BEHIND] = normal * (2.0 - a) + a * spread, normal * (1.0 + a) - a * spread
     curve, twist = 0.25 - b * (1.0 / 6.0), 0.25 - a * (1.0 / 3.0)
-    u, w, u_next = scale * (curve + twist - 0.5), -scale * curve, -scale * twist
+    u = scale * (curve + twist - 0.5)
+    w = -scale * curve
+    u_next = -scale * twist
     upwind_low, upwind_high = if_above(along, 0.0, u, w) * low, if_above(along, 0.0, w, u) * high
     next_low, next_high = if_above(along, 0.0, u_next, 0.0) * low, if_above(along, 0.0, 0.0, u_next) * high
-    face[LOW0], face[LOW1] = (
-        if_above(a, across, next_low, upwind_low),
-        if_above(a, across, upwind_low, next_low),
-    )
+    face[LOW0] = if_above(a, across, next_low, upwind_low)
+    face[LOW1] = if_above(a, across, upwind_low, next_low)
     face[HIGH0] = if_above(a, across, next_high, upwind_high)
     face[HIGH1] = if_above(a, across, upwind_high, next_high)
 
 
 @inlined
 def _room(face: Any, cell: Any, ahead: int, table: int, step: float) -> Any:
-    """The face's share of what the upwind cell keeps; none at an edge, which leaves the upwind value."""
+    """Return the face's share of what the upwind cell keeps. At an edge it is 0: the upwind value."""
     flow, before, after = face[FLOW * table], face[BEFORE * table], face[AFTER * table]
     outflow = if_above(flow, 0.0, cell[_OUTFLOW * table], cell[_OUTFLOW * table + ahead])
     inside = if_above(flow, 0.0, smaller(before, after), after - 1.0)

@@ -16,13 +16,12 @@ from postrisk_mpi.numerics.simd import Vectors, filled, fma, pointer, root
 
 @kernel()
 def factorise(plan: FrontPlan, conductances: Vectors, panels: Vectors) -> None:
-    fronts, faces, entries = plan.fronts, pointer(conductances), pointer(panels)
-    stars, links, columns, rows = (
-        pointer(plan.stars),
-        pointer(plan.links),
-        pointer(plan.columns),
-        pointer(plan.rows),
-    )
+    """Fill the panels with the factor, front by front. `conductances` has each cell's two faces."""
+    fronts = plan.fronts
+    faces = pointer(conductances)
+    entries = pointer(panels)
+    stars, links = pointer(plan.stars), pointer(plan.links)
+    columns, rows = pointer(plan.columns), pointer(plan.rows)
     zero = filled(entries, 0.0)
     star = link = 0
     for number in range(len(fronts)):
@@ -37,7 +36,8 @@ def factorise(plan: FrontPlan, conductances: Vectors, panels: Vectors) -> None:
         while link < front.links:
             entries[links[2 * link + 1]] += faces[links[2 * link]]
             link += 1
-        panel, pivots = entries + front.panel, front.pivots
+        panel = entries + front.panel
+        pivots = front.pivots
         for column in range(pivots % 3):
             _finish_one(panel, pivots, front.rows, column)
         for column in range(pivots % 3, pivots, 3):
@@ -48,6 +48,7 @@ def factorise(plan: FrontPlan, conductances: Vectors, panels: Vectors) -> None:
 
 @inlined
 def _remove_star(star: Any, faces: Any, entries: Any) -> None:
+    """Join each two of a cell's four neighbours by c_i c_j / d. `star` is a row of `FrontPlan.stars`."""
     west, east, north, south = faces[star[0]], faces[star[1]], faces[star[2]], faces[star[3]]
     inverse = 1.0 / ((west + east) + (north + south))
     share = west * inverse
@@ -80,7 +81,7 @@ def _tile(rows: Any, columns: Any, stride: int, length: int, sums: Any) -> Any:
 
 @inlined
 def _corner(rows: Any, stride: int, length: int, s10: Any, s20: Any, s21: Any) -> Any:
-    """The same for three rows with each other."""
+    """Like `_tile`, for three rows with each other."""
     for k in range(length):
         r0, r1, r2 = rows[k], rows[stride + k], rows[2 * stride + k]
         s10, s20, s21 = fma(r1, r0, s10), fma(r2, r0, s20), fma(r2, r1, s21)
@@ -148,9 +149,8 @@ def _join_border(border: Any, stride: int, length: int, columns: Any, rows: Any,
         b[in_b[j + 2]] += s21
         for i in range(j + 3, length, 3):
             sums = zero, zero, zero, zero, zero, zero, zero, zero, zero
-            s00, s01, s02, s10, s11, s12, s20, s21, s22 = _tile(
-                border + i * stride, strip, stride, stride, sums
-            )
+            sums = _tile(border + i * stride, strip, stride, stride, sums)
+            s00, s01, s02, s10, s11, s12, s20, s21, s22 = sums
             a[in_a[i]] += s00
             b[in_b[i]] += s01
             c[in_c[i]] += s02

@@ -13,7 +13,7 @@ one before. That changes no bit of the result.
 import math
 from typing import Any
 
-from postrisk_mpi.arrays import Ints
+from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.aquifer2d.native import faces
 from postrisk_mpi.numerics.compiled import inlined, kernel
 from postrisk_mpi.numerics.simd import (
@@ -36,7 +36,7 @@ FLOOR = 1e-12  # concentrations are in units of the detection limit; below this 
 def march(
     weights: Vectors,
     states: Vectors,
-    numbers: Any,
+    numbers: Floats,
     carried: Vectors,
     layout: faces.Layout,
     receptor: Ints,
@@ -50,9 +50,15 @@ def march(
     step reached, and the time of arrival in steps, or infinity.
     """
     rows, cells, margin, table, width = layout
-    plain, vectors, carries = pointer(numbers) + margin, window(states) + margin, pointer(carried)
-    source, lag, reached, arrival = plain[first % 2 * table], margin, rows, math.inf
-    step, end = first, cells
+    plain = pointer(numbers) + margin
+    vectors = window(states) + margin
+    carries = pointer(carried)
+    source = plain[first % 2 * table]
+    lag = margin
+    reached = rows
+    arrival = math.inf
+    step = first
+    end = cells
     while step < last and arrival == math.inf:
         for cell in range(end - 1, reached - 1, -1):
             if plain[cell] != 0.0 or plain[table + cell] != 0.0:
@@ -67,23 +73,29 @@ def march(
                 old, new = (step + k) % 2 * table, (step + k + 1) % 2 * table
                 if start == 0:
                     carries[k] = filled(carries, 0.0)
-                own = pointer(weights) + start // width * 2 * faces.WEIGHTS
+                face_weights = pointer(weights) + start // width * 2 * faces.WEIGHTS
                 carries[k] = _step(
-                    own, vectors + old, vectors + new, vectors + 2 * table, carries[k], layout, start, stop
+                    face_weights,
+                    vectors + old,
+                    vectors + new,
+                    vectors + 2 * table,
+                    carries[k],
+                    layout,
+                    start,
+                    stop,
                 )
                 for cell in range(start, rows):
                     plain[new + cell] = source
                 if len(receptor) and start <= receptor[-1] and stop > receptor[0]:
-                    arrival = min(
-                        arrival, step + k + _crossing(plain + old, plain + new, receptor, start, stop)
-                    )
+                    share = _crossing(plain + old, plain + new, receptor, start, stop)
+                    arrival = min(arrival, step + k + share)
         step += depth
     return step, arrival
 
 
 @inlined
 def _crossing(old: Any, new: Any, receptor: Ints, start: int, stop: int) -> float:
-    """The share of the step after which a receptor cell between `start` and `stop` first reaches 1."""
+    """Return the share of the step after which a receptor cell between `start` and `stop` first reaches 1."""
     share = math.inf
     for cell in receptor:
         if start <= cell < stop and old[cell] < 1.0 <= new[cell]:
@@ -96,7 +108,8 @@ def _step(
     weights: Any, old: Any, new: Any, eastward: Any, earlier: Any, layout: faces.Layout, start: int, stop: int
 ) -> Any:
     """Update a stretch of cells. `earlier` holds the southward fluxes before it; return the last ones."""
-    rows, zero = layout.rows, filled(old, 0.0)
+    rows = layout.rows
+    zero = filled(old, 0.0)
     for cell in range(start, stop, layout.width):
         c = old + cell
         here, east, south, corner = c[0], c[rows], c[1], c[rows + 1]
@@ -118,7 +131,10 @@ def _step(
 def _flux(
     w: Any, first: Any, second: Any, before: Any, across: Any, after: Any, along: Any, zero: Any
 ) -> Any:
-    """What crosses a face in one step, from its two cells and the differences around it."""
+    """Return what crosses a face in one step, from its two cells and the differences around it.
+
+    That is the upwind flux, plus dispersion, plus the third-order terms of `faces` held within their limits.
+    """
     low0, high0, low1, high1 = along
     courant = w[faces.COURANT]
     behind = if_above(courant, zero, before, after)

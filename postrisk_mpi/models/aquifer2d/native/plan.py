@@ -29,10 +29,10 @@ FRONT = np.dtype(
             "panel",  # where the panel starts
             "parent",
             "opens",  # how many panels are first needed here: this front's, its parent's and so on
-            "cells",  # where its rows start in Plan.cells
-            "columns",  # where its padded border starts in Plan.columns
-            "stars",  # where its share of Plan.stars ends
-            "links",  # where its share of Plan.links ends
+            "cells",  # where its rows start in FrontPlan.cells
+            "columns",  # where its padded border starts in FrontPlan.columns
+            "stars",  # where its share of FrontPlan.stars ends
+            "links",  # where its share of FrontPlan.links ends
         )
     ],
     align=True,
@@ -62,14 +62,16 @@ def make_plan(order: Dissection, special: Ints, keep_all: bool) -> FrontPlan:
     columns, rows = _updates(order, panels)
     lists = [order.cells[panels.nodes], stars, links, columns, rows]
     lists += [np.flatnonzero(panels.kept), np.flatnonzero(panels.sources)]
-    return FrontPlan._make([fronts, *(np.array(each, np.int32, order="C") for each in lists), panels.size])
+    indices = [np.array(values, np.int32, order="C") for values in lists]
+    return FrontPlan._make([fronts, *indices, panels.size])
 
 
 class _Panels:
     """The places of the panels, and the search for an entry. The first entries take what is to be ignored."""
 
     def __init__(self, order: Dissection, special: Ints, keep_all: bool) -> None:
-        self.first, self.count = order.first, len(order.cells)
+        self.first = order.first
+        self.count = len(order.cells)
         pivots, border = np.diff(order.first), np.diff(order.border_starts)
         every = np.arange(len(pivots))
         self.owners = np.repeat(np.append(every, -1), np.append(pivots, 2))  # none for the held heads
@@ -78,45 +80,54 @@ class _Panels:
         self.nodes = self.keys % self.count
         self.padded = -(-border // TILE) * TILE
         self.fronts = fronts = np.zeros(len(pivots), FRONT)
-        fronts["pivots"], fronts["border"], fronts["rows"] = pivots, border, pivots + self.padded
+        fronts["pivots"] = pivots
+        fronts["border"] = border
+        fronts["rows"] = pivots + self.padded
         fronts["parent"] = order.parents
-        fronts["cells"], fronts["columns"] = _starts(pivots + border), _starts(self.padded)
+        fronts["cells"] = _starts(pivots + border)
+        fronts["columns"] = _starts(self.padded)
 
         self.sources = np.zeros(len(pivots), bool)
-        found = self.owners[order.nodes.ravel()[special]]
-        while len(found := np.unique(found[found >= 0])):
-            self.sources[found] = True
-            found = order.parents[found]
+        marked = self.owners[order.nodes.ravel()[special]]
+        while len(marked := np.unique(marked[marked >= 0])):
+            self.sources[marked] = True
+            marked = order.parents[marked]
         self.kept: Bools = self.sources | keep_all
         self.size = self._place(ignored=int(self.padded.max()))
 
     def _place(self, ignored: int) -> int:
+        """Give each panel its place, on the stack or beyond it, and return the number of entries."""
         fronts = self.fronts
-        sizes, parents = fronts["rows"] * fronts["pivots"], fronts["parent"].tolist()
-        stacked = (sizes * ~self.kept).tolist()
-        tops, opens = [ignored] * (len(parents) + 1), [0] * len(parents)
+        sizes = fronts["rows"] * fronts["pivots"]
+        parents = fronts["parent"].tolist()
+        stacked = np.where(self.kept, 0, sizes).tolist()
+        tops = [ignored] * (len(parents) + 1)
+        opens = [0] * len(parents)
         for front in reversed(range(len(parents))):
             tops[front] = tops[parents[front]] + stacked[front]
         earliest = list(range(len(parents)))
         for front, parent in enumerate(parents):
             opens[earliest[front]] += 1
-            earliest[parent] = min(earliest[parent], earliest[front]) if parent >= 0 else earliest[parent]
+            if parent >= 0:
+                earliest[parent] = min(earliest[parent], earliest[front])
         fronts["opens"] = opens
-        lasting = sizes * self.kept
+        lasting = np.where(self.kept, sizes, 0)
         fronts["panel"] = np.where(self.kept, max(tops) + _starts(lasting), np.subtract(tops[:-1], stacked))
         return max(tops) + int(lasting.sum())
 
     def column(self, nodes: Ints) -> Ints:
+        """Return the entry at the top of each node's column."""
         owners = self.owners[nodes]
         return self.fronts["panel"][owners] + nodes - self.first[owners]
 
     def row(self, owners: Ints, nodes: Ints) -> Ints:
+        """Return the offset of each node's row in the panel of its owner."""
         rows = np.searchsorted(self.keys, owners * self.count + nodes) - self.fronts["cells"][owners]
         return rows * self.fronts["pivots"][owners]
 
-    def entry(self, one: Ints, other: Ints) -> Ints:
+    def entry(self, first: Ints, second: Ints) -> Ints:
         """The entry for the conductance between two nodes; 0 if one is missing or both heads are held."""
-        early, late = np.minimum(one, other), np.maximum(one, other)
+        early, late = np.minimum(first, second), np.maximum(first, second)
         real = (early >= 0) & (early < self.count - 2)
         return np.where(real, self.column(early) + self.row(self.owners[early], late), 0)
 
@@ -132,6 +143,7 @@ def _starts(lengths: Ints) -> Ints:
 
 
 def _ranges(starts: Ints, lengths: Ints) -> Ints:
+    """Return the ranges with these starts and lengths, end to end."""
     return np.repeat(starts - _starts(lengths), lengths) + np.arange(lengths.sum())
 
 
@@ -141,21 +153,23 @@ def _stars(order: Dissection, panels: _Panels) -> tuple[Ints, Ints]:
     near = around(order.nodes, -1)[cells]
     closed = 2 * order.nodes.size - 1  # south of the last cell: a face without conductance
     faces = np.where(near < 0, closed, 2 * cells[:, None] + [-2, 0, 1 - 2 * columns, 1])
-    one, other = np.triu_indices(4, 1)
-    table = np.hstack([faces, panels.entry(near[:, one], near[:, other])])
+    first, second = np.triu_indices(4, 1)
+    table = np.hstack([faces, panels.entry(near[:, first], near[:, second])])
     return panels.by_front(table, np.where(near < 0, panels.count, near).min(axis=1))
 
 
 def _links(order: Dissection, panels: _Panels) -> tuple[Ints, Ints]:
-    here, there = np.repeat(order.nodes.ravel(), 2), around(order.nodes, -1)[:, 1::2].ravel()
+    here = np.repeat(order.nodes.ravel(), 2)
+    there = around(order.nodes, -1)[:, 1::2].ravel()
     early = np.minimum(here, there)
     faces = np.flatnonzero((early >= 0) & (early < panels.count - 2))
     return panels.by_front(np.column_stack([faces, panels.entry(here[faces], there[faces])]), early[faces])
 
 
 def _updates(order: Dissection, panels: _Panels) -> tuple[Ints, Ints]:
-    """Where the conductances within each border go. Nodes of one ancestor share a list of rows."""
-    fronts, padded = panels.fronts, panels.padded
+    """Return where the conductances within each border go. Nodes of one ancestor share a list of rows."""
+    fronts = panels.fronts
+    padded = panels.padded
     nodes = np.full(padded.sum(), panels.count - 1)  # padding adds zeros, so any entry will do for it
     nodes[_ranges(fronts["columns"], fronts["border"])] = order.border
     front = np.repeat(np.arange(len(fronts)), padded)
@@ -164,7 +178,8 @@ def _updates(order: Dissection, panels: _Panels) -> tuple[Ints, Ints]:
     leads = (position == 0) | (owners != np.roll(owners, 1))
     lead = np.flatnonzero(leads)
     lengths = padded[front[lead]] - position[lead]
-    listed, owner = _ranges(lead, lengths), np.repeat(owners[lead], lengths)
+    listed = _ranges(lead, lengths)
+    owner = np.repeat(owners[lead], lengths)
     real = (owner >= 0) & (position < fronts["border"][front])[listed]
     rows = np.where(real, panels.row(owner, nodes[listed]), np.where(owner < 0, position[listed], 0))
     starts = (_starts(lengths) - position[lead])[np.cumsum(leads) - 1]

@@ -33,7 +33,8 @@ class Solute:
     """The solver for one aquifer. `start` begins a run, and `arrival` or `concentrations` carries it out."""
 
     def __init__(self, aquifer: Aquifer, transport: Transport) -> None:
-        self.shape, self.transport = aquifer.shape, transport
+        self.shape = aquifer.shape
+        self.transport = transport
         self.spacing = aquifer.dx, aquifer.dy
         volume = transport.porosity * aquifer.thickness * aquifer.dx * aquifer.dy
         self._drive = (aquifer.head_left - aquifer.head_right) / volume
@@ -52,24 +53,25 @@ class Solute:
         if not (imbalance < IMBALANCE * through or errors < IMBALANCE):
             raise TransportFailure("contrasts in transmissivity too high for a water balance")
         # The kernels count time in a unit that suits the field, so that single precision has the range.
-        transport, slowest = self.transport, _FEWEST_STEPS / (self.transport.horizon * DAY)
-        self._unit = 1.0 / (
-            largest * abs(self._drive) + transport.diffusion / min(self.spacing) ** 2 + slowest
-        )
+        transport = self.transport
+        slowest = _FEWEST_STEPS / (self.transport.horizon * DAY)
+        diffusing = transport.diffusion / min(self.spacing) ** 2
+        self._unit = 1.0 / (largest * abs(self._drive) + diffusing + slowest)
         self._work = self._single if self._single_steps else self._double
         fastest = self._measure() / self._unit
-        self.step, self.steps = 1.0 / (max(fastest, slowest) * DAY), 0
+        self.step = 1.0 / (max(fastest, slowest) * DAY)
+        self.steps = 0
         self._work.prepare(self.step * DAY / self._unit)
         self._work.cells(0)[0] = self._source
 
     def arrival(self, limit: float) -> float:
-        """The breakthrough time in days, or infinity if it is later than `limit` or the horizon."""
+        """Return the breakthrough time in days, or infinity if it is later than `limit` or the horizon."""
         end = min(limit, self.transport.horizon)
         time = self._march(math.floor(max(end, 0.0) / self.step) + 2, self._receptor) * self.step
         return time if time <= end else math.inf
 
     def concentrations(self, time: float) -> Floats:
-        """The plume after `time` days, as (row, column)."""
+        """Return the plume after `time` days, as (row, column)."""
         whole, share = divmod(max(time, 0.0) / self.step, 1.0)
         self._march(int(whole) + 1, self._receptor[:0])
         before, after = (self._work.cells(self.steps - back).T.astype(float, order="C") for back in (1, 0))
@@ -84,12 +86,10 @@ class Solute:
         return _Work(self.shape, np.float64)
 
     def _measure(self) -> float:
-        transport = self.transport
-        dispersivities = (
-            float(transport.dispersivity),
-            transport.dispersivity * float(transport.transverse_ratio),
-        )
-        medium = faces.Medium(*self.spacing, transport.diffusion * self._unit, *dispersivities)
+        """Work out the dispersion, and return the fewest steps that a unit of time allows."""
+        along = float(self.transport.dispersivity)
+        across = along * self.transport.transverse_ratio
+        medium = faces.Medium(*self.spacing, self.transport.diffusion * self._unit, along, across)
         return self._work.measure(self._flows, self._drive * self._unit, medium)
 
     def _march(self, last: int, receptor: Ints) -> float:
@@ -147,7 +147,7 @@ class _Work:
         self._numbers[:] = 0.0
 
     def cells(self, step: int) -> Floats:
-        """The concentrations after the last step or the one before, as (column, row)."""
+        """Return the concentrations after the last step or the one before, as (column, row)."""
         return self._state_tables[step % 2]
 
     def march(self, receptor: Ints, first: int, last: int) -> tuple[int, float]:

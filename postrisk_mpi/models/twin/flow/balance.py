@@ -6,6 +6,8 @@ other. The *state* of a time step is one array: the nodes, and then the *values*
 as every flow. The last axis of each array is the lanes, one for each parameter set.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -64,6 +66,20 @@ class Contribution(Protocol):
         w = by_state[q] - by_residual[cell], and w times the slopes of q go to `by_nodes`, `by_before` and
         `by_table`.
         """
+
+
+class KernelTerms:
+    """A `Contribution` from two kernels. Each gets the `arguments`, and then the step's `arrays`."""
+
+    def __init__(self, add: Callable[..., None], pull_back: Callable[..., None], *arguments: object) -> None:
+        self._add = partial(add, *arguments)
+        self._pull_back = partial(pull_back, *arguments)
+
+    def add(self, balance: Balance) -> None:
+        self._add(*balance.arrays)
+
+    def pull_back(self, adjoint: Adjoint) -> None:
+        self._pull_back(*adjoint.arrays)
 
 
 def side_by_side(*columns: Numbers) -> tuple[Ints, Floats]:

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, side_by_side
+from postrisk_mpi.models.twin.flow.balance import KernelTerms, side_by_side
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Network, Rule
@@ -35,7 +35,7 @@ _R1, _R2, _FIRST, _SECOND, _KIND = range(5)  # the columns of `indices`
 _W1, _W2 = range(2, 4)  # `numbers` has the scales of the two resistances, and then these
 
 
-class Conductances:
+class Conductances(KernelTerms):
     """The connections between cells. They are the first edges, and their flows are at `first` in the state.
 
     The weights w1 and w2 of the two ends are those of the formula for `_UPSTREAM` and `_MEAN`. For
@@ -60,9 +60,10 @@ class Conductances:
 
         kind = np.select([rule == Rule.HARMONIC, rule == Rule.MEAN_THICKNESS], [_HARMONIC, _MEAN], _UPSTREAM)
         kind = np.where(vertical, _DOWNWARDS, kind)
-        weights = np.where(rule == Rule.UPSTREAM_MEAN, 1.0, thickness / height / (1 + (kind == _MEAN)))
+        weights = thickness / height / np.where(kind == _MEAN, 2.0, 1.0)
+        weights = np.where(rule == Rule.UPSTREAM_MEAN, 1.0, weights)
         lowest = ~np.isin(ends, links.first[vertical])
-        shares = np.where(pumped[ends] | lowest, _SHARE, _SHARE_ABOVE) * convertible
+        shares = np.where(convertible, np.where(pumped[ends] | lowest, _SHARE, _SHARE_ABOVE), 0.0)
         weights = np.where(kind == _HARMONIC, shares, weights)
         shrinks = convertible[0] & network.aquifer.variable_vertical
         perched = convertible[1] & network.aquifer.perched
@@ -74,13 +75,7 @@ class Conductances:
         indices = np.ascontiguousarray(np.column_stack([table_rows, *ends, kind]))
         numbers = np.ascontiguousarray(np.column_stack([np.clip(scales, 1e-100, 1e100), *weights]))
         shapes = np.column_stack([np.where(cells.convertible, cells.bottom, -1e100), 1.0 / cells.thickness])
-        self._arguments = (indices, numbers, shapes, first)
-
-    def add(self, balance: Balance) -> None:
-        _add(*self._arguments, *balance.arrays)
-
-    def pull_back(self, adjoint: Adjoint) -> None:
-        _pull_back(*self._arguments, *adjoint.arrays)
+        super().__init__(_add, _pull_back, indices, numbers, shapes, first)
 
 
 def _resistances(network: Network, ends: Ints, thickness: Floats, height: Floats) -> list[Numbers]:

@@ -1,8 +1,8 @@
 """The water balance of each time step, put together from the aquifer's terms and those of the packages.
 
 The state holds, in this order: the cells' heads, the packages' unknowns, one row of zeros, the flows between
-cells, what the cells release from storage, and the values of the stress period's boundaries. The edges are
-the connections between cells, and then those of the packages.
+cells, and the values of the stress period's boundaries. The edges are the connections between cells, and then
+those of the packages.
 """
 
 from collections.abc import Sequence
@@ -14,14 +14,7 @@ from postrisk_mpi.arrays import Bools, Ints
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, Contribution
 from postrisk_mpi.models.twin.flow.conductance import Conductances
 from postrisk_mpi.models.twin.flow.given_heads import GivenHeads
-from postrisk_mpi.models.twin.flow.package import (
-    INFLOW,
-    Declaration,
-    Package,
-    PackagePlacement,
-    StateLayout,
-    Unknowns,
-)
+from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, Package, PackagePlacement, StateLayout
 from postrisk_mpi.models.twin.flow.storage import Stores
 from postrisk_mpi.models.twin.lanes import Terms
 from postrisk_mpi.models.twin.network import Boundary, Network
@@ -42,7 +35,7 @@ class Stress:
 
     boundaries: tuple[Boundary, ...]
     layout: StateLayout
-    inflows: tuple[Ints, ...]  # for each boundary, the places of its rows' inflows in the state
+    inflows: Ints  # their places in the state, for the rows of all boundaries in turn
     contributions: tuple[Contribution, ...]
     given: GivenHeads
     fixed: Fixed
@@ -76,7 +69,7 @@ class Equations:
     """The residuals of a network in all its time steps.
 
     `cells`, `nodes` and `size` count the heads, all unknowns, and the rows of the longest state. `edges` is
-    (2, edges). `between` and `released` are the places of the aquifer's flows in the state.
+    (2, edges). `between` is the place of the flows between cells in the state.
     """
 
     def __init__(self, network: Network, packages: Sequence[type[Package]]) -> None:
@@ -90,13 +83,10 @@ class Equations:
         for package in packages:
             self._declare(package)
         declarations = [declared.declaration for declared in self._declared]
-        self.unknowns = Unknowns(  # of all packages
-            np.concatenate([np.empty(0), *(each.unknowns.start for each in declarations)]),
-            np.concatenate([np.empty(0), *(each.unknowns.flow_scales for each in declarations)]),
-        )
+        self.package_start = np.array([value for needs in declarations for value in needs.start])
+        self.flow_scales = np.array([scale for needs in declarations for scale in needs.flow_scales])
 
         self.between = slice(self.nodes + 1, self.nodes + 1 + len(connections.first))
-        self.released = slice(self.between.stop, self.between.stop + self.cells * bool(network.storage))
         pumped = np.zeros(self.cells, bool)
         for declaration in declarations:
             pumped[declaration.pumped] = True
@@ -105,7 +95,7 @@ class Equations:
         self.convertible = network.cells.convertible & network.cells.active
         if network.storage:
             self.convertible |= network.storage.convertible & network.cells.active
-        self.symmetric = self._conductances.linear and all(each.linear for each in declarations)
+        self.symmetric = self._conductances.linear and all(needs.linear for needs in declarations)
         self.piecewise_linear = self.symmetric and not self.convertible.any()
 
         self._fixed: dict[bytes, Fixed] = {}
@@ -143,7 +133,7 @@ class Equations:
         if any(periods):
             declaration = package.declare(periods, self.nodes)
             self._declared.append(_Declared(package, declaration, self.nodes, self.edges.shape[1]))
-            self.nodes += len(declaration.unknowns.start)
+            self.nodes += len(declaration.start)
             self.edges = np.hstack([self.edges, declaration.edges]).astype(np.int64)
 
     def _time_steps(self) -> list[TimeStep]:
@@ -161,12 +151,12 @@ class Equations:
         return steps
 
     def _stress(self, boundaries: tuple[Boundary, ...]) -> Stress:
-        layout = StateLayout(self.released.stop, zero=self.nodes)
+        layout = StateLayout(self.between.stop, zero=self.nodes)
         given = GivenHeads(_of_kinds(boundaries, GivenHeads.kinds), self.network.cells.active, layout)
         contributions: list[Contribution] = [self._conductances]
         for declared in self._declared:
             chosen = _of_kinds(boundaries, declared.package.kinds)
-            if chosen or len(declared.declaration.unknowns.start) or declared.declaration.edges.size:
+            if chosen or len(declared.declaration.start) or declared.declaration.edges.size:
                 placement = PackagePlacement(
                     self.network, given.free, declared.first_node, declared.first_edge, layout
                 )
@@ -174,7 +164,8 @@ class Equations:
         fixed = self._fixed_apart_from(given.free)
         if fixed.stores:
             contributions.append(fixed.stores)
-        inflows = tuple(layout.places(boundary, INFLOW) for boundary in boundaries)
+        places = [layout.places(boundary, INFLOW) for boundary in boundaries]
+        inflows = np.concatenate([np.empty(0, np.int64), *places])
         return Stress(boundaries, layout, inflows, tuple(contributions), given, fixed)
 
     def _fixed_apart_from(self, free: Bools) -> Fixed:
@@ -184,7 +175,7 @@ class Equations:
             cells = np.flatnonzero(~free)
             edges = np.flatnonzero(np.isin(self.edges, cells).any(axis=0))
             storage = self.network.storage
-            stores = Stores(self.network.cells, storage, free, self.released.start) if storage else None
+            stores = Stores(self.network.cells, storage, free) if storage else None
             self._fixed[key] = Fixed(cells, edges, stores)
         return self._fixed[key]
 

@@ -26,7 +26,6 @@ class Factors:
         sizes = (nodes, edges) if symmetric else (nodes, edges, edges)
         self._matrix = [zeros(size) for size in sizes]  # the diagonal, upper, and perhaps lower
         self._groups = [slice(first, first + solver.batch) for first in range(0, LANES, solver.batch)]
-        self._scaled = zeros(nodes)
         self.clear(LANES)
 
     def clear(self, sets: int) -> None:
@@ -59,6 +58,7 @@ class Factors:
                 self._factors[at] = self._solver.factor(*(part[:, group] for part in self._matrix))
 
     def solve(self, rhs: Floats, transposed: bool = False) -> Floats:
+        """Return x with A x = rhs, or with its transpose. Both are (nodes, lanes)."""
         if len(self._groups) == 1:
             return self._factors[0].solve(rhs, transposed)
         solution = np.empty_like(rhs)
@@ -72,12 +72,8 @@ class Factors:
 
         As a water table falls, all slopes by a cell's head shrink in about the same ratio.
         """
-        if transposed:
-            _scale(self._matrix[0], balance.diagonal, rhs, self._scaled)
-            return self.solve(self._scaled, True)
-        solution = self.solve(rhs)
-        _scale(self._matrix[0], balance.diagonal, solution, solution)
-        return solution
+        ratios = self._matrix[0] / balance.diagonal
+        return self.solve(rhs * ratios, True) if transposed else self.solve(rhs) * ratios
 
     def take(self, other: "Factors") -> None:
         """Become a copy of the other, which later renewals here leave as it is."""
@@ -90,15 +86,10 @@ class Factors:
 
 @kernel()
 def _copy(chosen: Floats, source: Floats, target: Floats) -> None:
+    """Copy the lanes in which `chosen` is 1. That is several times as fast as NumPy's masked copy."""
     lanes = vectors(chosen)[0]
     for at in range(len(target)):
         vectors(target)[at] = if_above(lanes, 0.0, vectors(source)[at], vectors(target)[at])
-
-
-@kernel()
-def _scale(old: Floats, new: Floats, source: Floats, target: Floats) -> None:
-    for at in range(len(target)):
-        vectors(target)[at] = vectors(source)[at] * (vectors(old)[at] / vectors(new)[at])
 
 
 @kernel()

@@ -26,8 +26,10 @@ _LANES = np.arange(LANES)
 
 
 class FlowHazard:
-    """`terms` lead from the history to values in groups. The extreme of a group is a branch, or one moment
-    of a duration. `thickness` is the usual one of a cell.
+    """The branches of a quantity. `thickness` is the usual one of a cell.
+
+    `terms` lead from the history to values in groups. A group's extreme is a branch, or a moment of a
+    duration.
     """
 
     def __init__(self, quantity: Quantity, history: FlowHistory, thickness: float) -> None:

@@ -39,16 +39,16 @@ class Newton:
 
     def __init__(self, equations: Equations, tolerance: float) -> None:
         cells = equations.network.cells
-        head_scale = float(np.median(cells.thickness[cells.active]))
+        head_scale = cells.usual_thickness
         looser = np.clip(_OF_CLOSURE * equations.network.closure / head_scale / TOLERANCE, 1.0, _LOOSEST)
         self._equations = equations
         self._steady_tolerance = tolerance
         self._transient_tolerance = tolerance * float(looser)
         self._head_scale = head_scale
         self._limits = np.zeros((equations.nodes, 3))  # a thickness marks a convertible cell
-        self._limits[equations.cells :, _FLOW_SCALE] = equations.unknowns.flow_scales
+        self._limits[equations.cells :, _FLOW_SCALE] = equations.flow_scales
         self._limits[: equations.cells, _BOTTOM] = cells.bottom
-        self._limits[: equations.cells, _THICKNESS] = cells.thickness * equations.convertible
+        self._limits[: equations.cells, _THICKNESS] = np.where(equations.convertible, cells.thickness, 0.0)
         self._last_change = zeros(equations.nodes)
         self._damping = zeros(equations.nodes)  # the share of its change that a node takes
         self._remainder = zeros(equations.nodes)
@@ -90,6 +90,7 @@ class Newton:
     def _solve_piecewise_linear(
         self, step: TimeStep, balance: Balance, factors: Factors, stale: Bools
     ) -> bool:
+        """Like `solve`. Each iteration is exact for the boundaries that are switched on at its start."""
         going = _ALL
         for iteration in range(_MOST_ITERATIONS):
             self._equations.evaluate(step, balance)
@@ -138,6 +139,7 @@ class Newton:
         return solution
 
     def _approximate(self, balance: Balance, factors: Factors, rhs: Floats, transposed: bool) -> Floats:
+        """Return the solution with the factors as they are. In a nonlinear steady step they are scaled."""
         if balance.length or self._equations.piecewise_linear:
             return factors.solve(rhs, transposed)
         return factors.solve_scaled(balance, rhs, transposed)

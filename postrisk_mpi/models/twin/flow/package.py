@@ -19,16 +19,11 @@ INFLOW = "inflow"  # the variable that budgets and transport read: what a row gi
 
 
 @dataclass(frozen=True, eq=False)
-class Unknowns:
-    """Nodes that a package adds. Both arrays are (nodes,)."""
-
-    start: Floats  # the initial values, which are also the guess for a steady step
-    flow_scales: Floats  # 0 for a head. A flow converges relative to its own size plus this
-
-
-@dataclass(frozen=True, eq=False)
 class Declaration:
     """What a package needs in all stress periods.
+
+    `start` has the initial value of each node that it adds, which is also the guess for a steady step.
+    `flow_scales` has 0 for a node that is a head. A flow converges relative to its own size plus its scale.
 
     `edges` is (2, edges): the pairs of nodes that its terms join. A cell's node is the cell's number.
 
@@ -36,7 +31,8 @@ class Declaration:
     as long as no cell is convertible. The solver is faster if all packages promise that.
     """
 
-    unknowns: Unknowns = field(default_factory=lambda: Unknowns(np.empty(0), np.empty(0)))
+    start: Floats = field(default_factory=lambda: np.empty(0))
+    flow_scales: Floats = field(default_factory=lambda: np.empty(0))
     edges: Ints = field(default_factory=lambda: np.empty((2, 0), np.int64))
     linear: bool = False
     pumped: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # cells; see `conductance`

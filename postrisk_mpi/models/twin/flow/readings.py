@@ -5,24 +5,15 @@ a fixed weighted sum of its entries, with the same interpolation in time as `Ser
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge, Reach
+from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge
 from postrisk_mpi.models.modflow.quantities import OF_FLOWS, Probes
 from postrisk_mpi.models.modflow.series import Series
 from postrisk_mpi.models.twin.flow.equations import Equations, TimeStep
-from postrisk_mpi.models.twin.lanes import LANES, Terms, zeros
-from postrisk_mpi.models.twin.network import Boundary
-
-
-class StepReading(NamedTuple):
-    """What the history takes from one time step."""
-
-    terms: Terms  # from the step's state to the entries of its moment
-    needs_flows: bool  # not only the nodes
+from postrisk_mpi.models.twin.lanes import LANES, Part, Terms, zeros
 
 
 class FlowHistory:
@@ -42,7 +33,7 @@ class FlowHistory:
         moments = np.arange(1, len(times) + 1, dtype=np.float64)[:, None]
         self._head_clock = Series(column, times, moments, np.zeros(1), timeline.steady(times))
         self._flow_clock = Series(column, times, moments, np.ones(1), np.ones(len(times), bool))
-        self._readings: dict[tuple[int, bytes], StepReading] = {}  # by stress period and places
+        self._readings: dict[tuple[int, bytes], Terms] = {}  # by stress period and places
 
     def clock(self, variable: str) -> Series:
         """Return the series whose value is the number of the moment. A fraction lies between two."""
@@ -52,8 +43,8 @@ class FlowHistory:
         return self.clock(variable).at(times, np.zeros(len(times), np.int64))
 
     def parts(
-        self, targets: Any, variable: str, columns: Ints, moments: Any, weights: Any
-    ) -> list[tuple[Any, Any, Any]]:
+        self, targets: Ints, variable: str, columns: Ints, moments: Floats, weights: Floats | float
+    ) -> list[Part]:
         """Return parts for `Terms.of` that add weighted values of a variable to targets. All is broadcast."""
         places = len(self._cells) + columns if variable in OF_FLOWS else np.searchsorted(self._cells, columns)
         earlier = np.floor(moments).astype(np.int64)
@@ -91,23 +82,21 @@ class FlowHistory:
         values[0, : len(self._cells)] = self._equations.network.cells.start[self._cells, None]
         return values.reshape(-1, LANES)
 
-    def readings(self, entries: Ints) -> dict[int, StepReading]:
-        """Return the readings that fill these entries, by time step."""
+    def readings(self, entries: Ints) -> dict[int, Terms]:
+        """Return for each time step the map from its state to those of these entries that it fills."""
         moments, places = np.divmod(np.unique(entries), max(self.width, 1))
         distinct, starts = np.unique(moments, return_index=True)
         groups = zip(distinct.tolist(), np.split(places, starts[1:]), strict=False)
         steps = self._equations.steps
         return {moment - 1: self._reading(steps[moment - 1], group) for moment, group in groups if moment}
 
-    def _reading(self, step: TimeStep, places: Ints) -> StepReading:
+    def _reading(self, step: TimeStep, places: Ints) -> Terms:
         key = (step.period, places.tobytes())
         if key not in self._readings:
             count = len(self._cells)
             heads = places[places < count]
             gauges = [(at, *self._gauge(self._gauges[at - count], step)) for at in places[places >= count]]
-            self._readings[key] = StepReading(
-                Terms.of((heads, self._cells[heads], 1.0), *gauges), bool(gauges)
-            )
+            self._readings[key] = Terms.of((heads, self._cells[heads], 1.0), *gauges)
         return self._readings[key]
 
     def _gauge(self, gauge: Gauge, step: TimeStep) -> tuple[Ints, Floats | float]:
@@ -118,24 +107,10 @@ class FlowHistory:
             forth = np.isin(links.first, gauge.cells) & np.isin(links.second, gauge.to)
             back = np.isin(links.first, gauge.to) & np.isin(links.second, gauge.cells)
             return self._equations.between.start + np.arange(len(forth)), forth - back.astype(float)
-        places = [np.empty(0, np.int64)]
-        for boundary, inflows in zip(stress.boundaries, stress.inflows, strict=True):
-            if isinstance(gauge, Reach):
-                if boundary.routing and boundary.routing.file == gauge.file:
-                    row = boundary.routing.labels.index(gauge.numbers)
-                    return stress.layout.places(boundary, gauge.variable)[[row]], 1.0
-            elif boundary.key in gauge.keys:
-                places.append(inflows[_gauged_rows(gauge, boundary, step.period)])
-        return np.concatenate(places), -1.0
-
-
-def _gauged_rows(gauge: Exchange, boundary: Boundary, period: int) -> Bools:
-    """Return the rows of a boundary that a gauge counts in a stress period."""
-    count = len(boundary.cells)
-    chosen = np.ones(count, bool) if gauge.cells is None else np.isin(boundary.cells, gauge.cells)
-    if gauge.numbers is not None:
-        blocks = gauge.numbers[boundary.key]
-        start = max((first for first in blocks if first <= period), default=None)
-        numbers = np.arange(1, count + 1) if boundary.numbers is None else boundary.numbers
-        chosen &= np.isin(numbers, () if start is None else blocks[start])
-    return chosen
+        if isinstance(gauge, Exchange):
+            return stress.inflows[self._equations.network.gauged_rows(gauge, step.period)], -1.0
+        for boundary in stress.boundaries:
+            if boundary.routing and boundary.routing.file == gauge.file:
+                row = boundary.routing.labels.index(gauge.numbers)
+                return stress.layout.places(boundary, gauge.variable)[[row]], 1.0
+        return np.empty(0, np.int64), 1.0

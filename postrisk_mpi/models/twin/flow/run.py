@@ -14,7 +14,7 @@ from postrisk_mpi.models.twin.flow.equations import Equations
 from postrisk_mpi.models.twin.flow.hazard import FlowHazard
 from postrisk_mpi.models.twin.flow.package import Package
 from postrisk_mpi.models.twin.flow.packages import PACKAGES
-from postrisk_mpi.models.twin.flow.readings import FlowHistory, StepReading
+from postrisk_mpi.models.twin.flow.readings import FlowHistory
 from postrisk_mpi.models.twin.flow.steps import TimeStepper
 from postrisk_mpi.models.twin.lanes import LANES, Terms
 from postrisk_mpi.models.twin.network import Network
@@ -51,7 +51,7 @@ class _Schedule:
     """The time steps of a run with or without the quantity."""
 
     steps: list[int]  # that are solved
-    readings: Mapping[int, StepReading]
+    readings: Mapping[int, Terms]
     recorded: frozenset[int]  # for transport
     with_flows: frozenset[int]  # of which more than the nodes is read
 
@@ -84,8 +84,7 @@ class NetworkTwin:
         self._transport_has_quantity = outputs.transport_has_quantity
         self._hazard = None
         if outputs.quantity and not self._transport_has_quantity:
-            thickness = float(np.median(network.cells.thickness[network.cells.active]))
-            self._hazard = FlowHazard(outputs.quantity, self._history, thickness)
+            self._hazard = FlowHazard(outputs.quantity, self._history, network.cells.usual_thickness)
         self.quantity = transport if self._transport_has_quantity else self._hazard
 
     @cached_property
@@ -108,7 +107,8 @@ class NetworkTwin:
         recorded = frozenset[int]()
         if self._transport and (len(self._solute_rows) or (quantity and self._transport_has_quantity)):
             recorded = frozenset(map(int, self._transport.steps))
-        with_flows = recorded.union(index for index, reading in readings.items() if reading.needs_flows)
+        nodes = self._equations.nodes
+        with_flows = recorded.union(step for step, terms in readings.items() if any(terms.sources >= nodes))
         return _Schedule(self._stepper.needed([*readings, *recorded]), readings, recorded, with_flows)
 
     def run(self, parameters: Floats, quantity: bool) -> tuple[Floats, Floats, PullBack]:
@@ -126,7 +126,7 @@ class NetworkTwin:
 
         def read(index: int, state: Floats) -> None:
             if index in schedule.readings:
-                schedule.readings[index].terms.add(state, history[(index + 1) * width :])
+                schedule.readings[index].add(state, history[(index + 1) * width :])
             if index in schedule.recorded:
                 recorded[index] = records.record(self._equations, index, state)
 
@@ -156,12 +156,11 @@ class NetworkTwin:
                 by_carried = by_branches[:0] if pull_back_hazard else by_branches
                 by_records = carried.pull_back(by_predictions[self._solute_rows], by_carried, by_table)
 
-            def weigh(index: int, state: Floats, by_state: Floats) -> bool:
+            def weigh(index: int, state: Floats, by_state: Floats) -> None:
                 if index in schedule.readings:
-                    schedule.readings[index].terms.pull_back(by_history[(index + 1) * width :], by_state)
+                    schedule.readings[index].pull_back(by_history[(index + 1) * width :], by_state)
                 if index in by_records:
                     records.add_weights(self._equations, index, by_records[index], state, by_state)
-                return index in schedule.with_flows
 
             self._stepper.pull_back(weigh, by_table)
             self._table.add_gradient(by_table, gradient)

@@ -20,6 +20,8 @@ from postrisk_mpi.numerics.sparse.solver import Solver
 
 KEPT_BYTES = 2**28  # for the nodes of all time steps
 
+Weigh = Callable[[int, Floats, Floats], None]  # given a step and its state, adds to the state's weights
+
 
 class TimeStepper:
     """Solves a batch through time. `table` is (rows, lanes), and its owner fills it before each run."""
@@ -49,6 +51,7 @@ class TimeStepper:
         self._kept = zeros(count // self._stride, nodes)  # the last step of each block of `_stride` steps
         self._between = zeros(self._stride - 1, nodes)  # the other steps of one block
         self._solved: list[int] = []
+        self._with_flows: Collection[int] = ()
         self._evaluated = -1  # the step whose values and Jacobian are in the arrays
 
     def needed(self, wanted: Iterable[int]) -> list[int]:
@@ -69,6 +72,7 @@ class TimeStepper:
         """
         every_step = self._equations.steps
         self._solved = steps
+        self._with_flows = with_flows
         self._factors.clear(sets)
         self._factors_back.clear(sets)
         last = -1
@@ -83,11 +87,8 @@ class TimeStepper:
             read(index, self._state)
             last = index
 
-    def pull_back(self, weigh: Callable[[int, Floats, Floats], bool], by_table: Floats) -> None:
-        """Go back through the steps of the last run, and add to `by_table`.
-
-        `weigh(step, state, by_state)` adds a step's weights, and tells whether any but the nodes have one.
-        """
+    def pull_back(self, weigh: Weigh, by_table: Floats) -> None:
+        """Go back through the steps of the last run, and add to `by_table`."""
         factors = self._factors
         if len(self._solved) > 1 or not self._equations.piecewise_linear:
             factors = self._factors_back  # a second call must find the same factors as the first
@@ -100,9 +101,7 @@ class TimeStepper:
                 self._solve_again(block, factors)
             self._pull_back_step(index, weigh, factors, by_table)
 
-    def _pull_back_step(
-        self, index: int, weigh: Callable[[int, Floats, Floats], bool], factors: Factors, by_table: Floats
-    ) -> None:
+    def _pull_back_step(self, index: int, weigh: Weigh, factors: Factors, by_table: Floats) -> None:
         """`_by_before` comes with the weights that later steps give this one, and leaves with its own."""
         equations = self._equations
         step = equations.steps[index]
@@ -114,22 +113,13 @@ class TimeStepper:
         by_nodes = self._by_nodes
         by_state[: equations.nodes] = self._by_before
         by_state[equations.nodes :] = 0.0
-        values_weighed = weigh(index, self._state, by_state)
-        adjoint = Adjoint(
-            step.length,
-            balance.before,
-            self._table,
-            self._state,
-            by_state,
-            self._by_residual,
-            by_nodes,
-            by_table,
-            self._by_before,
-        )
+        weigh(index, self._state, by_state)
+        solved = (step.length, balance.before, self._table, self._state)
+        adjoint = Adjoint(*solved, by_state, self._by_residual, by_nodes, by_table, self._by_before)
 
         # The whole weight of the nodes, also through the values, gives that of the residuals.
         by_nodes[:] = by_state[: equations.nodes]
-        if values_weighed:
+        if index in self._with_flows:
             self._by_residual.fill(0.0)
             equations.pull_back(step, adjoint._replace(by_table=self._discarded))
         if len(step.stress.fixed.cells):
@@ -182,7 +172,7 @@ def _first_nodes(equations: Equations) -> tuple[Floats, Floats]:
     heads = np.where(np.abs(cells.start) < 1e20, cells.start, cells.bottom) * cells.active
     wet = np.maximum(heads, cells.bottom + 0.3 * (cells.top - cells.bottom))
     start = zeros(equations.nodes)
-    start[:] = np.append(heads, equations.unknowns.start)[:, None]
+    start[:] = np.append(heads, equations.package_start)[:, None]
     guess = zeros(equations.nodes)
-    guess[:] = np.append(np.where(equations.convertible, wet, heads), equations.unknowns.start)[:, None]
+    guess[:] = np.append(np.where(equations.convertible, wet, heads), equations.package_start)[:, None]
     return start, guess

@@ -25,17 +25,18 @@ _BOTTOM, _THICKNESS = range(2, 4)  # `numbers` has the scales of the first two, 
 
 
 class Stores:
-    """The storage of the `free` cells. What each cell releases is in the state from `first` on."""
+    """The storage of the `free` cells."""
 
-    def __init__(self, cells: Cells, storage: Storage, free: Bools, first: int) -> None:
+    def __init__(self, cells: Cells, storage: Storage, free: Bools) -> None:
         chosen = np.flatnonzero(free)
         area = cells.area[chosen]
-        kind = storage.convertible[chosen] * (_CONFINED_ONLY if storage.confined_only else _CONVERTIBLE)
+        unconfined = _CONFINED_ONLY if storage.confined_only else _CONVERTIBLE
+        kind = np.where(storage.convertible[chosen], unconfined, _CONFINED)
         specific_yield = storage.specific_yield[chosen].replaced(kind == _CONFINED, 0.0)
         table_rows, scales = side_by_side(storage.elastic[chosen] * area, specific_yield * area)
         indices = np.column_stack([table_rows, chosen, kind])
         numbers = np.column_stack([scales, cells.bottom[chosen], cells.thickness[chosen]])
-        self._arguments = (indices, numbers, first)
+        self._arguments = (indices, numbers)
 
     def add(self, balance: Balance) -> None:
         if balance.length:
@@ -62,7 +63,7 @@ def _depths(heads: Any, index: Any, number: Any) -> tuple[Any, ...]:
 
 
 @kernel()
-def _add(indices: Ints, numbers: Floats, first: int, length: float, *arrays: Floats) -> None:
+def _add(indices: Ints, numbers: Floats, length: float, *arrays: Floats) -> None:
     before, table, state, residual, diagonal, _, _ = vectors(arrays)
     per_time = 1.0 / length
     for at in range(len(indices)):
@@ -73,21 +74,19 @@ def _add(indices: Ints, numbers: Floats, first: int, length: float, *arrays: Flo
         drained = per_time * number[_DRAINED] * table[index[_DRAINED]]
         pressure, wet, pressure_slope, wet_slope = _depths(state, index, number)
         old_pressure, old_wet, _, _ = _depths(before, index, number)
-        released = elastic * (old_pressure - pressure) + drained * (old_wet - wet)
-        state[first + cell] = released
-        residual[cell] -= released
+        residual[cell] -= elastic * (old_pressure - pressure) + drained * (old_wet - wet)
         diagonal[cell] += elastic * pressure_slope + drained * wet_slope
 
 
 @kernel()
-def _pull_back(indices: Ints, numbers: Floats, first: int, length: float, *arrays: Floats) -> None:
-    before, by_before, table, state, by_state, by_residual, by_nodes, by_table = vectors(arrays)
+def _pull_back(indices: Ints, numbers: Floats, length: float, *arrays: Floats) -> None:
+    before, by_before, table, state, _, by_residual, by_nodes, by_table = vectors(arrays)
     per_time = 1.0 / length
     for at in range(len(indices)):
         index = pointer(indices) + 4 * at
         number = pointer(numbers) + 4 * at
         cell = index[_CELL]
-        by_volume = per_time * (by_state[first + cell] - by_residual[cell])
+        by_volume = -per_time * by_residual[cell]
         elastic_weight = by_volume * number[_ELASTIC]
         drained_weight = by_volume * number[_DRAINED]
         by_pressure = elastic_weight * table[index[_ELASTIC]]

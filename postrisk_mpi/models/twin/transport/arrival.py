@@ -26,9 +26,9 @@ _REACH = 4.0  # beyond this distance from ln(mu), ln(t) grows only as a logarith
 
 
 def arrival_times(solutions: Floats, rate: float, limit: float) -> tuple[Floats, Floats]:
-    """The times, and their derivatives by each solution.
+    """Return the times, and their derivatives by each solution.
 
-    `solutions` is (3, ...): F, -s F' and s^2 F'' / 2, in the units of `limit`.
+    `solutions` is (3, ...): F, -s F' and s^2 F'' / 2, in the units of `limit`. `rate` is s.
     """
     solutions = np.maximum(solutions, 0.0) + _FLOOR
     logs = np.log(solutions)

@@ -21,18 +21,20 @@ vectors, each of which is the sum over its faces of q x (distance to the face) x
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.twin.lanes import LANES, vectors, zeros
 from postrisk_mpi.numerics.compiled import inlined, kernel
-from postrisk_mpi.numerics.simd import root
+from postrisk_mpi.numerics.simd import pointer, root
 from postrisk_mpi.numerics.sparse.solver import Solver
 
 _VERTICAL_MIXING = 1e-4  # the flow through a clay can be very small and still matter
 _STILL = 1e-60  # added to |v|^2
+# The columns of `Mesh.constants`: 1 / area^2, area / distance, m^2 / |v|^2, the normal, and the two reaches.
+_PER_AREA_SQUARED, _SHAPE, _MIXING, _NORMAL, _FIRST_REACH, _SECOND_REACH = 0, 1, 2, 3, 6, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +57,17 @@ class Mesh:
 
     @cached_property
     def constants(self) -> Floats:
-        """For each connection: 1 / area^2, area / distance, m^2 / |v|^2, the normal and the two reaches."""
+        """What the kernels need of each connection, as (connections, 8)."""
         smallest = np.full(self.size, np.inf)
         for cells in (self.first, self.second):
             np.minimum.at(smallest, cells, self.areas)
         mixing = np.minimum(smallest[self.first], smallest[self.second])
         mixing *= np.where(self.normals[2] != 0, _VERTICAL_MIXING, self.mixing)
-        return np.column_stack(
-            [self.areas**-2.0, self.areas / self.distances, mixing**2, *self.normals, *self.reaches]
-        )
+        columns = [self.areas**-2.0, self.areas / self.distances, mixing**2, *self.normals, *self.reaches]
+        return np.column_stack(columns)
 
 
-@dataclass(frozen=True, eq=False)
-class Coefficients:
+class Coefficients(NamedTuple):
     """What the matrix depends on, or the gradient by that. The last axis has the LANES sets of a batch."""
 
     flows: Floats  # (connections, sets), like the next three
@@ -78,50 +78,50 @@ class Coefficients:
 
 
 class Operator:
-    """The factorised matrices of a batch."""
+    """The factorised matrices of a batch. The lanes go in groups of as many as the solver takes."""
 
     def __init__(self, mesh: Mesh, given: Coefficients) -> None:
-        self._mesh, self._velocities = mesh, zeros(3 * mesh.size)
-        by_connection = given.flows, given.along, given.across, given.diffusion
-        self._arguments = (
-            *(mesh.first, mesh.second, mesh.constants, float(mesh.upstream)),
-            *(_checked(one, len(mesh.first)) for one in by_connection),
-            self._velocities,
-        )
-        diagonal, (upper, lower) = _checked(given.diagonal, mesh.size).copy(), zeros(2, len(mesh.first))
+        self._mesh = mesh
+        by_connection = [_checked(values, len(mesh.first)) for values in given[:4]]
+        velocities = zeros(3 * mesh.size)
+        geometry = (mesh.first, mesh.second, mesh.constants, float(mesh.upstream))
+        self._arguments = (*geometry, *by_connection, velocities)
+        diagonal = _checked(given.diagonal, mesh.size).copy()
+        upper, lower = zeros(2, len(mesh.first))
         _assemble(*self._arguments, diagonal, upper, lower)
-        self._parts = [slice(lane, lane + mesh.solver.batch) for lane in range(0, LANES, mesh.solver.batch)]
+        groups = [slice(lane, lane + mesh.solver.batch) for lane in range(0, LANES, mesh.solver.batch)]
         self._factors = [
-            mesh.solver.factor(diagonal[:, at], upper[:, at], lower[:, at]) for at in self._parts
+            (lanes, mesh.solver.factor(diagonal[:, lanes], upper[:, lanes], lower[:, lanes]))
+            for lanes in groups
         ]
 
     def solve(self, rhs: Floats, transposed: bool = False) -> Floats:
-        found = [
-            one.solve(rhs[:, at], transposed) for one, at in zip(self._factors, self._parts, strict=True)
-        ]
-        return found[0] if len(found) == 1 else np.hstack(found)
+        solutions = [factor.solve(rhs[:, lanes], transposed) for lanes, factor in self._factors]
+        return solutions[0] if len(solutions) == 1 else np.hstack(solutions)
 
     def pull_back(self, pairs: list[tuple[Floats, Floats]]) -> Coefficients:
-        """Each pair is a solution, and the solution of the transposed system for the weights on it."""
+        """Return the gradient, given pairs of a solution and the transposed solution for its weights."""
         mesh = self._mesh
-        by_diagonal, by_velocities, by = zeros(mesh.size), zeros(3 * mesh.size), zeros(4, len(mesh.first))
+        flows, along, across, diffusion = zeros(4, len(mesh.first))
+        by = Coefficients(flows, along, across, diffusion, zeros(mesh.size))
         for pair in pairs:
-            solution, adjoint = (_checked(one, mesh.size) for one in pair)
-            _gather(mesh.first, mesh.second, solution, adjoint, by_diagonal, by[0], by[1])
-        _assemble_adjoint(*self._arguments, by_velocities, *by)
-        return Coefficients(by[0], by[1], by[2], by[3], by_diagonal)
+            solution, adjoint = (_checked(values, mesh.size) for values in pair)
+            _gather(mesh.first, mesh.second, solution, adjoint, by.diagonal, by.flows, by.along)
+        _assemble_adjoint(*self._arguments, zeros(3 * mesh.size), *by[:4])
+        return by
 
 
 def _checked(values: Floats, rows: int) -> Floats:
-    """The kernels follow bare addresses."""
+    """Return the array with the layout that the kernels assume, since they follow bare addresses."""
     if values.shape != (rows, LANES):
         raise ValueError(f"expected an array of shape {(rows, LANES)}, not {values.shape}")
     return values if values.flags.carray and values.dtype == float else np.array(values, float, order="C")
 
 
 @inlined
-def _tangential(velocities: Any, i: int, j: int, nx: float, ny: float, nz: float) -> tuple[Any, Any, Any]:
-    """The mean of two cells' vectors, less its part along a normal."""
+def _tangential(velocities: Any, i: int, j: int, constant: Any) -> tuple[Any, Any, Any]:
+    """Return the mean of two cells' vectors, less its part along the normal of their face."""
+    nx, ny, nz = constant[_NORMAL], constant[_NORMAL + 1], constant[_NORMAL + 2]
     x = 0.5 * (velocities[3 * i] + velocities[3 * j])
     y = 0.5 * (velocities[3 * i + 1] + velocities[3 * j + 1])
     z = 0.5 * (velocities[3 * i + 2] + velocities[3 * j + 2])
@@ -131,20 +131,20 @@ def _tangential(velocities: Any, i: int, j: int, nx: float, ny: float, nz: float
 
 @kernel()
 def _assemble(first: Ints, second: Ints, constants: Floats, upstream: float, *arrays: Floats) -> None:
-    """`velocities` gets the three components of each cell's specific discharge."""
-    flows, along, across = vectors(arrays[0]), vectors(arrays[1]), vectors(arrays[2])
-    diffusion, velocities, diagonal = vectors(arrays[3]), vectors(arrays[4]), vectors(arrays[5])
-    upper, lower = vectors(arrays[6]), vectors(arrays[7])
+    """Fill the matrix. `velocities`, (3 x cells, lanes), first gets each cell's specific discharge."""
+    flows, along, across, diffusion, velocities, diagonal, upper, lower = vectors(arrays)
     for at in range(len(first)):
         for axis in range(3):
-            if constants[at, 3 + axis] != 0.0:
-                part = constants[at, 3 + axis] * flows[at]
-                velocities[3 * first[at] + axis] += constants[at, 6] * part
-                velocities[3 * second[at] + axis] += constants[at, 7] * part
+            if constants[at, _NORMAL + axis] != 0.0:
+                part = constants[at, _NORMAL + axis] * flows[at]
+                velocities[3 * first[at] + axis] += constants[at, _FIRST_REACH] * part
+                velocities[3 * second[at] + axis] += constants[at, _SECOND_REACH] * part
     for at in range(len(first)):
-        i, j, q = first[at], second[at], flows[at]
-        inverse, shape, mixing = constants[at, 0], constants[at, 1], constants[at, 2]
-        x, y, z = _tangential(velocities, i, j, constants[at, 3], constants[at, 4], constants[at, 5])
+        i, j = first[at], second[at]
+        q = flows[at]
+        constant = pointer(constants) + 8 * at
+        inverse, shape, mixing = constant[_PER_AREA_SQUARED], constant[_SHAPE], constant[_MIXING]
+        x, y, z = _tangential(velocities, i, j, constant)
         square = q * q * inverse + x * x + y * y + z * z + _STILL
         d = shape * (across[at] * square + along[at] * q * q * inverse) / root(square) + diffusion[at]
         g = root(0.25 * q * q + mixing * square + (1.0 - upstream) * d * d) + upstream * d
@@ -156,8 +156,7 @@ def _assemble(first: Ints, second: Ints, constants: Floats, upstream: float, *ar
 @kernel()
 def _gather(first: Ints, second: Ints, *arrays: Floats) -> None:
     """Add to the gradients by the diagonal, by g - q / 2 and by g + q / 2."""
-    solution, adjoint, by_diagonal = vectors(arrays[0]), vectors(arrays[1]), vectors(arrays[2])
-    by_first, by_second = vectors(arrays[3]), vectors(arrays[4])
+    solution, adjoint, by_diagonal, by_first, by_second = vectors(arrays)
     for i in range(len(arrays[0])):
         by_diagonal[i] -= adjoint[i] * solution[i]
     for at in range(len(first)):
@@ -168,23 +167,27 @@ def _gather(first: Ints, second: Ints, *arrays: Floats) -> None:
 
 @kernel()
 def _assemble_adjoint(first: Ints, second: Ints, constants: Floats, upstream: float, *arrays: Floats) -> None:
-    """`by_flows` and `by_along` come with the gradients by g - q / 2 and by g + q / 2."""
-    flows, along, across = vectors(arrays[0]), vectors(arrays[1]), vectors(arrays[2])
-    diffusion, velocities, by_velocities = vectors(arrays[3]), vectors(arrays[4]), vectors(arrays[5])
-    by_flows, by_along = vectors(arrays[6]), vectors(arrays[7])
-    by_across, by_diffusion = vectors(arrays[8]), vectors(arrays[9])
+    """Pull `_assemble` back. `by_flows` and `by_along` come with the gradients by g - q / 2 and g + q / 2."""
+    flows, along, across, diffusion, velocities = vectors(arrays[:5])
+    by_velocities, by_flows, by_along, by_across, by_diffusion = vectors(arrays[5:])
     for at in range(len(first)):
-        i, j, q = first[at], second[at], flows[at]
-        inverse, shape, mixing = constants[at, 0], constants[at, 1], constants[at, 2]
-        x, y, z = _tangential(velocities, i, j, constants[at, 3], constants[at, 4], constants[at, 5])
+        i, j = first[at], second[at]
+        q = flows[at]
+        constant = pointer(constants) + 8 * at
+        inverse, shape, mixing = constant[_PER_AREA_SQUARED], constant[_SHAPE], constant[_MIXING]
+        x, y, z = _tangential(velocities, i, j, constant)
         square = q * q * inverse + x * x + y * y + z * z + _STILL
-        slowness, normal = 1.0 / root(square), q * q * inverse
+        slowness = 1.0 / root(square)
+        normal = q * q * inverse
         d = shape * (across[at] * square + along[at] * normal) * slowness + diffusion[at]
-        by_g, by_q = by_flows[at] + by_along[at], 0.5 * (by_along[at] - by_flows[at])
+        by_g = by_flows[at] + by_along[at]
+        by_q = 0.5 * (by_along[at] - by_flows[at])
         by_root = by_g / root(0.25 * q * q + mixing * square + (1.0 - upstream) * d * d)
         by_d = by_root * (1.0 - upstream) * d + by_g * upstream
         scaled = by_d * shape * slowness
-        by_diffusion[at], by_across[at], by_along[at] = by_d, scaled * square, scaled * normal
+        by_diffusion[at] = by_d
+        by_across[at] = scaled * square
+        by_along[at] = scaled * normal
         spread = across[at] - along[at] * normal * slowness * slowness
         by_square = 0.5 * (by_root * mixing + scaled * spread)
         by_flows[at] = by_q + q * (0.25 * by_root + 2.0 * inverse * (scaled * along[at] + by_square))
@@ -194,7 +197,7 @@ def _assemble_adjoint(first: Ints, second: Ints, constants: Floats, upstream: fl
             by_velocities[3 * cell + 2] += by_square * z
     for at in range(len(first)):
         for axis in range(3):
-            if constants[at, 3 + axis] != 0.0:
-                by_part = constants[at, 6] * by_velocities[3 * first[at] + axis]
-                by_part += constants[at, 7] * by_velocities[3 * second[at] + axis]
-                by_flows[at] += constants[at, 3 + axis] * by_part
+            if constants[at, _NORMAL + axis] != 0.0:
+                by_part = constants[at, _FIRST_REACH] * by_velocities[3 * first[at] + axis]
+                by_part += constants[at, _SECOND_REACH] * by_velocities[3 * second[at] + axis]
+                by_flows[at] += constants[at, _NORMAL + axis] * by_part

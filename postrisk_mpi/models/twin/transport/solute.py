@@ -22,7 +22,8 @@ class Loads:
 
     @property
     def any(self) -> bool:
-        return any((one.scales > 0).any() for one in (self.entering, self.fixed, self.mass))
+        """Whether any solute enters."""
+        return any((source.scales > 0).any() for source in (self.entering, self.fixed, self.mass))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +59,21 @@ class Solute:
         return float(np.append(0.0, self.timeline.period_ends)[first])
 
     def above(self, background: float, scale: float) -> "Solute":
-        """The part of the solute that exceeds a background concentration, times a scale."""
+        """Return the part of the solute that exceeds a background concentration, times a scale."""
 
         def excess(numbers: Numbers) -> Numbers:
             less = ~numbers.uncertain & (numbers.scales < background)
             return (numbers - background).replaced(less, 0.0) * scale
 
         loads = (
-            replace(one, entering=excess(one.entering), fixed=excess(one.fixed), mass=one.mass * scale)
-            for one in self.loads
+            replace(old, entering=excess(old.entering), fixed=excess(old.fixed), mass=old.mass * scale)
+            for old in self.loads
         )
         return replace(self, start=scale * np.maximum(self.start - background, 0.0), loads=tuple(loads))
 
 
 def flow_periods(flow: Timeline, transport: Timeline) -> list[int]:
-    """The stress period of flow for each one of transport."""
+    """Return the stress period of flow for each one of transport."""
     if len(flow.periods) == len(transport.periods):
         return list(range(len(flow.periods)))
     middles = transport.period_ends - [period.length / 2 for period in transport.periods]

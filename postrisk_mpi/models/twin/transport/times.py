@@ -17,25 +17,30 @@ _STEADY = 1e-9  # the rate of a step to the steady state, times the length of it
 
 
 class Schedule:
-    """The times between which neither the flows nor the sources change."""
+    """The times between which neither the flows nor the sources change.
+
+    Interval i lasts from `begins[i]` to `ends[i]`. It has the flows of time step `steps[i]`, and the sources
+    of transport's stress period `periods[i]`.
+    """
 
     def __init__(self, network: Network, solute: Solute) -> None:
-        self.solute, flow, own = solute, network.timeline, solute.timeline
+        self.solute = solute
+        flow = network.timeline
+        transport = solute.timeline
         last_steps = np.cumsum([period.steps for period in flow.periods]) - 1
         steady = np.array([period.steady for period in flow.periods])[network.step_periods]
         steps = np.flatnonzero(~steady | np.isin(np.arange(len(steady)), last_steps))
         flow_ends = flow.step_ends()[steps]
-        if len(flow.periods) == len(own.periods):  # steady periods may be longer in transport
-            flow_ends = np.interp(flow_ends, [0.0, *flow.period_ends], [0.0, *own.period_ends])
-        self.ends = _distinct(np.append(own.period_ends, flow_ends[flow_ends < own.end]))
+        if len(flow.periods) == len(transport.periods):  # steady periods may be longer in transport
+            flow_ends = np.interp(flow_ends, [0.0, *flow.period_ends], [0.0, *transport.period_ends])
+        self.ends = _distinct(np.append(transport.period_ends, flow_ends[flow_ends < transport.end]))
         self.begins = np.append(0.0, self.ends[:-1])
         middles = (self.begins + self.ends) / 2
-        self.periods = np.searchsorted(own.period_ends[:-1], middles)
+        self.periods = np.searchsorted(transport.period_ends[:-1], middles)
         wanted = np.array([loads.flow_period for loads in solute.loads])[self.periods]
         first_steps = np.append(0, last_steps[:-1] + 1)
-        self.steps = steps[np.searchsorted(flow_ends[:-1], middles)].clip(
-            first_steps[wanted], last_steps[wanted]
-        )
+        by_time = steps[np.searchsorted(flow_ends[:-1], middles)]
+        self.steps = by_time.clip(first_steps[wanted], last_steps[wanted])
 
     def _pieces(self, weights: Floats) -> tuple[Piece, ...]:
         kept = np.flatnonzero(weights > 1e-9 * weights.sum())
@@ -43,32 +48,38 @@ class Schedule:
         return tuple(map(Piece, self.steps[kept].tolist(), self.periods[kept].tolist(), shares))
 
     def between(self, first: float, last: float) -> tuple[Piece, ...]:
+        """Return the intervals, weighted by the time that each has between these two."""
         return self._pieces(self.ends.clip(first, last) - self.begins.clip(first, last))
 
     def fading(self, onset: float, rate: float) -> tuple[Piece, ...]:
-        """With the weights exp(-rate (t - onset)). The last flows and sources hold for ever."""
+        """Return the intervals, weighted by exp(-rate (t - onset)). The last one lasts for ever."""
         left = np.exp(-rate * np.maximum(self.begins - onset, 0.0))
         return self._pieces(left - np.append(left[1:], 0.0))
 
     def stepping(self, earliest: float, last: float) -> tuple[list[Span], Floats]:
-        """Spans up to the `last` time that matters; and the onset, followed by the end of each step."""
-        onset, timeline = self.solute.onset, self.solute.timeline
+        """Return spans up to the `last` time that matters; and the onset, followed by the end of each step.
+
+        If the `earliest` time that matters is much sooner than the last, the first steps are shorter.
+        """
+        onset = self.solute.onset
+        timeline = self.solute.timeline
         if last <= onset:
             last = timeline.end
-        if self.solute.own_steps and (own := self._own_steps(onset, last)):
-            return own
+        if self.solute.own_steps and (as_in_the_model := self._own_steps(onset, last)):
+            return as_in_the_model
         changes = self.ends[(self.ends > onset) & (self.ends < last)]
-        if len(changes) >= _MOST_SPANS:  # keep those next to equal times, and prefer the ends of periods
-            ends = timeline.period_ends[(timeline.period_ends > onset) & (timeline.period_ends < last)]
-            among = ends if len(ends) >= _MOST_SPANS else changes
-            even = np.linspace(onset, last, max(_MOST_SPANS - len(ends) * (among is changes), 2) + 1)[1:-1]
-            changes = among[np.abs(among[:, None] - even).argmin(axis=0)]
-            changes = changes if among is ends else np.append(changes, ends)
+        ends = timeline.period_ends[(timeline.period_ends > onset) & (timeline.period_ends < last)]
+        if len(changes) >= _MOST_SPANS and len(ends) >= _MOST_SPANS:
+            changes = _evenly(ends, onset, last, _MOST_SPANS)
+        elif len(changes) >= _MOST_SPANS:
+            changes = np.append(_evenly(changes, onset, last, max(_MOST_SPANS - len(ends), 2)), ends)
         finer = math.log((last - onset) / (earliest - onset), _GROWTH) if earliest > onset else 0.0
         early = onset + (last - onset) / _GROWTH ** np.arange(min(max(int(finer + 0.5), 0), 4) + 1)
-        spans, times = [], [onset]
+        spans = []
+        times = [onset]
         for end in _distinct(np.append(changes, early)).tolist():
-            begin, pieces = times[-1], self.between(times[-1], end)
+            begin = times[-1]
+            pieces = self.between(times[-1], end)
             if timeline.periods[pieces[-1].period].steady:
                 spans.append(Span(pieces, _STEADY / (end - begin), 2))
                 times += [begin + 1e-9 * (end - begin), end]
@@ -79,9 +90,11 @@ class Schedule:
         return spans, np.array(times)
 
     def _own_steps(self, onset: float, last: float) -> tuple[list[Span], Floats] | None:
+        """Like `stepping`, with the model's own steps. Return None if they are too many."""
         ends = _distinct(self.solute.timeline.step_ends())
         ends = ends[: np.searchsorted(ends, last * (1 - 1e-9)) + 1]
-        times, spans = np.append(onset, ends[ends > onset * (1 + 1e-9)]), list[Span]()
+        times = np.append(onset, ends[ends > onset * (1 + 1e-9)])
+        spans = list[Span]()
         if len(times) > _MOST_OWN_STEPS + 1:
             return None
         for begin, end in zip(times[:-1].tolist(), times[1:].tolist(), strict=True):
@@ -92,7 +105,13 @@ class Schedule:
         return (spans, times) if len(spans) <= 2 * _MOST_SPANS else None
 
 
+def _evenly(times: Floats, first: float, last: float, parts: int) -> Floats:
+    """Return those times that come closest to cutting `first` to `last` into equal parts."""
+    even = np.linspace(first, last, parts + 1)[1:-1]
+    return times[np.abs(times[:, None] - even).argmin(axis=0)]
+
+
 def _distinct(times: Floats) -> Floats:
-    """In order, without zero, and without those that only rounding tells apart."""
+    """Return the times in order, without zero, and without those that only rounding tells apart."""
     times = np.unique(times[times > 0])
     return times[np.append(np.diff(times) > 1e-7 * times[1:], True)]

@@ -16,7 +16,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, side_by_side
+from postrisk_mpi.models.twin.flow.balance import KernelTerms, side_by_side
 from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, PackagePlacement
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
@@ -29,7 +29,7 @@ _LEAST_SLOPE = 1e-9  # as a share of the conductance
 _COND, _LEVEL, _FLOOR, _CEILING, _CELL = range(5)  # the columns of `indices`; `scales` has the first four
 
 
-class Leaks:
+class Leaks(KernelTerms):
     kinds: ClassVar[tuple[str, ...]] = ("ghb", "riv", "drn", "evt")
 
     @staticmethod
@@ -47,13 +47,9 @@ class Leaks:
             columns.append(_common_form(boundary, rows))
         joined = map(placement.network.formulas.joined, zip(*columns, strict=True))
         table_rows, scales = side_by_side(*joined)
-        self._arguments = (np.column_stack([table_rows, np.concatenate(cells)]), scales, first)
-
-    def add(self, balance: Balance) -> None:
-        _add(*self._arguments, *balance.arrays)
-
-    def pull_back(self, adjoint: Adjoint) -> None:
-        _pull_back(*self._arguments, *adjoint.arrays)
+        super().__init__(
+            _add, _pull_back, np.column_stack([table_rows, np.concatenate(cells)]), scales, first
+        )
 
 
 def _common_form(boundary: Boundary, rows: Ints) -> tuple[Numbers, ...]:

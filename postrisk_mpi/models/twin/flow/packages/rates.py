@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance
+from postrisk_mpi.models.twin.flow.balance import KernelTerms
 from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, PackagePlacement
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.lanes import vectors
@@ -26,7 +26,7 @@ _CELL, _RATE_ROW = range(2)  # the columns of `indices`
 _RATE_SCALE, _STOPPED, _PER_HEIGHT = range(3)  # those of `numbers`: x = (head - stopped) * per_height
 
 
-class Rates:
+class Rates(KernelTerms):
     kinds: ClassVar[tuple[str, ...]] = ("wel", "rch")
 
     @staticmethod
@@ -51,16 +51,10 @@ class Rates:
         thickness = network.cells.thickness[cells]
         stopped = np.where(ramp > 0, bottom, bottom - (_FADING + network.aquifer.newton) * thickness)
         fades = network.cells.convertible[cells] & _may_take_water(rate)
-        per_height = fades / (thickness * np.where(ramp > 0, ramp, _FADING))
+        per_height = np.where(fades, 1.0 / (thickness * np.where(ramp > 0, ramp, _FADING)), 0.0)
         indices = np.column_stack([cells, rate.rows])
         numbers = np.column_stack([rate.scales, stopped, per_height])
-        self._arguments = (indices, numbers, first)
-
-    def add(self, balance: Balance) -> None:
-        _add(*self._arguments, *balance.arrays)
-
-    def pull_back(self, adjoint: Adjoint) -> None:
-        _pull_back(*self._arguments, *adjoint.arrays)
+        super().__init__(_add, _pull_back, indices, numbers, first)
 
 
 def _may_take_water(rate: Numbers) -> Bools:

@@ -21,7 +21,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance, side_by_side
-from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, PackagePlacement, Unknowns
+from postrisk_mpi.models.twin.flow.package import INFLOW, Declaration, PackagePlacement
 from postrisk_mpi.models.twin.lanes import vectors
 from postrisk_mpi.models.twin.network import Boundary
 from postrisk_mpi.numerics.compiled import inlined, kernel
@@ -46,7 +46,7 @@ class Reaches:
             edges += _edges(stream, first_node)
             first_node += len(stream.cells)
         small_flows = 1e4 * np.concatenate([_trickle(stream) for stream in periods[0]])
-        return Declaration(Unknowns(start=small_flows, flow_scales=small_flows), np.hstack(edges))
+        return Declaration(start=small_flows, flow_scales=small_flows, edges=np.hstack(edges))
 
     def __init__(self, boundaries: Sequence[Boundary], placement: PackagePlacement) -> None:
         self._streams = []
