@@ -20,14 +20,14 @@ class Blocks:
     """`probe` holds REFERENCE parameter sets, the same on every rank."""
 
     def __init__(self, function: Callable[[Floats], Floats], probe: Floats) -> None:
-        self._function, self._probe = function, probe
+        self._function = function
+        self._probe = probe
         self._expected = function(probe)
         self._served = 0
         self.position_free = all(self._agrees(REFERENCE, shift) for shift in (1, 7, 13, 22))
         # Results that are mostly alike, such as zeros or failures, would agree by accident.
-        varied = len(np.unique(np.nan_to_num(self._expected), axis=0)) > REFERENCE // 2
+        self._can_probe = len(np.unique(np.nan_to_num(self._expected), axis=0)) > REFERENCE // 2
         self._allowed = {REFERENCE: True}
-        self._can_probe = varied
 
     def __call__(self, parameters: Floats) -> Floats:
         values = np.empty((len(parameters), *self._expected.shape[1:]))
@@ -43,7 +43,7 @@ class Blocks:
         return values
 
     def _size(self, rows: int) -> int:
-        """The largest allowed block that `rows` fill, or else the smallest that holds them."""
+        """Return the largest allowed block that `rows` fill, or else the smallest that holds them."""
         if not self.position_free:
             return 1
         size = 1 << rows.bit_length() - 1
@@ -65,5 +65,6 @@ class Blocks:
         return self._allowed[size]
 
     def _agrees(self, size: int, shift: int) -> bool:
+        """Return whether the probe's rows give the same bits in a block of this size, rotated by `shift`."""
         rows = (np.arange(size) + shift) % REFERENCE
         return np.array_equal(self._function(self._probe[rows]), self._expected[rows], equal_nan=True)

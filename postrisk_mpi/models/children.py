@@ -27,14 +27,18 @@ def warnings_blocked() -> Iterator[None]:
 
 
 def _ended_children() -> int:
-    """A number that rises whenever a child has ended."""
+    """Return a number that rises whenever a child has ended."""
     return resource.getrusage(resource.RUSAGE_CHILDREN).ru_minflt
 
 
 def undisturbed(call: Callable[[], Runs]) -> Runs:
-    """A first failure with a child is repeated even without a signal, which may have hit the child first."""
+    """Return the outcome of a call that no signal can have disturbed, or else that of the last try.
+
+    A first failure with a child is repeated even without a signal, which may have hit the child first.
+    """
     for number in range(1, _MOST_CALLS + 1):
-        signals, children = StopRequest.received, _ended_children()
+        signals = StopRequest.received
+        children = _ended_children()
         outcome: Runs | ModelCodeError
         try:
             with warnings_blocked():
@@ -42,8 +46,10 @@ def undisturbed(call: Callable[[], Runs]) -> Runs:
         except ModelCodeError as error:
             outcome = error
         failed = not isinstance(outcome, Runs) or any(cause != TIME_LIMIT for cause in outcome.causes)
-        signalled, had_child = StopRequest.received != signals, _ended_children() != children
-        if not ((failed or had_child) if signalled else (failed and had_child and number == 1)):
+        signalled = StopRequest.received != signals
+        had_child = _ended_children() != children
+        disturbed = signalled and (failed or had_child)
+        if not (disturbed or (number == 1 and failed and had_child)):
             break
     if isinstance(outcome, Runs):
         return outcome

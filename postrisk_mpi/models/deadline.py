@@ -17,7 +17,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numba import types
+from numpy.typing import NDArray
 
+from postrisk_mpi.arrays import Ints
 from postrisk_mpi.numerics.compiled import kernel
 
 T = TypeVar("T")
@@ -46,6 +48,7 @@ class Deadline:
         self._stop: Callable[[], object] | None = None
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Return the function's result, or raise `Expired`."""
         if self._stop is None:
             self._start()
         counter = self._counter
@@ -106,10 +109,11 @@ def _interrupt(*_: object) -> None:
 
 
 @kernel(nogil=True)
-def _watch(counter: Any, stop: Any, message: Any, settings: Any, thread: Any, go: bool) -> None:
+def _watch(counter: Ints, stop: NDArray, message: NDArray, settings: Ints, thread: int, go: bool) -> None:
     """Time is counted in ticks, so a job that is suspended for a while is not taken to be late."""
     tick, late, fatal, number = settings
-    seen, ticks = 0, 0
+    seen = 0
+    ticks = 0
     while go:
         ready = _poll(stop.ctypes.data, 1, tick)
         if ready > 0:

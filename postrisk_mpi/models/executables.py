@@ -15,7 +15,7 @@ _SEPARATORS = ("&&", "||", "|", ";", "&")
 
 
 def locate(names: Sequence[str], folder: Path | None = None) -> Path | None:
-    """The first place that has any of the `names` wins, and within it the first name."""
+    """Return the program, or None. The first place with any of the `names` wins, and there the first name."""
     for place in _places(folder):
         for name in names:
             if os.path.isfile(place / name) and os.access(place / name, os.X_OK):
@@ -27,8 +27,8 @@ def find_executable(names: Sequence[str], folder: Path | None = None) -> Path:
     """Like `locate`, but a missing program is an error that says how to get it."""
     if folder is not None and not folder.is_dir():
         raise InputError(f"model.bin: {folder} is not a folder. Name the folder that holds {names[0]}.")
-    if found := locate(names, folder):
-        return found
+    if program := locate(names, folder):
+        return program
     for path in (place / name for place in _places(folder) for name in names):
         if os.path.isfile(path):
             raise InputError(f"{path} is not executable. Make it so with chmod +x.")
@@ -39,10 +39,10 @@ def find_executable(names: Sequence[str], folder: Path | None = None) -> Path:
 
 
 def find_each(names: Sequence[str], folder: Path | None = None, in_order: bool = False) -> list[Path]:
-    """Every one of the `names` that is installed, beginning with `find_executable`'s unless `in_order`."""
+    """Return each of the `names` that is installed, beginning with `find_executable`'s unless `in_order`."""
     first = find_executable(names, folder)
-    found = [path for name in names if (path := locate([name], folder))]
-    return found if in_order else sorted(found, key=lambda path: path != first)
+    installed = [path for name in names if (path := locate([name], folder))]
+    return installed if in_order else sorted(installed, key=lambda path: path != first)
 
 
 def _places(folder: Path | None) -> Iterator[Path]:

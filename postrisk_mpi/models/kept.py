@@ -16,7 +16,8 @@ from postrisk_mpi.parallel.hosts import host_name
 
 KEPT = 5  # folders, over all ranks and restarts
 _CAUSE, _PARAMETERS = "cause.txt", "parameters.npy"
-_LINES, _WIDTH = 12, 300  # of a message: enough for a Python traceback's end, or MODFLOW 6's error report
+_LINES = 12  # of a message: enough for a Python traceback's end, or MODFLOW 6's error report
+_WIDTH = 300  # characters of each
 
 
 def keep(store: Path, files: Path, account: str, parameters: Floats | None) -> bool:
@@ -51,9 +52,8 @@ def accounts(store: Path) -> dict[str, str]:
             cause, *printed, host = (place / _CAUSE).read_text(encoding="utf-8").splitlines()
             lines = [f"    {line.rstrip()[:_WIDTH]}" for line in printed if line.strip()][-_LINES:]
             heading = f"A failed run ({cause}) is kept in {place} {host}."
-            messages.setdefault(
-                cause, "\n".join([f"{heading} Its last lines:", *lines]) if lines else heading
-            )
+            message = "\n".join([f"{heading} Its last lines:", *lines]) if lines else heading
+            messages.setdefault(cause, message)
     return messages
 
 

@@ -1,44 +1,32 @@
 """A model made of a user's Python functions.
 
-A function gets a private copy of the parameters: the field in the grid's shape, the scalars, or the field and
-then the scalars as two arguments. A result with a NaN, a `RunFailed` and a call that passes the time limit
-are failed runs. Any other exception is taken for a mistake in the code, and ends the job with its file and
-line.
+A result with a NaN, a `RunFailed` and a call that passes the time limit are failed runs.
 """
 
-import contextlib
-import inspect
 import math
-import sysconfig
 import time
-import traceback
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any, Final
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.errors import TIME_LIMIT, InputError, ModelCodeError, RunError
+from postrisk_mpi.errors import TIME_LIMIT, InputError, RunError
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Description, Runs
 from postrisk_mpi.models.blocks import REFERENCE, Blocks
 from postrisk_mpi.models.children import undisturbed
-from postrisk_mpi.models.deadline import Deadline, Expired
+from postrisk_mpi.models.deadline import Expired
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.python_gradient import PythonGradient, flat_gradient
+from postrisk_mpi.models.python_gradient import PythonGradient
 from postrisk_mpi.models.twin.base import NoTwin, Twin
+from postrisk_mpi.models.user_function import REMEDY, Function, UserFunction, describe
 
-Function = Callable[..., Any]
+__all__ = ["PROBE_SETS", "Function", "PythonModel", "describe"]
+
 PROBE_SETS = REFERENCE
 
 _BATCH_SECONDS = 0.2
 _BATCH_NUMBERS = 1 << 22
-_LIBRARY_PATHS = (
-    str(Path(__file__).parent.parent),
-    *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
-    "<",
-)
 
 
 class PythonModel:
@@ -72,25 +60,28 @@ class PythonModel:
         self.grid = grid
         self.description = description or Description()
         probe = probe if vectorized else None
-        self._forward = forward and _Caller(
-            "forward", forward, (observations,), grid, probe, time_limit, used
-        )
-        self._quantity = quantity and _Caller("quantity", quantity, (), grid, probe, time_limit)
-        self._callers = [caller for caller in (self._forward, self._quantity) if caller]
-        self._gradients = [
-            function and owner and _Caller(name, function, (), grid, None, time_limit)
-            for name, function, owner in (
-                ("forward_gradient", forward_gradient, forward if observations else None),
-                ("quantity_gradient", quantity_gradient, quantity),
-            )
-        ]
-        self._observations, self._used = observations or 0, used
+        given = {
+            "forward": forward,
+            "quantity": quantity,
+            "forward_gradient": forward_gradient if forward and observations else None,
+            "quantity_gradient": quantity_gradient if quantity else None,
+        }
+        self._functions = {
+            name: UserFunction(name, function, grid, time_limit)
+            for name, function in given.items()
+            if function
+        }
+        self._forward = forward and _Caller(self._functions["forward"], (observations,), probe, used)
+        self._quantity = quantity and _Caller(self._functions["quantity"], (), probe)
+        self._first_batch = REFERENCE if vectorized and (forward or quantity) else 1
+        self._observations = observations or 0
+        self._used = used
 
     @property
     def batch(self) -> int:
         """Follows the measured speed, so that a job can stop soon after it is asked to."""
-        paces = [caller.pace for caller in self._callers]
-        return min(filter(None, paces), default=REFERENCE if any(c.vectorized for c in self._callers) else 1)
+        paces = [caller.pace for caller in (self._forward, self._quantity) if caller and caller.pace]
+        return min(paces, default=self._first_batch)
 
     def forward(self, parameters: Floats) -> Runs:
         return self._forward(parameters) if self._forward else Runs(np.empty((len(parameters), 0)))
@@ -101,53 +92,35 @@ class PythonModel:
         return self._quantity(parameters)
 
     def twin(self) -> Twin:
-        of_forward, of_quantity = self._gradients
-        if not (of_forward if self._observations else of_quantity):
-            raise NoTwin(
-                f"the Python model has no {'forward' if self._observations else 'quantity'}_gradient()"
-            )
-
-        def by_predictions(parameters: Floats, weights: Floats) -> Floats:
-            assert of_forward
-            every = np.zeros((len(weights), self._observations))
-            every[:, slice(None) if self._used is None else self._used] = weights
-            return of_forward.gradients(parameters, every)
-
-        return PythonGradient(
-            self, by_predictions if of_forward else None, of_quantity.gradients if of_quantity else None
-        )
+        needed = "forward_gradient" if self._observations else "quantity_gradient"
+        if needed not in self._functions:
+            raise NoTwin(f"the Python model has no {needed}()")
+        of_forward = self._functions.get("forward_gradient")
+        of_quantity = self._functions.get("quantity_gradient")
+        return PythonGradient(self, of_forward, of_quantity, self._observations, self._used)
 
     def close(self) -> None:
-        for caller in filter(None, [*self._callers, *self._gradients]):
-            if caller.deadline:
-                caller.deadline.close()
+        for function in self._functions.values():
+            function.close()
 
 
 class _Caller:
-    """One of the user's functions. `shape` is that of one set's result; a None in it is learnt."""
+    """Turns a function's results into `Runs`. `shape` is that of one set's result; a None in it is learnt."""
 
     def __init__(
         self,
-        name: str,
-        function: Function,
+        function: UserFunction,
         shape: tuple[int | None, ...],
-        grid: Grid | None,
         probe: Floats | None,
-        time_limit: float | None,
         used: Ints | None = None,
     ) -> None:
-        code = getattr(inspect.unwrap(function), "__code__", None)
-        self.place = f"{code.co_filename}, line {code.co_firstlineno}: " if code else ""
-        self.name, self.function, self.shape, self.grid, self.probe = name, function, shape, grid, probe
-        self.vectorized, self.used = probe is not None, used
+        self.function = function
+        self.shape = shape
+        self.probe = probe  # None unless the function is vectorized
+        self.used = used
         self.pace = 0  # the sets that fit in a batch; 0 until measured
         self.blocks: Blocks | None = None
         self.causes: dict[bytes, str] = {}  # by parameter set, for the batch in hand
-        self.timeout_text = f"{self.place}{name}() passed the time limit of {time_limit or 0:g} s"
-        remedy = "and could not be interrupted. Find out why it hangs, or raise model.time_limit."
-        self.deadline = (
-            Deadline(time_limit, f"postrisk: {self.timeout_text} {remedy}") if time_limit else None
-        )
 
     def __call__(self, parameters: Floats) -> Runs:
         return undisturbed(lambda: self._runs(parameters))
@@ -168,49 +141,38 @@ class _Caller:
             return Runs(values)
         failed = np.flatnonzero(~good.reshape(len(values), -1).all(axis=1))
         values[failed] = np.nan
-        plain = f"{self.name}() returned NaN" + (" or infinity" if self.shape else "")
+        plain = f"{self.function.name}() returned NaN" + (" or infinity" if self.shape else "")
         return Runs(values, tuple(self.causes.get(parameters[row].tobytes(), plain) for row in failed))
 
-    def gradients(self, parameters: Floats, *weights: Floats) -> Floats:
-        """For a function that returns the derivatives by its arguments. NaN where it fails."""
-        return undisturbed(lambda: self._gradients(parameters, *weights)).values
-
-    def _gradients(self, parameters: Floats, *weights: Floats) -> Runs:
-        rows = np.full_like(parameters, np.nan)
-        for row, *arguments in zip(rows, parameters, *weights, strict=True):
-            with contextlib.suppress(RunFailed, Expired):
-                row[:] = flat_gradient(self._invoke(*arguments), len(row), f"{self.place}{self.name}()")
-        return Runs(rows, ("no gradient",) * int(np.isnan(rows[:, 0]).sum()))
-
     def _each(self, parameters: Floats) -> Floats:
+        """Return the values from one call for each set."""
         results = []
         for row in parameters:
             try:
-                results.append(self._checked(self._invoke(row), None))
+                results.append(self._checked(self.function.call(row), None))
             except RunFailed as failure:
                 results.append(self._failed(row, str(failure.cause)))
             except Expired:
                 results.append(self._failed(row, TIME_LIMIT))
-        values = np.empty((len(parameters), *(count or 0 for count in self.shape)))
-        if None in self.shape:  # every run so far has failed
-            return np.full((len(parameters), 1), np.nan)
+        # The shape is still unknown if every run so far has failed.
+        values = np.empty((len(parameters), *(1 if count is None else count for count in self.shape)))
         for index, result in enumerate(results):
             values[index] = result
         return values
 
     def _many(self, block: Floats) -> Floats:
-        """A RunFailed does not say which set it is about, so each is then tried in a block of its copies."""
+        """Return the values from one call for the block.
+
+        A RunFailed does not say which set it is about, so each is then tried in a block of its copies.
+        """
         try:
-            return self._checked(self._invoke(block), len(block))
+            return self._checked(self.function.call(block), len(block))
         except Expired:
-            raise RunError(
-                f"{self.timeout_text} on {len(block)} sets. Find out why it hangs, or raise model.time_limit."
-            ) from None
+            raise RunError(f"{self.function.too_late} on {len(block)} sets. {REMEDY}") from None
         except RunFailed as failure:
             if (block == block[0]).all():
-                return np.full(
-                    (len(block), *(n or 1 for n in self.shape)), self._failed(block[0], failure.cause)
-                )
+                shape = (len(block), *(count or 1 for count in self.shape))
+                return np.full(shape, self._failed(block[0], failure.cause))
         rows = [self._many(block[[index] * len(block)])[index] for index in range(len(block))]
         return np.array(np.broadcast_arrays(*rows))
 
@@ -218,34 +180,14 @@ class _Caller:
         self.causes[row.tobytes()] = cause
         return np.array(np.nan)
 
-    def _invoke(self, parameters: Floats, *more: Floats) -> Any:
-        arguments: tuple[Floats, ...] = (parameters.copy(),)
-        if self.grid is not None:
-            field, scalars = parameters[..., : self.grid.size].copy(), parameters[..., self.grid.size :]
-            field = field.reshape(*field.shape[:-1], *self.grid.shape)
-            arguments = (field, scalars.copy()) if scalars.size else (field,)
-        arguments += more
-        try:
-            return (
-                self.deadline.call(self.function, *arguments) if self.deadline else self.function(*arguments)
-            )
-        except RunFailed:
-            raise
-        except (Exception, SystemExit) as error:
-            raise ModelCodeError(
-                f"{describe(error, self.place)}\nThis happened in {self.name}(), given an array of shape "
-                f"{arguments[0].shape}. To count a run as failed instead, return NaN or raise RunFailed."
-            ) from error
-
     def _checked(self, result: Any, sets: int | None) -> Floats:
+        """Return a result as an array of the right shape. `sets` is None if the call was for a single one."""
         try:
             values = np.ma.filled(result.astype(float), np.nan) if np.ma.isMA(result) else np.asarray(result)
         except ValueError:
             values = np.array(None)
         if values.dtype.kind not in "fiub":
-            raise InputError(
-                f"{self.place}{self.name}() returned {repr(result)[:60]}. It must return real numbers."
-            )
+            raise InputError(f"{self.function} returned {repr(result)[:60]}. It must return real numbers.")
         values = values.astype(np.float64)  # a copy: the function may reuse its array
         lead = () if sets is None else (sets,)
         if values.shape == (*lead, *self.shape):
@@ -264,18 +206,6 @@ class _Caller:
         else:
             how = "With vectorized = true the first axis counts parameter sets, going in and coming out."
         raise InputError(
-            f"{self.place}{self.name}() returned an array of shape {values.shape}, but it must be "
+            f"{self.function} returned an array of shape {values.shape}, but it must be "
             f"{(*lead, *self.shape)}: {wanted}{'' if sets is None else ', for each set'}. {how}"
         )
-
-
-def describe(error: BaseException, place: str = "") -> str:
-    """An exception in a user's code: their deepest file and line, and the calls that led there."""
-    frames = traceback.extract_tb(error.__traceback__)
-    user_frames = [frame for frame in frames if not frame.filename.startswith(_LIBRARY_PATHS)]
-    if isinstance(error, SyntaxError) and error.filename:
-        return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"
-    if user_frames:
-        place = f"{user_frames[-1].filename}, line {user_frames[-1].lineno}: "
-    calls = "".join(traceback.format_list(user_frames[-8:])).rstrip()
-    return f"{place}{type(error).__name__}: {error}\n{calls}".rstrip()

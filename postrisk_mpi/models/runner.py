@@ -67,14 +67,11 @@ def run(
     process = _supervisor()
     assert process.stdin and process.stdout
     requests, replies = process.stdin.fileno(), process.stdout.fileno()
-    late = False
     started[os.path.basename(argv[0])] += 1
     try:
-        supervisor.send(
-            requests, ([os.fspath(word) for word in argv], os.path.abspath(folder), OUTPUT, shielded)
-        )
+        words = [os.fspath(word) for word in argv]
+        supervisor.send(requests, (words, os.path.abspath(folder), OUTPUT, shielded))
         if reason := _wait(replies, time_limit, until):
-            late = reason == "late"
             supervisor.send(requests, None)
         problem, status, signalled = supervisor.receive(replies)
     except BaseException as error:
@@ -93,7 +90,7 @@ def run(
     output = tail(f"{folder}/{OUTPUT}")
     if status in _BY_STOP_SIGNAL or (signalled and not shielded):
         raise Interrupted("ended by a stop signal", output)
-    if late and status is None:
+    if reason == "late" and status is None:
         raise TimedOut(TIME_LIMIT, f"{argv[0]} was stopped after {time_limit:g} s.\n{output}")
     if status:
         if any(os.strerror(number) in output for number in NO_SPACE):
@@ -129,6 +126,7 @@ def shut_down() -> None:
 
 @functools.cache
 def _supervisor() -> "subprocess.Popen[bytes]":
+    """Return this rank's supervisor, which is started on first use."""
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, supervisor.STOP_SIGNALS)  # inherited, for a safe start
     try:
         process = subprocess.Popen(
@@ -156,7 +154,8 @@ def _wait(replies: int, time_limit: float, until: Callable[[], bool] | None) -> 
     """Wait for the reply, or return why the program is to be stopped: "late" or "enough"."""
     poller = select.poll()
     poller.register(replies, select.POLLIN)
-    start, elapsed = time.monotonic(), 0.0
+    start = time.monotonic()
+    elapsed = 0.0
     while elapsed < time_limit:
         interval = min(0.005 + elapsed / 20, 1.0) if until else 3600.0
         if poller.poll(math.ceil(1000 * min(interval, time_limit - elapsed))):
@@ -168,7 +167,7 @@ def _wait(replies: int, time_limit: float, until: Callable[[], bool] | None) -> 
 
 
 def tail(path: str | Path) -> str:
-    """The end of a text file; nothing if it is missing."""
+    """Return the end of a text file, or nothing if it is missing."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
     except FileNotFoundError:

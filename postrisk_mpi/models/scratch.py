@@ -14,6 +14,7 @@ import stat
 import tempfile
 import weakref
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -24,18 +25,18 @@ from postrisk_mpi.errors import HostFault, InputError
 from postrisk_mpi.models import kept, runner
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.models.failures import NO_SPACE, Interrupted, RunFailed, disk_full, require_space
-from postrisk_mpi.models.kept import KEPT
 from postrisk_mpi.parallel import forks
 from postrisk_mpi.parallel.hosts import host_name
 
 if TYPE_CHECKING:  # `postrisk doctor` needs a folder even where MPI cannot be imported
     from postrisk_mpi.parallel.team import Team
 
-__all__ = ["KEPT", "RunFailed", "Scratch", "default_root"]
+__all__ = ["RunFailed", "Scratch", "default_root"]
 
 T = TypeVar("T")
 _REPEATS = 2  # of a run that a stop signal or a fault of the host has hit
-_PREFIX, _MOST_CLAIMS = "postrisk-", 20
+_PREFIX = "postrisk-"
+_MOST_CLAIMS = 20
 
 
 class _NoScratch(InputError, HostFault):
@@ -86,7 +87,7 @@ class Scratch:
         for index, row in enumerate(parameters):
             started = runner.started.total()
             try:
-                values[index] = self.attempt(lambda row=row: run(row))  # type: ignore[misc]
+                values[index] = self.attempt(partial(run, row))
             except RunFailed as failure:
                 causes.append(failure.cause)
                 self.keep(failure, row, program_ran=runner.started.total() > started)
@@ -117,9 +118,11 @@ class Scratch:
     def close(self) -> None:
         runner.shut_down()
         self._remove()
-        self._folder, self.generation = None, self.generation + 1
+        self._folder = None
+        self.generation = self.generation + 1
 
     def _once(self, work: Callable[[], T]) -> T:
+        """Do the work. After any failure, mend the folder, and raise HostFault if the disk is to blame."""
         try:
             return work()
         except (RunFailed, HostFault, OSError) as error:
@@ -140,6 +143,7 @@ class Scratch:
             ) from error
 
     def _restore_folder(self) -> None:
+        """Make and lock the folder again if a cleaner has removed it."""
         if self._folder is not None and not self._folder.is_dir():
             _folder_of_host(self.root)
             self._folder.mkdir(0o700)
@@ -157,7 +161,7 @@ class Scratch:
                 raise disk_full(self.folder) from None
 
     def _last_printed(self) -> str:
-        """The end of what the latest program in the folder has printed."""
+        """Return the end of what the latest program in the folder has printed."""
         with contextlib.suppress(OSError, ValueError):
             return runner.tail(max(self.folder.rglob(runner.OUTPUT), key=os.path.getmtime)).strip()
         return ""

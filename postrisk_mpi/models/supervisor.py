@@ -29,7 +29,7 @@ def send(descriptor: int, message: Any) -> None:
 
 
 def receive(descriptor: int) -> Any:
-    """The next message. Raises EOFError once the other side has gone."""
+    """Return the next message. Raises EOFError once the other side has gone."""
 
     def read(count: int) -> bytes:
         data = b""
@@ -43,12 +43,13 @@ def receive(descriptor: int) -> Any:
 
 
 def children() -> list[int]:
-    found = []
+    """Return the ids of this process's children, on Linux."""
+    pids = []
     for name in filter(str.isdigit, os.listdir("/proc") if LINUX else ()):
         with contextlib.suppress(OSError, IndexError), open(f"/proc/{name}/stat", "rb") as file:
             if int(file.read().rpartition(b")")[2].split()[1]) == os.getpid():
-                found.append(int(name))
-    return found
+                pids.append(int(name))
+    return pids
 
 
 def kill_all(group: int) -> None:
@@ -94,6 +95,7 @@ class Supervisor:
             fcntl.fcntl(self.kill_pipe, fcntl.F_SETFL, os.O_ASYNC)
 
     def spawn(self, argv: list[str], folder: str, output: str, shielded: bool) -> int:
+        """Start a program in a session of its own, and return its id, which is also that of its group."""
         os.chdir(folder)
         with contextlib.suppress(FileNotFoundError):
             os.unlink(output)  # cheaper than truncating, which makes some file systems flush
@@ -116,7 +118,7 @@ class Supervisor:
         return pid
 
     def wait(self, pid: int) -> int | None:
-        """The model's exit status, or None if the rank asks to stop it first."""
+        """Return the model's exit status, or None if the rank asks to stop it first."""
         try:
             while 0 not in select.select([0, self.child_ended], [], [])[0]:
                 os.read(self.child_ended, 4096)

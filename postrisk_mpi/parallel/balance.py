@@ -12,7 +12,7 @@ _LARGEST_SHARE = 1.25  # of an even share, which bounds a rank's memory
 
 
 def even(rows: int, ranks: int) -> Ints:
-    """Where each rank's rows begin, and the total last: the split of `Team.share`."""
+    """Return where each rank's rows begin, and the total last: the split of `Team.share`."""
     return rows * np.arange(ranks + 1, dtype=np.int64) // ranks
 
 

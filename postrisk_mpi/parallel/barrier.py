@@ -7,7 +7,8 @@ other rank is still waiting in.
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+
+from mpi4py import MPI
 
 from postrisk_mpi.parallel.team import Team
 
@@ -21,8 +22,9 @@ class SleepingBarrier:
         self._comm = team.comm.Dup()
 
     def wait(self, seconds: float = math.inf, meanwhile: Callable[[], object] = lambda: None) -> bool:
-        """Whether all ranks arrived in time. If not, the job can only be aborted."""
-        arrival, began = self._comm.Ibarrier(), time.monotonic()
+        """Return whether all ranks arrived in time. If not, the job can only be aborted."""
+        arrival = self._comm.Ibarrier()
+        began = time.monotonic()
         while not arrival.Test():
             waited = time.monotonic() - began
             if waited > seconds:
@@ -44,7 +46,7 @@ class StopBroadcast:
     def __init__(self, team: Team, leaders: list[int]) -> None:
         self._comm = team.comm.Dup()
         self._targets = [rank for rank in leaders if rank != 0] if team.leads else [0]
-        self._sent: list[Any] = []
+        self._sent: list[MPI.Request] = []
         self._stopping = False
 
     def send(self) -> None:

@@ -16,7 +16,7 @@ _TAG = 72
 
 
 def _by_rank(ranks: Ints) -> dict[int, slice]:
-    """The place of each rank's entries in a sorted list."""
+    """Return the place of each rank's entries in a sorted list."""
     distinct, firsts, counts = np.unique(ranks, return_index=True, return_counts=True)
     places = zip(distinct.tolist(), firsts.tolist(), counts.tolist(), strict=True)
     return {rank: slice(first, first + count) for rank, first, count in places}
@@ -27,29 +27,30 @@ class Exchange:
 
     def __init__(self, team: Team, sources: Ints, old_bounds: Ints, new_bounds: Ints) -> None:
         self._team = team
-        wanted, self._copies = np.unique(
-            sources[new_bounds[team.rank] : new_bounds[team.rank + 1]], return_inverse=True
-        )
-        self._arriving, self._senders = (
-            len(wanted),
-            _by_rank(np.searchsorted(old_bounds, wanted, "right") - 1),
-        )
+        my_sources = sources[new_bounds[team.rank] : new_bounds[team.rank + 1]]
+        wanted, self._copies = np.unique(my_sources, return_inverse=True)
+        self._arriving = len(wanted)
+        self._senders = _by_rank(np.searchsorted(old_bounds, wanted, "right") - 1)
+
         first, last = old_bounds[team.rank : team.rank + 2]
-        from_here, span = np.flatnonzero((sources >= first) & (sources < last)), max(last - first, 1)
+        span = max(last - first, 1)
+        from_here = np.flatnonzero((sources >= first) & (sources < last))
         receivers = np.searchsorted(new_bounds, from_here, "right") - 1
-        receivers, self._send_rows = np.divmod(np.unique(receivers * span + sources[from_here] - first), span)
+        pairs = np.unique(receivers * span + sources[from_here] - first)  # of a receiver and a row
+        receivers, self._send_rows = np.divmod(pairs, span)
         self._receivers = _by_rank(receivers)
         self._busiest = int(team.largest(max(len(self._send_rows), len(self._copies), 1)))
 
     def __len__(self) -> int:
-        """The number of new rows on this rank."""
+        """Return the number of new rows on this rank."""
         return len(self._copies)
 
     def copy(self, old: Floats, new: Floats) -> None:
         """Fill this rank's `new` rows from all ranks' `old` rows."""
         if old.ndim == 1:
             old, new = old[:, None], new[:, None]
-        comm, width = self._team.comm, max(1, _BUFFER_NUMBERS // self._busiest)
+        comm = self._team.comm
+        width = max(1, _BUFFER_NUMBERS // self._busiest)
         for first in range(0, old.shape[1], width):
             arrived = outgoing = np.ascontiguousarray(old[self._send_rows, first : first + width])
             if self._team.size > 1:

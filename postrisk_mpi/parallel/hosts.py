@@ -9,16 +9,19 @@ def host_name() -> str:
 
 
 def listed(names: Iterable[str], most: int = 4) -> str:
-    """Host names for a message."""
+    """Return host names for a message."""
     distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:most]) + f" and {len(distinct) - most} more" * (len(distinct) > most)
+    shown = ", ".join(distinct[:most])
+    return f"{shown} and {len(distinct) - most} more" if len(distinct) > most else shown
 
 
 class Hosts:
     """What this rank knows. The ranks share it between steps, with `news` and `merge`."""
 
     def __init__(self, names: Sequence[str], rank: int) -> None:
-        self.names, self.own, self._rank = names, names[rank], rank
+        self.names = names
+        self.own = names[rank]
+        self._rank = rank
         self.ranks: dict[str, list[int]] = {}
         for number, name in enumerate(names):
             self.ranks.setdefault(name, []).append(number)
@@ -33,7 +36,7 @@ class Hosts:
         return self.own not in self.excluded
 
     def others(self, most: int) -> list[int]:
-        """One rank on each of some other hosts that are not excluded. They differ from call to call."""
+        """Return one rank on each of some other hosts that are not excluded. Each call gives others."""
         names = [name for name in self.ranks if name != self.own and name not in self.excluded]
         self._turn += 1
         start = self._rank + self._turn
@@ -41,6 +44,7 @@ class Hosts:
         return [ranks[start // len(names) % len(ranks)] for ranks in chosen]
 
     def report(self, host: str, cause: str, exclude: bool) -> None:
+        """Note a fault of a host, and perhaps give it no more model runs."""
         self.changed |= host not in self.faults or (exclude and host not in self.excluded)
         self.faults.setdefault(host, cause)
         if exclude:
@@ -50,9 +54,12 @@ class Hosts:
         return (self.faults, self.excluded) if self.changed else None
 
     def merge(self, news: Iterable[tuple[dict[str, str], set[str]] | None]) -> None:
-        """If that would exclude every host, the faults come and go, and all are used again."""
-        faults, excluded = dict(self.faults), set(self.excluded)
+        """Take in all ranks' news. If that would exclude every host, faults come and go, so all are used."""
+        faults = dict(self.faults)
+        excluded = set(self.excluded)
         for more_faults, more_excluded in filter(None, news):
-            faults, excluded = more_faults | faults, excluded | more_excluded
-        self.faults, self.changed = faults, False
+            faults = more_faults | faults
+            excluded = excluded | more_excluded
+        self.faults = faults
+        self.changed = False
         self.excluded = excluded if len(excluded) < len(self.ranks) else set()

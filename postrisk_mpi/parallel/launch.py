@@ -9,6 +9,7 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from pathlib import Path
 from types import TracebackType
 from typing import Any, NoReturn
@@ -96,7 +97,7 @@ def start(one_job: bool = True) -> None:
 
 
 def library() -> str:
-    """The name and version of the MPI library in use."""
+    """Return the name and version of the MPI library in use."""
     from mpi4py import MPI
 
     name, version = MPI.get_vendor()
@@ -114,10 +115,10 @@ def check_launcher() -> None:
 
 def _mismatch(symptom: str) -> InputError:
     beside = os.path.join(os.path.dirname(sys.executable), "mpiexec")
-    own = beside if os.path.exists(beside) else "the mpiexec that came with it"
+    launcher = beside if os.path.exists(beside) else "the mpiexec that came with it"
     return InputError(
-        f"{symptom}: it does not match the library, {library()}. Use {own}, or srun --mpi=pmix for Open MPI "
-        "and srun --mpi=pmi2 for MPICH, and check LD_LIBRARY_PATH."
+        f"{symptom}: it does not match the library, {library()}. Use {launcher}, or srun --mpi=pmix for "
+        "Open MPI and srun --mpi=pmi2 for MPICH, and check LD_LIBRARY_PATH."
     )
 
 
@@ -202,7 +203,7 @@ def _all_fail() -> bool:
 
 
 def launched() -> tuple[int, int]:
-    """How many processes the launcher says it started, and which of them this is."""
+    """Return how many processes the launcher says it started, and which of them this is."""
     for size, rank in _LAUNCHERS:
         with contextlib.suppress(KeyError, ValueError):
             return int(os.environ[size]), int(os.environ.get(rank, 0))
@@ -215,6 +216,4 @@ def _running() -> Any:
 
 
 def _uncaught(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-    import traceback
-
     fail("".join(traceback.format_exception(kind, error, trace)).rstrip(), 1)

@@ -24,7 +24,9 @@ _UNANSWERED = (errno.ETIMEDOUT, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHO
 
 def _connect(team: Team) -> list[tuple[socket.socket, str]]:
     """This rank's connections, each with the host at its other end. The port is open only meanwhile."""
-    hosts, links, listener = team.hosts, [], None
+    hosts = team.hosts
+    links = []
+    listener = None
     with contextlib.suppress(OSError):
         listener = socket.create_server(("", 0), backlog=len(hosts.ranks)) if team.leads else None
     port = team.once(lambda: listener.getsockname()[1] if listener else 0)
@@ -46,7 +48,9 @@ def _connect(team: Team) -> list[tuple[socket.socket, str]]:
 
 
 def _watch(links: list[tuple[socket.socket, str]], ended: int, lost: Callable[[str], None]) -> None:
-    watched, poller = {link.fileno(): (link, host) for link, host in links}, select.poll()
+    """Report each host whose probes go unanswered, until the file `ended` can be read."""
+    watched = {link.fileno(): (link, host) for link, host in links}
+    poller = select.poll()
     for descriptor in (*watched, ended):
         poller.register(descriptor, select.POLLIN)
     while ended not in (ready := dict(poller.poll())):
@@ -66,7 +70,8 @@ def watched(team: Team, seconds: float, lost: Callable[[str], None]) -> Iterator
     if len(team.hosts.ranks) == 1 or not seconds or not hasattr(socket, "TCP_KEEPIDLE"):
         yield True
         return
-    links, interval = _connect(team), min(max(round(seconds / (_PROBES + 1)), 1), 32_767)
+    links = _connect(team)
+    interval = min(max(round(seconds / (_PROBES + 1)), 1), 32_767)
     with contextlib.ExitStack() as stack:
         for link, _ in links:
             stack.enter_context(link)
@@ -79,7 +84,8 @@ def watched(team: Team, seconds: float, lost: Callable[[str], None]) -> Iterator
             ended, end = os.pipe()
             thread = threading.Thread(target=_watch, args=(links, ended, lost), daemon=True)
             thread.start()
-            for cleanup in (lambda: os.close(ended), lambda: os.close(end), thread.join):
-                stack.callback(cleanup)
+            stack.callback(os.close, ended)
+            stack.callback(os.close, end)
+            stack.callback(thread.join)
             stack.callback(os.write, end, b".")
         yield int(team.add(len(links))) == 2 * (len(team.hosts.ranks) - 1)

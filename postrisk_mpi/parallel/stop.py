@@ -53,7 +53,7 @@ class StopRequest:
             signal.signal(number, signal.SIG_IGN)
 
     def remaining(self) -> float:
-        """The seconds of wall time that are left."""
+        """Return the seconds of wall time that are left."""
         return self.began + self.walltime - time.monotonic()
 
     def _note(self, number: int, frame: FrameType | None) -> None:

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.numerics.compiled import kernel
 
 Label = int | str
@@ -32,40 +33,41 @@ class Streams:
     step: int = 0
 
     @staticmethod
-    def of(slots: Any, *labels: Label) -> "Streams":
-        """The streams of these slots under a seed and any further labels."""
+    def of(slots: ArrayLike, *labels: Label) -> "Streams":
+        """Return the streams of these slots under a seed and any further labels."""
         return Streams(_hash(*labels), np.ascontiguousarray(slots, dtype=np.int64))
 
     def __len__(self) -> int:
         return len(self.slots)
 
-    def __getitem__(self, rows: Any) -> "Streams":
+    def __getitem__(self, rows: Ints | Bools | slice) -> "Streams":
         return self.of_slots(self.slots[rows])
 
     def of_slots(self, slots: Ints) -> "Streams":
-        """The streams of other slots under the same labels."""
+        """Return the streams of other slots under the same labels."""
         return Streams(self.key, np.ascontiguousarray(slots), self.step)
 
     def child(self, *labels: Label) -> "Streams":
-        """Streams independent of these, for one named use."""
+        """Return streams independent of these, for one named use."""
         return Streams(_hash(self.key, *labels), self.slots, self.step)
 
     def at(self, step: int) -> "Streams":
         return Streams(self.key, self.slots, step)
 
     def uniform(self, count: int = 1) -> Floats:
-        """A row of `count` numbers in the open interval (0, 1) from each stream."""
+        """Return a row of `count` numbers in the open interval (0, 1) from each stream."""
         return _uniform(np.uint64(self.key), self.slots, self.step, count)
 
     def normal(self, count: int = 1) -> Floats:
-        """A row of `count` standard normal numbers from each stream."""
+        """Return a row of `count` standard normal numbers from each stream."""
         return _normal(np.uint64(self.key), self.slots, self.step, count)
 
 
 @kernel(inline="always")
 def philox(key: Any, first: Any, second: Any, third: Any, fourth: Any) -> tuple[Any, Any, Any, Any]:
-    """Four random 32-bit words, each held in a uint64, for a 64-bit key and four counter words."""
-    low, half = np.uint64(0xFFFFFFFF), np.uint64(32)
+    """Return four random 32-bit words, each held in a uint64, for a 64-bit key and four counter words."""
+    low = np.uint64(0xFFFFFFFF)
+    half = np.uint64(32)
     a, b, c, d = np.uint64(first), np.uint64(second), np.uint64(third), np.uint64(fourth)
     key_a, key_c = key & low, key >> half
     for _ in range(10):
@@ -77,14 +79,15 @@ def philox(key: Any, first: Any, second: Any, third: Any, fourth: Any) -> tuple[
 
 
 @kernel(inline="always")
-def _uniform_pair(key: Any, position: int, slot: int, step: int) -> tuple[float, float]:
+def _uniform_pair(key: np.uint64, position: int, slot: int, step: int) -> tuple[float, float]:
+    """Return two numbers of 52 random bits each, in the middle of their intervals, so never 0 or 1."""
     a, b, c, d = philox(key, position, slot, step & 0xFFFFFFFF, step >> 32)
     up, down = np.uint64(20), np.uint64(12)
     return (np.int64(a << up | b >> down) + 0.5) * 2.0**-52, (np.int64(c << up | d >> down) + 0.5) * 2.0**-52
 
 
 @kernel()
-def _uniform(key: Any, slots: Ints, step: int, count: int) -> Floats:
+def _uniform(key: np.uint64, slots: Ints, step: int, count: int) -> Floats:
     out = np.empty((len(slots), count))
     for row in range(len(slots)):
         for column in range(0, count, 2):
@@ -95,7 +98,8 @@ def _uniform(key: Any, slots: Ints, step: int, count: int) -> Floats:
 
 
 @kernel()
-def _normal(key: Any, slots: Ints, step: int, count: int) -> Floats:
+def _normal(key: np.uint64, slots: Ints, step: int, count: int) -> Floats:
+    """Return (slots, count) numbers, two from each uniform pair by the Box-Muller transform."""
     out = np.empty((len(slots), count))
     for row in range(len(slots)):
         for column in range(0, count, 2):

@@ -1,13 +1,13 @@
 """The ranks that work together, and the few collectives that they need. Every method is collective."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from postrisk_mpi.arrays import Ints
 from postrisk_mpi.parallel.hosts import Hosts, host_name
@@ -18,15 +18,15 @@ T = TypeVar("T")
 class Team:
     """A communicator; the world's by default."""
 
-    def __init__(self, comm: Any = None) -> None:
-        self.comm = MPI.COMM_WORLD if comm is None else comm
+    def __init__(self, comm: MPI.Intracomm | None = None) -> None:
+        self.comm: Any = MPI.COMM_WORLD if comm is None else comm
         alone = self.comm is MPI.COMM_SELF  # which also serves commands that do not start MPI
         self.rank: int = 0 if alone else self.comm.Get_rank()
         self.size: int = 1 if alone else self.comm.Get_size()
 
     @staticmethod
     def alone() -> "Team":
-        """A team of this rank only."""
+        """Return a team of this rank only."""
         return Team(MPI.COMM_SELF)
 
     @property
@@ -39,15 +39,15 @@ class Team:
         return Hosts(self.collect(host_name()), self.rank)
 
     def split(self, group: int) -> "Team":
-        """The team of the ranks that name the same group."""
+        """Return the team of the ranks that name the same group."""
         return Team(self.comm.Split(group, self.rank))
 
     def share(self, total: int) -> slice:
-        """This rank's rows when `total` rows are split evenly, in order. Needs no communication."""
+        """Return this rank's rows when `total` rows are split evenly, in order. Needs no communication."""
         return slice(total * self.rank // self.size, total * (self.rank + 1) // self.size)
 
     def bounds(self, rows: int) -> Ints:
-        """Where each rank's rows begin, and the total last, given how many this rank holds."""
+        """Return where each rank's rows begin, and the total last, given how many this rank holds."""
         counts = np.zeros(self.size + 1, np.int64)
         self.comm.Allgather(np.array([rows], np.int64), counts[1:])
         return np.cumsum(counts)
@@ -70,20 +70,20 @@ class Team:
         return result
 
     def first(self, item: T | None) -> T | None:
-        """The item of the lowest rank that has one, such as an error."""
+        """Return the item of the lowest rank that has one, such as an error."""
         rank = -int(self.largest(-(self.size if item is None else self.rank)))
         return None if rank == self.size else self.once(lambda: item, rank)
 
     def at_root(self, item: T) -> list[T]:
-        """Every rank's Python object on rank 0, and nothing on the others."""
+        """Return every rank's Python object on rank 0, and nothing on the others."""
         return [item] if self.size == 1 else self.comm.gather(item) or []
 
     def collect(self, item: T) -> list[T]:
-        """Every rank's small Python object, in rank order."""
+        """Return every rank's small Python object, in rank order."""
         return self.comm.allgather(item)
 
     def gather(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """Every rank's rows, joined in rank order, on every rank."""
+        """Return every rank's rows, joined in rank order, on every rank."""
         if self.size == 1:
             return rows
         counts = np.diff(self.bounds(len(rows)))
@@ -92,7 +92,7 @@ class Team:
         self.comm.Allgatherv(np.ascontiguousarray(rows), (out, counts * width))
         return out
 
-    def add(self, integers: Any) -> Ints:
+    def add(self, integers: ArrayLike | Sequence[object]) -> Ints:
         """Add integers over the ranks, element by element: exact, so the order does not matter."""
         return self._reduce(np.array(integers, np.int64), MPI.SUM)
 
@@ -100,11 +100,11 @@ class Team:
         """Add named counts over the ranks."""
         return counts if self.size == 1 else self.comm.allreduce(counts)
 
-    def largest(self, values: Any) -> NDArray[np.float64]:
-        """The maximum over the ranks, element by element."""
+    def largest(self, values: ArrayLike) -> NDArray[np.float64]:
+        """Return the maximum over the ranks, element by element."""
         return self._reduce(np.array(values, np.float64), MPI.MAX)
 
-    def _reduce(self, values: NDArray[Any], operation: Any) -> NDArray[Any]:
+    def _reduce(self, values: NDArray[Any], operation: MPI.Op) -> NDArray[Any]:
         if self.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, values, operation)
         return values

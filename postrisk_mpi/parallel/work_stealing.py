@@ -27,9 +27,12 @@ from postrisk_mpi.parallel.team import Team
 Work = TypeVar("Work", bound=Sized)
 MOST_DONORS = 32  # that a rank asks in one session, so that requests grow only in proportion to the ranks
 WAIT_SHARE = 0.02  # of the time that a model run or a wait has taken so far: the time between two polls
-SHORTEST_THREAD_WAIT, LONGEST_THREAD_WAIT, LONGEST_IDLE_WAIT = 0.004, 0.1, 0.005  # seconds
+SHORTEST_THREAD_WAIT = 0.004  # seconds, like the next two
+LONGEST_THREAD_WAIT = 0.1
+LONGEST_IDLE_WAIT = 0.005
 _REQUEST, _REPLY, _RETURN, _PAUSE, _QUESTION = range(81, 86)  # message tags
-_SECONDS_PER_POLL, _MOST_POLLS = 1e-3, 100
+_SECONDS_PER_POLL = 1e-3
+_MOST_POLLS = 100
 _NOTICE_SECONDS = 1e-4  # for each rank: after a longer model run, few ranks begin to pause at the same moment
 
 
@@ -37,7 +40,7 @@ class WorkQueue(Protocol[Work]):
     """It is used from two threads."""
 
     def __len__(self) -> int:
-        """How much work is waiting."""
+        """Return how much work is waiting."""
 
     def give_away(self) -> Work | None: ...
 
@@ -51,7 +54,7 @@ Queue = TypeVar("Queue", bound=WorkQueue[Any])
 
 
 def donors(rank: int, ranks: int, session: int) -> list[int]:
-    """The ranks to ask, in long strides to get past idle neighbours. Further sessions ask further ranks."""
+    """Return the ranks to ask, in long strides to get past idle neighbours. Each session asks others."""
     stride = next(n for n in itertools.count(int(0.6 * ranks)) if math.gcd(n, ranks) == 1)
     turns = range(session * MOST_DONORS, session * MOST_DONORS + min(MOST_DONORS, ranks - 1))
     return [(rank + (turn % (ranks - 1) + 1) * stride) % ranks for turn in turns]
@@ -63,18 +66,25 @@ class WorkStealing(Generic[Queue]):
     def __init__(
         self, team: Team, pause: Callable[[], bool], own: Queue, answer: Callable[[Any], Any] = lambda _: None
     ) -> None:
-        self._team, self._pause, self._own, self._answer = team, pause, own, answer
-        self._queue, self._owner = own, team.rank  # of the work in hand
+        self._team = team
+        self._pause = pause
+        self._own = own
+        self._answer = answer
+        self._queue = own  # the work in hand
+        self._owner = team.rank  # of that work
         self.paused = False
-        self._over, self._looking, self._work_left = team.size == 1, True, True
+        self._over = team.size == 1  # the session, for all ranks
+        self._looking = True  # this rank, for work
+        self._work_left = True  # on any rank, at the last reduction
         self._given_away = 0
         self._replies: deque[Any] = deque()
         self._questions: deque[tuple[int, Any]] = deque()
-        self._sends: list[Any] = []
-        self._notices: list[Any] = []  # of a pause; complete once they have been received
+        self._sends: list[MPI.Request] = []
+        self._notices: list[MPI.Request] = []  # of a pause; complete once they have been received
         self._flags = np.zeros(3, np.int32)  # some rank wants a pause; is busy; has work to give away
         self._polled = self._checked = time.monotonic()  # by either thread; by the one that runs the model
-        self._lock, self._ended = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._ended = threading.Event()
         self._thread: threading.Thread | None = None
 
     def __enter__(self) -> Self:
@@ -91,7 +101,7 @@ class WorkStealing(Generic[Queue]):
             self._thread.join()
 
     def interrupted(self) -> bool:
-        """Whether to stop working now. Call it after every model run, as it also answers the other ranks."""
+        """Return whether to stop working. Call it after every model run, as it also answers other ranks."""
         wanted = self._pause()
         if not self._over:
             worked = time.monotonic() - self._checked
@@ -107,7 +117,7 @@ class WorkStealing(Generic[Queue]):
         return self.paused
 
     def ask(self, rank: int, question: Any) -> Any:
-        """Another rank's answer, which it gives after its present model run. Call it while working."""
+        """Return another rank's answer, which it gives after its present model run. Call it while working."""
         return self._call(rank, _QUESTION, question)
 
     def stolen(
@@ -131,6 +141,7 @@ class WorkStealing(Generic[Queue]):
         MPI.Request.Waitall(self._sends)
 
     def _call(self, rank: int, tag: int, content: Any) -> Any:
+        """Send a message and return the reply, serving the others meanwhile."""
         with self._lock:
             self._send(content, rank, tag)
         self._wait(lambda: bool(self._replies))
@@ -181,11 +192,15 @@ class WorkStealing(Generic[Queue]):
             return True
 
     def _serve(self) -> None:
-        comm, status = self._team.comm, MPI.Status()
+        """Take in the messages that have arrived. The caller holds the lock."""
+        comm = self._team.comm
+        status = MPI.Status()
         for _ in range(self._team.size):  # bounded, so that requests cannot keep this rank from its work
             if not (message := comm.improbe(status=status)):
                 return
-            content, source, tag = message.recv(), status.Get_source(), status.Get_tag()
+            content = message.recv()
+            source = status.Get_source()
+            tag = status.Get_tag()
             if tag == _REQUEST:
                 self._give_away(source)
             elif tag == _RETURN:
@@ -205,7 +220,8 @@ class WorkStealing(Generic[Queue]):
             return
         # Blocking, since the receiver is listening, and an unfinished send might wait a model run.
         self._team.comm.send((self._owner, work), rank, _REPLY)
-        self._given_away += len(work) * (self._queue is self._own)
+        if self._queue is self._own:
+            self._given_away += len(work)
 
     def _send_notices(self) -> None:
         """The reduction passes from rank to rank. If a model holds Python's lock, each hop takes a run."""

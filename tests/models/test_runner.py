@@ -16,7 +16,8 @@ import support
 from postrisk_mpi.errors import InputError, RunError
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.executables import find_executable
-from postrisk_mpi.models.scratch import KEPT, RunFailed, Scratch
+from postrisk_mpi.models.kept import KEPT
+from postrisk_mpi.models.scratch import RunFailed, Scratch
 
 
 @pytest.fixture(autouse=True)
