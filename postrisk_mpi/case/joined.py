@@ -25,12 +25,12 @@ HAZARD = Hazard("above", (0.0,))
 
 
 def member_hazards(join: Join, hazards: Mapping[str, Hazard], key: str) -> dict[str, Hazard]:
-    """Each member's hazard, with the one threshold that is meant."""
+    """Return each member's hazard, with the one threshold that is meant."""
     chosen = {}
     for name, threshold in join.thresholds.items():
         hazard = hazards[name]
         if threshold is None and len(hazard.goals) > 1:
-            example = ", ".join(f"{one} = {hazards[one].thresholds[0]:g}" for one in join.thresholds)
+            example = ", ".join(f"{member} = {hazards[member].thresholds[0]:g}" for member in join.thresholds)
             raise InputError(f"{key}: {name} has several thresholds. Say which, as in {{ {example} }}.")
         if threshold is not None and hazard.kind == "between":
             raise InputError(f"{key}: {name} has a range and no threshold. List the names alone.")
@@ -44,12 +44,16 @@ class JoinedModel:
     """The first model predicts the data. Each runs for its own quantity."""
 
     def __init__(self, how: str, models: Mapping[str, Model], hazards: Mapping[str, Hazard]) -> None:
-        self._any, self._models, self.hazards = how == "any_of", list(models.values()), hazards
+        self._any = how == "any_of"
+        self._models = list(models.values())
+        self.hazards = hazards
         self.scales: Sequence[float] = [1.0] * len(models)
-        self.grid, self.batch = self._models[0].grid, self._models[0].batch
-        self.code = first.code if isinstance(first := self._models[0], HostDependent) else "built-in"
+        first = self._models[0]
+        self.grid = first.grid
+        self.batch = first.batch
+        self.code = first.code if isinstance(first, HostDependent) else "built-in"
         label = Label(f"margin of {how.replace('_', ' ')} {', '.join(models)}")
-        self.description = replace(self._models[0].description, quantity=label)
+        self.description = replace(first.description, quantity=label)
 
     @property
     def executables(self) -> tuple[Path, ...]:
@@ -65,24 +69,22 @@ class JoinedModel:
         return self._models[0].forward(parameters)
 
     def quantity(self, parameters: Floats, limit: float = math.inf) -> Runs:
-        margins, causes = np.empty((len(self._models), len(parameters))), dict[int, str]()
-        for own, model, hazard, scale in zip(
-            margins, self._models, self.hazards.values(), self.scales, strict=True
-        ):
+        margins = []
+        causes: dict[int, str] = {}  # one for each failed row, though several members may fail for it
+        for model, hazard, scale in zip(self._models, self.hazards.values(), self.scales, strict=True):
             runs = model.quantity(parameters)
-            own[:] = (hazard.score(runs.values) - hazard.goals[0]) / scale
-            causes |= dict(zip(np.flatnonzero(np.isnan(own)).tolist(), runs.causes, strict=False))
-        joined = margins.max(axis=0) if self._any else margins.min(axis=0)
+            margins.append((hazard.score(runs.values) - hazard.goals[0]) / scale)
+            causes |= dict(zip(np.flatnonzero(np.isnan(margins[-1])).tolist(), runs.causes, strict=False))
+        joined = np.max(margins, axis=0) if self._any else np.min(margins, axis=0)
         return Runs(joined, tuple(cause for _, cause in sorted(causes.items())))
 
     def twin(self) -> Twin:
         twins = [model.twin() for model in self._models if isinstance(model, Twinned)]
         usable = [twin for twin in twins if twin.branches and not isinstance(twin, OwnGradient | LinearTwin)]
-        if len(usable) < len(self._models) or any(one.kind == "between" for one in self.hazards.values()):
+        hazards = list(self.hazards.values())
+        if len(usable) < len(self._models) or any(hazard.kind == "between" for hazard in hazards):
             raise NoTwin("a joined hazard needs a twin of the equations for each forecast, and no range")
-        return JoinedTwin(
-            twins, list(self.hazards.values()), lambda: self.scales, "highest" if self._any else "lowest"
-        )
+        return JoinedTwin(twins, hazards, lambda: self.scales, "highest" if self._any else "lowest")
 
     def export(self, parameters: Floats, folder: Path) -> None:
         """Each forecast's model goes into a folder of its name."""
@@ -98,7 +100,7 @@ class JoinedModel:
 
 
 def scale_of(hazard: Hazard, quantities: Floats) -> float:
-    """The spread of the posterior's quantities; or if they tie, their distance from the threshold."""
+    """Return the spread of the posterior's quantities; or if they tie, their distance from the threshold."""
     scores = hazard.score(quantities[np.isfinite(quantities)])
     low, middle, high = np.quantile(scores, [0.16, 0.5, 0.84]) if len(scores) else (0.0, 0.0, 0.0)
     return float((high - low) / 2 or abs(hazard.goals[0] - middle) or 1.0)

@@ -17,6 +17,7 @@ from postrisk_mpi.smc.problem import Fit, Hazard, Problem, Simulator
 
 
 def _run(method: Callable[[Floats], Runs], prior: Prior, states: Floats, batch: int) -> Runs:
+    """Return the runs of `method` for the parameters of these states, made `batch` at a time."""
     parameters = np.ascontiguousarray(prior.parameters(np.ascontiguousarray(states)))
     parts = [method(parameters[first : first + batch]) for first in range(0, len(states), batch)]
     if len(parts) == 1:
@@ -46,7 +47,7 @@ def _forward_and_quantity(model: Model, prior: Prior, states: Floats) -> tuple[R
 
 
 def _causes(runs: Runs, failed: int) -> tuple[str, ...]:
-    """One cause for each failed run, also where the model gave NaN and no reason."""
+    """Return one cause for each failed run, also where the model gave NaN and no reason."""
     return runs.causes + ("result is not a number",) * (failed - len(runs.causes))
 
 
@@ -59,7 +60,7 @@ class _Likelihood:
 
     @property
     def size(self) -> int:
-        return len(self.noise.values)
+        return self.noise.size
 
     @property
     def differentiable(self) -> bool:
@@ -81,9 +82,9 @@ class _Likelihood:
             runs, quantity = _forward_and_quantity(self.model, self.prior, states)
         else:
             runs = _run(method, self.prior, states, self.model.batch)
-        slopes = (
-            None if runs.jacobian is None else self.noise.whiten(self.prior.pull_back(states, runs.jacobian))
-        )
+        slopes = None
+        if runs.jacobian is not None:
+            slopes = self.noise.whiten(self.prior.pull_back(states, runs.jacobian))
         log_likelihood = self.log_likelihood(runs.values)
         causes = _causes(runs, np.isnan(log_likelihood).sum())
         return Fit(log_likelihood, runs.values, causes, slopes, quantity)
@@ -131,6 +132,7 @@ def build_problem(
     screen: Model | None = None,
     max_failed: float | None = None,
 ) -> Problem:
+    """Return the problem, with the model's twin, or with the reason why it has none."""
     simulator = _simulator(prior, model, noise, hazard is not None)
     cheap = None if screen is None else _simulator(prior, screen, noise, hazard is not None)
     problem = Problem(prior, simulator, hazard, cheap, max_failed)

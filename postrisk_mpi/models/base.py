@@ -161,7 +161,7 @@ class SeveralInputs(Protocol):
     def further_fields(self) -> tuple[NamedField, ...]: ...
 
     def out_of_range(self, parameters: Floats) -> str | None:
-        """A sentence on an input that this set puts out of its range, if there is one. Runs no program."""
+        """Return a sentence on any input that this set puts out of its range. Runs no program."""
 
 
 @runtime_checkable

@@ -18,7 +18,7 @@ from postrisk_mpi.parallel.streams import Streams
 
 
 def misfits(predictions: Floats, values: Floats, stds: Floats, censoring: Ints | None) -> Floats:
-    """Predictions less observations in standard errors; 0 for a prediction on the right side of its limit."""
+    """Return predictions less observations in standard errors; 0 on the right side of a limit."""
     scaled = (predictions - values) / stds
     return scaled if censoring is None else np.where(censoring * scaled > 0, 0.0, scaled)
 
@@ -31,7 +31,8 @@ class CensoredNoise(Noise):
     ) -> None:
         super().__init__(values, stds, dof=dof)
         self._sides = censoring
-        self._limited, self._exact = np.flatnonzero(censoring), np.flatnonzero(censoring == 0)
+        self._limited = np.flatnonzero(censoring)
+        self._exact = np.flatnonzero(censoring == 0)
         among = None
         if correlation is not None and len(self._exact):
             among = np.asarray(correlation)[np.ix_(self._exact, self._exact)]
@@ -48,11 +49,15 @@ class CensoredNoise(Noise):
         scaled[..., self._exact, :] = self._measured.whiten(jacobian[..., self._exact, :])
         return scaled
 
+    def _margins(self, predictions: Floats) -> Floats:
+        """Return the standard errors by which each prediction with a limit lies on its right side."""
+        rows = self._limited
+        return self._sides[rows] * (predictions[:, rows] - self.values[rows]) / self.stds[rows]
+
     def log_likelihood(self, predictions: Floats) -> Floats:
         from scipy.special import log_ndtr, stdtr
 
-        rows = self._limited
-        margins = self._sides[rows] * (predictions[:, rows] - self.values[rows]) / self.stds[rows]
+        margins = self._margins(predictions)
         with np.errstate(divide="ignore"):
             terms = log_ndtr(margins) if self.dof is None else np.log(stdtr(self.dof, margins))
         measured = self._measured.log_likelihood(np.ascontiguousarray(predictions[:, self._exact]))
@@ -67,14 +72,15 @@ class CensoredNoise(Noise):
     def slopes(self, predictions: Floats) -> Floats:
         from scipy.special import betaln, erfcx, stdtr
 
-        rows, slopes, dof = self._limited, np.empty_like(predictions), self.dof
-        margins = self._sides[rows] * (predictions[:, rows] - self.values[rows]) / self.stds[rows]
+        dof = self.dof
+        margins = self._margins(predictions)
         if dof is None:
             ratios = np.sqrt(2.0 / np.pi) / erfcx(-margins / np.sqrt(2.0))
         else:
             densities = np.exp(-0.5 * (dof + 1.0) * np.log1p(margins**2 / dof) - betaln(0.5, 0.5 * dof))
             ratios = densities / np.sqrt(dof) / stdtr(dof, margins)
-        slopes[:, rows] = ratios * self._sides[rows] / self.stds[rows]
+        slopes = np.empty_like(predictions)
+        slopes[:, self._limited] = ratios * self._sides[self._limited] / self.stds[self._limited]
         if len(self._exact):
             slopes[:, self._exact] = self._measured.slopes(predictions[:, self._exact])
         return slopes

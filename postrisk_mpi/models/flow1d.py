@@ -61,7 +61,7 @@ class Flow1d:
         return Runs(heads, (_OUT_OF_RANGE,) * failed, jacobian if adjoint else None)
 
     def _resistivities(self, parameters: Floats) -> Floats:
-        """1 / K. NumPy's exponential is vectorised, and Numba's is not."""
+        """Return 1 / K. NumPy's exponential is vectorised, and Numba's is not."""
         if parameters.shape[1:] != self._mean.shape:
             raise ValueError(f"expected sets of {self.grid.size} cells, got the shape {parameters.shape}")
         values = np.negative(parameters, dtype=np.float64, order="C")
@@ -75,7 +75,8 @@ def line(length: float, cells: int) -> StructuredGrid:
 
 @kernel()
 def _flows(resistivities: Floats, width: float) -> tuple[Floats, int]:
-    flows, failed = np.empty(len(resistivities)), 0
+    flows = np.empty(len(resistivities))
+    failed = 0
     for row in range(len(resistivities)):
         total = 0.0
         for cell in range(resistivities.shape[1]):
@@ -92,14 +93,17 @@ def _flows(resistivities: Floats, width: float) -> tuple[Floats, int]:
 def _heads(
     resistivities: Floats, width: float, before: Floats, mean: Floats, observed: Ints, jacobian: Floats
 ) -> tuple[Floats, int]:
-    """Also fills `jacobian`, unless it has no rows."""
+    """Return the observed heads and the number of failed sets. Also fill `jacobian`, if it has rows."""
     sets, cells = resistivities.shape
-    heads, failed = np.empty((sets, len(observed))), 0
-    totals, moments = np.empty(cells), np.empty(cells)  # sums over the cells before each
+    heads = np.empty((sets, len(observed)))
+    failed = 0
+    totals = np.empty(cells)  # of 1 / K, over the cells before each
+    moments = np.empty(cells)  # of M / K
     for row in range(sets):
         total = moment = 0.0
         for cell in range(cells):
-            totals[cell], moments[cell] = total, moment
+            totals[cell] = total
+            moments[cell] = moment
             total += resistivities[row, cell]
             moment += resistivities[row, cell] * mean[cell]
         inflow = -moment / total if total < math.inf else math.nan

@@ -52,7 +52,7 @@ class Noise:
             self._constant += self.size // self._block * gammas - self.size * math.log(dof * math.pi) / 2
 
     def residuals(self, predictions: Floats) -> Floats:
-        """Predictions less observations, whitened; the last axis counts the observations."""
+        """Return predictions less observations, whitened; the last axis counts the observations."""
         residuals = np.ascontiguousarray((predictions - self.values) / self.stds)
         if self._factor.size:
             _solve(self._factor, residuals.reshape(-1, self.size, 1))
@@ -66,7 +66,7 @@ class Noise:
         return scaled
 
     def log_likelihood(self, predictions: Floats) -> Floats:
-        """The normalised log density of the observations for each row; NaN for a failed run."""
+        """Return the normalised log density of the observations for each row; NaN for a failed run."""
         if predictions.ndim != 2 or predictions.shape[1] != self.size:
             raise ValueError(f"expected predictions of shape (sets, {self.size}), got {predictions.shape}")
         if self.dof is None and not self._factor.size:
@@ -74,11 +74,11 @@ class Noise:
         return _log_density(self.residuals(predictions), float(self.dof or 0), self._block, self._constant)
 
     def precision_times(self, vectors: Floats) -> Floats:
-        """Each row times the inverse of the errors' covariance, or of their scale matrix if Student-t."""
+        """Return each row times the inverse of the errors' covariance, or Student-t's scale matrix."""
         return self._by_predictions(self.whiten(vectors[:, :, None])[:, :, 0])
 
     def slopes(self, predictions: Floats) -> Floats:
-        """The gradient of `log_likelihood`."""
+        """Return the gradient of `log_likelihood`."""
         residuals = self.residuals(predictions)
         if self.dof is not None:
             blocks = residuals.reshape(len(residuals), -1, self._block)
@@ -92,7 +92,7 @@ class Noise:
         return weights / self.stds
 
     def draw(self, streams: Streams) -> Floats:
-        """One row of errors from each stream, to be added to predictions."""
+        """Return one row of errors from each stream, to be added to predictions."""
         errors = streams.child("error").normal(self.size)
         if self.dof is not None:
             from scipy.special import gammaincinv
@@ -105,6 +105,7 @@ class Noise:
 
 
 def _factor(correlation: ArrayLike, size: int) -> Floats:
+    """Return L, or raise InputError if the matrix is no correlation matrix."""
     matrix = np.array(correlation, dtype=np.float64, order="C")
     if matrix.shape != (size, size):
         raise InputError(f"the correlation matrix has shape {matrix.shape}; {size} x {size} is needed.")
@@ -182,6 +183,7 @@ def _independent_gaussian(predictions: Floats, values: Floats, stds: Floats, con
 
 @kernel()
 def _log_density(residuals: Floats, dof: float, block: int, constant: float) -> Floats:
+    """Return the log-likelihoods. Each `block` of residuals shares one t variable; `dof` 0 is Gaussian."""
     out = np.full(len(residuals), constant)
     for row in range(len(residuals)):
         for first in range(0, residuals.shape[1], block):

@@ -13,44 +13,37 @@ the shares of the particles that survive each level. Both stages repeat one step
     3. resample: copy the particles of high weight, and drop those of low weight;
     4. move each copy by Metropolis-Hastings steps that leave the new target invariant.
 
-A `Stage` does the first three, in `select`, and `state.kernel` proposes the moves of `move`. `RunChains` does
-all that needs the model. `recipes.paper` puts the stages in order.
+A `Stage` does the first three, in `select`, and `state.kernel` proposes the moves of `move`. `ChainRunner`
+does all that needs the model. `recipes.paper` puts the stages in order.
 """
 
 from dataclasses import replace
-from typing import Protocol
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc.engine import Pause
+from postrisk_mpi.smc.execution.runner import ChainRunner
 from postrisk_mpi.smc.kernels.schedule import tuned
-from postrisk_mpi.smc.resampling import Offspring
 from postrisk_mpi.smc.stage import Stage
 from postrisk_mpi.smc.state import State, StepInfo
 
 
-class RunChains(Protocol):
-    def start(self, state: State, offspring: Offspring) -> State:
-        """Start a chain at each of the resampled particles."""
-
-    def finish(self, state: State, pause: Pause) -> tuple[State, StepInfo]:
-        """Make the model runs of the present step: for a level, the steps of its chains."""
-
-    def jacobians(self, states: Floats) -> Floats:
-        """The Jacobians of the residuals, for a kernel that adapts to them."""
-
-
-def select(state: State, stage: Stage, run: RunChains) -> State:
-    """Choose the next target, reweight and resample."""
+def select(state: State, stage: Stage, runner: ChainRunner) -> State:
+    """Return the state at the next target, reweighted and resampled."""
     state, log_weights = stage.next_target(state.next_step(stage.name))
     if state.step.gave_up:  # no particle can reach a further level
         return state
+    return resample(state, log_weights, stage, runner)
+
+
+def resample(state: State, log_weights: Floats, stage: Stage, runner: ChainRunner) -> State:
+    """Return the state with a chain at each resampled particle, and with the kernel adapted to them."""
     state, offspring = stage.resample(state, log_weights)
     if state.step.shape.steps:
-        state = replace(state, kernel=state.kernel.adapt(offspring.sample, state.target, run.jacobians))
-    return run.start(state, offspring)
+        state = runner.adapt(state, offspring.sample)
+    return runner.start(state, offspring)
 
 
-def move(state: State, run: RunChains, pause: Pause) -> tuple[State, StepInfo]:
+def move(state: State, runner: ChainRunner, pause: Pause) -> tuple[State, StepInfo]:
     """Move the particles, then tune the kernel's step sizes for the next target."""
-    state, info = run.finish(state, pause)
+    state, info = runner.finish(state, pause)
     return replace(state, kernel=tuned(state.kernel, info.turns, info.counts, state.step.stage)), info

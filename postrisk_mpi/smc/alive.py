@@ -22,12 +22,14 @@ from postrisk_mpi.smc.subsets import Subsets
 
 
 def _new_level(survivors: Particles, found: Particles, usable: Ints, count: int) -> AliveDraws:
+    """Return the record of a level with no draw counted yet. `found` is only room for its survivors."""
     none = np.zeros(0, np.int64)
     return AliveDraws(survivors, found, usable, np.arange(count), np.zeros(count, np.int64), none)
 
 
 class Alive(Subsets):
     def next_target(self, state: State) -> tuple[State, Floats]:
+        """Count the latest draws. Go to the next level if enough have reached it, or else plan more."""
         draws = state.particles.flat()
         alive = state.alive
         scores = self.team.gather(self.hazard.score(draws.quantity))
@@ -47,8 +49,9 @@ class Alive(Subsets):
         log_weights = np.full(len(draws), -math.log(count))
         runs = spare and spare / (h.ALIVE_ROUNDS_PER_LEVEL * len(ahead))
         if complete:
-            shares = alive.draw_counts / total, np.bincount(alive.found_parents, minlength=count) / count
-            genealogy = state.genealogy.reweighted(*shares).branched(alive.found_parents)
+            shares_of_hits = np.bincount(alive.found_parents, minlength=count) / count
+            genealogy = state.genealogy.reweighted(alive.draw_counts / total, shares_of_hits)
+            genealogy = genealogy.branched(alive.found_parents)
             alive = _new_level(alive.found, alive.survivors, np.arange(count), count)
             state = replace(state, genealogy=genealogy, alive=alive)
             target = Target(old.exponent, ahead[0])
@@ -66,19 +69,21 @@ class Alive(Subsets):
         team = self.team
         draws = state.particles.flat()
         count = len(scores)
-        found = len(alive.found_parents)
+        earlier_hits = len(alive.found_parents)
         # The draws are sorted by parent, so only a random order makes them independent of each other.
         streams = self.context.streams(state, "alive").child("order")
         order = np.argsort(streams.uniform(count)[0], kind="stable")
         order = order[~np.isnan(scores[order])]
         hits = np.flatnonzero(scores[order] >= level)
-        if complete := found + len(hits) > count:
-            order = order[: hits[count - found]]
-            hits = hits[: count - found]
+        if complete := earlier_hits + len(hits) > count:
+            order = order[: hits[count - earlier_hits]]
+            hits = hits[: count - earlier_hits]
         bounds = team.bounds(len(draws))
-        slots = np.clip(bounds, found, found + len(hits))  # each rank's part of the rows to fill
-        mine = slice(*(np.maximum(slots[team.rank : team.rank + 2] - bounds[team.rank], 0)))
-        draws.send(Exchange(team, order[hits], bounds, slots - found), alive.found[mine])
+        slots = np.clip(
+            bounds, earlier_hits, earlier_hits + len(hits)
+        )  # each rank's part of the rows to fill
+        local_rows = slice(*(np.maximum(slots[team.rank : team.rank + 2] - bounds[team.rank], 0)))
+        draws.send(Exchange(team, order[hits], bounds, slots - earlier_hits), alive.found[local_rows])
         draw_counts = alive.draw_counts + np.bincount(alive.parents[order], minlength=count)
         found_parents = np.concatenate([alive.found_parents, alive.parents[order[hits]]])
         return replace(alive, draw_counts=draw_counts, found_parents=found_parents), complete
@@ -87,7 +92,7 @@ class Alive(Subsets):
         """Pick survivors independently. They are stored beside the chains, so no rank's share may change."""
         assert state.alive is not None
         alive = state.alive
-        count = len(state.alive.parents)
+        count = len(alive.parents)
         uniforms = self.context.streams(state, "alive").child("parents").uniform(count)[0]
         parents = np.sort(alive.usable[(uniforms * len(alive.usable)).astype(np.int64)])
         sample = Sample.by_weight(self.team, alive.survivors, np.bincount(parents, minlength=count) / count)

@@ -27,14 +27,14 @@ class BridgePlan(NamedTuple):
 
 
 def _variance_so_far(state: State) -> float:
-    """Of the estimate that a bridge would replace. That of the evidence is known only from a search."""
+    """Return that of the estimate which a bridge would replace. Only a search gives the evidence one."""
     if state.step.stage == "risk":
         return state.genealogy.variance()[0]
     return state.evidence.error[0] if state.evidence.error else math.inf
 
 
-def plan(context: Context, state: State, run: ChainRunner) -> BridgePlan | None:
-    """A bridge to follow the step that has just reached a milestone, if one promises a gain."""
+def plan(context: Context, state: State, runner: ChainRunner) -> BridgePlan | None:
+    """Return a bridge to follow the step that has reached a milestone; None if it promises no gain."""
     team = context.team
     shape = state.step.shape
     in_tail = state.step.stage == "risk"
@@ -47,24 +47,24 @@ def plan(context: Context, state: State, run: ChainRunner) -> BridgePlan | None:
     count = shape.chains * shape.states_per_chain
     places = np.arange(count) // shape.states_per_chain / shape.chains
     sample = Sample(team, state.particles.flat(), np.full(count, 1.0 / count), places)
-    state = replace(state, kernel=state.kernel.adapt(sample, state.target, run.jacobians))
+    state = runner.adapt(state, sample)
     # So high a cap relies on the draws, which are independent. One adds at most 2 / chains to the mass.
     log_cap = bridge.log_mass(state) + math.log(max(2.0 * draws, 3.0))
     overlap = bridge.overlap(team, state, log_cap)
     # The allowance for unseen mass is a cautious one, which the product's variance has no counterpart to.
-    sampling_variance = overlap.variance - in_tail * overlap.shared_variance
+    sampling_variance = overlap.variance - overlap.shared_variance if in_tail else overlap.variance
     if overlap.mean < h.LEAST_OVERLAP or sampling_variance > _variance_so_far(state):
         return None
     return BridgePlan(state, draws, log_cap, overlap.variance)
 
 
-def begin(context: Context, state: State, run: ChainRunner) -> State:
-    """The state at the start of the bridge, if there is to be one."""
-    if (found := plan(context, state, run)) is None:
+def begin(context: Context, state: State, runner: ChainRunner) -> State:
+    """Return the state at the start of the bridge, if there is to be one."""
+    if (planned := plan(context, state, runner)) is None:
         return state
-    step = replace(state.step, ess=1.0, resampled=False, milestone=None, log_weight_cap=found.log_cap)
-    step = replace(step, shape=replace(step.shape, steps=found.draws))
-    return run.restart(replace(found.state, step=step), "bridge")
+    step = replace(state.step, ess=1.0, resampled=False, milestone=None, log_weight_cap=planned.log_cap)
+    step = replace(step, shape=replace(step.shape, steps=planned.draws))
+    return runner.restart(replace(planned.state, step=step), "bridge")
 
 
 def conclude(context: Context, state: State) -> tuple[State, tuple[CodedWarning, ...]]:
@@ -73,9 +73,11 @@ def conclude(context: Context, state: State) -> tuple[State, tuple[CodedWarning,
     if mass is None:
         return state, ()
     if state.step.stage == "quantity":
-        return tempering.with_bridge(state, mass) if mass.variance < _variance_so_far(state) else state, ()
+        if mass.variance < _variance_so_far(state):
+            state = tempering.with_bridge(state, mass)
+        return state, ()
     product = state.tail.reached[-1]
     if mass.variance - mass.shared_variance >= product.variance:  # as in `plan`
         return state, ()
     disagree = mass.log_change**2 > h.DISAGREEMENT**2 * (mass.variance + product.variance)
-    return corrections.with_bridge(state, mass), (warnings.DISAGREEMENT,) * disagree
+    return corrections.with_bridge(state, mass), (warnings.DISAGREEMENT,) if disagree else ()

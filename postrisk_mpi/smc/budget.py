@@ -7,22 +7,19 @@ number of particles is free, the chains keep all their states (waste-free SMC, D
 
 import math
 from dataclasses import replace
-from statistics import NormalDist
 from typing import NamedTuple
 
-import numpy as np
-
-from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import RunError
 from postrisk_mpi.smc import counts
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import DensityKernel
-from postrisk_mpi.smc.problem import Hazard, Problem
-from postrisk_mpi.smc.settings import PosteriorSettings, RiskSettings, Settings
+from postrisk_mpi.smc.problem import Problem
+from postrisk_mpi.smc.settings import PosteriorSettings, Settings
 from postrisk_mpi.smc.state import Budget, Context, Shape, State, StepInfo
 
 
 def with_default_size(settings: Settings) -> Settings:
+    """Return the settings with a budget or a number of particles, if the case gives no size at all."""
     if settings.particles or settings.chains or settings.budget or settings.target_cov:
         return settings
     if settings.posterior.steps or settings.risk.steps or settings.risk.posterior_steps > 1:
@@ -31,14 +28,14 @@ def with_default_size(settings: Settings) -> Settings:
 
 
 def fixed_particles(runs: int | None) -> int:
-    """The particles within a budget, for settings that need their number fixed."""
+    """Return the particles within a budget, for settings that need their number fixed."""
     if runs is None:
         return h.DEFAULT_PARTICLES
     return min(max(runs // h.RUNS_PER_PARTICLE, h.FEWEST_CHAINS), h.MOST_CHAINS)
 
 
 def first_particles(problem: Problem, settings: Settings, runs: int | None) -> int:
-    """The number of draws from the prior."""
+    """Return the number of draws from the prior."""
     if settings.particles:
         return settings.particles
     if runs is None:  # about the states of a later level
@@ -54,7 +51,10 @@ def _most_particles(problem: Problem) -> int:
 def shape(
     problem: Problem, settings: Settings, steps: int | None, enough: float, allowed: float | None
 ) -> Shape:
-    """A level of `allowed` steps in all, if that is limited. `enough` steps decorrelate a chain."""
+    """Return the chains and steps of a level, with `allowed` steps in all if that is not None.
+
+    `steps` are those that the case gives for a chain, and `enough` those that decorrelate one.
+    """
     chains = settings.chains or settings.particles
     if chains is None:
         assert allowed is not None
@@ -72,14 +72,14 @@ def shape(
 
 
 def level_shape(context: Context, state: State, runs: float | None) -> Shape:
-    """The chains and steps at the state's target, for about `runs` model runs and never past the budget."""
+    """Return the chains and steps at the state's target, for about `runs` model runs, within the budget."""
     if runs is not None and state.kernel.favours_tail and context.problem.hazard is not None:
         runs *= _tail_factor(context, state)
     return _fitting_shape(context, state, runs)
 
 
 def _tail_factor(context: Context, state: State) -> float:
-    """On a level's runs, where neither a bridge nor the search is likely to replace the product of shares.
+    """Return a factor on a level's runs, where neither bridge nor search is likely to replace the product.
 
     Every share then adds its error. So tempering gets less, and no level is starved because a quantity with a
     long tail makes the threshold look further off than it is.
@@ -91,6 +91,7 @@ def _tail_factor(context: Context, state: State) -> float:
 
 
 def _fitting_shape(context: Context, state: State, runs: float | None) -> Shape:
+    """Return a level of about `runs` model runs. If the budget is too short for that, it has no steps."""
     problem = context.problem
     settings = context.settings
     budget = state.budget
@@ -101,13 +102,13 @@ def _fitting_shape(context: Context, state: State, runs: float | None) -> Shape:
     if budget.left is None or runs is None:
         return shape(problem, settings, steps, enough, None)
     cost = state.kernel.cost
-    inner = settings.posterior_steps(problem) if state.step.stage == "risk" else 1
+    posterior_steps = settings.posterior_steps(problem) if state.step.stage == "risk" else 1
     spare = budget.left - cost.per_level
-    per_step = inner * cost.per_proposal
+    per_step = posterior_steps * cost.per_proposal
     allowed = min(runs / budget.runs_per_step, spare) / (per_step + cost.per_start)
     planned = shape(problem, settings, steps, enough, allowed)
     # With posterior steps, a chain that fails the subset's test starts again from its earlier state.
-    starts = 1 + planned.steps * (inner > 1)
+    starts = 1 + planned.steps if posterior_steps > 1 else 1
     if planned.chains * (planned.steps * per_step + starts * cost.per_start) <= spare:
         return planned
     if state.step.stage == "posterior":
@@ -119,14 +120,14 @@ def _fitting_shape(context: Context, state: State, runs: float | None) -> Shape:
 
 
 def smallest_level(context: Context) -> int:
-    """The model runs of the smallest level of stage two that the settings allow."""
+    """Return the model runs of the smallest level of stage two that the settings allow."""
     settings = context.settings
     chains = settings.chains or settings.particles or h.FEWEST_CHAINS
     return chains * (settings.risk.steps or 1) * settings.posterior_steps(context.problem)
 
 
 def charged(problem: Problem, state: State, info: StepInfo, autocorrelation: float) -> Budget:
-    """The budget after a step, with what its moves have shown about the cost of a level."""
+    """Return the budget after a step, with what its moves have shown about the cost of a level."""
     budget = state.budget
     done = state.step.shape
     used = counts.evaluations(info.counts)
@@ -142,55 +143,28 @@ def charged(problem: Problem, state: State, info: StepInfo, autocorrelation: flo
 
 
 def exponents_left(settings: PosteriorSettings, old: float, new: float) -> float:
-    """Adaptive exponents rise about geometrically, after some first leaps."""
+    """Return a guess at their number. Adaptive exponents rise about geometrically, after some first leaps."""
     if settings.exponents:
         return sum(exponent > new for exponent in settings.exponents)
     rise = math.log(new / old) if old > 0.0 else 1.0
     return -math.log(new) / min(max(rise, 1e-3), 1.0)
 
 
-def exponent_runs(budget: Budget, hazard: bool, last: bool, exponents_left: float) -> float | None:
-    """The model runs for one exponent."""
+def exponent_runs(budget: Budget, has_hazard: bool, last: bool, exponents_left: float) -> float | None:
+    """Return the model runs for one exponent."""
     if budget.total is None or budget.left is None:
         return None
     if last:  # these particles are the result, or the first level of stage two
-        return budget.left / (h.FIRST_TAIL_LEVELS if hazard else 1.0)
-    if not hazard:
+        return budget.left / (h.FIRST_TAIL_LEVELS if has_hazard else 1.0)
+    if not has_hazard:
         return budget.left / (exponents_left + h.POSTERIOR_LEVELS)
     runs = (h.TEMPERING_SHARE * budget.total - budget.spent) / (exponents_left + 1.0)
     least = budget.left / (4.0 * exponents_left + h.LEVELS_AFTER_TEMPERING)
     return min(max(runs, least), budget.total / h.MOST_EXPONENT_SHARE)
 
 
-def levels_left(
-    settings: RiskSettings, hazard: Hazard, scores: Floats, log_probability: float, score: float
-) -> float:
-    """How many levels are needed from `score` on, if the tail of `scores` goes on like that of a normal.
-
-    `log_probability` is that of the subset from which `scores` come.
-    """
-    if settings.levels is not None:
-        return sum(level > score for level in settings.levels)
-    goal = max(hazard.goals)
-    normal = NormalDist()
-    finite = np.sort(scores[np.isfinite(scores) & (scores >= score)])
-    log_here = log_probability + math.log(max(len(finite), 1) / len(scores))
-    log_goal = math.log(settings.floor)
-    if len(finite) >= 4:
-        # A straight line on normal probability paper, through the survivors' lowest score and top fifth.
-        points = np.array([finite[0], finite[int(0.8 * len(finite))], goal])
-        if hazard.kind == "below" and goal < 0.0:  # a time or a head that only just stays positive
-            points = -np.log(-np.minimum(points, goal))
-        near, far = (-normal.inv_cdf(min(max(part * math.exp(log_here), 1e-300), 0.999)) for part in (1, 0.2))
-        if points[1] > points[0]:
-            z = near + (far - near) * (points[2] - points[0]) / (points[1] - points[0])
-            log_goal = max(log_goal, math.log(0.5 * math.erfc(min(z, 30.0) / math.sqrt(2.0))))
-    thresholds = sum(score < other for other in hazard.goals)  # each cuts a level short
-    return max(log_here - log_goal, 0.0) / -math.log1p(-settings.discard) + 0.5 * thresholds + 0.5
-
-
 def tail_runs(context: Context, state: State) -> float | None:
-    """The model runs left for stage two, without those of the search."""
+    """Return the model runs left for stage two, without those of the search."""
     if (total := state.budget.total) is None:
         return None
     return (1.0 - h.LAST_WALK_SHARE) * total - state.budget.spent - _search_reserve(context, state).most
@@ -199,32 +173,35 @@ def tail_runs(context: Context, state: State) -> float | None:
 def threshold_runs(
     context: Context, state: State, usual: float | None, last: bool, bridged: bool
 ) -> float | None:
-    """The model runs for a level that is a threshold. Before a bridge it gets more, for better particles."""
+    """Return the runs for a level that is a threshold. Before a bridge it gets more, for better particles."""
     budget = state.budget
     if budget.total is None or budget.left is None:
         return None
+    if bridged and last:
+        return h.BRIDGE_WALK_SHARE * max(budget.left - _search_reserve(context, state).usual, 0)
     if bridged:
-        return (
-            h.BRIDGE_WALK_SHARE * max(budget.left - _search_reserve(context, state).usual, 0)
-            if last
-            else 2.0 * (usual or 0.0)
-        )
+        return 2.0 * (usual or 0.0)
     return h.LAST_WALK_SHARE * budget.total if last else usual
 
 
 def _size(state: State) -> int:
-    """The model runs by which a search is sized: the budget, or without one what the pass has used."""
+    """Return the model runs by which a search is sized: the budget, or without one what the pass has used."""
     return state.budget.total or state.budget.spent
 
 
-def search_draws(context: Context, state: State) -> int:
-    """The wide draws of one search. The milder thresholds share as many as the rarest has."""
-    problem = context.problem
+def _last_search_draws(problem: Problem, state: State) -> float:
+    """Return the wide draws of the search at the rarest threshold. Every rank holds their predictions."""
     total = _size(state)
-    assert problem.hazard is not None
     draws = max(h.SEARCH_DRAWS_SHARE * total, min(h.USEFUL_DRAWS, h.MOST_DRAWS_SHARE * total))
     observations = problem.simulator.likelihood.size if problem.simulator.likelihood else 1
-    draws = min(draws, h.MOST_DRAWS, max(h.SEARCH_NUMBERS / observations, h.USEFUL_DRAWS))
+    return min(draws, h.MOST_DRAWS, max(h.SEARCH_NUMBERS / observations, h.USEFUL_DRAWS))
+
+
+def search_draws(context: Context, state: State) -> int:
+    """Return the wide draws of one search. The milder thresholds share as many as the rarest has."""
+    problem = context.problem
+    assert problem.hazard is not None
+    draws = _last_search_draws(problem, state)
     if state.step.stage != "risk":
         return int(h.MODE_DRAWS_SHARE * draws)
     return int(draws if state.step.ending else draws / max(len(problem.hazard.goals) - 1, 2))
@@ -242,7 +219,7 @@ def _search_reserve(context: Context, state: State) -> _Reserve:
     total = _size(state)
     if not context.settings.allows_search(problem):
         return _Reserve(0.0, 0.0)
-    draws = search_draws(context, replace(state, step=replace(state.step, stage="risk", ending="reached")))
+    draws = int(_last_search_draws(problem, state))
     size = problem.prior.size
     usual = 1.5 * draws
     can_follow = size <= h.LARGEST_FOLLOWED and h.SEARCH_SHARE * total > draws + 4 * (size + h.SMALLEST_PILOT)
@@ -250,7 +227,7 @@ def _search_reserve(context: Context, state: State) -> _Reserve:
 
 
 def beside_bridges(context: Context, state: State, spare: float, reserve: float) -> float:
-    """The levels' part of the `spare` runs. The bridges also get what the search holds in vain."""
+    """Return the levels' part of the `spare` runs. The bridges also get what the search holds in vain."""
     usual, most = _search_reserve(context, state)
     # On a curved posterior the search cannot make up for poor levels, so the bridges pay for it.
     searched = usual + state.history.counts.get("search", 0) if state.search.curved else 0.0
@@ -259,20 +236,21 @@ def beside_bridges(context: Context, state: State, spare: float, reserve: float)
 
 
 def search_runs(context: Context, state: State) -> int:
-    """The most model runs for the search at the state's place. It leaves what it does not need."""
+    """Return the most model runs for the search at the state's place. It leaves what it does not need."""
     total = _size(state)
     left = state.budget.left
     hazard = context.problem.hazard
     if left is None:
-        return int(h.UNBUDGETED_SEARCH_SHARE * total)
+        return int(h.SEARCH_SHARE * total)
     if not state.step.ending or hazard is None:
         return int(h.EARLY_SEARCH_SHARE * left)
-    more_levels = len(set(hazard.goals)) > len(state.tail.reached) + state.step.gave_up
+    thresholds_met = len(state.tail.reached) + (1 if state.step.gave_up else 0)
+    more_levels = len(set(hazard.goals)) > thresholds_met
     return left // 2 if more_levels else max(int(left - h.LAST_WALK_SHARE * total), 0)
 
 
 def shape_after_search(context: Context, state: State) -> Shape:
-    """For the moves of the particles that a search has added to. They stay if nothing is to follow."""
+    """Return the moves of the particles that a search has added to. They stay if nothing is to follow."""
     total = state.budget.total
     left = state.budget.left
     settings = context.settings
@@ -286,7 +264,7 @@ def shape_after_search(context: Context, state: State) -> Shape:
 
 
 def _bridges(context: Context, state: State) -> bool:
-    """Whether bridge sampling can follow the milestones of the present stage."""
+    """Return whether bridge sampling can follow the milestones of the present stage."""
     problem = context.problem
     # With data, the hazard's mass is of use only if the posterior's has been measured too.
     has_evidence = state.evidence.error is not None or problem.simulator.likelihood is None
@@ -296,19 +274,20 @@ def _bridges(context: Context, state: State) -> bool:
 
 
 def bridge_reserve(context: Context, state: State) -> float:
-    """The model runs to set aside for the bridges still to come."""
+    """Return the model runs to set aside for the bridges still to come."""
     kernel = state.kernel
     hazard = context.problem.hazard
     total = state.budget.total
     if not (total and hazard and _bridges(context, state) and isinstance(kernel, DensityKernel)):
         return 0.0
+    if kernel.density_acceptance <= h.LEAST_JUMP_ACCEPTANCE:
+        return 0.0
     milder = len(set(hazard.goals)) - len(state.tail.reached) - 1
-    promising = kernel.density_acceptance > h.LEAST_JUMP_ACCEPTANCE
-    return promising * (h.LAST_BRIDGE_SHARE + min(milder, 2) * h.BRIDGE_SHARE) * total
+    return (h.LAST_BRIDGE_SHARE + min(milder, 2) * h.BRIDGE_SHARE) * total
 
 
 def bridge_draws(context: Context, state: State) -> int:
-    """The draws of each chain in a bridge after the present step; 0 if there can be none."""
+    """Return the draws of each chain in a bridge after the present step; 0 if there can be none."""
     budget = state.budget
     step = state.step
     hazard = context.problem.hazard
@@ -317,5 +296,5 @@ def bridge_draws(context: Context, state: State) -> int:
     if budget.total is None or budget.left is None:
         return h.BRIDGE_DRAWS * step.shape.states_per_chain
     share = h.BRIDGE_SHARE * (1 if step.stage == "quantity" else min(2 / len(hazard.goals), 1))
-    runs = budget.left if step.ending else min(share * budget.total, h.MILDER_BRIDGE_SHARE * budget.left)
+    runs = budget.left if step.ending else min(share * budget.total, h.INTERIM_SHARE * budget.left)
     return int(runs) // step.shape.chains

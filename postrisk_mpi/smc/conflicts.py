@@ -8,7 +8,7 @@ from postrisk_mpi.smc.settings import Settings
 
 
 def conflict(problem: Problem, settings: Settings) -> str | None:
-    """The first conflict, with its remedy, in the case file's words."""
+    """Return the first conflict, with its remedy, in the case file's words."""
     return (
         _move_conflict(problem, settings)
         or _size_conflict(problem, settings)
@@ -39,8 +39,9 @@ def _move_conflict(problem: Problem, settings: Settings) -> str | None:
         )
     if (settings.step or 0.0) > 1.0 and not (kernel and kernel.longest_step > 1.0):
         return "sampler.step cannot exceed 1, which is an independent draw, but for the random walk."
-    stages = [settings.posterior] * (likelihood is not None) + [settings.risk] * (problem.hazard is not None)
-    if settings.acceptance is not None and all(stage.step_decay is not None for stage in stages):
+    tunes_tempering = likelihood is not None and settings.posterior.step_decay is None
+    tunes_levels = problem.hazard is not None and settings.risk.step_decay is None
+    if settings.acceptance is not None and not (tunes_tempering or tunes_levels):
         return "sampler.acceptance has no effect, since step_decay sets every step size. Remove one of them."
     if settings.risk.posterior_steps > 1 and likelihood is None:
         return "risk.posterior_steps has no effect without [data]. Remove it."

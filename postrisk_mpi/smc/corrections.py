@@ -20,14 +20,14 @@ def with_bridge(state: State, mass: Mass) -> State:
 
 
 def _with_tail(state: State, tail: Tail) -> State:
-    """Later levels go on from the last threshold's new estimate."""
+    """Return the state in which later levels go on from the last threshold's new estimate."""
     last = tail.reached[-1]
     tail = replace(tail, log_probability=last.log_probability, shared_variance=last.shared_variance)
     return replace(state, tail=tail, genealogy=state.genealogy.restarted(last.variance, last.dof))
 
 
 def _stretched(tail: Tail, new: Point) -> Tail:
-    """With a new estimate for the last threshold, and the curve since the one before stretched to it."""
+    """Return the tail with a new last threshold, and with the curve since the one before stretched to it."""
     *milder, old = tail.reached
     start = milder[-1].log_probability if milder else 0.0
     new = replace(new, log_probability=min(new.log_probability, start))
@@ -78,6 +78,6 @@ def with_search(hazard: Hazard, state: State, new: Point, added: Addition) -> St
         return replace(point, log_probability=min(math.log(total), 0.0), variance=variance)
 
     if added.probability:
-        curve, reached = ((*map(raised, points[:-1]), new) for points in (tail.curve, tail.reached))
-        tail = replace(tail, curve=curve, reached=reached)
+        curve = (*map(raised, tail.curve[:-1]), new)
+        tail = replace(tail, curve=curve, reached=(*map(raised, tail.reached[:-1]), new))
     return _with_tail(state, tail)

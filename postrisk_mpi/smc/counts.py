@@ -50,7 +50,7 @@ class Allowance(NamedTuple):
 
 
 def allowance(max_failed: float | None, earlier: Mapping[str, int], in_tail: bool = False) -> Allowance:
-    """A given `max_failed` holds for all runs. The default lets the levels go up to where the model fails."""
+    """Return the share that may fail. Unless `max_failed` is given, levels may go up to a failing region."""
     if max_failed is None and in_tail:
         return Allowance(h.MAX_FAILED_IN_TAIL, {})
     return Allowance(h.MAX_FAILED if max_failed is None else max_failed, earlier)
@@ -61,6 +61,7 @@ def added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]
 
 
 def acceptance(counts: Mapping[str, int], *labels: str) -> float | None:
+    """Return the share of the proposals with these labels that were taken; None if none was tried."""
     tried = sum(counts.get(f"{label} tried", 0) for label in labels)
     return sum(counts.get(f"{label} taken", 0) for label in labels) / tried if tried else None
 
@@ -83,7 +84,7 @@ def evaluations(counts: Mapping[str, int]) -> Evaluations:
 
 
 def too_many_failed(counts: Mapping[str, int], max_failed: float, to_come: int = 0) -> Kind | None:
-    """The kind of run whose failures exceed the allowed share even if `to_come` more all succeed."""
+    """Return the kind of run that has failed too often even if `to_come` more all succeed, if any has."""
     for kind in KINDS:
         runs = counts.get(kind, 0)
         failed = counts.get(f"{kind} failed", 0)

@@ -30,28 +30,29 @@ class Genealogy:
         return int(np.count_nonzero(np.bincount(self.founders)))
 
     def variance(self) -> tuple[float, float]:
-        """The variance of the log probability, and its degrees of freedom."""
+        """Return the variance of the log probability, and its degrees of freedom."""
         worst = int(np.argmax(self.variances))
         return max(float(self.variances[worst]), 0.0), max(float(self.dofs[worst]), h.FEWEST_FAMILIES - 1.0)
 
     def at_new_stage(self) -> "Genealogy":
+        """Return the tree with each present chain as a founder."""
         return replace(self, founders=np.arange(len(self.founders)))
 
     def branched(self, parents: Ints) -> "Genealogy":
-        """With a new generation."""
+        """Return the tree with a new generation, whose chain i descends from chain `parents[i]`."""
         depth = min(h.DEPTHS[-1], max(4, h.GENEALOGY_ENTRIES // len(parents)))
         founders = self.founders[parents] if len(self.founders) else np.arange(len(parents))
         errors = (*self.errors[-depth:], np.zeros(len(parents)))
         return replace(self, parents=(*self.parents[-depth:], parents), errors=errors, founders=founders)
 
     def restarted(self, variance: float, dof: float) -> "Genealogy":
-        """After the probability so far has been replaced by an estimate that is independent of the levels."""
+        """Return the tree after an estimate that is independent of the levels has replaced theirs."""
         errors = tuple(np.zeros(len(errors)) for errors in self.errors)
         depths = len(h.DEPTHS)
         return replace(self, errors=errors, variances=np.full(depths, variance), dofs=np.full(depths, dof))
 
     def reweighted(self, before: Floats, after: Floats) -> "Genealogy":
-        """With one more factor of the probability, given each chain's normalised weight before and after."""
+        """Return the tree with one more factor, given each chain's normalised weight before and after."""
         error = after - before
         earlier = np.zeros(len(before))
         share = before

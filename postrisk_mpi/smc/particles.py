@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from postrisk_mpi.parallel.exchange import Exchange
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics as h
 
+Rows = int | slice | list[int] | np.ndarray | tuple[int | slice | np.ndarray | None, ...]  # a NumPy index
 _arrays = attrgetter("states", "predictions", "log_likelihood", "quantity")
 
 
@@ -38,6 +38,7 @@ class Particles:
         return Particles(*map(np.concatenate, zip(*map(_arrays, parts), strict=True)))
 
     def like(self, *shape: int) -> "Particles":
+        """Return blank particles of these leading axes, with the same states' and predictions' sizes."""
         return Particles.blank(shape, self.states.shape[-1], self.predictions.shape[-1])
 
     def _each(self, change: Callable[[Floats], Floats]) -> "Particles":
@@ -46,18 +47,24 @@ class Particles:
     def __len__(self) -> int:
         return len(self.states)
 
-    def __getitem__(self, rows: Any) -> "Particles":
+    def __getitem__(self, rows: Rows) -> "Particles":
         states, predictions, log_likelihood, quantity = _arrays(self)  # spelt out: this runs at every step
         return Particles(states[rows], predictions[rows], log_likelihood[rows], quantity[rows])
 
-    def __setitem__(self, rows: Any, other: "Particles") -> None:
-        self.states[rows], self.predictions[rows] = other.states, other.predictions
-        self.log_likelihood[rows], self.quantity[rows] = other.log_likelihood, other.quantity
+    def __setitem__(self, rows: Rows, other: "Particles") -> None:
+        self.states[rows] = other.states
+        self.predictions[rows] = other.predictions
+        self.log_likelihood[rows] = other.log_likelihood
+        self.quantity[rows] = other.quantity
 
     def thinned(self, most: int) -> "Particles":
-        """Evenly spaced ones."""
-        count = min(most, len(self))
-        return self[np.arange(count) * len(self) // max(count, 1)]
+        """Return up to `most` evenly spaced particles."""
+        return self[evenly_spaced(len(self), most)]
+
+    def among(self, numbers: Ints, first: int) -> "Particles":
+        """Return those whose numbers among all ranks' are in `numbers`, if this rank's begin at `first`."""
+        rows = numbers - first
+        return self[rows[(rows >= 0) & (rows < len(self))]]
 
     def copy(self) -> "Particles":
         return self._each(np.copy)
@@ -68,7 +75,7 @@ class Particles:
         return self.states.shape[1]
 
     def flat(self) -> "Particles":
-        """One list of particles, chain after chain; a view."""
+        """Return one list of particles, chain after chain; a view."""
         return self._each(lambda array: array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]))
 
     def send(self, exchange: Exchange, into: "Particles") -> None:
@@ -77,18 +84,28 @@ class Particles:
             exchange.copy(old, new)
 
 
+def evenly_spaced(total: int, most: int) -> Ints:
+    """Return the first number in each of up to `most` equal parts of range(total)."""
+    count = min(most, total)
+    return np.arange(count) * total // max(count, 1)
+
+
+def midpoints(total: int, most: int) -> Ints:
+    """Return the middle number of each such part."""
+    count = min(most, total)
+    return (2 * np.arange(count) + 1) * total // (2 * count)
+
+
 def sample_size(state_size: int) -> int:
-    """How many states one rank may hold of those of all."""
+    """Return how many states one rank may hold of those of all."""
     return min(max(h.SEARCH_NUMBERS // state_size, h.SMALLEST_SAMPLE), h.LARGEST_SAMPLE)
 
 
 def gathered_sample(team: Team, mine: Particles) -> tuple[Ints, Particles]:
-    """Evenly spaced particles of all ranks, after their numbers. Collective."""
+    """Return the numbers of evenly spaced particles of all ranks, and those particles. Collective."""
     bounds = team.bounds(len(mine))
-    count = min(sample_size(mine.states.shape[1] + mine.predictions.shape[1]), int(bounds[-1]))
-    numbers = (2 * np.arange(count) + 1) * bounds[-1] // (2 * count)
-    rows = numbers - bounds[team.rank]
-    return numbers, mine[rows[(rows >= 0) & (rows < len(mine))]]._each(team.gather)
+    numbers = midpoints(int(bounds[-1]), sample_size(mine.states.shape[1] + mine.predictions.shape[1]))
+    return numbers, mine.among(numbers, bounds[team.rank])._each(team.gather)
 
 
 @dataclass

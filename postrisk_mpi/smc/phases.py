@@ -129,8 +129,8 @@ class Bridge(ChainPhase, Check):
 
     def absorb(self, state: State) -> State:
         state, raised = bridging.conclude(self.context, state)
-        every = tuple(dict.fromkeys(state.history.warnings + raised))
-        return replace(state, history=replace(state.history, warnings=every))
+        all_raised = tuple(dict.fromkeys(state.history.warnings + raised))
+        return replace(state, history=replace(state.history, warnings=all_raised))
 
 
 class Search(Check):
@@ -153,7 +153,7 @@ class Search(Check):
         return searching.begin(self._context, state, self._runner)
 
     def finish(self, state: State, pause: Pause) -> tuple[State, Record]:
-        """Then the particles that it has found are moved. If it has found none, a bridge may follow."""
+        """Make the search. Then plan the moves of any particles that it has found, or else a bridge."""
         context = self._context
         in_tail = state.step.stage == "risk"
         state, info, findings = searching.run(context, state, Requests(self._runner.executor, pause))

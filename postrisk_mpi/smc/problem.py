@@ -24,9 +24,11 @@ class Prior(Protocol):
     @property
     def white(self) -> bool: ...
 
-    def draw(self, streams: Streams) -> Floats: ...
+    def draw(self, streams: Streams) -> Floats:
+        """Return one state from each stream."""
 
-    def covariance_times(self, vectors: Floats) -> Floats: ...
+    def covariance_times(self, vectors: Floats) -> Floats:
+        """Return each row times the covariance."""
 
 
 @dataclass(frozen=True)
@@ -53,17 +55,18 @@ class Likelihood(Protocol):
     def poorest_fit(self) -> float:
         """The log-likelihood below which the errors alone would put the truth once in a thousand times."""
 
-    def fit(self, states: Floats, jacobian: bool = False) -> Fit: ...
+    def fit(self, states: Floats, jacobian: bool = False) -> Fit:
+        """Run the model for each state, and return how it fits."""
 
     def log_likelihood(self, predictions: Floats) -> Floats: ...
 
     def residuals(self, predictions: Floats) -> Floats:
-        """Predictions less observations, whitened: about standard normal where the model fits."""
+        """Return predictions less observations, whitened: about standard normal where the model fits."""
 
 
 class Quantity(Protocol):
     def __call__(self, states: Floats, limit: float, /) -> tuple[Floats, tuple[str, ...]]:
-        """The values and the causes of failures. Values above `limit` may come back as +inf."""
+        """Return the values and the causes of failures. Values above `limit` may come back as +inf."""
 
 
 @dataclass(frozen=True)
@@ -91,10 +94,10 @@ class Errors(Protocol):
     def log_likelihood(self, predictions: Floats) -> Floats: ...
 
     def slopes(self, predictions: Floats) -> Floats:
-        """The gradient of the log-likelihood."""
+        """Return the gradient of the log-likelihood."""
 
     def precision_times(self, vectors: Floats) -> Floats:
-        """Each row times the inverse of the errors' covariance."""
+        """Return each row times the inverse of the errors' covariance."""
 
     def draw(self, streams: Streams) -> Floats: ...
 
@@ -121,7 +124,7 @@ class Twin(Protocol):
     def run(
         self, states: Floats, quantity: bool, weigh: Callable[[slice, Floats], Floats] | None
     ) -> tuple[Floats, Floats]:
-        """The outputs (predictions, then any branches), and the gradient of their weighted sum.
+        """Return the outputs (predictions, then any branches), and the gradient of their weighted sum.
 
         `weigh` is given some rows and their outputs, and returns the weights. None asks for no gradient.
         """
@@ -134,7 +137,7 @@ class Learner(Protocol):
     def most_runs(self) -> int: ...
 
     def fit(self, states: Floats, outputs: Floats) -> tuple[Floats, Floats]:
-        """The twin's coefficients, and by how much it misses each run if that is left out of the fit."""
+        """Return the twin's coefficients, and by how much it misses each run that is left out in turn."""
 
     def twin(self, coefficients: Floats) -> Twin: ...
 
@@ -170,7 +173,7 @@ class Hazard:
         return self.sign * score + 0.0  # never -0.0
 
     def limit(self, score: float) -> float:
-        """The largest quantity that still reaches a score."""
+        """Return the largest quantity that still reaches a score."""
         if self.kind == "above":
             return math.inf
         return -score if self.kind == "below" else math.nextafter(self.thresholds[1] - score, math.inf)
@@ -208,7 +211,7 @@ class Target:
         return self.log_tie not in (0.0, -math.inf)
 
     def log_weight(self, scores: Floats) -> Floats:
-        """The log of the subset's indicator; -inf for a failed run."""
+        """Return the log of the subset's indicator; -inf for a failed run."""
         assert self.score is not None
         weights = np.where(scores > self.score, 0.0, np.where(scores == self.score, self.log_tie, -math.inf))
         if self.soft_edge > 0.0:
@@ -217,7 +220,7 @@ class Target:
         return weights
 
     def log_ratio(self, old: "Target", scores: Floats) -> Floats:
-        """The log of this subset's indicator over that of `old`; -inf for a failed run."""
+        """Return the log of this subset's indicator over that of `old`; -inf for a failed run."""
         with np.errstate(invalid="ignore"):
             before = 0.0 if old.score is None else old.log_weight(scores)
             return np.where(np.isnan(scores), -math.inf, self.log_weight(scores) - before)

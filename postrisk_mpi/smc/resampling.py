@@ -14,18 +14,18 @@ from postrisk_mpi.smc.particles import Particles
 
 
 def normalise(team: Team, log_weights: Floats) -> tuple[Floats, float]:
-    """The normalised log weights and the log of their sum, which is -inf if all weights are zero."""
+    """Return the normalised log weights and the log of their sum, which is -inf if all weights are zero."""
     log_total = float(sums.log_add(team, log_weights))
     return (log_weights - log_total if log_total > -math.inf else log_weights), log_total
 
 
 def effective_size(team: Team, log_weights: Floats) -> float:
-    """ESS = 1 / sum W^2, for normalised weights W."""
+    """Return ESS = 1 / sum W^2, for normalised weights W."""
     return math.exp(-float(sums.log_add(team, 2.0 * log_weights)))
 
 
 def conditional_ess(team: Team, log_weights: Floats, log_increments: Floats) -> float:
-    """CESS / N = (sum W w)^2 / sum W w^2 (Zhou, Johansen and Aston 2016)."""
+    """Return CESS / N = (sum W w)^2 / sum W w^2 (Zhou, Johansen and Aston 2016)."""
     once = log_weights + log_increments
     first, second = sums.log_add(team, np.column_stack([once, once + log_increments]))
     return math.exp(2.0 * first - second)
@@ -52,7 +52,7 @@ class Sample:
     def by_weight(
         team: Team, particles: Particles, weights: Floats, before_quantities: bool = False
     ) -> "Sample":
-        """For particles that get offspring in proportion to their weights."""
+        """Return the sample of particles that get offspring in proportion to their weights."""
         return Sample(team, particles, weights, np.cumsum(weights) - 0.5 * weights, before_quantities)
 
     @cached_property
@@ -66,8 +66,7 @@ class Sample:
         The outputs are the quantity, then the predictions. Collective.
         """
         chosen, counts = np.unique(systematic(weights, h.TRAINING_POINTS, 0.5), return_counts=True)
-        rows = chosen - self.bounds[self.team.rank]
-        mine = self.particles[rows[(rows >= 0) & (rows < len(self.particles))]]
+        mine = self.particles.among(chosen, self.bounds[self.team.rank])
         outputs = np.column_stack([mine.quantity, mine.predictions])
         if self.before_quantities:
             outputs[:, 0] = np.nan

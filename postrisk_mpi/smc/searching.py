@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from postrisk_mpi.smc import bridging, budget, corrections
+from postrisk_mpi.smc import algorithm, bridging, budget, corrections
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import bounds
 from postrisk_mpi.smc.execution.requests import Requests
@@ -30,7 +30,7 @@ from postrisk_mpi.smc.state import Context, Evidence, Population, Searched, Shap
 
 
 def _goal(context: Context, state: State) -> float | None:
-    """The score of the threshold that was just reached or given up; None at the posterior."""
+    """Return the score of the threshold that was just reached or given up; None at the posterior."""
     assert context.problem.hazard is not None
     score = state.target.score
     if not state.step.gave_up:
@@ -39,7 +39,7 @@ def _goal(context: Context, state: State) -> float | None:
 
 
 def is_due(context: Context, state: State) -> bool:
-    """Whether the state, which has no work left, is at a place that is to be searched."""
+    """Return whether the state, which has no work left, is at a place that is to be searched."""
     problem = context.problem
     search = state.search
     step = state.step
@@ -50,14 +50,14 @@ def is_due(context: Context, state: State) -> bool:
         return has_data and state.target.exponent == 1.0 and not search.modes
     # A repeat whose particles die at a fixed level must count as 0, or the mean of repeats is biased.
     at_threshold = step.milestone == "hazard" or (step.gave_up and step.ending != "died")
-    done = any(one.goal == _goal(context, state) for one in search.thresholds)
+    done = any(searched.goal == _goal(context, state) for searched in search.thresholds)
     return at_threshold and not done and bool(search.modes or not has_data)
 
 
-def begin(context: Context, state: State, run: ChainRunner) -> State:
+def begin(context: Context, state: State, runner: ChainRunner) -> State:
     """Plan the search, which depends on whether bridge sampling promises to measure what is known."""
     if state.step.stage == "risk":
-        bridge = None if state.step.gave_up else bridging.plan(context, state, run)
+        bridge = None if state.step.gave_up else bridging.plan(context, state, runner)
         variance = bridge.variance if bridge else None
     else:  # it cannot be planned before the quantities are known, but is good where it covers all unknowns
         covers_all = isinstance(state.kernel, DensityKernel) and context.problem.prior.size <= h.FULL_RANK
@@ -84,6 +84,7 @@ def run(context: Context, state: State, requests: Requests) -> tuple[State, Step
 
 
 def _known(context: Context, state: State, particles: Particles) -> Known:
+    """Return the sampler's estimate for the search: of the evidence, or in the tail of the probability."""
     evidence = state.evidence
     chains = state.step.shape.chains
     log_unit = evidence.log_value + state.log_working
@@ -103,7 +104,7 @@ def _threshold(context: Context, state: State, goal: float, particles: Particles
     rarer = (point for point in state.tail.curve if point.log_probability < math.log(h.UNUSUAL_SHARE))
     usual = next((hazard.sign * point.level for point in rarer), math.nextafter(goal, -math.inf))
     # Failures that are common in the posterior have been counted well enough.
-    counted = sum(failed for failed, _ in bounds.failures_in_posterior(records)) >= h.COUNTED_FAILURES
+    counted = sum(failed for failed, _ in bounds.failures_in_posterior(records)) >= h.ENOUGH_DRAWS
     working = particles.states[~np.isnan(particles.quantity)]
     wanted = state.step.ending is not None and not counted and len(working)
     return pathways.Threshold(
@@ -111,35 +112,37 @@ def _threshold(context: Context, state: State, goal: float, particles: Particles
     )
 
 
-def conclude(context: Context, state: State, found: SearchFindings) -> State:
+def conclude(context: Context, state: State, findings: SearchFindings) -> State:
     """Take the findings into the estimate."""
     goal = _goal(context, state)
     search = state.search
-    measured = found.measured
-    texts = tuple(dict.fromkeys(search.warnings + found.warnings))
-    search = replace(search, runs=None, outputs={}, warnings=texts)
+    measured = findings.measured
+    raised = tuple(dict.fromkeys(search.warnings + findings.warnings))
+    search = replace(search, runs=None, outputs={}, warnings=raised)
     precise = measured is not None and measured.effective_draws >= h.ROUGH_DRAWS
     drawn = measured.drawn_share if measured and precise else 0.0
     if goal is None:
-        search = replace(search, modes=found.modes, curved=found.curved, drawn_evidence=drawn)
+        search = replace(search, modes=findings.modes, curved=findings.curved, drawn_evidence=drawn)
         state = replace(state, search=search)
         if measured is None:
             return state
         log_value = state.evidence.log_value + math.log(measured.mass)
         error = (measured.variance, measured.dof) if drawn > h.MOSTLY_DRAWN else None
         return replace(state, evidence=Evidence(log_value, error))
-    thresholds = (*search.thresholds, Searched(goal, found.rules_out, drawn))
-    state = replace(state, search=replace(search, thresholds=thresholds, failing=found.failing))
+    thresholds = (*search.thresholds, Searched(goal, findings.rules_out, drawn))
+    state = replace(state, search=replace(search, thresholds=thresholds, failing=findings.failing))
     if measured is None:
         return state
     hazard = context.problem.hazard
     assert hazard is not None
-    more = corrections.Addition(measured.new_mass, measured.new_scores, measured.new_masses)
+    addition = corrections.Addition(measured.new_mass, measured.new_scores, measured.new_masses)
     point = Point(hazard.level(goal), min(math.log(measured.mass), 0.0), measured.variance, measured.dof)
-    return corrections.with_search(hazard, state, point, more)
+    return corrections.with_search(hazard, state, point, addition)
 
 
-def move_found(context: Context, state: State, measured: Measured, stage: Stage, run: ChainRunner) -> State:
+def move_found(
+    context: Context, state: State, measured: Measured, stage: Stage, runner: ChainRunner
+) -> State:
     """Replace the particles by those of the search, and plan their moves."""
     assert measured.particles is not None
     problem = context.problem
@@ -166,7 +169,4 @@ def move_found(context: Context, state: State, measured: Measured, stage: Stage,
         step = replace(step, milestone="hazard", ending="reached" if last else None)
     state = replace(state, step=step)
     state = replace(state, step=replace(step, shape=budget.shape_after_search(context, state)))
-    state, offspring = stage.resample(state, log_weights)
-    if state.step.shape.steps:
-        state = replace(state, kernel=state.kernel.adapt(offspring.sample, state.target, run.jacobians))
-    return replace(run.start(state, offspring), work=Work(phase=stage.name))
+    return replace(algorithm.resample(state, log_weights, stage, runner), work=Work(phase=stage.name))

@@ -58,18 +58,18 @@ class Settings:
         return {"posterior": self.posterior, "risk": self.risk}.get(name, StageSettings())
 
     def posterior_steps(self, problem: Problem) -> int:
-        """The real model's posterior steps within each step of stage two. A screen takes them over."""
+        """Return the real model's posterior steps within each step of stage two. A screen takes them over."""
         return 1 if problem.screen else self.risk.posterior_steps
 
     def allows_search(self, problem: Problem) -> bool:
-        """Unless told, there is a search if it has a budget, or if stage two is left to the program."""
+        """Return whether to search. Unless told, it does with a budget, or if stage two is left open."""
         risk = self.risk
         given = risk.steps or risk.levels or risk.posterior_steps > 1
         wanted = bool(self.budget or not given) if risk.search is None else risk.search
         return wanted and not risk.alive and problem.hazard is not None
 
     def allows_bridge(self, problem: Problem) -> bool:
-        """Bridge sampling is used only where the user has left stage two to the program."""
+        """Return whether bridge sampling may be used: only if the user has left stage two open."""
         risk = self.risk
         given = risk.steps or risk.levels or risk.posterior_steps > 1 or risk.bridge is False
         return not given and problem.screen is None and problem.hazard is not None

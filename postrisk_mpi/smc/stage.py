@@ -26,7 +26,7 @@ class Stage(ABC):
 
     @abstractmethod
     def next_target(self, state: State) -> tuple[State, Floats]:
-        """The state with its next target, the estimate there and the step's plan; and the new log weights."""
+        """Return the state with its next target, estimate and step's plan; and the new log weights."""
 
     def resample(self, state: State, log_weights: Floats) -> tuple[State, Offspring]:
         """Resample if the plan says so, if the ESS is too low, or if the number of chains changes."""
@@ -49,7 +49,7 @@ class Stage(ABC):
         return replace(state, step=step, genealogy=genealogy), offspring
 
     def drop_failed(self, state: State, values: Floats) -> tuple[State, Floats, bool]:
-        """The present log weights without the particles whose value is NaN, and whether there were any."""
+        """Return the state and log weights without the particles of NaN value, and whether there were any."""
         log_weights = np.repeat(state.population.log_weights, state.particles.per_chain)
         failed = np.isnan(values)
         if not self.team.add(np.count_nonzero(failed)):

@@ -29,10 +29,10 @@ class Subsets(Stage):
         return self.context.problem.hazard
 
     def next_target(self, state: State) -> tuple[State, Floats]:
-        own_scores = self.hazard.score(state.particles.flat().quantity)
+        local_scores = self.hazard.score(state.particles.flat().quantity)
         old = state.target
         state, log_weights, _ = self.drop_failed(state, state.particles.flat().quantity)
-        scores = self.team.gather(own_scores)
+        scores = self.team.gather(local_scores)
         live = ~np.isnan(scores)
         reserve = budget.bridge_reserve(self.context, state)
 
@@ -44,13 +44,13 @@ class Subsets(Stage):
         if old.score is None:
             state = self._start_curve(state, target, scores)
 
-        log_weights = log_weights + target.log_ratio(old, own_scores)
+        log_weights = log_weights + target.log_ratio(old, local_scores)
         log_weights, log_share = resampling.normalise(self.team, log_weights)
         genealogy = state.genealogy.reweighted(_by_chain(state, live), _by_chain(state, np.exp(log_ratios)))
         return self.arrive(replace(state, genealogy=genealogy), target, log_share, runs, reserve), log_weights
 
     def _next_level(self, state: State, scores: Floats) -> tuple[State, Target, Ending | None]:
-        """The next target, and the reason to go no further if there is one."""
+        """Return the next target, and the reason to go no further if there is one."""
         risk = self.settings.risk
         target = levels.next_level(risk, self.hazard.goals, state.target, scores)
         if risk.levels is not None:
@@ -81,19 +81,20 @@ class Subsets(Stage):
                 last = goal == target.score == max(goals)
                 if last and not self.settings.particles and spare > max(2.0 * last_runs, least):
                     # Move once more at the present level, to put the rest of the budget into the last factor.
-                    return state, Target(old.exponent, -math.inf) if old.score is None else old, None, spare
+                    present = Target(old.exponent, -math.inf) if old.score is None else old
+                    return state, present, None, spare
         if (ending or hurry) and scores.max() >= goal:  # the last chance: go straight to the threshold
             target = Target(old.exponent, goal)
             ending = None
         assert target.score is not None
-        left = budget.levels_left(risk, self.hazard, scores, state.tail.log_probability, target.score)
+        left = levels.levels_left(risk, self.hazard, scores, state.tail.log_probability, target.score)
         if state.tail.plateau_chains:
             left = min(left, 2.0 * h.PLATEAU_LEVELS)
         runs = None if spare is None else max(spare, 0.0) / max(left, 1.0)
         return replace(state, step=replace(state.step, levels_left=left)), target, ending, runs
 
     def _start_curve(self, state: State, target: Target, scores: Floats) -> State:
-        """The exceedance curve up to the first level comes from the posterior particles."""
+        """Return the state with the curve up to the first level, which the posterior's particles give."""
         assert target.score is not None
         live = ~np.isnan(scores)
         genealogy = state.genealogy
@@ -134,7 +135,7 @@ class Subsets(Stage):
 
 
 def _by_chain(state: State, weights: Floats | Bools) -> Floats:
-    """Each chain's share of the weights of all particles."""
+    """Return each chain's share of the weights of all particles."""
     return weights.reshape(-1, state.particles.per_chain).sum(axis=1) / weights.sum()
 
 
@@ -149,7 +150,7 @@ def _search_plateau(state: State, target: Target, chains: int) -> tuple[State, T
     if not target.on_plateau:
         return replace(state, tail=replace(tail, plateau_chains=())), target
     if target.score != state.target.score or not tail.plateau_chains:
-        tail = replace(tail, plateau_chains=(), log_plateau=tail.log_probability)
+        tail = replace(tail, plateau_chains=())
     walks = records[len(records) - len(tail.plateau_chains) :]
     tries = sum(walk.steps * walk.acceptance * min(walk.step_size, 1.0) ** 2 for walk in walks if walk.steps)
     log_tie = -math.inf if len(walks) >= h.PLATEAU_LEVELS else max(target.log_tie, -math.log(3.0 + tries))

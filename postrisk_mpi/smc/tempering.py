@@ -42,18 +42,18 @@ class Tempering(Stage):
         evidence = Evidence(state.evidence.log_value + log_mean)
 
         last = new == 1.0
-        hazard = self.context.problem.hazard is not None
+        has_hazard = self.context.problem.hazard is not None
         left = budget.exponents_left(settings, old, new)
-        milestone: Milestone | None = "posterior" if last and not hazard else None
+        milestone: Milestone | None = "posterior" if last and not has_hazard else None
         step = replace(state.step, levels_left=left, resampled=last or any_failed, milestone=milestone)
         state = replace(state, target=Target(new), evidence=evidence, step=step)
-        return self.sized(state, budget.exponent_runs(state.budget, hazard, last, left)), log_weights
+        return self.sized(state, budget.exponent_runs(state.budget, has_hazard, last, left)), log_weights
 
 
 def next_exponent(
     team: Team, settings: PosteriorSettings, exponent: float, log_weights: Floats, log_likelihood: Floats
 ) -> float:
-    """The next given exponent, or the one at which the CESS falls to its target, by bisection."""
+    """Return the next given exponent, or the one at which the CESS falls to its target, by bisection."""
     if settings.exponents is not None:
         return next(value for value in settings.exponents if value > exponent)
     # Particles of zero likelihood are lost at any exponent, so the CESS is that of the others.
@@ -71,7 +71,10 @@ def next_exponent(
     high = math.log(1.0 - exponent)
     for _ in range(h.BISECTIONS):
         middle = 0.5 * (low + high)
-        low, high = (low, middle) if too_far(math.exp(middle)) else (middle, high)
+        if too_far(math.exp(middle)):
+            high = middle
+        else:
+            low = middle
     return min(1.0, exponent + math.exp(high))
 
 

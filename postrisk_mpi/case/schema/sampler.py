@@ -46,10 +46,10 @@ class HazardSection(Section):
 
     @field_validator("above", "below", mode="before")
     @classmethod
-    def _one_number_is_a_list(cls, value: Any) -> Any:
+    def _one_number_is_a_list(cls, value: object) -> object:
         return [value] if isinstance(value, int | float) else value
 
-    def model_post_init(self, _: Any) -> None:
+    def model_post_init(self, _: object) -> None:
         if sum(value is not None for value in (self.above, self.below, self.between)) != 1:
             raise ValueError("give exactly one of above, below and between")
         if self.between is not None and not self.between[0] < self.between[1]:
@@ -81,7 +81,7 @@ class PosteriorSection(Section):
     steps: Steps | None = None
     step_decay: ShareOrAll | None = None
 
-    def model_post_init(self, _: Any) -> None:
+    def model_post_init(self, _: object) -> None:
         if self.exponents is None:
             return
         if self.cess is not None:
@@ -108,7 +108,7 @@ class LevelsSection(Section):
     values: Numbers | None = None
     folder: str | None = None
 
-    def model_post_init(self, _: Any) -> None:
+    def model_post_init(self, _: object) -> None:
         needed, optional = _LEVEL_KEYS[self.kind]
         given = set(self.model_dump(exclude_none=True)) - {"kind"}
         if missing := [key for key in needed if key not in given]:
@@ -133,7 +133,7 @@ class RiskSection(Section):
 
     @field_validator("levels", mode="before")
     @classmethod
-    def _short_forms(cls, value: Any) -> Any:
+    def _short_forms(cls, value: object) -> object:
         if isinstance(value, list):
             return {"kind": "list", "values": value}
         return {"kind": value} if isinstance(value, str) else value
@@ -159,9 +159,11 @@ def build_settings(
     problem: Problem,
     context: Context,
 ) -> Settings:
+    """Return the settings that the tables give. Raises InputError if they conflict, or cannot have effect."""
     try:
-        _refuse_unused(_given(sampler), _given(posterior), _given(risk), problem)
-        sizes, baseline = _given(sampler), _given(mcmc)
+        sizes = _given(sampler)
+        baseline = _given(mcmc)
+        _refuse_unused(sizes, _given(posterior), _given(risk), problem)
         budget = sizes.get("budget")
         if "resample_below" in _given(posterior):  # only a population of fixed size can go without resampling
             sizes.setdefault("particles", sizing.fixed_particles(budget))
@@ -181,6 +183,7 @@ def build_settings(
 
 
 def _given(section: Section | None) -> dict[str, Any]:
+    """Return the keys that the user has set, with tuples for lists."""
     keys = {} if section is None else section.model_dump(exclude_none=True)
     return {key: tuple(value) if isinstance(value, list) else value for key, value in keys.items()}
 
@@ -217,8 +220,9 @@ def _risk_settings(section: RiskSection | None, hazard: Hazard | None, context: 
 
 
 def _scores(levels: LevelsSection, hazard: Hazard, context: Context) -> tuple[float, ...]:
-    """The fixed levels as rising scores, with every threshold among them."""
-    sign, goals = hazard.sign, hazard.goals
+    """Return the fixed levels as rising scores, with every threshold among them."""
+    sign = hazard.sign
+    goals = hazard.goals
     spaced: list[float] = []
     listed = levels.values or levels.then or []
     if levels.first is not None and levels.count is not None:

@@ -28,11 +28,12 @@ class ChainSums:
                 moments[half] += [(part**power).sum(axis=0) for power in range(3)]
 
     def add_hits(self, scores: Floats, marks: Sequence[float]) -> None:
+        """Count the samples that reach each mark; `scores` is (chains, samples)."""
         hits = np.column_stack([(scores >= mark).sum(axis=1) for mark in (*marks, -math.inf)]).astype(float)
         self.hits = self.hits + hits if self.hits.shape[1] else hits
 
     def r_hat(self, team: Team, chains: int) -> float:
-        """The largest split R-hat over the components (Gelman and Rubin 1992)."""
+        """Return the largest split R-hat over the components (Gelman and Rubin 1992)."""
         counts, totals, squares = self.moments.reshape(-1, *self.moments.shape[2:]).transpose(1, 0, 2)
         means = totals / np.maximum(counts, 1.0)
         spreads = np.maximum(squares - totals * means, 0.0)
@@ -42,7 +43,7 @@ class ChainSums:
         return math.sqrt(min(float(np.max(pooled / np.maximum(within, 1e-12))), 1e12))
 
     def points(self, team: Team, levels: Sequence[float], independent: bool) -> list[Point]:
-        """The share of hits at each level. Its error is binomial if `independent`, else from the chains."""
+        """Return each level's share of hits. Its error is binomial if `independent`, else from the chains."""
         table = team.gather(self.hits)
         samples = table[:, -1]
         chains = len(table)

@@ -174,7 +174,7 @@ class TakeSamples(StretchPhase):
         state.sums.add_moments(particles.states, first, samples)
 
     def _with_hits(self, state: BaselineState) -> BaselineState:
-        """The first samples fix the scores at which the exceedance curve is counted."""
+        """Return the state with the new samples counted. The first ones fix the scores of the curve."""
         hazard = self.problem.hazard
         if hazard is None:
             return state
@@ -189,7 +189,7 @@ class TakeSamples(StretchPhase):
         return replace(state, estimates=SampleShares(marks, tuple(curve)))
 
     def _at_end(self, state: BaselineState) -> BaselineState:
-        """The stored samples become the particles of the posterior."""
+        """Return the last state, in which the stored samples are the particles of the posterior."""
         estimates = state.estimates
         raised = warnings.fit_warnings(self.team, self.problem, state.stored)
         if self.schedule.has_data:

@@ -28,7 +28,7 @@ class McmcRecipe(Recipe[BaselineState]):
         problem = self.context.problem
         schedule = self._schedule
         chains = schedule.executor.blank_chains(schedule.chains)
-        stored = max(min(schedule.samples, h.STORED_SAMPLES // schedule.chains, schedule.most_states), 1)
+        stored = max(min(schedule.samples, h.LARGEST_SAMPLE // schedule.chains, schedule.most_states), 1)
         return BaselineState(
             chains,
             chains.particles.like(len(chains.slots), stored),

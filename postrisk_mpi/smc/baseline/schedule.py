@@ -28,7 +28,7 @@ class Schedule:
         self.executor = Executor(problem, context.settings, context.team)
         self.has_data = problem.simulator.likelihood is not None
         self.chains = given.chains
-        self.most_states = max(h.STRETCH_NUMBERS // (given.chains * problem.prior.size), 1)  # of a chain
+        self.most_states = max(h.HELD_NUMBERS // (given.chains * problem.prior.size), 1)  # of a chain
 
         burn_in = 0
         thin = given.thin or 1
@@ -44,6 +44,7 @@ class Schedule:
         return self.stretches[state.stretches_done]
 
     def _burn_in(self, steps: int) -> list[Stretch]:
+        """Return its stretches. The exponent rises geometrically, and reaches 1 halfway."""
         parts = min(h.TUNING_STRETCHES, steps)
         stretches = []
         for part in range(parts):
@@ -53,9 +54,9 @@ class Schedule:
         return stretches
 
     def _sampling(self, thin: int) -> list[Stretch]:
-        each = min(math.ceil(self.samples / h.SAMPLING_STRETCHES), self.most_states)
+        per_stretch = min(math.ceil(self.samples / h.SAMPLING_STRETCHES), self.most_states)
         stretches = []
-        for first in range(0, self.samples, each):
-            kept = min(each, self.samples - first)
+        for first in range(0, self.samples, per_stretch):
+            kept = min(per_stretch, self.samples - first)
             stretches.append(Stretch(Shape(self.chains, kept, kept * thin), first_sample=first))
         return stretches

@@ -39,22 +39,23 @@ class Mass(NamedTuple):
 
 
 def density(state: State) -> Density:
+    """Return q."""
     assert isinstance(state.kernel, DensityKernel)
     return state.kernel.density(state.step.shape.chains)
 
 
 def log_mass(state: State) -> float:
-    """The log of Z for the present target, as the levels estimate it."""
+    """Return the log of Z for the present target, as the levels estimate it."""
     return state.evidence.log_value + state.tail.log_probability + state.log_working
 
 
 def uncapped_share(log_weights: Floats, log_cap: float) -> Floats:
-    """g; 1 for a failed run, whose weight is zero."""
+    """Return g; 1 for a failed run, whose weight is zero."""
     return np.nan_to_num(1.0 / (1.0 + np.exp(np.minimum(log_weights - log_cap, 700.0))), nan=1.0)
 
 
 def overlap(team: Team, state: State, log_cap: float) -> Overlap:
-    """The denominator of Z. Collective."""
+    """Return the denominator of Z. Collective."""
     slots = state.population.chains.slots
     per_chain = state.particles.per_chain
     q = density(state)
@@ -75,7 +76,7 @@ def overlap(team: Team, state: State, log_cap: float) -> Overlap:
 
 
 def mass(team: Team, state: State) -> Mass | None:
-    """The estimate from a finished bridge step; None if no draw had any weight. Collective."""
+    """Return the estimate from a finished bridge step; None if no draw had any weight. Collective."""
     log_cap = state.step.log_weight_cap
     evidence = state.evidence
     assert log_cap is not None

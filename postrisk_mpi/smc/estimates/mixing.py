@@ -1,5 +1,6 @@
 """How well the chains of a level have mixed: the rank correlation of their starts and ends."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ class Mixing(NamedTuple):
 
 
 def monitored(particles: Particles, stage: str) -> Floats:
-    """For each particle: what the stage selects on, then a few evenly spaced components of the state."""
+    """Return a row for each particle: what the stage selects on, then a few components of the state."""
     size = particles.states.shape[1]
     columns = np.linspace(0, size - 1, min(size, h.MIXING_COMPONENTS)).astype(int)
     selected = particles.quantity if stage == "risk" else particles.log_likelihood
@@ -27,12 +28,12 @@ def monitored(particles: Particles, stage: str) -> Floats:
 
 
 def measure(team: Team, state: State) -> Mixing:
-    """Collective."""
+    """Return how far the chains have moved from their starts in the step that has just ended. Collective."""
     start = state.population.start_values
     end = monitored(state.particles[:, -1], state.step.stage)
     total = state.step.shape.chains
     moved = float(sums.add_fractions(team, (start[:, 1:] != end[:, 1:]).any(axis=1).astype(float))) / total
-    rows = state.population.chains.slots % -(-total // h.MIXING_CHAINS) == 0
+    rows = state.population.chains.slots % math.ceil(total / h.LARGEST_SAMPLE) == 0
     both = np.nan_to_num(np.concatenate([team.gather(start[rows]), team.gather(end[rows])]))
     ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in both.T]).astype(float)
     first, last = np.split(ranks, 2)

@@ -26,7 +26,7 @@ def finished(problem: Problem, settings: Settings, state: State) -> bool:
 
 
 def next_budget(problem: Problem, settings: Settings, earlier: State | None) -> int | None:
-    """The model runs of the pass after `earlier`, or of the first. None if the particles set its size."""
+    """Return the runs of the pass after `earlier`, or of the first. None if the particles set its size."""
     if settings.particles is not None and settings.budget is None:
         return None
     if earlier is not None:
@@ -36,20 +36,20 @@ def next_budget(problem: Problem, settings: Settings, earlier: State | None) -> 
 
 
 def counted(problem: Problem, state: State) -> tuple[Pass, ...]:
-    """The passes that count, this one last. One that was too small is left out once there is another."""
+    """Return the passes that count, this one last. One that was too small is dropped once another follows."""
     goals = () if problem.hazard is None else problem.hazard.goals
     total = state.budget.total
     earlier = (old for old in state.history.passes if total is None or not _too_small(old))
     return (*earlier, Pass(total or 1, goals, state.ending, _pass_outcome(problem, state)))
 
 
-def _too_small(one: Pass) -> bool:
-    slow = any(warning.code in (warnings.SLOW.code, warnings.STUCK.code) for warning in one.outcome.warnings)
-    return one.ending == "budget" or slow
+def _too_small(finished_pass: Pass) -> bool:
+    codes = {warning.code for warning in finished_pass.outcome.warnings}
+    return finished_pass.ending == "budget" or warnings.SLOW.code in codes or warnings.STUCK.code in codes
 
 
 def _averaged(passes: tuple[Pass, ...]) -> Outcome:
-    return pool.average([one.outcome for one in passes], [one.weight for one in passes])
+    return pool.average([part.outcome for part in passes], [part.weight for part in passes])
 
 
 def _worst_cov(outcome: Outcome) -> float:
@@ -58,7 +58,7 @@ def _worst_cov(outcome: Outcome) -> float:
 
 
 def _runs_needed(problem: Problem, settings: Settings, state: State) -> int:
-    """The size of the next pass; 0 if the target is met, or if no pass of a useful size is affordable."""
+    """Return the size of the next pass; 0 if the target is met, or if no useful pass is affordable."""
     number = state.history.pass_number
     budget = state.budget
     if settings.target_cov is None or number + 1 >= h.MOST_PASSES:
@@ -97,12 +97,13 @@ def _pass_outcome(problem: Problem, state: State) -> Outcome:
 
 
 def _rules_out(state: State, goal: float) -> float:
-    """By the posterior's particles, or by the search at this threshold or the last before it."""
-    searched = [one.rules_out for one in state.search.thresholds if one.goal <= goal]
+    """Return a bound on missed pathways: the posterior's, or that of the last search up to this goal."""
+    searched = [search.rules_out for search in state.search.thresholds if search.goal <= goal]
     return min([bounds.upper_bound(state.history.records), *searched[-1:]])
 
 
 def _failing(state: State) -> float | None:
+    """Return the probability that the model fails; None if it never has."""
     records = state.history.records
     measured = state.search.failing
     if measured is not None:  # of a region; scattered failures show in the posterior's quantities
@@ -112,20 +113,20 @@ def _failing(state: State) -> float | None:
 
 
 def outcome(problem: Problem, settings: Settings, state: State) -> Outcome:
-    """What the repeat has found so far. Warnings about the chains are those of its last pass."""
+    """Return what the repeat has found so far. Warnings about the chains are those of its last pass."""
     passes = counted(problem, state)
     done = finished(problem, settings, state)
-    found = _averaged(passes) if len(passes) > 1 and state.ending else passes[-1].outcome
-    if done and settings.target_cov is not None and _worst_cov(found) > settings.target_cov:
-        found = replace(found, warnings=(*found.warnings, warnings.TARGET_MISSED))
+    result = _averaged(passes) if len(passes) > 1 and state.ending else passes[-1].outcome
+    if done and settings.target_cov is not None and _worst_cov(result) > settings.target_cov:
+        result = replace(result, warnings=(*result.warnings, warnings.TARGET_MISSED))
     runs = counts.evaluations(counts.added(state.history.counts, state.work.counts if state.work else {}))
     records = state.history.records
     seconds = state.history.rank_seconds
-    return replace(found, finished=done, evaluations=runs, history=records, rank_seconds=seconds)
+    return replace(result, finished=done, evaluations=runs, history=records, rank_seconds=seconds)
 
 
 def share_done(problem: Problem, state: State) -> float:
-    """A guess, for the progress bar, that never falls within a pass."""
+    """Return a guess, for the progress bar, that never falls within a pass."""
     if _pass_is_over(problem, state):
         return 1.0
     if state.budget.total is not None:
@@ -134,6 +135,6 @@ def share_done(problem: Problem, state: State) -> float:
     records = state.history.records
     tempering = 0.0 if problem.simulator.likelihood is None else 0.4 if problem.hazard else 1.0
     within = step.index / (step.index + step.levels_left + 1.0)
-    guess = tempering * within if step.stage == "posterior" else tempering + (1.0 - tempering) * within
-    guess = {"prior": 0.0, "quantity": tempering}.get(step.stage, guess)
+    by_stage = {"prior": 0.0, "posterior": tempering * within, "quantity": tempering}
+    guess = by_stage.get(step.stage, tempering + (1.0 - tempering) * within)
     return max(guess, records[-1].progress if records else 0.0)

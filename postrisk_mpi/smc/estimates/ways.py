@@ -12,12 +12,12 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
-from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.particles import Particles, midpoints
 from postrisk_mpi.smc.records import Way
 
 
 def separate(particles: Particles) -> list[Ints]:
-    """The rows of each group, the largest first. Neighbouring rows may be relatives."""
+    """Return the rows of each group, the largest first. Neighbouring rows may be relatives."""
     count = len(particles)
     blocks = _blocks(particles.states)
     views = _views(particles)
@@ -35,7 +35,7 @@ def separate(particles: Particles) -> list[Ints]:
 
 
 def _blocks(states: Floats) -> Ints:
-    """Number runs of neighbouring rows. Each ends at a long step, as from one chain to the next."""
+    """Return the block of each row. A block ends at a long step, as from one chain to the next."""
     steps = squares(np.diff(states, axis=0))
     parts = np.array_split(np.arange(len(steps)), 2 * h.GAP_BLOCKS - 1)[1::2]
     ends = [part[np.argmax(steps[part])] for part in parts if len(part)]
@@ -43,7 +43,7 @@ def _blocks(states: Floats) -> Ints:
 
 
 def _views(particles: Particles) -> list[Floats]:
-    """The states, and the whitened predictions: a gap in a direction that the data fix is a narrow one."""
+    """Return the states, and the whitened predictions, which show gaps in directions that the data fix."""
     predictions = particles.predictions[:, np.isfinite(particles.predictions).all(axis=0)]
     if len(particles) < 2 or not (varies := np.ptp(predictions, axis=0) > 0.0).any():
         return [particles.states]
@@ -53,16 +53,16 @@ def _views(particles: Particles) -> list[Floats]:
 
 
 def _rejoined(groups: list[Ints], views: list[Floats]) -> list[Ints]:
-    """A cut between two large groups can pass through a third. Its parts have no gap between them."""
+    """Return the groups, joined where no gap parts them: a cut between two can pass through a third."""
 
-    def gap(one: Floats, other: Floats) -> float:
-        direction = one.mean(axis=0) - other.mean(axis=0)
-        return _gap(one @ direction, other @ direction)
+    def gap(points: Floats, others: Floats) -> float:
+        direction = points.mean(axis=0) - others.mean(axis=0)
+        return _gap(points @ direction, others @ direction)
 
-    for one, other in itertools.combinations(range(len(groups)), 2):
-        if all(gap(view[groups[one]], view[groups[other]]) < h.KEPT_GAP for view in views):
-            rest = [group for number, group in enumerate(groups) if number not in (one, other)]
-            return _rejoined([*rest, np.union1d(groups[one], groups[other])], views)
+    for first, second in itertools.combinations(range(len(groups)), 2):
+        if all(gap(view[groups[first]], view[groups[second]]) < h.KEPT_GAP for view in views):
+            rest = [group for number, group in enumerate(groups) if number not in (first, second)]
+            return _rejoined([*rest, np.union1d(groups[first], groups[second])], views)
     return groups
 
 
@@ -71,7 +71,7 @@ def _gap(higher: Floats, lower: Floats) -> float:
 
 
 def _is_empty_between(higher: Floats, lower: Floats) -> bool:
-    """The far tail of one group is narrow and distant too, but no emptier stretch lies before it."""
+    """Return whether an empty stretch parts the groups. One group's far tail has a gap too, but not that."""
     values = np.sort(np.append(higher, lower))
     ends = np.linspace(lower.mean(), higher.mean(), 9)
     below = np.searchsorted(values, ends)
@@ -79,9 +79,9 @@ def _is_empty_between(higher: Floats, lower: Floats) -> bool:
 
 
 def _cut(states: Floats, blocks: Ints) -> Bools | None:
-    """Which side of the clearest gap each state is on; None if there is no gap."""
+    """Return which side of the clearest gap each state is on; None if there is no gap."""
     training = blocks % 2 == 0
-    if min(training.sum(), (~training).sum()) < 2 * h.FEWEST_IN_GROUP:
+    if min(training.sum(), (~training).sum()) < 2 * h.FEWEST_POINTS:
         return None
     offsets = states - states.mean(axis=0)
     fitted = offsets[training]
@@ -90,12 +90,13 @@ def _cut(states: Floats, blocks: Ints) -> Bools | None:
     for guess in _first_guesses(fitted):
         if (line := _two_means(fitted, guess)) is None:
             continue
-        along = offsets @ line[0] - line[1]
+        direction, halfway = line
+        along = offsets @ direction - halfway
         sides = along > 0.0, along <= 0.0
         higher, lower = (along[side & ~training] for side in sides)
         # A family of chains that has not mixed lies in one held-out block, and is no group.
         families = min(len(np.unique(blocks[side & ~training])) for side in sides)
-        if min(len(higher), len(lower)) < h.FEWEST_IN_GROUP or families < 2:
+        if min(len(higher), len(lower)) < h.FEWEST_POINTS or families < 2:
             continue
         if _gap(higher, lower) > clearest and _is_empty_between(higher, lower):
             clearest = _gap(higher, lower)
@@ -104,7 +105,7 @@ def _cut(states: Floats, blocks: Ints) -> Bools | None:
 
 
 def _first_guesses(offsets: Floats) -> list[Bools]:
-    """Sides along the axes of widest spread, and about the farthest points, for groups that are small."""
+    """Return ways to take sides: along the widest axes, and, for small groups, about the farthest points."""
     farthest = offsets[np.argsort(-squares(offsets), kind="stable")[: h.GAP_GUESSES]]
     axes = farthest.T
     for _ in range(h.GAP_ROUNDS):
@@ -114,33 +115,33 @@ def _first_guesses(offsets: Floats) -> list[Bools]:
 
 
 def _two_means(offsets: Floats, side: Bools) -> tuple[Floats, float] | None:
-    """The direction from one mean to the other, and the place halfway between them."""
+    """Return the direction from one mean to the other, and the place halfway between them."""
     for _ in range(h.GAP_ROUNDS):
         if side.all() or not side.any():
             return None
-        one = side @ offsets / side.sum()
-        other = ~side @ offsets / (~side).sum()
-        direction = one - other
-        halfway = float(0.5 * (one - other) @ (one + other))
-        side, before = offsets @ direction > halfway, side
+        mean = side @ offsets / side.sum()
+        other_mean = ~side @ offsets / (~side).sum()
+        direction = mean - other_mean
+        halfway = float(0.5 * direction @ (mean + other_mean))
+        before = side
+        side = offsets @ direction > halfway
         if np.array_equal(side, before):
             break
     return direction, halfway
 
 
 def spread_over(quantity: Floats, most: int) -> Ints:
-    """A few rows, spread evenly over the distinct values of the quantity."""
+    """Return a few rows, spread evenly over the distinct values of the quantity."""
     distinct = np.unique(quantity, return_index=True)[1]
-    count = min(most, len(distinct))
-    return distinct[(2 * np.arange(count) + 1) * len(distinct) // (2 * count)]
+    return distinct[midpoints(len(distinct), most)]
 
 
 def describe(particles: Particles, numbers: Ints) -> tuple[Way, ...]:
-    """The ways to the hazard in a sample of its particles, which have these `numbers` among all."""
+    """Return the ways to the hazard in a sample of its particles, which have these `numbers` among all."""
     groups = separate(particles)
-    found = []
+    described = []
     for rows in groups:
         count = max(h.REALISATIONS // len(groups), 1)
         shown = spread_over(particles.quantity[rows], count)
-        found.append(Way(len(rows) / len(particles), tuple(numbers[rows[shown]].tolist())))
-    return tuple(found)
+        described.append(Way(len(rows) / len(particles), tuple(numbers[rows[shown]].tolist())))
+    return tuple(described)

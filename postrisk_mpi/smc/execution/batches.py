@@ -33,7 +33,7 @@ class Queue:
         return len(self._rows)
 
     def take(self, most: int) -> Ints:
-        """Rows that have all had the same number of ticks; none if the last have just been given away."""
+        """Return rows that have all had equally many ticks; none if the last have just been given away."""
         with self._lock:
             ticks = self.chains.ticks[self._rows[:most]]
             rows, self._rows = np.split(self._rows, [np.count_nonzero(ticks == ticks[:1])])
@@ -45,6 +45,7 @@ class Queue:
             self._rows = waiting[np.argsort(self.chains.ticks[waiting], kind="stable")]
 
     def give_away(self) -> Chains | None:
+        """Return copies of some whole batches for an idle rank; None if no chain is waiting."""
         with self._lock:
             batches = max(int(min(h.STOLEN_SHARE * len(self), self._most_given)) // self._batch, 1)
             rows, self._rows = np.split(self._rows, [batches * self._batch])
@@ -55,6 +56,7 @@ class Queue:
         self.chains[stolen.slots - self.chains.slots[0]] = stolen
 
     def kept(self) -> Chains:
+        """Return copies of the chains that were not given away."""
         return self.chains[np.flatnonzero(self._kept)]
 
 
@@ -77,7 +79,7 @@ class BatchRunner:
     def run(
         self, task: Task, chains: Chains, pause: Callable[[], bool], may_be_quick: bool = True
     ) -> tuple[bool, float]:
-        """Collective. Returns whether every rank has finished, and the seconds that this rank worked.
+        """Return whether every rank has finished, and the seconds that this rank worked. Collective.
 
         One session is enough, unless a host is excluded during it and nobody takes over its chains.
         """
@@ -128,15 +130,23 @@ class BatchRunner:
                 if (stop := interrupted()) or not hosts.usable or (slow and may_take_turns and len(queue)):
                     break
             ticking.close()
-            each = (time.perf_counter() - began) / len(rows)
+            chain_seconds = (time.perf_counter() - began) / len(rows)
             chains.ticks[rows] += ticks
-            chains.seconds[rows] += each
-            seconds += each * len(rows)
+            chains.seconds[rows] += chain_seconds
+            seconds += chain_seconds * len(rows)
             if first + ticks < task.ticks:
                 queue.put_back(rows)
-            screened = isinstance(task, Walk) and task.screened is not None
-            length = h.SCREENED_SECONDS if screened else h.TICK_SECONDS * (each < h.QUICK_SECONDS * ticks)
-            quick = int(length * ticks / max(each, 1e-9))
-            grown = max(h.BLOCK_GROWTH * len(rows), self._block)
-            self._block = max(min(quick, grown, self._limit), self._batch)
+            self._block = self._next_block(task, len(rows), chain_seconds / max(ticks, 1))
         return seconds
+
+    def _next_block(self, task: Task, last_block: int, tick_seconds: float) -> int:
+        """Return how many chains to take next, if one tick of one chain has taken `tick_seconds`."""
+        if isinstance(task, Walk) and task.screened is not None:
+            block_seconds = h.SCREENED_SECONDS
+        elif tick_seconds < h.QUICK_SECONDS:
+            block_seconds = h.TICK_SECONDS
+        else:
+            return self._batch
+        wanted = int(block_seconds / max(tick_seconds, 1e-9))
+        grown = max(h.BLOCK_GROWTH * last_block, self._block)
+        return max(min(wanted, grown, self._limit), self._batch)

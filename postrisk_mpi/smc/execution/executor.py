@@ -45,14 +45,14 @@ class Executor:
         )
 
     def blank_chains(self, count: int) -> Chains:
-        """This rank's even share of `count` chains."""
+        """Return this rank's even share of `count` chains."""
         share = self.team.share(count)
         size = self.problem.prior.size
         particles = Particles.blank((share.stop - share.start, 1), size, self._observations)
         return Chains.fresh(particles, share.start)
 
     def model(self, target: Target) -> Metropolis:
-        """The real model at a target."""
+        """Return the real model at a target."""
         return Metropolis(
             self.problem.simulator, self.problem.hazard, target, self.counts, reruns=self._checked
         )
@@ -64,7 +64,7 @@ class Executor:
         return 1 if target.score is None else self.settings.risk.posterior_steps
 
     def jacobians(self, states: Floats) -> Floats:
-        """From the screen if there is one."""
+        """Return the residuals' Jacobians, (states, observations, size), from the screen if there is one."""
         model = self._screen(self.problem.screen, Target()) if self.problem.screen else self.model(Target())
         jacobians = replace(model, jacobian=True).evaluate(states).jacobian
         assert jacobians is not None
@@ -87,23 +87,23 @@ class Executor:
     def walk(
         self, kernel: Kernel, target: Target, fit: ScreenFit, shape: Shape, level: int, streams: Streams
     ) -> Walk:
-        """The task of moving prepared chains. With a screen, the kernel's proposals are made on that."""
+        """Return the task of moving prepared chains. With a screen, the kernel proposes on that."""
         model = self.model(target)
         simulator = fit.simulator(self.problem)
         screened = None
         jacobian = kernel.needs_jacobian
-        inner = self._posterior_steps(target)
+        posterior_steps = self._posterior_steps(target)
         if simulator is None:
-            model = replace(model, jacobian=jacobian, posterior_steps=inner)
+            model = replace(model, jacobian=jacobian, posterior_steps=posterior_steps)
         else:
             screen = self._screen(simulator, replace(target, soft_edge=fit.soft_edge))
-            screen = replace(screen, jacobian=jacobian, posterior_steps=inner)
+            screen = replace(screen, jacobian=jacobian, posterior_steps=posterior_steps)
             screened = DelayedAcceptance(model, screen, self.settings.screen_steps)
         turns = schedule.turns(kernel, shape.chains, level, has_screen=screened is not None)
         return Walk(model, turns, shape.steps, streams, screened, kernel.recorder(shape.chains))
 
     def _may_be_quick(self, task: Task) -> bool:
-        """Whether the model that does most of a task's work is no executable.
+        """Return whether the model that does most of a task's work is no executable.
 
         A tick of an executable can take no time, as when a set is out of range, and the next still hours.
         """
@@ -119,7 +119,7 @@ class Executor:
         Collective. Raises RunError if more runs have failed than are `allowed` to.
         """
         team = self.team
-        mine = self.counts
+        local_counts = self.counts
         max_failed, earlier = allowed
         known = counts.added(earlier, work.counts)
 
@@ -130,15 +130,19 @@ class Executor:
 
         def interrupt() -> bool:
             # A rank that has seen too many failures for the whole step does not wait for the step's end.
-            failed = mine["forward failed"] or mine["quantity failed"]
-            hopeless = failed and counts.too_many_failed(counts.added(known, mine), max_failed, to_come)
+            failed = local_counts["forward failed"] or local_counts["quantity failed"]
+            hopeless = failed and counts.too_many_failed(
+                counts.added(known, local_counts), max_failed, to_come
+            )
             return bool(hopeless) or pause()
 
         done, seconds = self._batches.run(task, chains, interrupt, self._may_be_quick(task))
         before = work.seconds if len(work.seconds) == team.size else [0.0] * team.size
         all_seconds = team.gather(np.array([seconds])) + before
-        work = Work(counts.added(work.counts, team.count(mine)), tuple(all_seconds.tolist()), work.phase)
-        mine.clear()
+        work = Work(
+            counts.added(work.counts, team.count(local_counts)), tuple(all_seconds.tolist()), work.phase
+        )
+        local_counts.clear()
         to_come = 0 if done else most_runs_left()
         counts.stop_if_too_many_failed(
             counts.added(earlier, work.counts), max_failed, to_come, hosts.listed(team.hosts.ranks)

@@ -44,7 +44,7 @@ class Metropolis:
         return Walkers(Particles(states, fit.predictions, fit.log_likelihood, quantity), fit.jacobian)
 
     def quantity(self, states: Floats, known: Floats | None = None, just_run: Bools | bool = True) -> Floats:
-        """The quantity of interest, which may come back infinite where it is outside the subset.
+        """Return the quantity of interest, which may come back infinite where it is outside the subset.
 
         `known` is the quantity that `evaluate` gave these states. `just_run` says which of them it has run
         last, so that an executable can go on from the files of that run.
@@ -71,7 +71,14 @@ class Metropolis:
             self.counts["further"] += int(np.broadcast_to(further, len(states)).sum())
         return values
 
+    def fill_quantity(self, particles: Particles, asked: Bools) -> None:
+        """Give the `asked` rows their quantity, and the others NaN. `evaluate` has just run them all."""
+        particles.quantity[~asked] = np.nan
+        if asked.any():
+            particles.quantity[asked] = self.quantity(particles.states[asked], particles.quantity[asked])
+
     def log_subset(self, particles: Particles) -> Floats:
+        """Return the log of the subset's indicator; 0 while tempering."""
         if self.target.score is None or self.hazard is None:
             return np.zeros(len(particles))
         return self.target.log_weight(self.hazard.score(particles.quantity))
@@ -85,7 +92,7 @@ class Metropolis:
         log_scored: Callable[[Particles], Floats] | None = None,
         just_run: Bools | None = None,
     ) -> Bools:
-        """Which of the `asked` rows of `new` pass the subset's test. Fills in their quantity.
+        """Return which of the `asked` rows of `new` pass the subset's test. Fills in their quantity.
 
         `just_run` is for rows that were not all the last to be evaluated; see `quantity`.
         """

@@ -27,7 +27,7 @@ from postrisk_mpi.smc.problem import Fit, Simulator
 class _Call(NamedTuple):
     kind: Kind
     states: Floats
-    option: Any  # for forward, whether the Jacobian is wanted; for the quantity, its limit
+    option: bool | float  # for forward, whether the Jacobian is wanted; for the quantity, its limit
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Reruns:
 
     @property
     def needed(self) -> bool:
-        """Collective on first use."""
+        """Whether the model can fail on one host alone. Collective on first use."""
         code = self._simulator.code
         hosts = self._team.hosts
         return code == "executable" or (code == "python" and len(hosts.ranks) > 1)
@@ -93,7 +93,9 @@ class Reruns:
         """Take sets that have worked from the present particles, for a job that has made no run yet."""
         for row in np.flatnonzero(np.isfinite(particles.log_likelihood))[:1]:
             self._working.setdefault("forward", _Call("forward", particles.states[[row]], False))
-        for row in np.flatnonzero(np.isfinite(particles.quantity))[: int(with_quantity)]:
+        if not with_quantity:
+            return
+        for row in np.flatnonzero(np.isfinite(particles.quantity))[:1]:
             call = _Call("quantity", particles.states[[row]], float(particles.quantity[row]))
             self._working.setdefault("quantity", call)
 
@@ -125,7 +127,7 @@ class Reruns:
         try:
             if call.kind == "forward":
                 assert likelihood is not None
-                fit = likelihood.fit(call.states, call.option)
+                fit = likelihood.fit(call.states, bool(call.option))
                 slopes = () if fit.jacobian is None else (fit.jacobian,)
                 known = np.full(len(call.states), np.nan) if fit.quantity is None else fit.quantity
                 result = _Result((fit.log_likelihood, fit.predictions, known, *slopes), fit.causes)
@@ -140,6 +142,7 @@ class Reruns:
         return result
 
     def _run(self, call: _Call) -> _Result:
+        """Return the result of the call, with that of a second run for the sets that failed."""
         first = self._attempt(call)
         if not first.failed:
             self._overturned = 0
@@ -158,7 +161,7 @@ class Reruns:
         return _Result(first.arrays, second.causes)
 
     def _second_result(self, call: _Call, first: _Result) -> _Result | None:
-        """For the sets that have failed; None if the first result stands."""
+        """Return another result for the sets that have failed; None if the first stands."""
         hosts = self._team.hosts
         question = (call, self._working.get(call.kind))
         unproven = None
@@ -180,6 +183,7 @@ class Reruns:
         return None
 
     def _judge_own_host(self, first: _Result, second: _Result) -> None:
+        """Report this host if another has overturned its failure, and exclude it if that goes on."""
         hosts = self._team.hosts
         certain = isinstance(first.error, HostFault)
         if certain or len(second.working_rows):

@@ -1,11 +1,10 @@
-"""The `RunChains` of `algorithm`: turn the plan of a step into model runs on all ranks."""
+"""The model runs of the recipes without a twin: turn the plan of a step into a task on the chains."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel import balance
 from postrisk_mpi.parallel.exchange import Exchange
 from postrisk_mpi.smc import budget, counts
@@ -14,14 +13,14 @@ from postrisk_mpi.smc.estimates import bridge, mixing
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.execution.tasks import BridgeDraws, PriorDraws, Quantities, Task, Walk
 from postrisk_mpi.smc.particles import Chains
-from postrisk_mpi.smc.resampling import Offspring
+from postrisk_mpi.smc.resampling import Offspring, Sample
 from postrisk_mpi.smc.state import Context, Population, State, StepInfo, Work
 from postrisk_mpi.smc.surrogates import emulator
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
 
 
 class ChainRunner:
-    """Every method but `jacobians` is collective."""
+    """Every method is collective."""
 
     def __init__(self, context: Context) -> None:
         settings = budget.with_default_size(context.settings)
@@ -29,10 +28,12 @@ class ChainRunner:
         self.executor = Executor(context.problem, settings, context.team)
         self._team = context.team
 
-    def jacobians(self, states: Floats) -> Floats:
-        return self.executor.jacobians(states)
+    def adapt(self, state: State, sample: Sample) -> State:
+        """Return the state with its kernel adapted to the sample, which may take model runs."""
+        return replace(state, kernel=state.kernel.adapt(sample, state.target, self.executor.jacobians))
 
     def start(self, state: State, offspring: Offspring) -> State:
+        """Return the state with a chain at each offspring, and with any screen fitted and calibrated."""
         problem = self.context.problem
         settings = self.context.settings
         old = state.population.chains
@@ -77,7 +78,7 @@ class ChainRunner:
         return state
 
     def finish(self, state: State, pause: Pause) -> tuple[State, StepInfo]:
-        """Raises Unfinished if it is paused."""
+        """Make the step's remaining model runs, and return what they showed. Raises Unfinished."""
         task = self._task(state)
         chains = state.population.chains
         history = state.history

@@ -20,10 +20,11 @@ from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.estimates.bridge import uncapped_share
 from postrisk_mpi.smc.execution.delayed_acceptance import DelayedAcceptance
 from postrisk_mpi.smc.execution.metropolis import Metropolis
-from postrisk_mpi.smc.kernels.base import Density, Recorder, Walkers
+from postrisk_mpi.smc.kernels.base import Density, Walkers
 from postrisk_mpi.smc.kernels.schedule import Turn
 from postrisk_mpi.smc.particles import Chains, Particles
 from postrisk_mpi.smc.problem import Prior
+from postrisk_mpi.smc.surrogates.jacobian import Secants
 
 
 class Task(Protocol):
@@ -93,9 +94,7 @@ class BridgeDraws:
                 # A draw of little weight gets its quantity only now and then, and then counts for more.
                 raised = np.maximum(terms, h.ROULETTE_BELOW)
                 asked = streams.child("roulette").uniform()[:, 0] * raised < terms
-                drawn.quantity[~asked] = np.nan
-                if asked.any():
-                    drawn.quantity[asked] = self.model.quantity(drawn.states[asked], drawn.quantity[asked])
+                self.model.fill_quantity(drawn, asked)
                 terms = raised * np.exp(self.model.log_subset(drawn))
             chains.totals[rows] += terms
             yield
@@ -114,26 +113,27 @@ class SearchRuns:
     ticks: int = 1
 
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
-        has_data = self.model.simulator.likelihood is not None
-        has_goal = self.model.target.score is not None
-        count = len(rows)
         outputs = chains.particles.like(len(rows))
         self._fill(outputs, self.states(chains.slots[rows]))
         chains.particles[rows, 0] = outputs
-        self.model.counts.update(forward=count * has_data, quantity=count * has_goal, search=count)
+        counts = self.model.counts
+        counts["search"] += len(rows)
+        if self.model.simulator.likelihood is not None:
+            counts["forward"] += len(rows)
+        if self.model.target.score is not None:
+            counts["quantity"] += len(rows)
         yield
 
     def _fill(self, outputs: Particles, states: Floats) -> None:
+        """Write the states' outputs. If the user's code raises, halve the batch to find the sets at fault."""
         model = replace(self.model, counts=Counts())
         try:
             with np.errstate(all="ignore"):
-                found = model.evaluate(states).particles
-                asked = ~np.isnan(found.log_likelihood) & (model.target.score is not None)
-                found.quantity[~asked] = np.nan
-                if asked.any():
-                    found.quantity[asked] = model.quantity(states[asked], found.quantity[asked])
+                results = model.evaluate(states).particles
+                asked = ~np.isnan(results.log_likelihood) & (model.target.score is not None)
+                model.fill_quantity(results, asked)
             self.model.counts["further"] += model.counts["further"]
-            outputs[:] = replace(found, states=outputs.states)
+            outputs[:] = replace(results, states=outputs.states)
         except ModelCodeError:
             outputs.log_likelihood[:] = np.nan if model.simulator.likelihood else 0.0
             outputs.predictions[:] = np.nan
@@ -151,7 +151,7 @@ class Walk:
     steps: int
     streams: Streams
     screened: DelayedAcceptance | None = None
-    recorder: Recorder | None = None
+    recorder: Secants | None = None
 
     @property
     def ticks(self) -> int:
@@ -188,5 +188,5 @@ class Walk:
 
 
 def resumes_freely(task: Task) -> bool:
-    """Whether a chain can be set aside between two ticks at no cost. Some must recompute their gradient."""
+    """Return whether a chain can be set aside between two ticks at no cost, as one with a Jacobian cannot."""
     return isinstance(task, Quantities | BridgeDraws) or (isinstance(task, Walk) and not task.model.jacobian)

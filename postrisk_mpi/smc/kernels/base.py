@@ -13,12 +13,12 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.streams import Streams
-from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.particles import Particles
 from postrisk_mpi.smc.problem import Likelihood, Problem, Target
 from postrisk_mpi.smc.resampling import Sample
 from postrisk_mpi.smc.settings import Settings
+from postrisk_mpi.smc.surrogates.jacobian import Secants
 
 Jacobians = Callable[[Floats], Floats]  # of the residuals, at some states
 SCREENED = "screened "  # before the label of a kernel whose steps run on a screen
@@ -57,15 +57,6 @@ class Tuning(NamedTuple):
     acceptance: dict[str, float]
 
 
-class Recorder(Protocol):
-    """Collects what a kernel learns from the proposals of a level."""
-
-    def note(self, slots: Ints, tick: int, old: Particles, new: Particles) -> None: ...
-
-    def pooled(self, team: Team, arrays: dict[str, Floats]) -> dict[str, Floats]:
-        """New arrays for the kernel, with what all ranks have noted. Collective."""
-
-
 @dataclass(frozen=True)
 class Kernel(ABC):
     problem: Problem
@@ -92,11 +83,11 @@ class Kernel(ABC):
         """Propose for each walker from its own stream. A row's bits must not depend on the other rows."""
 
     def unmet_need(self) -> str | None:
-        """Why it cannot be used on this problem, with the remedy."""
+        """Return why it cannot be used on this problem, with the remedy; None if it can."""
         return None
 
     def preference(self, particles: int) -> int | None:
-        """Without sampler.move, the kernel of the highest preference is used. None: only on request.
+        """Return its rank for a case without sampler.move, where the highest is used. None: only on request.
 
         The built-in kernels range from 1 for pCN, which always works, to 5 for a mixture on few unknowns.
         """
@@ -107,19 +98,28 @@ class Kernel(ABC):
         return Cost()
 
     def first_arrays(self, jacobian: Floats, score_gradient: Floats | None) -> dict[str, Floats]:
-        """What it would begin with, given guesses at the slopes of the residuals and of the score."""
+        """Return what it would begin with, given guesses at the slopes of the residuals and of the score."""
         return {}
 
     def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
-        """The kernel for the next target, the same on every rank. Collective."""
+        """Return the kernel for the next target, the same on every rank. Collective."""
         return self
 
     def cycle(self, chains: int) -> "list[Kernel]":
-        """The kernels that the steps of a level take in turn."""
+        """Return the kernels that the steps of a level take in turn."""
         return [self]
 
-    def recorder(self, chains: int) -> Recorder | None:
-        return None
+    @property
+    def wants_secants(self) -> bool:
+        """Whether `adapt` is to find the last level's secants among the arrays."""
+        return False
+
+    def recorder(self, chains: int) -> Secants | None:
+        """Return what collects those secants during a level of so many chains."""
+        likelihood = self.problem.simulator.likelihood
+        if likelihood is None or not self.wants_secants:
+            return None
+        return Secants(likelihood, self.problem.prior.size, chains)
 
     @property
     def wants_emulator(self) -> bool:
@@ -128,7 +128,7 @@ class Kernel(ABC):
 
     @property
     def likelihood(self) -> Likelihood:
-        """For a kernel that needs data."""
+        """The likelihood that guides its proposals, for a kernel that needs data."""
         assert self.problem.proposal_likelihood is not None
         return self.problem.proposal_likelihood
 
@@ -152,7 +152,7 @@ class Kernel(ABC):
         return replace(self, arrays=self.arrays | arrays)
 
     def sibling(self, kind: "type[Kernel]") -> "Kernel":
-        """Another kind of kernel with the same arrays and tuning, for use in a cycle."""
+        """Return another kind of kernel with the same arrays and tuning, for use in a cycle."""
         return kind(self.problem, self.settings, self.arrays, self.tuning)
 
 
@@ -162,7 +162,7 @@ class Density(Protocol):
     def draw(self, streams: Streams) -> Floats: ...
 
     def log_prior_ratio(self, states: Floats, slots: Ints) -> Floats:
-        """The log of the prior's density over q."""
+        """Return the log of the prior's density over q."""
 
 
 class DensityKernel(Kernel):
@@ -178,9 +178,10 @@ class DensityKernel(Kernel):
 
 
 def times(rows: Floats, matrices: Floats) -> Floats:
-    """Each row times one matrix, or its own, one product at a time so that the batch cannot matter."""
+    """Return each row times one matrix, or its own: one product at a time, so the batch cannot matter."""
     return np.matmul(np.ascontiguousarray(rows)[:, None, :], matrices)[:, 0]
 
 
 def squares(rows: Floats) -> Floats:
+    """Return each row's sum of squares, in an order that does not depend on the batch."""
     return np.square(rows, order="C").sum(axis=1)

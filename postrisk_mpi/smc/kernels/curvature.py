@@ -44,28 +44,29 @@ def _terms(coordinates: Floats, terms: Ints) -> Floats:
 
 
 def _used(count: int, cubic: bool) -> Bools:
+    """Return which terms a curve on so many axes has."""
     return (_TERMS[:, 0] < count) & (cubic | (_TERMS[:, 1] < 0))
 
 
 def choices(rank: int, points: int) -> list[tuple[int, bool]]:
-    """The curves that so many distinct points can support: how many axes are used, and whether cubes are."""
+    """Return the curves that so many distinct points support: the axes used, and whether cubes are."""
     every = ((0, False), (2, False), (4, False), (4, True), (h.CURVED_AXES, False), (h.CURVED_AXES, True))
     kinds = {(min(count, rank - 1), cubic and rank > 1) for count, cubic in every}
     return sorted(kind for kind in kinds if h.POINTS_PER_TERM * _used(*kind).sum() <= points)
 
 
 def fit(points: Floats, counts: Floats, count: int, cubic: bool) -> Curve:
-    """The curve that depends on the `count` widest axes; a straight one for 0."""
+    """Return the curve that depends on the `count` widest axes; a straight one for 0."""
     rank = points.shape[1]
     middle = np.average(points, axis=0, weights=counts)
     curve = Curve(middle, np.zeros((h.CURVED_AXES, rank)), np.zeros((len(_TERMS), rank)))
     if not count:
         return curve
     offsets = points - middle
-    variances, vectors = (
-        part[..., ::-1] for part in np.linalg.eigh((offsets.T * counts) @ offsets / counts.sum())
-    )
-    curve.axes[:count] = (vectors / np.sqrt(np.maximum(variances, 1e-10 * variances[0] + 1e-20))).T[:count]
+    variances, vectors = np.linalg.eigh((offsets.T * counts) @ offsets / counts.sum())
+    variances = np.maximum(variances[::-1], h.LEAST_VARIANCE * variances[-1] + 1e-20)  # the widest first
+    vectors = vectors[:, ::-1]
+    curve.axes[:count] = (vectors / np.sqrt(variances)).T[:count]
     used = _used(count, cubic)
     terms = _terms(offsets @ curve.axes.T, _TERMS[used])
     terms -= np.average(terms, axis=0, weights=counts)

@@ -28,7 +28,7 @@ class SubspaceFrame(NamedTuple):
 
 
 def _with_direction(subspace: Subspace, prior: Prior, gradient: Floats) -> Subspace:
-    """The subspace that also spans `gradient`."""
+    """Return the subspace that also spans `gradient`."""
     image = prior.covariance_times(gradient[None])[0]
     within = subspace.directions @ gradient
     functional = gradient - within @ subspace.functionals
@@ -42,7 +42,7 @@ def _with_direction(subspace: Subspace, prior: Prior, gradient: Floats) -> Subsp
 def build(
     prior: Prior, subspace: Subspace, jacobian: Floats, exponent: float, gradient: Floats | None
 ) -> SubspaceFrame:
-    """From the residuals' Jacobian, a subspace of its leading directions, and the score's gradient if any."""
+    """Return the frame of the residuals' Jacobian, in a subspace of it, and of any gradient of the score."""
     if gradient is not None:
         subspace = _with_direction(subspace, prior, gradient)
     slopes = jacobian @ subspace.directions.T

@@ -45,6 +45,7 @@ class _Linearised:
         self.narrowing = np.sqrt(1.0 + (step * self.values) ** 2)
 
     def _centre(self, residuals: Floats, coordinates: Floats) -> Floats:
+        """Return m, for linearised residuals that have these values at these coordinates."""
         at_zero = residuals - times(coordinates, self.slopes.transpose(0, 2, 1))
         return -times(times(at_zero, self.left) * self.values / (1.0 + self.values**2), self.right)
 
@@ -53,7 +54,7 @@ class _Linearised:
         return vectors + times(times(vectors, self.right.transpose(0, 2, 1)) * (factors - 1.0), self.right)
 
     def mean(self, change: Floats, coordinates: Floats) -> Floats:
-        """The proposal's mean, if the rest of the state is that of walker + `change`, at `coordinates`."""
+        """Return the proposal's mean, given the rest of the state at walker + `change`, at `coordinates`."""
         residuals = self.residuals + self.root * times(change, self.jacobian.transpose(0, 2, 1))
         offset = self.coordinates - self._centre(self.residuals, self.coordinates)
         kept = math.sqrt(1.0 - self.step**2) * self.scaled(offset, 1.0 / self.narrowing)
@@ -97,14 +98,14 @@ class Informed(Kernel):
         size = self.likelihood.size
         rank = min(max(h.INFORMED_RANKS[0], 2 * size), h.INFORMED_RANKS[1])
         fewest, most = h.INFORMED_DRAWS
-        draws = max(fewest, min(most, 8 * rank // size, h.INFORMED_NUMBERS // (size * prior.size)))
+        draws = max(fewest, min(most, 8 * rank // size, h.HELD_NUMBERS // (size * prior.size)))
 
         def find() -> Subspace:
             rows = jacobians(prior.draw(Streams.of(range(draws), "directions"))).reshape(-1, prior.size)
             return Subspace.spanning(prior, np.nan_to_num(rows, posinf=0, neginf=0), rank)
 
-        found = sample.team.once(find)
-        return self.with_arrays(functionals=found.functionals, directions=found.directions)
+        subspace = sample.team.once(find)
+        return self.with_arrays(functionals=subspace.functionals, directions=subspace.directions)
 
     def cycle(self, chains: int) -> list[Kernel]:
         return [self] * (h.CYCLE - 1) + [self.sibling(Pcn)]

@@ -17,7 +17,7 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels import mixture_fit
-from postrisk_mpi.smc.kernels.base import DensityKernel, Jacobians, Kernel, Proposal, Recorder, Walkers
+from postrisk_mpi.smc.kernels.base import DensityKernel, Jacobians, Kernel, Proposal, Walkers
 from postrisk_mpi.smc.kernels.mixture import Mixture
 from postrisk_mpi.smc.kernels.pcn import Pcn
 from postrisk_mpi.smc.kernels.secant import Secant
@@ -41,10 +41,10 @@ class Learned(DensityKernel):
     reports_step = False
 
     def unmet_need(self) -> str | None:
-        if (size := self.problem.prior.size) <= h.LARGEST_LEARNED:
+        if (size := self.problem.prior.size) <= h.LARGEST_REGRESSION:
             return None
         return (
-            f'sampler.move = "learned" takes at most {h.LARGEST_LEARNED} unknowns, and this prior has '
+            f'sampler.move = "learned" takes at most {h.LARGEST_REGRESSION} unknowns, and this prior has '
             f"{size}. Give prior.modes, or leave the move out."
         )
 
@@ -67,7 +67,7 @@ class Learned(DensityKernel):
     @property
     def density_acceptance(self) -> float:
         independent = not self._in_subspace or self.tuning.steps.get("jump", 0.0) > h.RENEWING_STEP
-        return self.tuning.acceptance.get("jump", 0.0) * independent
+        return self.tuning.acceptance.get("jump", 0.0) if independent else 0.0
 
     def density(self, chains: int) -> Mixture:
         subspaces = map(Subspace, self.arrays.get("functionals", ()), self.arrays.get("directions", ()))
@@ -81,10 +81,10 @@ class Learned(DensityKernel):
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
         return self._mixture.propose(walkers.particles.states, step, streams, jump=True)
 
-    def recorder(self, chains: int) -> Recorder | None:
+    @property
+    def wants_secants(self) -> bool:
         """Unless the user asked for this kernel alone, secant steps join it where they can."""
-        secant = self.sibling(Secant)
-        return None if self.settings.move or secant.unmet_need() else secant.recorder(chains)
+        return not (self.settings.move or self.sibling(Secant).unmet_need())
 
     def cycle(self, chains: int) -> list[Kernel]:
         jump = replace(self, chains=chains)
@@ -92,9 +92,10 @@ class Learned(DensityKernel):
         local = Local(self.problem, self.settings, self.arrays, self.tuning, chains)
         jumps_work = rates.get("jump", 1.0) > h.JUMPS_PREFERRED * rates.get("local", 0.0)
         usual, other = (jump, local) if jumps_work else (local, jump)
-        own = itertools.cycle((usual, other, usual, usual))
+        pattern = (usual, other, usual, usual)
+        mixture_turns = itertools.cycle(pattern)
         if "jacobian" not in self.arrays:
-            return [*itertools.islice(own, h.CYCLE - 1), self.sibling(Pcn)]
+            return [*itertools.islice(mixture_turns, h.CYCLE - 1), self.sibling(Pcn)]
 
         # A mixture fitted to too few particles is too narrow, and so are the next particles that it moves.
         # Secant steps do not depend on their spread, and stop that collapse. They get turns in proportion to
@@ -105,8 +106,10 @@ class Learned(DensityKernel):
 
         secant = self.sibling(Secant)
         share = distance(secant) / (distance(secant) + max(distance(jump), 0.5 * distance(local)) + 1e-300)
-        count = min(max(round(h.CYCLE * share), 1), h.MOST_SECANT_TURNS)
-        return [secant if turn * count % h.CYCLE < count else next(own) for turn in range(1, h.CYCLE + 1)]
+        most = h.CYCLE - len(pattern)  # the acceptance of jumps and local steps must still be measured
+        count = min(max(round(h.CYCLE * share), 1), most)
+        is_secant = (turn * count % h.CYCLE < count for turn in range(1, h.CYCLE + 1))  # evenly spread
+        return [secant if chosen else next(mixture_turns) for chosen in is_secant]
 
     def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
         arrays = self.sibling(Secant).adapt(sample, target, jacobians).arrays
@@ -118,6 +121,7 @@ class Learned(DensityKernel):
     def _fit(
         self, states: Floats, outputs: Floats, counts: Floats, folds: Ints, target: Target
     ) -> dict[str, Floats]:
+        """Return each fold's mixture and any subspace. `outputs` are the quantity, then the predictions."""
         prior = self.problem.prior
         hazard = self.problem.hazard
         likelihood = self.problem.simulator.likelihood
@@ -155,7 +159,7 @@ class Local(Learned):
 
 
 def _regress(states: Floats, outputs: Floats) -> Floats:
-    """The gradients of the best linear fit of each usable column of `outputs`; any direction if none is."""
+    """Return the gradient of the linear fit of each usable column of `outputs`; any direction if none is."""
     offsets = states - states.mean(axis=0)
     gram = offsets.T @ offsets
     gram += (1e-9 * np.trace(gram) / len(gram) + 1e-300) * np.eye(len(gram))

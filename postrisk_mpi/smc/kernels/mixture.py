@@ -53,6 +53,7 @@ class Mixture:
         return coordinates
 
     def propose(self, states: Floats, step: float, streams: Streams, jump: bool) -> Proposal:
+        """Return a jump or a local step in the coordinates, with a pCN step in any rest of the state."""
         folds = streams.slots * h.FOLDS // self._chains
         old = self._coordinates(states, folds)
         straight, log_ratio = _propose(
@@ -70,18 +71,17 @@ class Mixture:
         if not self._subspaces:
             return Proposal(new, log_ratio)
         proposed = crank_nicolson(self._prior, states, step, streams)
-        change = new - self._coordinates(proposed, folds)
         for fold in np.unique(folds):
             rows = folds == fold
-            proposed[rows] = self._subspaces[fold].shift(proposed[rows], change[rows])
+            proposed[rows] = self._subspaces[fold].place(proposed[rows], new[rows])
         return Proposal(proposed, log_ratio)
 
     def draw(self, streams: Streams) -> Floats:
-        """Independent draws: from q in the subspace, and from the prior outside it."""
+        """Return independent draws: from q in the subspace, and from the prior outside it."""
         return self.propose(np.zeros((len(streams), self._prior.size)), 1.0, streams, jump=True).states
 
     def log_prior_ratio(self, states: Floats, slots: Ints) -> Floats:
-        """The log of the prior's density over that of `draw`."""
+        """Return the log of the prior's density over that of `draw`."""
         folds = slots * h.FOLDS // self._chains
         coordinates = self._coordinates(states, folds)
         straight = curvature.apply(coordinates, folds, self._curve, -1.0)
@@ -132,7 +132,7 @@ def _propose(
     normals: Floats,
     uniforms: Floats,
 ) -> tuple[Floats, Floats]:
-    """New coordinates and log q(old) / q(new). A step of 0 asks for a jump."""
+    """Return new coordinates and log q(old) / q(new). A step of 0 asks for a jump."""
     count, rank = old.shape
     new = np.empty_like(old)
     log_ratio = np.empty(count)

@@ -34,7 +34,7 @@ class _Components(NamedTuple):
     covariances: Floats
 
     def joined(self, other: "_Components", share: float) -> "_Components":
-        """With the `other` components, which get this share of the weight."""
+        """Return these and the `other` components, which get this share of the weight."""
         return _Components(
             np.concatenate([self.log_weights + math.log1p(-share), other.log_weights + math.log(share)]),
             np.concatenate([self.means, other.means]),
@@ -61,13 +61,14 @@ class _Features:
         self._upper = np.triu_indices(self.rank)
 
     def of(self, points: Floats) -> Floats:
+        """Return a row for each point: 1, its whitened coordinates, and the products of their pairs."""
         white = (points - self.centre) @ np.linalg.inv(self.factor).T
         return np.column_stack(
             [np.ones(len(points)), white, white[:, self._upper[0]] * white[:, self._upper[1]]]
         )
 
     def estimate(self, moments: Floats) -> _Components:
-        """From each component's summed features. Small components borrow their shape from the rest."""
+        """Return components from their summed features. Small ones borrow their shape from the rest."""
         rank = self.rank
         row, column = self._upper
         sizes = moments[:, 0] + 1e-9
@@ -81,7 +82,7 @@ class _Features:
         return _Components(np.log(sizes / sizes.sum()), means, covariances)
 
     def log_densities(self, components: _Components, features: Floats) -> Floats:
-        """(component, point), with the components' weights, but for a constant."""
+        """Return (component, point), with the components' weights, but for a constant."""
         log_weights, means, covariances = components
         precisions = np.linalg.inv(covariances)
         row, column = self._upper
@@ -92,7 +93,7 @@ class _Features:
 
 
 def training_rows(held_out: Bools) -> Bools:
-    """The other folds; all points if a collapsed population leaves nothing else."""
+    """Return the other folds; all points if a collapsed population leaves nothing else."""
     return ~held_out if np.count_nonzero(~held_out) > 1 else np.ones_like(held_out)
 
 
@@ -120,27 +121,29 @@ class _Fit:
         members = np.concatenate([self._members * beyond, self._members * ~beyond])
         for _ in range(h.EM_ROUNDS):
             members = self._shared_out(space.estimate(members @ self._features), self._counts)
-        self._members, self.components = members, space.estimate(members @ self._features)
+        self._members = members
+        self.components = space.estimate(members @ self._features)
 
     def _shared_out(self, components: _Components, counts: Floats) -> Floats:
+        """Return each point's count, shared among the components by their densities: (component, point)."""
         logs = self._space.log_densities(components, self._features)
         members = np.exp(np.maximum(logs - logs.max(axis=0), -50.0))
         members *= counts / members.sum(axis=0)
         return members
 
     def completed(self, components: _Components) -> _Components:
-        """With the wide component."""
+        """Return the components with the wide one added."""
         rank = self._space.rank
         wide = _Components(np.zeros(1), np.zeros((1, rank)), h.WIDE_WIDTH**2 * np.eye(rank)[None])
         return components.joined(wide, h.WIDE_SHARE)
 
     def quality(self) -> float:
-        """The summed log density of the held-out points."""
+        """Return the summed log density of the held-out points."""
         logs = _log_sums(self._space.log_densities(self.completed(self.components), self._held_out))
         return float(self._held_out_counts @ (logs - np.log(np.diag(self._space.factor)).sum()))
 
     def _fringes(self, components: _Components, log_target: Floats) -> _Components:
-        """The components fitted again, with weight on the points where they are thinner than the target.
+        """Return the components fitted again, with weight where they are thinner than the target.
 
         The best fit to the particles neglects the target's thin fringes. Chains then seldom jump there, and
         the bridge, which relies on both, finds too little mass.
@@ -150,12 +153,12 @@ class _Fit:
         log_weights = np.minimum(shortfall - np.median(shortfall), math.log(h.FRINGE_WEIGHT))
         counts = self._counts * np.exp(log_weights)
         counts *= self._counts.sum() / counts.sum()
-        for _ in range(h.FRINGE_ROUNDS):
+        for _ in range(h.REWEIGHTING_ROUNDS):
             components = self._space.estimate(self._shared_out(components, counts) @ self._features)
         return components
 
     def _tails(self, components: _Components, scores: Floats) -> _Components:
-        """For each component, a copy that is stretched in the direction in which its particles' score rises.
+        """Return a copy of each component, stretched in the direction in which its particles' score rises.
 
         Above a level the score falls off exponentially, and the next levels lie in that tail. A bell-shaped
         proposal seldom reaches it, so the population narrows and the probability comes out far too low.
@@ -177,7 +180,7 @@ class _Fit:
     def finished(
         self, components: _Components, scores: Floats | None, log_target: Floats | None
     ) -> tuple[Floats, ...]:
-        """This fold's part of `MixtureFit`."""
+        """Return this fold's part of `MixtureFit`."""
         whole = components
         if log_target is not None:
             whole = whole.joined(self._fringes(components, log_target), h.FRINGE_SHARE)
@@ -207,21 +210,22 @@ def fit(
         [_Fit(points, counts, fold_of == fold, kind) for fold, points in enumerate(views)]
         for kind in curvature.choices(rank, distinct)
     )
-    fits = max(candidates, key=lambda fits: sum(one.quality() for one in fits))
-    best = sum(one.quality() for one in fits)
-    chosen = [one.components for one in fits]
+    fits = max(candidates, key=lambda fits: sum(fold_fit.quality() for fold_fit in fits))
+    best = sum(fold_fit.quality() for fold_fit in fits)
+    chosen = [fold_fit.components for fold_fit in fits]
     for components in h.COMPONENTS:
         if counts.sum() < h.POINTS_PER_PARAMETER * components * (rank + 2):
             break
-        for one in fits:
-            one.double()
-        quality = sum(one.quality() for one in fits)
+        for fold_fit in fits:
+            fold_fit.double()
+        quality = sum(fold_fit.quality() for fold_fit in fits)
         if quality > best + h.LEAST_GAIN * counts.sum():
             best = quality
-            chosen = [one.components for one in fits]
+            chosen = [fold_fit.components for fold_fit in fits]
         elif components > 2:
             break
     parts = [
-        one.finished(components, scores, log_target) for one, components in zip(fits, chosen, strict=True)
+        fold_fit.finished(components, scores, log_target)
+        for fold_fit, components in zip(fits, chosen, strict=True)
     ]
     return MixtureFit(*(np.array(part) for part in zip(*parts, strict=True)))

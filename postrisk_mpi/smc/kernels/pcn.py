@@ -12,6 +12,7 @@ from postrisk_mpi.smc.problem import Prior, Target
 
 
 def crank_nicolson(prior: Prior, states: Floats, step: float, streams: Streams) -> Floats:
+    """Return x' for each state, as a new array."""
     proposed = prior.draw(streams)
     proposed *= step
     proposed += math.sqrt(1.0 - step * step) * states

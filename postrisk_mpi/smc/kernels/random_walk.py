@@ -15,7 +15,9 @@ from postrisk_mpi.smc.resampling import Sample
 
 class RandomWalk(Kernel):
     name = "random-walk"
-    needs_white_prior = takes_scales = from_paper = True
+    needs_white_prior = True
+    takes_scales = True
+    from_paper = True
     longest_step = 1e6
 
     def unmet_need(self) -> str | None:

@@ -18,7 +18,7 @@ KERNELS: dict[str, type[Kernel]] = {
 
 
 def choose(problem: Problem, settings: Settings, particles: int) -> Kernel:
-    """The given kernel, or the best that the problem and about this many particles allow."""
+    """Return the given kernel, or the best that the problem and about this many particles allow."""
     if settings.move is not None:
         return KERNELS[settings.move](problem, settings)
     if settings.step or settings.posterior.step_decay or settings.risk.step_decay:
@@ -29,9 +29,9 @@ def choose(problem: Problem, settings: Settings, particles: int) -> Kernel:
 
 
 def choose_for_mcmc(problem: Problem, settings: Settings) -> Kernel:
-    """The given kernel if a few chains can use it, or else the paper's for a problem of this size."""
+    """Return the given kernel if a few chains can use it, or else the paper's for a problem of this size."""
     if settings.move is not None and not KERNELS[settings.move].needs_population:
         return KERNELS[settings.move](problem, settings)
-    return (RandomWalk if problem.prior.white and problem.prior.size <= h.FULL_RANK else Pcn)(
-        problem, settings
-    )
+    if problem.prior.white and problem.prior.size <= h.FULL_RANK:
+        return RandomWalk(problem, settings)
+    return Pcn(problem, settings)

@@ -21,34 +21,34 @@ class Turn(NamedTuple):
 
     @property
     def label(self) -> str:
-        return SCREENED * self.screened + self.kernel.label
+        return SCREENED + self.kernel.label if self.screened else self.kernel.label
 
 
 def turns(kernel: Kernel, chains: int, level: int, has_screen: bool) -> tuple[Turn, ...]:
-    """What the steps of a level do, repeated for as many steps as there are."""
+    """Return what the steps of a level do, repeated for as many steps as there are."""
     cycle = kernel.cycle(chains)
     if has_screen:
         cycle = cycle * max(h.CYCLE // len(cycle), 1)
     # Some steps do without the screen, and most do if it has been proposing badly.
     helps = kernel.tuning.acceptance.get("screened", 1.0) > h.SCREEN_ACCEPTANCE
-    found = []
-    for number, one in enumerate(cycle, 1):
+    planned = []
+    for number, member in enumerate(cycle, 1):
         screened = has_screen and (number % h.UNSCREENED_EVERY == 0) != helps
-        if has_screen and not screened and one.needs_jacobian:  # which only the screen provides
-            one = one.sibling(Pcn)
-        step = kernel.tuning.steps.get(SCREENED * screened + one.label) or one.step
-        found.append(Turn(one, step, screened))
-    first = h.CYCLE_OFFSET * level % len(found)
-    return (*found[first:], *found[:first])
+        if has_screen and not screened and member.needs_jacobian:  # which only the screen provides
+            member = member.sibling(Pcn)
+        turn = Turn(member, member.step, screened)
+        planned.append(turn._replace(step=kernel.tuning.steps.get(turn.label) or turn.step))
+    first = h.CYCLE_OFFSET * level % len(planned)
+    return (*planned[first:], *planned[:first])
 
 
 def independent_draws(kernel: Kernel) -> tuple[Turn, ...]:
-    """Turns that propose a fresh draw from the prior at every step."""
+    """Return turns that propose a fresh draw from the prior at every step."""
     return (Turn(kernel.sibling(Pcn), 1.0),)
 
 
 def tuned(kernel: Kernel, taken: Sequence[Turn], counts: Mapping[str, int], stage: str) -> Kernel:
-    """The kernel with the step sizes for the next level, from the acceptance at this one."""
+    """Return the kernel with the step sizes for the next level, from the acceptance at this one."""
     settings = kernel.settings
     steps = dict(kernel.tuning.steps)
     rates = dict(kernel.tuning.acceptance)
@@ -57,27 +57,30 @@ def tuned(kernel: Kernel, taken: Sequence[Turn], counts: Mapping[str, int], stag
         rates["screened"] = rate
     # Posterior steps that go too far only leave the subset, so its test limits the step size too.
     admitted = None if settings.move and kernel.from_paper else acceptance(counts, "subset")
-    for label, (one, step, _) in {turn.label: turn for turn in taken}.items():
-        if (rate := acceptance(counts, one.label, SCREENED + one.label)) is not None:
-            rates[one.label] = rate
+    for label, (member, step, _) in {turn.label: turn for turn in taken}.items():
+        if (rate := acceptance(counts, member.label, SCREENED + member.label)) is not None:
+            rates[member.label] = rate
         if decay is not None:
             step *= decay
         elif (rate := acceptance(counts, label)) is not None:
-            factor = step_factor(rate, settings.acceptance or one.target_acceptance) ** one.tuning_power
+            wanted = settings.acceptance or member.target_acceptance
+            factor = step_factor(rate, wanted) ** member.tuning_power
             step *= factor if admitted is None else min(factor, step_factor(admitted, h.ACCEPTANCE))
-        steps[label] = min(max(step, one.shortest_step * (decay is None), 1e-12), one.longest_step)
+        if decay is None:
+            step = max(step, member.shortest_step)
+        steps[label] = min(max(step, 1e-12), member.longest_step)
     return replace(kernel, tuning=Tuning(steps, rates))
 
 
 def step_factor(rate: float, wanted: float) -> float:
-    """The factor on the step that would turn one acceptance into another, if it went as 2 Phi(-c step)."""
+    """Return the factor on the step that turns one acceptance into another, if it goes as 2 Phi(-c step)."""
     quantile = NormalDist().inv_cdf
     least, most = h.STEP_FACTORS
     return min(max(quantile(wanted / 2.0) / quantile(min(max(rate, 1e-3), 0.99) / 2.0), least), most)
 
 
 def summary(taken: Sequence[Turn], counts: Mapping[str, int]) -> tuple[float, float]:
-    """The acceptance and the median step size of a level; NaN if nothing was moved."""
+    """Return the acceptance and the median step size of a level; NaN if nothing was moved."""
     if not taken:
         return math.nan, math.nan
     steps = [turn.step for turn in taken if turn.kernel.reports_step]

@@ -15,17 +15,18 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc import heuristics as h
-from postrisk_mpi.smc.kernels.base import Jacobians, Kernel, Proposal, Recorder, Walkers, squares, times
+from postrisk_mpi.smc.kernels.base import Jacobians, Kernel, Proposal, Walkers, squares, times
 from postrisk_mpi.smc.kernels.pcn import Pcn, crank_nicolson
 from postrisk_mpi.smc.kernels.subspace import Subspace
 from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.resampling import Sample
-from postrisk_mpi.smc.surrogates.jacobian import Secants, corrected
+from postrisk_mpi.smc.surrogates.jacobian import corrected
 
 
 class Secant(Kernel):
     name = "secant"
     needs_population = True
+    wants_secants = True
 
     def unmet_need(self) -> str | None:
         likelihood = self.problem.simulator.likelihood
@@ -39,10 +40,6 @@ class Secant(Kernel):
 
     def preference(self, particles: int) -> int | None:
         return 2
-
-    def recorder(self, chains: int) -> Recorder | None:
-        likelihood = self.problem.simulator.likelihood
-        return None if likelihood is None else Secants(likelihood, self.problem.prior.size, chains)
 
     def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
         """Correct the Jacobian with the secants that the last level recorded."""
@@ -59,6 +56,7 @@ class Secant(Kernel):
         return self._following(jacobian)
 
     def _following(self, jacobian: Floats) -> dict[str, Floats]:
+        """Return the arrays of a kernel that follows this Jacobian; none if it is zero."""
         prior = self.problem.prior
         if not jacobian.any():
             return {}
@@ -74,7 +72,8 @@ class Secant(Kernel):
         }
 
     def cycle(self, chains: int) -> list[Kernel]:
-        return [self] * (h.CYCLE - 1) * ("jacobian" in self.arrays) + [self.sibling(Pcn)]
+        pcn = self.sibling(Pcn)
+        return [*[self] * (h.CYCLE - 1), pcn] if "jacobian" in self.arrays else [pcn]
 
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
         subspace = Subspace(self.arrays["secant_functionals"], self.arrays["secant_directions"])
@@ -91,7 +90,7 @@ class Secant(Kernel):
         normals = streams.child("within").normal(old.shape[1])
         new = mean(walkers, old) + step / narrowing * normals
         proposed = crank_nicolson(self.problem.prior, walkers.particles.states, step, streams)
-        subspace.shift(proposed, new - subspace.coordinates(proposed))
+        subspace.place(proposed, new)
 
         def log_reverse(arrived: Walkers) -> Floats:
             return -0.5 * squares((old - mean(arrived, new)) * narrowing / step)

@@ -23,40 +23,32 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels import frame, truncated
-from postrisk_mpi.smc.kernels.base import Jacobians, Kernel, Proposal, Recorder, Walkers, squares, times
+from postrisk_mpi.smc.kernels.base import Jacobians, Kernel, Proposal, Walkers, squares, times
 from postrisk_mpi.smc.kernels.pcn import Pcn, crank_nicolson
 from postrisk_mpi.smc.kernels.secant import Secant
 from postrisk_mpi.smc.kernels.subspace import Subspace
-from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.particles import Particles, evenly_spaced
 from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.resampling import Sample
-from postrisk_mpi.smc.surrogates.jacobian import Secants
 from postrisk_mpi.smc.surrogates.score import corrected_slope, straightened
 
 _FRAME = tuple(f"frame_{name}" for name in frame.SubspaceFrame._fields)
 
 
-def _evenly_spaced(sample: Sample, most: int) -> tuple[Floats, Floats]:
-    """The states and quantities of some of the particles, whatever their weights. Collective."""
-    count = min(most, len(sample.weights))
-    team = sample.team
-    rows = np.arange(count) * len(sample.weights) // count - sample.bounds[team.rank]
-    mine = sample.particles[rows[(rows >= 0) & (rows < len(sample.particles))]]
-    return team.gather(mine.states), team.gather(mine.quantity)
+class Slopes(Secant):
+    """It learns the Jacobian as `Secant` does, and the slope of the score as well."""
 
-
-class Slopes(Kernel):
     name = "slopes"
-    needs_population = favours_tail = True
+    favours_tail = True
     target_acceptance = h.SLOPES_ACCEPTANCE
 
     def unmet_need(self) -> str | None:
-        if self.problem.simulator.likelihood is None or not (need := self.sibling(Secant).unmet_need()):
+        if self.problem.simulator.likelihood is None or not (need := super().unmet_need()):
             return None
         return need.replace('"secant" needs data:', '"slopes" takes')
 
     def preference(self, particles: int) -> int | None:
-        """A given number of particles may be too few to show the score's slope."""
+        """A given number of particles may be too few to show the score's slope, so it is not chosen then."""
         has_data = self.problem.simulator.likelihood is not None
         return 2 if has_data and self._knows_scores and self.settings.particles is None else None
 
@@ -65,26 +57,24 @@ class Slopes(Kernel):
         """Whether every step starts from a particle whose real score is known."""
         return self.problem.screen is None and self.settings.risk.posterior_steps == 1
 
-    def recorder(self, chains: int) -> Recorder | None:
-        likelihood = self.problem.simulator.likelihood
-        return None if likelihood is None else Secants(likelihood, self.problem.prior.size, chains)
-
     def first_arrays(self, jacobian: Floats, score_gradient: Floats | None) -> dict[str, Floats]:
-        arrays = self.sibling(Secant).first_arrays(jacobian, None)
+        arrays = super().first_arrays(jacobian, None)
         return arrays if score_gradient is None else arrays | {"score_gradient": score_gradient}
 
     def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
-        arrays = self.sibling(Secant).adapt(sample, target, jacobians).arrays
+        arrays = super().adapt(sample, target, jacobians).arrays
         arrays = {key: array for key, array in arrays.items() if key not in (*_FRAME, "score_scale")}
         if target.score is not None and self.problem.hazard is not None and self._knows_scores:
-            most = min(h.MOST_SCORE_SECANTS, h.SECANT_NUMBERS // self.problem.prior.size)
-            states, quantity = _evenly_spaced(sample, max(most, h.FEWEST_SCORE_SECANTS + 1))
-            scores = self.problem.hazard.score(quantity)
+            most = min(h.LARGEST_REGRESSION, h.SECANT_NUMBERS // self.problem.prior.size)
+            numbers = evenly_spaced(len(sample.weights), max(most, h.FEWEST_POINTS + 1))  # of any weight
+            mine = sample.particles.among(numbers, sample.bounds[sample.team.rank])
+            states = sample.team.gather(mine.states)
+            scores = self.problem.hazard.score(sample.team.gather(mine.quantity))
             arrays |= sample.team.once(lambda: self._learn_score(states, scores))
         return replace(self, arrays=arrays | sample.team.once(lambda: self._new_frame(arrays, target)))
 
     def _learn_score(self, states: Floats, scores: Floats) -> dict[str, Floats]:
-        """Without a scale, the slope is kept for later levels but not followed."""
+        """Return the score's arrays. A poor slope gets no scale: it is kept for later, but not followed."""
         slope = corrected_slope(self.arrays.get("score_gradient", np.zeros(states.shape[1])), states, scores)
         if slope is None:
             return {}
@@ -100,9 +90,8 @@ class Slopes(Kernel):
         if gradient is None and not len(subspace.directions):
             return {}
         jacobian = arrays.get("jacobian", np.zeros((likelihood.size if likelihood else 1, prior.size)))
-        return dict(
-            zip(_FRAME, frame.build(prior, subspace, jacobian, target.exponent, gradient), strict=True)
-        )
+        parts = frame.build(prior, subspace, jacobian, target.exponent, gradient)
+        return dict(zip(_FRAME, parts, strict=True))
 
     @cached_property
     def _frame(self) -> frame.SubspaceFrame:
@@ -123,22 +112,23 @@ class Slopes(Kernel):
         return turns
 
     def _offsets(self, particles: Particles, coordinates: Floats) -> Floats:
+        """Return y of `frame`, (particles, axes)."""
         offsets = times(coordinates, self._frame.axes.T)
         if self.problem.simulator.likelihood is None:
             return offsets
         return offsets + times(self.likelihood.residuals(particles.predictions), self._frame.pulls)
 
     def _bounds(self, particles: Particles, offsets: Floats, target: Target) -> Floats:
-        """The offset along the score's axis at which each particle would leave the subset."""
+        """Return the offset along the score's axis at which each particle would leave the subset."""
         assert self.problem.hazard is not None
         scale = self.arrays["score_scale"]
         level = -math.inf if target.score is None else target.score
         scores = straightened(scale, self.problem.hazard.score(particles.quantity))
         distances = (scores - straightened(scale, np.array([level]))) / self._frame.rise[-1]
-        return offsets - np.clip(distances, 0.0, h.FARTHEST_LEVEL) - h.SCORE_MARGIN
+        return offsets - np.clip(distances, 0.0, h.FARTHEST_LEVEL) - h.BOUNDARY_MARGIN
 
     def _axis_steps(self, step: float) -> Floats:
-        """An axis that the data narrow takes as long a step in the state as the rest, up to a limit."""
+        """Return s for each free axis: as long a step in the state as the rest takes, up to a limit."""
         widths = np.linalg.norm(self._frame.axes[: -1 if self._has_score_axis else None], axis=1)
         return np.minimum(step / widths, max(step, h.LONGEST_AXIS_STEP))
 
@@ -148,10 +138,10 @@ class Slopes(Kernel):
     def _moved(
         self, states: Floats, coordinates: Floats, change: Floats, step: float, streams: Streams
     ) -> Floats:
-        """The states with this change in their coordinates, and a step in the rest."""
+        """Return the states with this change in their coordinates, and a step in the rest."""
         subspace = Subspace(self._frame.functionals, self._frame.directions)
         proposed = crank_nicolson(self.problem.prior, states, step, streams)
-        return subspace.shift(proposed, coordinates + change - subspace.coordinates(proposed))
+        return subspace.place(proposed, coordinates + change)
 
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
         particles = walkers.particles

@@ -19,7 +19,7 @@ class Subspace(NamedTuple):
 
     @staticmethod
     def spanning(prior: Prior, gradients: Floats, most: int) -> "Subspace":
-        """The leading directions among the rows of `gradients`, each row counting alike."""
+        """Return the leading directions among the rows of `gradients`, each row counting alike."""
         images = prior.covariance_times(np.ascontiguousarray(gradients))
         gram = gradients @ images.T
         lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
@@ -35,3 +35,7 @@ class Subspace(NamedTuple):
         """Change the states' coordinates, in place, and leave the rest alone."""
         states += times(change, self.directions)
         return states
+
+    def place(self, states: Floats, coordinates: Floats) -> Floats:
+        """Like `shift`, to these coordinates."""
+        return self.shift(states, coordinates - self.coordinates(states))

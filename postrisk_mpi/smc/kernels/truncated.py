@@ -13,12 +13,14 @@ from postrisk_mpi.arrays import Floats
 
 
 def _untruncated(values: Floats, bounds: Floats) -> Floats:
+    """Return w for each value."""
     from scipy.special import log_ndtr, ndtri_exp
 
     return -ndtri_exp(log_ndtr(-values) - log_ndtr(-bounds))
 
 
 def stepped(values: Floats, bounds: Floats, correlation: float, normals: Floats) -> Floats:
+    """Return the values after the step, with c = `correlation` and xi = `normals`."""
     from scipy.special import log_ndtr, ndtri_exp
 
     moved = correlation * _untruncated(values, bounds) + math.sqrt(1.0 - correlation**2) * normals
@@ -26,10 +28,12 @@ def stepped(values: Floats, bounds: Floats, correlation: float, normals: Floats)
 
 
 def log_step_density(old: Floats, new: Floats, bounds: Floats, correlation: float) -> Floats:
-    """The log of the step's density over the standard normal density at `new`, up to a constant."""
+    """Return the log of the step's density over the standard normal density at `new`, up to a constant."""
     from scipy.special import log_ndtr
 
     start = _untruncated(old, bounds)
     end = _untruncated(new, bounds)
-    found = 0.5 * (end**2 - (end - correlation * start) ** 2 / (1.0 - correlation**2)) - log_ndtr(-bounds)
-    return np.where(new > bounds, found, -math.inf)
+    log_density = 0.5 * (end**2 - (end - correlation * start) ** 2 / (1.0 - correlation**2)) - log_ndtr(
+        -bounds
+    )
+    return np.where(new > bounds, log_density, -math.inf)

@@ -32,10 +32,11 @@ class Descent(NamedTuple):
 
 
 def most_probable(space: Space, start: Floats, is_known: Callable[[Values], bool]) -> Descent | None:
-    """None if `start` is outside the region, or leads to a point that `is_known`."""
+    """Return the descent from `start`; None if that is outside the region, or leads to a known point."""
     best = space.evaluate(start[None])
     planes: list[Plane] = []
-    blocked = settled = False
+    blocked = False  # the last line gained far less than its planes promised
+    settled = False
     for _ in range(h.GRADIENT_ROUNDS):
         if not best.inside[0] or is_known(best):
             return None
@@ -54,7 +55,8 @@ def most_probable(space: Space, start: Floats, is_known: Callable[[Values], bool
         gain = float(best.costs[0] - new.costs[0])
         best = new
         settled = promised[0] < 1.0
-        if gain < (h.SETTLED_BY_DRAWS if settled else blocked * h.SETTLED):
+        least_gain = h.SETTLED if blocked else 0.0
+        if gain < (h.SETTLED_BY_DRAWS if settled else least_gain):
             break
         blocked = gain < promised[0] - 1.0
     if not settled and space.goal is not None:
@@ -67,7 +69,7 @@ def _follow_draws(space: Space, best: Values, frame: LocalNormal) -> tuple[Value
     """Draw about points between `best` and the origin, and go on from the mean of the nearest hits."""
     size = best.points.shape[1]
     spread = h.FIRST_SPREAD
-    count = h.DRAWS_PER_UNKNOWN * size + h.LEAST_DESCENT_DRAWS
+    count = h.DRAWS_PER_UNKNOWN * size + h.SMALLEST_PILOT
     seen = []
     hit = []
     for _ in range(h.DRAW_ROUNDS):
@@ -83,7 +85,8 @@ def _follow_draws(space: Space, best: Values, frame: LocalNormal) -> tuple[Value
             spread *= 0.5
             continue
         order = np.argsort(0.5 * squares(middles[hits]) - values.log_likelihood[hits], kind="stable")
-        mean = space.evaluate(values.points[hits[order[: -(-len(hits) // 2)]]].mean(axis=0, keepdims=True))
+        nearer_half = hits[order[: math.ceil(len(hits) / 2)]]
+        mean = space.evaluate(values.points[nearer_half].mean(axis=0, keepdims=True))
         start = mean if mean.inside[0] else best
         plane = _separating(frame, np.concatenate(seen), np.concatenate(hit))
         aims = [frame.origin, _nearest(frame, [plane])]
@@ -99,11 +102,11 @@ def _follow_draws(space: Space, best: Values, frame: LocalNormal) -> tuple[Value
 
 
 def _best_of(candidates: list[Values]) -> Values:
-    return min(candidates, key=lambda one: one.costs[0])
+    return min(candidates, key=lambda candidate: candidate.costs[0])
 
 
 def _nearest(frame: LocalNormal, planes: list[Plane]) -> Floats:
-    """The frame's most probable point just behind all planes (Lawson and Hanson's least distance problem)."""
+    """Return the frame's most probable point just behind all planes (Lawson and Hanson's least distance)."""
     from scipy.optimize import nnls
 
     if not planes:
@@ -111,7 +114,7 @@ def _nearest(frame: LocalNormal, planes: list[Plane]) -> Floats:
     normals = frame.scaled(np.array([plane.normal for plane in planes]))
     lengths = np.maximum(np.sqrt(squares(normals)), 1e-300)
     distances = np.array([plane.offset - plane.normal @ frame.origin for plane in planes]) / lengths
-    distances = np.clip(distances + h.BEHIND_FACE, -h.FARTHEST_FACE, h.FARTHEST_FACE)
+    distances = np.clip(distances + h.BOUNDARY_MARGIN, -h.FARTHEST_FACE, h.FARTHEST_FACE)
     system = np.vstack([(normals / lengths[:, None]).T, distances])
     wanted = np.append(np.zeros(len(system) - 1), 1.0)
     try:
@@ -124,7 +127,7 @@ def _nearest(frame: LocalNormal, planes: list[Plane]) -> Floats:
 
 
 def _towards(space: Space, frame: LocalNormal, start: Values, aim: Floats) -> Values:
-    """The best point on the line from `start` to `aim`, or on that from the origin through `aim`."""
+    """Return the best point on the line from `start` to `aim`, or on that from the origin through `aim`."""
     beyond = frame.origin + np.array(h.BEYOND_AIM)[:, None] * (aim - frame.origin)
     best = start
     low = 0.0
@@ -163,7 +166,7 @@ def _on_data(space: Space, frame: LocalNormal, points: Floats) -> Values:
 
 
 def _separating(frame: LocalNormal, points: Floats, inside: Bools) -> Plane:
-    """The plane that best separates the points inside from the others, by logistic regression."""
+    """Return the plane that best separates the points inside from the others, by logistic regression."""
     from scipy.special import expit
 
     middle = points.mean(axis=0)

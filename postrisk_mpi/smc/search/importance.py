@@ -29,7 +29,7 @@ class Normal(NamedTuple):
     frame: Stretch
 
     def log_density(self, points: Floats) -> Floats:
-        """With the share, and without the constant that the prior's density has too."""
+        """Return it with the share, and without the constant that the prior's density has too."""
         offsets = self.shape.scaled(self.frame.scaled(points - self.centre, -1.0), -1.0)
         log_volume = np.log(self.shape.widths).sum() + np.log(self.frame.widths).sum()
         return math.log(self.share) - 0.5 * squares(offsets) - log_volume
@@ -45,9 +45,10 @@ class Density:
     share: float = 1.0  # among several
 
     def normals(self, wider_frame: bool = True) -> list[Normal]:
-        """Besides a fitted shape, some draws are nowhere narrower than the frame, which bounds the weights.
+        """Return the normals that it mixes.
 
-        And some are wider in the directions that the data fix, since the model may not be linear.
+        Besides a fitted shape, some draws are nowhere narrower than the frame, which bounds the weights. And
+        some are wider in the directions that the data fix, since the model may not be linear.
         """
         frame = self.frame
         shape = self.shape or Stretch(self.frame.axes[:0], np.zeros(0))
@@ -68,7 +69,7 @@ def _log_density(normals: Sequence[Normal], points: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Draws:
-    """Masses are in units of exp(`log_unit`)."""
+    """Draws from some densities, with their model runs. Masses are in units of exp(`log_unit`)."""
 
     densities: Sequence[Density]
     log_unit: float
@@ -78,7 +79,7 @@ class Draws:
     @staticmethod
     def make(space: Space, densities: Sequence[Density], count: int, log_unit: float) -> "Draws":
         owners, normals = zip(
-            *((number, normal) for number, one in enumerate(densities) for normal in one.normals()),
+            *((number, normal) for number, density in enumerate(densities) for normal in density.normals()),
             strict=True,
         )
         ends = np.cumsum([normal.share for normal in normals])
@@ -90,8 +91,10 @@ class Draws:
         return Draws(densities, log_unit, space.evaluate(points), np.array(owners)[chosen])
 
     def weights(self, points: Floats, log_likelihood: Floats) -> Floats:
-        """w, at any points; 0 where the model failed."""
-        log_density = _log_density([normal for one in self.densities for normal in one.normals()], points)
+        """Return w at any points; 0 where the model failed."""
+        log_density = _log_density(
+            [normal for density in self.densities for normal in density.normals()], points
+        )
         logs = log_likelihood - 0.5 * squares(points) - log_density - self.log_unit
         return np.nan_to_num(np.exp(np.minimum(logs, h.LARGEST_LOG_WEIGHT)))
 
@@ -105,15 +108,15 @@ class Draws:
         return self.all_weights * self.values.inside / len(self.sources)
 
     def covers(self, points: Floats, log_likelihood: Floats) -> Bools:
-        """Whether points are in a pilot's region. A stray draw into another region must not widen it."""
+        """Return which points are in a pilot's region. A stray draw into another must not widen it."""
         inside = self.all_weights[self.values.inside]
-        cap = (
-            min(inside.max(), h.STRAY_WEIGHT * np.quantile(inside, h.USUAL_QUANTILE)) if len(inside) else 0.0
-        )
+        cap = 0.0
+        if len(inside):
+            cap = min(inside.max(), h.STRAY_WEIGHT * float(np.quantile(inside, h.USUAL_QUANTILE)))
         return self.weights(points, log_likelihood) <= cap
 
     def reaches(self, points: Floats, residuals: Floats) -> Bools:
-        """Which points lie on the side that one density covers, however badly they fit the data.
+        """Return which points lie on the side that one density covers, however badly they fit the data.
 
         Only the frame's linear model can tell, so it must hold at such a point.
         """
@@ -127,13 +130,13 @@ class Draws:
         def log_weights(points: Floats) -> Floats:
             return -0.5 * squares(frame.scaled(points - frame.origin, -1.0)) - _log_density(normals, points)
 
-        linear = ~(np.abs(residuals - frame.residuals(points)) > h.VALLEY_DEPTH).any(axis=1)
+        linear = ~(np.abs(residuals - frame.residuals(points)) > h.SIGNIFICANT).any(axis=1)
         usual = np.quantile(log_weights(inside), h.USUAL_QUANTILE)
         return linear & (log_weights(points) <= usual)
 
 
 def effective_count(masses: Floats) -> float:
-    """The number of equal terms whose sum would be as precise."""
+    """Return the number of equal terms whose sum would be as precise."""
     return float(1.0 / np.square(masses / masses.sum()).sum()) if masses.any() else 0.0
 
 
@@ -142,5 +145,5 @@ def efficiency(masses: Floats) -> float:
 
 
 def relative_variance(masses: Floats) -> float:
-    """Of the sum of independent terms."""
+    """Return that of the sum of these independent terms."""
     return 1.0 / effective_count(masses) - 1.0 / len(masses) if masses.any() else 0.0

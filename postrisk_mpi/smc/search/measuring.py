@@ -26,7 +26,10 @@ class Measured:
 
 
 def measure(regions: Regions, count: int) -> Measured | None:
-    """Spend up to `count` model runs. The pilots only chose the regions, so that choice biases nothing."""
+    """Return the estimate from up to `count` model runs; None if no region was taken up, or none is hit.
+
+    The pilots only chose the regions, and their draws are not used again, so that choice biases nothing.
+    """
     space = regions.space
     known = regions.known
     taken = regions.taken
@@ -34,8 +37,8 @@ def measure(regions: Regions, count: int) -> Measured | None:
         return None
     roots = np.sqrt([region.mass for region in taken])  # so that the small ones get enough draws
     densities = [
-        replace(one.pilot.densities[0], share=root / roots.sum())
-        for one, root in zip(taken, roots, strict=True)
+        replace(region.pilot.densities[0], share=root / roots.sum())
+        for region, root in zip(taken, roots, strict=True)
     ]
     count = min(count, space.runs.left, h.MOST_MEASURED_NUMBERS // space.problem.prior.size)
     draws = Draws.make(space, densities, max(count, 1), known.log_unit)
@@ -78,7 +81,7 @@ def measure(regions: Regions, count: int) -> Measured | None:
 
 
 def _calibrated(known: Known, share: float, drawn: float) -> Known:
-    """Where draws have measured a `share` of the particles' mass, they tell the size of the rest too."""
+    """Return `known` with a better mass: draws that measure a `share` of it tell the size of the rest too."""
     if not (share > 0.5 and drawn > 0.0):
         return known
     variance = (1.0 - share + 1.0 / known.chains) / (share * known.chains) + known.unit_variance
@@ -89,7 +92,7 @@ def _calibrated(known: Known, share: float, drawn: float) -> Known:
 
 
 def _mixed(known: Known, kept: Bools, draws: Particles, drawn: Floats, uniform: float) -> Particles:
-    """Particles and draws, resampled together. The draws are spread among the particles, over all folds."""
+    """Return particles and draws, resampled together. The draws are spread over all folds."""
     particles = known.particles[kept]
     masses = np.append(np.full(len(particles), known.mass / max(len(kept), 1)), drawn)
     places = np.append(np.flatnonzero(kept) / max(len(kept), 1), np.linspace(0.0, 1.0, len(drawn)))

@@ -20,6 +20,7 @@ from postrisk_mpi.smc.state import Mode
 
 
 def find(runs: SearchModel, known: Known, plan: SearchPlan) -> SearchFindings:
+    """Return the modes of the posterior, and a new evidence if the search could measure it."""
     space = Space(runs, None)
     regions = Regions(space, known, h.LEAST_MODE_SHARE, plan.bridged)
     measured = None
@@ -53,11 +54,11 @@ def _modes(regions: Regions, particles: Particles) -> tuple[Mode, ...]:
 
 
 def _by_mode(regions: Regions, particles: Particles) -> list[Particles]:
-    """Two modes can be too close for a gap to show between their particles, and still be known apart."""
-    found = [region.pilot for region in regions.confirmed + regions.taken]
-    if len(found) > 1:
+    """Return each mode's particles. Pilots can tell modes apart that are too close for a gap to show."""
+    pilots = [region.pilot for region in regions.confirmed + regions.taken]
+    if len(pilots) > 1:
         points = regions.space.coordinates(particles.states)
-        covered = np.array([pilot.covers(points, particles.log_likelihood) for pilot in found])
+        covered = np.array([pilot.covers(points, particles.log_likelihood) for pilot in pilots])
         if np.mean(covered.sum(axis=0) == 1) > h.MOSTLY_DRAWN:
-            return [particles[rows] for rows in covered if rows.sum() > h.FEWEST_IN_GROUP]
+            return [particles[rows] for rows in covered if rows.sum() > h.FEWEST_POINTS]
     return [particles[rows] for rows in ways.separate(particles)]

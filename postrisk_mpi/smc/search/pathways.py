@@ -26,6 +26,7 @@ class Threshold:
 
 
 def find(runs: SearchModel, known: Known, plan: SearchPlan, threshold: Threshold) -> SearchFindings:
+    """Return what wide draws show at a threshold, and a new probability if the search could measure it."""
     space = Space(runs, threshold.goal)
     goal = threshold.goal
     if (count := min(plan.draws, 2 * runs.left // 3)) < h.FEWEST_DRAWS:
@@ -33,7 +34,7 @@ def find(runs: SearchModel, known: Known, plan: SearchPlan, threshold: Threshold
     thorough = _can_be_thorough(runs, plan, threshold)
     wide = _wide_draws(runs, threshold, known.mass, count)
     drawn = [(draws, runs.outputs(draws, goal), share) for draws, share in wide]
-    surveys = [Survey.of(space, *one) for one in drawn]
+    surveys = [Survey.of(space, *draws) for draws in drawn]
     regions = Regions(space, known, h.LEAST_WAY_SHARE, plan.bridged)
     for survey in surveys:
         survey.join_to_particles(known.particles)
@@ -46,7 +47,8 @@ def find(runs: SearchModel, known: Known, plan: SearchPlan, threshold: Threshold
     measured = None
     if threshold.working is not None:
         failures = Failures(runs, goal, threshold.working)
-        failing = _failing(failures, [Survey.of(failures, *one) for one in drawn], known, plan, regions.mass)
+        surveys_of_failures = [Survey.of(failures, *draws) for draws in drawn]
+        failing = _failing(failures, surveys_of_failures, known, plan, regions.mass)
     if thorough or regions.taken:
         with contextlib.suppress(OutOfRuns):
             measured = final_estimate(regions, plan, runs.left)
@@ -58,14 +60,14 @@ def find(runs: SearchModel, known: Known, plan: SearchPlan, threshold: Threshold
 
 
 def _rules_out(surveys: list[Survey], regions: Regions) -> float:
-    """The hits that are unexplained leave room for a pathway, and so do the regions that were passed over."""
+    """Return the most that a missed pathway can have, given unexplained hits and regions passed over."""
     if (hazard := regions.space.problem.hazard) and hazard.kind == "between":
         return 1.0  # every pathway is then a window, and wide draws can all miss it
     return min(sum(survey.rules_out() for survey in surveys) + regions.passed_over, 1.0)
 
 
 def _can_be_thorough(runs: SearchModel, plan: SearchPlan, threshold: Threshold) -> bool:
-    """Whether to check the particles' own regions too, or to follow only hits that point to a further way.
+    """Return whether to check the particles' own regions too, and not only hits that point to a new way.
 
     Pilots are poor where the posterior is curved, and those of a small search take much from a good bridge.
     """
@@ -76,21 +78,21 @@ def _can_be_thorough(runs: SearchModel, plan: SearchPlan, threshold: Threshold) 
 def _wide_draws(
     runs: SearchModel, threshold: Threshold, probability: float, count: int
 ) -> list[tuple[Widened, float]]:
-    """Draws about each mode that can matter, with its share of the posterior. Half go by these shares."""
+    """Return draws about each mode that can matter, with its share. Half of the draws go by these shares."""
     least = h.LEAST_WAY_SHARE * probability
-    found = []
+    wide = []
     modes: list[tuple[float, Floats | None]] = [
-        (one.share, one.sample) for one in threshold.modes if one.share > least
+        (mode.share, mode.sample) for mode in threshold.modes if mode.share > least
     ]
     for share, sample in modes or [(1.0, None)]:
         number = max(int(0.5 * count * (share + 1.0 / max(len(modes), 1))), 1)
         scale = scale_for(probability / share, number)
-        found.append((Widened(sample, scale, number, runs.streams(1)), share))
-    return found
+        wide.append((Widened(sample, scale, number, runs.streams(1)), share))
+    return wide
 
 
 def _is_unmeasured(survey: Survey, probability: float, usual_score: float) -> bool:
-    """Whether the hits that were not followed show a way that the levels cannot have seen."""
+    """Return whether the hits that were not followed show a way that the levels cannot have seen."""
     if not survey.is_telling(probability):
         return False
     return survey.minor or survey.could_matter(survey.unsignalled(usual_score), probability)
@@ -99,7 +101,7 @@ def _is_unmeasured(survey: Survey, probability: float, usual_score: float) -> bo
 def _failing(
     space: Failures, surveys: list[Survey], known: Known, plan: SearchPlan, hazard: float
 ) -> float | None:
-    """The probability that the model fails, if that can matter beside the hazard's."""
+    """Return the probability that the model fails, if that can matter beside the hazard's."""
     surveys = [survey for survey in surveys if survey.could_matter(len(survey.hits), hazard)]
     nothing = replace(known, particles=known.particles[:0], mass=0.0)
     regions = Regions(space, nothing, h.LEAST_WAY_SHARE, bridged=False)

@@ -33,11 +33,11 @@ class SearchFindings:
 
 
 def final_estimate(regions: Regions, plan: SearchPlan, most: int) -> Measured | None:
-    """Use `most` runs, unless a bridge can do better. It covers new regions only with few unknowns."""
+    """Measure with `most` runs, or fewer if a bridge will cover the new regions, as with few unknowns."""
     to_beat = math.inf if regions.taken or plan.bridge_variance is None else plan.bridge_variance
     small = regions.space.problem.prior.size <= h.FULL_RANK
     if not regions.take_up_confirmed(to_beat) and plan.bridged and small:
-        most = min(int(h.SHARE_BEFORE_BRIDGE * regions.space.runs.left), most)
+        most = min(int(h.INTERIM_SHARE * regions.space.runs.left), most)
     return measure(regions, most)
 
 

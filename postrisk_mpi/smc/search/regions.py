@@ -46,9 +46,14 @@ class Region:
     mass: float = 0.0  # without the parts that lie in better measured regions
     new: bool = False
 
+    @property
+    def is_good(self) -> bool:
+        """Whether its pilot is precise enough to replace the particles."""
+        return efficiency(self.pilot.masses) >= h.PRECISE_PILOT
+
 
 def beyond(regions: Sequence[Region], draws: Draws) -> Floats:
-    """The draws' masses, but for those that lie in these regions."""
+    """Return the draws' masses, but for those that lie in these regions."""
     masses = draws.masses.copy()
     for region in regions:
         masses[region.pilot.covers(draws.values.points, draws.values.log_likelihood)] = 0.0
@@ -56,7 +61,10 @@ def beyond(regions: Sequence[Region], draws: Draws) -> Floats:
 
 
 class Regions:
-    """`bridged`: a bridge will measure what the particles have found, so that needs only a rough check."""
+    """The regions that have been examined, sorted into taken, confirmed and minor ones.
+
+    `bridged`: a bridge will measure what the particles have found, so that needs only a rough check.
+    """
 
     def __init__(self, space: Space, known: Known, least_share: float, bridged: bool) -> None:
         self.space = space
@@ -75,22 +83,24 @@ class Regions:
         return self.space.coordinates(self.known.particles.states)
 
     def covered(self, regions: Sequence[Region]) -> Bools:
-        return np.any([np.zeros(len(self.known.particles), bool), *(one.covered for one in regions)], axis=0)
+        """Return which of the known particles lie in any of these regions."""
+        none = np.zeros(len(self.known.particles), bool)
+        return np.any([none, *(region.covered for region in regions)], axis=0)
 
     def share(self, rows: Bools) -> float:
         return float(rows.mean()) if len(rows) else 0.0
 
     @property
     def mass(self) -> float:
-        """So far, from the pilots and the particles outside their regions."""
+        """The mass so far, from the pilots and from the particles outside their regions."""
         measured = self.taken + self.confirmed
-        return self.known.mass * self.share(~self.covered(measured)) + sum(one.mass for one in measured)
+        return self.known.mass * self.share(~self.covered(measured)) + sum(region.mass for region in measured)
 
     @property
     def passed_over(self) -> float:
         """The most mass that the new regions can have which were too small to take up."""
         small = (region for region in self.examined if region.new and region not in self.taken)
-        return sum(region.mass / (1.0 if self._is_good(region) else h.HOPELESS) for region in small)
+        return sum(region.mass / (1.0 if region.is_good else 1.0 / h.PILOT_ERROR) for region in small)
 
     @property
     def affordable(self) -> bool:
@@ -113,19 +123,20 @@ class Regions:
             self._follow(surveys, patience, leave=0.0, fit=True)
 
     def _check(self, groups: Sequence[Ints], surveys: Sequence[Survey]) -> None:
+        """Examine the region of each group of particles that is mostly not covered yet."""
         for rows in groups:
             missing = rows[~self.covered(self.examined)[rows]]
             if self.affordable and 2 * len(missing) > len(rows):
                 self._examine(self.known.particles.states[missing[len(missing) // 2]], surveys)
 
     def _follow(self, surveys: Sequence[Survey], patience: float, leave: float, fit: bool) -> float:
-        """Returns the patience that is left."""
+        """Follow hits until only `leave` runs are left, and return the patience that remains."""
         runs = self.space.runs
         while self.affordable and runs.left > leave:
             patience = 0.0 if self.curved else patience
-            waiting = [
-                one for one in surveys if one.unfollowed.any() and (patience > 0 or one.is_telling(self.mass))
-            ]
+            waiting = [survey for survey in surveys if survey.unfollowed.any()]
+            if patience <= 0:
+                waiting = [survey for survey in waiting if survey.is_telling(self.mass)]
             if not waiting:
                 break
             survey = max(waiting, key=Survey.promise)
@@ -139,9 +150,8 @@ class Regions:
             survey.followed(row, suspicious, in_vain=region is None or not region.new)
             if len(self.taken + self.confirmed) <= useful:
                 # Importance sampling loses less by these runs than a bridge, which is more precise.
-                patience -= (before - runs.left) / (
-                    1.0 if self._bridged and not self.taken else h.MORE_PATIENCE
-                )
+                discount = 1.0 if self._bridged and not self.taken else h.MORE_PATIENCE
+                patience -= (before - runs.left) / discount
         return patience
 
     def _is_known(self, point: Values) -> bool:
@@ -155,7 +165,7 @@ class Regions:
         density = Density(descent.point.points[0], descent.frame)
         pilot = Draws.make(space, [density], space.runs.pilot, self.known.log_unit)
         self.examined.append(region := Region(descent, pilot, self._covers(pilot)))
-        self.curved |= space.goal is None and bool(region.covered.any()) and not self._is_good(region)
+        self.curved |= space.goal is None and bool(region.covered.any()) and not region.is_good
         self._sort_out()
         for survey in surveys:
             survey.join_to_region(pilot)
@@ -168,17 +178,19 @@ class Regions:
         return pilot.covers(self.points, self.known.particles.log_likelihood)
 
     def _next_to_fit(self, all_wanted: bool = False) -> Region | None:
-        least = h.HOPELESS * self._least_share * self.mass
-        rough = (
-            one for one in self.examined if not one.fitted and efficiency(one.pilot.masses) < h.GOOD_PILOT
-        )
-        wanted = [one for one in rough if one.mass > least and (one.new or all_wanted or not self._bridged)]
-        # Parts of a curved posterior would cost many runs to fit, and still be measured badly.
-        wanted = [one for one in wanted if not (self.curved and one.covered.any())]
-        return max(wanted, key=lambda one: one.mass, default=None)
+        """Return the largest region whose pilot is poor and worth fitting, if there is one."""
+        least = 1.0 / h.PILOT_ERROR * self._least_share * self.mass
+
+        def is_wanted(region: Region) -> bool:
+            if self.curved and region.covered.any():  # it would cost many runs, and still be measured badly
+                return False
+            rough = not region.fitted and efficiency(region.pilot.masses) < h.GOOD_PILOT
+            return rough and region.mass > least and (region.new or all_wanted or not self._bridged)
+
+        return max(filter(is_wanted, self.examined), key=lambda region: region.mass, default=None)
 
     def _fit(self, region: Region, surveys: Sequence[Survey] = ()) -> None:
-        others = [one for one in self.examined if one is not region and (one.fitted or self._is_good(one))]
+        others = [other for other in self.examined if other is not region and (other.fitted or other.is_good)]
         region.fitted = True
         region.pilot = shaping.fitted(
             self.space, region.pilot, region.descent.gradients, partial(beyond, others)
@@ -189,9 +201,6 @@ class Regions:
             survey.join_to_region(region.pilot)
             survey.false_alarms = 0  # the hits that are left now lie outside the region's fitted shape
 
-    def _is_good(self, region: Region) -> bool:
-        return efficiency(region.pilot.masses) >= h.PRECISE_PILOT
-
     def _sort_out(self) -> None:
         """Compare each region's mass with what the particles have of it. Overlaps go to the better pilot."""
         known = self.known
@@ -200,21 +209,22 @@ class Regions:
         self.confirmed = []
         self.minor = []
         for region in sorted(
-            self.examined, key=lambda one: (not one.fitted, not self._is_good(one), -one.pilot.masses.sum())
+            self.examined,
+            key=lambda other: (not other.fitted, not other.is_good, -other.pilot.masses.sum()),
         ):
             masses = beyond(earlier, region.pilot)
             share = self.share(region.covered & ~self.covered(earlier))
             region.mass = float(masses.sum() - masses.max())  # one draw of great weight proves nothing
             counting = 1.0 / max(share * known.chains, 1.0)
             error = math.sqrt(relative_variance(masses) + known.variance + known.unit_variance + counting)
-            excess = math.exp(min(h.NEW_BEYOND * error, math.log(h.ALWAYS_NEW)))
+            excess = math.exp(min(h.SIGNIFICANT * error, math.log(h.PILOT_ERROR)))
             region.new = region.mass > excess * share * known.mass and not (self.curved and share)
             if not region.new and share > h.CONFIRMED_SHARE:
                 self.confirmed.append(region)
             elif region.new:
                 self.taken.append(region)
-            own = masses.sum() > 0.5 * region.pilot.masses.sum() and share <= h.CONFIRMED_SHARE
-            if own and (region.new or self._is_good(region)):
+            distinct = masses.sum() > 0.5 * region.pilot.masses.sum() and share <= h.CONFIRMED_SHARE
+            if distinct and (region.new or region.is_good):
                 self.minor.append(region)
             earlier.append(region)
         least = self._least_share * self.mass
@@ -222,7 +232,10 @@ class Regions:
         self.minor = [region for region in self.minor if region not in self.taken]
 
     def take_up_confirmed(self, to_beat: float) -> bool:
-        """Take up the confirmed regions too. Before a bridge, only if that gives less than this variance."""
+        """Take up the confirmed regions too, if that lowers the variance, and return whether it did.
+
+        Before a bridge, the variance must fall below `to_beat`.
+        """
         if self.known.unit_variance >= self.known.variance and not self.taken:
             return False
         if self._bridged and self._missing(self.taken + self.confirmed) > h.WORTH_FITTING:
@@ -253,12 +266,12 @@ class Regions:
             self._check([missing], ())
 
     def _is_precise(self, region: Region) -> bool:
-        others = [one for one in self.taken + self.confirmed if one is not region]
+        others = [other for other in self.taken + self.confirmed if other is not region]
         return region.mass > 0.0 and (
-            self._is_good(region) or efficiency(beyond(others, region.pilot)) >= h.PRECISE_PILOT
+            region.is_good or efficiency(beyond(others, region.pilot)) >= h.PRECISE_PILOT
         )
 
     def _missing(self, regions: Sequence[Region]) -> float:
-        """The share of the mass that lies outside these regions, taking the particles' word for it."""
+        """Return the share of the mass that lies outside these regions, taking the particles' word for it."""
         outside = self.known.mass * self.share(~self.covered(regions))
         return outside / max(self.known.mass + sum(region.mass for region in self.taken), 1e-300)

@@ -17,7 +17,7 @@ from postrisk_mpi.smc.search.space import Space, Stretch, linearise
 
 
 def fitted(space: Space, pilot: Draws, gradients: Floats, masses_of: Callable[[Draws], Floats]) -> Draws:
-    """A pilot from a better density. `masses_of` leaves out the draws that belong to other regions."""
+    """Return a pilot from a better density. `masses_of` leaves out the draws that belong to other regions."""
     masses = masses_of(pilot)
     if efficiency(masses) >= h.GOOD_PILOT or not masses.any():
         return pilot
@@ -56,7 +56,7 @@ def fitted(space: Space, pilot: Draws, gradients: Floats, masses_of: Callable[[D
 
 
 def _directions(space: Space, pilot: Draws, masses: Floats, gradients: Floats) -> tuple[Floats, bool]:
-    """The span of the gradients at the draws of most weight, and whether the region is concave there."""
+    """Return the span of the gradients at the heaviest draws, and whether the region is concave there."""
     (density,) = pilot.densities
     values = pilot.values
     frame = density.frame
@@ -70,7 +70,7 @@ def _directions(space: Space, pilot: Draws, masses: Floats, gradients: Floats) -
         there, gradient = linearise(space, values[[row]])
         # Behind a convex region's tangent plane lies all of it.
         planar = values.margins[row] + (values.points - values.points[row]) @ gradient
-        near = h.BEHIND_FACE * np.linalg.norm(frame.scaled(gradient))
+        near = h.BOUNDARY_MARGIN * np.linalg.norm(frame.scaled(gradient))
         cut_off.append(np.mean(planar[values.inside] < -near))
         before = len(basis)
         basis = _extended(basis, frame.scaled(np.vstack([gradient, there.jacobian])))
@@ -80,7 +80,7 @@ def _directions(space: Space, pilot: Draws, masses: Floats, gradients: Floats) -
 
 
 def _extended(basis: Floats, directions: Floats) -> Floats:
-    """Orthonormal rows, with those directions added that lie well outside their span."""
+    """Return orthonormal rows, with those directions added that lie well outside their span."""
     for direction in directions:
         rest = direction - direction @ basis.T @ basis
         length = float(np.linalg.norm(rest))
@@ -90,7 +90,7 @@ def _extended(basis: Floats, directions: Floats) -> Floats:
 
 
 def _tempered(masses: Floats, wanted: float) -> Floats:
-    """The masses, raised to the highest power up to 1 that leaves `wanted` effective draws."""
+    """Return the masses, raised to the highest power up to 1 that leaves `wanted` effective draws."""
     relative = masses / masses.max()
     for power in np.linspace(1.0, 0.05, 20):
         if effective_count(weights := relative**power) >= wanted:
@@ -99,9 +99,10 @@ def _tempered(masses: Floats, wanted: float) -> Floats:
 
 
 def _refitted(density: Density, basis: Floats, points: Floats, masses: Floats) -> Density:
+    """Return the density with the weighted points' mean and covariance, in the span of `basis`."""
     frame = density.frame
     rank = len(basis)
-    weights = _tempered(masses, h.FITTED_DRAWS + 2 * rank)
+    weights = _tempered(masses, h.ENOUGH_DRAWS + 2 * rank)
     offsets = frame.scaled(points - density.centre, -1.0) @ basis.T
     mean = np.average(offsets, axis=0, weights=weights)
     count = effective_count(weights)

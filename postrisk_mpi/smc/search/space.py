@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
-from postrisk_mpi.smc.particles import Particles
+from postrisk_mpi.smc.particles import Particles, Rows
 from postrisk_mpi.smc.search.runs import SearchModel
 
 
@@ -24,7 +23,7 @@ class Values:
     log_likelihood: Floats
     margins: Floats  # by which each is inside the region; -inf where that is not known
 
-    def __getitem__(self, rows: Any) -> "Values":
+    def __getitem__(self, rows: Rows) -> "Values":
         return Values(*(part[rows] for part in vars(self).values()))
 
     @property
@@ -61,6 +60,7 @@ class Space:
         return points if self.problem.prior.white else points @ self._factor
 
     def margins(self, outputs: Particles) -> Floats:
+        """Return by how much each run's score exceeds the goal; -inf for a failed run."""
         if self.goal is None or self.problem.hazard is None:
             return np.zeros(len(outputs))
         scores = self.problem.hazard.score(outputs.quantity)
@@ -84,7 +84,7 @@ class Stretch:
     widths: Floats
 
     def scaled(self, offsets: Floats, power: float = 1.0) -> Floats:
-        """A power of -1 undoes it."""
+        """Return the offsets after the map. A power of -1 undoes it."""
         return offsets + (offsets @ self.axes.T * (self.widths**power - 1.0)) @ self.axes
 
 
@@ -106,18 +106,19 @@ class LocalNormal(Stretch):
         return replace(frame, origin=frame.correction(point.points @ jacobian.T - point.residuals)[0])
 
     def correction(self, residuals: Floats) -> Floats:
-        """The most probable changes of the point that account for these residuals."""
+        """Return the most probable changes of the point that account for these residuals."""
         return (residuals @ self.jacobian @ self.axes.T * self.widths**2) @ self.axes
 
     def residuals(self, points: Floats) -> Floats:
         return self.point.residuals + (points - self.point.points) @ self.jacobian.T
 
     def cost(self, point: Floats) -> float:
+        """Return minus the log density, but for a constant."""
         return 0.5 * float(np.square(self.scaled(point - self.origin, -1.0)).sum())
 
 
 def linearise(space: Space, point: Values) -> tuple[LocalNormal, Floats]:
-    """The frame at one point and the gradient of its margin, by finite differences."""
+    """Return the frame at one point and the gradient of its margin, by finite differences."""
     size = point.points.shape[1]
     near = space.evaluate(point.points + h.DIFFERENCE_STEP * np.eye(size))
     with np.errstate(invalid="ignore", over="ignore"):

@@ -9,30 +9,21 @@ predictions there lies well outside those at the two ends, as one does between t
 
 import math
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import squares
+from postrisk_mpi.smc.levels import deviations, normal_tail
 from postrisk_mpi.smc.particles import Particles, sample_size
 from postrisk_mpi.smc.search.importance import Draws
 from postrisk_mpi.smc.search.runs import Widened
 from postrisk_mpi.smc.search.space import Space
 
 
-def deviations(probability: float) -> float:
-    """How far out a standard normal's tail of this probability begins."""
-    return -NormalDist().inv_cdf(min(max(probability, 1e-300), 0.5))
-
-
-def normal_tail(distance: float) -> float:
-    return 0.5 * math.erfc(distance / math.sqrt(2.0))
-
-
 def scale_for(probability: float, count: int) -> float:
-    """The widening at which `count` draws hit a half-space of this probability often enough."""
+    """Return the widening at which `count` draws hit a half-space of this probability often enough."""
     distance = min(max(deviations(h.WANTED_HITS / count), h.NEAREST_HITS), h.FARTHEST_HITS)
     return min(max(deviations(probability) / distance, 1.0), h.WIDEST_SCALE)
 
@@ -56,7 +47,7 @@ class Survey:
 
     @staticmethod
     def of(space: Space, draws: Widened, outputs: Particles, share: float) -> "Survey":
-        """Keeps the hits that fit the data best."""
+        """Return the survey of some draws. Of many hits it keeps those that fit the data best."""
         affordable = max(len(draws) // h.DRAWS_PER_HIT, min(len(draws) // 3, h.KNOWN_POINTS), 1)
         most = min(affordable, h.MOST_HITS, sample_size(space.problem.prior.size))
         margins = space.margins(outputs)
@@ -68,9 +59,18 @@ class Survey:
             states=draws.states(space.problem.prior, slots) if len(slots) else outputs.states[slots],
         )
         working = int(np.count_nonzero(inside | ~np.isnan(outputs.quantity)))
-        every = np.ones(len(slots), bool)
+        all_hits = np.ones(len(slots), bool)
         return Survey(
-            space, draws, share, working, int(inside.sum()), slots, hits, every, every.copy(), every.copy()
+            space,
+            draws,
+            share,
+            working,
+            int(inside.sum()),
+            slots,
+            hits,
+            all_hits,
+            all_hits.copy(),
+            all_hits.copy(),
         )
 
     def join_to_particles(self, particles: Particles) -> None:
@@ -84,13 +84,14 @@ class Survey:
             self._join(rows, known[nearest[rows]])
 
     def join_to_region(self, pilot: Draws) -> None:
-        """This needs no model run."""
+        """Mark the hits that the pilot reaches as explained. This needs no model run."""
         if len(rows := np.flatnonzero(self.unfollowed)):
             hits = self.hits[rows]
             reached = rows[pilot.reaches(self.space.coordinates(hits.states), self.space.residuals(hits))]
             self.unfollowed[reached] = self.unexplained[reached] = False
 
     def join_to_centre(self, centre: Particles) -> None:
+        """Try each unfollowed hit with a region's most probable point."""
         rows = np.flatnonzero(self.unfollowed)[: self.space.runs.left]
         self.unfollowed[self._join(rows, centre[np.zeros_like(rows)])] = False
 
@@ -105,31 +106,32 @@ class Survey:
         return self.unexplained & (self.apart | self.minor)
 
     def promise(self) -> float:
-        """Which survey is to have its next hit followed."""
+        """Return its priority: the survey of the highest has its next hit followed."""
         return self.rules_out() / 4.0**self.tries
 
     def next_hit(self) -> int:
-        """The row of the unfollowed hit of which least is known."""
-        return int(np.argmax(self.unfollowed * (1 + self.unexplained.astype(int) + self.suspicious)))
+        """Return the row of the unfollowed hit of which least is known."""
+        return int(np.argmax(np.where(self.unfollowed, self.unexplained.astype(int) + self.suspicious, -1)))
 
     def followed(self, row: int, suspicious: bool, in_vain: bool) -> None:
-        """`in_vain`: the hit has led to a region that was known."""
-        self.false_alarms = (self.false_alarms + 1) * in_vain if suspicious else self.false_alarms
+        """Note that a hit was followed; `in_vain` if it has led to a region that was known."""
+        if suspicious:
+            self.false_alarms = self.false_alarms + 1 if in_vain else 0
         self.unfollowed[row] = self.unexplained[row] = False
         self.tries += 1
 
     def could_matter(self, hits: int, probability: float) -> bool:
-        """Whether so many hits are not far fewer than a half-space of this probability would leave."""
+        """Return whether so many hits are not far fewer than a half-space of this probability would leave."""
         expected = normal_tail(deviations(probability / self.share) / self.draws.scale)
         return hits >= h.TELLING_HITS and self.share_of(hits) >= h.TELLING_SHARE * expected
 
     def is_telling(self, probability: float) -> bool:
-        """Whether the hits point to a further way, and not only to a known one that is not convex."""
+        """Return whether the hits point to a further way, and not only to a known one that is not convex."""
         count = int(np.count_nonzero(self.suspicious))
         return self.false_alarms < h.FALSE_ALARMS and self.could_matter(count, probability)
 
     def _join(self, rows: Ints, others: Particles) -> Ints:
-        """Returns the rows that are joined."""
+        """Run the model halfway from each of these hits to its other point, and return the rows that join."""
         if not len(rows):
             return rows
         space = self.space
@@ -139,7 +141,7 @@ class Survey:
         ends = np.array([space.residuals(hits), space.residuals(others)])
         middle = space.residuals(halfway)
         with np.errstate(invalid="ignore"):
-            outside_ends = np.maximum(middle - ends.max(axis=0), ends.min(axis=0) - middle) > h.VALLEY_DEPTH
+            outside_ends = np.maximum(middle - ends.max(axis=0), ends.min(axis=0) - middle) > h.SIGNIFICANT
         valley = outside_ends.any(axis=1)
         # About a curved posterior, wide draws miss the data by far, and a valley then shows no other mode.
         astray = ~(squares(ends[0]) < h.ASTRAY_MISFIT * self.draws.scale**2 * (middle.shape[1] + 1))
@@ -149,11 +151,11 @@ class Survey:
         return joined
 
     def share_of(self, count: float) -> float:
-        """The share of the draws that so many of the kept hits stand for."""
+        """Return the share of the draws that so many of the kept hits stand for."""
         return count * max(self.found / max(len(self.hits), 1), 1.0) / max(self.working, 1)
 
     def rules_out(self) -> float:
-        """The probability above which a half-space would, with 95 % confidence, have left more hits."""
+        """Return the probability above which a half-space would have left more hits, with 95 % confidence."""
         from scipy.special import gammaincinv
 
         share = self.share_of(float(gammaincinv(np.count_nonzero(self.unexplained) + 1, h.CONFIDENCE)))
@@ -161,18 +163,17 @@ class Survey:
         return self.as_half_space(share, 1.0 if sample is None else 1.0 - 1.0 / math.sqrt(2.0 * len(sample)))
 
     def as_half_space(self, share: float, spread: float = 1.0) -> float:
-        """The probability of a half-space that holds this share of the draws."""
-        return self.share * (
-            1.0 if share >= 0.5 else normal_tail(self.draws.scale * spread * deviations(share))
-        )
+        """Return the probability of a half-space that holds this share of the draws."""
+        if share >= 0.5:
+            return self.share
+        return self.share * normal_tail(self.draws.scale * spread * deviations(share))
 
     def unsignalled(self, usual_score: float) -> int:
-        """The unexplained hits that, before they were widened, had no unusual score."""
+        """Return how many suspicious hits had no unusual score before they were widened."""
         slots = self.slots[self.suspicious][: self.space.runs.left]
         hazard = self.space.problem.hazard
         if not len(slots) or hazard is None:
             return 0
         states: Floats = replace(self.draws, scale=1.0).states(self.space.problem.prior, slots)
-        return int(
-            np.count_nonzero(hazard.score(self.space.runs.at(states, usual_score).quantity) <= usual_score)
-        )
+        scores = hazard.score(self.space.runs.at(states, usual_score).quantity)
+        return int(np.count_nonzero(scores <= usual_score))

@@ -25,6 +25,7 @@ class Quadratic(NamedTuple):
 
 @compiled.kernel()
 def _terms(offsets: Floats) -> Floats:
+    """Return a row for each offset: 1, then each component followed by its products with those so far."""
     count, size = offsets.shape
     terms = np.ones((count, (size + 1) * (size + 2) // 2))
     for row in range(count):
@@ -39,6 +40,7 @@ def _terms(offsets: Floats) -> Floats:
 
 @compiled.kernel(fastmath={"reassoc", "contract"})
 def _products(terms: Floats, coefficients: Floats) -> Floats:
+    """Return terms @ coefficients.T, summed so that the batch cannot matter."""
     out = np.empty((len(terms), len(coefficients)))
     for row in range(len(terms)):
         for output in range(len(coefficients)):
@@ -50,11 +52,11 @@ def _products(terms: Floats, coefficients: Floats) -> Floats:
 
 
 def fit(problem: Problem, settings: Settings, sample: Sample) -> Quadratic | None:
-    """None unless there are data, few particles, no screen, and all sizes are left to us. Collective."""
+    """Return an emulator if there are data, few particles, no screen and no given size. Collective."""
     given = settings.particles or settings.posterior.steps or settings.risk.steps or settings.move
     if given or settings.risk.posterior_steps > 1 or problem.screen or not problem.simulator.likelihood:
         return None
-    if len(sample.weights) >= h.EMULATE_BELOW:
+    if len(sample.weights) >= h.TRAINING_POINTS:
         return None
     # The particles that are about to be dropped show where the target ends, so they get some weight too.
     _, _, states, outputs = sample.training_set(sample.weights + 0.5 / len(sample.weights))

@@ -36,17 +36,17 @@ class Secants:
             with np.errstate(invalid="ignore", over="ignore"):
                 changes = residuals(new.predictions) - residuals(old.predictions)
             rows = np.column_stack([slots[wanted], np.full(len(old), tick), new.states - old.states, changes])
-            self._rows.append(rows[(np.abs(rows) < 1e100).all(axis=1)])
+            self._rows.append(rows[(np.abs(rows) < h.LARGEST_CHANGE).all(axis=1)])
 
     def pooled(self, team: Team, arrays: dict[str, Floats]) -> dict[str, Floats]:
-        """The rows of all ranks and of any earlier part of the level, sorted by slot and tick. Collective."""
+        """Return the rows of all ranks and of the level's earlier part, by slot and tick. Collective."""
         none = np.empty((0, 2 + self.size + self.likelihood.size))
         rows = np.concatenate([arrays.get("secants", none), team.gather(np.concatenate([none, *self._rows]))])
         return {"secants": rows[np.lexsort((rows[:, 1], rows[:, 0]))]}
 
 
 def corrected(jacobian: Floats, secants: Floats) -> Floats:
-    """The Jacobian, (observations, state size), after one level's secants."""
+    """Return the Jacobian, (observations, state size), after one level's secants."""
     steps, changes = np.split(secants[:, 2:], [jacobian.shape[1]], axis=1)
     lengths = np.linalg.norm(steps, axis=1, keepdims=True)
     if np.count_nonzero(lengths) < 4:
@@ -66,9 +66,10 @@ def corrected(jacobian: Floats, secants: Floats) -> Floats:
 
 
 def ridge_fit(steps: Floats, misses: Floats, expected: Floats) -> tuple[Floats, float]:
-    """Slopes that predict `misses` from `steps`, and their squared error when each row is left out in turn.
+    """Return slopes that predict `misses` from `steps`, and their squared error if each row is left out.
 
-    `expected` is the square of each component's slope beforehand, up to a factor.
+    `steps` is (rows, size), `misses` (rows, outputs) and the slopes (outputs, size). `expected` is the
+    square of each component's slope beforehand, up to a factor. The ridge is that of the least such error.
     """
     gram = (steps * expected) @ steps.T
     values, vectors = np.linalg.eigh(gram)
@@ -76,7 +77,7 @@ def ridge_fit(steps: Floats, misses: Floats, expected: Floats) -> tuple[Floats, 
     turned = vectors.T @ misses
 
     def left_out(ridge: float) -> float:
-        """The squared error in predicting each secant from the others."""
+        """Return the squared error in predicting each secant from the others."""
         inverse = 1.0 / (values + ridge)
         errors = (vectors * inverse) @ turned / (np.square(vectors) @ inverse)[:, None]
         return float(np.square(errors).sum())

@@ -27,7 +27,7 @@ class Slope(NamedTuple):
 
 
 def straightened(scale: Floats, scores: Floats) -> Floats:
-    """With `scale` = (end, distance): log(1 + (score - end) / distance), and linear beyond the end.
+    """Return log(1 + (score - end) / distance) for `scale` = (end, distance), and a line beyond the end.
 
     It rises with the score. The end is the least score for a positive distance, and else the greatest.
     """
@@ -40,13 +40,13 @@ def _scales(scores: Floats) -> Iterator[Floats]:
     middle = np.median(scores)
     least = scores.min()
     greatest = scores.max()
-    for end, other in ((least, greatest), (greatest, least)):
+    for end, other_end in ((least, greatest), (greatest, least)):
         for factor in np.geomspace(*h.SCALE_DISTANCES):
-            yield np.array([end, factor * (middle - end or other - end)])
+            yield np.array([end, factor * (middle - end or other_end - end)])
 
 
 def _best_scale(scores: Floats, linear: Floats) -> Floats:
-    """The scale on which the scores follow `linear` most closely; or a normal sample, if that is constant."""
+    """Return the scale on which the scores best follow `linear`, or a normal sample if that is constant."""
     from scipy.special import ndtri
 
     if not np.ptp(linear) > 0.0:
@@ -55,7 +55,7 @@ def _best_scale(scores: Floats, linear: Floats) -> Floats:
 
 
 def corrected_slope(gradient: Floats, states: Floats, scores: Floats) -> Slope | None:
-    """The slope after a level whose particles, chain after chain, have these states and scores.
+    """Return the slope after a level whose particles, chain after chain, have these states and scores.
 
     None if too few of them differ.
     """
@@ -65,7 +65,7 @@ def corrected_slope(gradient: Floats, states: Floats, scores: Floats) -> Slope |
     steps = np.diff(states, axis=0)
     lengths = np.linalg.norm(steps, axis=1)
     moved = lengths > 0.0
-    if np.count_nonzero(moved) < h.FEWEST_SCORE_SECANTS or not np.diff(scores)[moved].any():
+    if np.count_nonzero(moved) < h.FEWEST_POINTS or not np.diff(scores)[moved].any():
         return None
     scale = _best_scale(scores, states @ gradient)
     # A short step along the slope must not outweigh the long ones.
@@ -78,7 +78,7 @@ def corrected_slope(gradient: Floats, states: Floats, scores: Floats) -> Slope |
     misses = (changes - steps @ gradient)[:, None]
     best = gradient
     least = math.inf
-    for _ in range(h.SCORE_ROUNDS):
+    for _ in range(h.REWEIGHTING_ROUNDS):
         # A quantity often depends on a few components. Those that stand out are expected to matter more.
         power = np.square(best)
         change, error = ridge_fit(steps, misses, 1.0 + power / (power.mean() + 1e-300))

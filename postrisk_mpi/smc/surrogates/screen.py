@@ -28,7 +28,7 @@ class ScreenFit:
         return 0.0 if self.calibration is None else float(self.calibration[-1])
 
     def simulator(self, problem: Problem) -> Simulator | None:
-        """The screen, if there is one, with any calibration."""
+        """Return the screen, if there is one, with any calibration."""
         screen = problem.screen
         likelihood = problem.simulator.likelihood
         if self.quadratic is not None and likelihood is not None:

@@ -21,7 +21,8 @@ class Flow:
 
     def __init__(self, aquifer: Aquifer) -> None:
         self.aquifer = aquifer
-        self.columns, self.size = aquifer.columns, aquifer.rows * aquifer.columns
+        self.columns = aquifer.columns
+        self.size = aquifer.rows * aquifer.columns
         self.aspect = aquifer.dy / aquifer.dx
         observed = [self._cell(*cell) for cell in aquifer.observations]
         wells = [self._cell(*well.cell) for well in aquifer.wells]
@@ -37,31 +38,33 @@ class Flow:
         self._pumping = np.zeros(len(self._special))
         self._pumping[:2] = aquifer.head_left, aquifer.head_right
         np.add.at(self._pumping, 2 + np.searchsorted(free, wells), [well.rate for well in aquifer.wells])
-        self._gradient = 1.0 * (self._special == 0)
+        self._gradient = np.where(self._special == 0, 1.0, 0.0)
         self._memory: dict[str, Vectors] = {}
         self._views: dict[tuple[str, int, int, int], Vectors] = {}
 
     def heads(self, fields: Floats) -> tuple[Floats, Bools]:
-        """The observed heads of the pumping test, and which fields were in range."""
-        plan = self._partial
-        heads, valid = np.empty((len(fields), len(self._observed))), np.empty(len(fields), bool)
-        for group, width in self._groups(fields, plan, valid):
-            solution = self._solve(plan, width, self._pumping[:, None])
+        """Return the observed heads of the pumping test, and which fields were in range."""
+        heads = np.empty((len(fields), len(self._observed)))
+        valid = np.empty(len(fields), bool)
+        for group, width in self._groups(fields, self._partial, valid):
+            solution = self._solve(self._partial, width, self._pumping[:, None])
             heads[group] = solution["values"][self._observed, 0, : len(heads[group])].T
         return heads, valid
 
     def sensitivities(self, fields: Floats) -> tuple[Floats, Floats, Bools]:
-        """The same, with the derivatives by ln T as (fields, observations, cells) in between."""
-        plan, count = self._full, len(self._observed)
-        heads, valid = np.empty((len(fields), count)), np.empty(len(fields), bool)
+        """Return the same, with the derivatives by ln T as (fields, observations, cells) in between."""
+        count = len(self._observed)
+        heads = np.empty((len(fields), count))
+        valid = np.empty(len(fields), bool)
         jacobian = np.empty((len(fields), count, fields.shape[1]))
         jacobian[:, :, self.size :] = 0.0
-        for group, width in self._groups(fields, plan, valid):
-            cells, faces = self._cells(width), self._faces(width)
+        for group, width in self._groups(fields, self._full, valid):
+            cells = self._cells(width)
+            faces = self._faces(width)
             above = self._space("row", self.columns, width, 1 + sweeps.ADJOINTS)
             indices = _field_indices(group, width) * count
             for observations, strengths in self._adjoints:
-                solution = self._solve(plan, width, strengths)
+                solution = self._solve(self._full, width, strengths)
                 sweeps.complete(self._stars, self.columns, faces, solution)
                 starts = (indices + observations) * fields.shape[1]
                 sweeps.differentiate(
@@ -71,24 +74,26 @@ class Flow:
         return heads, jacobian, valid
 
     def through_flows(self, fields: Floats) -> Iterator[tuple[Floats, Floats] | None]:
-        """Each field's heads and the conductances of east and south faces, or None if it is out of range.
+        """Yield each field's heads and the conductances of east and south faces; None if out of range.
 
         The wells are off, and the held heads are 1 and 0. The arrays last until the next are asked for.
         """
-        plan, valid = self._full, np.empty(len(fields), bool)
-        for group, width in self._groups(fields, plan, valid):
-            faces, solution = self._faces(width), self._solve(plan, width, self._gradient[:, None])
+        valid = np.empty(len(fields), bool)
+        for group, width in self._groups(fields, self._full, valid):
+            faces = self._faces(width)
+            solution = self._solve(self._full, width, self._gradient[:, None])
             sweeps.complete(self._stars, self.columns, faces, solution)
             for lane, usable in enumerate(valid[group]):
                 heads = solution["values"][:, 0, lane].reshape(self.aquifer.shape)
                 yield (heads, faces["values"][:, 0, lane].reshape(*heads.shape, 2)) if usable else None
 
     def _cell(self, row: int, column: int) -> int:
-        """A cell's flat index; the first row stands for a whole column of held heads."""
+        """Return a cell's flat index; the first row stands for a whole column of held heads."""
         return row * self.columns + column if 0 < column < self.columns - 1 else column
 
     @cached_property
     def _partial(self) -> FrontPlan:
+        """The plan that solves only for the observed cells and the wells."""
         return make_plan(self._order, self._free, keep_all=False)
 
     @cached_property
@@ -108,8 +113,9 @@ class Flow:
         return result
 
     def _widths(self, plan: FrontPlan) -> tuple[int, int]:
-        """The fewest and the most lanes to use."""
-        lane_bytes, widest = 8 * (plan.size + 8 * self.size), register_bytes() // 8
+        """Return the fewest and the most lanes to use."""
+        lane_bytes = 8 * (plan.size + 8 * self.size)
+        widest = register_bytes() // 8
         while widest > 1 and widest * lane_bytes > MEMORY:
             widest //= 2
         # On a small grid fewer than four lanes save too little to be worth compiling for.
@@ -121,7 +127,8 @@ class Flow:
         for start in range(0, len(fields), widest):
             group = slice(start, min(start + widest, len(fields)))
             width = min(max(1 << (group.stop - start - 1).bit_length(), narrowest), widest)
-            cells, faces = self._cells(width), self._faces(width)
+            cells = self._cells(width)
+            faces = self._faces(width)
             starts = _field_indices(group, width) * fields.shape[1]
             sweeps.conduct(fields, starts, self.columns, self.aspect, cells, faces)
             valid[group] = cells["values"][-1, 0, : group.stop - start] == 0
@@ -129,6 +136,7 @@ class Flow:
             yield group, width
 
     def _solve(self, plan: FrontPlan, width: int, strengths: Floats) -> Vectors:
+        """Return the heads of the factorised group, for each column of `strengths` in the special cells."""
         count = strengths.shape[1]
         given = self._space("given", len(strengths), width, count)
         given["values"] = strengths[:, :, None]
@@ -144,7 +152,7 @@ class Flow:
         return self._space("faces", 2 * self.size, width)
 
     def _space(self, name: str, length: int, width: int, count: int = 1) -> Vectors:
-        """Work space. All views of one name share their memory."""
+        """Return work space. All views of one name share their memory."""
         key = name, length, width, count
         if key not in self._views:
             size = length * width * count
@@ -156,5 +164,5 @@ class Flow:
 
 
 def _field_indices(group: slice, width: int) -> Ints:
-    """The field in each lane. Spare lanes repeat the last field, so they write the same numbers again."""
+    """Return the field in each lane. Spare lanes repeat the last, so they write the same numbers again."""
     return np.minimum(np.arange(group.start, group.start + width), group.stop - 1)

@@ -38,7 +38,9 @@ class NativeAquifer:
         return Runs(heads, _fail(valid, heads, jacobian), jacobian)
 
     def quantity(self, parameters: Floats, limit: float = math.inf) -> Runs:
-        solute, times, causes = self._solute, np.full(len(parameters), np.nan), []
+        solute = self._solute
+        times = np.full(len(parameters), np.nan)
+        causes = []
         for row, flow in enumerate(self._flow.through_flows(self._checked(parameters))):
             try:
                 if flow is None:
@@ -50,7 +52,7 @@ class NativeAquifer:
         return Runs(times, tuple(causes))
 
     def plume(self, parameters: Floats, time: float | None) -> Floats | None:
-        """None also if the run fails. Without a breakthrough, no `time` stands for the horizon."""
+        """Return None also if the run fails. Without a breakthrough, no `time` stands for the horizon."""
         if self.aquifer.transport is None:
             return None
         field = self._checked(parameters.reshape(1, -1))
@@ -85,7 +87,7 @@ class NativeAquifer:
         return Solute(self.aquifer, self.aquifer.transport)
 
     def _checked(self, parameters: Floats) -> Floats:
-        """The kernels follow bare addresses, so the shape and layout must be as they assume."""
+        """Return the parameters in the layout that the kernels assume, as these follow bare addresses."""
         if parameters.ndim != 2 or parameters.shape[1] < self.grid.size:
             raise ValueError(
                 f"expected rows of {self.grid.size} cells, not an array of shape {parameters.shape}"

@@ -30,12 +30,13 @@ LOG_RANGE = 87.0  # the largest |ln T|: about what MODFLOW's single-precision in
 ADJOINTS = 4  # solved in one sweep, beside the heads
 
 _SERIES = tuple(1.0 / math.factorial(n) for n in range(12, -1, -1))
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # their sum is ln 2; the first is short
+_LN2_HIGH = 0.6931471803691238  # so short that its whole multiples are exact
+_LN2_LOW = 1.9082149292705877e-10  # the rest of ln 2
 
 
 @inlined
 def _exp(x: Any) -> Any:
-    """Taylor's series for what is left of x after taking out a whole multiple of ln 2."""
+    """Return exp(x), by Taylor's series for what is left of x after taking out a whole multiple of ln 2."""
     rounded = fma(x, 1.0 / math.log(2.0), ROUNDER)
     whole = rounded - ROUNDER
     rest = fma(whole, -_LN2_LOW, fma(whole, -_LN2_HIGH, x))
@@ -56,12 +57,10 @@ def conduct(
 
     `aspect` is dy / dx. The last item of `resistances` counts each field's cells that are out of range.
     """
-    values, offsets, cells, faces = (
-        pointer(fields),
-        pointer(starts),
-        pointer(resistances),
-        pointer(conductances),
-    )
+    values = pointer(fields)
+    offsets = pointer(starts)
+    cells = pointer(resistances)
+    faces = pointer(conductances)
     count = len(resistances) - 1
     refused = zero = filled(cells, 0.0)
     for row in range(0, count, columns):
@@ -88,7 +87,10 @@ def substitute(
 
     Each item of `solution` holds one cell, with one vector for each right-hand side.
     """
-    fronts, entries, heads, given = plan.fronts, pointer(panels), pointer(solution), pointer(strengths)
+    fronts = plan.fronts
+    entries = pointer(panels)
+    heads = pointer(solution)
+    given = pointer(strengths)
     zero = filled(heads, 0.0)
     for number in plan.sources:
         cells = pointer(plan.cells) + fronts[number].cells
@@ -107,8 +109,8 @@ def substitute(
         loaded = source >= 0 and plan.sources[source] == number
         source -= loaded
         front = fronts[number]
-        panel, cells = entries + front.panel, pointer(plan.cells) + front.cells
-        solve_front(panel, front.pivots, front.border, cells, heads, loaded)
+        cells = pointer(plan.cells) + front.cells
+        solve_front(entries + front.panel, front.pivots, front.border, cells, heads, loaded)
 
 
 @inlined
@@ -130,10 +132,12 @@ def solve_front(panel: Any, pivots: int, border: int, cells: Any, heads: Any, lo
         if loaded:
             first, second, third = heads[cells[column]], heads[cells[column + 1]], heads[cells[column + 2]]
         for row in range(pivots + border - 1, column + 2, -1):
-            x, known = panel + (row * pivots + column), heads[cells[row]]
+            x = panel + (row * pivots + column)
+            known = heads[cells[row]]
             first, second, third = fma(x[0], known, first), fma(x[1], known, second), fma(x[2], known, third)
-        a = panel + (column * pivots + column)
-        b, c = a + pivots, a + 2 * pivots
+        a = panel + (column * pivots + column)  # a, b and c are the rows of the 3 x 3 triangle
+        b = a + pivots
+        c = a + 2 * pivots
         third *= c[2]
         second = fma(c[1], third, second) * b[1]
         first = fma(b[0], second, fma(c[0], third, first)) * a[0]
@@ -148,19 +152,21 @@ def solve_front(panel: Any, pivots: int, border: int, cells: Any, heads: Any, lo
 @kernel()
 def complete(stars: Indices, columns: int, conductances: Vectors, solution: Vectors) -> None:
     """Fill in the held columns, and each star as the weighted mean of its neighbours."""
-    faces, heads, count = pointer(conductances), pointer(solution), len(solution)
+    faces = pointer(conductances)
+    heads = pointer(solution)
+    count = len(solution)
     for cell in range(columns, count, columns):
-        heads[cell], heads[cell + columns - 1] = heads[0], heads[columns - 1]
+        heads[cell] = heads[0]
+        heads[cell + columns - 1] = heads[columns - 1]
     for cell in stars:
-        above, below = cell - columns, cell + columns
+        above = cell - columns
+        below = cell + columns
         if above < 0:
             above = count - 1  # whose south face is closed
-        west, east, north, south = (
-            faces[2 * cell - 2],
-            faces[2 * cell],
-            faces[2 * above + 1],
-            faces[2 * cell + 1],
-        )
+        west = faces[2 * cell - 2]
+        east = faces[2 * cell]
+        north = faces[2 * above + 1]
+        south = faces[2 * cell + 1]
         total = fma(west, heads[cell - 1], east * heads[cell + 1])
         total = fma(north, heads[above], fma(south, heads[min(below, count - 1)], total))
         heads[cell] = total * (1.0 / ((west + east) + (north + south)))
@@ -181,14 +187,15 @@ def differentiate(
 
     `above` is room for one row of the grid.
     """
-    cells, faces, heads, north = (
-        pointer(resistances),
-        pointer(conductances),
-        pointer(solution),
-        pointer(above),
-    )
-    out, count, zero = pointer(jacobian), len(solution), filled(heads, 0.0)
-    offsets, width, wanted = pointer(starts), starts.shape[1], starts.shape[0]
+    cells = pointer(resistances)
+    faces = pointer(conductances)
+    heads = pointer(solution)
+    north = pointer(above)
+    out = pointer(jacobian)
+    offsets = pointer(starts)
+    count = len(solution)
+    zero = filled(heads, 0.0)
+    wanted, width = starts.shape
     along_x, along_y = -0.5 / aspect, -0.5 * aspect
     for column in range(columns):
         north[column] = zero
@@ -199,7 +206,8 @@ def differentiate(
             east = _response(faces[2 * cell], along_x, here - heads[min(cell + 1, count - 1)])
             south = _response(faces[2 * cell + 1], along_y, here - heads[min(cell + columns, count - 1)])
             total = ((west + east) + (north[cell - row] + south)) * cells[cell]
-            west, north[cell - row] = east, south
+            west = east
+            north[cell - row] = south
             scatter(part(total, 1), out + cell, offsets)
             if wanted > 1:
                 scatter(part(total, 2), out + cell, offsets + width)
@@ -211,5 +219,5 @@ def differentiate(
 
 @inlined
 def _response(conductance: Any, scale: float, drops: Any) -> Any:
-    """A face's share: its conductance c changes by c^2 / (w T) for each unit of ln T on either side."""
+    """Return a face's share: its conductance c changes by c^2 / (w T) for a unit of ln T on either side."""
     return drops * (part(drops, 0) * conductance * (conductance * scale))
