@@ -23,6 +23,7 @@ from pathlib import Path
 import flopy
 import numpy as np
 
+from postrisk_mpi.formats.modflow.control import binary_array
 from postrisk_mpi.models.aquifer2d import files
 from postrisk_mpi.models.aquifer2d.aquifer import Aquifer, Well
 from postrisk_mpi.models.aquifer2d.executed import ModflowAquifer, Programs
@@ -90,7 +91,7 @@ def main():
         for _ in range(rounds):
             ours, theirs, bare = [], [], {way: [] for way in starts}
             for way, field in itertools.product(starts, fields):
-                array = outputs.binary_array(np.exp(field).reshape(51, 51))
+                array = binary_array(np.exp(field).reshape(51, 51))
                 (folder / files.TRANSMISSIVITY).unlink(missing_ok=True)
                 (folder / files.TRANSMISSIVITY).write_bytes(array)
                 if way == "bare, floor":

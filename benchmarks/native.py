@@ -24,9 +24,10 @@ from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
 
 from postrisk_mpi.case.load import load_case
+from postrisk_mpi.formats.modflow.control import binary_array
 from postrisk_mpi.models.aquifer2d import files
 from postrisk_mpi.models.executables import find_executable
-from postrisk_mpi.models.modflow import outputs, programs
+from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import allocate, fma, pointer, register_bytes
 from postrisk_mpi.parallel.team import Team
@@ -113,7 +114,7 @@ def transport_to_horizon(model, fields, folder):
     modflow, mt3d = find_executable(programs.MODFLOW), find_executable(programs.MT3D)
     run = functools.partial(subprocess.check_output, cwd=folder, stdin=subprocess.DEVNULL, timeout=600)
     for field in fields:
-        (folder / files.TRANSMISSIVITY).write_bytes(outputs.binary_array(np.exp(field).reshape(51, 51)))
+        (folder / files.TRANSMISSIVITY).write_bytes(binary_array(np.exp(field).reshape(51, 51)))
         programs.run_modflow(modflow, files.FLOW, folder, 600.0)
         assert b"Program completed" in timed("MT3D-USGS to the horizon", 1, run, [mt3d, files.TRANSPORT])
         timed("transport to the horizon", 3, repeat, 3, model.plume, field, 3500.0)

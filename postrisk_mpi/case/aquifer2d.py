@@ -103,7 +103,7 @@ def build(section: Aquifer2dSection, context: Context, data: Table | None) -> Mo
     from postrisk_mpi.models.scratch import Scratch
 
     def programs() -> Programs:
-        folder = context.path(section.bin) if section.bin else None
+        folder = context.optional_path(section.bin)
         modflow = find_executable(MODFLOW, folder)
         mt3d = find_executable(MT3D, folder) if aquifer.transport else None
         return Programs(modflow, mt3d, section.time_limit)

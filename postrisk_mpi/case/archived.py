@@ -5,11 +5,12 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from postrisk_mpi.formats.modflow import mf6_versions
 from postrisk_mpi.formats.pest.templates import Template
 from postrisk_mpi.models import versions
 from postrisk_mpi.models.command.mirror import Mirror
 from postrisk_mpi.models.executables import locate
-from postrisk_mpi.models.modflow import mf6_versions, programs
+from postrisk_mpi.models.modflow import programs
 
 
 def updated(

@@ -80,7 +80,7 @@ class CommandSection(BlackBoxSection, ExecutableSection):
 
 def build(section: CommandSection, context: Context, data: Table | None, prior: Prior) -> CommandModel:
     scratch = new_scratch(section, context)
-    programs = programs_folder(section, context)
+    programs = context.optional_path(section.bin)
     folder = _folder(section, context, scratch)
     if section.quantity is None and (context.thresholds or section.quantity_command):
         raise InputError("model.quantity: missing. Give the name that an instruction file has for it.")
@@ -131,11 +131,7 @@ def build(section: CommandSection, context: Context, data: Table | None, prior: 
 
 
 def new_scratch(section: ExecutableSection, context: Context) -> Scratch:
-    return Scratch(context.path(section.scratch) if section.scratch else None, context.failed_folder)
-
-
-def programs_folder(section: ExecutableSection, context: Context) -> Path | None:
-    return context.path(section.bin) if section.bin else None
+    return Scratch(context.optional_path(section.scratch), context.failed_folder)
 
 
 def _folder(section: CommandSection, context: Context, scratch: Scratch) -> Path:

@@ -9,7 +9,8 @@ from postrisk_mpi.case.schema.model import BlackBoxSection, examples, watch_file
 from postrisk_mpi.case.script import Script
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.tables.table import Table
-from postrisk_mpi.models.python import PROBE_SETS, Function, PythonModel
+from postrisk_mpi.models.python import PROBE_SETS, PythonModel
+from postrisk_mpi.models.user_function import Function
 from postrisk_mpi.priors.base import Prior
 
 

@@ -19,7 +19,7 @@ from typing import Any, ClassVar
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.text import read_text
 from postrisk_mpi.models.children import warnings_blocked
-from postrisk_mpi.models.python import Function, describe
+from postrisk_mpi.models.user_function import Function, describe
 
 
 class Script:

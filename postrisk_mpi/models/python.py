@@ -19,9 +19,7 @@ from postrisk_mpi.models.deadline import Expired
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.python_gradient import PythonGradient
 from postrisk_mpi.models.twin.base import NoTwin, Twin
-from postrisk_mpi.models.user_function import REMEDY, Function, UserFunction, describe
-
-__all__ = ["PROBE_SETS", "Function", "PythonModel", "describe"]
+from postrisk_mpi.models.user_function import REMEDY, Function, UserFunction
 
 PROBE_SETS = REFERENCE
 

@@ -18,7 +18,7 @@ from report.pages import Page, printed_pages, table
 
 import postrisk_mpi
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.header import read_crs
+from postrisk_mpi.formats.modflow.header import read_crs
 from postrisk_mpi.report import concerns, verdict, write_report
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.records import CodedWarning

@@ -18,11 +18,11 @@ from postrisk_mpi.case.modflow.keys import InputSection, ModflowSection
 from postrisk_mpi.case.modflow.markers import markers
 from postrisk_mpi.case.modflow.outputs import quantity_label, read_quantity, units_of
 from postrisk_mpi.errors import InputError, PostriskError
+from postrisk_mpi.formats.modflow.header import read_crs
+from postrisk_mpi.formats.modflow.layout import Layout
 from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.base import Description, Label, Model
 from postrisk_mpi.models.modflow import reach
-from postrisk_mpi.models.modflow.header import read_crs
-from postrisk_mpi.models.modflow.layout import Layout
 from postrisk_mpi.models.modflow.model import ModflowModel, Study
 from postrisk_mpi.models.modflow.precision import Question
 from postrisk_mpi.models.modflow.project import Project

@@ -11,10 +11,10 @@ from postrisk_mpi.case.data.cells import locate
 from postrisk_mpi.case.modflow.keys import CellsSection
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.array import read_array
+from postrisk_mpi.formats.modflow.layout import Layout
 from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.grids.numbering import Part
 from postrisk_mpi.grids.unstructured import UnstructuredGrid
-from postrisk_mpi.models.modflow.layout import Layout
 
 
 @dataclass(eq=False)

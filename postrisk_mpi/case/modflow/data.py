@@ -17,12 +17,12 @@ from postrisk_mpi.case.modflow.folder import ModelFolder
 from postrisk_mpi.case.modflow.keys import OutputSection
 from postrisk_mpi.case.modflow.outputs import model_time, record, units_of
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.layout import Timeline
 from postrisk_mpi.formats.numerals import is_number
 from postrisk_mpi.formats.tables.headers import ROLES
 from postrisk_mpi.formats.tables.kinds import read_kinds
 from postrisk_mpi.formats.tables.table import Table
 from postrisk_mpi.models.base import Placement
-from postrisk_mpi.models.modflow.layout import Timeline
 from postrisk_mpi.models.modflow.proof import Baseline
 from postrisk_mpi.models.modflow.protocols import Transport
 from postrisk_mpi.models.modflow.quantities import OF_FLOWS, Probes

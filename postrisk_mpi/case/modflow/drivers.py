@@ -11,9 +11,9 @@ from postrisk_mpi.case.modflow.inputs import Selection, wanted_by
 from postrisk_mpi.case.modflow.keys import ChangeSection, UncertainSection
 from postrisk_mpi.case.schema.checking import suggest
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.inputs import names
 from postrisk_mpi.grids.structured import StructuredGrid
 from postrisk_mpi.models.base import Label
-from postrisk_mpi.models.modflow.inputs import names
 from postrisk_mpi.models.modflow.uncertain import Change, Uncertain
 from postrisk_mpi.parameters import NamedField, count_cells
 

@@ -14,13 +14,14 @@ from postrisk_mpi.case.modflow.keys import ModflowSection
 from postrisk_mpi.case.modflow.words import require_known
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats import dates, units
+from postrisk_mpi.formats.modflow.inputs import names
+from postrisk_mpi.formats.modflow.inputs.base import Input, Missing, Wanted
+from postrisk_mpi.formats.modflow.layout import Layout
+from postrisk_mpi.formats.modflow.simulation import NAME_FILE
 from postrisk_mpi.formats.paths import resolve
 from postrisk_mpi.models.executables import find_each, find_executable, locate
 from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange, Gauge
-from postrisk_mpi.models.modflow.inputs import names
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted
-from postrisk_mpi.models.modflow.layout import Layout
 from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.precision import Question
 from postrisk_mpi.models.modflow.programs import Programs
@@ -28,7 +29,6 @@ from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.modflow.proof import Baseline, prove
 from postrisk_mpi.models.modflow.protocols import Transport
 from postrisk_mpi.models.modflow.reading import read_flow, read_transport
-from postrisk_mpi.models.modflow.simulation import NAME_FILE
 from postrisk_mpi.models.modflow.uncertain import Uncertain
 from postrisk_mpi.models.scratch import Scratch
 
@@ -191,7 +191,7 @@ class ModelFolder:
 
     @property
     def _bin(self) -> Path | None:
-        return self.context.path(self.section.bin) if self.section.bin else None
+        return self.context.optional_path(self.section.bin)
 
     def _programs(self) -> list[Programs]:
         """The executables to try, in order. Those that the case names are the only choice."""

@@ -13,9 +13,9 @@ from postrisk_mpi.case.modflow.folder import Absent, ModelFolder
 from postrisk_mpi.case.modflow.keys import InputSection, UncertainSection
 from postrisk_mpi.case.schema.checking import suggest
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.inputs import names
+from postrisk_mpi.formats.modflow.inputs.base import Input, Missing, Wanted
 from postrisk_mpi.models.modflow.boundaries import require_boundname
-from postrisk_mpi.models.modflow.inputs import names
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted
 
 _HOMES = {"recharge": "rch", "rech": "rch", "evtr": "evt", "evapotranspiration": "evt"}
 

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from postrisk_mpi.case.modflow.folder import ModelFolder
 from postrisk_mpi.case.modflow.keys import QuantitySection
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.inputs.rows import Row
 from postrisk_mpi.models.base import Marker, MarkerKind
 from postrisk_mpi.models.modflow.boundaries import is_short
 from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange
-from postrisk_mpi.models.modflow.inputs.rows import Row
 from postrisk_mpi.models.modflow.quantities import OF_FLOWS, Quantity
 
 _PACKAGES: dict[MarkerKind, tuple[str, ...]] = {

@@ -12,11 +12,11 @@ from postrisk_mpi.case.modflow.cells import Chooser
 from postrisk_mpi.case.modflow.folder import NO_CELLS, ModelFolder
 from postrisk_mpi.case.modflow.keys import CellsSection, PlaceSection, QuantitySection
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.inputs.base import Missing
+from postrisk_mpi.formats.modflow.layout import Timeline
 from postrisk_mpi.models.base import Label
 from postrisk_mpi.models.modflow.boundaries import Place, find_gauge
 from postrisk_mpi.models.modflow.flows.gauges import Between, Exchange
-from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.layout import Timeline
 from postrisk_mpi.models.modflow.modpath import ParticleRelease, Tracking
 from postrisk_mpi.models.modflow.quantities import KINDS, OF_FLOWS, Quantity
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from postrisk_mpi.case.command import programs_folder, users_python
+from postrisk_mpi.case.command import users_python
 from postrisk_mpi.case.pest.reading import Reading
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.pest import batch
@@ -35,7 +35,7 @@ def shell_command(reading: Reading, root: Path) -> Command:
     only serve derivatives. The user's own scripts find their programs in the same places as these lines.
     """
     control = reading.control
-    bin = programs_folder(reading.section, reading.context)
+    bin = reading.context.optional_path(reading.section.bin)
     scripts = []
     for program, *arguments in reading.section.command or ():
         path = Shell(control.path.parent, root, bin).program(program, "model.command")

@@ -16,6 +16,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.pest.names import folded, guess
 from postrisk_mpi.models.censored import CensoredNoise
 from postrisk_mpi.models.noise import Noise
+from postrisk_mpi.store.site import CORRELATED_ERRORS
 
 
 class Data(NamedTuple):
@@ -86,7 +87,7 @@ def _describe(reading: Reading, errors: Errors, rows: Ints, sides: Ints, is_datu
             text += f" {inequalities:,} are inequalities."
         reading.note(text)
     if errors.correlation is not None:
-        reading.note("The errors of the data are correlated.")
+        reading.note(CORRELATED_ERRORS)
     if forecasts := len(set(rows[~is_datum])):
         reading.note(f"The predictions also hold {counted(forecasts, 'forecast')} with a weight.")
 

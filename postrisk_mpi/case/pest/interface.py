@@ -10,7 +10,7 @@ import numpy as np
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.case.archived import updated
-from postrisk_mpi.case.command import programs_folder, require_room
+from postrisk_mpi.case.command import require_room
 from postrisk_mpi.case.pest import folder
 from postrisk_mpi.case.pest.commands import shell_command
 from postrisk_mpi.case.pest.reading import Reading
@@ -54,7 +54,7 @@ def read_setup(reading: Reading, prior: Prior, data: list[str], quantity: str | 
             raise observed.rows.error(row, f"no instruction file reads {name}. Add it to one.")
     commands = [shell_command(reading, root)]
 
-    programs = programs_folder(reading.section, reading.context)
+    programs = reading.context.optional_path(reading.section.bin)
     mirror, templates, notes = updated(folder.mirror_of(reading, root, made), templates, programs)
     reading.findings.notes += notes
     reading.findings.model_files += [*(root / file for file in mirror.files), control.path, *pest_files]

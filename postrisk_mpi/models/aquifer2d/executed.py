@@ -19,6 +19,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.control import binary_array
 from postrisk_mpi.formats.modflow.solvers import Gcg, GcgLog
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.aquifer2d import files
@@ -111,7 +112,7 @@ class ModflowAquifer:
     def _flow(self, parameters: Floats, name_file: str) -> Floats:
         """Return the heads as (row, column), by DE4 or, if that fails, by PCG."""
         folder = self._folder
-        array = outputs.binary_array(files.transmissivity(self.aquifer, parameters))
+        array = binary_array(files.transmissivity(self.aquifer, parameters))
         # Always the same length, so written in place: truncating a file costs more than writing it.
         descriptor = os.open(f"{folder}/{files.TRANSMISSIVITY}", os.O_WRONLY | os.O_CREAT, 0o666)
         try:

@@ -13,9 +13,9 @@ import numpy as np
 
 from postrisk_mpi.arrays import Ints
 from postrisk_mpi.formats.modflow.bundle import Files
+from postrisk_mpi.formats.modflow.inputs.base import Missing
+from postrisk_mpi.formats.modflow.inputs.rows import Row, RowList
 from postrisk_mpi.models.modflow.flows.gauges import Exchange, Reach
-from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
 
 _MOST_BYTES = 5_000_000  # of one package's lists, for a map: some seconds of reading
 _LIST_FILE = re.compile(rb"open/close\s+(\S+)", re.IGNORECASE)

@@ -25,21 +25,21 @@ from postrisk_mpi.formats.modflow.fortran import (
     join_lines,
     words,
 )
+from postrisk_mpi.formats.modflow.header import read_position, read_start
+from postrisk_mpi.formats.modflow.inputs.arrays import internal_arrays
+from postrisk_mpi.formats.modflow.inputs.classic import ClassicInputs
+from postrisk_mpi.formats.modflow.inputs.names import HORIZONTAL
+from postrisk_mpi.formats.modflow.layout import Layout, Timeline, check_shape, read_period, structured_grid
 from postrisk_mpi.formats.modflow.name_file import NameFile, entries
 from postrisk_mpi.formats.modflow.parameters import Tables
 from postrisk_mpi.formats.modflow.properties import read_bcf, read_lpf
+from postrisk_mpi.formats.modflow.vocabulary import classic, survey
 from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.flows.classic import UNSAVED, ClassicFlows
 from postrisk_mpi.models.modflow.flows.gauges import Gauge
-from postrisk_mpi.models.modflow.header import read_position, read_start
-from postrisk_mpi.models.modflow.inputs.arrays import internal_arrays
-from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
-from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL
-from postrisk_mpi.models.modflow.layout import Layout, Timeline, check_shape, read_period, structured_grid
 from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays
 from postrisk_mpi.models.modflow.protocols import ForModpath
-from postrisk_mpi.models.modflow.vocabulary import classic, survey
 
 PROPERTY_PACKAGES = ("BCF6", "LPF", "UPW")
 _TIME_UNITS = {1: "s", 2: "min", 3: "h", 4: "d", 5: "year"}

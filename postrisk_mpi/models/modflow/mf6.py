@@ -8,20 +8,21 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow import discretisation
 from postrisk_mpi.formats.modflow.bundle import Patch, Stage
+from postrisk_mpi.formats.modflow.grid_model import GridModel, ModelGroup, SavedSteps
+from postrisk_mpi.formats.modflow.inputs.mf6 import Modflow6Inputs
+from postrisk_mpi.formats.modflow.layout import Layout, Timeline
+from postrisk_mpi.formats.modflow.simulation import Member, Simulation, time_file
+from postrisk_mpi.formats.modflow.vocabulary import survey
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow import discretisation, programs
+from postrisk_mpi.models.modflow import programs
 from postrisk_mpi.models.modflow.flows import budget
 from postrisk_mpi.models.modflow.flows.gauges import Gauge
 from postrisk_mpi.models.modflow.flows.mf6 import Modflow6Flows
-from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup, SavedSteps
-from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
-from postrisk_mpi.models.modflow.layout import Layout, Timeline
 from postrisk_mpi.models.modflow.outputs import Arrays, read_arrays, require_time, saved_records
 from postrisk_mpi.models.modflow.programs import Enough
 from postrisk_mpi.models.modflow.protocols import ForModpath
-from postrisk_mpi.models.modflow.simulation import Member, Simulation, time_file
-from postrisk_mpi.models.modflow.vocabulary import survey
 
 
 class Modflow6:

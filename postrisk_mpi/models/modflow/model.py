@@ -11,10 +11,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.layout import HUGE
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.models.base import Description, Placement, Runs
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.project import Project, Workspace, write
 from postrisk_mpi.models.modflow.quantities import Probes, Quantity
 from postrisk_mpi.models.scratch import Scratch

@@ -14,11 +14,11 @@ import numpy as np
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.formats.modflow.bundle import Edit
 from postrisk_mpi.formats.modflow.fortran import Shape, join_lines, number
+from postrisk_mpi.formats.modflow.inputs.arrays import ArrayFiles, internal_arrays
+from postrisk_mpi.formats.modflow.inputs.base import Input, Wanted, named
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.flows.budget import with_unit_cells, without_single_nans
-from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, internal_arrays
-from postrisk_mpi.models.modflow.inputs.base import Input, Wanted, named
 from postrisk_mpi.models.modflow.protocols import Flow
 
 _TARGET = 2  # the zone in which particles stop

@@ -20,18 +20,18 @@ from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.formats.modflow.bundle import Edit, Patch, Stage
 from postrisk_mpi.formats.modflow.control import ArrayReader
 from postrisk_mpi.formats.modflow.fortran import Lines, columns, first_word, join_lines, ten_columns
+from postrisk_mpi.formats.modflow.inputs.mt3d import Basics, Mt3dInputs
+from postrisk_mpi.formats.modflow.layout import FIVE_DIGITS, HUGE, Period, Timeline, check_shape
 from postrisk_mpi.formats.modflow.name_file import NameFile, entries
 from postrisk_mpi.formats.modflow.solvers import Gcg, GcgLog, stream_verdicts, streams_converged
+from postrisk_mpi.formats.modflow.vocabulary import classic, survey
 from postrisk_mpi.models import runner
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow import programs
-from postrisk_mpi.models.modflow.inputs.mt3d import Basics, Mt3dInputs
-from postrisk_mpi.models.modflow.layout import FIVE_DIGITS, HUGE, Period, Timeline, check_shape
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.outputs import Arrays, ObservationFile, TobFile, read_arrays
 from postrisk_mpi.models.modflow.programs import Enough, Until
-from postrisk_mpi.models.modflow.vocabulary import classic, survey
 
 _BTN_UNIT = 1  # the default
 _FIELD_UNITS, _POINT_UNITS = 200, 400  # the species' number is added to these

@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.formats.modflow.control import binary_array as binary_array
 from postrisk_mpi.formats.modflow.fortran import is_option, number, words
 from postrisk_mpi.models.failures import RunFailed
 

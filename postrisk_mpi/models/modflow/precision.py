@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.modflow.layout import FIVE_DIGITS
+from postrisk_mpi.formats.modflow.layout import FIVE_DIGITS
 from postrisk_mpi.models.modflow.protocols import Transport
 
 _OF_PERIOD = 2e-4  # the largest rounding of a time, as a share of its period

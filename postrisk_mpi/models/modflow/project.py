@@ -16,9 +16,9 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.formats.modflow.bundle import Bundle, Files, Patch
+from postrisk_mpi.formats.modflow.layout import HUGE
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.flows.gauges import Gauge, keys_of, measure
-from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.outputs import require_time
 from postrisk_mpi.models.modflow.programs import Programs

@@ -19,8 +19,8 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.modflow.bundle import Files, Patch
+from postrisk_mpi.formats.modflow.layout import HUGE
 from postrisk_mpi.models.failures import RunFailed, TimedOut
-from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.outputs import Arrays, require_time
 from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
 from postrisk_mpi.models.modflow.programs import Programs

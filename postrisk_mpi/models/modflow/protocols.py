@@ -10,13 +10,13 @@ from typing import Protocol
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.formats.modflow.bundle import Patch, Stage
+from postrisk_mpi.formats.modflow.inputs.base import Input, Wanted
+from postrisk_mpi.formats.modflow.layout import Layout, Timeline
+from postrisk_mpi.formats.modflow.vocabulary.base import Remark
 from postrisk_mpi.models.modflow.boundaries import BoundaryPackage
 from postrisk_mpi.models.modflow.flows.gauges import Flows, Gauge, Reach
-from postrisk_mpi.models.modflow.inputs.base import Input, Wanted
-from postrisk_mpi.models.modflow.layout import Layout, Timeline
 from postrisk_mpi.models.modflow.outputs import Arrays
 from postrisk_mpi.models.modflow.programs import Enough
-from postrisk_mpi.models.modflow.vocabulary.base import Remark
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.inputs.names import HORIZONTAL, kind_of
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL, kind_of
 from postrisk_mpi.models.modflow.project import Project, Workspace
 from postrisk_mpi.models.modflow.proof import Baseline
 from postrisk_mpi.models.modflow.uncertain import Change, Values

@@ -4,12 +4,12 @@ import re
 from pathlib import Path
 
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow import mf6_versions
 from postrisk_mpi.formats.modflow.bundle import Bundle, Stage
-from postrisk_mpi.models.modflow import mf6_versions
+from postrisk_mpi.formats.modflow.simulation import NAME_FILE, Member, Simulation
 from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.modflow.mt3d import Mt3d
-from postrisk_mpi.models.modflow.simulation import NAME_FILE, Member, Simulation
 from postrisk_mpi.models.versions import describe
 
 _BLOCKS = re.compile(rb"^[ \t]*begin[ \t]", re.IGNORECASE | re.MULTILINE)

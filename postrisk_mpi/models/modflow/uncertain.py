@@ -8,10 +8,10 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.formats.modflow.bundle import Files, Patch
+from postrisk_mpi.formats.modflow.inputs.base import Input, Writer
+from postrisk_mpi.formats.modflow.inputs.names import HORIZONTAL, kind_of
 from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.models.failures import RunFailed
-from postrisk_mpi.models.modflow.inputs.base import Input, Writer
-from postrisk_mpi.models.modflow.inputs.names import HORIZONTAL, kind_of
 
 Apply = Literal["multiply", "replace", "add"]
 Values = Mapping[Input, Floats]

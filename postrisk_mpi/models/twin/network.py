@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
+from postrisk_mpi.formats.modflow.layout import Timeline
 from postrisk_mpi.models.modflow.flows.gauges import Exchange
-from postrisk_mpi.models.modflow.layout import Timeline
 from postrisk_mpi.models.twin.formulas import Formulas, Numbers
 
 

@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow import positions
+from postrisk_mpi.formats.modflow import positions
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.store.reading import read_results
 

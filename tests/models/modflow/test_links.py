@@ -7,7 +7,7 @@ from models.modflow import sites, strips
 from models.modflow.spellings import mt3d, six
 from models.modflow.spellings.site import Site
 
-from postrisk_mpi.models.modflow.grid_model import SavedSteps
+from postrisk_mpi.formats.modflow.grid_model import SavedSteps
 
 pytestmark = pytest.mark.modflow
 

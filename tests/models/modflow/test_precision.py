@@ -7,8 +7,8 @@ import pytest
 from models.modflow import sites, strips
 from models.modflow.strips import BOTH, FIELD, KEYS
 
+from postrisk_mpi.formats.modflow.layout import Period, Timeline
 from postrisk_mpi.models.executables import find_executable
-from postrisk_mpi.models.modflow.layout import Period, Timeline
 from postrisk_mpi.models.modflow.outputs import TobFile
 from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
 

@@ -8,8 +8,8 @@ from models.modflow.strips import KEYS
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.modflow.bundle import Patch
+from postrisk_mpi.formats.modflow.inputs.arrays import ArrayFiles
 from postrisk_mpi.models.executables import find_executable
-from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles
 
 pytestmark = pytest.mark.modflow
 

@@ -10,8 +10,8 @@ from models.modflow.test_inputs import direct, entry, table
 
 from postrisk_mpi.case.context import Declared
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.header import read_crs
-from postrisk_mpi.models.modflow.mf6_versions import NEWEST, without_retired
+from postrisk_mpi.formats.modflow.header import read_crs
+from postrisk_mpi.formats.modflow.mf6_versions import NEWEST, without_retired
 
 pytestmark = [pytest.mark.modflow, pytest.mark.versions]
 

@@ -12,8 +12,8 @@ from models.modflow.test_inputs import direct, entry, table
 
 from postrisk_mpi.case.context import Declared
 from postrisk_mpi.errors import InputError
+from postrisk_mpi.formats.modflow.vocabulary import classic, mf6
 from postrisk_mpi.models.modflow.reading import read_flow
-from postrisk_mpi.models.modflow.vocabulary import classic, mf6
 
 K = {"array": "k", "apply": "multiply"}
 SIX = {"flow": "mfsim.nam"}

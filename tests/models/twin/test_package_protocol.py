@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from postrisk_mpi.formats.modflow.layout import Period, Timeline
 from postrisk_mpi.models.modflow.flows.gauges import Exchange, Reach
-from postrisk_mpi.models.modflow.layout import Period, Timeline
 from postrisk_mpi.models.modflow.quantities import Probes
 from postrisk_mpi.models.twin.flow.balance import Adjoint, Balance
 from postrisk_mpi.models.twin.flow.equations import Equations

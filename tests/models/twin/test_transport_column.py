@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import gamma
 
-from postrisk_mpi.models.modflow.layout import Period, Timeline
+from postrisk_mpi.formats.modflow.layout import Period, Timeline
 from postrisk_mpi.models.twin.formulas import Formulas
 from postrisk_mpi.models.twin.lanes import LANES
 from postrisk_mpi.models.twin.network import Aquifer, Boundary, Cells, Network, rectangular_plan

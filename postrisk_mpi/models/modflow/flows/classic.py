@@ -16,12 +16,12 @@ from postrisk_mpi.formats.modflow.fortran import (
     split_lines,
     word_spans,
 )
+from postrisk_mpi.formats.modflow.inputs.base import Missing
+from postrisk_mpi.formats.modflow.inputs.classic import ClassicInputs
+from postrisk_mpi.formats.modflow.layout import Layout
 from postrisk_mpi.models.modflow.boundaries import BoundaryPackage
 from postrisk_mpi.models.modflow.flows import budget
 from postrisk_mpi.models.modflow.flows.gauges import FACES, Flows, Gauge, Reach, keys_of
-from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.inputs.classic import ClassicInputs
-from postrisk_mpi.models.modflow.layout import Layout
 from postrisk_mpi.models.modflow.outputs import read_table
 
 

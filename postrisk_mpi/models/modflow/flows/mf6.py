@@ -12,15 +12,15 @@ from postrisk_mpi.formats.modflow import blocks
 from postrisk_mpi.formats.modflow.blocks import block_lines
 from postrisk_mpi.formats.modflow.bundle import Patch
 from postrisk_mpi.formats.modflow.fortran import join_lines
+from postrisk_mpi.formats.modflow.inputs.base import Missing
+from postrisk_mpi.formats.modflow.inputs.mf6 import Modflow6Inputs
+from postrisk_mpi.formats.modflow.inputs.mf6_lists import ADVANCED, COLUMNS
+from postrisk_mpi.formats.modflow.layout import HUGE, Timeline
+from postrisk_mpi.formats.modflow.simulation import ModelExchange
 from postrisk_mpi.models.modflow.boundaries import BoundaryPackage
 from postrisk_mpi.models.modflow.flows import budget
 from postrisk_mpi.models.modflow.flows.gauges import FACES, Flows, Gauge, Reach
-from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.inputs.mf6 import Modflow6Inputs
-from postrisk_mpi.models.modflow.inputs.mf6_lists import ADVANCED, COLUMNS
-from postrisk_mpi.models.modflow.layout import HUGE, Timeline
 from postrisk_mpi.models.modflow.outputs import read_table
-from postrisk_mpi.models.modflow.simulation import ModelExchange
 
 # The flow out of a reach goes on downstream, out of the model or to a mover. MODFLOW gives it as negative.
 _OBSERVED = {"streamflow": "downstream-flow", "stage": "stage"}

@@ -9,7 +9,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.formats.modflow.fortran import Lines, is_option, words
-from postrisk_mpi.models.modflow.inputs.classic_lists import SegmentLines
+from postrisk_mpi.formats.modflow.inputs.classic_lists import SegmentLines
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.twin.modflow.sources import Settings
 from postrisk_mpi.models.twin.modflow.stresses import Site

@@ -8,11 +8,11 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.formats.modflow.fortran import first_word, first_words
+from postrisk_mpi.formats.modflow.inputs.base import Missing
+from postrisk_mpi.formats.modflow.inputs.classic import PERIOD_ARRAYS
+from postrisk_mpi.formats.modflow.inputs.classic_lists import in_use, read_header
+from postrisk_mpi.formats.modflow.layout import read_cell
 from postrisk_mpi.models.modflow.flows.classic import labels_of
-from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.inputs.classic import PERIOD_ARRAYS
-from postrisk_mpi.models.modflow.inputs.classic_lists import in_use, read_header
-from postrisk_mpi.models.modflow.layout import read_cell
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.classic_streams import read_streams

@@ -6,8 +6,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.formats.modflow.blocks import BlockFile
-from postrisk_mpi.models.modflow.grid_model import GridModel
-from postrisk_mpi.models.modflow.layout import read_cell
+from postrisk_mpi.formats.modflow.grid_model import GridModel
+from postrisk_mpi.formats.modflow.layout import read_cell
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.mf6_grid import Geometry, read_geometry

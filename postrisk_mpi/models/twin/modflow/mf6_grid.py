@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.models.modflow import discretisation
-from postrisk_mpi.models.modflow.discretisation import Links
-from postrisk_mpi.models.modflow.grid_model import GridModel
+from postrisk_mpi.formats.modflow import discretisation
+from postrisk_mpi.formats.modflow.discretisation import Links
+from postrisk_mpi.formats.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.twin.network import Connections, layered_connections, rectangular_plan
 

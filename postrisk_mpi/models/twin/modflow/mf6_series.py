@@ -10,7 +10,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.modflow.blocks import BlockFile
-from postrisk_mpi.models.modflow.layout import Timeline
+from postrisk_mpi.formats.modflow.layout import Timeline
 
 
 class TimeSeries:

@@ -8,7 +8,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.formats.modflow import blocks
 from postrisk_mpi.formats.modflow.fortran import Lines
-from postrisk_mpi.models.modflow.inputs.mf6_lists import REACH, SET_ANEW, PackageList
+from postrisk_mpi.formats.modflow.inputs.mf6_lists import REACH, SET_ANEW, PackageList
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries
 from postrisk_mpi.models.twin.modflow.sources import Settings

@@ -7,13 +7,13 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.formats.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.grid_model import GridModel
+from postrisk_mpi.formats.modflow.inputs.arrays import PeriodArrays
+from postrisk_mpi.formats.modflow.inputs.mf6_lists import COLUMNS, MULTIPLIED
+from postrisk_mpi.formats.modflow.layout import read_cell
+from postrisk_mpi.formats.modflow.simulation import Package
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
-from postrisk_mpi.models.modflow.grid_model import GridModel
-from postrisk_mpi.models.modflow.inputs.arrays import PeriodArrays
-from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, MULTIPLIED
-from postrisk_mpi.models.modflow.layout import read_cell
 from postrisk_mpi.models.modflow.mf6 import Modflow6
-from postrisk_mpi.models.modflow.simulation import Package
 from postrisk_mpi.models.twin.formulas import Numbers
 from postrisk_mpi.models.twin.modflow.mf6_movers import with_movers
 from postrisk_mpi.models.twin.modflow.mf6_series import TimeSeries

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.formats.modflow.layout import HUGE
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.flows.gauges import Flows
-from postrisk_mpi.models.modflow.layout import HUGE
 from postrisk_mpi.models.modflow.project import Project, Workspace
 from postrisk_mpi.models.scratch import Scratch
 from postrisk_mpi.models.twin.base import NoTwin

@@ -6,8 +6,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Ints
 from postrisk_mpi.formats.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.flows.mf6 import budget_key
-from postrisk_mpi.models.modflow.grid_model import GridModel
 from postrisk_mpi.models.modflow.mf6 import Gwt, Modflow6
 from postrisk_mpi.models.modflow.project import Project
 from postrisk_mpi.models.twin.base import NoTwin

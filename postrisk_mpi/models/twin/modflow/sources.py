@@ -10,8 +10,8 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.errors import InputError
-from postrisk_mpi.models.modflow.inputs.base import Input
-from postrisk_mpi.models.modflow.inputs.rows import Column, RowList
+from postrisk_mpi.formats.modflow.inputs.base import Input
+from postrisk_mpi.formats.modflow.inputs.rows import Column, RowList
 from postrisk_mpi.models.modflow.uncertain import Uncertain
 from postrisk_mpi.models.twin.formulas import Formulas, Numbers
 

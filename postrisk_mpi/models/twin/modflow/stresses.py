@@ -13,9 +13,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.models.modflow.inputs.arrays import PeriodArrays
-from postrisk_mpi.models.modflow.inputs.mf6_lists import UNDER_FACTOR
-from postrisk_mpi.models.modflow.inputs.rows import RowList
+from postrisk_mpi.formats.modflow.inputs.arrays import PeriodArrays
+from postrisk_mpi.formats.modflow.inputs.mf6_lists import UNDER_FACTOR
+from postrisk_mpi.formats.modflow.inputs.rows import RowList
 from postrisk_mpi.models.modflow.mf6 import Modflow6
 from postrisk_mpi.models.modflow.mf2005 import Modflow2005
 from postrisk_mpi.models.twin.formulas import Numbers

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
-from postrisk_mpi.models.modflow.layout import Timeline
+from postrisk_mpi.formats.modflow.layout import Timeline
 from postrisk_mpi.models.twin.formulas import Numbers
 
 

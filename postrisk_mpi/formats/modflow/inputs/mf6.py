@@ -9,12 +9,12 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.modflow.blocks import BlockFile
 from postrisk_mpi.formats.modflow.bundle import Edit
-from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup
-from postrisk_mpi.models.modflow.inputs import names
-from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, PeriodArrays
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, named
-from postrisk_mpi.models.modflow.inputs.mf6_lists import COLUMNS, SET_ANEW, PackageList
-from postrisk_mpi.models.modflow.simulation import Package
+from postrisk_mpi.formats.modflow.grid_model import GridModel, ModelGroup
+from postrisk_mpi.formats.modflow.inputs import names
+from postrisk_mpi.formats.modflow.inputs.arrays import ArrayFiles, PeriodArrays
+from postrisk_mpi.formats.modflow.inputs.base import Input, Missing, Wanted, named
+from postrisk_mpi.formats.modflow.inputs.mf6_lists import COLUMNS, SET_ANEW, PackageList
+from postrisk_mpi.formats.modflow.simulation import Package
 
 _GRID_ARRAYS = {
     "NPF6": ("k", "k22", "k33"),

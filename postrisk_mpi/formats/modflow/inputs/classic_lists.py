@@ -17,11 +17,11 @@ from postrisk_mpi.formats.modflow.fortran import (
     word_spans,
     words,
 )
+from postrisk_mpi.formats.modflow.inputs.base import Missing
+from postrisk_mpi.formats.modflow.inputs.rows import Row, RowList
+from postrisk_mpi.formats.modflow.layout import read_cell
 from postrisk_mpi.formats.modflow.parameters import Tables
 from postrisk_mpi.grids.numbering import Part
-from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
-from postrisk_mpi.models.modflow.layout import read_cell
 
 T = TypeVar("T")
 

@@ -9,10 +9,10 @@ import numpy as np
 from postrisk_mpi.formats.modflow import blocks
 from postrisk_mpi.formats.modflow.blocks import BlockFile, block_lines
 from postrisk_mpi.formats.modflow.fortran import Lines, Span, word_spans
-from postrisk_mpi.models.modflow.grid_model import GridModel
-from postrisk_mpi.models.modflow.inputs.mf6_grid_lists import GridLists
-from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
-from postrisk_mpi.models.modflow.layout import read_cell
+from postrisk_mpi.formats.modflow.grid_model import GridModel
+from postrisk_mpi.formats.modflow.inputs.mf6_grid_lists import GridLists
+from postrisk_mpi.formats.modflow.inputs.rows import Row, RowList
+from postrisk_mpi.formats.modflow.layout import read_cell
 
 COLUMNS = {
     "WEL6": ("q",),

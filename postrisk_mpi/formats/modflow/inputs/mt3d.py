@@ -8,13 +8,13 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.formats.modflow.control import ArrayReader, Stored
 from postrisk_mpi.formats.modflow.fortran import Lines, columns, in_columns, is_option, word_spans
+from postrisk_mpi.formats.modflow.inputs import names
+from postrisk_mpi.formats.modflow.inputs.arrays import MT3D_FORMAT, ArrayFiles
+from postrisk_mpi.formats.modflow.inputs.base import Input, Missing, Wanted, named
+from postrisk_mpi.formats.modflow.inputs.rows import Row, RowList
+from postrisk_mpi.formats.modflow.layout import read_cell
 from postrisk_mpi.formats.modflow.name_file import NameFile
 from postrisk_mpi.grids.numbering import Part
-from postrisk_mpi.models.modflow.inputs import names
-from postrisk_mpi.models.modflow.inputs.arrays import MT3D_FORMAT, ArrayFiles
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, named
-from postrisk_mpi.models.modflow.inputs.rows import Row, RowList
-from postrisk_mpi.models.modflow.layout import read_cell
 
 _HOMES = {
     "BTN": ("porosity",),

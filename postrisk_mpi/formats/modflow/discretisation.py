@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.formats.modflow import positions
 from postrisk_mpi.formats.modflow.blocks import BlockFile
+from postrisk_mpi.formats.modflow.grid_model import GridModel, ModelGroup
+from postrisk_mpi.formats.modflow.layout import layer_elevations, read_cell, structured_grid
+from postrisk_mpi.formats.modflow.simulation import ModelExchange
 from postrisk_mpi.grids.base import Grid
 from postrisk_mpi.grids.numbering import Numbering
 from postrisk_mpi.grids.unstructured import UnstructuredGrid, squares
-from postrisk_mpi.models.modflow import positions
-from postrisk_mpi.models.modflow.grid_model import GridModel, ModelGroup
-from postrisk_mpi.models.modflow.layout import layer_elevations, read_cell, structured_grid
-from postrisk_mpi.models.modflow.simulation import ModelExchange
 
 _LENGTH_UNITS = {"FEET": "ft", "METERS": "m", "CENTIMETERS": "cm"}
 _APART = 2.0  # a model is misplaced if its cells are this much further from their neighbours, or nearer

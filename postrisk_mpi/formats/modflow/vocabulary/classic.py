@@ -1,6 +1,6 @@
 """The words of MODFLOW-2005, MODFLOW-NWT and MT3D: the types in a name file, and the packages' options."""
 
-from postrisk_mpi.models.modflow.vocabulary.base import KEEPS_FLOWS, Words, left_out
+from postrisk_mpi.formats.modflow.vocabulary.base import KEEPS_FLOWS, Words, left_out
 
 _AS_GENERAL_HEAD = (
     "is a general head, with the cell's transmissivity as its conductance, that gives the flows of a run of "

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.formats.modflow.bundle import Edit, Files, Patch, Stage
 from postrisk_mpi.formats.modflow.control import binary_array
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, named
+from postrisk_mpi.formats.modflow.inputs.base import Input, Missing, named
 
 Program = Literal["mf6", "mf2005", "mt3d", "modpath"]
 _FORM = "\x01"  # stands in a control record for what says that the file is binary or text

@@ -8,7 +8,7 @@ from typing import Protocol
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.modflow.bundle import Files, Patch
-from postrisk_mpi.models.modflow.inputs.names import among
+from postrisk_mpi.formats.modflow.inputs.names import among
 
 
 class Missing(InputError):

@@ -14,10 +14,10 @@ from postrisk_mpi.formats.modflow import blocks
 from postrisk_mpi.formats.modflow.blocks import BlockFile, GridData, block_lines
 from postrisk_mpi.formats.modflow.bundle import Edit, Patch
 from postrisk_mpi.formats.modflow.fortran import join_lines
+from postrisk_mpi.formats.modflow.inputs.base import Missing
+from postrisk_mpi.formats.modflow.layout import check_shape
+from postrisk_mpi.formats.modflow.simulation import Member, Simulation
 from postrisk_mpi.grids.numbering import Numbering, Part
-from postrisk_mpi.models.modflow.inputs.base import Missing
-from postrisk_mpi.models.modflow.layout import check_shape
-from postrisk_mpi.models.modflow.simulation import Member, Simulation
 
 # For each kind of grid, the keys of its numbers of layers, rows and columns.
 _SIZES = {"DIS6": ("NLAY", "NROW", "NCOL"), "DISV6": ("NLAY", "", "NCPL"), "DISU6": ("", "", "NODES")}

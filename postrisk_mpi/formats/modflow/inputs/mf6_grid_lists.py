@@ -10,7 +10,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.formats.modflow.blocks import BlockFile
-from postrisk_mpi.models.modflow.grid_model import GridModel
+from postrisk_mpi.formats.modflow.grid_model import GridModel
 
 _NO_DATA = 3e30
 

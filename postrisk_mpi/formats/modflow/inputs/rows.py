@@ -15,7 +15,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.formats.modflow.bundle import Edit, Files, Patch
 from postrisk_mpi.formats.modflow.fortran import Lines, Span, number_or_nan, ten_columns
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, choose
+from postrisk_mpi.formats.modflow.inputs.base import Input, Missing, choose
 
 _MARK = "\x01"
 

@@ -9,9 +9,9 @@ from postrisk_mpi.formats.modflow import blocks
 from postrisk_mpi.formats.modflow.bundle import Stage
 from postrisk_mpi.formats.modflow.fortran import words
 from postrisk_mpi.formats.modflow.name_file import NameFile
-from postrisk_mpi.models.modflow.simulation import Member, Simulation
-from postrisk_mpi.models.modflow.vocabulary import mf6
-from postrisk_mpi.models.modflow.vocabulary.base import Remark, Words
+from postrisk_mpi.formats.modflow.simulation import Member, Simulation
+from postrisk_mpi.formats.modflow.vocabulary import mf6
+from postrisk_mpi.formats.modflow.vocabulary.base import Remark, Words
 
 # A model can have millions of lines of numbers, so only lines with a word at or near their start are split.
 _LED_BY_WORD = re.compile(rb"\n[ \t]*(?=[A-Za-z])([^\n]*)")

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.formats.modflow import blocks
+from postrisk_mpi.formats.modflow import blocks, mf6_versions
 from postrisk_mpi.formats.modflow.blocks import BlockFile, block_lines
 from postrisk_mpi.formats.modflow.bundle import Stage
 from postrisk_mpi.formats.modflow.fortran import Lines, join_lines
-from postrisk_mpi.models.modflow import mf6_versions
-from postrisk_mpi.models.modflow.layout import Period, Timeline, read_period
+from postrisk_mpi.formats.modflow.layout import Period, Timeline, read_period
 
 NAME_FILE = "mfsim.nam"
 

@@ -4,7 +4,7 @@ A model or package that is harmless or reported as a whole has no table of its o
 uncertain, and the twin reads none of its options.
 """
 
-from postrisk_mpi.models.modflow.vocabulary.base import KEEPS_FLOWS, LEFT_OUT, Words, left_out
+from postrisk_mpi.formats.modflow.vocabulary.base import KEEPS_FLOWS, LEFT_OUT, Words, left_out
 
 _NO_DRYING = "is left out, since cells do not go dry"
 

@@ -9,15 +9,15 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.formats.modflow.bundle import Edit
 from postrisk_mpi.formats.modflow.control import ArrayReader, Stored
 from postrisk_mpi.formats.modflow.fortran import Lines, words
+from postrisk_mpi.formats.modflow.inputs import classic_lists, names
+from postrisk_mpi.formats.modflow.inputs.arrays import ArrayFiles, PeriodArrays
+from postrisk_mpi.formats.modflow.inputs.base import Input, Missing, Wanted, named
+from postrisk_mpi.formats.modflow.inputs.classic_lists import PackageReader, StreamList, StressList
+from postrisk_mpi.formats.modflow.inputs.rows import RowList
+from postrisk_mpi.formats.modflow.layout import Layout
 from postrisk_mpi.formats.modflow.name_file import NameFile
 from postrisk_mpi.formats.modflow.parameters import Tables
 from postrisk_mpi.formats.modflow.properties import Properties
-from postrisk_mpi.models.modflow.inputs import classic_lists, names
-from postrisk_mpi.models.modflow.inputs.arrays import ArrayFiles, PeriodArrays
-from postrisk_mpi.models.modflow.inputs.base import Input, Missing, Wanted, named
-from postrisk_mpi.models.modflow.inputs.classic_lists import PackageReader, StreamList, StressList
-from postrisk_mpi.models.modflow.inputs.rows import RowList
-from postrisk_mpi.models.modflow.layout import Layout
 
 PERIOD_ARRAYS = {"RCH": ("recharge",), "EVT": ("surface", "rate", "depth")}
 _NAMED_ARRAYS = ("recharge", "rate")  # for which named parameters can stand
