@@ -9,6 +9,9 @@ independent given the data, and the probability of each is a normal tail or a qu
 The probability is drawn first, and the bounds are solved for. Slopes, jumps, ceilings and flat starts change
 the quantity but not the hazardous set.
 
+A problem can have a twin: its own gradients, an exact copy, a copy with wrong slopes and offsets, or a copy
+that lacks one of the ways. It then has at least 25 inputs, so that a run with the default settings is guided.
+
 A description lists the ways, each with its share of the probability; "&" joins a way's conditions.
 
 The check builds the same problems with a probability of 0.01 and larger observation errors, and weights
@@ -18,7 +21,8 @@ draws from the prior by their likelihood. It uses only the `Problem`, as the sam
 import argparse
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -30,10 +34,12 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 from problems import Data, Normal, simulator
 
+from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.smc.kernels.base import squares, times
 from postrisk_mpi.smc.problem import Hazard, Problem
 
 DATA = {"no data": 0.5, "linear data": 0.2, "equal modes": 0.1, "minor mode": 0.1, "unequal widths": 0.1}
+TWINS = {"own gradient": 0.35, "exact twin": 0.15, "wrong twin": 0.2, "twin without a way": 0.3}
 NODES = 200_000  # across a posterior with modes; a radius takes a fiftieth of them
 
 
@@ -61,6 +67,7 @@ class Condition:
 
     def __init__(self, feature):
         self.feature, self.mean, self.precision = feature, 0.0, 1.0
+        self.add_shift_slopes = None
         self.shift, self.shifts, self.weights = None, np.zeros(1), np.ones(1)
         self.bound, self.slope, self.jump, self.jump_at = 0.0, 1.0, 0.0, 0.0
         self.words = []
@@ -75,10 +82,14 @@ class Condition:
         radii = _midpoints(0.0, 16.0, NODES // 50)
         weights = radii ** (len(features) - 1) * np.exp(-0.5 * radii**2)
         self.shift = lambda a: curvature * squares(a[:, features])
+        self.add_shift_slopes = lambda a, by, slopes: np.add.at(
+            slopes, (slice(None), features), 2.0 * curvature * by[:, None] * a[:, features]
+        )
         self.shifts, self.weights = curvature * radii**2, weights / weights.sum()
 
     def tilt(self, feature, factor, nodes, weights):
         self.shift = lambda a: factor * a[:, feature]
+        self.add_shift_slopes = lambda a, by, slopes: np.add.at(slopes, (slice(None), feature), factor * by)
         self.shifts, self.weights = factor * nodes, weights
 
     def terms(self, bound):
@@ -95,6 +106,12 @@ class Condition:
             excess = excess + self.shift(a)
         return self.slope * excess - self.jump * (excess < self.jump_at)
 
+    def add_slopes(self, a, by, slopes):
+        """Add `by` times the margin's gradient by the features."""
+        slopes[:, self.feature] += self.slope * math.sqrt(self.precision) * by
+        if self.shift:
+            self.add_shift_slopes(a, self.slope * by, slopes)
+
 
 class Builder:
     """The parts of one problem, in terms of the features `a`."""
@@ -102,7 +119,7 @@ class Builder:
     def __init__(self, random, size, least_std):
         self.random, self.size, self.least_std = random, size, least_std
         self.used = 0  # features
-        self.observations = []  # the forward function, the value and the std of each
+        self.observations = []  # the forward function, the value, the std and the features of each
 
     def take(self, count=1):
         """Features that nothing uses yet."""
@@ -142,7 +159,7 @@ class Builder:
         def forward(b):
             return (b - low) * (b - high) / (high - low) * (1.0 + (ratio - 1.0) * expit(8.0 * (b - middle)))
 
-        self.observations.append((lambda a: forward(a[:, feature]), 0.0, std))
+        self.observations.append((lambda a: forward(a[:, feature]), 0.0, std, {feature}))
         nodes = _midpoints(-10.0, 10.0, NODES)
         weights = np.exp(-0.5 * nodes**2 - 0.5 * (forward(nodes) / std) ** 2)
         weights /= weights.sum()
@@ -178,7 +195,7 @@ class Builder:
             seen, variance = math.sqrt(1.0 - own**2), own**2 + std**2
             value = seen * truths[index] + math.sqrt(variance) * random.normal()
             condition.observe(seen, value, variance)
-            self.observations.append((_combination(first, seen, other, own), value, std))
+            self.observations.append((_combination(first, seen, other, own), value, std, {first, other}))
 
     def add_slopes(self, ways, ceiling):
         """A way can be steep only beside a gentle one or a ceiling."""
@@ -218,19 +235,99 @@ class Builder:
 
         def forward(states):
             a = times(states, axes)
-            return np.stack([predict(a) / std for predict, _, std in self.observations], axis=1)
+            return np.stack([predict(a) / std for predict, _, std, _ in self.observations], axis=1)
 
-        return Data(forward, [value / std for _, value, std in self.observations], 1.0)
+        return Data(forward, [value / std for _, value, std, _ in self.observations], 1.0)
 
 
 def _combination(first, first_factor, second, second_factor):
     return lambda a: first_factor * a[:, first] + second_factor * a[:, second]
 
 
-def generate(seed, number, probability=None, least_std=0.0):
-    """Problem `number` of a seed. The other arguments make it easy enough for plain Monte Carlo."""
+def _add_slopes(function, features, a, by, slopes):
+    """Add `by` times the gradient of a function of a few features, by central differences."""
+    for feature in features:
+        step = 1e-6 * (np.arange(a.shape[1]) == feature)
+        slopes[:, feature] += by * (function(a + step) - function(a - step)) / 2e-6
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A problem's quantity and data with their gradients, as the sampler's `Twin`."""
+
+    axes: np.ndarray
+    ways: list
+    safe_margin: object
+    ceiling_features: list
+    observations: list
+    threshold: float
+    scale: float
+    offsets: np.ndarray | float = 0.0  # of the predictions, in standard errors
+    is_model: bool = False
+    branches, reduction, batch = 1, "highest", 64
+
+    @cached_property
+    def errors(self):
+        return (
+            Noise([value / std for _, value, std, _ in self.observations], 1.0) if self.observations else None
+        )
+
+    def margins(self, a):
+        """Of each condition by way, and of each way with the safe margin last."""
+        of_conditions = [np.array([condition.margin(a) for condition in way]) for way in self.ways]
+        safe = np.broadcast_to(self.safe_margin(a), len(a))
+        return of_conditions, np.array([*(margins.min(axis=0) for margins in of_conditions), safe])
+
+    def quantity(self, states):
+        return self.threshold + self.scale * self.margins(times(states, self.axes))[1].max(axis=0)
+
+    def run(self, states, quantity, weigh):
+        a = times(states, self.axes)
+        outputs = np.empty((len(a), len(self.observations) + quantity))
+        for column, (predict, _, std, _) in enumerate(self.observations):
+            outputs[:, column] = predict(a) / std
+        outputs[:, : len(self.observations)] += self.offsets
+        if quantity:
+            of_conditions, of_ways = self.margins(a)
+            outputs[:, -1] = self.threshold + self.scale * of_ways.max(axis=0)
+        if weigh is None:
+            return outputs, None
+        weights, slopes = weigh(slice(None), outputs), np.zeros_like(a)
+        for by, (predict, _, std, features) in zip(weights.T, self.observations, strict=False):
+            _add_slopes(predict, features, a, by / std, slopes)
+        if quantity:
+            by_way = (
+                self.scale * weights[:, -1] * (of_ways.argmax(axis=0) == np.arange(len(of_ways))[:, None])
+            )
+            _add_slopes(self.safe_margin, self.ceiling_features, a, by_way[-1], slopes)
+            for way, margins, by in zip(self.ways, of_conditions, by_way, strict=False):
+                for number, condition in enumerate(way):
+                    condition.add_slopes(a, by * (margins.argmin(axis=0) == number), slopes)
+        return outputs, times(slopes, self.axes.T)
+
+
+def _twin(exact, random):
+    """A word and a twin of one of the kinds in `TWINS`. Only a problem with several ways can lack one."""
+    kind = str(random.choice(list(TWINS), p=list(TWINS.values())))
+    if kind == "own gradient":
+        return kind, replace(exact, is_model=True)
+    if kind == "exact twin":
+        return kind, exact
+    if kind == "twin without a way" and len(exact.ways) > 1:
+        lacking = random.integers(len(exact.ways))
+        return f"twin without way {lacking + 1}", replace(
+            exact, ways=exact.ways[:lacking] + exact.ways[lacking + 1 :]
+        )
+    error = _log_uniform(random, 0.01, 0.1)
+    axes = exact.axes + error * random.normal(size=exact.axes.shape) / math.sqrt(len(exact.axes))
+    offsets = 2.0 * random.normal(size=len(exact.observations))
+    return f"twin wrong by {error:.0%}", replace(exact, axes=axes, offsets=offsets)
+
+
+def generate(seed, number, probability=None, least_std=0.0, with_twin=False):
+    """Problem `number` of a seed. `probability` and `least_std` make it easy enough for plain Monte Carlo."""
     random = np.random.default_rng([seed, number])
-    size, drawn = round(_log_uniform(random, 2, 400)), _log_uniform(random, 1e-9, 1e-3)
+    size, drawn = round(_log_uniform(random, 25 if with_twin else 2, 400)), _log_uniform(random, 1e-9, 1e-3)
     probability, builder = probability or drawn, Builder(random, size, least_std)
     data = str(random.choice(list(DATA), p=list(DATA.values())))
     modes = data not in ("no data", "linear data")
@@ -238,7 +335,8 @@ def generate(seed, number, probability=None, least_std=0.0):
     counts, ceiling = builder.layout(modes)
     ways = [[Condition(feature) for feature in builder.take(count)] for count in counts]
     conditions = [condition for way in ways for condition in way]
-    safe_word, safe_margin = builder.safe_margin(builder.take()[0] if ceiling else None)
+    ceiling_features = builder.take(int(ceiling))
+    safe_word, safe_margin = builder.safe_margin(ceiling_features[0] if ceiling else None)
     shares, targets = builder.shares(len(ways)), []
     for way, share in zip(ways, shares, strict=True):
         powers = random.uniform(0.3, 1.0, len(way))
@@ -263,17 +361,17 @@ def generate(seed, number, probability=None, least_std=0.0):
     hazard = Hazard("above" if random.random() < 0.5 else "below", (random.uniform(-10.0, 10.0),))
     scale = hazard.sign * _log_uniform(random, 0.1, 10.0)
 
-    def quantity(states):
-        a = times(states, axes)
-        margins = [np.min([condition.margin(a) for condition in way], axis=0) for way in ways]
-        return hazard.thresholds[0] + scale * np.maximum(np.max(margins, axis=0), safe_margin(a))
+    exact = Equations(
+        axes, ways, safe_margin, ceiling_features, builder.observations, hazard.thresholds[0], scale
+    )
+    twin_word, twin = _twin(exact, random) if with_twin else ("", None)
 
     union = " | ".join(
         " & ".join(" ".join(condition.words) for condition in way) + f" ({share:.2g})" * (len(ways) > 1)
         for way, share in zip(ways, shares, strict=True)
     )
-    description = "; ".join(filter(None, [union, safe_word, data, axes_word, hazard.kind]))
-    problem = Problem(Normal(size), simulator(quantity, builder.data(axes)), hazard)
+    description = "; ".join(filter(None, [union, safe_word, data, axes_word, hazard.kind, twin_word]))
+    problem = Problem(Normal(size), simulator(exact.quantity, builder.data(axes)), hazard, twin=twin)
     return Generated(problem, probability, size, description)
 
 

@@ -1,7 +1,7 @@
-"""How often a run with the default settings (100,000 model runs) is right, and whether it warns when not.
+"""How often a run with the default settings is right, and whether it warns when not.
 
     python benchmarks/reliability.py ways [--runs 100] [NAME ...]
-    python benchmarks/reliability.py generated --seed S [--problems 200] [--only N ...]
+    python benchmarks/reliability.py generated --seed S [--twins] [--problems 200] [--only N ...]
 
 `ways` repeats each problem of tests/hidden_ways.py, with seed 1. `generated` runs each problem of
 benchmarks/generated.py once; they are numbered from 1. Under mpiexec, the ranks share the runs, and the
@@ -32,7 +32,9 @@ from problems import solve
 
 from postrisk_mpi.errors import RunError
 from postrisk_mpi.parallel.team import Team
+from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.estimates.pool import pool
+from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.smc.settings import Settings
 
 GROUPS = {
@@ -58,6 +60,7 @@ class Run:
     high: float = math.nan
     cov: float | None = None
     ways: tuple[float, ...] = ()  # the shares of those that the run reports
+    model_runs: int = 0
 
     @property
     def covered(self):
@@ -83,13 +86,21 @@ class Run:
 def measure(problem, answer, seed, repeat):
     traits, start = (problem.prior.size, problem.simulator.likelihood is not None), time.perf_counter()
     try:
-        outcome = solve(problem, Settings(), seed, repeat)[0]
+        outcome = solve(problem, Settings(), seed, repeat, kind=recipes.choose)[0]
     except RunError as error:
-        return Run(*traits, time.perf_counter() - start, (f"RunError: {error}",))
+        return Run(*traits, time.perf_counter() - start, (CodedWarning("error", str(error)),))
     pooled, shares = pool([outcome], problem.hazard), tuple(way.share for way in outcome.ways)
     estimate = pooled.hazards[0]
     ratios = (value / answer for value in (estimate.probability, *estimate.interval))
-    return Run(*traits, time.perf_counter() - start, pooled.warnings, *ratios, estimate.cov, shares)
+    return Run(
+        *traits,
+        time.perf_counter() - start,
+        pooled.warnings,
+        *ratios,
+        estimate.cov,
+        shares,
+        outcome.evaluations.runs,
+    )
 
 
 def shared(team, work, items):
@@ -130,14 +141,15 @@ def study_ways(arguments, team):
 
 def study_generated(arguments, team):
     def work(number):
-        generated = generate(arguments.seed, number)
+        generated = generate(arguments.seed, number, with_twin=arguments.twins)
         run = measure(generated.problem, generated.probability, arguments.seed, number)
         verdict = "covered" if run.covered else "SILENT MISS" if run.silent_miss else "not covered"
         cov = "-" if run.cov is None else f"{run.cov:.3f}"
-        warnings = "".join(f"  [{' '.join(text.split()[:5])}]" for text in run.warnings)
+        warnings = "".join(f"  [{warning.code}]" for warning in run.warnings)
         sys.stdout.write(  # in one piece, so that the ranks' lines stay whole
             f"{number:4}  {run.size:3} inputs  P {generated.probability:.2e}  ratio {run.ratio:<8.3g}  "
-            f"cov {cov:5}  {verdict:11} {run.seconds:5.1f} s  {generated.description}; "
+            f"cov {cov:5}  {verdict:11} {run.seconds:5.1f} s  {run.model_runs:6} runs  "
+            f"{generated.description}; "
             f"reported ways: {' '.join(f'{share:.2g}' for share in run.ways)}{warnings}\n"
         )
         sys.stdout.flush()
@@ -159,6 +171,7 @@ def main():
     ways.add_argument("--runs", type=int, default=100)
     ways.set_defaults(study=study_ways)
     generated.add_argument("--seed", type=int, required=True)
+    generated.add_argument("--twins", action="store_true", help="give each problem a twin")
     generated.add_argument("--problems", type=int, default=200)
     generated.add_argument("--only", type=int, nargs="+", metavar="N", help="run only these problems")
     generated.set_defaults(study=study_generated, names=())
