@@ -83,6 +83,60 @@ def on_a_sphere(threshold):
     )
 
 
+@dataclass
+class FormulaTwin:
+    """Its predictions and its quantity are functions of the state's first three components."""
+
+    predict: object
+    quantity: object
+    errors: Noise | None = None
+    is_model: bool = False
+    branches, reduction, batch = 1, "highest", 64
+
+    def _outputs(self, first, quantity):
+        parts = [self.predict(first)] if self.errors else []
+        return np.column_stack([first[:, :0], *parts, *([self.quantity(first)] if quantity else [])])
+
+    def run(self, states, quantity, weigh):
+        first = states[:, :3]
+        outputs = self._outputs(first, quantity)
+        if weigh is None:
+            return outputs, None
+        weights, gradient = weigh(slice(None), outputs), np.zeros_like(states)
+        for column, step in enumerate(1e-6 * np.eye(3)):
+            change = self._outputs(first + step, quantity) - self._outputs(first - step, quantity)
+            gradient[:, column] = (weights * change).sum(axis=1) / 2e-6
+        return outputs, gradient
+
+
+def by_formula(quantity, *thresholds, predict=None, datum=None, twin_quantity=None, size=40, is_model=False):
+    """A problem with at most one datum, a value and its std. The twin is exact without `twin_quantity`."""
+    data = Data(lambda states: predict(states)[:, None], [datum[0]], datum[1]) if predict else None
+    twin = FormulaTwin(predict, twin_quantity or quantity, Noise(*datum) if predict else None, is_model)
+    return Problem(Normal(size), simulator(quantity, data), Hazard("above", thresholds), twin=twin)
+
+
+def with_two_modes(*thresholds, low=-2.0, high=2.0, **more):
+    """The datum puts the first component at `low` or `high`. The quantity is half of it plus the second."""
+    return by_formula(
+        lambda x: 0.5 * x[:, 0] + x[:, 1],
+        *thresholds,
+        predict=lambda x: (x[:, 0] - low) * (x[:, 0] - high),
+        datum=(0.0, 0.05),
+        **more,
+    )
+
+
+def with_hidden_way(threshold, **more):
+    """The model jumps to the hazard where two components add up to a high value. The twin does not."""
+    return by_formula(
+        lambda x: np.where(x[:, 1] + x[:, 2] > math.sqrt(2.0) * (threshold - 0.5), 9.0, x[:, 0]),
+        threshold,
+        twin_quantity=lambda x: x[:, 0],
+        **more,
+    )
+
+
 def with_learner(problem):
     """Its twin is fitted to its runs. The prior must be white."""
     size, data = problem.prior.size, problem.simulator.likelihood

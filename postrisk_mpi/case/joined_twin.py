@@ -35,13 +35,15 @@ class JoinedTwin:
     def run(self, parameters: Floats, quantity: bool) -> TwinRuns:
         if not quantity:
             return self.members[0].run(parameters, False)
-        runs, sets = [member.run(parameters, True) for member in self.members], np.arange(len(parameters))
+        runs = [member.run(parameters, True) for member in self.members]
+        sets = np.arange(len(parameters))
         leading = [
             own.branches.argmax(axis=1) if member.reduction == "highest" else own.branches.argmin(axis=1)
             for member, own in zip(self.members, runs, strict=True)
         ]
         values = np.column_stack([own.branches[sets, at] for own, at in zip(runs, leading, strict=True)])
-        signs, scales = np.array([hazard.sign for hazard in self.hazards]), np.array(self.scales())
+        signs = np.array([hazard.sign for hazard in self.hazards])
+        scales = np.array(self.scales())
 
         def pull_back(by_predictions: Floats, by_branches: Floats) -> Floats:
             gradient = np.zeros_like(parameters)

@@ -13,7 +13,8 @@ from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Twin, Twinned
 from postrisk_mpi.models.twin.linear import Linearisation, LinearTwin
 from postrisk_mpi.priors.base import Prior
 
-_BLOCK, _BLOCK_NUMBERS = 64, 500_000  # states that are moved together, to hide Python's cost
+_BLOCK = 64
+_BLOCK_NUMBERS = 500_000
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,12 @@ class StateTwin:
         if not outputs.size:
             return outputs, np.zeros_like(states)
         parameters = np.ascontiguousarray(self.prior.parameters(states))
-        gradient, batch = np.empty_like(parameters), self.twin.batch
+        gradient = np.empty_like(parameters)
+        batch = self.twin.batch
         for rows in (slice(first, first + batch) for first in range(0, len(states), batch)):
             runs = self.twin.run(parameters[rows], quantity)
-            outputs[rows, :count], outputs[rows, count:] = runs.predictions[:, :count], runs.branches
+            outputs[rows, :count] = runs.predictions[:, :count]
+            outputs[rows, count:] = runs.branches
             if weigh is not None:
                 weights = weigh(rows, outputs[rows])
                 gradient[rows] = runs.pull_back(weights[:, :count].copy(), weights[:, count:].copy())

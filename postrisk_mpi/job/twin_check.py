@@ -15,7 +15,8 @@ from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided.plan import Plan, learning_runs, why_unused
 
 _HARMLESS = 0.1  # standard errors of the data
-_STEP, _WRONG_GRADIENT = 1e-3, 0.02  # prior deviations; a relative difference that rounding does not explain
+_STEP = 1e-3
+_WRONG_GRADIENT = 0.02
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,16 @@ def _gradient_error(twin: StateTwin, states: Floats, direction: Floats, quantity
 
 def try_twin(case: Case, draws: Draws) -> TwinTrial | None:
     """None where the run will not use one."""
-    twin, quantity = case.problem.twin, case.problem.hazard is not None
+    twin = case.problem.twin
+    quantity = case.problem.hazard is not None
     if why_unused(case.problem, case.settings) or not isinstance(twin, StateTwin):
         return None
     states = draws.states
     direction = case.prior.draw(Streams.of([0], case.seed, "check", "twin"))[0]
     with np.errstate(all="ignore"):
         gradient_error = _gradient_error(twin, states[:FEWEST_FOR_TWIN], direction, quantity)
-        outputs, batch = twin.run(states, quantity, None)[0], states[np.arange(twin.batch) % len(states)]
+        outputs = twin.run(states, quantity, None)[0]
+        batch = states[np.arange(twin.batch) % len(states)]
         began = time.perf_counter()
         twin.run(batch, quantity, lambda rows, own: np.ones_like(own))
         seconds = (time.perf_counter() - began) / len(batch)
@@ -65,7 +68,10 @@ def try_twin(case: Case, draws: Draws) -> TwinTrial | None:
     real = draws.outputs
     twin_failures = int(np.count_nonzero(~np.isnan(real).any(axis=1) & ~np.isfinite(outputs).all(axis=1)))
     both = ~np.isnan(real).any(axis=1) & np.isfinite(outputs).all(axis=1)
-    real, outputs, misfit, correlation = real[both], outputs[both], None, None
+    real = real[both]
+    outputs = outputs[both]
+    misfit = None
+    correlation = None
     if case.problem.learner and both.any():  # a Jacobian has no offsets
         outputs = outputs + (real[:, : outputs.shape[1]] - outputs).mean(axis=0)
     if case.noise and both.any():
@@ -125,13 +131,21 @@ def twin_lines(case: Case, trial: TwinTrial | None) -> list[str]:
         elif case.problem.hazard:
             lines.append("    the model's quantity hardly varies, so the two cannot be compared")
     if case.problem.hazard:
-        scatter = math.sqrt(2.0 * max(1.0 - (1.0 if trial.correlation is None else trial.correlation), 0.0))
-        lines.append(
-            f"  With {plan.gradients:,} gradients, expect a relative error of about "
-            f"{plan.expected_error(scatter):.0%} at one in a million."
-        )
-        if not twin.is_model and (trial.misfit or 0.0) > _HARMLESS:
-            lines.append(
-                "  That holds if the run can correct the predictions. What is left of their error adds to it."
-            )
+        lines.append(_expected_error(trial, plan, twin.is_model))
     return lines
+
+
+def _expected_error(trial: TwinTrial, plan: Plan, is_model: bool) -> str:
+    """Return a forecast of the run's error, unless it depends on what the trial cannot show."""
+    if not is_model and (trial.misfit or 0.0) > _HARMLESS:
+        return (
+            "  The run's error cannot be foreseen. It depends on how much of that difference the run can "
+            "correct, and it warns if too much is left."
+        )
+    if not is_model and trial.correlation is None:
+        return "  The run's error cannot be foreseen without that comparison."
+    scatter = 0.0 if is_model else math.sqrt(2.0 * max(1.0 - (trial.correlation or 0.0), 0.0))
+    return (
+        f"  With {plan.gradients:,} gradients, expect a relative error of about "
+        f"{plan.expected_error(scatter):.0%} at one in a million."
+    )

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from postrisk_mpi.amounts import counted
 from postrisk_mpi.smc.records import Record
-from postrisk_mpi.store.summary import Estimate, Summary, Way, ruled_out
+from postrisk_mpi.store.summary import Estimate, Summary, Way
 
 
 def amount(size: float) -> str:
@@ -74,9 +74,10 @@ def _search_lines(estimate: Estimate, summary: Summary) -> list[str]:
     ]
     if estimate.caveat:
         lines.append(estimate.caveat)
-    elif found := ruled_out(summary, estimate):
+    if estimate.rarest_level is not None:
         lines.append(
-            f"Any other pathway likelier than {found:.2g} would have been found, unless it is narrow."
+            f"The rarest level that was reached is {estimate.rarest_level:.6g}, with a probability of "
+            f"{estimate.rarest_probability:.2g}."
         )
     if estimate.with_failures is not None:
         lines.append(
@@ -86,7 +87,8 @@ def _search_lines(estimate: Estimate, summary: Summary) -> list[str]:
 
 
 def _realisations(way: Way) -> str:
-    first, last = way.realisations[0], way.realisations[-1]
+    first = way.realisations[0]
+    last = way.realisations[-1]
     return f"realisation {first}" if first == last else f"realisations {first} to {last}"
 
 

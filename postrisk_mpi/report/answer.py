@@ -10,7 +10,7 @@ from postrisk_mpi.amounts import counted
 from postrisk_mpi.report import concerns, words
 from postrisk_mpi.report.parts import Cell, Export, Opening, PageTable, Part, Statement
 from postrisk_mpi.report.study import Study
-from postrisk_mpi.store.summary import Estimate, ruled_out
+from postrisk_mpi.store.summary import Estimate
 
 _MOST_STATEMENTS = 4
 _STATES = {
@@ -56,7 +56,8 @@ def _details(study: Study, estimate: Estimate) -> str:
 
 
 def _beside_interval(study: Study, estimate: Estimate) -> list[str]:
-    sentences, ways = [], [way for way in study.summary.ways if way.threshold == estimate.threshold]
+    sentences = []
+    ways = [way for way in study.summary.ways if way.threshold == estimate.threshold]
     if len(ways) > 1:
         share = words.chance(ways[0].share, percent=True)
         sentences.append(
@@ -64,10 +65,19 @@ def _beside_interval(study: Study, estimate: Estimate) -> list[str]:
         )
     if estimate.caveat:
         sentences.append(estimate.caveat)
-    elif found := ruled_out(study.summary, estimate):
-        chance = words.chance(found, bound=True)
+    hazard = study.setting.hazard
+    if (
+        hazard
+        and hazard.kind != "between"
+        and estimate.rarest_level is not None
+        and estimate.rarest_probability
+    ):
+        event = words.condition(
+            hazard.kind, float(f"{estimate.rarest_level:.4g}"), study.setting.description.quantity
+        )
+        chance = words.chance(estimate.rarest_probability)
         sentences.append(
-            f"Any other pathway likelier than {chance} would have been found, unless it is a narrow window."
+            f"The furthest that the run got is {event}, which has a probability of about {chance}."
         )
     if estimate.with_failures:
         chance = words.chance(estimate.with_failures)
@@ -86,7 +96,8 @@ def _change(estimate: Estimate, other: Estimate) -> str:
 
 
 def _statements(study: Study) -> list[Statement]:
-    setting, estimates = study.setting, study.summary.hazards
+    setting = study.setting
+    estimates = study.summary.hazards
     if setting.hazard is None:
         details = "The case has no hazard. This report shows what the data say about the parameters."
         return [Statement("This run estimates", "no probability", details)]
@@ -95,7 +106,8 @@ def _statements(study: Study) -> list[Statement]:
     basis = f"Given {' and '.join(known)}" if known else "Without data"
     if len(estimates) > _MOST_STATEMENTS:  # the table has them all
         estimates = (estimates[0], estimates[-1])
-    quantity, statements = setting.description.quantity, list[Statement]()
+    quantity = setting.description.quantity
+    statements = list[Statement]()
     for estimate in estimates:
         event = words.condition(setting.hazard.kind, estimate.threshold, quantity)
         before = (
@@ -109,7 +121,9 @@ def _statements(study: Study) -> list[Statement]:
 
 
 def opening(study: Study) -> Opening:
-    summary, unfinished, warnings = study.summary, None, concerns.in_plain_words(study.summary.warnings)
+    summary = study.summary
+    unfinished = None
+    warnings = concerns.in_plain_words(study.summary.warnings)
     if summary.status != "complete":
         unfinished = (
             f"This run is not finished: it {_STATES[summary.status]}, with {summary.finished_repeats:,} of "
@@ -153,16 +167,19 @@ def exported_cells(estimate: Estimate | None) -> list[Cell]:
 
 
 def tables(study: Study) -> list[Part]:
-    summary, quantity = study.summary, study.setting.description.quantity
+    summary = study.summary
+    quantity = study.setting.description.quantity
     kind = summary.hazard_kind or ""
     header = [quantity.name, "probability", "95 % interval", "relative standard error"]
     columns = ["probability", "low", "high", "cov", "upper_bound"]
     if study.prior:
         header.append("without the data")
         columns += [f"prior_{column}" for column in columns]
-    shown, exported = [], []
+    shown = []
+    exported = []
     for estimate in summary.hazards:
-        other, threshold = study.without_data(estimate), estimate.threshold
+        other = study.without_data(estimate)
+        threshold = estimate.threshold
         row: list[Cell] = [words.condition(kind, threshold, quantity), *shown_cells(estimate)]
         shown.append([*row, shown_cells(other)[0] if other else None][: len(header)])
         ends = threshold if isinstance(threshold, tuple) else (threshold, None)

@@ -49,6 +49,10 @@ _MILD = {
     "rough-region": (
         "One group of cases was measured only roughly, so the probability may lie outside its interval."
     ),
+    "unexplained-hit": (
+        "The run met an extreme case with the hazard that it could not explain. The probability may be too "
+        "low."
+    ),
     "rough": "The probability is known only to an order of magnitude.",
     "target-missed": "The probability is less precise than was asked for.",
     "few-posterior-runs": "The maps rest on few runs of the model, and are rough.",

@@ -26,9 +26,15 @@ def of(summary: Summary) -> Verdict:
             "Use this result with care.",
             "The run's own checks raised these warnings. The appendix has their remedies.",
         )
+    if any(estimate.caveat for estimate in summary.hazards):
+        text = "The run could not rule out a further way to the hazard that is likelier than those it found."
+        return Verdict("doubtful", "The probability may be too low.", text)
     ends = [estimate.interval for estimate in summary.hazards if estimate.interval]
     if (factor := max((high / max(low, 1e-300) for low, high in ends), default=1.0)) > _PRECISE_FACTOR:
-        text = f"An interval spans a factor of {words.number(factor, 2)}. More repeats would narrow it."
-        return Verdict("doubtful", "Rely on the interval, and not on the single figure.", text)
+        text = (
+            f"An interval spans a factor of {words.number(factor, 2)}, and so wide an interval is itself "
+            "unsure. More repeats would narrow it."
+        )
+        return Verdict("doubtful", "Use this result only as a rough guide.", text)
     text = "The run's own checks raised no warning. What remains to be judged are the assumptions."
     return Verdict("good", "The calculation can be relied on.", text)

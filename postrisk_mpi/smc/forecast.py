@@ -29,7 +29,7 @@ class Forecast:
 
 
 def _guided(problem: Problem, plan: Plan) -> Forecast:
-    """At most; a close twin needs a third of the runs."""
+    """At most; a close twin needs under half of the runs."""
     runs = plan.budget if problem.twin and problem.twin.is_model else plan.runs
     chains = 2 * plan.pilot_chains
     forward, quantity = (runs * (part is not None) for part in (problem.simulator.likelihood, problem.hazard))

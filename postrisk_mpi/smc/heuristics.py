@@ -414,9 +414,8 @@ REALISATIONS = 6
 # == Error bars and warnings: accuracy.py, whose coverage and warnings they decide
 # The generations that families go back. Doubling covers any mixing time at little cost.
 DEPTHS = (0, 1, 2, 4, 8, 16, 32, 64)
-# A variance from fewer families is too noisy. The warning of few ancestors comes just before that happens.
+# A variance from fewer families is too noisy. With no more ancestors than this, a run warns.
 FEWEST_FAMILIES = 4.0
-FEW_ANCESTORS = 5
 # The most chains times generations in the family tree, which every rank holds (16 MB).
 GENEALOGY_ENTRIES = 1_000_000
 # From so many repeats on, their spread alone gives the interval. Fewer can agree by luck.
@@ -424,6 +423,8 @@ ENOUGH_REPEATS = 5
 # The share of runs that may fail by default. A level beside a failing region loses up to half of its runs.
 MAX_FAILED = 0.05
 MAX_FAILED_IN_TAIL = 0.8
+# Sound data get the warning that they conflict with the prior so seldom. It is the chance of four deviations.
+CONFLICT_CHANCE = 3e-5
 # A larger relative error gives a warning, as the interval then spans a factor of seven.
 ROUGH_COV = 0.5
 # The components of the state whose correlation is measured: few, so that the cost cannot grow.

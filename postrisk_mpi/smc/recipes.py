@@ -67,14 +67,19 @@ def guided(context: Context) -> Engine:
     recipe = [
         twin.DrawOnTwin(steps),
         twin.TemperOnTwin(steps),
+        twin.SearchModes(steps),
         twin.FitTwin(steps),
         twin.CorrectTwin(steps),
         twin.QuantifyPosterior(steps),
         twin.WalkPilot(steps),
         twin.CheckPilot(steps),
+        twin.SearchTwin(steps),
+        twin.SearchModel(steps),
         twin.Settle(steps),
         twin.WalkLevel(steps),
         twin.WeighLevel(steps),
+        twin.NextMode(steps),
+        twin.PoolHazards(steps),
     ]
     return Engine(GuidedRecipe(steps, recipe), fallback=plain(context))
 

@@ -43,9 +43,9 @@ def _levels(outcome: Outcome) -> tuple[float, ...]:
     return tuple(record.level for record in steps[first:])
 
 
-def _search_remedy(runs: Evaluations, keys: Mapping[str, Any]) -> str:
+def _search_remedy(runs: Evaluations, keys: Mapping[str, Any], guided: bool) -> str:
     """Return what would let the search see more, given the case's keys."""
-    if runs.search:
+    if runs.search or guided:
         return "A larger sampler.budget, in a new folder, lets the search see more"
     if keys.get("risk.alive"):
         return "No search was made, since risk.alive allows none"
@@ -54,23 +54,17 @@ def _search_remedy(runs: Evaluations, keys: Mapping[str, Any]) -> str:
     return "No search was made: that needs a larger sampler.budget, in a new folder"
 
 
-def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, guided: bool, remedy: str) -> Estimate:
+def _estimate(found: pool.Estimate, runs: Evaluations, caveats: bool, remedy: str) -> Estimate:
     estimate = Estimate(**vars(found))
     highest = found.interval[1] if found.probability and found.interval else 0.0
     if not runs.failed and (found.with_failures or 0.0) <= highest:
-        estimate = replace(
-            estimate, with_failures=None
-        )  # only the search has met failures, and they are rare
+        # Only the search has met failures, and they are rare.
+        estimate = replace(estimate, with_failures=None)
     if caveats and highest and (found.rules_out or 0.0) > highest:
         caveat = (
             "The interval covers only the ways to the hazard that were found. Another, with a probability of "
             f"up to {found.rules_out:.2g}, could have been missed. {remedy}."
         )
-        if guided:
-            caveat = (
-                "The interval covers a hazard that is reached step by step as the inputs get worse. A "
-                "separate pathway that opens suddenly, such as a gap in an aquitard, could be missed."
-            )
         estimate = replace(estimate, caveat=caveat)
     return estimate
 
@@ -80,7 +74,8 @@ def _ways(outcomes: Sequence[Outcome], hazard: Hazard, estimates: Sequence[Estim
     reached = {hazard.sign * one.hazard_level: one for one in outcomes[::-1] if one.hazard_level is not None}
     if not reached or max(reached) not in hazard.goals:
         return ()
-    estimate, numbers = estimates[hazard.goals.index(max(reached))], itertools.count(1)
+    estimate = estimates[hazard.goals.index(max(reached))]
+    numbers = itertools.count(1)
     return tuple(
         Way(
             estimate.threshold,
@@ -114,8 +109,8 @@ def make_findings(
     pooled = pool.pool(used, hazard)
     runs = sum((outcome.evaluations for outcome in outcomes.values()), Evaluations())
     guided = all("twin_mismatch" in outcome.diagnostics for outcome in used)
-    remedy = _search_remedy(runs, identity.keys if identity else {})
-    estimates = tuple(_estimate(found, runs, bool(finished), guided, remedy) for found in pooled.hazards)
+    remedy = _search_remedy(runs, identity.keys if identity else {}, guided)
+    estimates = tuple(_estimate(found, runs, bool(finished), remedy) for found in pooled.hazards)
     summary = Summary(
         status=status,
         hazard_kind=hazard.kind if hazard else None,

@@ -33,6 +33,8 @@ class Estimate:
     rules_out: float | None = None  # a broad pathway of a higher probability would have been found
     caveat: str | None = None  # a sentence, where that is above the probability
     with_failures: float | None = None  # the probability if failed model runs are hazardous
+    rarest_level: float | None = None  # that was reached, where the hazard was not
+    rarest_probability: float | None = None  # of that level
 
 
 @dataclass(frozen=True)
@@ -106,14 +108,6 @@ class Summary:
             return restore(Summary, data)
         except (ValueError, KeyError, TypeError, files.DamagedError):
             raise InputError(f"{path} is no summary of postrisk, or has been altered.") from None
-
-
-def ruled_out(summary: Summary, estimate: Estimate) -> float | None:
-    """Return `rules_out`, if a finished search has made it worth saying and no warning casts doubt."""
-    rare = estimate.probability is not None and estimate.probability < 0.5
-    below_bound = (estimate.rules_out or 1.0) < (estimate.upper_bound or 1.0)
-    searched = summary.finished_repeats and summary.evaluations.search
-    return estimate.rules_out if rare and below_bound and searched and not summary.warnings else None
 
 
 def _with_codes(items: list[tuple[str, Any]]) -> dict[str, Any]:

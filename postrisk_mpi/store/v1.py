@@ -22,8 +22,9 @@ from postrisk_mpi.smc.genealogy import Genealogy
 from postrisk_mpi.smc.guided import state as guided
 from postrisk_mpi.smc.guided.correction import Correction
 from postrisk_mpi.smc.guided.frame import Frame
+from postrisk_mpi.smc.guided.pathways import Pathways, Plane
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs, Progress
-from postrisk_mpi.smc.guided.target import Aim
+from postrisk_mpi.smc.guided.target import Aim, Territories
 from postrisk_mpi.smc.kernels import registry
 from postrisk_mpi.smc.kernels.base import Tuning
 from postrisk_mpi.smc.particles import Chains, Particles
@@ -80,19 +81,37 @@ NAMES: dict[type, dict[str, str]] = {
     smc.Search: _names("curved drawn_evidence thresholds failing warnings runs bridge_variance"),
     SampleShares: _names("scores curve r_hat"),
     guided.SharedState: _names(
-        "step work history aim moves chosen waiting steps_put_off training posterior pilot tail diagnostics"
+        "step work history aim moves chosen waiting steps_put_off training posterior pilot tail diagnostics "
+        "modes findings rules_out"
     ),
     guided.Choice: _names("chosen states outputs"),
     guided.Training: _names("states outputs error"),
     guided.Moves: _names("frame rank step count retries ess"),
-    guided.Differences: _names("coordinates differences log_ratios unevenness"),
-    guided.Posterior: _names("log_evidence reached mismatches last_round runs effective_runs"),
+    guided.Differences: _names("coordinates differences log_ratios unevenness predictions"),
+    guided.Posterior: _names(
+        "log_evidence reached mismatches last_round runs effective_runs evidence_variance"
+    ),
     guided.Ladder: _names("levels traces"),
-    guided.Pilot: _names("starts ladder steps pairs"),
+    guided.Pilot: _names("starts ladder steps pairs frame"),
+    guided.WideDraws: _names("goal count scale unexplained"),
+    guided.Hits: _names("states levels goals tried"),
+    guided.Probe: _names(
+        "goal level functionals components offset features scores rounds kept plane is_settled"
+    ),
+    guided.Findings: _names("planes surveys hits probe rounds"),
+    guided.Mode: _names("frame log_weight"),
+    guided.ModeResult: _names("outcome evidence_variance posterior hazardous"),
+    guided.Modes: _names("found territories results spent_before runs gradients floor posterior"),
+    Plane: _names("kind functional origin goal distance edge width"),
+    Pathways: _names("planes gains top own_scale own_gain"),
+    Territories: _names("functionals offsets"),
     guided.Design: _names("levels score_scale masses goals probabilities mismatch steps gradients runs"),
-    guided.Tail: _names("design traces runs curve hazards hazard_level ways failing"),
-    Aim: _names("exponent correction from_posterior earlier functionals progress level coefficients"),
-    Correction: _names("offset slopes measures directions"),
+    guided.Tail: _names("design traces runs curve hazards hazard_level ways failing beyond is_repeated"),
+    Aim: _names(
+        "exponent correction from_posterior earlier functionals progress level coefficients "
+        "start territories territory pathways"
+    ),
+    Correction: _names("offset slopes measures directions patterns gains"),
     Frame: _names("functionals directions variances mean"),
     Level: _names("scale edge width"),
     NormalScores: _names("values scores"),

@@ -10,6 +10,7 @@ from scipy import stats
 import postrisk_mpi
 from postrisk_mpi import Data, InputError, Stopped, estimate
 from postrisk_mpi.report import write_report
+from postrisk_mpi.store.reading import read_results
 
 MODEL = """
 import numpy as np
@@ -53,7 +54,7 @@ def test_a_stopped_run_goes_on_to_the_exact_answer_within_its_budget(tmp_path):
     summary = postrisk_mpi.run(case, out)
     assert_near(summary.hazards[0], LAW.sf(6.0))
     assert 25_000 < summary.evaluations.runs <= 30_000 and not summary.evaluations.twin
-    assert "reached step by step" in write_report(out).read_text()
+    assert "The calculation can be relied on" in write_report(out).read_text()
 
 
 def test_a_run_that_fails_by_chance_at_the_start_of_a_chain_is_made_again(tmp_path):
@@ -74,7 +75,7 @@ def test_each_forecast_follows_the_gradient_of_its_own_quantity(tmp_path):
     first, second = postrisk_mpi.run(write(tmp_path, tables), tmp_path / "run").forecasts
     assert_near(first.hazards[0], LAW.sf(4.0))
     assert_near(second.hazards[0], stats.norm.sf(4.0))
-    assert "reached step by step" in write_report(tmp_path / "run/forecasts/second").read_text()
+    assert "could have been missed" not in write_report(tmp_path / "run/forecasts/second").read_text()
 
 
 def test_check_compares_the_gradients_with_finite_differences(tmp_path, capsys):
@@ -99,3 +100,30 @@ def test_a_function_that_only_has_a_gradients_name_is_left_alone(tmp_path, capsy
     toy.command("check", write(tmp_path, model=MODEL.replace("(x, weights)", "(x)")))
     said = capsys.readouterr().out
     assert "forward_gradient() is not used as a gradient" in said and "No twin guides the run" in said
+
+
+def test_a_run_with_two_modes_gives_the_same_answer_with_a_checkpoint_in_every_phase(tmp_path):
+    """The first datum is now the square of x[0], so x[0] is near 1 or -1. The leak is a second pathway."""
+    model = (
+        MODEL
+        + """
+def forward(x):
+    return np.stack([20.0 * x[..., 0] ** 2 - 19.0, x[..., 1]], axis=-1)
+def forward_gradient(x, weights):
+    return np.append(weights * [40.0 * x[0], 1.0], np.zeros(len(x) - 2))
+def quantity(x):
+    return np.maximum(x[..., 0] + x[..., 2], 9.0 * x[..., 3] - 27.0)
+def quantity_gradient(x):
+    leaks = 9.0 * x[3] - 27.0 > x[0] + x[2]
+    return np.isin(np.arange(len(x)), [3] if leaks else [0, 2]) * (9.0 if leaks else 1.0)
+"""
+    )
+    case = write(tmp_path, "hazard = { above = 4.5 }", model)
+    case.write_text(case.read_text().replace("30000", "60000"))
+    summary = postrisk_mpi.run(case, tmp_path / "run", checkpoint_every=0.05)
+    assert_near(summary.hazards[0], stats.norm.sf([3.5, 5.5]).mean() + stats.norm.sf(3.5))
+    assert summary.diagnostics["modes"] == 2 and not summary.warnings
+    assert summary == postrisk_mpi.run(case, tmp_path / "at-once")
+    results = read_results(tmp_path / "run")
+    assert len(results.hazard.quantity) and (results.hazard.quantity >= 4.5).all()
+    assert "The calculation can be relied on" in write_report(tmp_path / "run").read_text()

@@ -32,7 +32,7 @@ RUNS = {
     "mcmc": ("mcmc", "posterior", ways.CHAINS),
 }
 OF_MCMC = ("UNCONVERGED", "NO_HITS")
-OF_GUIDED = re.compile(r".*TWIN.*|FEW_.*_RUNS|MODEL_JUMPS")
+OF_GUIDED = re.compile(r".*TWIN.*|FEW_.*_RUNS|MODEL_JUMPS|UNEXPLAINED_HIT")
 # Words of advice, and the flag that follows them.
 REMEDIES = {
     r"sampler\.twin = false and no twin_budget": lambda _: "--set=sampler={twin=false}",
@@ -64,7 +64,9 @@ def possible_advice(name, identity):
     texts |= texts.pop("ENDINGS")
     if name == "mcmc":
         return [texts[key] for key in (*OF_MCMC, "ROUGH")]
-    advice = [_search_remedy(Evaluations(search=search), identity.keys) for search in (0, 1)]
+    advice = [
+        _search_remedy(Evaluations(search=search), identity.keys, is_guided(identity)) for search in (0, 1)
+    ]
     advice += [text for key, text in texts.items() if key not in OF_MCMC and not OF_GUIDED.fullmatch(key)]
     if is_guided(identity):
         case = load_case(identity.case_file, identity.overrides)

@@ -221,7 +221,14 @@ def test_two_runs_side_by_side(tmp_path, panels):
         ({"warnings": (warnings.MISFIT, warnings.FEW_ANCESTORS)}, "Do not rely on this result"),
         ({"warnings": (warnings.FEW_ANCESTORS,)}, "Use this result with care"),
         ({"hazards": (Estimate(1.0, 0.0, None, None, (0.0,), 1e-3),)}, "Use the upper bound only"),
-        ({"hazards": (Estimate(1.0, 1e-4, 0.4, (4e-5, 3e-4), (1e-4,), None),)}, "Rely on the interval"),
+        (
+            {"hazards": (Estimate(1.0, 1e-4, 0.4, (4e-5, 3e-4), (1e-4,), None),)},
+            "Use this result only as a rough",
+        ),
+        (
+            {"hazards": (Estimate(1.0, 1e-4, 0.1, (8e-5, 1.2e-4), (1e-4,), None, 1e-2, "Another way."),)},
+            "The probability may be too low",
+        ),
     ],
 )
 def test_the_verdict(changes, headline):

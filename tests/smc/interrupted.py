@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 from hidden_ways import PROBLEMS
 from problems import Linear, reliability
-from twins import on_a_sphere, with_learner, with_twin
+from twins import by_formula, on_a_sphere, with_hidden_way, with_learner, with_twin, with_two_modes
 
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics, recipes
@@ -46,6 +46,17 @@ WAYS = {
     ),
     "guided": (recipes.guided, with_twin(FIELD, 0.02, error=0.3), Settings(budget=300, twin_budget=6000)),
     "widened": (recipes.guided, on_a_sphere(1.0), Settings(budget=100, twin_budget=6000)),
+    "guided modes": (recipes.guided, with_two_modes(1.5, size=26), Settings(budget=200, twin_budget=3000)),
+    "guided hidden way": (
+        recipes.guided,
+        with_hidden_way(3.0, size=26),
+        Settings(budget=900, twin_budget=4000),
+    ),
+    "guided bound": (
+        recipes.guided,
+        by_formula(lambda x: np.tanh(x[:, 0] / 3.0), 0.5, 1.1, size=26),
+        Settings(budget=400, twin_budget=3000, risk=RiskSettings(floor=1e-4)),
+    ),
     "fitted twin": (
         recipes.guided,
         with_learner(Linear(120, 2).problem(0.1)),

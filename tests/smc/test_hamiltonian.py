@@ -14,6 +14,7 @@ from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided.correction import fit_correction
 from postrisk_mpi.smc.guided.frame import Frame
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian, Trajectory
+from postrisk_mpi.smc.guided.pathways import Pathways, Plane
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Progress, log_level
 from postrisk_mpi.smc.guided.target import Aim, TwinTarget
 from postrisk_mpi.smc.problem import Hazard
@@ -84,17 +85,30 @@ def test_the_invariance_test_tells_a_slightly_wrong_target():
 
 
 @pytest.mark.parametrize("kind", ["above", "below"])
-def test_the_gradient_of_a_corrected_and_tempered_level_matches_finite_differences(kind):
+@pytest.mark.parametrize("searched", [False, True])
+def test_the_gradient_of_a_corrected_and_tempered_level_matches_finite_differences(kind, searched):
     generator, problem = np.random.default_rng(1), with_twin(Linear(30, 3), 0.01, wiggle=0.1)
     problem = replace(problem, hazard=Hazard(kind, (1.0,)))
     errors = problem.twin.errors
     new, old = (
-        fit_correction(errors, known, known[:, :3] + generator.normal(size=(40, 3)))
-        for known in generator.normal(size=(2, 40, 4))
+        fit_correction(
+            errors, known[:, :4], known[:, 4:], known[:, :3] + known[:, 4:] + generator.normal(size=(40, 3))
+        )
+        for known in generator.normal(size=(2, 40, 7))
     )
-    assert np.abs(new.slopes).max() > 0.1 and len(new.directions)
-    progress = Progress(np.array([0.3]), np.array([1.7]))
-    target = TwinTarget(problem, Aim(0.4, new, True, old, generator.normal(size=(4, 30)), progress, LEVEL))
+    assert np.abs(new.slopes).max() > 0.1 and np.abs(new.gains).max() > 0.01 and len(new.directions)
+    aim = Aim(
+        0.4, new, True, old, generator.normal(size=(4, 30)), Progress(np.array([0.3]), np.array([1.7])), LEVEL
+    )
+    if searched:
+        planes = tuple(
+            Plane(kind, 0.2 * generator.normal(size=30), 0.1, 1.0, 3.0, 3.0) for kind in ("followed", "new")
+        )
+        start = Frame(np.eye(30)[:2], np.eye(30)[:2], np.array([0.2, 0.5]), np.array([1.0, -1.0]))
+        aim = replace(
+            aim, start=start, pathways=Pathways(planes, np.array([1.0, 0.9]), 3.0, LEVEL.scale, 0.8)
+        )
+    target = TwinTarget(problem, aim)
     states, direction = generator.normal(size=(20, 30)), generator.normal(size=30)
     ahead, behind = (target.evaluate(states + step * direction)[1] for step in (1e-6, -1e-6))
     np.testing.assert_allclose(target.evaluate(states)[2] @ direction, (ahead - behind) / 2e-6, rtol=1e-5)

@@ -28,6 +28,8 @@ class Estimate:
     upper_bound: float | None = None  # where no particle of any repeat reached the hazard
     rules_out: float | None = None  # the search would have found a pathway of a higher probability
     with_failures: float | None = None  # the probability with failed runs taken as hazardous
+    rarest_level: float | None = None  # that was reached, where the hazard was not
+    rarest_probability: float | None = None
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,11 @@ def _interval(probability: float, variance: float, dof: float) -> tuple[float, f
     return probability * math.exp(lift - half_width), min(high, 1.0)
 
 
+def interval(point: Point) -> tuple[float, float]:
+    """Return the 95 % interval of one repeat's estimate."""
+    return _interval(math.exp(point.log_probability), max(point.variance, point.shared_variance), point.dof)
+
+
 def _estimate(threshold: float | tuple[float, ...], points: Sequence[Point]) -> Estimate:
     if not points:
         return Estimate(threshold, None, None, None, ())
@@ -152,6 +159,34 @@ def _with_search(estimate: Estimate, rules_out: float | None, failing: float | N
         return estimate
     both = None if failing is None else failing + (1.0 - failing) * estimate.probability
     return replace(estimate, rules_out=rules_out, with_failures=both)
+
+
+def _unreached(
+    estimates: Sequence[Estimate], goals: Sequence[float], rarest: CurvePoint | None
+) -> tuple[Estimate, ...]:
+    """Give each threshold that was not reached the rarest level that was. No milder one's bound is lower."""
+    completed = []
+    for estimate, goal in zip(estimates, goals, strict=True):
+        if estimate.upper_bound is None:
+            completed.append(estimate)
+            continue
+        of_milder = [
+            other.interval[1] + (0.0 if other.upper_bound else _beyond_interval(other))
+            for other, milder in zip(estimates, goals, strict=True)
+            if milder < goal and other.interval
+        ]
+        bound = min([estimate.upper_bound, *of_milder])
+        estimate = replace(estimate, upper_bound=bound, interval=(0.0, bound))
+        if rarest is not None:
+            estimate = replace(estimate, rarest_level=rarest.level, rarest_probability=rarest.probability)
+        completed.append(estimate)
+    return tuple(completed)
+
+
+def _beyond_interval(estimate: Estimate) -> float:
+    """Return by how much a pathway that the search cannot rule out would lie above the interval."""
+    assert estimate.interval is not None
+    return max((1.0 if estimate.rules_out is None else estimate.rules_out) - estimate.interval[1], 0.0)
 
 
 def _warnings(
@@ -186,10 +221,14 @@ def pool(outcomes: Sequence[Outcome], hazard: Hazard | None) -> Pooled:
         for index, estimate in enumerate(estimates)
     )
     curve = []
+    rarest = None  # that every repeat has reached
     for points in _on_common_levels(outcomes):
         estimate = _estimate(points[0].level, points)
         if estimate.probability and estimate.interval:
             curve.append(CurvePoint(points[0].level, estimate.probability, *estimate.interval))
+            rarest = curve[-1] if all(estimate.repeats) else rarest
+    if hazard is not None:
+        estimates = _unreached(estimates, hazard.goals, rarest)
     evidences = [outcome.log_evidence for outcome in outcomes if outcome.log_evidence is not None]
     runs = sum((outcome.evaluations for outcome in outcomes), Evaluations())
     log_evidence = _log_mean(evidences, [1.0] * len(evidences)) if evidences else None

@@ -11,12 +11,14 @@ import re
 
 import numpy as np
 
+from postrisk_mpi.arrays import Floats
+from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.counts import commonest_causes
 from postrisk_mpi.smc.kernels.base import squares
-from postrisk_mpi.smc.particles import Particles
-from postrisk_mpi.smc.problem import Problem
+from postrisk_mpi.smc.particles import Particles, gathered_sample
+from postrisk_mpi.smc.problem import Prior, Problem
 from postrisk_mpi.smc.records import CodedWarning, Ending, Evaluations, Record
 from postrisk_mpi.smc.state import State
 
@@ -63,6 +65,18 @@ UNMEASURED_WAY = CodedWarning(
     "The search found a way to the hazard that the levels seem to have missed, and could not measure it. The "
     f"probability may leave that way out, and be too low by orders of magnitude. Use {_LARGER_BUDGET}; with "
     f"over {h.LARGEST_FOLLOWED:,} unknowns, use fewer.",
+)
+UNMEASURED_WAY_WITH_TWIN = CodedWarning(
+    "unmeasured-way",
+    "The search found a way to the hazard that the twin lacks, and could not measure it. The probability may "
+    "leave that way out, and be too low by orders of magnitude. Raise sampler.budget, and see what `postrisk "
+    "check` says that the twin approximates.",
+)
+UNEXPLAINED_HIT = CodedWarning(
+    "unexplained-hit",
+    "In the search, the model reached the hazard on an extreme parameter set, by a way that the run could "
+    "not follow. That way may be too rare to matter. If not, the probability is too low. Use more --repeats, "
+    "or a larger sampler.budget.",
 )
 ROUGH_REGION = CodedWarning(
     "rough-region",
@@ -203,14 +217,40 @@ def fit_warnings(team: Team, problem: Problem, chains: Particles) -> tuple[Coded
         return ()
     typical = np.median(team.gather(particles.log_likelihood))
     warnings = [MISFIT] if typical < team.once(lambda: likelihood.poorest_fit) else []
-    if problem.prior.white:
-        size = problem.prior.size
-        blocks = np.array_split(particles.states, 1 + len(particles) // 1000)
-        distance = np.median(team.gather(np.concatenate([squares(block) for block in blocks])))
-        # Wilson and Hilferty's approximation of the chi-square quantile, four deviations out.
-        if distance > size * (1.0 - 2.0 / (9.0 * size) + 4.0 * math.sqrt(2.0 / (9.0 * size))) ** 3:
-            warnings.append(PRIOR_CONFLICT)
+    states = gathered_sample(team, particles)[1].states
+    if team.once(lambda: _is_far_out(problem.prior, states) or _has_extreme_component(problem.prior, states)):
+        warnings.append(PRIOR_CONFLICT)
     return tuple(warnings)
+
+
+def is_improbable(squares: float, terms: int) -> bool:
+    """Return whether a sum of so many squared standard normal values is larger than chance allows."""
+    from scipy.special import chdtrc
+
+    return terms > 0 and bool(chdtrc(terms, squares) < h.CONFLICT_CHANCE)
+
+
+def _is_far_out(prior: Prior, states: Floats) -> bool:
+    return prior.white and is_improbable(float(np.median(squares(states))), prior.size)
+
+
+def _has_extreme_component(prior: Prior, states: Floats) -> bool:
+    """Return whether the data have driven a component further than chance would drive any of so many.
+
+    The sum of squares would not show one such component among thousands.
+    """
+    from scipy.special import ndtr
+
+    means = states.mean(axis=0)
+    spreads = prior.draw(Streams.of(range(h.SMALLEST_SAMPLE), "spreads")).std(axis=0) + 1e-300
+    # Those spreads are rough, so the likeliest components get their exact ones. The scalars come last.
+    ranked = np.argsort(-np.abs(means) / spreads, kind="stable")
+    columns = np.union1d(ranked[: h.SMALLEST_SAMPLE], np.arange(prior.size)[-h.SMALLEST_SAMPLE :])
+    units = np.zeros((len(columns), prior.size))
+    units[np.arange(len(columns)), columns] = 1.0
+    variances = (prior.covariance_times(units) * units).sum(axis=1)
+    farthest = (np.abs(means[columns]) / np.sqrt(variances + 1e-300)).max()
+    return bool(2.0 * prior.size * ndtr(-farthest) < h.CONFLICT_CHANCE)
 
 
 def _e_foldings(autocorrelations: list[float]) -> float:
@@ -262,6 +302,6 @@ def run_warnings(state: State) -> list[CodedWarning]:
         warnings.append(STUCK)
     elif _tempering_outran_chains(moves) or _levels_outran_chains(moves):
         warnings.append(SLOW)
-    if ending == "reached" and records[-1].ancestors < h.FEW_ANCESTORS and not _bridged(records):
+    if ending == "reached" and records[-1].ancestors <= h.FEWEST_FAMILIES and not _bridged(records):
         warnings.append(FEW_ANCESTORS)
     return warnings

@@ -76,6 +76,11 @@ class BatchRunner:
         self._limit = self._batch  # of a block, for the present task
         self._kind: type[Task] | None = None  # of the last task
 
+    def set_batch(self, batch: int) -> None:
+        """Use this batch from the next task on."""
+        self._batch = min(batch, self._largest)
+        self._block = max(self._block, self._batch)
+
     def run(
         self, task: Task, chains: Chains, pause: Callable[[], bool], may_be_quick: bool = True
     ) -> tuple[bool, float]:

@@ -19,7 +19,7 @@ from postrisk_mpi.smc.execution.tasks import Task, Walk
 from postrisk_mpi.smc.kernels import schedule
 from postrisk_mpi.smc.kernels.base import Kernel
 from postrisk_mpi.smc.particles import Chains, Particles
-from postrisk_mpi.smc.problem import Problem, Simulator, Target
+from postrisk_mpi.smc.problem import Problem, Simulator, Target, Twin
 from postrisk_mpi.smc.settings import Settings
 from postrisk_mpi.smc.state import Shape, Work
 from postrisk_mpi.smc.surrogates.screen import ScreenFit
@@ -28,8 +28,8 @@ from postrisk_mpi.smc.surrogates.screen import ScreenFit
 class Executor:
     """It counts this rank's model runs, also those made to adapt or calibrate, until `run` adds them up."""
 
-    def __init__(self, problem: Problem, settings: Settings, team: Team, batch: int | None = None) -> None:
-        """`batch` is given for the tasks of a twin."""
+    def __init__(self, problem: Problem, settings: Settings, team: Team, twin: Twin | None = None) -> None:
+        """`twin` is given for the tasks of a twin."""
         self.problem = problem
         self.settings = settings
         self.team = team
@@ -39,9 +39,9 @@ class Executor:
         gradients = self._observations if likelihood and likelihood.differentiable else 0
         self.reruns = Reruns(problem.simulator, team)
         self._checked = self.reruns if self.reruns.needed else None
-        self._runs_twin = batch is not None
+        self._twin = twin
         self._batches = BatchRunner(
-            team, batch or problem.simulator.batch, problem.prior.size * (1 + gradients), self.reruns
+            team, (twin or problem.simulator).batch, problem.prior.size * (1 + gradients), self.reruns
         )
 
     def blank_chains(self, count: int) -> Chains:
@@ -109,7 +109,7 @@ class Executor:
         """
         if isinstance(task, Walk) and task.screened is not None:
             return task.screened.screen.simulator.code != "executable"
-        return self._runs_twin or self.problem.simulator.code != "executable"
+        return self._twin is not None or self.problem.simulator.code != "executable"
 
     def run(
         self, task: Task, chains: Chains, work: Work, allowed: counts.Allowance, pause: Callable[[], bool]
@@ -136,6 +136,8 @@ class Executor:
             )
             return bool(hopeless) or pause()
 
+        if self._twin is not None:  # a Python model's batch follows its measured speed
+            self._batches.set_batch(self._twin.batch)
         done, seconds = self._batches.run(task, chains, interrupt, self._may_be_quick(task))
         before = work.seconds if len(work.seconds) == team.size else [0.0] * team.size
         all_seconds = team.gather(np.array([seconds])) + before

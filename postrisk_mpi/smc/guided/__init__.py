@@ -8,6 +8,7 @@ twin only makes the weights uneven.
     learning    for a model that states no equations: fit the twin to its runs first
     posterior   temper on the twin; run the model; correct the twin by the differences; repeat if that helps
     pilot       follow the twin into the tail until the model reaches the hazard, and learn the scale
+    search      look for other modes and other pathways, on the twin and with the model; see `search`
     levels      sample fixed, overlapping levels on that scale, and run the model where it matters most
 
 Real runs whose results are not needed yet wait, and are made together; see `waiting`.

@@ -65,7 +65,10 @@ def compared(steps: Steps, state: GuidedState, found: RoundResults) -> Compared:
     earlier = [one.differences for one in state.posterior.runs if len(one.differences) >= h.FEWEST_RUNS]
     usual = earlier[-1] if state.posterior.reached and earlier else differences[usable]
     usable[usable] = _typical(steps.twin.errors, differences[usable], usual)
-    runs = Differences(coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0))
+    predictions = outputs[usable, : target.observations]
+    runs = Differences(
+        coordinates[usable], differences[usable], log_ratios[usable], max(unevenness, 0.0), predictions
+    )
     numbers = np.flatnonzero(chosen)
     return Compared(numbers, chosen[numbers], outputs, log_ratios, real.quantity, runs)
 

@@ -12,18 +12,10 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import pilot
 from postrisk_mpi.smc.guided.estimate import posterior_weights
-from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs
+from postrisk_mpi.smc.guided.guide import PROGRESS, Guide
+from postrisk_mpi.smc.guided.scales import Level
 from postrisk_mpi.smc.guided.state import Design, GuidedState
 from postrisk_mpi.smc.guided.steps import Steps, leaps
-
-
-def guesses(pairs: Pairs, scale: NormalScores, goals: Floats, scores: Floats, least: float = 0.0) -> Floats:
-    """The chance that the model reaches each goal given the twin's score, as (states, goals)."""
-    from scipy.special import ndtr
-
-    edges = scale(np.array([pairs.twin_score(goal) for goal in goals]))
-    widths = np.array([pairs.scatter(scale, edge) for edge in edges])
-    return ndtr((scale(scores)[:, None] - edges) / np.maximum(np.hypot(widths, least), 1e-9))
 
 
 @dataclass(frozen=True)
@@ -33,7 +25,7 @@ class Allocation:
     probabilities: Floats  # of the goals, the rarest last
 
     def deviations(self, progress: Floats, chances: Floats, mismatch: float) -> Floats:
-        """Of each state's term in the log probabilities, given its `guesses`."""
+        """Of each state's term in the log probabilities, given its chances of reaching the goals."""
         count = len(self.masses)
         weights = posterior_weights(
             pilot.log_levels(self.levels, progress), np.full(count, 1 / count), self.masses
@@ -45,17 +37,17 @@ class Allocation:
         return weights * np.sqrt(variances[:, -1] + h.MILDER_PRIORITY * variances[:, :-1].sum(axis=1))
 
 
-def sizes(design: Design, pairs: Pairs, progress: Floats, scores: Floats) -> Floats:
+def sizes(design: Design, guide: Guide, marks: Floats) -> Floats:
     """By which the states of one level are chosen. They allow for a twin that is worse than it has seemed."""
-    chances = guesses(pairs, design.score_scale, design.goals, scores, h.LEAST_SCATTER)
+    chances = guide.chances(design.goals, marks, h.LEAST_SCATTER)
     allocation = Allocation(design.levels, design.masses, design.probabilities)
-    found = allocation.deviations(progress, chances, design.mismatch + h.HARMLESS_MISMATCH)
+    found = allocation.deviations(marks[:, PROGRESS], chances, design.mismatch + h.HARMLESS_MISMATCH)
     return (1.0 - h.EVEN_SHARE) * found + h.EVEN_SHARE * max(float(found.mean()), 1e-300)
 
 
 def _gradients(steps: Steps, state: GuidedState) -> float:
     """For all the levels. Unless the user has set the work, a target that needs short steps gets more."""
-    planned = steps.plan.gradients
+    planned = steps.plan(state).gradients
     spent = steps.spent(state)[1]
     if steps.twin.is_model:
         return planned - spent
@@ -67,26 +59,26 @@ def _gradients(steps: Steps, state: GuidedState) -> float:
     return max(planned - spent, planned / 2)
 
 
-def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> Design:
+def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float, share: float) -> Design:
+    """Return the levels for these goals. They may use this share of the work that is left."""
     known = pilot.sample(state.pilot.ladder)
-    pairs = state.pilot.pairs
-    chances = guesses(pairs, known.score_scale, goals, known.scores)
-    cautious = guesses(pairs, known.score_scale, goals, known.scores, h.LEAST_SCATTER)
-    heights = known.progress_scale(known.progress)
+    progress = known.marks[:, PROGRESS]
+    guide = pilot.guide(state)
+    chances = guide.chances(goals, known.marks)
+    cautious = guide.chances(goals, known.marks, h.LEAST_SCATTER)
+    heights = known.progress_scale(progress)
     top = float(np.average(heights, weights=known.weights * cautious[:, -1] + 1e-300))
     places = np.linspace(0.0, top, max(round(top / h.LEVEL_SPACING), 0) + 1)
     levels = tuple(Level.around(known.progress_scale, place, h.LEVEL_WIDTH) for place in places[1:])
 
-    within = known.weights[:, None] * np.exp(pilot.log_levels(levels, known.progress))
+    within = known.weights[:, None] * np.exp(pilot.log_levels(levels, progress))
     masses = np.log(within.sum(axis=0))
     within = within / within.sum(axis=0)
     probabilities = np.maximum(np.einsum("i,ik->k", known.weights, cautious), 1e-300)
     allocation = Allocation(levels, masses, probabilities)
-    deviation = np.einsum("i,ik->", allocation.deviations(known.progress, chances, mismatch), within) / len(
-        places
-    )
+    deviation = np.einsum("i,ik->", allocation.deviations(progress, chances, mismatch), within) / len(places)
     needs = np.einsum(
-        "i,ik->k", allocation.deviations(known.progress, cautious, mismatch + h.HARMLESS_MISMATCH), within
+        "i,ik->k", allocation.deviations(progress, cautious, mismatch + h.HARMLESS_MISMATCH), within
     )
     shares = (
         h.EVEN_SHARE / len(places)
@@ -94,12 +86,12 @@ def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> 
     )
     shares[-1] += h.TOP_SHARE
 
-    plan = steps.plan
-    left = steps.runs_left(state)
+    plan = steps.plan(state)
+    left = int(share * steps.runs_left(state))
     wanted = (deviation / (h.NEGLIGIBLE_SHARE * plan.twin_error)) ** 2
-    total = min(max(wanted, plan.share(h.TAIL_RUNS_SHARE)), left)
+    total = left if state.tail.is_repeated else min(max(wanted, plan.share(h.TAIL_RUNS_SHARE)), left)
     pilot_heights = [
-        np.median(known.progress_scale(trace[..., 0].ravel())) for trace in state.pilot.ladder.traces
+        np.median(known.progress_scale(trace[..., PROGRESS].ravel())) for trace in state.pilot.ladder.traces
     ]
     return Design(
         levels,
@@ -109,6 +101,6 @@ def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float) -> 
         probabilities,
         mismatch,
         tuple(np.interp(places, np.sort(pilot_heights), state.pilot.steps).tolist()),
-        int(h.PLANNED_SHARE * _gradients(steps, state)) // len(places),
+        int(share * h.PLANNED_SHARE * _gradients(steps, state)) // len(places),
         tuple(np.diff(np.floor(np.cumsum(shares) * total + 1e-6), prepend=0.0).astype(int).tolist()),
     )

@@ -93,10 +93,9 @@ def _mass(
 
 def estimate(every: States, runs: States, chances: Floats, ratios: Floats, hazardous: Floats) -> Estimates:
     """`chances` is p, `ratios` is r up to a factor, and `hazardous` is H as (runs, thresholds)."""
-    levels, inside, outside = (
-        every.log_levels.shape[1],
-        *(ratios[:, None] * x for x in (hazardous, 1 - hazardous)),
-    )
+    levels = every.log_levels.shape[1]
+    inside = ratios[:, None] * hazardous
+    outside = ratios[:, None] * (1 - hazardous)
 
     def without(group: int, start: Floats | None) -> tuple[Floats, Floats, Floats]:
         own = every.group != group

@@ -29,7 +29,7 @@ def _without_twin(steps: Steps, state: GuidedState, reason: str) -> State:
     done = state.history.counts
     steps.on_twin.counts.clear()
     if settings.budget or not settings.target_cov:
-        settings = replace(settings, budget=steps.plan.budget - counts.evaluations(done).runs)
+        settings = replace(settings, budget=steps.whole_plan.budget - counts.evaluations(done).runs)
     runner = ChainRunner(replace(steps.context, settings=settings))
     first = replace(plain.new_pass(runner), history=History(counts=done))
     if state.aim.coefficients is None:

@@ -20,6 +20,11 @@ from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.problem import Prior
 
 
+def dots(first: Floats, second: Floats) -> Floats:
+    """Return the product of each row with its counterpart, with bits that do not depend on the other rows."""
+    return np.matmul(first[:, None, :], second[:, :, None])[:, 0, 0]
+
+
 @dataclass(frozen=True)
 class Frame:
     functionals: Floats  # (rank, state size), as in `Subspace`
@@ -61,6 +66,21 @@ class Frame:
     @cached_property
     def _to_states(self) -> PackedMatrix:
         return PackedMatrix(self.directions)
+
+    @cached_property
+    def _to_gradients(self) -> PackedMatrix:
+        return PackedMatrix(self.functionals)
+
+    def log_ratio(self, states: Floats) -> tuple[Floats, Floats]:
+        """Return the log of this normal density over the prior's, and its gradient by the state."""
+        coordinates = self.coordinates(states)
+        pulls = (coordinates - self.mean) / self.variances
+        squares = dots(coordinates, coordinates) - dots(coordinates - self.mean, pulls)
+        return 0.5 * (squares - np.log(self.variances).sum()), self.gradients(coordinates - pulls)
+
+    def gradients(self, slopes: Floats) -> Floats:
+        """From gradients by the coordinates to those by the state."""
+        return self._to_gradients.times(slopes)
 
     def coordinates(self, states: Floats) -> Floats:
         return self._to_coordinates.times(states)

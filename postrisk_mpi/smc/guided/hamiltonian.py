@@ -24,7 +24,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided.frame import Frame
+from postrisk_mpi.smc.guided.frame import Frame, dots
 from postrisk_mpi.smc.kernels.base import squares
 from postrisk_mpi.smc.problem import Prior
 
@@ -56,10 +56,6 @@ class Position(NamedTuple):
     offsets: Floats  # coordinates less the frame's mean
 
 
-def _dot(first: Floats, second: Floats) -> Floats:
-    return np.matmul(first[:, None, :], second[:, :, None])[:, 0, 0]
-
-
 @dataclass(frozen=True)
 class Hamiltonian:
     prior: Prior
@@ -77,7 +73,7 @@ class Hamiltonian:
         rest = coordinates - offsets / frame.variances
         coordinate_push = frame.variances * (along + rest)
         push = self.prior.covariance_times(gradient) + frame.displacements(coordinate_push - along)
-        psi = potential + 0.5 * (squares(coordinates) - _dot(offsets, offsets / frame.variances))
+        psi = potential + 0.5 * (squares(coordinates) - dots(offsets, offsets / frame.variances))
         return Position(states, outputs, psi, gradient, rest, push, coordinate_push, offsets)
 
     def move(self, start: Position, streams: Streams) -> tuple[Position, Floats, Floats]:
@@ -102,8 +98,8 @@ class Hamiltonian:
             velocity_change = kick * here.push
             speed_change = kick * here.coordinate_push
             kinetic -= kick[:, 0] * (
-                _dot(velocity - 0.5 * velocity_change, here.gradient)
-                + _dot(speeds - 0.5 * speed_change, here.rest)
+                dots(velocity - 0.5 * velocity_change, here.gradient)
+                + dots(speeds - 0.5 * speed_change, here.rest)
             )
             velocity -= velocity_change
             speeds -= speed_change

@@ -29,7 +29,7 @@ def _enough_for_linear(steps: Steps) -> int:
 
 def round_size(steps: Steps, state: GuidedState) -> int:
     done = steps.spent(state)[0]
-    most = learning_runs(steps.problem, steps.plan)
+    most = learning_runs(steps.problem, steps.plan(state))
     total = max(h.LEARNING_GROWTH * done, h.FIRST_LEARNING_RUNS)
     stop = min(_enough_for_linear(steps), most) if done < _enough_for_linear(steps) else most
     total = stop if stop < h.LEARNING_OVERSHOOT * total else total
@@ -110,7 +110,7 @@ def _worth_a_round(steps: Steps, state: GuidedState, error: float) -> bool:
     """The error of a linear model can stay level until the runs outnumber the unknowns, and then vanish."""
     assert state.training is not None
     done = steps.spent(state)[0]
-    most = learning_runs(steps.problem, steps.plan)
+    most = learning_runs(steps.problem, steps.plan(state))
     gaining = state.training.error is None or error < h.ROUND_GAIN * state.training.error
     within_reach = done < _enough_for_linear(steps) <= most
     return error > 1.0 and done + h.FEWEST_RUNS <= most and (gaining or within_reach)

@@ -13,10 +13,11 @@ from postrisk_mpi.smc import counts
 from postrisk_mpi.smc.engine import Pause, Phase, Unfinished
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.execution.tasks import Task
+from postrisk_mpi.smc.guided import by_mode, learning, pilot, posterior, recording, tail
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided import learning, pilot, posterior, recording, tail
 from postrisk_mpi.smc.guided.fallback import if_twin_is_unfit
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian, Trajectory
+from postrisk_mpi.smc.guided.search import modes, on_model, on_twin
 from postrisk_mpi.smc.guided.state import GuidedState
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.guided.tasks import RealRuns, TwinDraws, TwinWalk, runs_in
@@ -121,7 +122,7 @@ class ModelPhase(GuidedPhase):
 
 
 class DrawOnTwin(GuidedPhase):
-    """Draw from the prior, and run the twin on the draws."""
+    """Draw from the prior, or from a mode's normal approximation, and run the twin on the draws."""
 
     name = "draw"
     stage = "prior"
@@ -130,7 +131,7 @@ class DrawOnTwin(GuidedPhase):
         steps = self.steps
         learning.require_close(state)
         if _needs_tempering(state):
-            count = steps.plan.pilot_chains * h.TEMPERING_MOVES
+            count = steps.plan(state).pilot_chains * h.TEMPERING_MOVES
         else:
             count = posterior.round_size(steps, state)
         share = steps.team.share(count)
@@ -158,6 +159,22 @@ class TemperOnTwin(TwinPhase):
 
     def absorb(self, state: GuidedState) -> GuidedState:
         return _towards_posterior(state)
+
+
+class SearchModes(GuidedPhase):
+    """Look for other modes of the twin's posterior; see `search/modes.py`."""
+
+    name = "modes"
+    stage = "search"
+
+    def plan(self, state: GuidedState) -> GuidedState:
+        return modes.begin(self.steps, state)
+
+    def task(self, state: GuidedState) -> tuple[Executor, Task]:
+        return self.steps.on_twin, modes.task(self.steps, state)
+
+    def absorb(self, state: GuidedState) -> GuidedState:
+        return modes.conclude(self.steps, state)
 
 
 class FitTwin(ModelPhase):
@@ -212,8 +229,12 @@ class WalkPilot(TwinPhase):
     name = "pilot"
     stage = "pilot"
 
+    def is_due(self, state: GuidedState) -> bool:
+        return state.step in (self.name, "pilot again")
+
     def plan(self, state: GuidedState) -> GuidedState:
-        return pilot.begin(self.steps, state)
+        begin = pilot.begin if state.step == self.name else pilot.begin_again
+        return begin(self.steps, state)
 
     def absorb(self, state: GuidedState) -> GuidedState:
         return tail.end_if_unreached(self.steps, pilot.walked(self.steps, state))
@@ -229,6 +250,38 @@ class CheckPilot(ModelPhase):
 
     def absorb(self, state: GuidedState) -> GuidedState:
         return tail.end_if_unreached(self.steps, pilot.conclude(self.steps, state))
+
+
+class SearchTwin(GuidedPhase):
+    """Look on the twin for pathways that the pilot has not followed; see `search/on_twin.py`."""
+
+    name = "descents"
+    stage = "search"
+
+    def plan(self, state: GuidedState) -> GuidedState:
+        return tail.end_if_unreached(self.steps, on_twin.begin(self.steps, state))
+
+    def task(self, state: GuidedState) -> tuple[Executor, Task]:
+        return self.steps.on_twin, on_twin.task(self.steps, state)
+
+    def absorb(self, state: GuidedState) -> GuidedState:
+        return tail.end_if_unreached(self.steps, on_twin.conclude(self.steps, state))
+
+
+class SearchModel(GuidedPhase):
+    """Look with the model for pathways that the twin lacks; see `search/on_model.py`."""
+
+    name = "wide runs"
+    stage = "search"
+
+    def plan(self, state: GuidedState) -> GuidedState:
+        return on_model.begin(self.steps, state)
+
+    def task(self, state: GuidedState) -> tuple[Executor, Task]:
+        return self.steps.on_model, on_model.task(self.steps, state)
+
+    def absorb(self, state: GuidedState) -> GuidedState:
+        return tail.end_if_unreached(self.steps, on_model.conclude(self.steps, state))
 
 
 class Settle(TwinPhase):
@@ -276,6 +329,36 @@ class WeighLevel(ModelPhase):
         return tail.conclude(self.steps, state)
 
 
+class NextMode(ModelPhase):
+    """Start the run of each mode in turn, and after the last pool their posteriors; see `by_mode`."""
+
+    name = "pool posterior"
+    stage = "search"
+
+    def is_due(self, state: GuidedState) -> bool:
+        return state.step == "next mode"
+
+    def plan(self, state: GuidedState) -> GuidedState:
+        state = by_mode.next_mode(self.steps, state)
+        return by_mode.pool_posterior(self.steps, state) if state.step == self.name else state
+
+    def absorb(self, state: GuidedState) -> GuidedState:
+        return replace(state, step="pool hazards" if self.steps.problem.hazard else "done")
+
+
+class PoolHazards(ModelPhase):
+    """Weigh the modes' probabilities by their evidence; see `by_mode`."""
+
+    name = "pool hazards"
+    stage = "search"
+
+    def plan(self, state: GuidedState) -> GuidedState:
+        return by_mode.pool_hazards(self.steps, state)
+
+    def absorb(self, state: GuidedState) -> GuidedState:
+        return replace(state, step="done")
+
+
 def _needs_tempering(state: GuidedState) -> bool:
     """A twin that has not been fitted yet has no likelihood."""
     is_untrained = state.training is not None and state.training.states is None
@@ -285,4 +368,8 @@ def _needs_tempering(state: GuidedState) -> bool:
 def _towards_posterior(state: GuidedState) -> GuidedState:
     if _needs_tempering(state):
         return replace(state, step="temper")
-    return replace(state, step="learning runs" if state.training else "posterior runs")
+    if state.training:
+        return replace(state, step="learning runs")
+    # A twin that has been learned is linear, so it has one mode.
+    is_first = state.moves.frame is not None and not state.posterior.mismatches and state.modes is None
+    return replace(state, step="modes" if is_first and state.aim.coefficients is None else "posterior runs")

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.smc.estimates import bounds
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import waiting
 from postrisk_mpi.smc.guided.comparison import compared
 from postrisk_mpi.smc.guided.estimate import level_masses, posterior_weights
+from postrisk_mpi.smc.guided.guide import PROGRESS, SCORE, Guide, with_runs
 from postrisk_mpi.smc.guided.plan import TwinUnfit
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs, Progress, log_level
 from postrisk_mpi.smc.guided.state import GuidedState, Ladder, Pilot
@@ -25,11 +27,11 @@ from postrisk_mpi.smc.particles import Particles
 class PilotSample(NamedTuple):
     """The states of all the pilot's levels as one weighted sample of the twin's posterior."""
 
-    progress: Floats
-    scores: Floats
+    marks: Floats
     weights: Floats
     progress_scale: NormalScores
     score_scale: NormalScores
+    is_flat: bool  # the progress is the same in most states, so it leads nowhere
 
 
 def log_levels(levels: tuple[Level, ...], progress: Floats) -> Floats:
@@ -38,22 +40,45 @@ def log_levels(levels: tuple[Level, ...], progress: Floats) -> Floats:
 
 
 def sample(ladder: Ladder) -> PilotSample:
-    parts = [trace.reshape(-1, 2) for trace in ladder.traces]
-    progress, scores = np.vstack(parts).T
+    parts = [trace.reshape(-1, trace.shape[-1]) for trace in ladder.traces]
+    marks = np.vstack(parts)
+    progress = marks[:, PROGRESS]
     counts = np.array([len(part) for part in parts])
     logs = log_levels(ladder.levels[: len(parts) - 1], progress)
     weights = posterior_weights(logs, counts, level_masses(logs, counts))
     highest = np.quantile(parts[-1], h.HIGHEST_KNOT, axis=0)
-    first = NormalScores.fit(progress, weights, highest[0])
-    second = NormalScores.fit(scores, weights, highest[1])
-    if first is None or second is None:
-        raise TwinUnfit("its quantity does not depend on the uncertain inputs")
-    return PilotSample(progress, scores, weights / weights.sum(), first, second)
+    first = NormalScores.fit(progress, weights, highest[PROGRESS])
+    second = NormalScores.fit(marks[:, SCORE], weights, highest[SCORE])
+    progress_scale = first or NormalScores.of_constant(highest[PROGRESS])
+    score_scale = second or NormalScores.of_constant(highest[SCORE])
+    return PilotSample(marks, weights / weights.sum(), progress_scale, score_scale, first is None)
+
+
+def guide(state: GuidedState) -> Guide:
+    return Guide(state.pilot.pairs, sample(state.pilot.ladder).score_scale, state.aim.pathways)
+
+
+def has_reached(state: GuidedState, goal: float) -> bool:
+    """Return whether a run of the model has reached this score, in the pilot or in the search."""
+    planes = state.aim.pathways.planes if state.aim.pathways else ()
+    return bool(state.pilot.pairs.real.max() >= goal) or any(
+        plane.kind == "hidden" and plane.goal >= goal for plane in planes
+    )
+
+
+def distance(state: GuidedState, goal: float) -> float:
+    """Return a threshold's normal score along the pilot's way; infinity if that has not reached it."""
+    return float(guide(state).edges(np.array([goal]))[0]) if has_reached(state, goal) else math.inf
+
+
+def bound_of_posterior(state: GuidedState) -> float:
+    """Return a bound on any hazard that the model's runs in the posterior have all missed."""
+    return bounds.bound_after(state.posterior.effective_runs)
 
 
 def weights_towards(steps: Steps, state: GuidedState, level: Level) -> Floats:
     """Of the present particles, for a move to another level."""
-    progress = steps.team.gather(steps.target(state).progress(state.chains.particles.flat().predictions)[0])
+    progress = steps.team.gather(steps.target(state).progress(state.chains.particles.flat().predictions))
     logs = log_level(level, progress) - log_level(state.aim.level, progress)
     return np.exp(logs - logs.max())
 
@@ -64,19 +89,28 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
         return _at_posterior(steps, state)
     ladder = state.pilot.ladder
     scale = sample(ladder).progress_scale
-    level = Level.around(scale, _height(ladder, scale) + h.PILOT_SPACING, h.PILOT_WIDTH)
+    level = Level.around(scale, height(ladder, scale) + h.PILOT_SPACING, h.PILOT_WIDTH)
     weights = weights_towards(steps, state, level)
     pilot = state.pilot
     pilot = replace(pilot, ladder=replace(ladder, levels=(*ladder.levels, level)))
     state = replace(state, aim=replace(state.aim, level=level), pilot=pilot)
     return steps.walk(
-        state, "pilot", weights, steps.plan.pilot_chains, equivalent_moves(state, h.PILOT_MOVES)
+        state, "pilot", weights, steps.plan(state).pilot_chains, equivalent_moves(state, h.PILOT_MOVES)
     )
 
 
-def _height(ladder: Ladder, scale: NormalScores) -> float:
+def begin_again(steps: Steps, state: GuidedState) -> GuidedState:
+    """Begin anew at the posterior, since the search has changed what the levels raise."""
+    pilot = state.pilot
+    moves = replace(state.moves, step=pilot.steps[0])
+    state = steps.at_starts(replace(state, pilot=replace(pilot, ladder=Ladder(), steps=()), moves=moves))
+    chains = int(steps.team.add(len(state.chains)))
+    return steps.walk(state, "pilot", np.ones(chains), chains, equivalent_moves(state, h.PILOT_MOVES))
+
+
+def height(ladder: Ladder, scale: NormalScores) -> float:
     """The median normal score of the latest level."""
-    return float(np.median(scale(ladder.traces[-1][..., 0].ravel())))
+    return float(np.median(scale(ladder.traces[-1][..., PROGRESS].ravel())))
 
 
 def _at_posterior(steps: Steps, state: GuidedState) -> GuidedState:
@@ -102,7 +136,7 @@ def _at_posterior(steps: Steps, state: GuidedState) -> GuidedState:
         )
     state = replace(state, chains=replace(state.chains, particles=mine[:, None]), pilot=Pilot(pairs=pairs))
     return steps.walk(
-        state, "pilot", 1.0 * usable, steps.plan.pilot_chains, equivalent_moves(state, h.PILOT_MOVES)
+        state, "pilot", 1.0 * usable, steps.plan(state).pilot_chains, equivalent_moves(state, h.PILOT_MOVES)
     )
 
 
@@ -113,17 +147,20 @@ def walked(steps: Steps, state: GuidedState) -> GuidedState:
     if ladder.levels:
         return replace(state, step="pilot runs")
     worst = h.WORST_LEARNED_SCATTER if steps.problem.learner else h.WORST_SCATTER
-    if pilot.pairs.scatter(sample(ladder).score_scale) > worst:
+    if state.findings is None and pilot.pairs.scatter(sample(ladder).score_scale) > worst:
         raise TwinUnfit("it does not rank the posterior's states as the model's quantity does")
+    if sample(ladder).is_flat and len(np.unique(pilot.pairs.real)) > 2 * len(np.unique(pilot.pairs.twin)):
+        raise TwinUnfit("its quantity does not depend on the uncertain inputs")
     starts = steps.team.gather(np.ascontiguousarray(state.chains.particles.states[:, -1]))
-    return _go_on(steps, replace(state, pilot=replace(state.pilot, starts=starts)))
+    return _go_on(steps, replace(state, pilot=replace(state.pilot, starts=starts, frame=state.moves.frame)))
 
 
 def run_model(steps: Steps, state: GuidedState) -> GuidedState:
     """The runs are needed at once only if their results could end the pilot."""
-    state = steps.run_model_evenly(state, "pilot runs", steps.plan.share(h.PILOT_RUNS_SHARE))
+    state = steps.run_model_evenly(state, "pilot runs", steps.plan(state).share(h.PILOT_RUNS_SHARE))
     lowest = state.pilot.pairs.lowest_twin_score(_goal(steps))
-    if _share_beyond(state, lowest) < h.ARRIVED_SHARE and waiting.has_room(steps, state):
+    is_far = state.aim.pathways is None and _share_beyond(state, lowest) < h.ARRIVED_SHARE
+    if is_far and waiting.has_room(steps, state):
         later = waiting.put_off(steps, state, "pilot")
         if not _must_end(steps, later):
             return later
@@ -138,9 +175,8 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     assert hazard is not None
     for top, results in enumerate(levels, len(whole.ladder.levels) - len(levels) + 1):
         found = compared(steps, state, results)
-        pairs = state.pilot.pairs.with_runs(
-            steps.target(state).score(found.outputs), hazard.score(found.quantity)
-        )
+        marks = steps.target(state).marks(found.outputs)
+        pairs = with_runs(state.pilot.pairs, state.aim.pathways, marks, hazard.score(found.quantity))
         ladder = Ladder(whole.ladder.levels[:top], whole.ladder.traces[: top + 1])
         state = replace(
             state,
@@ -159,28 +195,44 @@ def _goal(steps: Steps) -> float:
 
 def _share_beyond(state: GuidedState, score: float) -> float:
     """Of the latest level's states, by the twin's score."""
-    return float(np.mean(state.pilot.ladder.traces[-1][..., 1] >= score))
+    return float(np.mean(state.pilot.ladder.traces[-1][..., SCORE] >= score))
 
 
 def _has_arrived(steps: Steps, state: GuidedState) -> bool:
-    pairs = state.pilot.pairs
     goal = _goal(steps)
-    return bool(pairs.real.max() >= goal) and _share_beyond(state, pairs.twin_score(goal)) >= h.ARRIVED_SHARE
+    ladder = state.pilot.ladder
+    if not has_reached(state, goal):
+        return False
+    if _share_beyond(state, state.pilot.pairs.twin_score(goal)) >= h.ARRIVED_SHARE:
+        return True
+    if (pathways := state.aim.pathways) is None:
+        return False
+    # Some of the chains may follow pathways that lead only to a milder threshold.
+    marks = ladder.traces[-1].reshape(-1, ladder.traces[-1].shape[-1])
+    hazardous = float(guide(state).chances(np.array([goal]), marks).mean())
+    return (
+        hazardous * len(pathways.planes) >= h.ARRIVED_SHARE
+        and float(np.median(marks[:, PROGRESS])) > pathways.top
+    )
 
 
 def _must_end(steps: Steps, state: GuidedState) -> bool:
-    """Whether the pilot has reached a limit: on the probability, the budget or the levels."""
+    """Return whether the pilot is on a flat, or has reached a limit of probability, budget or levels."""
     from scipy.special import log_ndtr
 
-    plan = steps.plan
+    plan = steps.plan(state)
     ladder = state.pilot.ladder
-    floor = steps.context.settings.risk.floor
-    too_rare = log_ndtr(-_height(ladder, sample(ladder).progress_scale)) < math.log(floor)
+    known = sample(ladder)
+    too_rare = log_ndtr(-height(ladder, known.progress_scale)) < math.log(steps.floor(state))
     short = steps.runs_left(state) < plan.share(h.PILOT_RUNS_SHARE) + plan.share(h.TAIL_RUNS_SHARE)
     short |= steps.twin.is_model and 3 * steps.spent(state)[1] > 2 * plan.gradients
-    return bool(too_rare or short or len(ladder.levels) >= h.MOST_PILOT_LEVELS)
+    return bool(known.is_flat or too_rare or short or len(ladder.levels) >= h.MOST_PILOT_LEVELS)
 
 
 def _go_on(steps: Steps, state: GuidedState) -> GuidedState:
-    """To a further level, or to the levels of the estimate."""
-    return replace(state, step="level" if _has_arrived(steps, state) or _must_end(steps, state) else "pilot")
+    """Go on to a further level, to the search, or to the levels of the estimate."""
+    if not (_has_arrived(steps, state) or _must_end(steps, state)):
+        return replace(state, step="pilot")
+    can_search = state.findings is None and state.pilot.frame is not None
+    is_rare = distance(state, _goal(steps)) > h.TAIL_SCORE
+    return replace(state, step="descents" if can_search and is_rare else "level")

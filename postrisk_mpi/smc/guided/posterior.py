@@ -21,6 +21,7 @@ from postrisk_mpi.smc.guided.plan import TwinUnfit
 from postrisk_mpi.smc.guided.state import Differences, GuidedState
 from postrisk_mpi.smc.guided.steps import Steps, equivalent_moves
 from postrisk_mpi.smc.guided.target import Aim
+from postrisk_mpi.smc.particles import gathered_sample
 from postrisk_mpi.smc.settings import PosteriorSettings
 from postrisk_mpi.smc.tempering import next_exponent
 
@@ -35,7 +36,10 @@ def corrected(steps: Steps, aim: Aim, runs: tuple[Differences, ...]) -> Aim:
     assert errors is not None
     coordinates = np.vstack([r.coordinates for r in runs])
     differences = np.vstack([r.differences for r in runs])
-    return replace(aim, correction=steps.team.once(lambda: fit_correction(errors, coordinates, differences)))
+    known = [r.predictions for r in runs if r.predictions is not None]
+    predictions = np.vstack(known) if len(known) == len(runs) else np.zeros_like(differences)
+    correction = steps.team.once(lambda: fit_correction(errors, coordinates, predictions, differences))
+    return replace(aim, correction=correction)
 
 
 def round_size(steps: Steps, state: GuidedState) -> int:
@@ -46,7 +50,7 @@ def round_size(steps: Steps, state: GuidedState) -> int:
             steps.runs_left(state), int(h.USUAL_RUNS * math.exp(min(state.posterior.mismatches[-1], 3)))
         )
     first = not state.posterior.mismatches and steps.twin.errors is not None
-    return steps.plan.share(h.FIRST_ROUND_SHARE if first else h.ROUND_SHARE)
+    return steps.plan(state).share(h.FIRST_ROUND_SHARE if first else h.ROUND_SHARE)
 
 
 def temper(steps: Steps, state: GuidedState) -> GuidedState:
@@ -59,6 +63,9 @@ def temper(steps: Steps, state: GuidedState) -> GuidedState:
         gains = target.log_likelihood(aim.correction, particles.predictions, coordinates)
         if aim.from_posterior:
             gains = gains - target.log_likelihood(aim.earlier, particles.predictions, coordinates)
+        if aim.start is not None:
+            gains = gains - aim.start.log_ratio(particles.states)[0]
+    gains[~target.within_territory(particles.states)] = np.nan
     gains = steps.team.gather(gains)
     working = np.isfinite(gains)
     if 2 * working.sum() < len(gains):
@@ -70,15 +77,16 @@ def temper(steps: Steps, state: GuidedState) -> GuidedState:
     log_weights = equal + (new - aim.exponent) * gains
     weights = np.zeros(len(working))
     weights[working] = np.exp(log_weights - log_weights.max())
+    chains = steps.plan(state).pilot_chains
+    unevenness = len(weights) / effective_number(weights) - 1.0
     posterior = replace(
-        state.posterior, log_evidence=state.posterior.log_evidence + float(log_sum(log_weights, 0))
+        state.posterior,
+        log_evidence=state.posterior.log_evidence + float(log_sum(log_weights, 0)),
+        evidence_variance=state.posterior.evidence_variance + unevenness / chains,
     )
-    aim = (
-        replace(aim, exponent=new)
-        if new < 1.0
-        else replace(aim, exponent=1.0, from_posterior=False, earlier=None)
-    )
-    chains = steps.plan.pilot_chains
+    aim = replace(aim, exponent=new)
+    if new == 1.0:
+        aim = replace(aim, from_posterior=False, earlier=None, start=None)
     moves = equivalent_moves(state, h.TEMPERING_MOVES)
     if new == 1.0:
         states = equivalent_moves(state, h.MOVES_PER_RUN) * round_size(steps, state)
@@ -132,10 +140,21 @@ def _finish(steps: Steps, state: GuidedState, found: Compared, weights: Floats) 
         reached=True,
         runs=(found.runs,),
         effective_runs=effective_number(weights),
+        evidence_variance=state.posterior.evidence_variance
+        + 1.0 / effective_number(weights)
+        - 1.0 / len(weights),
     )
+    frame = state.moves.frame
     state = steps.real_particles(state, weights, len(weights))
     texts = warnings.fit_warnings(steps.team, steps.problem, state.chains.particles)
+    # The data act along the frame's directions. With sound data, each mean there is at most standard normal.
+    if frame and warnings.is_improbable(float(np.square(frame.mean).sum()), len(frame.mean)):
+        texts = tuple(dict.fromkeys((*texts, warnings.PRIOR_CONFLICT)))
     texts += (warnings.FEW_POSTERIOR_RUNS,) * (posterior.effective_runs < min(h.ROUGH_RUNS, len(weights) / 2))
     diagnostics = state.diagnostics | {"twin_mismatch": math.sqrt(posterior.mismatches[-1])}
     history = replace(state.history, warnings=texts)
-    return replace(state, step="pilot", posterior=posterior, history=history, diagnostics=diagnostics)
+    state = replace(state, step="pilot", posterior=posterior, history=history, diagnostics=diagnostics)
+    if state.modes is None:
+        return state
+    modes = replace(state.modes, posterior=gathered_sample(steps.team, state.chains.particles.flat())[1])
+    return replace(state, step="pilot" if steps.problem.hazard else "next mode", modes=modes)

@@ -38,15 +38,19 @@ class GuidedRecipe(Recipe[GuidedState]):
         progress = state.aim.progress
         if progress and state.step != "done" and len(progress.origins) != self._steps.twin.branches:
             return None
+        if state.modes is not None:
+            thresholds = len(self._problem.hazard.goals) if self._problem.hazard else 0
+            same = all(len(result.outcome.hazards) == thresholds for result in state.modes.results)
+            return state if same and not (thresholds and state.posterior.last_round) else None
         if self._problem.hazard is None or not state.posterior.last_round:
             return state
         return self.reuse(state) if state.step == "pilot" and state.aim.progress is None else state
 
     def reuse(self, state: GuidedState) -> GuidedState | None:
         problem = self._problem
-        if problem.simulator.likelihood is None:
+        if problem.simulator.likelihood is None or state.modes is not None:
             return None
-        if 2 * self._steps.runs_left(state) < self._steps.plan.runs or self._steps.twin.is_model:
+        if 2 * self._steps.runs_left(state) < self._steps.whole_plan.runs or self._steps.twin.is_model:
             return None
         if problem.learner:  # which knows only the earlier quantity
             return None

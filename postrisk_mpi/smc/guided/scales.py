@@ -38,6 +38,11 @@ class NormalScores:
         rising = np.append(np.diff(at) > 1e-12 * np.abs(at).max(), True)
         return NormalScores(at[rising], knots[rising]) if rising.sum() > 1 else None
 
+    @staticmethod
+    def of_constant(value: float) -> "NormalScores":
+        """Return a stand-in for values that do not vary. Any higher value is far out in its tail."""
+        return NormalScores(np.array([value, value + 1e-9 * (abs(value) + 1.0)]), np.array([0.0, 1.0]))
+
     @cached_property
     def _spline(self) -> Any:
         from scipy.interpolate import CubicHermiteSpline

@@ -8,26 +8,35 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.frame import Frame
+from postrisk_mpi.smc.guided.pathways import Plane
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs
-from postrisk_mpi.smc.guided.target import Aim
-from postrisk_mpi.smc.particles import Chains
-from postrisk_mpi.smc.records import Point, Way
+from postrisk_mpi.smc.guided.target import Aim, Territories
+from postrisk_mpi.smc.particles import Chains, Particles
+from postrisk_mpi.smc.records import Outcome, Point, Way
 from postrisk_mpi.smc.state import History, Work
 
 StepName = Literal[
     "draw",
     "temper",
+    "modes",
+    "next mode",
     "learning runs",
     "posterior runs",
     "quantities",
     "pilot",
     "pilot runs",
+    "descents",
+    "wide runs",
+    "pilot again",
     "settle",
     "level",
     "level runs",
+    "pool posterior",
+    "pool hazards",
     "done",
 ]
-COLUMNS = ("group", "chance", "progress", "score", "log_ratio", "real")  # of a level's table of real runs
+# Of a level's table of real runs. The places across any planes follow them.
+COLUMNS = ("group", "chance", "progress", "score", "log_ratio", "real")
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,7 @@ class Differences:
     differences: Floats  # the model's predictions less the twin's
     log_ratios: Floats  # the model's log-likelihood less the corrected twin's
     unevenness: float = 0.0  # the relative variance of the ratios, with those of outliers
+    predictions: Floats | None = None  # the twin's; checkpoints from before version 0.2 lack them
 
 
 @dataclass(frozen=True)
@@ -80,14 +90,15 @@ class Posterior:
     last_round: bool = False  # the twin is left as it is, and the runs only add to the particles
     runs: tuple[Differences, ...] = ()  # of the latest rounds, and of the pilot
     effective_runs: float = 0.0  # among the particles
+    evidence_variance: float = 0.0  # relative; a rough guess
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """Levels above the posterior, and their samples. Rows of `traces` hold the progress and the score."""
+    """Levels above the posterior, and their samples. `traces` holds the states' marks; see `guide`."""
 
     levels: tuple[Level, ...] = ()
-    traces: tuple[Floats, ...] = ()  # (chains, moves, 2), of the posterior and of each level that is done
+    traces: tuple[Floats, ...] = ()  # (chains, moves, marks), of the posterior and of each level that is done
 
 
 @dataclass(frozen=True)
@@ -98,6 +109,84 @@ class Pilot:
     ladder: Ladder = field(default_factory=Ladder)
     steps: tuple[float, ...] = ()  # that suit the posterior and each level
     pairs: Pairs = field(default_factory=lambda: Pairs(np.empty(0), np.empty(0)))
+    frame: Frame | None = None  # of the posterior
+
+
+@dataclass(frozen=True)
+class WideDraws:
+    """What draws that were wider than the posterior have shown about one threshold."""
+
+    goal: float
+    count: float
+    scale: float  # their spread over the posterior's
+    unexplained: int  # those that reached the threshold on no known pathway
+
+
+@dataclass(frozen=True)
+class Hits:
+    """Some of the wide draws on which the model has reached a threshold, and the twin is far from it."""
+
+    states: Floats
+    levels: Floats  # the score that each has reached
+    goals: Floats  # the same, or more for one that has fallen short
+    tried: Floats  # 1 once a probe has started from it
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The runs from which the plane of one hit's pathway is being learned."""
+
+    goal: float
+    level: float  # the score that counts as hazardous so far
+    functionals: Floats  # give the first features of a state
+    components: int  # the state's last, which are the other features
+    offset: Floats  # of the hit from the posterior's centre
+    features: Floats  # (runs, features)
+    scores: Floats  # the model's
+    rounds: int = 0
+    kept: float = 1.0  # the share of the offset about which the next round lies
+    plane: Plane | None = None
+    is_settled: bool = False  # the last round has hardly turned the plane
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Of the searches for pathways. Owner: `search`."""
+
+    planes: tuple[Plane, ...] = ()
+    surveys: tuple[WideDraws, ...] = ()
+    hits: Hits | None = None
+    probe: Probe | None = None
+    rounds: int = 0  # of descents on the twin
+
+
+@dataclass(frozen=True)
+class Mode:
+    frame: Frame  # its normal approximation
+    log_weight: float  # its share of the posterior, by that
+
+
+@dataclass(frozen=True)
+class ModeResult:
+    outcome: Outcome
+    evidence_variance: float
+    posterior: Particles  # some of its particles
+    hazardous: Particles | None
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The modes of a posterior that has several, and how far their runs have got. Owner: `by_mode`."""
+
+    found: tuple[Mode, ...]  # the heaviest first
+    territories: Territories
+    results: tuple[ModeResult, ...] = ()
+    # The rest is of the mode whose run is under way.
+    spent_before: tuple[int, int] = (0, 0)  # real runs and gradients
+    runs: int = 0  # that it may use
+    gradients: int = 0
+    floor: float = 0.0  # a probability within it that is too low to matter
+    posterior: Particles | None = None
 
 
 @dataclass(frozen=True)
@@ -127,11 +216,17 @@ class Tail:
     hazard_level: float | None = None
     ways: tuple[Way, ...] = ()
     failing: float | None = None
+    beyond: tuple[Point, ...] | None = None  # the curve of an earlier sweep, up to the rarest level reached
+    is_repeated: bool = False  # an earlier sweep has left doubt, and this one gets all the runs that are left
 
     @property
     def table(self) -> dict[str, Floats]:
-        """The real runs of all levels."""
-        return dict(zip(COLUMNS, np.vstack(self.runs).T, strict=True))
+        """Return the real runs of all levels by column, and their "marks"."""
+        rows = np.vstack(self.runs)
+        columns = dict(zip(COLUMNS, rows.T, strict=False))
+        return columns | {
+            "marks": np.column_stack([columns["progress"], columns["score"], rows[:, len(COLUMNS) :]])
+        }
 
 
 @dataclass(frozen=True)
@@ -151,6 +246,9 @@ class SharedState:
     pilot: Pilot = field(default_factory=Pilot)
     tail: Tail = field(default_factory=Tail)
     diagnostics: dict[str, float] = field(default_factory=dict)
+    modes: Modes | None = None
+    findings: Findings | None = None  # None before the search
+    rules_out: tuple[float, ...] = ()  # for each threshold, once several modes have been pooled
 
     @property
     def waiting_runs(self) -> int:

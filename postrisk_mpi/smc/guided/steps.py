@@ -1,14 +1,17 @@
 """Set up the steps of a guided run on all ranks, and collect their results. Every method is collective."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.exchange import Exchange
 from postrisk_mpi.parallel.streams import Streams
-from postrisk_mpi.smc import counts, resampling
+from postrisk_mpi.smc import resampling
+from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.frame import Frame
@@ -18,6 +21,7 @@ from postrisk_mpi.smc.guided.state import GuidedState, StepName
 from postrisk_mpi.smc.guided.target import TwinTarget
 from postrisk_mpi.smc.guided.tasks import count_twin_runs, rows_to_run_again, runs_in
 from postrisk_mpi.smc.particles import Chains, Particles
+from postrisk_mpi.smc.problem import Hazard
 from postrisk_mpi.smc.state import Context, Work
 
 
@@ -47,6 +51,14 @@ def inclusion_chances(sizes: Floats, count: int) -> Floats:
     return chances
 
 
+@dataclass
+class Counted:
+    counts: Counts = field(default_factory=Counts)
+
+    def added_to(self, state: GuidedState) -> GuidedState:
+        return replace(state, history=state.history.with_counts(self.counts))
+
+
 class Steps:
     def __init__(self, context: Context) -> None:
         problem = context.problem
@@ -56,9 +68,31 @@ class Steps:
         self.problem = problem
         self.team = context.team
         self.twin = problem.twin
-        self.plan = Plan.of(problem, settings)
-        self.on_twin = Executor(problem, settings, self.team, problem.twin.batch)
+        self.whole_plan = Plan.of(problem, settings)
+        self.on_twin = Executor(problem, settings, self.team, problem.twin)
         self.on_model = Executor(problem, settings, self.team)
+
+    @property
+    def hazard(self) -> Hazard:
+        assert self.problem.hazard is not None
+        return self.problem.hazard
+
+    def plan(self, state: GuidedState) -> Plan:
+        """Return the work of the run; of the present mode's run, if there are several."""
+        if state.modes is None:
+            return self.whole_plan
+        return replace(self.whole_plan, runs=state.modes.runs, gradients=state.modes.gradients)
+
+    def floor(self, state: GuidedState) -> float:
+        """Return the probability below which a hazard is not followed."""
+        return max(self.context.settings.risk.floor, state.modes.floor if state.modes else 0.0)
+
+    @contextmanager
+    def counting(self) -> Iterator[Counted]:
+        """Count runs of the twin that come after a step's task, which a checkpoint would otherwise lose."""
+        counted = Counted()
+        yield counted
+        counted.counts = Counts(self.team.count(counted.counts))
 
     def streams(self, state: GuidedState, use: str) -> Streams:
         number = len(state.history.records) + state.steps_put_off
@@ -68,12 +102,15 @@ class Steps:
         return TwinTarget(self.problem, state.aim)
 
     def spent(self, state: GuidedState) -> tuple[int, int]:
-        """The real runs on single states, and the gradients."""
+        """Return the real runs on single states, and the gradients, that count against `plan`."""
         done = state.history.counts
-        return done.get("single", 0), counts.evaluations(done).twin + done.get("own gradient", 0)
+        earlier_runs, earlier_gradients = state.modes.spent_before if state.modes else (0, 0)
+        runs = done.get("single", 0) + done.get("search", 0)
+        gradients = done.get("twin", 0) + done.get("own gradient", 0)
+        return runs - earlier_runs, gradients - earlier_gradients
 
     def runs_left(self, state: GuidedState) -> int:
-        return self.plan.runs - self.spent(state)[0] - state.waiting_runs
+        return self.plan(state).runs - self.spent(state)[0] - state.waiting_runs
 
     def twin_outputs(self, target: TwinTarget, real: Particles) -> Floats:
         """Of this rank's particles, on which the model has run."""
@@ -93,6 +130,22 @@ class Steps:
         particles.send(exchange, new[:, -1])
         return Chains.fresh(new, share.start)
 
+    def chains_without_states(self, state: GuidedState, count: int) -> Chains:
+        """Return this rank's share of so many chains, for a task that makes its own states. Frees the old."""
+        state.chains.release()
+        share = self.team.share(count)
+        outputs = Particles.blank((share.stop - share.start, 1), 0, self.target(state).observations)
+        return Chains.fresh(outputs, share.start)
+
+    def at_starts(self, state: GuidedState) -> GuidedState:
+        """Return the state with chains at the states of the posterior that the pilot has kept."""
+        starts = state.pilot.starts
+        assert starts is not None
+        share = self.team.share(len(starts))
+        particles = Particles.blank((share.stop - share.start, 1), starts.shape[1], self.target(state).width)
+        particles.states[:, 0] = starts[share]
+        return replace(state, chains=Chains.fresh(particles, share.start))
+
     def resampled(self, state: GuidedState, weights: Floats, count: int) -> Ints:
         return resampling.systematic(weights, count, float(self.streams(state, "resample").uniform()[0, 0]))
 
@@ -102,7 +155,8 @@ class Steps:
         # A model that is far from linear acts in many more directions than there are data.
         wanted = max(wanted, h.FRAME_GROWTH * state.moves.rank)
         most = min(
-            h.FRAME_NUMBERS // self.problem.prior.size, self.plan.gradients // h.GRADIENTS_PER_FRAME_DRAW
+            h.FRAME_NUMBERS // self.problem.prior.size,
+            self.plan(state).gradients // h.GRADIENTS_PER_FRAME_DRAW,
         )
         return max(min(wanted, most, h.MOST_FRAME_DRAWS), h.FEWEST_TWIN_CHAINS)
 
@@ -111,13 +165,13 @@ class Steps:
     ) -> GuidedState:
         """Begin chains at the state's aim, from its particles resampled by `weights`."""
         cost = self.probes(state) + chains * (1 + moves * leaps(state.moves.step))
-        most = self.plan.gradients * (1 if self.twin.is_model else h.GRADIENT_OVERRUN)
+        most = self.plan(state).gradients * (1 if self.twin.is_model else h.GRADIENT_OVERRUN)
         if self.spent(state)[1] + cost > most:
             raise TwinUnfit(f"the moves on it would take more than {most:,} gradients")
         old = state.chains.particles.flat()
         parents = self.resampled(state, weights, chains)
-        new = self.copies(old, parents, max(min(moves, self.plan.most_states // chains), 1))
-        new.totals = np.zeros((len(new.slots), moves, 2))
+        new = self.copies(old, parents, max(min(moves, self.whole_plan.most_states // chains), 1))
+        new.totals = np.zeros((len(new.slots), moves, 2 + self.target(state).planes))
         frame = self._frame(state, old.states, weights)
         frame = frame.fitted(self.team.gather(frame.coordinates(old.states)), weights)
         ess = weights.sum() ** 2 / np.square(weights).sum() / len(weights)

@@ -1,4 +1,9 @@
-"""Stage two of a guided run: sample the fixed levels one after another, then run the model on each."""
+"""Stage two of a guided run: sample the fixed levels one after another, then run the model on each.
+
+That is one *sweep*, and most runs need no more. If the model has not reached the rarest threshold, a first
+sweep measures the rarest level that it has reached, which bounds that threshold's probability. If few runs
+carry an estimate, the sweep serves only to improve the twin, and another gets all the runs that are left.
+"""
 
 import math
 from dataclasses import replace
@@ -6,33 +11,44 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.arrays import Floats, Ints
-from postrisk_mpi.smc.estimates import bounds, warnings, ways
+from postrisk_mpi.smc.estimates import pool, warnings, ways
 from postrisk_mpi.smc.guided import design, diagnosis, pilot, posterior, waiting
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.comparison import Compared, compared
 from postrisk_mpi.smc.guided.estimate import Estimates, States, estimate
+from postrisk_mpi.smc.guided.guide import PLACES, PROGRESS, SCORE, Guide, with_runs
 from postrisk_mpi.smc.guided.scales import log_level
+from postrisk_mpi.smc.guided.search import findings
 from postrisk_mpi.smc.guided.state import Design, GuidedState, Tail
 from postrisk_mpi.smc.guided.steps import Steps, equivalent_moves, leaps
-from postrisk_mpi.smc.particles import Chains, Particles, gathered_sample
-from postrisk_mpi.smc.problem import Hazard
+from postrisk_mpi.smc.particles import gathered_sample
 from postrisk_mpi.smc.records import CodedWarning, Point
 
 
-def _hazard(steps: Steps) -> Hazard:
-    assert steps.problem.hazard is not None
-    return steps.problem.hazard
-
-
 def reached_goals(steps: Steps, state: GuidedState) -> Floats:
-    return np.unique([goal for goal in _hazard(steps).goals if goal <= state.pilot.pairs.real.max()])
+    return np.unique([goal for goal in steps.hazard.goals if pilot.has_reached(state, goal)])
+
+
+def _bounding_goal(steps: Steps, state: GuidedState) -> float | None:
+    """Return the score of the level that is to bound a threshold that was not reached, if one is due."""
+    unreached = [goal for goal in steps.hazard.goals if not pilot.has_reached(state, goal)]
+    if not unreached or state.tail.beyond is not None or (state.modes and state.modes.floor):
+        return None
+    scale = pilot.guide(state).scale
+    middles = np.array([np.median(trace[..., SCORE]) for trace in state.pilot.ladder.traces])
+    within = middles[scale(middles) < h.RAREST_BOUND]
+    goal = state.pilot.pairs.real_score(float(within.max())) if len(within) else -math.inf
+    if not math.isfinite(goal):
+        return None
+    known = max([h.TAIL_SCORE, *(pilot.distance(state, milder) for milder in reached_goals(steps, state))])
+    return goal if pilot.distance(state, goal) > known + h.LEVEL_SPACING else None
 
 
 def end_if_unreached(steps: Steps, state: GuidedState) -> GuidedState:
-    """End the run if the pilot is over, and the model has reached no threshold in it."""
-    if state.step == "level" and not len(reached_goals(steps, state)):
-        return end(steps, state)
-    return state
+    """End the run if the levels are due, and have nothing to measure."""
+    if state.step != "level" or len(reached_goals(steps, state)) or _bounding_goal(steps, state) is not None:
+        return state
+    return end(steps, state)
 
 
 def begin(steps: Steps, state: GuidedState) -> GuidedState:
@@ -46,9 +62,13 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     state = replace(
         state, aim=replace(state.aim, level=level), moves=replace(state.moves, step=plan.steps[at])
     )
-    gradients = plan.gradients - steps.probes(state)
+    gradients = plan.gradients
+    if steps.twin.is_model:  # walks that were made again have used some of its budget
+        left = h.PLANNED_SHARE * steps.plan(state).gradients - steps.spent(state)[1]
+        gradients = min(gradients, int(left / (len(plan.steps) - at)))
+    gradients -= steps.probes(state)
     per_move = leaps(plan.steps[at])
-    chains = steps.plan.chains(gradients / per_move / h.LEVEL_MOVES)
+    chains = steps.plan(state).chains(gradients / per_move / h.LEVEL_MOVES)
     return steps.walk(state, "level", weights, chains, max((gradients // chains - 1) // per_move, 2))
 
 
@@ -56,27 +76,23 @@ def settle(steps: Steps, state: GuidedState) -> GuidedState:
     """Design the levels, and begin a short walk at the posterior that is not counted."""
     runs = state.posterior.runs
     aim = replace(state.aim, level=None)
-    starts = state.pilot.starts
-    assert starts is not None
     if len(runs) > 1 and np.concatenate([one.log_ratios for one in runs]).var() > h.HARMLESS_MISMATCH:
         aim = posterior.corrected(steps, aim, runs)
     mismatch = float(np.mean([one.unevenness for one in runs]))
-    plan = design.design(steps, state, reached_goals(steps, state), mismatch)
-    share = steps.team.share(len(starts))
-    particles = Particles.blank((share.stop - share.start, 1), starts.shape[1], steps.target(state).width)
-    particles.states[:, 0] = starts[share]
-    state = replace(
-        state,
-        aim=aim,
-        chains=Chains.fresh(particles, share.start),
-        moves=replace(state.moves, step=plan.steps[0]),
-        posterior=replace(state.posterior, runs=()),
-        pilot=replace(state.pilot, starts=None),
-        tail=Tail(plan),
-    )
-    return steps.walk(
-        state, "settle", np.ones(len(starts)), len(starts), equivalent_moves(state, h.TEMPERING_MOVES)
-    )
+    goals = reached_goals(steps, state)
+    share = 1.0
+    if (bounding := _bounding_goal(steps, state)) is not None:
+        share = h.BOUND_SHARE if len(goals) else 1.0
+        goals = np.array([bounding])
+    plan = design.design(steps, state, goals, mismatch, share)
+    moves = replace(state.moves, step=plan.steps[0])
+    state = steps.at_starts(replace(state, aim=aim, moves=moves, tail=replace(state.tail, design=plan)))
+    chains = int(steps.team.add(len(state.chains)))
+    return steps.walk(state, "settle", np.ones(chains), chains, equivalent_moves(state, h.TEMPERING_MOVES))
+
+
+def _guide(state: GuidedState, plan: Design) -> Guide:
+    return Guide(state.pilot.pairs, plan.score_scale, state.aim.pathways)
 
 
 def walked(steps: Steps, state: GuidedState) -> GuidedState:
@@ -89,8 +105,7 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
     target = steps.target(state)
     outputs = state.chains.particles.flat().predictions
     assert plan is not None
-    progress, scores = map(steps.team.gather, (target.progress(outputs)[0], target.score(outputs)))
-    sizes = design.sizes(plan, state.pilot.pairs, progress, scores)
+    sizes = design.sizes(plan, _guide(state, plan), steps.team.gather(target.marks(outputs)))
     at = len(state.tail.traces) - 1
     state = steps.run_model(state, "level runs", sizes, plan.runs[at])
     if at < len(plan.levels) and waiting.has_room(steps, state):
@@ -105,17 +120,18 @@ def _groups(chains: Ints, total: int) -> Ints:
 
 def _table(steps: Steps, state: GuidedState, level: int, particles: int, found: Compared) -> Floats:
     """Of one level's real runs; see `state.COLUMNS`."""
-    target = steps.target(state)
+    marks = steps.target(state).marks(found.outputs)
     chains, moves = state.tail.traces[level].shape[:2]
     kept = particles // chains
     return np.column_stack(
         [
             _groups(found.numbers // kept, chains),
             found.chances * kept / moves,
-            target.progress(found.outputs)[0],
-            target.score(found.outputs),
+            marks[:, PROGRESS],
+            marks[:, SCORE],
             found.log_ratios,
-            _hazard(steps).score(found.quantity),
+            steps.hazard.score(found.quantity),
+            marks[:, PLACES],
         ]
     )
 
@@ -124,10 +140,13 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     state, levels = waiting.results_by_level(steps, state)
     tail = state.tail
     tables = list(state.tail.runs)
+    differences = list(state.posterior.runs)
     assert tail.design is not None
     for results in levels:
         found = compared(steps, state, results)
         tables.append(_table(steps, state, len(tables), len(results.chosen), found))
+        differences.append(found.runs)
+    state = replace(state, posterior=replace(state.posterior, runs=tuple(differences)))
     state = replace(state, step="level", tail=replace(tail, runs=tuple(tables)))
     return state if len(tail.traces) <= len(tail.design.levels) else _finish(steps, state, found)
 
@@ -146,25 +165,26 @@ def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimat
     """Also the probability that the model fails."""
     traces = state.tail.traces
     tables = state.tail.runs
-    pairs = state.pilot.pairs
+    guide = _guide(state, plan)
 
-    def states(counts: list[int], groups: Ints, progress: Floats, scores: Floats) -> States:
+    def states(counts: list[int], groups: Ints, marks: Floats) -> States:
         level = np.repeat(np.arange(len(counts)), counts)
-        guesses = design.guesses(pairs, plan.score_scale, goals, scores)
-        return States(level, groups, pilot.log_levels(plan.levels, progress), guesses)
+        return States(
+            level, groups, pilot.log_levels(plan.levels, marks[:, PROGRESS]), guide.chances(goals, marks)
+        )
 
     groups = [np.repeat(_groups(np.arange(len(trace)), len(trace)), trace.shape[1]) for trace in traces]
-    values = np.vstack([trace.reshape(-1, 2) for trace in traces])
-    every = states([len(one) for one in groups], np.concatenate(groups), values[:, 0], values[:, 1])
+    marks = np.vstack([trace.reshape(-1, trace.shape[-1]) for trace in traces])
+    every = states([len(one) for one in groups], np.concatenate(groups), marks)
     table = state.tail.table
-    ran = states([len(one) for one in tables], table["group"].astype(int), table["progress"], table["score"])
+    ran = states([len(one) for one in tables], table["group"].astype(int), table["marks"])
     ratios = np.exp(table["log_ratio"] - max(table["log_ratio"].max(), -1e300))
     found = estimate(every, ran, table["chance"], ratios, (table["real"][:, None] >= goals).astype(float))
     return found, float(np.average(np.isnan(table["real"]), weights=found.weights))
 
 
 def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
-    hazard = _hazard(steps)
+    hazard = steps.hazard
     plan = state.tail.design
     assert plan is not None
     goals = np.unique([*_curve_scores(state, plan), *plan.goals])
@@ -176,7 +196,12 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
         )
         if probability > 0.0
     )
+    if plan.goals[-1] not in hazard.goals:
+        bounded = _for_another_sweep(replace(state, tail=replace(state.tail, beyond=curve)))
+        return end_if_unreached(steps, replace(bounded, tail=replace(bounded.tail, failing=failing or None)))
     effective = float(found.effective_runs[np.isin(goals, plan.goals)].min())
+    if effective < h.ENOUGH_RUNS and _can_repeat(steps, state, plan):
+        return _for_another_sweep(replace(state, tail=replace(state.tail, is_repeated=True)))
     scatter = state.pilot.pairs.scatter(plan.score_scale)
     diagnostics = state.diagnostics | {"twin_scatter": scatter, "effective_runs": effective}
     texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS)
@@ -188,7 +213,7 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     hits = np.flatnonzero((hazard.score(last.quantity) >= plan.goals[-1]) & np.isfinite(last.log_ratios))
     if not len(hits):
         return state
-    progress = steps.target(state).progress(last.outputs)[0]
+    progress = steps.target(state).progress(last.outputs)
     weights = np.zeros(len(last.numbers))
     logs = (last.log_ratios - log_level(state.aim.level, progress) - np.log(last.chances))[hits]
     weights[hits] = np.exp(logs - logs.max())
@@ -200,18 +225,46 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     )
 
 
-def upper_bound(state: GuidedState) -> float:
-    """For a hazard of any shape, from the real runs of the posterior."""
-    return bounds.bound_after(state.posterior.effective_runs)
+def _can_repeat(steps: Steps, state: GuidedState, plan: Design) -> bool:
+    """Return whether another sweep would have more real runs than this one."""
+    is_first = not state.tail.is_repeated and state.pilot.starts is not None
+    return is_first and not steps.twin.is_model and steps.runs_left(state) > sum(plan.runs)
+
+
+def _for_another_sweep(state: GuidedState) -> GuidedState:
+    """Return the state without this sweep's levels. Their runs join the pilot's."""
+    table = state.tail.table
+    pairs = with_runs(state.pilot.pairs, state.aim.pathways, table["marks"], table["real"])
+    tail = Tail(beyond=state.tail.beyond, is_repeated=state.tail.is_repeated)
+    return replace(state, tail=tail, pilot=replace(state.pilot, pairs=pairs))
 
 
 def end(steps: Steps, state: GuidedState, texts: tuple[CodedWarning, ...] = ()) -> GuidedState:
-    """End the run. A threshold without a point on the curve counts as 0, with an upper bound."""
-    hazard = _hazard(steps)
-    points = {point.level: point for point in state.tail.curve}
-    levels = [hazard.level(goal) for goal in hazard.goals]
-    missed = [Point(level, -math.inf, 0.0, upper_bound=upper_bound(state)) for level in levels]
-    hazards = tuple(points.get(one.level, one) for one in missed)
-    texts += (warnings.TWIN_NEVER_REACHED,) * any(level not in points for level in levels)
-    history = replace(state.history, warnings=state.history.warnings + texts)
-    return replace(state, step="done", tail=replace(state.tail, hazards=hazards), history=history)
+    """End the run. A threshold without a point on the curve counts as 0, with an upper bound.
+
+    The bound is that of the rarest level on the curve, with what the search cannot rule out.
+    """
+    hazard = steps.hazard
+    curve = state.tail.curve
+    for point in state.tail.beyond or ():
+        is_further = not curve or hazard.sign * point.level > hazard.sign * curve[-1].level
+        if is_further and (not curve or point.log_probability < curve[-1].log_probability):
+            curve = (*curve, point)
+    points = {point.level: point for point in curve}
+    hazards = []
+    for goal in hazard.goals:
+        hidden = findings.rules_out_for(state, goal, h.BOUND_CONDITIONS)
+        milder = [pool.interval(point)[1] + hidden for point in curve if hazard.sign * point.level < goal]
+        bound = min([*milder, pilot.bound_of_posterior(state)])
+        level = hazard.level(goal)
+        hazards.append(points.get(level, Point(level, -math.inf, 0.0, upper_bound=bound)))
+    if any(point.log_probability == -math.inf for point in hazards):
+        texts += (warnings.TWIN_NEVER_REACHED,)
+    return replace(
+        state,
+        step="done" if state.modes is None else "next mode",
+        tail=replace(state.tail, curve=curve, hazards=tuple(hazards)),
+        history=replace(state.history, warnings=state.history.warnings + texts),
+        pilot=replace(state.pilot, starts=None, frame=None),
+        posterior=replace(state.posterior, runs=()),
+    )

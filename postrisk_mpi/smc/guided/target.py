@@ -1,7 +1,7 @@
 """The distribution that the twin's chains sample, with its gradient.
 
 It is the prior times exp(-potential). The potential holds the twin's corrected likelihood and a smooth level.
-The twin's *outputs* for a state are its predictions, then its branches.
+The *outputs* for a state are the twin's predictions, then its branches, then the places across any planes.
 """
 
 import math
@@ -11,17 +11,35 @@ from functools import cached_property
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.numerics.products import PackedMatrix
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided.correction import Correction
+from postrisk_mpi.smc.guided.frame import Frame
+from postrisk_mpi.smc.guided.pathways import Pathways
 from postrisk_mpi.smc.guided.scales import Level, Progress, log_level
+from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.problem import Problem, Twin
 
 
 @dataclass(frozen=True)
+class Territories:
+    """A division of the space among modes. A state belongs to the one with the largest linear score."""
+
+    functionals: Floats  # (modes, state size)
+    offsets: Floats
+
+    def of(self, states: Floats) -> Ints:
+        return (times(states, self.functionals.T) - self.offsets).argmax(axis=1)
+
+
+@dataclass(frozen=True)
 class Aim:
-    """What defines a target. Tempering leads from the prior, or from the posterior before a correction."""
+    """What defines a target.
+
+    Tempering leads from the prior, from a mode's normal approximation, or from the posterior before a
+    correction.
+    """
 
     exponent: float = 0.0
     correction: Correction | None = None
@@ -31,6 +49,10 @@ class Aim:
     progress: Progress | None = None  # None until the quantity is needed
     level: Level | None = None
     coefficients: Floats | None = None  # of a twin that has been learned
+    start: Frame | None = None  # a mode's normal approximation, until the exponent is 1
+    territories: Territories | None = None
+    territory: int = 0  # outside which the target is zero
+    pathways: Pathways | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +74,11 @@ class TwinTarget:
     @property
     def width(self) -> int:
         """Of the outputs."""
-        return self.observations + (self.twin.branches if self.aim.progress else 0)
+        return self.observations + (self.twin.branches if self.aim.progress else 0) + self.planes
+
+    @property
+    def planes(self) -> int:
+        return len(self.aim.pathways.planes) if self.aim.pathways and self.aim.progress else 0
 
     @cached_property
     def _powers(self) -> list[tuple[float, Correction | None]]:
@@ -85,7 +111,9 @@ class TwinTarget:
 
     def branch_scores(self, outputs: Floats) -> Floats:
         assert self.problem.hazard is not None
-        return self.problem.hazard.sign * outputs[:, self.observations :]
+        return (
+            self.problem.hazard.sign * outputs[:, self.observations : self.observations + self.twin.branches]
+        )
 
     @property
     def any_branch(self) -> bool:
@@ -98,21 +126,73 @@ class TwinTarget:
         scores = self.branch_scores(outputs)
         return scores.max(axis=1) if self.any_branch else scores.min(axis=1)
 
-    def progress(self, outputs: Floats) -> tuple[Floats, Ints]:
-        """The value that the levels raise, and the branch that sets it."""
-        assert self.aim.progress is not None
-        shares = (self.branch_scores(outputs) - self.aim.progress.origins) / self.aim.progress.distances
-        leading = shares.argmax(axis=1) if self.any_branch else shares.argmin(axis=1)
-        return shares[np.arange(len(shares)), leading], leading
+    def _progress(self, outputs: Floats) -> tuple[Floats, Ints, Floats]:
+        """Return the progress, the column of the outputs that sets it, and its slope by that column."""
+        progress = self.aim.progress
+        assert progress is not None and self.problem.hazard is not None
+        shares = (self.branch_scores(outputs) - progress.origins) / progress.distances
+        branches = shares.argmax(axis=1) if self.any_branch else shares.argmin(axis=1)
+        values = shares[np.arange(len(shares)), branches]
+        columns = self.observations + branches
+        slopes = self.problem.hazard.sign / progress.distances[branches]
+        if self.aim.pathways is None:
+            return values, columns, slopes
+        first_place = self.width - self.planes
+        values, planes, rates = self.aim.pathways.heights(values, outputs[:, first_place:])
+        by_plane = planes >= 0
+        return (
+            values,
+            np.where(by_plane, first_place + planes, columns),
+            rates * np.where(by_plane, 1.0, slopes),
+        )
 
-    def potential(self, outputs: Floats, coordinates: Floats) -> Floats:
+    def progress(self, outputs: Floats) -> Floats:
+        """Return the value that the levels raise."""
+        return self._progress(outputs)[0]
+
+    def marks(self, outputs: Floats) -> Floats:
+        """Return all that the levels need to know of each state; see `guide`."""
+        places = outputs[:, self.width - self.planes :]
+        return np.column_stack([self.progress(outputs), self.score(outputs), places])
+
+    def potential(self, outputs: Floats, states: Floats, coordinates: Floats | None = None) -> Floats:
+        """Return NaN where the twin fails, and infinity outside the territory."""
+        aim = self.aim
+        coordinates = self.coordinates(states) if coordinates is None else coordinates
         total = np.where(np.isfinite(outputs).all(axis=1), 0.0, np.nan)
         for power, correction in self._powers:
             total -= power * self.log_likelihood(correction, outputs, coordinates)
-        return total - log_level(self.aim.level, self.progress(outputs)[0]) if self.aim.level else total
+        if aim.start is not None:
+            total -= (1.0 - aim.exponent) * aim.start.log_ratio(states)[0]
+        total[~self.within_territory(states)] = np.inf
+        return total - log_level(aim.level, self.progress(outputs)) if aim.level else total
+
+    def within_territory(self, states: Floats) -> Bools:
+        territories = self.aim.territories
+        return territories.of(states) == self.aim.territory if territories else np.ones(len(states), bool)
+
+    def _places(self, states: Floats) -> Floats:
+        return self.aim.pathways.places(states) if self.aim.pathways and self.planes else states[:, :0]
 
     def outputs(self, states: Floats) -> Floats:
-        return self.twin.run(states, self.aim.progress is not None, None)[0]
+        return np.hstack(
+            [self.twin.run(states, self.aim.progress is not None, None)[0], self._places(states)]
+        )
+
+    def score_and_gradient(self, states: Floats) -> tuple[Floats, Floats]:
+        """Return `score`, and its gradient by the state."""
+        assert self.problem.hazard is not None
+        sign = self.problem.hazard.sign
+
+        def weigh(rows: slice, outputs: Floats) -> Floats:
+            scores = self.branch_scores(outputs)
+            leading = scores.argmax(axis=1) if self.any_branch else scores.argmin(axis=1)
+            weights = np.zeros_like(outputs)
+            weights[np.arange(len(outputs)), self.observations + leading] = sign
+            return weights
+
+        outputs, gradient = self.twin.run(states, True, weigh)
+        return self.score(outputs), gradient
 
     @cached_property
     def _without_quantity(self) -> "TwinTarget":
@@ -135,10 +215,15 @@ class TwinTarget:
         outputs, gradient = self._pulled_back(
             states, coordinates, by_predictions, lambda rows, shortfall: -level_force * shortfall
         )
-        return outputs, self.potential(outputs, coordinates), gradient
+        if self.aim.start is not None:
+            gradient -= (1.0 - self.aim.exponent) * self.aim.start.log_ratio(states)[1]
+        return outputs, self.potential(outputs, states, coordinates), gradient
 
     def curvature_draws(self, states: Floats, streams: Streams) -> Floats:
         """Random vectors whose covariance is the potential's Gauss-Newton Hessian."""
+        if self.aim.start is not None:  # which has about the curvature of the whole likelihood
+            whole = replace(self.aim, start=None, exponent=1.0)
+            return TwinTarget(self.problem, whole).curvature_draws(states, streams)
         errors = self.twin.errors
         of_level = streams.child("level").normal()[:, 0]
 
@@ -161,8 +246,11 @@ class TwinTarget:
         aim = self.aim
         count = self.observations
         by_coordinates = np.zeros_like(coordinates)
+        places = self._places(states)
+        by_places = np.zeros_like(places)
 
-        def weigh(rows: slice, outputs: Floats) -> Floats:
+        def weigh(rows: slice, twins_own: Floats) -> Floats:
+            outputs = np.hstack([twins_own, places[rows]])
             weights = np.zeros_like(outputs)
             for power, correction in self._powers:
                 own = by_predictions(power, rows, self._corrected(correction, outputs, coordinates[rows]))
@@ -170,14 +258,16 @@ class TwinTarget:
                     own, more = correction.pull_back(own)
                     by_coordinates[rows] += more
                 weights[:, :count] += own
-            if aim.level and aim.progress and self.problem.hazard:
-                values, leading = self.progress(outputs)
+            if aim.level and aim.progress:
+                values, columns, slopes = self._progress(outputs)
                 shortfall, rate = aim.level.shortfall(values)
-                rate *= self.problem.hazard.sign / aim.progress.distances[leading]
-                weights[np.arange(len(outputs)), count + leading] = by_level(rows, shortfall) * rate
-            return weights
+                weights[np.arange(len(outputs)), columns] = by_level(rows, shortfall) * rate * slopes
+            by_places[rows] = weights[:, twins_own.shape[1] :]
+            return weights[:, : twins_own.shape[1]]
 
         outputs, gradient = self.twin.run(states, aim.progress is not None, weigh)
         if coordinates.size:
             gradient += self._functionals[1].times(by_coordinates)
-        return outputs, gradient
+        if aim.pathways and places.size:
+            gradient += aim.pathways.pull_back(by_places)
+        return np.hstack([outputs, places]), gradient

@@ -15,6 +15,7 @@ from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.execution.metropolis import Metropolis
 from postrisk_mpi.smc.execution.reruns import no_longer_works
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian
+from postrisk_mpi.smc.guided.search.normal import Normal
 from postrisk_mpi.smc.guided.target import TwinTarget
 from postrisk_mpi.smc.heuristics import CONTROL_TRIES
 from postrisk_mpi.smc.particles import Chains, Particles
@@ -46,7 +47,7 @@ def rows_to_run_again(target: TwinTarget, outputs: Floats, worked: Bools) -> Ite
 
 @dataclass(frozen=True)
 class TwinDraws:
-    """Draw from the prior, and run the twin."""
+    """Draw from the distribution at which tempering starts, and run the twin."""
 
     target: TwinTarget
     streams: Streams
@@ -54,7 +55,13 @@ class TwinDraws:
     ticks: int = 1
 
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
-        states = self.target.problem.prior.draw(self.streams.of_slots(chains.slots[rows]))
+        prior = self.target.problem.prior
+        streams = self.streams.of_slots(chains.slots[rows])
+        if (start := self.target.aim.start) is None:
+            states = prior.draw(streams)
+        else:
+            normal = Normal(prior, start)
+            states = normal.centre + normal.deviations(streams)
         chains.particles.states[rows, 0] = states
         if self.target.width:
             with np.errstate(all="ignore"):
@@ -67,7 +74,7 @@ class TwinDraws:
 class TwinWalk:
     """Make `ticks` Hamiltonian moves, and keep evenly spaced states.
 
-    In the tail, `totals` gets the progress and the score after every move, as (chains, ticks, 2).
+    In the tail, `totals` gets the marks after every move, as (chains, ticks, marks); see `guide`.
     """
 
     target: TwinTarget
@@ -96,13 +103,10 @@ class TwinWalk:
             self.counts.add_proposals("hamiltonian", len(rows), int(accepted.sum()))
             self.counts["twin failed"] += int(failed.sum())
             for column in {tick * per_chain // self.ticks, per_chain - 1}:
-                particles.states[rows, column], particles.predictions[rows, column] = (
-                    here.states,
-                    here.outputs,
-                )
+                particles.states[rows, column] = here.states
+                particles.predictions[rows, column] = here.outputs
             if self.target.aim.progress:
-                chains.totals[rows, tick, 0] = self.target.progress(here.outputs)[0]
-                chains.totals[rows, tick, 1] = self.target.score(here.outputs)
+                chains.totals[rows, tick] = self.target.marks(here.outputs)
             yield
 
 
