@@ -59,6 +59,10 @@ KNOWN = {
         either(sf(4.5), sf(4.0)),
     ),
     "a way beside a flat start": (by_formula(lambda x: np.maximum(x[:, 1], 3.0), 4.0), sf(4.0)),
+    "a jump of the twin at the threshold": (
+        by_formula(lambda x: x[:, 0] - 3.0 * (x[:, 0] < 5.0), 5.0),
+        sf(5.0),
+    ),
     "a jump that the twin lacks": (with_hidden_way(4.5), either(sf(4.5), sf(4.0))),
     "a slope that the twin lacks": (
         by_formula(lambda x: np.maximum(x[:, 0], 3.0 * x[:, 1] - 7.5), 4.5, twin_quantity=lambda x: x[:, 0]),

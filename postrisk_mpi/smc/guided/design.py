@@ -68,6 +68,8 @@ def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float, sha
     cautious = guide.chances(goals, known.marks, h.LEAST_SCATTER)
     heights = known.progress_scale(progress)
     top = float(np.average(heights, weights=known.weights * cautious[:, -1] + 1e-300))
+    if state.aim.pathways and goals[-1] == max(steps.hazard.goals):  # the twin's guess may be poor there
+        top = max(top, state.aim.pathways.top - h.LEVEL_SPACING)
     places = np.linspace(0.0, top, max(round(top / h.LEVEL_SPACING), 0) + 1)
     levels = tuple(Level.around(known.progress_scale, place, h.LEVEL_WIDTH) for place in places[1:])
 

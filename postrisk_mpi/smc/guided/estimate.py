@@ -80,15 +80,22 @@ class Estimates:
     weights: Floats  # W / p of each real run
 
 
-def _mass(
-    weights: Floats, guesses: Floats, run_weights: Floats, run_guesses: Floats, terms: Floats
-) -> Floats:
-    measured = (run_weights[:, None] * terms).sum(0)
-    guessed = (run_weights[:, None] * run_guesses).sum(0)
-    known = (weights[:, None] * guesses).sum(axis=0)
-    # Where the runs have hardly met the states that the guess expects, it cannot correct them.
-    usable = guessed * h.LARGEST_GUESS_RATIO > known
-    return measured * np.divide(known, guessed, out=np.ones_like(known), where=usable & (known > 0.0))
+def _sums(weights: Floats, hazardous: Floats, safe: Floats) -> Floats:
+    """Return the weighted sums of both kinds of term, as (2, thresholds)."""
+    return np.array([(weights[:, None] * terms).sum(axis=0) for terms in (hazardous, safe)])
+
+
+def _correction(known: Floats, guessed: Floats, of_all: Floats | None) -> Floats:
+    """Return the guess's sum over all states over its sum over the runs; NaN where that is of no use.
+
+    Where the runs have hardly met the states that the guess expects, it cannot correct them. That is decided
+    once, from `of_all`, the result for all groups. Otherwise leaving one out could change the method.
+    """
+    if of_all is None:
+        usable = (guessed * h.LARGEST_GUESS_RATIO > known) & (known > 0.0)
+    else:
+        usable = ~np.isnan(of_all) & (guessed > 0.0)
+    return np.divide(known, guessed, out=np.full_like(known, np.nan), where=usable)
 
 
 def estimate(every: States, runs: States, chances: Floats, ratios: Floats, hazardous: Floats) -> Estimates:
@@ -97,20 +104,23 @@ def estimate(every: States, runs: States, chances: Floats, ratios: Floats, hazar
     inside = ratios[:, None] * hazardous
     outside = ratios[:, None] * (1 - hazardous)
 
-    def without(group: int, start: Floats | None) -> tuple[Floats, Floats, Floats]:
+    def without(group: int, start: Floats | None, of_all: Floats | None) -> tuple[Floats, ...]:
+        """Return the probabilities without a group, with their masses, run weights and corrections."""
         own = every.group != group
         ran = runs.group != group
         counts = np.bincount(every.level[own], minlength=levels)
         masses = level_masses(every.log_levels[own], counts, start)
         weights = posterior_weights(every.log_levels[own], counts, masses)
         run_weights = ran * posterior_weights(runs.log_levels, counts, masses) / chances
-        hazard = _mass(weights, every.guesses[own], run_weights, runs.guesses, inside)
-        safe = _mass(weights, 1.0 - every.guesses[own], run_weights, 1.0 - runs.guesses, outside)
-        return hazard / np.maximum(hazard + safe, 1e-300), masses, run_weights
+        known = _sums(weights, every.guesses[own], 1.0 - every.guesses[own])
+        corrections = _correction(known, _sums(run_weights, runs.guesses, 1.0 - runs.guesses), of_all)
+        hazard, safe = _sums(run_weights, inside, outside) * np.nan_to_num(corrections, nan=1.0)
+        return hazard / np.maximum(hazard + safe, 1e-300), masses, run_weights, corrections
 
-    probabilities, masses, weights = without(-1, None)
+    probabilities, masses, weights, corrections = without(-1, None, None)
     groups: Sequence[int] = np.unique(every.group).tolist()
-    others = np.array([without(group, masses)[0] for group in groups]) / np.maximum(probabilities, 1e-300)
+    others = np.array([without(group, masses, corrections)[0] for group in groups])
+    others /= np.maximum(probabilities, 1e-300)
     effective = np.array(
         [
             min(

@@ -187,6 +187,12 @@ PILOT_WIDTH = 0.6
 # One in 1e15 takes twelve.
 MOST_PILOT_LEVELS = 16
 
+# The pilot is stuck once its step is this share of its longest. On a smooth quantity it keeps half or more.
+STUCK_STEP = 0.2
+
+# Where gradients are runs of the model, the pilot ends at these shares of them: before and after the search.
+PILOT_GRADIENT_SHARES = (2 / 3, 0.85)
+
 # The pilot ends once this share of a level lies beyond the threshold.
 ARRIVED_SHARE = 0.4
 

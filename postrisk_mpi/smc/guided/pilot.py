@@ -162,7 +162,7 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
     is_far = state.aim.pathways is None and _share_beyond(state, lowest) < h.ARRIVED_SHARE
     if is_far and waiting.has_room(steps, state):
         later = waiting.put_off(steps, state, "pilot")
-        if not _must_end(steps, later):
+        if not (_must_end(steps, later) or is_stuck(later)):
             return later
     return waiting.with_waiting_runs(steps, state)
 
@@ -225,14 +225,24 @@ def _must_end(steps: Steps, state: GuidedState) -> bool:
     known = sample(ladder)
     too_rare = log_ndtr(-height(ladder, known.progress_scale)) < math.log(steps.floor(state))
     short = steps.runs_left(state) < plan.share(h.PILOT_RUNS_SHARE) + plan.share(h.TAIL_RUNS_SHARE)
-    short |= steps.twin.is_model and 3 * steps.spent(state)[1] > 2 * plan.gradients
+    share = h.PILOT_GRADIENT_SHARES[state.findings is not None]
+    short |= steps.twin.is_model and steps.spent(state)[1] > share * plan.gradients
     return bool(known.is_flat or too_rare or short or len(ladder.levels) >= h.MOST_PILOT_LEVELS)
+
+
+def is_over(steps: Steps, state: GuidedState) -> bool:
+    return _has_arrived(steps, state) or _must_end(steps, state)
+
+
+def is_stuck(state: GuidedState) -> bool:
+    """Return whether the steps have collapsed, as they do where the twin's quantity jumps or levels off."""
+    return state.pilot.steps[-1] < h.STUCK_STEP * max(state.pilot.steps)
 
 
 def _go_on(steps: Steps, state: GuidedState) -> GuidedState:
     """Go on to a further level, to the search, or to the levels of the estimate."""
-    if not (_has_arrived(steps, state) or _must_end(steps, state)):
-        return replace(state, step="pilot")
     can_search = state.findings is None and state.pilot.frame is not None
+    if not (is_over(steps, state) or (can_search and is_stuck(state))):
+        return replace(state, step="pilot")
     is_rare = distance(state, _goal(steps)) > h.TAIL_SCORE
     return replace(state, step="descents" if can_search and is_rare else "level")

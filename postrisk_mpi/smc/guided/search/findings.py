@@ -104,7 +104,7 @@ def has_unmeasured_way(steps: Steps, state: GuidedState) -> bool:
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
-    """Go on to the levels; or first to a new pilot, if a pathway that matters has not been followed."""
+    """Go on to the levels; or first to a new pilot, if a pathway matters or the first was cut short."""
     assert state.findings is not None
     raised: tuple[CodedWarning, ...] = ()
     if has_unmeasured_way(steps, state):
@@ -117,7 +117,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         findings=replace(state.findings, planes=(), hits=None, probe=None),
         history=replace(state.history, warnings=state.history.warnings + raised),
     )
-    if pathways is None:
+    if pathways is None and pilot.is_over(steps, state):
         return replace(state, step="level")
     return replace(state, step="pilot again", aim=replace(state.aim, pathways=pathways, level=None))
 

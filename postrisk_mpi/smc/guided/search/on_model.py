@@ -193,8 +193,8 @@ def _go_on(steps: Steps, state: GuidedState) -> GuidedState:
     with steps.counting() as counted:
         count_twin_runs(counted.counts, steps.target(state), int(steps.team.leads))
         probe = steps.team.once(lambda: _first_probe(steps, state, hits, row))
-    hits = replace(hits, tried=hits.tried + (np.arange(len(untried)) == row))
-    return replace(counted.added_to(state), findings=replace(found, hits=hits, probe=probe))
+    marked = replace(hits, tried=hits.tried + (np.arange(len(untried)) == row))
+    return replace(counted.added_to(state), findings=replace(found, hits=marked, probe=probe))
 
 
 def _first_probe(steps: Steps, state: GuidedState, hits: Hits, row: int) -> Probe:

@@ -140,9 +140,10 @@ def _planes(steps: Steps, state: GuidedState, descents: Descents, goals: Floats)
     for row in distinct:
         centre, halfway, end = scale(descents.progress[arrived][row])
         is_followed = halfway - centre > h.FOLLOWED_RISE * (end - centre) > 0.0
+        is_followed &= pilot.has_reached(state, goals[row]) and not pilot.is_stuck(state)
         functional = duals[row] / distances[row]
         plane = Plane(
-            "followed" if is_followed and pilot.has_reached(state, goals[row]) else "new",
+            "followed" if is_followed else "new",
             functional,
             float(functional @ normal.centre),
             float(goals[row]),
