@@ -98,7 +98,7 @@ NAMES: dict[type, dict[str, str]] = {
     guided.Probe: _names(
         "goal level functionals components offset features scores rounds kept plane is_settled"
     ),
-    guided.Findings: _names("planes surveys hits probe rounds"),
+    guided.PathwayFindings: _names("planes surveys hits probe rounds"),
     guided.Mode: _names("frame log_weight"),
     guided.ModeResult: _names("outcome evidence_variance posterior hazardous"),
     guided.Modes: _names("found territories results spent_before runs gradients floor posterior"),

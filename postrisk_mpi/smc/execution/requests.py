@@ -7,7 +7,7 @@ pause it can be run again from its start, and is then answered from them as far 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Requests:
         self._asked = 0
         self._executor.reruns.note_working(state.particles[:, -1], with_quantity=True)
         try:
-            result = self._lead(program) if self._team.leads else self._follow()
+            result = self._lead(program) if self._team.leads else cast(T, self._follow())
         except _Diverged:
             search = self._state.search
             spent = sum(int(table[:, 0].sum()) for table in search.outputs.values())
@@ -61,9 +61,10 @@ class Requests:
         self._team.once(lambda: (None, result))
         return result
 
-    def _follow(self) -> Any:
+    def _follow(self) -> object:
         while True:
-            request, other = self._team.once(lambda: (None, None))
+            message: tuple[Request | None, str] = self._team.once(lambda: (None, ""))
+            request, other = message
             if request is None:
                 return other
             self._outputs(request, other)

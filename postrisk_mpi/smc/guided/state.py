@@ -150,7 +150,7 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Findings:
+class PathwayFindings:
     """Of the searches for pathways. Owner: `search`."""
 
     planes: tuple[Plane, ...] = ()
@@ -247,7 +247,7 @@ class SharedState:
     tail: Tail = field(default_factory=Tail)
     diagnostics: dict[str, float] = field(default_factory=dict)
     modes: Modes | None = None
-    findings: Findings | None = None  # None before the search
+    findings: PathwayFindings | None = None  # None before the search
     rules_out: tuple[float, ...] = ()  # for each threshold, once several modes have been pooled
 
     @property

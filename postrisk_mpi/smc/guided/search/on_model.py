@@ -18,7 +18,7 @@ from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import pilot
 from postrisk_mpi.smc.guided.pathways import Plane
 from postrisk_mpi.smc.guided.search import findings, probing
-from postrisk_mpi.smc.guided.state import Findings, GuidedState, Hits, Probe, WideDraws
+from postrisk_mpi.smc.guided.state import GuidedState, Hits, PathwayFindings, Probe, WideDraws
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.guided.tasks import count_twin_runs
 from postrisk_mpi.smc.levels import deviations, normal_tail
@@ -34,7 +34,7 @@ class Round(NamedTuple):
     by_planes: Floats  # see `findings.reached_by_planes`
 
 
-def _findings(state: GuidedState) -> Findings:
+def _findings(state: GuidedState) -> PathwayFindings:
     assert state.findings is not None
     return state.findings
 
@@ -106,7 +106,7 @@ def _unforeseen(state: GuidedState, runs: Round, levels: Floats | float) -> Bool
 
 def _after_wide_runs(
     steps: Steps, state: GuidedState, runs: Round, draw: Callable[[Ints], Floats], scale: float
-) -> Findings:
+) -> PathwayFindings:
     goals = findings.rare_goals(steps, state)
     hits = np.column_stack([_unforeseen(state, runs, goal) for goal in goals])
     working = float(np.count_nonzero(~np.isnan(runs.real)))
@@ -139,7 +139,7 @@ def _nearest_miss(state: GuidedState, runs: Round, goal: float) -> int | None:
 
 def _after_probing(
     steps: Steps, state: GuidedState, probe: Probe, runs: Round, features: Floats, places: Floats
-) -> Findings:
+) -> PathwayFindings:
     """Return the findings with a better probe; or without one, if this hit needs no further round."""
     found = _findings(state)
     telling = (runs.real < probe.level) | _unforeseen(state, runs, probe.level)
@@ -162,7 +162,7 @@ def _after_probing(
     return replace(found, probe=better if better and better.rounds < h.MOST_PROBE_ROUNDS else None)
 
 
-def _with_plane(found: Findings, plane: Plane) -> Findings:
+def _with_plane(found: PathwayFindings, plane: Plane) -> PathwayFindings:
     """Return the findings with this plane, and without the hits that it explains."""
     hits = found.hits
     assert hits is not None
@@ -174,7 +174,7 @@ def _with_plane(found: Findings, plane: Plane) -> Findings:
         return replace(draws, unexplained=math.ceil(draws.unexplained * share - 1e-9))
 
     remaining = Hits(hits.states[left], hits.levels[left], hits.goals[left], hits.tried[left])
-    return Findings((*found.planes, plane), tuple(map(fewer, found.surveys)), remaining)
+    return PathwayFindings((*found.planes, plane), tuple(map(fewer, found.surveys)), remaining)
 
 
 def _go_on(steps: Steps, state: GuidedState) -> GuidedState:

@@ -19,15 +19,15 @@ from postrisk_mpi.smc.guided.pathways import Plane
 from postrisk_mpi.smc.guided.plan import TwinUnfit
 from postrisk_mpi.smc.guided.search import findings
 from postrisk_mpi.smc.guided.search.descent import Descend, Descents
-from postrisk_mpi.smc.guided.state import Findings, GuidedState, WideDraws
+from postrisk_mpi.smc.guided.state import GuidedState, PathwayFindings, WideDraws
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.guided.tasks import count_twin_runs
 from postrisk_mpi.smc.levels import deviations
 from postrisk_mpi.smc.state import Work
 
 
-def _found(state: GuidedState) -> Findings:
-    return state.findings or Findings()
+def _found(state: GuidedState) -> PathwayFindings:
+    return state.findings or PathwayFindings()
 
 
 def _next_chains(steps: Steps, state: GuidedState) -> int:
@@ -56,7 +56,7 @@ def _goals_and_scales(steps: Steps, state: GuidedState) -> tuple[Floats, Floats]
 def begin(steps: Steps, state: GuidedState) -> GuidedState:
     """Begin a round, or go on without a search if even the first does not fit the budget."""
     if not (count := _next_chains(steps, state)):
-        return findings.conclude(steps, replace(state, findings=Findings()))
+        return findings.conclude(steps, replace(state, findings=PathwayFindings()))
     chains = steps.chains_without_states(state, count)
     chains.totals = Descents.blank(len(chains), steps.problem.prior.size)
     return replace(state, chains=chains, chosen=None, work=Work())
@@ -92,7 +92,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     with steps.counting() as counted:
         planes = _measured(steps, state, planes, counted.counts)
     planes = (*earlier.planes, *planes)
-    state = replace(counted.added_to(state), findings=Findings(planes, rounds=earlier.rounds + 1))
+    state = replace(counted.added_to(state), findings=PathwayFindings(planes, rounds=earlier.rounds + 1))
     is_gaining = len(earlier.planes) < len(planes) < plain.MOST_WAYS
     if is_gaining and earlier.rounds + 1 < h.MOST_DESCENT_ROUNDS and _next_chains(steps, state):
         return state
@@ -109,7 +109,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         draws = followed * h.DRAWS_PER_DESCENT * np.count_nonzero(goals == goal)
         scale = float(scales[goals == goal][0])
         surveys.append(WideDraws(float(goal), float(draws), scale, int(unexplained[rows].sum())))
-    state = replace(state, findings=Findings(planes, tuple(surveys)))
+    state = replace(state, findings=PathwayFindings(planes, tuple(surveys)))
     if findings.has_unmeasured_way(steps, state):
         raise TwinUnfit("the model has a pathway to which its gradient does not lead")
     return findings.conclude(steps, state)
