@@ -82,9 +82,10 @@ def minimise(target: TwinTarget, normal: Normal, duals: Floats, counts: Counts) 
         ends.settled[rows] = settled
         going = ~settled & np.isfinite(promised) & (caution > h.LEAST_CAUTION)
         if not going.all():
-            parts = (rows, states, duals, costs, gradient, caution, change, dual_change, promised)
-            rows, states, duals, costs, gradient, caution, change, dual_change, promised = (
-                part[going] for part in parts
+            rows = rows[going]
+            states, duals, costs, gradient = (part[going] for part in (states, duals, costs, gradient))
+            caution, change, dual_change, promised = (
+                part[going] for part in (caution, change, dual_change, promised)
             )
             past = [Step(*(part[going] for part in step)) for step in past]
         if not len(rows):
