@@ -89,7 +89,7 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
         return _at_posterior(steps, state)
     ladder = state.pilot.ladder
     scale = sample(ladder).progress_scale
-    level = Level.around(scale, height(ladder, scale) + h.PILOT_SPACING, h.PILOT_WIDTH)
+    level = Level.around(scale, _height(ladder, scale) + h.PILOT_SPACING, h.PILOT_WIDTH)
     weights = weights_towards(steps, state, level)
     pilot = state.pilot
     pilot = replace(pilot, ladder=replace(ladder, levels=(*ladder.levels, level)))
@@ -108,7 +108,7 @@ def begin_again(steps: Steps, state: GuidedState) -> GuidedState:
     return steps.walk(state, "pilot", np.ones(chains), chains, equivalent_moves(state, h.PILOT_MOVES))
 
 
-def height(ladder: Ladder, scale: NormalScores) -> float:
+def _height(ladder: Ladder, scale: NormalScores) -> float:
     """The median normal score of the latest level."""
     return float(np.median(scale(ladder.traces[-1][..., PROGRESS].ravel())))
 
@@ -223,7 +223,7 @@ def _must_end(steps: Steps, state: GuidedState) -> bool:
     plan = steps.plan(state)
     ladder = state.pilot.ladder
     known = sample(ladder)
-    too_rare = log_ndtr(-height(ladder, known.progress_scale)) < math.log(steps.floor(state))
+    too_rare = log_ndtr(-_height(ladder, known.progress_scale)) < math.log(steps.floor(state))
     short = steps.runs_left(state) < plan.share(h.PILOT_RUNS_SHARE) + plan.share(h.TAIL_RUNS_SHARE)
     share = h.PILOT_GRADIENT_SHARES[state.findings is not None]
     short |= steps.twin.is_model and steps.spent(state)[1] > share * plan.gradients

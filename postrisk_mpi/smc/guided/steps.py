@@ -180,16 +180,20 @@ class Steps:
         return replace(state, step=name, chains=new, moves=planned, chosen=None, work=Work())
 
     def _frame(self, state: GuidedState, own: Floats, weights: Floats) -> Frame:
-        target = self.target(state)
         first = self.team.bounds(len(own))[self.team.rank]
         rows = resampling.systematic(weights, self.probes(state), 0.5) - first
         numbers = np.flatnonzero((rows >= 0) & (rows < len(own)))
-        draws = np.zeros((len(numbers), self.problem.prior.size))
-        if len(numbers) and target.width:
-            states = own[rows[numbers]]
+        streams = self.streams(state, "frame").of_slots(numbers)
+        return self.frame_at(state, own[rows[numbers]], streams, self.on_twin.counts)
+
+    def frame_at(self, state: GuidedState, states: Floats, streams: Streams, counts: Counts) -> Frame:
+        """Return the frame of the target's curvature at all ranks' `states`, with a mean of zero."""
+        target = self.target(state)
+        draws = np.zeros_like(states)
+        if len(states) and target.width:
             with np.errstate(all="ignore"):
-                draws = target.curvature_draws(states, self.streams(state, "frame").of_slots(numbers))
-            count_twin_runs(self.on_twin.counts, target, len(numbers))
+                draws = target.curvature_draws(states, streams)
+            count_twin_runs(counts, target, len(states))
         draws = self.team.gather(draws)
         return self.team.once(lambda: Frame.spanning(self.problem.prior, draws))
 

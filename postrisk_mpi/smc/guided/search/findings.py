@@ -93,7 +93,7 @@ def leaves_doubt(state: GuidedState, draws: WideDraws) -> bool:
     return rules_out(draws) > h.WORTH_FOLLOWING * probability(state, draws.goal)
 
 
-def has_unmeasured_way(steps: Steps, state: GuidedState) -> bool:
+def has_unmeasured_way(state: GuidedState) -> bool:
     """Return whether hits that no plane explains point to a pathway that would change a probability."""
     assert state.findings is not None
     return any(
@@ -107,7 +107,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     """Go on to the levels; or first to a new pilot, if a pathway matters or the first was cut short."""
     assert state.findings is not None
     raised: tuple[CodedWarning, ...] = ()
-    if has_unmeasured_way(steps, state):
+    if has_unmeasured_way(state):
         raised = (warnings.UNMEASURED_WAY_WITH_TWIN,)
     elif any(draws.unexplained and leaves_doubt(state, draws) for draws in state.findings.surveys):
         raised = (warnings.UNEXPLAINED_HIT,)

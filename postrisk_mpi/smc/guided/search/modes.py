@@ -13,7 +13,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided.frame import Frame, dots
+from postrisk_mpi.smc.guided.frame import dots
 from postrisk_mpi.smc.guided.search.normal import Normal, broad_directions
 from postrisk_mpi.smc.guided.search.optimisation import Optimise
 from postrisk_mpi.smc.guided.state import GuidedState, Mode, Modes
@@ -68,7 +68,9 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     state = replace(state, chains=replace(state.chains, totals=np.zeros(len(state.chains))))
     with steps.counting() as counted:
         minima = steps.team.once(lambda: _distinct(steps, state, ends, counted.counts))
-        candidates = [_candidate(steps, state, minimum, counted.counts) for minimum in minima if minima[1:]]
+        if len(minima) == 1:  # one mode needs no weight
+            minima = []
+        candidates = [_candidate(steps, state, minimum, counted.counts) for minimum in minima]
     state = counted.added_to(state)
 
     candidates.sort(key=lambda candidate: -candidate.mode.log_weight)
@@ -115,18 +117,9 @@ def _distinct(steps: Steps, state: GuidedState, ends: Floats, counts: Counts) ->
 
 def _candidate(steps: Steps, state: GuidedState, minimum: Minimum, counts: Counts) -> Candidate:
     """Return the minimum with its normal approximation, and the log of its mass by that. Collective."""
-    team = steps.team
-    prior = steps.problem.prior
-    target = steps.target(state)
-    numbers = np.arange(steps.probes(state))[team.share(steps.probes(state))]
-    draws = np.zeros((len(numbers), prior.size))
-    if len(numbers):
-        count_twin_runs(counts, target, len(numbers))
-        streams = steps.streams(state, "curvature").of_slots(numbers)
-        with np.errstate(all="ignore"):
-            draws = target.curvature_draws(np.tile(minimum.state, (len(numbers), 1)), streams)
-    draws = team.gather(draws)
-    frame = team.once(lambda: Frame.spanning(prior, draws))
+    probes = steps.probes(state)
+    streams = steps.streams(state, "curvature").of_slots(np.arange(probes)[steps.team.share(probes)])
+    frame = steps.frame_at(state, np.tile(minimum.state, (len(streams), 1)), streams, counts)
     frame = replace(frame, mean=frame.coordinates(minimum.state[None])[0])
     return Candidate(minimum, Mode(frame, 0.5 * float(np.log(frame.variances).sum()) - minimum.cost))
 

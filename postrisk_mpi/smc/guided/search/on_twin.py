@@ -110,7 +110,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         scale = float(scales[goals == goal][0])
         surveys.append(WideDraws(float(goal), float(draws), scale, int(unexplained[rows].sum())))
     state = replace(state, findings=PathwayFindings(planes, tuple(surveys)))
-    if findings.has_unmeasured_way(steps, state):
+    if findings.has_unmeasured_way(state):
         raise TwinUnfit("the model has a pathway to which its gradient does not lead")
     return findings.conclude(steps, state)
 
