@@ -200,3 +200,11 @@ def test_a_few_features_among_hundreds_are_found_with_few_runs():
         weights = classifier.fit(features, features[:, :3].sum(axis=1) > 0.0, np.zeros(300, int)).weights
         cosines.append(weights[:3].sum() / math.sqrt(3.0) / np.linalg.norm(weights))
     assert np.mean(cosines) > 0.85  # a ridge fit gives 0.55
+
+
+@pytest.mark.parametrize(("low", "high", "warned"), [(-7.0, 7.0, True), (-2.0, 4.5, False)])
+def test_several_modes_conflict_with_the_prior_only_if_the_heaviest_does(low, high, warned):
+    """Two modes far out on either side have a mean that looks usual."""
+    outcome, _ = guided(with_two_modes(4.0, low=low, high=high, size=1500))
+    assert outcome.diagnostics["modes"] == 2
+    assert (warnings.PRIOR_CONFLICT in outcome.warnings) == warned

@@ -101,7 +101,11 @@ def pool_posterior(steps: Steps, state: GuidedState) -> GuidedState:
     state = replace(state, posterior=Posterior(log_evidence, reached=True))
     state = _mixed(steps, state, [result.posterior for result in modes.results], weights)
     raised = warnings.fit_warnings(steps.team, steps.problem, state.chains.particles)
-    diagnostics = modes.results[int(weights.argmax())].outcome.diagnostics | {"modes": float(len(weights))}
+    heaviest = modes.results[int(weights.argmax())].outcome
+    # Modes far out on either side have a mean that looks usual. A minor mode alone may well lie far out.
+    if warnings.PRIOR_CONFLICT in heaviest.warnings and warnings.PRIOR_CONFLICT not in raised:
+        raised += (warnings.PRIOR_CONFLICT,)
+    diagnostics = heaviest.diagnostics | {"modes": float(len(weights))}
     return replace(state, history=replace(state.history, warnings=raised), diagnostics=diagnostics)
 
 
