@@ -33,6 +33,7 @@ from threadpoolctl import threadpool_limits
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 from problems import Data, Normal, simulator
+from twins import OneSumAtATime
 
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.smc.kernels.base import squares, times
@@ -252,7 +253,7 @@ def _add_slopes(function, features, a, by, slopes):
 
 
 @dataclass(frozen=True)
-class Equations:
+class Equations(OneSumAtATime):
     """A problem's quantity and data with their gradients, as the sampler's `Twin`."""
 
     axes: np.ndarray

@@ -39,7 +39,7 @@ from postrisk_mpi.smc.estimates.pool import pool
 
 # For each threshold: the probability and its relative standard error.
 REFERENCES = {
-    "valley": ((1.16e-3, 0.03), (3.46e-6, 0.05)),
+    "valley": ((1.26e-3, 0.04), (3.76e-6, 0.025)),
     "valley-river": ((8.4e-4, 0.04), (4.6e-6, 0.05)),
     "valley-plume": ((1.33e-3, 0.03), (3.9e-6, 0.04)),
     "paper-2d": ((0.022, 0.23), (2.9e-5, 0.17)),

@@ -14,8 +14,19 @@ from postrisk_mpi.smc.kernels.base import squares, times
 from postrisk_mpi.smc.problem import Hazard, Problem
 
 
+class OneSumAtATime:
+    """Gives a twin's `jacobians` by its `run`."""
+
+    def jacobians(self, states, quantity, weigh, sums):
+        outputs = self.run(states, quantity, None)[0]
+        gradients = np.empty((len(states), sums, states.shape[1]))
+        for number, weights in enumerate(weigh(slice(None), outputs).swapaxes(0, 1)):
+            gradients[:, number] = self.run(states, quantity, lambda *_, weights=weights: weights)[1]
+        return outputs, gradients
+
+
 @dataclass
-class LinearTwin:
+class LinearTwin(OneSumAtATime):
     """Its outputs are linear in the state, plus `wiggle` times a sine that the model lacks."""
 
     matrix: np.ndarray  # (outputs, state size)
@@ -57,7 +68,7 @@ def with_twin(linear: Linear, *probabilities, **more):
     )
 
 
-class SphereTwin:
+class SphereTwin(OneSumAtATime):
     """A precise datum puts the first ten components on a sphere. The quantity is the first of them."""
 
     errors = Noise([10.0], 0.1)
@@ -84,7 +95,7 @@ def on_a_sphere(threshold):
 
 
 @dataclass
-class FormulaTwin:
+class FormulaTwin(OneSumAtATime):
     """Its predictions and its quantity are functions of the state's first three components."""
 
     predict: object

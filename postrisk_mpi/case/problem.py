@@ -138,6 +138,6 @@ def build_problem(
     problem = Problem(prior, simulator, hazard, cheap, max_failed)
     try:
         twin = state_twin(prior, model, noise, hazard is not None)
-        return replace(problem, twin=twin, learner=state_learner(twin))
+        return replace(problem, twin=twin, learner=state_learner(twin), twin_price=twin.price)
     except NoTwin as reason:
         return replace(problem, no_twin=str(reason).rstrip("."))

@@ -9,7 +9,7 @@ import numpy as np
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.models.base import Model
 from postrisk_mpi.models.noise import Noise
-from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Twin, Twinned
+from postrisk_mpi.models.twin.base import NoTwin, OwnGradient, Priced, Twin, Twinned
 from postrisk_mpi.models.twin.linear import Linearisation, LinearTwin
 from postrisk_mpi.priors.base import Prior
 
@@ -41,24 +41,40 @@ class StateTwin:
     def is_model(self) -> bool:
         return isinstance(self.twin, OwnGradient)
 
+    @property
+    def price(self) -> float:
+        return self.twin.price if isinstance(self.twin, Priced) else 0.0
+
     def run(
         self, states: Floats, quantity: bool, weigh: Callable[[slice, Floats], Floats] | None
     ) -> tuple[Floats, Floats]:
-        states, count = np.ascontiguousarray(states), 0 if self.errors is None else self.errors.size
+        def weigh_once(rows: slice, outputs: Floats) -> Floats:
+            assert weigh is not None
+            return weigh(rows, outputs)[:, None]
+
+        outputs, gradients = self.jacobians(states, quantity, weigh_once, int(weigh is not None))
+        return outputs, states[:0] if weigh is None else gradients[:, 0]
+
+    def jacobians(
+        self, states: Floats, quantity: bool, weigh: Callable[[slice, Floats], Floats], sums: int
+    ) -> tuple[Floats, Floats]:
+        states = np.ascontiguousarray(states)
+        count = 0 if self.errors is None else self.errors.size
         outputs = np.empty((len(states), count + self.branches * quantity))
         if not outputs.size:
-            return outputs, np.zeros_like(states)
+            return outputs, np.zeros((len(states), sums, states.shape[1]))
         parameters = np.ascontiguousarray(self.prior.parameters(states))
-        gradient = np.empty_like(parameters)
+        gradients = np.empty((len(states), sums, parameters.shape[1]))
         batch = self.twin.batch
         for rows in (slice(first, first + batch) for first in range(0, len(states), batch)):
             runs = self.twin.run(parameters[rows], quantity)
             outputs[rows, :count] = runs.predictions[:, :count]
             outputs[rows, count:] = runs.branches
-            if weigh is not None:
-                weights = weigh(rows, outputs[rows])
-                gradient[rows] = runs.pull_back(weights[:, :count].copy(), weights[:, count:].copy())
-        return outputs, states[:0] if weigh is None else self.prior.pull_back(states, gradient[:, None])[:, 0]
+            for number, weights in enumerate(weigh(rows, outputs[rows]).swapaxes(0, 1) if sums else ()):
+                gradients[rows, number] = runs.pull_back(weights[:, :count].copy(), weights[:, count:].copy())
+        if not sums:
+            return outputs, np.empty((len(states), 0, states.shape[1]))
+        return outputs, self.prior.pull_back(states, gradients)
 
 
 @dataclass(frozen=True)

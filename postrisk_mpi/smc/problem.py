@@ -90,6 +90,7 @@ class Errors(Protocol):
     """The observed values and the law of their errors."""
 
     values: Floats
+    dof: float | None  # of Student's t; None for normal errors
 
     def log_likelihood(self, predictions: Floats) -> Floats: ...
 
@@ -128,6 +129,11 @@ class Twin(Protocol):
 
         `weigh` is given some rows and their outputs, and returns the weights. None asks for no gradient.
         """
+
+    def jacobians(
+        self, states: Floats, quantity: bool, weigh: Callable[[slice, Floats], Floats], sums: int
+    ) -> tuple[Floats, Floats]:
+        """Like `run`, for so many sums. The weights and the gradients have them along their middle axis."""
 
 
 class Learner(Protocol):
@@ -189,6 +195,7 @@ class Problem:
     twin: Twin | None = None
     no_twin: str = "the model has none"  # the reason, where there is none
     learner: Learner | None = None  # if the twin must be fitted first
+    twin_price: float = 0.0  # a guess at a gradient's cost in runs of the model, from sizes alone
 
     @property
     def proposal_likelihood(self) -> Likelihood | None:

@@ -9,6 +9,7 @@ from postrisk_mpi.smc.baseline.schedule import Schedule
 from postrisk_mpi.smc.engine import Engine
 from postrisk_mpi.smc.execution.runner import ChainRunner
 from postrisk_mpi.smc.guided import phases as twin
+from postrisk_mpi.smc.guided.draws import phases as draws
 from postrisk_mpi.smc.guided.plan import why_unused
 from postrisk_mpi.smc.guided.recipe import GuidedRecipe
 from postrisk_mpi.smc.guided.steps import Steps
@@ -65,6 +66,11 @@ def guided(context: Context) -> Engine:
     """A twin explores and the model decides; see `guided`. If the twin does not help, `plain` goes on."""
     steps = Steps(context)
     recipe = [
+        draws.FindAnchor(steps),
+        draws.RuleOutModes(steps),
+        draws.DrawWithWeights(steps),
+        draws.CheckDraws(steps),
+        draws.WeighDraws(steps),
         twin.DrawOnTwin(steps),
         twin.TemperOnTwin(steps),
         twin.SearchModes(steps),

@@ -4,7 +4,19 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
-StageName = Literal["prior", "posterior", "quantity", "risk", "mcmc", "bridge", "search", "pilot", "model"]
+StageName = Literal[
+    "prior",
+    "posterior",
+    "quantity",
+    "risk",
+    "mcmc",
+    "bridge",
+    "search",
+    "pilot",
+    "model",
+    "optimisation",
+    "draws",
+]
 Milestone = Literal["posterior", "hazard"]
 Ending = Literal["reached", "died", "floor", "plateau", "budget"]
 

@@ -21,6 +21,7 @@ from postrisk_mpi.smc.engine import RunState
 from postrisk_mpi.smc.genealogy import Genealogy
 from postrisk_mpi.smc.guided import state as guided
 from postrisk_mpi.smc.guided.correction import Correction
+from postrisk_mpi.smc.guided.draws.anchor import Anchor
 from postrisk_mpi.smc.guided.frame import Frame
 from postrisk_mpi.smc.guided.pathways import Pathways, Plane
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs, Progress
@@ -82,16 +83,19 @@ NAMES: dict[type, dict[str, str]] = {
     SampleShares: _names("scores curve r_hat"),
     guided.SharedState: _names(
         "step work history aim moves chosen waiting steps_put_off training posterior pilot tail diagnostics "
-        "modes findings rules_out"
+        "modes findings rules_out draws"
     ),
     guided.Choice: _names("chosen states outputs"),
     guided.Training: _names("states outputs error"),
     guided.Moves: _names("frame rank step count retries ess"),
     guided.Differences: _names("coordinates differences log_ratios unevenness predictions"),
     guided.Posterior: _names(
-        "log_evidence reached mismatches last_round runs effective_runs evidence_variance"
+        "log_evidence reached mismatches last_round runs effective_runs evidence_variance log_weights log_ratio "
+        "failing"
     ),
-    guided.Ladder: _names("levels traces"),
+    guided.Ladder: _names("levels traces log_weights"),
+    guided.Draws: _names("mode particles climbs anchors lowest expected rows chosen"),
+    Anchor: _names("frame weights offsets slopes gain cost score"),
     guided.Pilot: _names("starts ladder steps pairs frame"),
     guided.WideDraws: _names("goal count scale unexplained"),
     guided.Hits: _names("states levels goals tried"),

@@ -60,6 +60,15 @@ class OwnGradient:
 
 
 @runtime_checkable
+class Priced(Protocol):
+    """A twin whose gradients may cost a good part of a run of the model."""
+
+    @property
+    def price(self) -> float:
+        """A guess at that part. It comes from sizes, since measured times must not change a result."""
+
+
+@runtime_checkable
 class Twinned(Protocol):
     """A model that may have a twin."""
 

@@ -78,6 +78,11 @@ UNEXPLAINED_HIT = CodedWarning(
     "not follow. That way may be too rare to matter. If not, the probability is too low. Use more --repeats, "
     "or a larger sampler.budget.",
 )
+MANY_MODES = CodedWarning(
+    "many-modes",
+    "The posterior has so many separate modes that the search may have missed some. The probability leaves "
+    "those out, and is too low if the hazard lies in one. Use --repeats 5 or more, and see whether they agree.",
+)
 ROUGH_REGION = CodedWarning(
     "rough-region",
     "The search found a region that it could measure only roughly. The probability includes it, and may be "

@@ -103,8 +103,9 @@ def pool_posterior(steps: Steps, state: GuidedState) -> GuidedState:
     raised = warnings.fit_warnings(steps.team, steps.problem, state.chains.particles)
     heaviest = modes.results[int(weights.argmax())].outcome
     # Modes far out on either side have a mean that looks usual. A minor mode alone may well lie far out.
-    if warnings.PRIOR_CONFLICT in heaviest.warnings and warnings.PRIOR_CONFLICT not in raised:
-        raised += (warnings.PRIOR_CONFLICT,)
+    of_heaviest = (warnings.PRIOR_CONFLICT, warnings.FEW_POSTERIOR_RUNS)
+    raised += tuple(one for one in of_heaviest if one in heaviest.warnings and one not in raised)
+    raised += (warnings.MANY_MODES,) * (len(modes.found) > h.MANY_MODES)
     diagnostics = heaviest.diagnostics | {"modes": float(len(weights))}
     return replace(state, history=replace(state.history, warnings=raised), diagnostics=diagnostics)
 
@@ -117,11 +118,12 @@ def pool_hazards(steps: Steps, state: GuidedState) -> GuidedState:
     mean = pool.average([result.outcome for result in results], np.maximum(weights, 1e-300).tolist())
     shares = [_shares(modes, threshold) for threshold in range(len(hazard.goals))]
     points = tuple(_point(modes, number, point) for number, point in enumerate(mean.hazards) if point)
+    raised = state.history.warnings + _warnings(modes, points, shares)
     state = replace(
         state,
         tail=Tail(curve=mean.curve, hazards=points, failing=mean.failing),
         rules_out=tuple((weights @ [result.outcome.rules_out for result in results]).tolist()),
-        history=replace(state.history, warnings=state.history.warnings + _warnings(modes, points, shares)),
+        history=replace(state.history, warnings=tuple(dict.fromkeys(raised))),
     )
     levels = [result.outcome.hazard_level for result in results]
     if all(level is None for level in levels):
@@ -170,4 +172,4 @@ def _warnings(modes: Modes, points: tuple[Point, ...], shares: list[Floats]) -> 
                 raised.append(warning)
     if any(point.log_probability == -math.inf for point in points):
         raised.append(warnings.TWIN_NEVER_REACHED)
-    return tuple(dict.fromkeys(raised))
+    return tuple(raised)

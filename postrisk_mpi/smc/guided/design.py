@@ -13,6 +13,7 @@ from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import pilot
 from postrisk_mpi.smc.guided.estimate import posterior_weights
 from postrisk_mpi.smc.guided.guide import PROGRESS, Guide
+from postrisk_mpi.smc.guided.plan import Plan
 from postrisk_mpi.smc.guided.scales import Level
 from postrisk_mpi.smc.guided.state import Design, GuidedState
 from postrisk_mpi.smc.guided.steps import Steps, leaps
@@ -37,12 +38,21 @@ class Allocation:
         return weights * np.sqrt(variances[:, -1] + h.MILDER_PRIORITY * variances[:, :-1].sum(axis=1))
 
 
-def sizes(design: Design, guide: Guide, marks: Floats) -> Floats:
+def sizes(design: Design, guide: Guide, marks: Floats, weights: Floats | float = 1.0) -> Floats:
     """By which the states of one level are chosen. They allow for a twin that is worse than it has seemed."""
     chances = guide.chances(design.goals, marks, h.LEAST_SCATTER)
     allocation = Allocation(design.levels, design.masses, design.probabilities)
-    found = allocation.deviations(marks[:, PROGRESS], chances, design.mismatch + h.HARMLESS_MISMATCH)
+    found = weights * allocation.deviations(
+        marks[:, PROGRESS], chances, design.mismatch + h.HARMLESS_MISMATCH
+    )
     return (1.0 - h.EVEN_SHARE) * found + h.EVEN_SHARE * max(float(found.mean()), 1e-300)
+
+
+def runs_wanted(plan: Plan, deviation: float) -> int:
+    """Return the real runs whose error would be negligible, if that of one is `deviation`."""
+    return int(
+        max(min(deviation / (h.NEGLIGIBLE_SHARE * plan.twin_error), 1e6) ** 2, plan.share(h.TAIL_RUNS_SHARE))
+    )
 
 
 def _gradients(steps: Steps, state: GuidedState) -> float:
@@ -88,10 +98,8 @@ def design(steps: Steps, state: GuidedState, goals: Floats, mismatch: float, sha
     )
     shares[-1] += h.TOP_SHARE
 
-    plan = steps.plan(state)
     left = int(share * steps.runs_left(state))
-    wanted = (deviation / (h.NEGLIGIBLE_SHARE * plan.twin_error)) ** 2
-    total = left if state.tail.is_repeated else min(max(wanted, plan.share(h.TAIL_RUNS_SHARE)), left)
+    total = left if state.tail.is_repeated else min(runs_wanted(steps.plan(state), float(deviation)), left)
     pilot_heights = [
         np.median(known.progress_scale(trace[..., PROGRESS].ravel())) for trace in state.pilot.ladder.traces
     ]

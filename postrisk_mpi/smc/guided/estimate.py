@@ -63,7 +63,6 @@ def effective_number(weights: Floats) -> float:
 class States:
     """Some states of the levels, in the order of the levels."""
 
-    level: Ints
     group: Ints  # of chains
     log_levels: Floats  # (states, levels)
     guesses: Floats  # (states, thresholds): g
@@ -98,8 +97,13 @@ def _correction(known: Floats, guessed: Floats, of_all: Floats | None) -> Floats
     return np.divide(known, guessed, out=np.full_like(known, np.nan), where=usable)
 
 
-def estimate(every: States, runs: States, chances: Floats, ratios: Floats, hazardous: Floats) -> Estimates:
-    """`chances` is p, `ratios` is r up to a factor, and `hazardous` is H as (runs, thresholds)."""
+def estimate(
+    level: Ints, every: States, runs: States, chances: Floats, ratios: Floats, hazardous: Floats
+) -> Estimates:
+    """`level` says where `every` state was sampled.
+
+    `chances` is p, `ratios` is r up to a factor, and `hazardous` is H as (runs, thresholds).
+    """
     levels = every.log_levels.shape[1]
     inside = ratios[:, None] * hazardous
     outside = ratios[:, None] * (1 - hazardous)
@@ -108,7 +112,7 @@ def estimate(every: States, runs: States, chances: Floats, ratios: Floats, hazar
         """Return the probabilities without a group, with their masses, run weights and corrections."""
         own = every.group != group
         ran = runs.group != group
-        counts = np.bincount(every.level[own], minlength=levels)
+        counts = np.bincount(level[own], minlength=levels)
         masses = level_masses(every.log_levels[own], counts, start)
         weights = posterior_weights(every.log_levels[own], counts, masses)
         run_weights = ran * posterior_weights(runs.log_levels, counts, masses) / chances

@@ -13,6 +13,10 @@ SCATTER_COST = 9.0
 # Tempering and the pilot alone take half of the fewest gradients. The most give an error of 2 %.
 FEWEST_GRADIENTS = 30_000
 MOST_GRADIENTS = 3_000_000
+# Up to this price, in runs of the model, the usual gradients cost less than a calibration. A dearer twin gets
+# fewer, down to the share that leaves an error of 15 %.
+TRIFLING_PRICE = 0.02
+DEAR_TWIN_SHARE = 0.45
 # The leapfrog steps of a usual trajectory. With more, the plan grows, so that the trajectories stay as many.
 USUAL_LEAPS = 6
 # A twin that takes so many times the planned gradients is given up.
@@ -29,6 +33,62 @@ MOST_TWIN_CHAINS = 2048
 # With one chain for so many gradients, tempering and the pilot take about a quarter of them.
 GRADIENTS_PER_PILOT_CHAIN = 2300
 MOST_PILOT_CHAINS = 256
+
+# == Weighted draws: guided.py, generated_sites.py, and reliability.py generated --twins
+# A Jacobian takes a gradient for each datum. With more data the weights are too uneven to be worth a trial.
+MOST_ANCHOR_DATA = 200
+# Every rank holds about twelve arrays of a Jacobian's size.
+ANCHOR_NUMBERS = 10_000_000
+# The parameter sets that a MODFLOW twin solves at once.
+TWIN_VECTOR = 8
+# The Gauss-Newton method takes under half of these rounds on a nearly linear model. It has settled once it has
+# taken a step of at most one posterior deviation, which leaves a fraction of that.
+GAUSS_NEWTON_ROUNDS = 20
+SETTLED_STEP = 1.0
+# A step from far away keeps this share of the state.
+KEPT_STATE = 0.6
+# In normal scores. Draws keep their even weights for a deviation on either side of an anchor. One that is as
+# near to a threshold as the second number serves it.
+ANCHOR_SPACING = 1.5
+NEAR_ANCHOR = 0.4
+# So many draws show the directions in which the sheet bends by more than a third. Each is then measured so
+# many deviations out on both sides.
+CURVATURE_DRAWS = 16
+CURVATURE_STEP = 1.5
+# Where it bends more, the posterior is over twice as wide as the prior, and far from normal.
+MOST_BEND = 0.75
+# Broyden's method takes three rounds. Its last step starts from a miss of so many deviations at most, and
+# leaves about a quarter of that.
+BROYDEN_ROUNDS = 20
+SOLVED_MISS = 0.3
+# Draws without a solution may lower a probability by about their share.
+UNSOLVED_SHARE = 0.03
+# If a smaller share of the draws counts, larger weights are likely to have been missed.
+EVEN_DRAWS = 0.2
+# The draws at the mode that go with the usual gradients. They give the evidence to about 5 %.
+POSTERIOR_DRAWS = 200
+# The first batch of the ladder, which shows whether the weights are even.
+FIRST_DRAWS = 64
+# Fewer draws in a stage give no error bar, and too few particles for a map.
+FEWEST_DRAWS = 128
+# Without a `target_cov`, draws aim at this multiple of the chains' error. A lower error would cost a third more.
+DRAWS_ERROR = 1.2
+# So many draws must count for each threshold. It is a little more than ENOUGH_RUNS.
+EFFECTIVE_DRAWS = 60.0
+# Heights are drawn within bins of this width, up to so many normal scores above the last anchor.
+HEIGHT_BIN = 0.02
+HEIGHTS_BEYOND = 4.0
+# Beyond a threshold, their density is the normal one to half of this power. That wastes 4 % of the draws,
+# and allows for a heavier tail.
+HEIGHT_FLATTENING = 0.8
+# With a larger variance of the log weights in the tail, a correction gains more than new anchors cost.
+WORTHWHILE_MISMATCH = 0.25
+# The ladder is built so many times at most, each with what the model's runs have shown of the last.
+MOST_CLIMBS = 3
+# Draws reach a likeliest point that lies so many deviations from their own. They then count a third as much.
+COVERED_DISTANCE = 1.0
+# The steps of a usual run, for its progress bar.
+STEPS_WITH_DRAWS = 18
 
 # == Hamiltonian moves: guided.py
 # Two step sizes, and the length of a trajectory at each, in radians. Long steps show that the frame fits, and
@@ -180,8 +240,10 @@ BARRIER = 3.0
 PASSING_CHAINS = 0.1
 # Each mode gets a run of its own. One of a lower weight could not change a probability that a permit asks
 # for.
-MOST_MODES = 4
+MOST_MODES = 8
 LEAST_MODE_WEIGHT = 1e-9
+# The starts find each of so many modes about six times. With more, some may have been missed.
+MANY_MODES = 4
 
 # == The search for pathways: reliability.py generated --twins, and answers.py
 # A pathway or a mode that adds less than this share of a probability is well within its error.

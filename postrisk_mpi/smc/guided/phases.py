@@ -15,6 +15,7 @@ from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.execution.tasks import Task
 from postrisk_mpi.smc.guided import by_mode, learning, pilot, posterior, recording, tail
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.draws import ladder
 from postrisk_mpi.smc.guided.fallback import if_twin_is_unfit
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian, Trajectory
 from postrisk_mpi.smc.guided.search import modes, on_model, on_twin
@@ -265,7 +266,8 @@ class SearchTwin(GuidedPhase):
         return self.steps.on_twin, on_twin.task(self.steps, state)
 
     def absorb(self, state: GuidedState) -> GuidedState:
-        return tail.end_if_unreached(self.steps, on_twin.conclude(self.steps, state))
+        state = on_twin.conclude(self.steps, state)
+        return (ladder.after_descents if state.draws else tail.end_if_unreached)(self.steps, state)
 
 
 class SearchModel(GuidedPhase):

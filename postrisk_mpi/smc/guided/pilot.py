@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
+from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.smc.estimates import bounds
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import waiting
@@ -44,8 +44,11 @@ def sample(ladder: Ladder) -> PilotSample:
     marks = np.vstack(parts)
     progress = marks[:, PROGRESS]
     counts = np.array([len(part) for part in parts])
-    logs = log_levels(ladder.levels[: len(parts) - 1], progress)
-    weights = posterior_weights(logs, counts, level_masses(logs, counts))
+    if ladder.log_weights is None:
+        logs = log_levels(ladder.levels[: len(parts) - 1], progress)
+        weights = posterior_weights(logs, counts, level_masses(logs, counts))
+    else:
+        weights = np.exp(ladder.log_weights - ladder.log_weights.max())
     highest = np.quantile(parts[-1], h.HIGHEST_KNOT, axis=0)
     first = NormalScores.fit(progress, weights, highest[PROGRESS])
     second = NormalScores.fit(marks[:, SCORE], weights, highest[SCORE])
@@ -86,7 +89,9 @@ def weights_towards(steps: Steps, state: GuidedState, level: Level) -> Floats:
 def begin(steps: Steps, state: GuidedState) -> GuidedState:
     """Begin the chains of the next level."""
     if state.aim.progress is None:
-        return _at_posterior(steps, state)
+        state, usable = with_quantity(steps, state)
+        moves = equivalent_moves(state, h.PILOT_MOVES)
+        return steps.walk(state, "pilot", 1.0 * usable, steps.plan(state).pilot_chains, moves)
     ladder = state.pilot.ladder
     scale = sample(ladder).progress_scale
     level = Level.around(scale, _height(ladder, scale) + h.PILOT_SPACING, h.PILOT_WIDTH)
@@ -113,8 +118,11 @@ def _height(ladder: Ladder, scale: NormalScores) -> float:
     return float(np.median(scale(ladder.traces[-1][..., PROGRESS].ravel())))
 
 
-def _at_posterior(steps: Steps, state: GuidedState) -> GuidedState:
-    """The posterior's particles have the model's quantity, which gives the first pairs."""
+def with_quantity(steps: Steps, state: GuidedState) -> tuple[GuidedState, Bools]:
+    """Give the posterior's particles the twin's outputs, and return on which of them both have worked.
+
+    They have the model's quantity already, which gives the first pairs.
+    """
     hazard = steps.problem.hazard
     real = state.chains.particles.flat()
     assert hazard is not None
@@ -134,10 +142,8 @@ def _at_posterior(steps: Steps, state: GuidedState) -> GuidedState:
             state,
             aim=replace(state.aim, progress=Progress.towards(goal, target.branch_scores(outputs[usable]))),
         )
-    state = replace(state, chains=replace(state.chains, particles=mine[:, None]), pilot=Pilot(pairs=pairs))
-    return steps.walk(
-        state, "pilot", 1.0 * usable, steps.plan(state).pilot_chains, equivalent_moves(state, h.PILOT_MOVES)
-    )
+    chains = replace(state.chains, particles=mine[:, None])
+    return replace(state, chains=chains, pilot=Pilot(pairs=pairs)), usable
 
 
 def walked(steps: Steps, state: GuidedState) -> GuidedState:

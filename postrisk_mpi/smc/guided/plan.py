@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.heuristics import DEFAULT_BUDGET, FULL_RANK, MOST_STATE_NUMBERS
 from postrisk_mpi.smc.problem import Problem
@@ -50,12 +52,23 @@ def why_unused(problem: Problem, settings: Settings) -> str | None:
     return None
 
 
+def tries_draws(problem: Problem, settings: Settings) -> bool:
+    """Return whether a guided run begins with weighted draws. A `twin_budget` asks for Hamiltonian chains."""
+    twin = problem.twin
+    assert twin is not None
+    if settings.twin_budget or twin.is_model or problem.learner or (twin.errors and twin.errors.dof):
+        return False
+    data = len(twin.errors.values) if twin.errors else 0
+    return data <= h.MOST_ANCHOR_DATA and (data + 1) * problem.prior.size <= h.ANCHOR_NUMBERS
+
+
 @dataclass(frozen=True)
 class Plan:
     budget: int  # the limit on real runs
     runs: int  # of those, what may go to single states and not to gradients
     gradients: int  # about so many; a limit only if the model is its own twin
     most_states: int  # that a level keeps
+    price: float = 0.0  # of a gradient, in real runs
 
     @staticmethod
     def of(problem: Problem, settings: Settings) -> "Plan":
@@ -70,10 +83,13 @@ class Plan:
             wanted = max(min(wanted, h.USUAL_GRADIENTS), settings.budget)
         if problem.learner:  # its moves are long, and its own error is what limits the estimate
             wanted = min(wanted, h.USUAL_GRADIENTS)
+        if problem.twin_price:
+            wanted = int(wanted * min(max(h.TRIFLING_PRICE / problem.twin_price, h.DEAR_TWIN_SHARE), 1.0))
         if settings.target_cov:
             wanted = int(h.USUAL_GRADIENTS * (h.USUAL_COV / settings.target_cov) ** 2)
         gradients = settings.twin_budget or min(max(wanted, h.FEWEST_GRADIENTS), h.MOST_GRADIENTS)
-        return Plan(budget, budget if settings.budget else 2 * h.USUAL_RUNS, gradients, most)
+        runs = budget if settings.budget else 2 * h.USUAL_RUNS
+        return Plan(budget, runs, gradients, most, problem.twin_price)
 
     @property
     def twin_error(self) -> float:
@@ -91,6 +107,18 @@ class Plan:
     def chains(self, wanted: float) -> int:
         """In whole vectors, and few enough to keep two states of each."""
         return max(int(min(wanted, h.MOST_TWIN_CHAINS, self.most_states / 2)) // 8 * 8, h.FEWEST_TWIN_CHAINS)
+
+    @property
+    def wide_draws(self) -> int:
+        """Return the twin's draws in a round of the search. They cost no more than the model's do."""
+        affordable = self.share(h.WIDE_RUNS_SHARE) / max(self.price, 1e-9)
+        return int(np.clip(min(self.gradients / h.GRADIENTS_PER_WIDE_DRAW, affordable), *h.TWIN_WIDE_DRAWS))
+
+    @property
+    def posterior_draws(self) -> int:
+        """Return the weighted draws at the mode, in whole vectors."""
+        wanted = min(h.POSTERIOR_DRAWS * self.gradients / h.USUAL_GRADIENTS, self.most_states)
+        return max(int(wanted) // h.TWIN_VECTOR * h.TWIN_VECTOR, h.FEWEST_DRAWS)
 
     @property
     def pilot_chains(self) -> int:

@@ -50,7 +50,10 @@ def round_size(steps: Steps, state: GuidedState) -> int:
             steps.runs_left(state), int(h.USUAL_RUNS * math.exp(min(state.posterior.mismatches[-1], 3)))
         )
     first = not state.posterior.mismatches and steps.twin.errors is not None
-    return steps.plan(state).share(h.FIRST_ROUND_SHARE if first else h.ROUND_SHARE)
+    plan = steps.plan(state)
+    if first:
+        return plan.share(h.FIRST_ROUND_SHARE)
+    return max(plan.share(h.ROUND_SHARE), int(h.ROUND_SHARE * plan.runs) if state.draws else 0)
 
 
 def temper(steps: Steps, state: GuidedState) -> GuidedState:
@@ -102,7 +105,14 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
         if correction is not None:  # a learned twin has been widened, without any slopes
             correction = replace(correction, slopes=np.zeros((len(functionals), len(correction.offset))))
         state = replace(state, aim=replace(state.aim, functionals=functionals, correction=correction))
-    return steps.run_model_evenly(state, "posterior runs", round_size(steps, state))
+    begun = steps.run_model_evenly(state, "posterior runs", round_size(steps, state))
+    if (
+        state.draws and state.chosen is not None
+    ):  # these are the last round's draws, and their runs still hold
+        done = state.chosen[begun.chains.slots] > 0.0
+        begun.chains.totals[done] = state.chains.totals[done]
+        begun.chains.ticks[done] = 1
+    return begun
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
@@ -113,16 +123,21 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         raise TwinUnfit("the model fails, or cannot fit the data at all, where the twin fits them")
     mismatches = (*old.mismatches, mismatch(found.runs))
     new = replace(old, mismatches=mismatches, runs=(*old.runs[-1:], found.runs))
-    state = replace(state, step="temper", posterior=new)
+    state = replace(state, step="weighted draws" if state.draws else "temper", posterior=new)
     first = len(mismatches) == 1
     gaining = len(mismatches) < h.MOST_ROUNDS and (first or mismatches[-1] < h.ROUND_GAIN * mismatches[-2])
     if mismatches[-1] > h.HARMLESS_MISMATCH and gaining and not old.last_round:
-        aim = replace(state.aim, exponent=0.0, from_posterior=True, earlier=state.aim.correction)
         # The first round's states can be far from the model's posterior, so they serve only once.
-        return replace(state, aim=corrected(steps, aim, new.runs[-1:] if len(mismatches) == 2 else new.runs))
+        aim = corrected(steps, state.aim, new.runs[-1:] if len(mismatches) == 2 else new.runs)
+        if state.draws:
+            return replace(state, step="anchor", aim=aim)
+        return replace(
+            state, aim=replace(aim, exponent=0.0, from_posterior=True, earlier=state.aim.correction)
+        )
     if first and steps.twin.errors is not None:
-        return state
-    weights = np.exp(found.log_ratios - found.log_ratios.max())
+        return replace(state, step="posterior runs") if state.draws else state
+    log_weights = _twin_log_weights(state, found) + found.log_ratios
+    weights = np.exp(log_weights - log_weights.max())
     too_far = steps.problem.learner is not None and mismatches[-1] > h.WORST_LEARNED_MISMATCH
     if too_far or effective_number(weights) < h.FEWEST_EFFECTIVE_RUNS:
         raise TwinUnfit("its fit to the data differs too much from the model's, even after corrections")
@@ -131,18 +146,31 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     return _finish(steps, state, found, weights)
 
 
+def _twin_log_weights(state: GuidedState, found: Compared) -> Floats:
+    """Return those of the states that the model has run on, in the twin's posterior."""
+    log_weights = state.posterior.log_weights
+    return (
+        np.zeros(len(found.numbers))
+        if log_weights is None
+        else log_weights[found.numbers] - log_weights.max()
+    )
+
+
 def _finish(steps: Steps, state: GuidedState, found: Compared, weights: Floats) -> GuidedState:
-    log_ratios = found.log_ratios[np.isfinite(found.log_ratios)]
-    log_evidence = state.posterior.log_evidence + float(log_sum(log_ratios, 0)) - math.log(len(log_ratios))
+    in_twin = _twin_log_weights(state, found)
+    working = np.isfinite(found.log_ratios)
+    log_ratio = float(log_sum((in_twin + found.log_ratios)[working], 0) - log_sum(in_twin[working], 0))
+    of_ratios = 1.0 / effective_number(weights) - 1.0 / effective_number(np.exp(in_twin))
     posterior = replace(
         state.posterior,
-        log_evidence=log_evidence,
+        log_evidence=state.posterior.log_evidence + log_ratio,
         reached=True,
         runs=(found.runs,),
         effective_runs=effective_number(weights),
-        evidence_variance=state.posterior.evidence_variance
-        + 1.0 / effective_number(weights)
-        - 1.0 / len(weights),
+        evidence_variance=state.posterior.evidence_variance + max(of_ratios, 0.0),
+        log_weights=None,
+        log_ratio=log_ratio,
+        failing=float(np.average(~working, weights=np.exp(in_twin))),
     )
     frame = state.moves.frame
     state = steps.real_particles(state, weights, len(weights))

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from postrisk_mpi.smc.engine import Phase, Recipe
 from postrisk_mpi.smc.guided import recording
-from postrisk_mpi.smc.guided.state import GuidedState, Training
+from postrisk_mpi.smc.guided.plan import tries_draws
+from postrisk_mpi.smc.guided.state import Draws, GuidedState, Training
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.guided.target import Aim
 from postrisk_mpi.smc.particles import Chains, Particles
@@ -24,11 +25,11 @@ class GuidedRecipe(Recipe[GuidedState]):
 
     def start(self) -> GuidedState:
         problem = self._problem
-        return GuidedState(
-            aim=Aim(0.0 if problem.simulator.likelihood else 1.0),
-            training=Training() if problem.learner else None,
-            chains=Chains.fresh(Particles.blank((0, 1), problem.prior.size, 0), 0),
-        )
+        chains = Chains.fresh(Particles.blank((0, 1), problem.prior.size, 0), 0)
+        if tries_draws(problem, self.context.settings):
+            return GuidedState("anchor", aim=Aim(1.0), draws=Draws(), chains=chains)
+        aim = Aim(0.0 if problem.simulator.likelihood else 1.0)
+        return GuidedState(aim=aim, training=Training() if problem.learner else None, chains=chains)
 
     def resume(self, state: GuidedState) -> GuidedState | None:
         """Return None if the stored levels follow other branches than the twin has now.
@@ -60,6 +61,7 @@ class GuidedRecipe(Recipe[GuidedState]):
             step="quantities" if problem.hazard else "pilot",
             history=replace(state.history, counts=counts),
             posterior=replace(state.posterior, last_round=False),
+            draws=state.draws if tries_draws(problem, self.context.settings) else None,
         )
 
     def finished(self, state: GuidedState) -> bool:

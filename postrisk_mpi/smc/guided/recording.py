@@ -9,6 +9,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc import counts
 from postrisk_mpi.smc.estimates import warnings
 from postrisk_mpi.smc.guided import diagnosis, pilot
+from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.guide import PROGRESS, SCORE
 from postrisk_mpi.smc.guided.search import findings
 from postrisk_mpi.smc.guided.state import GuidedState, Posterior, Tail
@@ -52,7 +53,9 @@ def _share_done(steps: Steps, state: GuidedState) -> float:
         return 1.0
     records = state.history.records
     share = 0.4 * len(records) / (len(records) + 15)
-    if plan := state.tail.design:
+    if state.draws:
+        share = min(len(records) / h.STEPS_WITH_DRAWS, 0.9)
+    elif plan := state.tail.design:
         share = 0.4 + 0.29 * (len(state.tail.traces) + len(state.tail.runs)) / len(plan.runs)
     if modes := state.modes:
         share = min((len(modes.results) + share) / len(modes.found), 0.99)
@@ -74,8 +77,10 @@ def record(steps: Steps, stage: StageName, before: GuidedState, after: GuidedSta
     elif after.step == "done" and after.tail.hazard_level is not None:
         milestone = "hazard"
         level = after.tail.hazard_level
-    if stage == "model" and before.chosen is not None:
-        particles = int(np.count_nonzero(before.chosen))
+    if stage == "model":
+        particles = work.counts.get("single", 0)
+    elif stage == "draws":
+        particles = int(steps.team.add(len(before.chains)))
     index = 1 + sum(earlier.stage == stage for earlier in before.history.records)
     return Record(
         stage=stage,

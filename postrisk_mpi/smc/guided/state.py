@@ -7,6 +7,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.draws.anchor import Anchor
 from postrisk_mpi.smc.guided.frame import Frame
 from postrisk_mpi.smc.guided.pathways import Plane
 from postrisk_mpi.smc.guided.scales import Level, NormalScores, Pairs
@@ -16,6 +17,11 @@ from postrisk_mpi.smc.records import Outcome, Point, Way
 from postrisk_mpi.smc.state import History, Work
 
 StepName = Literal[
+    "anchor",
+    "other modes",
+    "weighted draws",
+    "draw checks",
+    "draw runs",
     "draw",
     "temper",
     "modes",
@@ -91,6 +97,9 @@ class Posterior:
     runs: tuple[Differences, ...] = ()  # of the latest rounds, and of the pilot
     effective_runs: float = 0.0  # among the particles
     evidence_variance: float = 0.0  # relative; a rough guess
+    log_weights: Floats | None = None  # of the twin's particles, if they are weighted draws
+    log_ratio: float = 0.0  # of the model's evidence over the twin's
+    failing: float = 0.0  # the share of the twin's posterior on which the model fails
 
 
 @dataclass(frozen=True)
@@ -99,6 +108,21 @@ class Ladder:
 
     levels: tuple[Level, ...] = ()
     traces: tuple[Floats, ...] = ()  # (chains, moves, marks), of the posterior and of each level that is done
+    log_weights: Floats | None = None  # of weighted draws, which have no levels
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Owner: `draws`."""
+
+    mode: Anchor | None = None
+    particles: Floats | None = None  # the posterior's: their marks, then the model's score
+    climbs: int = 0  # earlier ladders
+    anchors: tuple[Anchor, ...] = ()  # of the ladder
+    lowest: float = 0.0  # of the heights that are drawn
+    expected: Floats | None = None  # the number of draws in each bin of heights
+    rows: Floats | None = None  # see `solving.Table`
+    chosen: Floats | None = None  # for each solved draw, as in `SharedState`
 
 
 @dataclass(frozen=True)
@@ -249,6 +273,12 @@ class SharedState:
     modes: Modes | None = None
     findings: PathwayFindings | None = None  # None before the search
     rules_out: tuple[float, ...] = ()  # for each threshold, once several modes have been pooled
+    draws: Draws | None = None  # None if the run uses Hamiltonian chains
+
+    @property
+    def weighted(self) -> Draws:
+        assert self.draws is not None
+        return self.draws
 
     @property
     def waiting_runs(self) -> int:

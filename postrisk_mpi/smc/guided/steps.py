@@ -51,6 +51,13 @@ def inclusion_chances(sizes: Floats, count: int) -> Floats:
     return chances
 
 
+def chosen_by_size(sizes: Floats, count: int, streams: Streams) -> Floats:
+    """Choose `count` items by size, and evenly along the list. Return each one's chance, and 0 for the rest."""
+    chances = inclusion_chances(sizes, count)
+    marks = np.floor(np.cumsum(chances) * (1.0 - 1e-12) + streams.uniform()[0, 0])
+    return np.where(np.diff(marks, prepend=0.0) > 0, chances, 0.0)
+
+
 @dataclass
 class Counted:
     counts: Counts = field(default_factory=Counts)
@@ -94,8 +101,9 @@ class Steps:
         yield counted
         counted.counts = Counts(self.team.count(counted.counts))
 
-    def streams(self, state: GuidedState, use: str) -> Streams:
-        number = len(state.history.records) + state.steps_put_off
+    def streams(self, state: GuidedState | None, use: str) -> Streams:
+        """Return those of the state's step. Without a state they are the same in all steps."""
+        number = len(state.history.records) + state.steps_put_off if state else "run"
         return Streams.of([0], self.context.seed, self.context.repeat, "guided", number, use)
 
     def target(self, state: GuidedState) -> TwinTarget:
@@ -199,9 +207,7 @@ class Steps:
 
     def run_model(self, state: GuidedState, name: StepName, sizes: Floats, count: int) -> GuidedState:
         """Begin real runs on `count` particles, chosen by size and evenly along the chains."""
-        chances = inclusion_chances(sizes, count)
-        marks = np.floor(np.cumsum(chances) * (1.0 - 1e-12) + self.streams(state, "choose").uniform()[0, 0])
-        chosen = np.where(np.diff(marks, prepend=0.0) > 0, chances, 0.0)
+        chosen = chosen_by_size(sizes, count, self.streams(state, "choose"))
         return self.begin_runs(state, name, state.chains.particles.flat(), chosen)
 
     def begin_runs(self, state: GuidedState, name: StepName, mine: Particles, chosen: Floats) -> GuidedState:

@@ -7,6 +7,7 @@ carry an estimate, the sweep serves only to improve the twin, and another gets a
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -113,7 +114,7 @@ def run_model(steps: Steps, state: GuidedState) -> GuidedState:
     return waiting.with_waiting_runs(steps, state)
 
 
-def _groups(chains: Ints, total: int) -> Ints:
+def groups(chains: Ints, total: int) -> Ints:
     """Resampling keeps the order of the chains, so neighbours share their ancestors at all levels."""
     return chains * min(h.CHAIN_GROUPS, total) // total
 
@@ -125,7 +126,7 @@ def _table(steps: Steps, state: GuidedState, level: int, particles: int, found: 
     kept = particles // chains
     return np.column_stack(
         [
-            _groups(found.numbers // kept, chains),
+            groups(found.numbers // kept, chains),
             found.chances * kept / moves,
             marks[:, PROGRESS],
             marks[:, SCORE],
@@ -148,7 +149,9 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         differences.append(found.runs)
     state = replace(state, posterior=replace(state.posterior, runs=tuple(differences)))
     state = replace(state, step="level", tail=replace(tail, runs=tuple(tables)))
-    return state if len(tail.traces) <= len(tail.design.levels) else _finish(steps, state, found)
+    if len(tail.traces) <= len(tail.design.levels):
+        return state
+    return finish(steps, state, _of_levels(tail.traces), found)
 
 
 def _curve_scores(state: GuidedState, plan: Design) -> list[float]:
@@ -161,38 +164,53 @@ def _curve_scores(state: GuidedState, plan: Design) -> list[float]:
     return [score for score in reals if -math.inf < score < plan.goals[-1]]
 
 
-def _estimates(state: GuidedState, plan: Design, goals: Floats) -> tuple[Estimates, float]:
+class Every(NamedTuple):
+    """All the states that the twin has given to the estimate."""
+
+    level: Ints
+    group: Ints
+    marks: Floats
+    weights: Floats  # within their level
+
+
+def _of_levels(traces: tuple[Floats, ...]) -> Every:
+    own = [np.repeat(groups(np.arange(len(trace)), len(trace)), trace.shape[1]) for trace in traces]
+    level = np.repeat(np.arange(len(own)), [len(one) for one in own])
+    marks = np.vstack([trace.reshape(-1, trace.shape[-1]) for trace in traces])
+    return Every(level, np.concatenate(own), marks, np.ones(len(marks)))
+
+
+def _estimates(state: GuidedState, plan: Design, of_twin: Every, goals: Floats) -> tuple[Estimates, float]:
     """Also the probability that the model fails."""
-    traces = state.tail.traces
-    tables = state.tail.runs
     guide = _guide(state, plan)
 
-    def states(counts: list[int], groups: Ints, marks: Floats) -> States:
-        level = np.repeat(np.arange(len(counts)), counts)
-        return States(
-            level, groups, pilot.log_levels(plan.levels, marks[:, PROGRESS]), guide.chances(goals, marks)
-        )
+    def states(group: Ints, marks: Floats, weights: Floats) -> States:
+        log_levels = pilot.log_levels(plan.levels, marks[:, PROGRESS]) - np.log(weights)[:, None]
+        return States(group, log_levels, guide.chances(goals, marks))
 
-    groups = [np.repeat(_groups(np.arange(len(trace)), len(trace)), trace.shape[1]) for trace in traces]
-    marks = np.vstack([trace.reshape(-1, trace.shape[-1]) for trace in traces])
-    every = states([len(one) for one in groups], np.concatenate(groups), marks)
+    every = states(of_twin.group, of_twin.marks, of_twin.weights)
     table = state.tail.table
-    ran = states([len(one) for one in tables], table["group"].astype(int), table["marks"])
+    ran = states(table["group"].astype(int), table["marks"], np.ones(len(table["marks"])))
     ratios = np.exp(table["log_ratio"] - max(table["log_ratio"].max(), -1e300))
-    found = estimate(every, ran, table["chance"], ratios, (table["real"][:, None] >= goals).astype(float))
+    found = estimate(
+        of_twin.level, every, ran, table["chance"], ratios, (table["real"][:, None] >= goals).astype(float)
+    )
     return found, float(np.average(np.isnan(table["real"]), weights=found.weights))
 
 
-def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
+def finish(steps: Steps, state: GuidedState, every: Every, last: Compared) -> GuidedState:
+    """Estimate, and end the run unless another sweep is due. `last` holds the runs on the rarest threshold."""
     hazard = steps.hazard
     plan = state.tail.design
     assert plan is not None
     goals = np.unique([*_curve_scores(state, plan), *plan.goals])
-    found, failing = steps.team.once(lambda: _estimates(state, plan, goals))
+    found, failing = steps.team.once(lambda: _estimates(state, plan, every, goals))
+    # Weighted draws are divided by the evidence of stage one.
+    of_evidence = state.posterior.evidence_variance * (1.0 - found.probabilities) ** 2 if state.draws else 0.0
     curve = tuple(
         Point(hazard.level(float(goal)), math.log(probability), float(variance), float(dof))
         for goal, probability, variance, dof in zip(
-            goals, found.probabilities, found.variances, found.dofs, strict=True
+            goals, found.probabilities, found.variances + of_evidence, found.dofs, strict=True
         )
         if probability > 0.0
     )
@@ -205,7 +223,8 @@ def _finish(steps: Steps, state: GuidedState, last: Compared) -> GuidedState:
     scatter = state.pilot.pairs.scatter(plan.score_scale)
     diagnostics = state.diagnostics | {"twin_scatter": scatter, "effective_runs": effective}
     texts = (warnings.FEW_HAZARD_RUNS,) * (effective < h.ROUGH_RUNS)
-    texts += diagnosis.chain_warnings(steps, state, plan) + diagnosis.model_warnings(state, plan, last)
+    texts += () if state.draws else diagnosis.chain_warnings(steps, state, plan)
+    texts += diagnosis.model_warnings(state, plan, last)
     tail = replace(state.tail, curve=curve, failing=failing or None)
     state = end(steps, replace(state, tail=tail, diagnostics=diagnostics), texts)
 
@@ -236,7 +255,8 @@ def _for_another_sweep(state: GuidedState) -> GuidedState:
     table = state.tail.table
     pairs = with_runs(state.pilot.pairs, state.aim.pathways, table["marks"], table["real"])
     tail = Tail(beyond=state.tail.beyond, is_repeated=state.tail.is_repeated)
-    return replace(state, tail=tail, pilot=replace(state.pilot, pairs=pairs))
+    step = "pilot again" if state.draws else state.step
+    return replace(state, step=step, tail=tail, pilot=replace(state.pilot, pairs=pairs), draws=None)
 
 
 def end(steps: Steps, state: GuidedState, texts: tuple[CodedWarning, ...] = ()) -> GuidedState:
@@ -267,4 +287,5 @@ def end(steps: Steps, state: GuidedState, texts: tuple[CodedWarning, ...] = ()) 
         history=replace(state.history, warnings=state.history.warnings + texts),
         pilot=replace(state.pilot, starts=None, frame=None),
         posterior=replace(state.posterior, runs=()),
+        draws=None,
     )

@@ -179,20 +179,53 @@ class TwinTarget:
             [self.twin.run(states, self.aim.progress is not None, None)[0], self._places(states)]
         )
 
+    def _by_score(self, outputs: Floats) -> Floats:
+        """Return the slopes of `score` by the twin's outputs."""
+        assert self.problem.hazard is not None
+        scores = self.branch_scores(outputs)
+        leading = scores.argmax(axis=1) if self.any_branch else scores.argmin(axis=1)
+        weights = np.zeros_like(outputs)
+        weights[np.arange(len(outputs)), self.observations + leading] = self.problem.hazard.sign
+        return weights
+
     def score_and_gradient(self, states: Floats) -> tuple[Floats, Floats]:
         """Return `score`, and its gradient by the state."""
-        assert self.problem.hazard is not None
-        sign = self.problem.hazard.sign
+        outputs, gradient = self.twin.run(states, True, lambda rows, own: self._by_score(own))
+        return self.score(outputs), gradient
+
+    @property
+    def readings_width(self) -> int:
+        return self.observations + (self.aim.progress is not None)
+
+    def readings(self, outputs: Floats, states: Floats) -> Floats:
+        """Return the corrected predictions, and then the score if the quantity is needed."""
+        parts = [outputs[:, :0]]
+        if self.observations:
+            parts.append(self._corrected(self.aim.correction, outputs, self.coordinates(states)))
+        return np.column_stack([*parts, self.score(outputs)] if self.aim.progress else parts)
+
+    def jacobians(self, states: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the twin's outputs, and the gradients of weighted sums of the readings.
+
+        `weights` is (states, sums, readings), and the gradients are (states, sums, state size).
+        """
+        count = self.observations
+        sums = weights.shape[:2]
+        by_predictions = weights[..., :count].reshape(sums[0] * sums[1], count)
+        by_states: Floats | float = 0.0
+        if self.aim.correction is not None:
+            by_predictions, by_coordinates = self.aim.correction.pull_back(by_predictions)
+            by_states = self._functionals[1].times(by_coordinates).reshape(*sums, states.shape[1])
 
         def weigh(rows: slice, outputs: Floats) -> Floats:
-            scores = self.branch_scores(outputs)
-            leading = scores.argmax(axis=1) if self.any_branch else scores.argmin(axis=1)
-            weights = np.zeros_like(outputs)
-            weights[np.arange(len(outputs)), self.observations + leading] = sign
-            return weights
+            own = np.zeros((len(outputs), sums[1], outputs.shape[1]))
+            own[..., :count] = by_predictions.reshape(*sums, count)[rows]
+            if self.aim.progress:
+                own += weights[rows, :, count:] * self._by_score(outputs)[:, None]
+            return own
 
-        outputs, gradient = self.twin.run(states, True, weigh)
-        return self.score(outputs), gradient
+        outputs, gradients = self.twin.jacobians(states, self.aim.progress is not None, weigh, sums[1])
+        return outputs, gradients + by_states
 
     @cached_property
     def _without_quantity(self) -> "TwinTarget":

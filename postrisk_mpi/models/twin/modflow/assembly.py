@@ -27,6 +27,11 @@ from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.record import TransportTwin
 
+# On a small model, the executable spends its time on starting and on files, which the twin does not. The size
+# is the nodes times the time steps.
+_HIGHEST_PRICE = 0.4
+_SIZE_AT_HALF_PRICE = 40_000
+
 
 class ModflowTwin:
     """See `Twin`."""
@@ -49,7 +54,9 @@ class ModflowTwin:
             self._prepare = partial(hazard.prepare, uncertain=forecast.uncertain)
         self.branches = hazard.branches if hazard else 0
         self.reduction: Literal["lowest", "highest"] = hazard.reduction if hazard else "highest"
-        twins = filter(None, (self._observed, self._forecast))
+        twins = list(filter(None, (self._observed, self._forecast)))
+        size = max((twin.size for twin in twins), default=0)
+        self.price = _HIGHEST_PRICE * size / (size + _SIZE_AT_HALF_PRICE)
         self.approximations = tuple(dict.fromkeys(note for twin in twins for note in twin.approximations))
 
     def run(self, parameters: Floats, quantity: bool) -> TwinRuns:

@@ -117,9 +117,12 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         findings=replace(state.findings, planes=(), hits=None, probe=None),
         history=replace(state.history, warnings=state.history.warnings + raised),
     )
+    if pathways is None and state.draws:
+        return replace(state, step="weighted draws")
     if pathways is None and pilot.is_over(steps, state):
         return replace(state, step="level")
-    return replace(state, step="pilot again", aim=replace(state.aim, pathways=pathways, level=None))
+    aim = replace(state.aim, pathways=pathways, level=None)
+    return replace(state, step="pilot again", aim=aim, draws=None)
 
 
 def _pathways(steps: Steps, state: GuidedState) -> Pathways | None:

@@ -15,7 +15,7 @@ from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.frame import dots
 from postrisk_mpi.smc.guided.search.normal import Normal, broad_directions
-from postrisk_mpi.smc.guided.search.optimisation import Optimise
+from postrisk_mpi.smc.guided.search.optimisation import Optimise, is_own_start
 from postrisk_mpi.smc.guided.state import GuidedState, Mode, Modes
 from postrisk_mpi.smc.guided.steps import Steps
 from postrisk_mpi.smc.guided.target import Territories
@@ -54,7 +54,7 @@ def task(steps: Steps, state: GuidedState) -> Optimise:
     prior = steps.problem.prior
     frame = state.moves.frame
     assert frame is not None
-    broad = None if prior.white else steps.team.once(lambda: broad_directions(prior, frame))
+    broad = steps.team.once(lambda: broad_directions(prior, frame))
     spacing, ticks = _starts(steps, state)
     streams = steps.streams(state, "starts")
     return Optimise(
@@ -63,12 +63,18 @@ def task(steps: Steps, state: GuidedState) -> Optimise:
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
+    spacing, ticks = _starts(steps, state)
+    own = is_own_start(state.chains.slots[:, None], spacing, np.arange(ticks)).ravel()
     ends = state.chains.totals.reshape(-1, 1 + steps.problem.prior.size)
-    ends = steps.team.gather(ends[np.isfinite(ends).all(axis=1)])
+    kept = np.isfinite(ends).all(axis=1)
+    own = steps.team.gather(own[kept])
+    ends = steps.team.gather(ends[kept])
+    # The particles may all lie in a mode that weighs nothing beside one that a wide start has found.
+    is_lost = own.any() and ends[own, 0].min() > ends[:, 0].min() - math.log(h.LEAST_MODE_WEIGHT)
     state = replace(state, chains=replace(state.chains, totals=np.zeros(len(state.chains))))
     with steps.counting() as counted:
         minima = steps.team.once(lambda: _distinct(steps, state, ends, counted.counts))
-        if len(minima) == 1:  # one mode needs no weight
+        if len(minima) == 1 and not is_lost:  # one mode needs no weight
             minima = []
         candidates = [_candidate(steps, state, minimum, counted.counts) for minimum in minima]
     state = counted.added_to(state)
@@ -79,7 +85,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         matters = candidate.mode.log_weight > candidates[0].mode.log_weight + math.log(h.LEAST_MODE_WEIGHT)
         if matters and not any(_chains_pass(steps, state, candidate, other) for other in apart):
             apart.append(candidate)
-    if len(apart) < 2:
+    if len(apart) < 2 and not is_lost:
         return replace(state, step="posterior runs")
     total = np.logaddexp.reduce([candidate.mode.log_weight for candidate in apart])
     modes = tuple(replace(mode, log_weight=float(mode.log_weight - total)) for _, mode in apart)

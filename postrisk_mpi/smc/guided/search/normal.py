@@ -15,6 +15,8 @@ from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.frame import Frame, dots
 from postrisk_mpi.smc.guided.pathways import Plane
+from postrisk_mpi.smc.heuristics import WIDEST_SCALE
+from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.kernels.subspace import Subspace
 from postrisk_mpi.smc.problem import Prior
 
@@ -57,8 +59,23 @@ def leading_modes(prior: Prior, count: int) -> Floats:
     return Subspace.spanning(prior, smooth, count).functionals
 
 
-def broad_directions(prior: Prior, frame: Frame) -> Subspace:
-    """Return the directions of the data, of the prior's widest modes and of its scalars, which come last."""
+def broad_directions(prior: Prior, frame: Frame) -> Subspace | None:
+    """Return the directions of the data, of the prior's widest modes and of its scalars, which come last.
+
+    A white prior needs none; see `duals_within`.
+    """
+    if prior.white:
+        return None
     last = np.eye(min(h.LAST_COMPONENTS, prior.size), prior.size)[:, ::-1]
     rows = np.vstack([frame.functionals[: h.LEADING_MODES], leading_modes(prior, h.LEADING_MODES), last])
     return Subspace.spanning(prior, rows, len(rows))
+
+
+def wide_draws(prior: Prior, streams: Streams) -> Floats:
+    """Return draws from the prior, each widened by a random factor."""
+    return (1.0 + (WIDEST_SCALE - 1.0) * streams.child("scale").uniform()) * prior.draw(streams)
+
+
+def duals_within(broad: Subspace | None, states: Floats) -> Floats:
+    """Return the prior's duals of the states' parts within `broad`. That of the rest is not known."""
+    return states if broad is None else times(broad.coordinates(states), broad.functionals)

@@ -36,7 +36,7 @@ def _next_chains(steps: Steps, state: GuidedState) -> int:
     A budget that counts gradients must hold the round at its longest, and as much again for the levels.
     """
     planned = steps.plan(state).gradients
-    chains = int(np.clip(planned / h.GRADIENTS_PER_WIDE_DRAW, *h.TWIN_WIDE_DRAWS)) // h.DRAWS_PER_DESCENT
+    chains = steps.plan(state).wide_draws // h.DRAWS_PER_DESCENT
     if steps.twin.is_model:
         per_descent = h.CLIMBING_STEPS + h.DESCENT_ROUNDS * (h.EDGE_BISECTIONS + 2) + len(h.NOTED_SHARES)
         spare = (planned - steps.spent(state)[1]) // 2 - plain.MOST_WAYS * h.MEASURING_DRAWS

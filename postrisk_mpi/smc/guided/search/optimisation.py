@@ -16,11 +16,9 @@ from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.frame import dots
-from postrisk_mpi.smc.guided.search.normal import Normal
+from postrisk_mpi.smc.guided.search.normal import Normal, duals_within, wide_draws
 from postrisk_mpi.smc.guided.target import TwinTarget
 from postrisk_mpi.smc.guided.tasks import count_twin_runs
-from postrisk_mpi.smc.heuristics import WIDEST_SCALE
-from postrisk_mpi.smc.kernels.base import times
 from postrisk_mpi.smc.kernels.subspace import Subspace
 from postrisk_mpi.smc.particles import Chains
 
@@ -110,13 +108,16 @@ def minimise(target: TwinTarget, normal: Normal, duals: Floats, counts: Counts) 
     return ends
 
 
+def is_own_start(slots: Ints, spacing: int, ticks: Ints | int) -> Bools:
+    return (slots // spacing + ticks) % h.STARTS_PER_OWN_START == 0
+
+
 @dataclass(frozen=True)
 class Optimise:
     """Each tick minimises from one start. `totals` is (chains, ticks, 1 + size): the cost, then the dual.
 
     A few starts are the chain's own state, and the others are wide draws from the prior. The first kind
-    stands for a place where the chains are, so its end is kept even if it has not settled. With a correlated
-    prior, a start keeps only its part within `broad`, since the dual of the rest is not known.
+    stands for a place where the chains are, so its end is kept even if it has not settled.
     """
 
     target: TwinTarget
@@ -130,14 +131,11 @@ class Optimise:
     def run(self, chains: Chains, rows: Ints, first: int) -> Generator[None, None, None]:
         for tick in range(first, self.ticks):
             streams = self.streams.of_slots(chains.slots[rows]).at(tick)
-            spread = streams.child("scale").uniform()
-            starts = (1.0 + (WIDEST_SCALE - 1.0) * spread) * self.normal.prior.draw(streams)
-            own = (streams.slots // self.spacing + tick) % h.STARTS_PER_OWN_START == 0
+            starts = wide_draws(self.normal.prior, streams)
+            own = is_own_start(streams.slots, self.spacing, tick)
             starts[own] = chains.particles.states[rows[own], -1]
-            if self.broad is not None:
-                starts = times(self.broad.coordinates(starts), self.broad.functionals)
             with np.errstate(all="ignore"):
-                ends = minimise(self.target, self.normal, starts, self.counts)
+                ends = minimise(self.target, self.normal, duals_within(self.broad, starts), self.counts)
             costs = np.where(ends.settled | own, ends.costs, np.nan)
             chains.totals[rows, tick] = np.column_stack([costs, ends.duals])
             yield

@@ -1,0 +1,70 @@
+"""Run the model where the weighted draws matter most, and estimate as after a sweep of levels; see `tail`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from postrisk_mpi.smc.guided import design, pilot, tail
+from postrisk_mpi.smc.guided import heuristics as h
+from postrisk_mpi.smc.guided.comparison import compared, results
+from postrisk_mpi.smc.guided.draws import ladder
+from postrisk_mpi.smc.guided.guide import PROGRESS
+from postrisk_mpi.smc.guided.state import Design, GuidedState, Tail
+from postrisk_mpi.smc.guided.steps import Steps
+
+
+def begin(steps: Steps, state: GuidedState) -> GuidedState:
+    known = pilot.sample(state.pilot.ladder)
+    guide = pilot.guide(state)
+    goals = np.unique(steps.hazard.goals)
+    cautious = guide.chances(goals, known.marks, h.LEAST_SCATTER)
+    probabilities = np.maximum(np.einsum("i,ik->k", known.weights, cautious), 1e-300)
+    mismatch = float(np.mean([one.unevenness for one in state.posterior.runs]))
+    plan = Design((), known.score_scale, np.zeros(1), goals, probabilities, mismatch, (), 0, ())
+
+    marks = ladder.sample(steps, state).marks
+    weights = known.weights[-len(marks) :]
+    allocation = design.Allocation((), plan.masses, probabilities)
+    deviation = np.sum(
+        weights * allocation.deviations(marks[:, PROGRESS], guide.chances(goals, marks), mismatch)
+    )
+    count = min(design.runs_wanted(steps.plan(state), float(deviation)), steps.runs_left(state))
+    state = replace(state, tail=Tail(replace(plan, runs=(count,))))
+    return ladder.run_model(steps, state, design.sizes(plan, guide, marks, weights), count)
+
+
+def conclude(steps: Steps, state: GuidedState) -> GuidedState:
+    """The posterior's particles below the draws join them, each with the run that it has had."""
+    found = compared(steps, state, results(steps, state))
+    drawn = ladder.sample(steps, state)
+    particles = ladder.below(state)[0]
+    chosen = state.weighted.chosen
+    log_weights = state.pilot.ladder.log_weights
+    assert chosen is not None and log_weights is not None
+    marks = np.vstack([particles[:, :-1], drawn.marks])
+    # Neighbouring particles may be copies, so they share a group. Each group gets draws of all heights.
+    groups = np.append(
+        tail.groups(np.arange(len(particles)), max(len(particles), 1)),
+        np.arange(len(chosen)) % h.CHAIN_GROUPS,
+    )
+    ran = np.append(np.ones(len(particles), bool), chosen > 0.0)
+    weights = np.exp(log_weights - log_weights.max())
+    chances = np.append(np.ones(len(particles)), found.chances) / weights[ran]
+    log_ratios = np.where(np.isnan(particles[:, -1]), -math.inf, state.posterior.log_ratio)
+    table = np.column_stack(
+        [
+            groups[ran],
+            chances,
+            marks[ran],
+            np.append(log_ratios, found.log_ratios),
+            np.append(particles[:, -1], steps.hazard.score(found.quantity)),
+        ]
+    )
+    state = replace(
+        state,
+        posterior=replace(state.posterior, runs=(*state.posterior.runs, found.runs)),
+        tail=replace(state.tail, runs=(table,)),
+    )
+    every = tail.Every(np.zeros(len(marks), int), groups, marks, weights)
+    return tail.finish(steps, state, every, found._replace(chances=chances[len(particles) :]))
