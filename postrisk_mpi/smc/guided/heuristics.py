@@ -63,10 +63,13 @@ BROYDEN_ROUNDS = 20
 SOLVED_MISS = 0.3
 # Draws without a solution may lower a probability by about their share.
 UNSOLVED_SHARE = 0.03
-# If a smaller share of the draws counts, larger weights are likely to have been missed.
-EVEN_DRAWS = 0.2
-# The draws at the mode that go with the usual gradients. They give the evidence to about 5 %.
-POSTERIOR_DRAWS = 200
+# If a smaller share of the draws counts, larger weights are likely to have been missed. A few draws show a
+# higher share than many. These are two numbers of draws, and the least share for each.
+EVEN_DRAWS = ((50, 300), (0.25, 0.1))
+# The share of a batch that is spread over all heights, for the curve and against a surprise.
+SPREAD_DRAWS = 0.12
+# The draws at the mode that go with the usual gradients. They give the evidence to about 6 %.
+POSTERIOR_DRAWS = 160
 # The first batch of the ladder, which shows whether the weights are even.
 FIRST_DRAWS = 64
 # Fewer draws in a stage give no error bar, and too few particles for a map.

@@ -128,12 +128,12 @@ def _shares(steps: Steps, state: GuidedState, wanted: Floats, least_scatter: flo
     scale = _scale(state.weighted.anchors)
     bins = _bins(state.weighted)
     middles = 0.5 * (bins[1:] + bins[:-1])
-    shares = h.EVEN_SHARE * (middles < scale.scores[-1]) / np.count_nonzero(middles < scale.scores[-1])
+    shares = h.SPREAD_DRAWS * (middles < scale.scores[-1]) / np.count_nonzero(middles < scale.scores[-1])
     for edge, count in zip(_edges(steps, state), wanted, strict=True):
         width = math.hypot(state.pilot.pairs.scatter(scale, edge), least_scatter)
         logs = 0.5 * (log_ndtr((middles - edge) / width) - h.HEIGHT_FLATTENING * middles**2)
         own = np.exp(logs - logs.max())
-        shares += (1.0 - h.EVEN_SHARE) * count / wanted.sum() * own / own.sum()
+        shares += (1.0 - h.SPREAD_DRAWS) * count / wanted.sum() * own / own.sum()
     return shares
 
 
@@ -147,7 +147,7 @@ def begin_batch(steps: Steps, state: GuidedState) -> GuidedState:
         count = h.FIRST_DRAWS
     else:
         wanted = _more_draws(steps, state)
-        count = math.ceil(wanted.sum() / (1.0 - h.EVEN_SHARE) / h.TWIN_VECTOR) * h.TWIN_VECTOR
+        count = math.ceil(wanted.sum() / (1.0 - h.SPREAD_DRAWS) / h.TWIN_VECTOR) * h.TWIN_VECTOR
     if not count:
         return replace(state, step="draw runs")
     if steps.spent(state)[1] + count * len(draws.anchors[-1].weights) > steps.plan(state).gradients:

@@ -17,6 +17,7 @@ from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.draws.anchor import Anchor
+from postrisk_mpi.smc.guided.estimate import effective_number
 from postrisk_mpi.smc.guided.frame import dots
 from postrisk_mpi.smc.guided.scales import NormalScores
 from postrisk_mpi.smc.guided.target import TwinTarget
@@ -204,4 +205,5 @@ def are_even(log_ratios: Floats, importance: Floats) -> bool:
         return False
     ratios = np.exp(log_ratios[solved] - log_ratios[solved].max())
     shares = importance[solved] / importance[solved].sum()
-    return float(np.sum(shares * ratios) ** 2 / np.sum(shares * ratios**2)) > h.EVEN_DRAWS
+    least = np.interp(effective_number(shares), *h.EVEN_DRAWS)
+    return bool(np.sum(shares * ratios) ** 2 / np.sum(shares * ratios**2) > least)
