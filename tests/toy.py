@@ -133,12 +133,13 @@ def write(folder, case=CASE):
 
 
 def summary(folder):
-    """Parsed as strictly as another language would."""
+    """Parsed as strictly as another language would, and without the cost, which is measured."""
 
     def refuse(word):
         raise AssertionError(f"summary.json holds {word}")
 
-    return json.loads((folder / "summary.json").read_text(), parse_constant=refuse)
+    stored = json.loads((folder / "summary.json").read_text(), parse_constant=refuse)
+    return {key: value for key, value in stored.items() if key != "cost"}
 
 
 def numbers(folder):

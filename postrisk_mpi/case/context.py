@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict
 
@@ -54,6 +54,9 @@ class Context:
     has_forecasts: bool = False  # the case has several, so what this one does not use may serve another
     is_repeated: bool = False  # another forecast of the case has been loaded, and has proved the model
     needs_values: bool = True  # False where the model only runs, and nothing is fitted to the data
+    samples: bool = True  # False where no sampler runs: there is no twin, and inputs are not tried one by one
+    # What the proof has found of each model's files. A model that is here before it is loaded is not run.
+    proofs: dict[str, Any] = field(default_factory=dict)
     forecast_inputs: list[Path] = field(default_factory=list)  # further ones, which only the quantity needs
     relative_errors: Floats | None = None  # each observation's std over its value
     notes: list[str] = field(default_factory=list)  # on how the input was read, for the user

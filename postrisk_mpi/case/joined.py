@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
+from postrisk_mpi.case import resting
 from postrisk_mpi.case.joined_twin import JoinedTwin
 from postrisk_mpi.case.schema.forecasts import Join
 from postrisk_mpi.errors import InputError
@@ -93,6 +94,12 @@ class JoinedModel:
                 raise InputError("This kind of model has no input files to export. See results.nc.")
             (folder / name).mkdir(parents=True, exist_ok=True)
             model.export(parameters, folder / name)
+
+    def rest(self) -> None:
+        resting.rest(*self._models)
+
+    def wake(self) -> None:
+        resting.wake(*self._models)
 
     def close(self) -> None:
         for model in self._models:

@@ -5,21 +5,23 @@ ranks compare notes, so that bad input is one error on all of them.
 """
 
 import contextlib
+import gc
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from postrisk_mpi.case import joined
+from postrisk_mpi.case import joined, resting
 from postrisk_mpi.case import prior as prior_table
 from postrisk_mpi.case.context import Context
 from postrisk_mpi.case.data.conversion import in_model_units
 from postrisk_mpi.case.data.noise import build_noise
 from postrisk_mpi.case.data.observations import Observations, Use, read_observations, unused_columns
 from postrisk_mpi.case.problem import build_problem
+from postrisk_mpi.case.progress import tracked
 from postrisk_mpi.case.schema import forecasts
 from postrisk_mpi.case.schema.case_file import Document, ModelTable, check_document, kind_module
 from postrisk_mpi.case.schema.checking import located
@@ -37,9 +39,9 @@ from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.settings import Settings
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Case:
-    """One forecast of a case file, built and ready to run. Whoever loads it must `close` it."""
+    """One forecast of a case file, ready to run unless it rests. Whoever loads it must `close` it."""
 
     path: Path
     seed: int
@@ -58,6 +60,7 @@ class Case:
     forecast_inputs: frozenset[Path] = frozenset()  # those of `inputs` that the posterior does not depend on
     forecast: str | None = None  # its name, in a case with [forecasts]
     forecasts: tuple[str, ...] = ()  # the names of them all
+    proofs: dict[str, Any] = field(default_factory=dict)  # see `Context`; on rank 0 only
 
     def require_goal(self) -> None:
         """Sampling needs something to aim at, which `simulate` and `synth` do not."""
@@ -65,6 +68,22 @@ class Case:
             raise InputError(
                 f"{self.path}: there is nothing to estimate. Add a [hazard] table, a [data] table or both."
             )
+
+    def rest(self) -> None:
+        """Free the twin and most of the model. What names the run and plans it stays. Collective."""
+        self.problem = resting.without_twin(self.problem)
+        resting.rest(self.model, self.screen)
+        gc.collect()  # a twin refers to itself
+
+    def wake(self, team: Team) -> None:
+        """Make the case ready to run again. Collective."""
+        resting.wake(self.model, self.screen)
+        old = self.problem
+        if isinstance(old.twin, resting.RestingTwin):
+            new = build_problem(self.prior, self.model, self.noise, old.hazard, self.screen, old.max_failed)
+            if reason := team.first(None if new.twin else new.no_twin):
+                raise HostFault(f"The twin of the forecast {self.forecast} cannot be built again: {reason}.")
+            self.problem = new
 
     def close(self) -> None:
         """Remove the models' scratch files."""
@@ -79,11 +98,16 @@ def load_case(
     failed_folder: Path | None = None,
     needs_values: bool = True,
     forecast: str | None = None,
+    samples: bool = True,
+    proofs: dict[str, Any] | None = None,
 ) -> Case:
     """Load the case of one forecast, the first by default. See `load_forecasts`."""
-    *others, case = load_forecasts(path, overrides, team, failed_folder, needs_values, [forecast])
+    *others, case = load_forecasts(
+        path, overrides, team, failed_folder, needs_values, [forecast], samples, proofs
+    )
     for other in others:
         other.close()
+    case.wake(team or Team.alone())
     return case
 
 
@@ -94,12 +118,17 @@ def load_forecasts(
     failed_folder: Path | None = None,
     needs_values: bool = True,
     only: Sequence[str | None] | None = None,
+    samples: bool = True,
+    proofs: dict[str, Any] | None = None,
 ) -> list[Case]:
     """Load a case on every rank of `team` (this rank alone by default). Overrides are `table.key=value`.
 
     There is one `Case` for each forecast, or for the first, those of `only` and those that they join.
+    Where a sampler is to run, all but the first rest.
+    `Context` explains `needs_values`, `samples` and `proofs`.
     """
     team = team or Team.alone()
+    proofs = dict(proofs or {})
     source = team.once(lambda: Source.read(Path(path), overrides))
     parts = forecasts.split(source)
     cases: dict[str | None, Case] = {}
@@ -109,7 +138,8 @@ def load_forecasts(
         raise source.error(("forecasts",), f"there is no forecast {name!r} any more.")
     wanted.update(*(part.thresholds for name in wanted if isinstance(part := parts[name], forecasts.Join)))
     with contextlib.ExitStack() as cleanup:
-        for name, part in ((name, part) for name, part in parts.items() if name in wanted):
+        for name in tracked("loading and proving the model", [name for name in parts if name in wanted]):
+            part = parts[name]
             first = next(iter(cases.values()), None)
             context = Context(
                 source.path,
@@ -119,20 +149,27 @@ def load_forecasts(
                 has_forecasts=len(parts) > 1,
                 is_repeated=bool(first),
                 needs_values=needs_values,
+                samples=samples,
+                proofs=proofs,
             )
             if isinstance(part, Source):
                 case = _Loader(part, documents[name], context, cleanup, first).load()
             else:
                 try:
-                    case = _joined(part, f"forecasts.{name}.{part.how}", cases)
+                    case = _joined(part, f"forecasts.{name}.{part.how}", cases, samples)
                 except InputError as error:
                     raise located(source, "forecasts", error) from None
-            cases[name] = replace(case, forecast=name, forecasts=tuple(filter(None, parts)))
+            cases[name] = case = replace(
+                case, forecast=name, forecasts=tuple(filter(None, parts)), proofs=proofs
+            )
+            if first and samples:
+                case.rest()
+        resting.wake(next(iter(cases.values())).model)  # which has rested if a later forecast joins it
         cleanup.pop_all()
     return list(cases.values())
 
 
-def _joined(join: forecasts.Join, key: str, cases: dict[str | None, Case]) -> Case:
+def _joined(join: forecasts.Join, key: str, cases: dict[str | None, Case], samples: bool) -> Case:
     """Return the case whose hazard is any or all of those of earlier forecasts."""
     members = {name: cases[name] for name in join.thresholds}
     stated = {name: case.problem.hazard for name, case in members.items() if case.problem.hazard}
@@ -147,9 +184,11 @@ def _joined(join: forecasts.Join, key: str, cases: dict[str | None, Case]) -> Ca
         for name, case in members.items()
     }
     keys = {name: value for name, value in first.document["model"].items() if name != "forecast"}
+    model.wake()
+    max_failed = first.problem.max_failed
     return replace(
         first,
-        problem=build_problem(first.prior, model, first.noise, joined.HAZARD, None, first.problem.max_failed),
+        problem=build_problem(first.prior, model, first.noise, joined.HAZARD, None, max_failed, samples),
         model=model,
         document=first.document
         | {"model": keys | {"quantity": {join.how: described}}, "hazard": {"above": [0]}},
@@ -212,7 +251,7 @@ class _Loader:
             context.corrections |= observations.corrections
             context.notes += [*observations.notes, *unused_columns(observations.table)]
         with self._table("sampler"):
-            problem = build_problem(prior, model, noise, hazard, screen, section.max_failed)
+            problem = build_problem(prior, model, noise, hazard, screen, section.max_failed, context.samples)
         with self._table("sampler"):
             # A twin may need a real run, and that may fail on one host alone.
             if context.team.add(problem.twin is not None) and problem.twin is None:

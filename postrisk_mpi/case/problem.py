@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from postrisk_mpi.arrays import Floats
-from postrisk_mpi.case.twin import state_learner, state_twin
+from postrisk_mpi.case.twin import StateTwin, state_learner, state_twin
+from postrisk_mpi.models import cpu
 from postrisk_mpi.models.base import Differentiable, HostDependent, Model, Runs, RunsOnce, RunsPrograms
 from postrisk_mpi.models.noise import Noise
 from postrisk_mpi.models.twin.base import NoTwin
@@ -16,10 +18,29 @@ from postrisk_mpi.priors.base import Prior
 from postrisk_mpi.smc.problem import Fit, Hazard, Problem, Simulator
 
 
-def _run(method: Callable[[Floats], Runs], prior: Prior, states: Floats, batch: int) -> Runs:
+@dataclass(frozen=True)
+class _Account:
+    """Where the CPU time of one function of a model is entered."""
+
+    model: str  # "model" or "screen"
+    function: str  # "forward" or "quantity"
+    only_programs: bool  # to write and read an executable's files is postrisk's own work
+
+
+class _TimedTwin(StateTwin):
+    def run(self, *arguments: Any, **named: Any) -> tuple[Floats, Floats]:
+        with cpu.charged_to("twin"):
+            return super().run(*arguments, **named)
+
+
+def _run(
+    method: Callable[[Floats], Runs], prior: Prior, states: Floats, batch: int, account: _Account
+) -> Runs:
     """Return the runs of `method` for the parameters of these states, made `batch` at a time."""
     parameters = np.ascontiguousarray(prior.parameters(np.ascontiguousarray(states)))
-    parts = [method(parameters[first : first + batch]) for first in range(0, len(states), batch)]
+    with cpu.charged_to(account.model, account.only_programs):
+        parts = [method(parameters[first : first + batch]) for first in range(0, len(states), batch)]
+    cpu.spent[f"{account.model} {account.function}"] += len(states)
     if len(parts) == 1:
         return parts[0]
     jacobians = [part.jacobian for part in parts if part.jacobian is not None]
@@ -30,7 +51,9 @@ def _run(method: Callable[[Floats], Runs], prior: Prior, states: Floats, batch: 
     )
 
 
-def _forward_and_quantity(model: Model, prior: Prior, states: Floats) -> tuple[Runs, Floats]:
+def _forward_and_quantity(
+    model: Model, prior: Prior, states: Floats, account: _Account
+) -> tuple[Runs, Floats]:
     """Return the forward runs of a model that runs once, and the quantities that came with them.
 
     Each quantity is read before the next run writes over its files. One that cannot be read is NaN. That
@@ -43,7 +66,7 @@ def _forward_and_quantity(model: Model, prior: Prior, states: Floats) -> tuple[R
         quantities.append(np.nan if np.isnan(runs.values).any() else model.quantity(parameters).values[0])
         return runs
 
-    return _run(run_one, prior, states, 1), np.array(quantities)
+    return _run(run_one, prior, states, 1, account), np.array(quantities)
 
 
 def _causes(runs: Runs, failed: int) -> tuple[str, ...]:
@@ -57,6 +80,7 @@ class _Likelihood:
     model: Model
     noise: Noise
     with_quantity: bool
+    account: _Account
 
     @property
     def size(self) -> int:
@@ -79,9 +103,9 @@ class _Likelihood:
             method = self.model.linearise
         quantity = None
         if self.with_quantity:
-            runs, quantity = _forward_and_quantity(self.model, self.prior, states)
+            runs, quantity = _forward_and_quantity(self.model, self.prior, states, self.account)
         else:
-            runs = _run(method, self.prior, states, self.model.batch)
+            runs = _run(method, self.prior, states, self.model.batch, self.account)
         slopes = None
         if runs.jacobian is not None:
             slopes = self.noise.whiten(self.prior.pull_back(states, runs.jacobian))
@@ -101,19 +125,23 @@ class _Likelihood:
 class _Quantity:
     prior: Prior
     model: Model
+    account: _Account
 
     def __call__(self, states: Floats, limit: float) -> tuple[Floats, tuple[str, ...]]:
-        runs = _run(lambda rows: self.model.quantity(rows, limit), self.prior, states, self.model.batch)
+        model = self.model
+        runs = _run(lambda rows: model.quantity(rows, limit), self.prior, states, model.batch, self.account)
         return runs.values, _causes(runs, np.isnan(runs.values).sum())
 
 
-def _simulator(prior: Prior, model: Model, noise: Noise | None, has_hazard: bool) -> Simulator:
+def _simulator(prior: Prior, model: Model, noise: Noise | None, has_hazard: bool, role: str) -> Simulator:
+    code = model.code if isinstance(model, HostDependent) else "built-in"
+    forward, quantity = (_Account(role, name, code == "executable") for name in ("forward", "quantity"))
     runs_once = has_hazard and noise is not None and isinstance(model, RunsOnce) and model.runs_once
     simulator = Simulator(
-        None if noise is None else _Likelihood(prior, model, noise, runs_once),
-        _Quantity(prior, model) if has_hazard else None,
+        None if noise is None else _Likelihood(prior, model, noise, runs_once, forward),
+        _Quantity(prior, model, quantity) if has_hazard else None,
         model.batch,
-        model.code if isinstance(model, HostDependent) else "built-in",
+        code,
         runs_once,
     )
     if simulator.code != "executable" or not isinstance(model, RunsPrograms):
@@ -131,13 +159,16 @@ def build_problem(
     hazard: Hazard | None,
     screen: Model | None = None,
     max_failed: float | None = None,
+    with_twin: bool = True,
 ) -> Problem:
     """Return the problem, with the model's twin, or with the reason why it has none."""
-    simulator = _simulator(prior, model, noise, hazard is not None)
-    cheap = None if screen is None else _simulator(prior, screen, noise, hazard is not None)
+    simulator = _simulator(prior, model, noise, hazard is not None, "model")
+    cheap = None if screen is None else _simulator(prior, screen, noise, hazard is not None, "screen")
     problem = Problem(prior, simulator, hazard, cheap, max_failed)
+    if not with_twin:
+        return problem
     try:
-        twin = state_twin(prior, model, noise, hazard is not None)
+        twin = _TimedTwin(**vars(state_twin(prior, model, noise, hazard is not None)))
         return replace(problem, twin=twin, learner=state_learner(twin))
     except NoTwin as reason:
         return replace(problem, no_twin=str(reason).rstrip("."))

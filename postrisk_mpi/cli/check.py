@@ -2,22 +2,36 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 
 from postrisk_mpi.amounts import counted, duration
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.case.progress import tracked
 from postrisk_mpi.cli.reading import reading_lines
 from postrisk_mpi.job.check import Trial, estimate_costs, try_models
 from postrisk_mpi.job.comparison import compare, draws_for, write_comparison
 from postrisk_mpi.job.draws import Draws, run_draws
 from postrisk_mpi.job.twin_check import try_twin, twin_lines
 from postrisk_mpi.job.weights import group_lines, weight_doubts
-from postrisk_mpi.job.wording import amount
+from postrisk_mpi.job.wording import amount, cost_text
+from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.priors.joint import fields_of
 
 _MOST_VALUES = 6
 
 
-def check_lines(case: Case, further_forecasts: Sequence[Case], arguments: Namespace) -> list[str]:
+def check_lines(cases: Sequence[Case], arguments: Namespace, team: Team) -> list[str]:
+    """Check the forecasts one after the other, on rank 0. Collective."""
+    lines = []
+    for place in tracked("checking", range(len(cases))):
+        if place:
+            cases[place - 1].rest()
+            cases[place].wake(team)
+        lines += team.once(partial(_further_lines if place else _first_lines, cases[place], arguments))
+    return lines
+
+
+def _first_lines(case: Case, arguments: Namespace) -> list[str]:
     """Try the models and compare them with the data. Return the verdict, the data as read, and the costs."""
     trials = try_models(case)
     reading = []
@@ -35,12 +49,13 @@ def check_lines(case: Case, further_forecasts: Sequence[Case], arguments: Namesp
     if doubts:
         verdict = "can run, but see the warning about its data"
     lines = [f"{case.path} {verdict}: {_contents(case)}.", *case.notes, *reading]
-    lines += _cost_lines(case, trials, draws, arguments.repeats)
-    for other in further_forecasts:
-        lines += [f"Forecast {other.forecast} (its costs include the first stage, which is run only once):"]
-        trials = try_models(other)
-        lines += _cost_lines(other, trials, run_draws(other, trials), arguments.repeats)
-    return lines
+    return lines + _cost_lines(case, trials, draws, arguments.repeats)
+
+
+def _further_lines(case: Case, arguments: Namespace) -> list[str]:
+    trials = try_models(case)
+    heading = f"Forecast {case.forecast} (its costs include the first stage, which is run only once):"
+    return [heading, *_cost_lines(case, trials, run_draws(case, trials), arguments.repeats)]
 
 
 def _contents(case: Case) -> str:
@@ -57,7 +72,7 @@ def _contents(case: Case) -> str:
 
 def _cost_lines(case: Case, trials: list[Trial], draws: Draws, repeats: int) -> list[str]:
     twin = try_twin(case, draws)
-    costs = estimate_costs(case, trials, repeats, twin.seconds if twin else 0.0)
+    costs = estimate_costs(case, trials, repeats, *((twin.seconds, twin.cpu_seconds) if twin else ()))
     lines = [*draws.warnings(), *twin_lines(case, twin), "On a draw from the prior:"]
     for trial in trials:
         values = ", ".join(f"{value:.5g}" for value in trial.values[:_MOST_VALUES])
@@ -69,6 +84,7 @@ def _cost_lines(case: Case, trials: list[Trial], draws: Draws, repeats: int) -> 
         *lines,
         f"A rough estimate for {counted(repeats, 'repeat')} of {counted(costs.particles, 'particle')}:",
         f"  model runs  {costs.forward:,} forward and {costs.quantity:,} for the quantity of interest",
+        f"  cost        {cost_text(costs.cost)}",
         f"  core-hours  {costs.core_seconds / 3600:.3g} ({duration(costs.core_seconds)} on one core)",
         f"  ranks       about {costs.busy_ranks:,} for each repeat stay busy, and up to {costs.chains:,} can "
         "work. Spend more on --repeats",

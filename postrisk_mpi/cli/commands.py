@@ -11,8 +11,9 @@ import sys
 import tempfile
 from argparse import Namespace
 from collections import ChainMap, Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from types import FrameType
 from typing import TYPE_CHECKING, TextIO
 
 from postrisk_mpi.cli import output
@@ -39,8 +40,10 @@ def _overrides(arguments: Namespace) -> tuple[str, ...]:
 
 
 @contextlib.contextmanager
-def _loaded(arguments: Namespace, team: "Team", needs_values: bool) -> Iterator["list[Case]"]:
-    """Yield one case for each forecast. Model runs that fail meanwhile are kept, and shown at the end."""
+def _loaded(
+    arguments: Namespace, team: "Team", samples: bool, only: Sequence[str] | None = None
+) -> Iterator["list[Case]"]:
+    """Yield the cases of `load_forecasts`. Model runs that fail meanwhile are kept, and shown at the end."""
     from postrisk_mpi.case.load import load_forecasts
     from postrisk_mpi.models import kept
 
@@ -48,7 +51,15 @@ def _loaded(arguments: Namespace, team: "Team", needs_values: bool) -> Iterator[
     failed = Path(team.once(lambda: tempfile.mkdtemp(prefix="failed-runs-")))
     try:
         with kept.added_to(PostriskError, failed), contextlib.ExitStack() as stack:
-            cases = load_forecasts(arguments.case, _overrides(arguments), team, failed, needs_values)
+            cases = load_forecasts(
+                arguments.case,
+                _overrides(arguments),
+                team,
+                failed,
+                needs_values=samples,
+                only=only,
+                samples=samples,
+            )
             yield [stack.enter_context(contextlib.closing(case)) for case in cases]
     finally:
         with contextlib.suppress(OSError):
@@ -88,15 +99,28 @@ def run(arguments: Namespace, stop: StopRequest) -> int:
     return 0
 
 
+class _Interruption(StopRequest):
+    """Has each stop signal end the work at once, for a command that has nothing to store."""
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        raise KeyboardInterrupt
+
+
 def check(arguments: Namespace) -> None:
     team = _world()
     from postrisk_mpi.cli.check import check_lines
+    from postrisk_mpi.cli.progress import loops_shown
     from postrisk_mpi.job.memory import require_countable
 
-    with _loaded(arguments, team, needs_values=True) as (case, *others):
-        case.require_goal()
-        require_countable(case)
-        _say(*team.once(lambda: check_lines(case, others, arguments)), team=team)
+    interruption = _Interruption()
+    interruption.listen()
+    try:
+        with loops_shown(team.leads), _loaded(arguments, team, samples=True) as cases:
+            cases[0].require_goal()
+            require_countable(cases[0])
+            _say(*check_lines(cases, arguments, team), team=team)
+    finally:
+        interruption.restore()
 
 
 def simulate(arguments: Namespace) -> None:
@@ -105,7 +129,7 @@ def simulate(arguments: Namespace) -> None:
     from postrisk_mpi.job.simulate import simulate_file
     from postrisk_mpi.store.summary import strict
 
-    with output.diverted(), _loaded(arguments, team, needs_values=False) as (case, *others):
+    with output.diverted(), _loaded(arguments, team, samples=False) as (case, *others):
         result = simulate_file(case, arguments.parameters, team)
         printed: dict[str, object] = {"forward": result.forward, "quantity": result.quantity}
         if case.forecasts:
@@ -128,7 +152,7 @@ def synth(arguments: Namespace) -> None:
     from postrisk_mpi.cli.texts import synth_lines
     from postrisk_mpi.job.synth import synthesise
 
-    with _loaded(arguments, team, needs_values=False) as (case, *_):
+    with _loaded(arguments, team, samples=False, only=()) as (case,):
         made = team.once(lambda: synthesise(case, arguments.out, arguments.truth))
     _say(*synth_lines(made, arguments.case), team=team)
 

@@ -1,17 +1,23 @@
-"""Progress on the screen: a bar on a terminal, and one line a level anywhere else."""
+"""Progress on the screen: a bar on a terminal, and one line a level anywhere else. Lines for `check`."""
 
 import contextlib
 import os
 import sys
+import threading
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
+from postrisk_mpi.amounts import duration
+from postrisk_mpi.case import progress
 from postrisk_mpi.job import wording
 from postrisk_mpi.job.journal import Watcher
 from postrisk_mpi.smc.records import Record
 
 _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orterun", "prterun", "prte")
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}<{remaining} {desc}"
+_LINE_EVERY = 10.0  # seconds, or a tenth of the time so far if that is longer
 
 
 def on_terminal() -> bool:
@@ -27,6 +33,26 @@ def on_terminal() -> bool:
             launched = all(output.startswith(("/dev/pts/", "/dev/tty")) for output in outputs)
             process = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
     return sys.stdout.isatty() and sys.stderr.isatty() if launched is None else launched
+
+
+@contextlib.contextmanager
+def loops_shown(shows: bool) -> Iterator[None]:
+    """Say now and then on standard error what is under way. A thread does so, also during a model run."""
+    began = time.monotonic()
+    ended = threading.Event()
+
+    def show() -> None:
+        while not ended.wait(max(_LINE_EVERY, (time.monotonic() - began) / 10)):
+            if loops := ": ".join(map(str, progress.under_way.copy())):
+                with contextlib.suppress(OSError):  # no stream, whose lock a model's fork could inherit
+                    os.write(2, f"After {duration(time.monotonic() - began)}: {loops}\n".encode())
+
+    if shows:
+        threading.Thread(target=show, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
 
 
 class Display(Watcher):

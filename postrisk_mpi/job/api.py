@@ -21,6 +21,7 @@ from postrisk_mpi.job.journal import Watcher
 from postrisk_mpi.job.objects import Data, Objects
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.job.overrides import as_toml, plain
+from postrisk_mpi.models import cpu
 from postrisk_mpi.parallel import launch
 from postrisk_mpi.parallel.barrier import ERROR_WAIT_SECONDS, SleepingBarrier
 from postrisk_mpi.parallel.stop import StopRequest
@@ -56,6 +57,7 @@ def _execute(
     source: Source, options: Options, walltime: float | None, comm: Any, progress: Progress | None
 ) -> Summary:
     """Run a job, and leave the caller's signal handlers, threads and communicator as they were."""
+    cpu.take()  # the caller's earlier work is no part of the job's cost
     launch.without_hdf5_locks()
     if comm is None:
         launch.check_launcher()

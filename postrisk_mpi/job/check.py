@@ -11,11 +11,15 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.case.progress import tracked
 from postrisk_mpi.errors import RunError
+from postrisk_mpi.job.cost import bare_seconds
 from postrisk_mpi.job.options import Options
+from postrisk_mpi.models import cpu
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.forecast import forecast
+from postrisk_mpi.store.cost import Cost
 from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
 # The check fails once the model has failed on so many draws: the most if they take little time. With the
@@ -34,6 +38,7 @@ class Trial:
 
     name: str
     seconds: float  # for one parameter set
+    cpu_seconds: float  # likewise
     values: Floats
     failures: tuple[str, ...]  # on earlier draws
 
@@ -45,6 +50,7 @@ class Costs:
     forward: int
     quantity: int
     core_seconds: float
+    cost: Cost
     chains: int  # the most ranks that one repeat can use
     busy_ranks: int  # and the most that it keeps busy
     particles: int
@@ -56,39 +62,49 @@ class Costs:
 def _try(name: str, run: Callable[[Floats], Runs], case: Case, batch: int) -> Trial:
     """Return the first result of `run` on draws from the prior, and its time in batches of up to `batch`."""
     calls = itertools.count()
+    is_executable = case.problem.simulator.code == "executable"
 
-    def timed(sets: int) -> tuple[Runs, float, float]:
-        """Return the runs, the time of each, and the CPU time of all. A model may remember its last draws."""
+    def timed(sets: int) -> tuple[Runs, float, float, float]:
+        """Return the runs, the time and the CPU time of each, and this process's CPU time for all.
+
+        A model may remember its last draws.
+        """
         streams = Streams.of(range(sets), case.seed, "check", name, next(calls))
         parameters = case.prior.parameters(case.prior.draw(streams))
+        used = cpu.seconds(is_executable)
         began = time.perf_counter()
         worked = time.process_time()
         runs = run(parameters)
-        return runs, (time.perf_counter() - began) / sets, time.process_time() - worked
+        worked = time.process_time() - worked
+        seconds = time.perf_counter() - began
+        used = cpu.seconds(is_executable) - used
+        if used < cpu.SHORTEST:  # then it may be a tick out
+            used = min(seconds, used + cpu.TICK)
+        return runs, seconds / sets, used / sets, worked
 
     failures: tuple[str, ...] = ()
     deadline = time.monotonic() + _TRYING_SECONDS
     while len(failures) < (_MOST_TRIES if time.monotonic() < deadline else _FEWEST_TRIES):
-        runs, seconds, worked = timed(1)
+        runs, seconds, used, worked = timed(1)
         if not np.isnan(runs.values).any():
             if seconds / 10 < worked < _COMPILING:
-                seconds = timed(1)[1]
+                _, seconds, used, _ = timed(1)
             if (many := int(min(batch, 256, _BATCH_SECONDS / seconds))) > 1:
-                seconds = timed(many)[1]
-            return Trial(name, seconds, np.ravel(runs.values), failures)
+                _, seconds, used, _ = timed(many)
+            return Trial(name, seconds, used, np.ravel(runs.values), failures)
         failures += runs.causes[:1] or ("no value",)
     causes = "; ".join(dict.fromkeys(failures))
     raise RunError(f"The {name} failed on each of {len(failures)} draws from the prior: {causes}.")
 
 
 def try_models(case: Case) -> list[Trial]:
-    trials = []
+    functions: list[tuple[str, Callable[[Floats], Runs], int]] = []
     for whose, model in (("", case.model), ("screen's ", case.screen)):
         if model is not None and case.observations is not None:
-            trials.append(_try(f"{whose}forward model", model.forward, case, model.batch))
+            functions.append((f"{whose}forward model", model.forward, model.batch))
         if model is not None and case.problem.hazard is not None:
-            trials.append(_try(f"{whose}quantity of interest", model.quantity, case, model.batch))
-    return trials
+            functions.append((f"{whose}quantity of interest", model.quantity, model.batch))
+    return [_try(name, run, case, batch) for name, run, batch in tracked("timing the model", functions)]
 
 
 def _drawing_seconds(case: Case) -> float:
@@ -99,15 +115,25 @@ def _drawing_seconds(case: Case) -> float:
     return (time.process_time() - began) / len(streams)
 
 
-def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_seconds: float = 0.0) -> Costs:
+def estimate_costs(
+    case: Case, trials: list[Trial], repeats: int, gradient_seconds: float = 0.0, gradient_cpu: float = 0.0
+) -> Costs:
     """Return the costs of the runs that the sampler expects to make, at the trials' speed."""
     guess = forecast(case.problem, case.settings)
-    seconds = {trial.name: trial.seconds for trial in trials}
-    for_data = guess.forward * seconds.get("forward model", 0)
-    for_hazard = guess.quantity * seconds.get("quantity of interest", 0)
-    work = max(for_data, for_hazard) if case.problem.simulator.runs_once else for_data + for_hazard
-    work += max(guess.forward, guess.quantity) * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
-    work += guess.gradients * gradient_seconds
+    runs = max(guess.forward, guess.quantity)
+
+    def of_model(seconds: dict[str, float]) -> float:
+        for_data = guess.forward * seconds.get("forward model", 0)
+        for_hazard = guess.quantity * seconds.get("quantity of interest", 0)
+        return max(for_data, for_hazard) if case.problem.simulator.runs_once else for_data + for_hazard
+
+    rest = runs * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
+    work = (
+        of_model({trial.name: trial.seconds for trial in trials}) + guess.gradients * gradient_seconds + rest
+    )
+    model = repeats * of_model({trial.name: trial.cpu_seconds for trial in trials})
+    twin = repeats * guess.gradients * gradient_cpu
+    bare = bare_seconds(case.model) or model / (repeats * runs)
     observations = len(case.observations.names) if case.observations else 0
     snapshot = 8.0 * guess.particles * (case.prior.size + observations + 6)
     ensemble = 8.0 * guess.particles * (len(case.prior.moments()[0]) + observations + 2)
@@ -119,8 +145,9 @@ def estimate_costs(case: Case, trials: list[Trial], repeats: int, gradient_secon
         forward=repeats * int(guess.forward),
         quantity=repeats * int(guess.quantity),
         core_seconds=repeats * work,
+        cost=Cost.of(model + twin + repeats * rest, model, twin, bare),
         chains=guess.chains,
-        busy_ranks=guess.busy_ranks(max(guess.forward, guess.quantity), work),
+        busy_ranks=guess.busy_ranks(runs, work),
         particles=guess.particles,
         rank_bytes=peak + 100e6,
         particle_bytes=3 * snapshot,

@@ -15,6 +15,7 @@ from postrisk_mpi.case.data.cells import locate, numbered
 from postrisk_mpi.case.data.conversion import model_units
 from postrisk_mpi.case.data.observations import Observations
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.case.progress import tracked
 from postrisk_mpi.case.schema.model import CHECK_SUFFIX
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.tables.table import Table
@@ -119,7 +120,8 @@ def compare(case: Case, draws: int) -> Comparison:
         with contextlib.suppress(InputError):  # a model may place its observations by rules of its own
             cells = numbered(locate(seen.table, model.grid), model.grid)
     predicted = placement.untouched if placement else predict(np.zeros((1, prior.size)))
-    drawn = [predict(prior.draw(Streams.of([draw], case.seed, "check the data"))) for draw in range(draws)]
+    numbers = tracked("comparing the data with the prior", range(draws))
+    drawn = [predict(prior.draw(Streams.of([draw], case.seed, "check the data"))) for draw in numbers]
     ran = np.array([row for row in drawn if not np.isnan(row).any()]).reshape(-1, len(seen.names))
     return Comparison(seen, placement, cells, tuple(model_units(model, len(seen.names))), predicted, ran)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.case.progress import tracked
 from postrisk_mpi.job.check import Trial
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.counts import commonest_causes
@@ -42,7 +43,7 @@ def run_draws(case: Case, trials: list[Trial]) -> Draws:
     states = case.prior.draw(Streams.of(range(count + 1), case.seed, "check", "twin"))[1:]
     outputs = np.zeros((count, (case.noise.size if case.noise else 0) + 1))
     causes: Counter[str] = Counter()
-    for row, state in zip(outputs, states, strict=True):
+    for row, state in tracked("running draws from the prior", list(zip(outputs, states, strict=True))):
         parameters = np.ascontiguousarray(case.prior.parameters(state[None]))
         if case.noise:
             runs = case.model.forward(parameters)

@@ -16,6 +16,8 @@ from postrisk_mpi.amounts import counted
 from postrisk_mpi.case.joined import JoinedModel
 from postrisk_mpi.case.load import Case, load_forecasts
 from postrisk_mpi.errors import CAN_RESUME, InputError
+from postrisk_mpi.job import wording
+from postrisk_mpi.job.cost import charge, note_bare_run
 from postrisk_mpi.job.executables import with_executables
 from postrisk_mpi.job.forecast_job import ForecastJob
 from postrisk_mpi.job.forecasts import joined_scales
@@ -81,6 +83,8 @@ def run_job(source: Source, options: Options, team: Team, stop: StopRequest, wat
             warnings.append(CodedWarning(ABOUT_THE_CASE, text))
             cases = cases[:1]
         require_memory(cases[0], options, team)
+        if team.leads:
+            note_bare_run(cases[0].model)
         # All are registered before any runs, so that no old answer is ever taken for a changed forecast's.
         jobs: list[ForecastJob] = []
         for case in cases:
@@ -152,9 +156,12 @@ def _run_forecasts(jobs: list[ForecastJob], top: Folder, watcher: Watcher) -> Su
             return update_summary(top, names, status)
         return None
 
-    for job in jobs:
+    worked = False
+    for place, job in enumerate(jobs):
         folder = job.publisher.folder
         model = job.case.model
+        if place:
+            jobs[place - 1].case.rest()
         team.once(partial(update, "running"))
         if team.leads and names:
             job.journal.note(f"Forecast {job.case.forecast}:")
@@ -162,7 +169,9 @@ def _run_forecasts(jobs: list[ForecastJob], top: Folder, watcher: Watcher) -> Su
             if team.leads:
                 watcher.note(f"{folder.path} is complete already.")
             continue
+        worked = True
         try:
+            job.case.wake(team)
             if isinstance(model, JoinedModel):
                 goal = job.publisher.identity.goal
                 model.scales = team.once(partial(joined_scales, model, folder, goal, folders))
@@ -172,12 +181,15 @@ def _run_forecasts(jobs: list[ForecastJob], top: Folder, watcher: Watcher) -> Su
                 with contextlib.suppress(Exception):  # the first error is the one to show
                     update("failed")
             raise
-        if job is not jobs[-1]:
-            job.case.close()  # frees its scratch folder
+        job.case.close()  # frees its scratch folder
+        charge(team, top.ledger(0))
         if summary.status != "complete":
             break
     assert summary
-    return team.once(partial(update, "stopped")) or summary
+    summary = team.once(partial(update, "stopped")) or summary
+    if team.leads and worked and summary.cost:
+        jobs[0].journal.log(f"The cost so far is {wording.cost_text(summary.cost)}.")
+    return summary
 
 
 def _register(

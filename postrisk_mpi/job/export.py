@@ -60,7 +60,7 @@ def export(run: Path, out: Path, realisation: int, particle: int | None, case_fi
         raise InputError(f"{run} has no hazard particles: the run has not reached a hazard, or has none.")
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} exists and is not an empty folder. Choose another --out folder.")
-    with contextlib.closing(case_of_run(run, case_file, Team.alone())) as case:
+    with contextlib.closing(case_of_run(run, case_file, Team.alone(), runs_model=False)) as case:
         if not isinstance(case.model, Exportable):
             raise InputError(
                 "This kind of model has no input files to export. The parameters of its hazard particles are "

@@ -11,6 +11,7 @@ from postrisk_mpi.errors import PostriskError, RunError
 from postrisk_mpi.job import wording
 from postrisk_mpi.job.groups import across_hosts, count_groups, group_of
 from postrisk_mpi.job.journal import Journal
+from postrisk_mpi.job.memory import require_room_for_twin
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.job.publish import Publisher
 from postrisk_mpi.job.repeat import Group, PauseTimer, Task
@@ -55,6 +56,8 @@ class ForecastJob:
 
         with self._failure_recorded():
             summary = None
+            if tasks and self.options.method == "run":
+                require_room_for_twin(self.case, team, groups, self.stop)
             if self._run_groups(tasks, groups):
                 summary = publisher.finish(team, must_stop, self.usable)
             summary = summary or team.once(lambda: publisher.update("stopped"))
@@ -108,7 +111,9 @@ class ForecastJob:
         own_group = SleepingBarrier(group)
         timer = PauseTimer(self.stop, broadcast if group.leads else None, self.options.checkpoint_every)
         idle = self.publisher.refresh if team.leads else lambda: None
-        workers = Group(self.case, self.options, group, timer, self.journal, self.publisher.allowed, idle)
+        ledger = (self.first or self.publisher).folder.ledger(team.rank)
+        allowed = self.publisher.allowed
+        workers = Group(self.case, self.options, group, timer, self.journal, allowed, idle, ledger)
         finished = False
         failure = None
         hosts = group.hosts

@@ -63,7 +63,7 @@ def compute_heads(run: Path, particles: int, std: float | None, case_file: Path 
     """Write heads.nc from up to so many `particles` of each ensemble. Returns the model runs. Collective."""
     team.once(lambda: _results(run) and None)
     results = _results(run)
-    with contextlib.closing(case_of_run(run, case_file, team)) as case:
+    with contextlib.closing(case_of_run(run, case_file, team, runs_model=True)) as case:
         if not isinstance(model := case.model, HeadField):
             raise InputError('Only a model of kind "modflow" gives the head in every cell.')
         error = _usual_error(case) if std is None else std

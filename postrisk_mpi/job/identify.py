@@ -113,6 +113,7 @@ def identify(
         version=__version__,
         forecast_inputs=tuple(later_names),
         cells=cells_digest(fields_of(case.prior)),
+        proofs=case.proofs,
         forecast=case.forecast,
         forecasts=case.forecasts if first_forecast is None and options.method == "run" else (),
     )

@@ -7,16 +7,23 @@ import contextlib
 import math
 import os
 import resource
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.job.wording import amount
+from postrisk_mpi.parallel.barrier import SleepingBarrier
+from postrisk_mpi.parallel.stop import StopRequest
 from postrisk_mpi.parallel.sums import MOST_TERMS
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc.forecast import certain_particles
+from postrisk_mpi.smc.guided.plan import why_unused
+from postrisk_mpi.smc.problem import Problem
 
 _BYTES_ON_EVERY_RANK = 64  # for each particle of all ranks: its weight, score, parent and family
 _NUMBERS_BESIDE_STATE = 8  # of a rank's own particles
@@ -106,3 +113,63 @@ def require_memory(case: Case, options: Options, team: Team) -> None:
             f"{case.prior.size:,} unknowns need at least {shortage}. Lower {keys}, or ask for more memory or "
             "more nodes."
         )
+
+
+def _held(name: str = "RssAnon") -> float:
+    """Return the bytes that this process holds and shares with no other."""
+    return _fields(Path("/proc/self/status")).get(name, 0.0)
+
+
+@contextlib.contextmanager
+def growing_at_most(room: float) -> Iterator[None]:
+    """Make it a MemoryError to take more bytes than this, before the system kills the process."""
+    limits = resource.getrlimit(resource.RLIMIT_DATA)
+    if (held := _held("VmData")) and room < process_room():
+        resource.setrlimit(resource.RLIMIT_DATA, (int(held + room), limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_DATA, limits)
+
+
+def _twin_bytes(problem: Problem) -> float:
+    """Return what the twin takes for its first gradient and keeps; infinity if not even that fits."""
+    assert problem.twin
+    before = _held()
+    centre = np.zeros((1, problem.prior.size))
+    try:
+        with growing_at_most(host_memory()), np.errstate(all="ignore"):
+            problem.twin.run(centre, problem.hazard is not None, lambda _, outputs: np.ones_like(outputs))
+    except MemoryError:
+        return math.inf
+    return max(_held() - before, 0.0)
+
+
+def require_room_for_twin(case: Case, team: Team, groups: int, stop: StopRequest) -> None:
+    """Raise InputError on all ranks if some host cannot hold a twin for each of its ranks. Collective.
+
+    Rank 0 measures one gradient while the others sleep.
+    """
+    problem = case.problem
+    if not problem.twin or problem.twin.is_model or problem.learner or why_unused(problem, case.settings):
+        return
+    held = team.gather(np.array([_held()]))
+    with contextlib.closing(SleepingBarrier(team)) as barrier:
+        twin = _twin_bytes(problem) if team.leads and stop.signal is None else 0.0
+        barrier.wait()
+    twin = float(team.largest(twin))
+    hosts = team.hosts
+    neighbours = hosts.ranks[hosts.own]
+    particles = Need.of(case).on_one_of(math.ceil(team.size / groups))
+    need = held[neighbours].sum() + len(neighbours) * (twin + particles)
+    shortage = None
+    if twin == math.inf:
+        shortage = f"One rank's twin needs more than it may take on {hosts.own}. Ask for more memory"
+    elif need > (room := host_memory()):
+        shortage = (
+            f"With its twin a rank needs at least {amount(need / len(neighbours))}, which makes "
+            f"{amount(need)} on {hosts.own}, where the job has {amount(room)}. Start fewer ranks on each "
+            "node, or ask for more memory"
+        )
+    if shortage := team.first(shortage):
+        raise InputError(f"{case.path}: the run does not fit in memory. {shortage}.")

@@ -1,5 +1,6 @@
 """Join the repeats of several finished runs of one case, such as the jobs of an array."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import NamedTuple
 
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.smc.records import Outcome
+from postrisk_mpi.store.cost import add_to_ledger, read_spent
 from postrisk_mpi.store.ensembles import choose
 from postrisk_mpi.store.findings import make_findings
 from postrisk_mpi.store.folder import Folder, locked
@@ -93,6 +95,10 @@ def pool_runs(paths: Sequence[Path], out: Path) -> Summary:
             raise InputError(f"{out} holds a run, or the pool of another case. Choose another --out folder.")
         write_identity(target, pooled)
         write_netcdf(target.results, setting, findings, chains["posterior"], chains["hazard"], shown)
+        if spent := sum((read_spent(run.folder) for run in runs), Counter[str]()):
+            target.make_checkpoints()
+            target.ledger(0).unlink(missing_ok=True)
+            add_to_ledger(target.ledger(0), spent)
         write_summary(target.summary, with_forecasts(findings.summary, target, first.forecasts))
         for name in first.forecasts[1:]:
             pool_runs([run.folder.of_forecast(name).path for run in runs], target.of_forecast(name).path)

@@ -7,8 +7,10 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.job.cost import charge
 from postrisk_mpi.job.journal import Journal
 from postrisk_mpi.job.options import Options
 from postrisk_mpi.parallel.barrier import StopBroadcast
@@ -86,6 +88,7 @@ class Group:
     journal: Journal
     allowed: Callable[[], None]  # raises if the folder is no longer this job's
     idle: Callable[[], None]  # called now and then on the group's first rank
+    ledger: Path  # of the group's first rank
     _named: set[tuple[str, bool]] = field(default_factory=set)
 
     def name_faulty_hosts(self) -> None:
@@ -186,4 +189,5 @@ class _Repeat:
             self.files.write_outcome(outcome)
 
         self.team.once(write)
+        charge(self.team, self.group.ledger)
         self.outcome_written = time.monotonic()

@@ -11,13 +11,19 @@ from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.identity import listed, read_identity
 
 
-def case_of_run(run: Path, case_file: Path | None, team: Team) -> Case:
-    """Return the case, unless it has changed since it was run. Collective."""
+def case_of_run(run: Path, case_file: Path | None, team: Team, runs_model: bool) -> Case:
+    """Return the case, unless it has changed since it was run. Collective.
+
+    A model that is to run is compared with the untouched one again, as the executables may be others by now.
+    """
     identity = team.once(lambda: read_identity(Folder(run)))
     if case_file is None and (identity.case_file is None or not Path(identity.case_file).is_file()):
         raise InputError(f"The case file of {run} ({identity.case_file}) is not there. Name it with --case.")
     case_file = case_file or Path(str(identity.case_file))
-    case = load_case(case_file, identity.overrides, team, forecast=identity.forecast)
+    proofs = None if runs_model else identity.proofs
+    case = load_case(
+        case_file, identity.overrides, team, forecast=identity.forecast, samples=False, proofs=proofs
+    )
     keys, inputs = team.once(lambda: fingerprint(case, Folder(run)))
     if changes := replace(identity, keys=keys, inputs=inputs).changes(identity, goal=False):
         case.close()

@@ -9,8 +9,11 @@ import numpy as np
 from postrisk_mpi.amounts import duration
 from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
+from postrisk_mpi.case.progress import tracked
 from postrisk_mpi.case.twin import StateTwin
 from postrisk_mpi.job.draws import FEWEST_FOR_TWIN, Draws
+from postrisk_mpi.job.memory import growing_at_most, host_memory
+from postrisk_mpi.models import cpu
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc.guided.plan import Plan, learning_runs, why_unused
 
@@ -22,10 +25,11 @@ _WRONG_GRADIENT = 0.02
 @dataclass(frozen=True)
 class TwinTrial:
     seconds: float  # for a value and its gradient
+    cpu_seconds: float  # likewise
     draws: int  # on which both worked
     misfit: float | None  # the largest root-mean-square difference in a prediction, in its standard errors
     correlation: float | None  # of the quantity's ranks; None if the model's does not vary
-    gradient_error: float  # relative, against a finite difference
+    gradient_error: float  # of the model's own gradient: relative, against a finite difference
     failures: int = 0  # draws on which only the twin gave no result
 
 
@@ -55,15 +59,23 @@ def try_twin(case: Case, draws: Draws) -> TwinTrial | None:
         return None
     states = draws.states
     direction = case.prior.draw(Streams.of([0], case.seed, "check", "twin"))[0]
-    with np.errstate(all="ignore"):
-        gradient_error = _gradient_error(twin, states[:FEWEST_FOR_TWIN], direction, quantity)
-        outputs = twin.run(states, quantity, None)[0]
-        batch = states[np.arange(twin.batch) % len(states)]
-        began = time.perf_counter()
-        twin.run(batch, quantity, lambda rows, own: np.ones_like(own))
-        seconds = (time.perf_counter() - began) / len(batch)
+    gradient_error = math.nan
+    # Two batches at least, since only the last is timed: the first prepares the solver.
+    count = max(math.ceil(len(states) / twin.batch), 2)
+    batches = np.arange(count * twin.batch).reshape(count, -1) % len(states)
+    results = []
+    with np.errstate(all="ignore"), growing_at_most(host_memory()):
+        if twin.is_model:
+            gradient_error = _gradient_error(twin, states[:FEWEST_FOR_TWIN], direction, quantity)
+        for rows in tracked("trying the twin", list(batches)):
+            began = time.perf_counter()
+            used = cpu.seconds()
+            results.append(twin.run(states[rows], quantity, lambda _, own: np.ones_like(own))[0])
+            used = (cpu.seconds() - used) / twin.batch
+            seconds = (time.perf_counter() - began) / twin.batch
+    outputs = np.vstack(results)[: len(states)]
     if case.problem.learner and not np.ptp(outputs, axis=0).any():  # it has no slopes yet
-        return TwinTrial(seconds, 0, None, None, gradient_error)
+        return TwinTrial(seconds, used, 0, None, None, gradient_error)
     size = case.noise.size if case.noise else 0
     real = draws.outputs
     twin_failures = int(np.count_nonzero(~np.isnan(real).any(axis=1) & ~np.isfinite(outputs).all(axis=1)))
@@ -81,7 +93,7 @@ def try_twin(case: Case, draws: Draws) -> TwinTrial | None:
     if quantity and len(np.unique(real[:, size])) > 2:
         own = outputs[:, size:].max(axis=1) if twin.reduction == "highest" else outputs[:, size:].min(axis=1)
         correlation = float(np.corrcoef(_ranks(own), _ranks(real[:, size]))[0, 1]) if np.ptp(own) else 0.0
-    return TwinTrial(seconds, int(both.sum()), misfit, correlation, gradient_error, twin_failures)
+    return TwinTrial(seconds, used, int(both.sum()), misfit, correlation, gradient_error, twin_failures)
 
 
 def _learned_lines(case: Case, trial: TwinTrial, plan: Plan) -> list[str]:

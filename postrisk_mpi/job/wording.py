@@ -3,14 +3,24 @@
 import math
 from dataclasses import replace
 
-from postrisk_mpi.amounts import counted
+from postrisk_mpi.amounts import counted, duration
 from postrisk_mpi.smc.records import Record
+from postrisk_mpi.store.cost import Cost
 from postrisk_mpi.store.summary import Estimate, Summary, Way
 
 
 def amount(size: float) -> str:
     """A number of bytes."""
     return f"{size / 1e6:.3g} MB" if size < 999e6 else f"{size / 1e9:,.1f} GB"
+
+
+def cost_text(cost: Cost) -> str:
+    """What a job has cost, or will."""
+    twin = f"{cost.twin:,.0f} for the twin, " if cost.twin else ""
+    return (
+        f"{cost.total:,.0f} bare runs of the model ({duration(cost.bare_seconds)} of CPU time each): "
+        f"{cost.model:,.0f} for model runs, {twin}{cost.rest:,.0f} for the rest"
+    )
 
 
 def position(record: Record) -> str:
@@ -126,4 +136,6 @@ def answer(summary: Summary) -> list[str]:
         f"{summary.finished_repeats:,} of {counted(summary.repeats, 'repeat')} finished; model runs: "
         f"{runs.forward:,} forward, {runs.quantity:,} quantity, {runs.failed:,} failed{screened}"
     )
+    if summary.cost:
+        lines.append(f"cost{' of all forecasts' if summary.forecasts else ''}: {cost_text(summary.cost)}")
     return lines + [f"Warning: {warning}" for warning in summary.warnings if not summary.forecasts]

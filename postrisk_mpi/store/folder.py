@@ -32,6 +32,10 @@ class Folder:
     def of_forecast(self, name: str) -> "Folder":
         return Folder(self.forecasts / name)
 
+    def ledger(self, rank: int | str) -> Path:
+        """Return the file with the CPU time of the groups that this rank has led."""
+        return self.checkpoints / f"cost-{rank}.json"
+
     def make_checkpoints(self) -> None:
         write_retried(self.checkpoints, None, lambda: self.checkpoints.mkdir(exist_ok=True))
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from postrisk_mpi.store.cost import read_cost
 from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.summary import Forecast, Status, Summary, read_summary, write_summary
 
@@ -16,7 +17,7 @@ def alone(summary: Summary) -> Summary:
 def with_forecasts(
     first: Summary, folder: Folder, names: Sequence[str], otherwise: Status = "running"
 ) -> Summary:
-    """Return the first forecast's summary with the answers of all.
+    """Return the first forecast's summary with the answers of all, and the cost of all.
 
     Its status becomes `otherwise` if the first is complete and another is not.
     """
@@ -36,13 +37,15 @@ def with_forecasts(
             )
             forecasts.append(Forecast(name, place, *answer))
     waiting = first.status == "complete" and any(forecast.status != "complete" for forecast in forecasts)
-    return replace(first, status=otherwise if waiting else first.status, forecasts=tuple(forecasts))
+    status = otherwise if waiting else first.status
+    return replace(first, status=status, forecasts=tuple(forecasts), cost=read_cost(folder) or first.cost)
 
 
 def update_summary(folder: Folder, names: Sequence[str], otherwise: Status) -> Summary | None:
-    """Bring the forecasts in the run's summary.json up to date, if it has one."""
+    """Bring the forecasts and the cost in the run's summary.json up to date, if it has one."""
     if (old := read_summary(folder.summary)) is None:
         return None
-    if (new := with_forecasts(alone(old), folder, names, otherwise)) != old:
+    new = with_forecasts(alone(old), folder, names, otherwise)
+    if new != old or new.cost != old.cost:
         write_summary(folder.summary, new)
     return new

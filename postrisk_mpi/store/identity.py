@@ -8,7 +8,7 @@ import hashlib
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from postrisk_mpi.errors import InputError
@@ -84,6 +84,7 @@ class Identity:
     forecasts: tuple[str, ...] = ()  # the names of them all, in the folder of the first
     executables: tuple[versions.Executable, ...] = ()  # all that have made results, the earliest first
     replacements: tuple[str, ...] = ()  # a warning for each of those that took the place of another
+    proofs: dict[str, Any] = field(default_factory=dict)  # what `export` needs of the models' proofs
 
     def joined_by(self, executables: Sequence[versions.Executable]) -> "Identity":
         """Return this identity for a run to which these programs have added results."""

@@ -1,11 +1,11 @@
 """summary.json: the answer, as strict JSON.
 
-It holds no time and no count of ranks, so two runs of one case and seed give the same bytes.
+Only its `cost` is measured. The rest is the same for two runs of one case and seed.
 """
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.versions import Executable
 from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.store import files, retries, warning_codes
+from postrisk_mpi.store.cost import Cost
 from postrisk_mpi.store.records import restore
 
 VERSION = 1
@@ -95,6 +96,7 @@ class Summary:
     ways: tuple[Way, ...] = ()  # the likeliest first
     forecasts: tuple[Forecast, ...] = ()  # all of them; the other attributes are about the first
     executables: tuple[Executable, ...] = ()  # all that have made results, the earliest first
+    cost: Cost | None = field(default=None, compare=False)  # of all jobs and forecasts in the folder
 
     def to_json(self) -> str:
         data = {"format_version": VERSION, **asdict(self, dict_factory=_with_codes)}

@@ -21,6 +21,8 @@ from postrisk_mpi.smc.counts import Allowance
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.settings import Settings
 from postrisk_mpi.smc.state import Work
+from postrisk_mpi.store.folder import Folder
+from postrisk_mpi.store.identity import read_identity, write_identity
 
 GUIDED = ("sampler.budget=150", "sampler.twin_budget=10000", "hazard.above=24.0")
 PLAIN = ("sampler={budget=300, twin=false}", "hazard.above=24.0")
@@ -127,6 +129,43 @@ def test_simulate_runs_each_set_once(tmp_path):
     np.save(tmp_path / "sets.npy", np.random.default_rng(1).normal(size=(4, strip.CELLS)))
     toy.command("simulate", case, "--parameters", tmp_path / "sets.npy", "--set=model.bin=bin")
     assert wrappers.calls("mf6", SAMPLING) == 4
+    assert wrappers.calls("mf6", ["reach"]) == 0
+
+
+@pytest.mark.modflow
+def test_commands_on_a_stored_run_do_not_repeat_the_proof(tmp_path):
+    case = strip.write_case(tmp_path)
+    wrappers = Wrappers(tmp_path, "mf6")
+    run(case, *FEW, "hazard.above=22.0", "model.bin=bin")
+    assert wrappers.calls("mf6", ["reach"])
+    wrappers.log.write_text("")
+    toy.command("export", tmp_path / "run", "--out", tmp_path / "recalled")
+    assert wrappers.calls("mf6") == 0
+
+    folder = Folder(tmp_path / "run")
+    write_identity(folder, replace(read_identity(folder), proofs={}))  # as the first release leaves it
+    toy.command("export", tmp_path / "run", "--out", tmp_path / "proved")
+    assert wrappers.calls("mf6", ["proof"])
+    assert toy.contents(tmp_path / "recalled") == toy.contents(tmp_path / "proved")
+
+    toy.command("heads", tmp_path / "run", "--particles=2")
+    toy.command("synth", case, "--out", tmp_path / "made", "--set=model.bin=bin")
+    assert wrappers.calls("mf6") == wrappers.calls("mf6", ["proof", "heads", "model"])
+
+
+@pytest.mark.modflow
+def test_an_export_without_a_proof_tells_old_outputs_from_input(tmp_path):
+    strips.flow(tmp_path / "model", lengths=(600.0,))
+    name_file = tmp_path / "model/m.nam"
+    name_file.write_text(name_file.read_text() + "DATA 91 kept.txt\nDATA 92 later.txt\n")
+    (tmp_path / "model/kept.txt").write_text("1\n")
+    (tmp_path / "heads.csv").write_text("row,column,value,std\n1,6,11.1,0.2\n")
+    case = tmp_path / "case.toml"
+    case.write_text(LEAKING.replace('transport = "t.nam"\n', ""))
+    run(case, *FEW, "model.quantity={kind='lowest_head', cells=[[1, 1, 9]]}")
+    (tmp_path / "model/later.txt").write_text("from a run of the user's own\n")
+    toy.command("export", tmp_path / "run", "--out", tmp_path / "exported")
+    assert [path.name for path in (tmp_path / "exported").glob("*.txt")] == ["kept.txt"]
 
 
 @pytest.mark.mpi

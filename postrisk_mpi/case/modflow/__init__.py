@@ -17,6 +17,7 @@ from postrisk_mpi.case.modflow.inputs import read_by_period, select
 from postrisk_mpi.case.modflow.keys import InputSection, ModflowSection
 from postrisk_mpi.case.modflow.markers import markers
 from postrisk_mpi.case.modflow.outputs import quantity_label, read_quantity, units_of
+from postrisk_mpi.case.progress import tracked
 from postrisk_mpi.errors import InputError, PostriskError
 from postrisk_mpi.formats.modflow.header import read_crs
 from postrisk_mpi.formats.modflow.layout import Layout
@@ -39,7 +40,9 @@ def build(section: ModflowSection, context: Context, data: Table | None) -> Mode
         study, baselines = context.team.once(lambda: _study(section, context, data, scratch))
         for project, baseline in baselines.items():
             gives_quantity = project is study.forecast and study.quantity is not None
-            if not context.is_repeated or project is not study.observed or _runs_more(project):
+            is_new = not context.is_repeated or project is not study.observed or _runs_more(project)
+            if context.samples and is_new:
+                assert baseline
                 _prove_reach(project, baseline, gives_quantity, context.team, scratch)
     except BaseException:
         scratch.close()
@@ -60,7 +63,7 @@ def _prove_reach(
     effects = None
     mine = team.share(len(trials))
     with contextlib.suppress(PostriskError):
-        effects = reach.try_each(project, baseline, trials[mine], scratch)
+        effects = reach.try_each(project, baseline, tracked("trying each input", trials[mine]), scratch)
     parts = team.at_root((mine, effects))
 
     def conclude() -> None:
@@ -74,7 +77,7 @@ def _prove_reach(
 
 def _study(
     section: ModflowSection, context: Context, data: Table | None, scratch: Scratch
-) -> tuple[Study, dict[Project, Baseline]]:
+) -> tuple[Study, dict[Project, Baseline | None]]:
     """Read and prove the models of a case. Return also what each gives as it stands."""
     if context.thresholds and not section.quantity:
         raise InputError("model.quantity: missing, but the hazard needs it. Say what is computed, and where.")

@@ -62,7 +62,7 @@ class DataRows:
         rows = np.flatnonzero(self._of_cells)[::-1].tolist()
         return list(reversed({int(self.probes.columns[row]): self._names[row] for row in rows}.items()))
 
-    def placement(self, baseline: Baseline) -> Placement:
+    def placement(self, baseline: Baseline | None) -> Placement:
         """Return where and when each row is read, and its value in the model as it stands."""
         model = self._model
         probes = self.probes
@@ -85,7 +85,7 @@ class DataRows:
             times=probes.times,
             ends=ends,
             units=tuple(units_of(variable, model) for variable in probes.variables),
-            untouched=probes.read(baseline),
+            untouched=probes.read(baseline) if baseline else np.full(len(cells), np.nan),
             time_units=layout.time_units,
             summary=f"The model runs for {lasts}{start}.",
             places=self._places,

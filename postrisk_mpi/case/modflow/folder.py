@@ -26,7 +26,7 @@ from postrisk_mpi.models.modflow.modpath import Tracking
 from postrisk_mpi.models.modflow.precision import Question
 from postrisk_mpi.models.modflow.programs import Programs
 from postrisk_mpi.models.modflow.project import Project
-from postrisk_mpi.models.modflow.proof import Baseline, prove
+from postrisk_mpi.models.modflow.proof import Baseline, findings, prove, recall
 from postrisk_mpi.models.modflow.protocols import Transport
 from postrisk_mpi.models.modflow.reading import read_flow, read_transport
 from postrisk_mpi.models.modflow.uncertain import Uncertain
@@ -166,8 +166,13 @@ class ModelFolder:
             problem = str(error).partition(". ")[0]
             return dataclasses.replace(calendar, no_start=f"the model's own start {problem}")
 
-    def proved(self, uncertain: Uncertain, question: Question, scratch: Scratch) -> tuple[Project, Baseline]:
-        """The project to run, once it has given the model's own results."""
+    def proved(
+        self, uncertain: Uncertain, question: Question, scratch: Scratch
+    ) -> tuple[Project, Baseline | None]:
+        """The project to run, once it has given the model's own results.
+
+        If an earlier proof is known, there is no baseline, and the project is fit only for export.
+        """
         choices = self._programs()
         cells = (self.head_cells, self.concentration_cells)
         if self.tracking:
@@ -177,13 +182,19 @@ class ModelFolder:
         project = Project(
             self.folder, self.flow, self.transport, uncertain, choices[0], *cells, gauges, self.tracking
         )
-        baseline = prove(project, choices, question, scratch)
+        name = f"{self.context.forecast or ''}:{self.key}"
+        baseline = None
+        if name in self.context.proofs:
+            recall(project, **self.context.proofs[name])
+        else:
+            baseline = prove(project, choices, question, scratch)
+            self.context.proofs[name] = findings(project)
         columns = 0
         require_known(project, self.section.accept or ())
         self.context.notes += project.bundle.notes
         self.context.corrections |= project.bundle.corrections
         for gauge, key in self.gauges:
-            if np.isnan(baseline.flows.values[:, columns]).all():
+            if baseline and np.isnan(baseline.flows.values[:, columns]).all():
                 problem = _NO_FLOW.get(type(gauge), "the reach is inactive")
                 raise InputError(f"{key}: {problem}. Check the place.")
             columns += gauge.width

@@ -175,7 +175,7 @@ def build_settings(
             risk=_risk_settings(risk, problem.hazard, context),
             mcmc=McmcSettings(**baseline),
         )
-        if message := conflict(problem, settings):
+        if context.samples and (message := conflict(problem, settings)):
             raise InputError(message)
     except InputError as error:
         raise InputError(f"{context.case_file}: {error}") from None

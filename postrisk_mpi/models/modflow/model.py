@@ -1,11 +1,14 @@
 """A user's MODFLOW project as a Model: one project for the data, and the same or another for the forecast."""
 
 import math
+import pickle
 import shutil
+import tempfile
+import weakref
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Final
+from typing import IO, Final
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.modflow.layout import HUGE
 from postrisk_mpi.grids.base import Grid
+from postrisk_mpi.models import cpu
 from postrisk_mpi.models.base import Description, Placement, Runs
 from postrisk_mpi.models.failures import RunFailed
 from postrisk_mpi.models.modflow.project import Project, Workspace, write
@@ -88,17 +92,49 @@ class ModflowModel:
         self.further_fields = tuple(field for field in study.fields if field.name)
         self.description = study.description
         self.placement = study.placement
-        self._study = study
         self._scratch = scratch
-        self._forecast = self._observed = _Runner(study.forecast, scratch, "model")
+        self._stored: IO[bytes] | None = None  # the study, on rank 0, once the model has rested
+        self._take(study)
+        projects = dict.fromkeys([self._observed.project, self._forecast.project])
+        self.executables = tuple(
+            dict.fromkeys(path for project in projects for path in project.programs.paths)
+        )
+        seconds = sum(project.bare_seconds for project in projects)
+        self.bare_seconds = seconds if seconds >= cpu.SHORTEST else None
+
+    def _take(self, study: Study) -> None:
+        self._study = study
+        self._forecast = self._observed = _Runner(study.forecast, self._scratch, "model")
+        self._resting = False
         if study.observed and study.observed is not study.forecast:
             self._forecast.name = "forecast"
-            self._observed = _Runner(study.observed, scratch, "model")
+            self._observed = _Runner(study.observed, self._scratch, "model")
 
-    @property
-    def executables(self) -> tuple[Path, ...]:
-        runners = (self._observed, self._forecast)
-        return tuple(dict.fromkeys(path for runner in runners for path in runner.project.programs.paths))
+    def rest(self) -> None:
+        """The study goes into a file without a name. The user's files may change before it is needed."""
+        if not self._resting:
+            self._scratch.attempt_for_all(self._store)
+            self._scratch.close()
+            del self._study, self._forecast, self._observed
+            self._resting = True
+
+    def wake(self) -> None:
+        if self._resting:
+            self._take(self._scratch.attempt_for_all(self._restored))
+
+    def _store(self) -> None:
+        if self._stored is None:
+            file = tempfile.TemporaryFile(dir=self._scratch.root)  # noqa: SIM115
+            weakref.finalize(self, file.close)
+            pickle.dump(self._study, file)
+            file.flush()
+            self._stored = file
+
+    def _restored(self) -> Study:
+        assert self._stored
+        self._stored.seek(0)
+        study: Study = pickle.load(self._stored)
+        return study
 
     @property
     def runs_once(self) -> bool:
@@ -217,8 +253,9 @@ class ModflowModel:
 
     def close(self) -> None:
         self._scratch.close()
-        self._forecast.reset()
-        self._observed.reset()
+        if not self._resting:
+            self._forecast.reset()
+            self._observed.reset()
 
     def _checked(self, parameters: Floats) -> Floats:
         cells = count_cells(self._study.fields)

@@ -42,6 +42,7 @@ class Project:
     tracking: Tracking | None = None
     binary: bool = True  # whether the program takes our binary arrays; the proof finds out
     saves_heads: bool = True  # whether the user's output control does; likewise
+    bare_seconds: float = 0.0  # the CPU time of the untouched model's programs; likewise
 
     def __post_init__(self) -> None:
         if self.heads_tell_dry_cells:

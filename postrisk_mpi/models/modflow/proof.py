@@ -13,6 +13,7 @@ import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.formats.modflow.bundle import Files, Patch
 from postrisk_mpi.formats.modflow.layout import HUGE
+from postrisk_mpi.models import cpu
 from postrisk_mpi.models.failures import RunFailed, TimedOut
 from postrisk_mpi.models.modflow.outputs import Arrays, require_time
 from postrisk_mpi.models.modflow.precision import Question, five_digits_suffice
@@ -83,6 +85,19 @@ def prove(project: Project, choices: Sequence[Programs], question: Question, scr
         shutil.rmtree(folder, ignore_errors=True)
 
 
+def findings(project: Project) -> dict[str, Any]:
+    """Return what the proof has shown of the user's files, as the arguments of `recall`. Fit for JSON."""
+    return {"data_files": sorted(project.bundle.doubtful), "saves_heads": project.saves_heads}
+
+
+def recall(project: Project, data_files: Sequence[str], saves_heads: bool) -> None:
+    """Complete the project as far as an export needs. Of the doubtful files, only `data_files` are input."""
+    project.saves_heads = saves_heads
+    for name in project.bundle.doubtful.difference(data_files):
+        project.bundle.doubtful.remove(name)
+        project.bundle.forget(name)
+
+
 def _first_that_runs(
     project: Project, choices: Sequence[Programs], folder: Path, scratch: Scratch
 ) -> _Results:
@@ -134,7 +149,9 @@ def _untouched(project: Project, folder: Path) -> _Results:
                 bundle.doubtful.remove(name)
                 bundle.forget(name)
 
+    began = cpu.seconds(only_programs=True)
     space = run(bundle.patched(added))
+    project.bare_seconds = cpu.seconds(only_programs=True) - began
     drop_outputs()
     heads = _own_heads(space)
     project.saves_heads = heads is not None
@@ -143,7 +160,9 @@ def _untouched(project: Project, folder: Path) -> _Results:
         heads = flow.saved_heads(folder, flow.heads)
     if transport is None:
         return _Results(heads, None)
+    began = cpu.seconds(only_programs=True)
     transport.run(project.programs.transport, folder, project.programs.time_limit)
+    project.bare_seconds += cpu.seconds(only_programs=True) - began
     drop_outputs()
     last = _last_field(space)
     return _Results(heads, np.where(last.astype(np.float32) == np.float32(transport.marker), np.nan, last))

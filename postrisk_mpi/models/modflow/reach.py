@@ -9,7 +9,7 @@ ranks can share them.
 
 import logging
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,7 +111,7 @@ class _Runs:
             return True
 
 
-def try_each(project: Project, baseline: Baseline, chosen: Sequence[Trial], scratch: Scratch) -> list[Effect]:
+def try_each(project: Project, baseline: Baseline, chosen: Iterable[Trial], scratch: Scratch) -> list[Effect]:
     """Make each of these trials in a run of its own."""
     runs = _Runs(project, baseline, scratch)
     effects = []

@@ -1,6 +1,5 @@
 """Whole guided runs of MODFLOW 6, on an unconfined strip whose heads are known cell by cell."""
 
-import json
 import math
 import os
 import shutil
@@ -109,7 +108,7 @@ def test_a_run_that_stops_while_real_runs_are_waiting_gives_the_same_bits_on_two
     assert b"guided.waiting.0.states" in (tmp_path / "run/checkpoints/repeat-0001-latest.h5").read_bytes()
     done = support.postrisk("run", case, "--out", tmp_path / "run", ranks=2)
     assert done.returncode == 0, done.stderr
-    one, two = (json.loads((folder / "run/summary.json").read_text()) for folder in (case.parent, tmp_path))
+    one, two = (toy.summary(folder / "run") for folder in (case.parent, tmp_path))
     assert one == two
 
 
