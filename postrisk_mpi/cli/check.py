@@ -72,7 +72,9 @@ def _contents(case: Case) -> str:
 
 def _cost_lines(case: Case, trials: list[Trial], draws: Draws, repeats: int) -> list[str]:
     twin = try_twin(case, draws)
-    costs = estimate_costs(case, trials, repeats, *((twin.seconds, twin.cpu_seconds) if twin else ()))
+    costs = estimate_costs(
+        case, draws.retimed(trials), repeats, *((twin.seconds, twin.cpu_seconds) if twin else ())
+    )
     lines = [*draws.warnings(), *twin_lines(case, twin), "On a draw from the prior:"]
     for trial in trials:
         values = ", ".join(f"{value:.5g}" for value in trial.values[:_MOST_VALUES])

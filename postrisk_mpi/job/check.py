@@ -22,6 +22,8 @@ from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store.cost import Cost
 from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
+FORWARD = "forward model"  # the names of the trials
+QUANTITY = "quantity of interest"
 # The check fails once the model has failed on so many draws: the most if they take little time. With the
 # fewest, one in forty models that fail on 30 % of their draws would seem never to work.
 _FEWEST_TRIES = 3
@@ -101,9 +103,9 @@ def try_models(case: Case) -> list[Trial]:
     functions: list[tuple[str, Callable[[Floats], Runs], int]] = []
     for whose, model in (("", case.model), ("screen's ", case.screen)):
         if model is not None and case.observations is not None:
-            functions.append((f"{whose}forward model", model.forward, model.batch))
+            functions.append((whose + FORWARD, model.forward, model.batch))
         if model is not None and case.problem.hazard is not None:
-            functions.append((f"{whose}quantity of interest", model.quantity, model.batch))
+            functions.append((whose + QUANTITY, model.quantity, model.batch))
     return [_try(name, run, case, batch) for name, run, batch in tracked("timing the model", functions)]
 
 
@@ -123,8 +125,8 @@ def estimate_costs(
     runs = max(guess.forward, guess.quantity)
 
     def of_model(seconds: dict[str, float]) -> float:
-        for_data = guess.forward * seconds.get("forward model", 0)
-        for_hazard = guess.quantity * seconds.get("quantity of interest", 0)
+        for_data = guess.forward * seconds.get(FORWARD, 0)
+        for_hazard = guess.quantity * seconds.get(QUANTITY, 0)
         return max(for_data, for_hazard) if case.problem.simulator.runs_once else for_data + for_hazard
 
     rest = runs * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
