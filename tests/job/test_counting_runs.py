@@ -241,15 +241,15 @@ def test_one_rank_makes_the_run_that_the_twin_needs(tmp_path):
     model.write_input()
     (tmp_path / "heads.csv").write_text("row,column,value,std\n1,6,11.1,0.2\n")
     (tmp_path / "case.toml").write_text(LEAKING)
-    np.save(tmp_path / "sets.npy", strips.FIELD)
     wrappers = Wrappers(tmp_path, "mfnwt")
     keys = "model={kind='modflow', folder='model', flow='m.nam', bin='bin'}"
     changes = (keys, "model.uncertain={array='k', apply='multiply'}")
     changes += ("model.quantity={kind='lowest_head', cells=[[1, 1, 7]]}",)
-    words = ("simulate", tmp_path / "case.toml", "--parameters", tmp_path / "sets.npy")
+    changes += ("forecasts.low={quantity={kind='lowest_head', cells=[[1, 1, 5]]}, below=10.0}",)
+    words = ("check", tmp_path / "case.toml", "--draws=1", "--out", tmp_path / "check.csv")
     done = support.postrisk(*words, *(f"--set={change}" for change in changes), ranks=3, timeout=120)
     assert done.returncode == 0, done.stderr
-    assert wrappers.calls("mfnwt", ["twin"]) == 1
+    assert wrappers.calls("mfnwt", ["twin"]) == 3  # the second forecast's is built again at its turn
 
 
 @pytest.mark.modflow

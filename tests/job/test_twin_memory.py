@@ -57,9 +57,9 @@ def alive(monkeypatch):
 
 
 def test_check_holds_one_forecast_at_a_time(tmp_path, alive):
-    case = write_case(tmp_path, FURTHER + FURTHER.replace("second", "third"))
+    case = write_case(tmp_path, FURTHER + '[forecasts.either]\nany_of = ["main", "second"]\n')
     toy.command("check", case, "--draws=1", "--out", tmp_path / "check.csv")
-    assert alive == [[1, 1]] * 3
+    assert alive == [[1, 1], [1, 1], [2, 2], [2, 2]]  # the joined forecast has those of both its members
 
 
 def test_a_run_holds_one_forecast_at_a_time_and_gives_the_same_bits(tmp_path, alive, monkeypatch):
