@@ -1,5 +1,6 @@
 """The ranks that work together, and the few collectives that they need. Every method is collective."""
 
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,6 +14,17 @@ from postrisk_mpi.arrays import Ints
 from postrisk_mpi.parallel.hosts import Hosts, host_name
 
 T = TypeVar("T")
+_SPIN_SECONDS = 1e-3  # a wait that ends within this time is not made longer by sleep
+_SLEEP_SHARE = 0.05  # of the wait so far: the time between two polls
+_LONGEST_SLEEP = 0.005
+
+
+def _wait(request: MPI.Request) -> None:
+    """MPI's own waits spin, which would add to the job's cost and take a core from a model."""
+    began = time.monotonic()
+    while not request.Test():
+        if (waited := time.monotonic() - began) > _SPIN_SECONDS:
+            time.sleep(min(_SLEEP_SHARE * waited, _LONGEST_SLEEP))
 
 
 class Team:
@@ -49,7 +61,8 @@ class Team:
     def bounds(self, rows: int) -> Ints:
         """Return where each rank's rows begin, and the total last, given how many this rank holds."""
         counts = np.zeros(self.size + 1, np.int64)
-        self.comm.Allgather(np.array([rows], np.int64), counts[1:])
+        own = np.array([rows], np.int64)
+        _wait(self.comm.Iallgather(own, counts[1:]))
         return np.cumsum(counts)
 
     def once(self, work: Callable[[], T], rank: int = 0) -> T:
@@ -60,11 +73,11 @@ class Team:
             try:
                 result = work()
             except Exception as error:
-                self.comm.bcast((None, error), rank)
+                self._met().bcast((None, error), rank)
                 raise
-            self.comm.bcast((result, None), rank)
+            self._met().bcast((result, None), rank)
             return result
-        result, failure = self.comm.bcast(None, rank)
+        result, failure = self._met().bcast(None, rank)
         if failure is not None:
             raise failure
         return result
@@ -76,11 +89,11 @@ class Team:
 
     def at_root(self, item: T) -> list[T]:
         """Return every rank's Python object on rank 0, and nothing on the others."""
-        return [item] if self.size == 1 else self.comm.gather(item) or []
+        return [item] if self.size == 1 else self._met().gather(item) or []
 
     def collect(self, item: T) -> list[T]:
         """Return every rank's small Python object, in rank order."""
-        return self.comm.allgather(item)
+        return self._met().allgather(item)
 
     def gather(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Return every rank's rows, joined in rank order, on every rank."""
@@ -98,13 +111,19 @@ class Team:
 
     def count(self, counts: Counter[str]) -> Counter[str]:
         """Add named counts over the ranks."""
-        return counts if self.size == 1 else self.comm.allreduce(counts)
+        return counts if self.size == 1 else self._met().allreduce(counts)
 
     def largest(self, values: ArrayLike) -> NDArray[np.float64]:
         """Return the maximum over the ranks, element by element."""
         return self._reduce(np.array(values, np.float64), MPI.MAX)
 
+    def _met(self) -> Any:
+        """Return the communicator once all ranks are here, for a collective that can only block."""
+        if self.size > 1:
+            _wait(self.comm.Ibarrier())
+        return self.comm
+
     def _reduce(self, values: NDArray[Any], operation: MPI.Op) -> NDArray[Any]:
         if self.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, values, operation)
+            _wait(self.comm.Iallreduce(MPI.IN_PLACE, values, operation))
         return values

@@ -53,6 +53,7 @@ _MILD = {
         "The run met an extreme case with the hazard that it could not explain. The probability may be too "
         "low."
     ),
+    "many-modes": "The data allow many separate explanations, and the run may have missed some of them.",
     "rough": "The probability is known only to an order of magnitude.",
     "target-missed": "The probability is less precise than was asked for.",
     "few-posterior-runs": "The maps rest on few runs of the model, and are rough.",

@@ -113,6 +113,8 @@ def section(study: Study) -> PageSection:
         caption += " Faint lines are further repeats."
     if panels:
         parts.append(Gallery(panels, caption))
+    elif "draws" in history.stage:
+        parts.append("The run made independent draws and weighted them, so it has no exponents or levels.")
     elif study.summary.status == "complete":
         parts.append("The run drew independent cases from the prior, so it has no exponents or levels.")
     else:

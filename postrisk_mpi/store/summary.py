@@ -1,11 +1,12 @@
 """summary.json: the answer, as strict JSON.
 
-It holds no time and no count of ranks, so two runs of one case and seed give the same bytes.
+It holds no time and no count of ranks, so two runs of one case and seed give the same bytes. The cost is
+measured, and so comes from the folder's ledgers.
 """
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +14,8 @@ from postrisk_mpi.errors import InputError
 from postrisk_mpi.models.versions import Executable
 from postrisk_mpi.smc.records import CodedWarning
 from postrisk_mpi.store import files, retries, warning_codes
+from postrisk_mpi.store.cost import Cost, read_cost
+from postrisk_mpi.store.folder import Folder
 from postrisk_mpi.store.records import restore
 
 VERSION = 1
@@ -95,9 +98,11 @@ class Summary:
     ways: tuple[Way, ...] = ()  # the likeliest first
     forecasts: tuple[Forecast, ...] = ()  # all of them; the other attributes are about the first
     executables: tuple[Executable, ...] = ()  # all that have made results, the earliest first
+    cost: Cost | None = field(default=None, compare=False)  # of all jobs and forecasts in the folder
 
     def to_json(self) -> str:
         data = {"format_version": VERSION, **asdict(self, dict_factory=_with_codes)}
+        del data["cost"]
         return json.dumps(strict(data), indent=2, allow_nan=False) + "\n"
 
     @staticmethod
@@ -134,6 +139,7 @@ def write_summary(path: Path, summary: Summary) -> None:
 def read_summary(path: Path) -> Summary | None:
     """Return the summary; None if the run has not written one yet."""
     try:
-        return Summary.from_json(retries.read_bytes(path), path)
+        summary = Summary.from_json(retries.read_bytes(path), path)
     except FileNotFoundError:
         return None
+    return replace(summary, cost=read_cost(Folder(path.parent)))

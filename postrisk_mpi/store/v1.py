@@ -90,8 +90,8 @@ NAMES: dict[type, dict[str, str]] = {
     guided.Moves: _names("frame rank step count retries ess"),
     guided.Differences: _names("coordinates differences log_ratios unevenness predictions"),
     guided.Posterior: _names(
-        "log_evidence reached mismatches last_round runs effective_runs evidence_variance log_weights log_ratio "
-        "failing"
+        "log_evidence reached mismatches last_round runs effective_runs evidence_variance log_weights "
+        "log_ratio failing"
     ),
     guided.Ladder: _names("levels traces log_weights"),
     guided.Draws: _names("mode particles climbs anchors lowest expected rows chosen"),

@@ -81,7 +81,8 @@ UNEXPLAINED_HIT = CodedWarning(
 MANY_MODES = CodedWarning(
     "many-modes",
     "The posterior has so many separate modes that the search may have missed some. The probability leaves "
-    "those out, and is too low if the hazard lies in one. Use --repeats 5 or more, and see whether they agree.",
+    "those out, and is too low if the hazard lies in one. Use --repeats 5 or more, and see whether they "
+    "agree.",
 )
 ROUGH_REGION = CodedWarning(
     "rough-region",

@@ -11,5 +11,8 @@ twin only makes the weights uneven.
     search      look for other modes and other pathways, on the twin and with the model; see `search`
     levels      sample fixed, overlapping levels on that scale, and run the model where it matters most
 
+A run first tries weighted draws, which need a tenth of the gradients; see `draws`. They take the place of
+tempering, of the pilot's chains and of the levels.
+
 Real runs whose results are not needed yet wait, and are made together; see `waiting`.
 """

@@ -41,8 +41,8 @@ MOST_ANCHOR_DATA = 200
 ANCHOR_NUMBERS = 10_000_000
 # The parameter sets that a MODFLOW twin solves at once.
 TWIN_VECTOR = 8
-# The Gauss-Newton method takes under half of these rounds on a nearly linear model. It has settled once it has
-# taken a step of at most one posterior deviation, which leaves a fraction of that.
+# The Gauss-Newton method takes under half of these rounds on a nearly linear model. It has settled once it
+# has taken a step of at most one posterior deviation, which leaves a fraction of that.
 GAUSS_NEWTON_ROUNDS = 20
 SETTLED_STEP = 1.0
 # A step from far away keeps this share of the state.
@@ -74,7 +74,8 @@ POSTERIOR_DRAWS = 160
 FIRST_DRAWS = 64
 # Fewer draws in a stage give no error bar, and too few particles for a map.
 FEWEST_DRAWS = 128
-# Without a `target_cov`, draws aim at this multiple of the chains' error. A lower error would cost a third more.
+# Without a `target_cov`, draws aim at this multiple of the chains' error. A lower error would cost a third
+# more.
 DRAWS_ERROR = 1.2
 # So many draws must count for each threshold. It is a little more than ENOUGH_RUNS.
 EFFECTIVE_DRAWS = 60.0

@@ -15,7 +15,7 @@ from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.execution.tasks import Task
 from postrisk_mpi.smc.guided import by_mode, learning, pilot, posterior, recording, tail
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided.draws import ladder
+from postrisk_mpi.smc.guided.draws import checks
 from postrisk_mpi.smc.guided.fallback import if_twin_is_unfit
 from postrisk_mpi.smc.guided.hamiltonian import Hamiltonian, Trajectory
 from postrisk_mpi.smc.guided.search import modes, on_model, on_twin
@@ -267,7 +267,7 @@ class SearchTwin(GuidedPhase):
 
     def absorb(self, state: GuidedState) -> GuidedState:
         state = on_twin.conclude(self.steps, state)
-        return (ladder.after_descents if state.draws else tail.end_if_unreached)(self.steps, state)
+        return (checks.after_descents if state.draws else tail.end_if_unreached)(self.steps, state)
 
 
 class SearchModel(GuidedPhase):

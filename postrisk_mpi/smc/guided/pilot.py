@@ -91,7 +91,7 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     if state.aim.progress is None:
         state, usable = with_quantity(steps, state)
         moves = equivalent_moves(state, h.PILOT_MOVES)
-        return steps.walk(state, "pilot", 1.0 * usable, steps.plan(state).pilot_chains, moves)
+        return steps.walk(state, "pilot", usable.astype(float), steps.plan(state).pilot_chains, moves)
     ladder = state.pilot.ladder
     scale = sample(ladder).progress_scale
     level = Level.around(scale, _height(ladder, scale) + h.PILOT_SPACING, h.PILOT_WIDTH)

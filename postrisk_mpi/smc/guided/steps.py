@@ -52,7 +52,7 @@ def inclusion_chances(sizes: Floats, count: int) -> Floats:
 
 
 def chosen_by_size(sizes: Floats, count: int, streams: Streams) -> Floats:
-    """Choose `count` items by size, and evenly along the list. Return each one's chance, and 0 for the rest."""
+    """Choose `count` items by size, and evenly along the list. Return their chances, and 0 for the rest."""
     chances = inclusion_chances(sizes, count)
     marks = np.floor(np.cumsum(chances) * (1.0 - 1e-12) + streams.uniform()[0, 0])
     return np.where(np.diff(marks, prepend=0.0) > 0, chances, 0.0)

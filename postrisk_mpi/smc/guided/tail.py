@@ -199,7 +199,7 @@ def _estimates(state: GuidedState, plan: Design, of_twin: Every, goals: Floats) 
 
 
 def finish(steps: Steps, state: GuidedState, every: Every, last: Compared) -> GuidedState:
-    """Estimate, and end the run unless another sweep is due. `last` holds the runs on the rarest threshold."""
+    """Estimate, and end the run unless another sweep is due. `last` holds runs on the rarest threshold."""
     hazard = steps.hazard
     plan = state.tail.design
     assert plan is not None

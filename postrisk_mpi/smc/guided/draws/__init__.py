@@ -8,7 +8,9 @@ is known, and so is its weight. The draws are independent, and need no tempering
     anchoring     finds those states, by the method of `gauss_newton`
     solving       moves draws onto the sheet, and weighs them
     posterior     stage one: the search for other modes, and draws at the mode
-    ladder        stage two: anchors up to the rarest threshold, and draws at all heights
+    ladder        stage two: anchors up to the rarest threshold
+    batches       draws at all heights
+    checks        whether the model and the search agree with the first batch
     ending        the model's runs on those draws, and the estimate
 
 A draw's *height* is about the normal score of the twin's quantity. The searches for pathways are the usual

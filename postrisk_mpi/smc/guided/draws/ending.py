@@ -8,7 +8,7 @@ import numpy as np
 from postrisk_mpi.smc.guided import design, pilot, tail
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.comparison import compared, results
-from postrisk_mpi.smc.guided.draws import ladder
+from postrisk_mpi.smc.guided.draws import batches
 from postrisk_mpi.smc.guided.guide import PROGRESS
 from postrisk_mpi.smc.guided.state import Design, GuidedState, Tail
 from postrisk_mpi.smc.guided.steps import Steps
@@ -23,7 +23,7 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     mismatch = float(np.mean([one.unevenness for one in state.posterior.runs]))
     plan = Design((), known.score_scale, np.zeros(1), goals, probabilities, mismatch, (), 0, ())
 
-    marks = ladder.sample(steps, state).marks
+    marks = batches.sample(steps, state).marks
     weights = known.weights[-len(marks) :]
     allocation = design.Allocation((), plan.masses, probabilities)
     deviation = np.sum(
@@ -31,14 +31,14 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     )
     count = min(design.runs_wanted(steps.plan(state), float(deviation)), steps.runs_left(state))
     state = replace(state, tail=Tail(replace(plan, runs=(count,))))
-    return ladder.run_model(steps, state, design.sizes(plan, guide, marks, weights), count)
+    return batches.run_model(steps, state, design.sizes(plan, guide, marks, weights), count)
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     """The posterior's particles below the draws join them, each with the run that it has had."""
     found = compared(steps, state, results(steps, state))
-    drawn = ladder.sample(steps, state)
-    particles = ladder.below(state)[0]
+    drawn = batches.sample(steps, state)
+    particles = batches.below(state)[0]
     chosen = state.weighted.chosen
     log_weights = state.pilot.ladder.log_weights
     assert chosen is not None and log_weights is not None

@@ -1,8 +1,8 @@
-"""The phases of weighted draws. The searches for pathways and the rounds of model runs in stage one are the usual ones."""
+"""The phases of weighted draws. Those that search for pathways or correct the twin are the usual ones."""
 
 from postrisk_mpi.smc.execution.executor import Executor
 from postrisk_mpi.smc.execution.tasks import Task
-from postrisk_mpi.smc.guided.draws import anchoring, ending, ladder, posterior
+from postrisk_mpi.smc.guided.draws import anchoring, batches, checks, ending, ladder, posterior
 from postrisk_mpi.smc.guided.draws.gauss_newton import GaussNewton, Wish
 from postrisk_mpi.smc.guided.draws.solving import Solve
 from postrisk_mpi.smc.guided.phases import GuidedPhase, ModelPhase
@@ -60,7 +60,7 @@ class DrawWithWeights(GuidedPhase):
     stage = "draws"
 
     def plan(self, state: GuidedState) -> GuidedState:
-        return (ladder.begin_batch if state.posterior.reached else posterior.begin)(self.steps, state)
+        return (batches if state.posterior.reached else posterior).begin(self.steps, state)
 
     def task(self, state: GuidedState) -> tuple[Executor, Task]:
         on_twin = self.steps.on_twin
@@ -69,19 +69,19 @@ class DrawWithWeights(GuidedPhase):
         return on_twin, Solve(proposal, 0 if rows is None else len(rows), on_twin.counts)
 
     def absorb(self, state: GuidedState) -> GuidedState:
-        return (ladder.conclude_batch if state.posterior.reached else posterior.conclude)(self.steps, state)
+        return (batches if state.posterior.reached else posterior).conclude(self.steps, state)
 
 
 class CheckDraws(ModelPhase):
-    """See whether the model reaches the thresholds where the twin does; see `ladder`."""
+    """See whether the model reaches the thresholds where the twin does; see `checks`."""
 
     name = "draw checks"
 
     def plan(self, state: GuidedState) -> GuidedState:
-        return ladder.begin_checks(self.steps, state)
+        return checks.begin(self.steps, state)
 
     def absorb(self, state: GuidedState) -> GuidedState:
-        return ladder.conclude_checks(self.steps, state)
+        return checks.conclude(self.steps, state)
 
 
 class WeighDraws(ModelPhase):
