@@ -10,7 +10,15 @@ from unittest.mock import patch
 import numpy as np
 from hidden_ways import PROBLEMS
 from problems import Linear, reliability
-from twins import by_formula, on_a_sphere, with_hidden_way, with_learner, with_twin, with_two_modes
+from twins import (
+    by_formula,
+    linear_twin,
+    on_a_sphere,
+    with_hidden_way,
+    with_learner,
+    with_twin,
+    with_two_modes,
+)
 
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics, recipes
@@ -45,6 +53,12 @@ WAYS = {
         Settings(budget=2000, move="slopes", risk=RiskSettings(search=False)),
     ),
     "guided": (recipes.guided, with_twin(FIELD, 0.02, error=0.3), Settings(budget=300, twin_budget=6000)),
+    "draws": (recipes.guided, FIELD.problem(0.1, 0.01, twin=linear_twin(FIELD, 0.2)), Settings(budget=900)),
+    "draws without data": (
+        recipes.guided,
+        by_formula(lambda x: x[:, 0] + 0.05 * x[:, 1] ** 2, 2.5),
+        Settings(budget=400),
+    ),
     "widened": (recipes.guided, on_a_sphere(1.0), Settings(budget=100, twin_budget=6000)),
     "guided modes": (recipes.guided, with_two_modes(1.5, size=26), Settings(budget=200, twin_budget=3000)),
     "guided hidden way": (
@@ -82,7 +96,7 @@ WAYS = {
         Settings(mcmc=McmcSettings(chains=5, steps=40, burn_in=8, thin=2)),
     ),
 }
-HELPED = ("random walk", "informed", "secant", "screened", "guided", "baseline")
+HELPED = ("random walk", "informed", "secant", "screened", "guided", "draws", "baseline")
 
 
 def dealt_again(snapshot, team):

@@ -66,6 +66,7 @@ class States:
     group: Ints  # of chains
     log_levels: Floats  # (states, levels)
     guesses: Floats  # (states, thresholds): g
+    sides: Floats  # (states, 2): 1 if it counts in the hazard's mass, and in that of the safe states; or 0
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,8 @@ class Estimates:
 
 
 def _sums(weights: Floats, hazardous: Floats, safe: Floats) -> Floats:
-    """Return the weighted sums of both kinds of term, as (2, thresholds)."""
-    return np.array([(weights[:, None] * terms).sum(axis=0) for terms in (hazardous, safe)])
+    """Return the weighted sums of both kinds of term, as (2, thresholds). Each has its column of weights."""
+    return np.array([(weights[:, :1] * hazardous).sum(axis=0), (weights[:, 1:] * safe).sum(axis=0)])
 
 
 def _correction(known: Floats, guessed: Floats, of_all: Floats | None) -> Floats:
@@ -114,8 +115,10 @@ def estimate(
         ran = runs.group != group
         counts = np.bincount(level[own], minlength=levels)
         masses = level_masses(every.log_levels[own], counts, start)
-        weights = posterior_weights(every.log_levels[own], counts, masses)
-        run_weights = ran * posterior_weights(runs.log_levels, counts, masses) / chances
+        weights = posterior_weights(every.log_levels[own], counts, masses)[:, None] * every.sides[own]
+        run_weights = (ran * posterior_weights(runs.log_levels, counts, masses) / chances)[
+            :, None
+        ] * runs.sides
         known = _sums(weights, every.guesses[own], 1.0 - every.guesses[own])
         corrections = _correction(known, _sums(run_weights, runs.guesses, 1.0 - runs.guesses), of_all)
         hazard, safe = _sums(run_weights, inside, outside) * np.nan_to_num(corrections, nan=1.0)
@@ -128,7 +131,8 @@ def estimate(
     effective = np.array(
         [
             min(
-                effective_number(weights * hits) / max(1.0 - p, 1e-9) ** 2, effective_number(weights * ratios)
+                effective_number(weights[:, 0] * hits) / max(1.0 - p, 1e-9) ** 2,
+                effective_number(weights[:, 1] * ratios),
             )
             for hits, p in zip(inside.T, probabilities, strict=True)
         ]
@@ -136,5 +140,8 @@ def estimate(
     even = effective_number(ratios) > (1.0 - h.HARMLESS_MISMATCH) * len(ratios)
     agree = even & (np.abs(hazardous - runs.guesses).mean(axis=0) < h.AGREEMENT) & (hazardous.sum(axis=0) > 2)
     effective[agree] = len(ratios)
-    dofs = np.clip(effective - 1.0, 1.0, len(groups) - 1.0)
-    return Estimates(probabilities, (len(groups) - 1) * others.var(axis=0), dofs, effective, weights)
+    # If a few groups make most of the variance, it is known less well (Satterthwaite).
+    squares = np.square(others - others.mean(axis=0))
+    carrying = 3.0 * np.square(squares.sum(axis=0)) / np.maximum(np.square(squares).sum(axis=0), 1e-300)
+    dofs = np.clip(np.minimum(effective, carrying) - 1.0, 1.0, len(groups) - 1.0)
+    return Estimates(probabilities, (len(groups) - 1) * others.var(axis=0), dofs, effective, weights[:, 0])

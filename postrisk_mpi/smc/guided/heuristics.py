@@ -45,6 +45,9 @@ TWIN_VECTOR = 8
 # has taken a step of at most one posterior deviation, which leaves a fraction of that.
 GAUSS_NEWTON_ROUNDS = 20
 SETTLED_STEP = 1.0
+# With this further spread, eight pairs of starts miss the basin of a mode that is four deviations out once in
+# 200 times.
+FURTHER_SPREAD = 2.0
 # A step from far away keeps this share of the state.
 KEPT_STATE = 0.6
 # In normal scores. Draws keep their even weights for a deviation on either side of an anchor. One that is as
@@ -74,8 +77,7 @@ POSTERIOR_DRAWS = 160
 FIRST_DRAWS = 64
 # Fewer draws in a stage give no error bar, and too few particles for a map.
 FEWEST_DRAWS = 128
-# Without a `target_cov`, draws aim at this multiple of the chains' error. A lower error would cost a third
-# more.
+# Without a `target_cov`, draws aim at this multiple of the chains' error. Theirs would cost a third more.
 DRAWS_ERROR = 1.2
 # So many draws must count for each threshold. It is a little more than ENOUGH_RUNS.
 EFFECTIVE_DRAWS = 60.0

@@ -151,7 +151,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     state = replace(state, step="level", tail=replace(tail, runs=tuple(tables)))
     if len(tail.traces) <= len(tail.design.levels):
         return state
-    return finish(steps, state, _of_levels(tail.traces), found)
+    return finish(steps, state, _of_levels(state.tail), found)
 
 
 def _curve_scores(state: GuidedState, plan: Design) -> list[float]:
@@ -171,26 +171,38 @@ class Every(NamedTuple):
     group: Ints
     marks: Floats
     weights: Floats  # within their level
+    sides: Floats  # see `States`
+    sides_of_runs: Floats
 
 
-def _of_levels(traces: tuple[Floats, ...]) -> Every:
+def _of_levels(tail: Tail) -> Every:
+    traces = tail.traces
     own = [np.repeat(groups(np.arange(len(trace)), len(trace)), trace.shape[1]) for trace in traces]
     level = np.repeat(np.arange(len(own)), [len(one) for one in own])
     marks = np.vstack([trace.reshape(-1, trace.shape[-1]) for trace in traces])
-    return Every(level, np.concatenate(own), marks, np.ones(len(marks)))
+    return Every(
+        level,
+        np.concatenate(own),
+        marks,
+        np.ones(len(marks)),
+        np.ones((len(marks), 2)),
+        np.ones((sum(map(len, tail.runs)), 2)),
+    )
 
 
 def _estimates(state: GuidedState, plan: Design, of_twin: Every, goals: Floats) -> tuple[Estimates, float]:
     """Also the probability that the model fails."""
     guide = _guide(state, plan)
 
-    def states(group: Ints, marks: Floats, weights: Floats) -> States:
+    def states(group: Ints, marks: Floats, weights: Floats, sides: Floats) -> States:
         log_levels = pilot.log_levels(plan.levels, marks[:, PROGRESS]) - np.log(weights)[:, None]
-        return States(group, log_levels, guide.chances(goals, marks))
+        return States(group, log_levels, guide.chances(goals, marks), sides)
 
-    every = states(of_twin.group, of_twin.marks, of_twin.weights)
+    every = states(of_twin.group, of_twin.marks, of_twin.weights, of_twin.sides)
     table = state.tail.table
-    ran = states(table["group"].astype(int), table["marks"], np.ones(len(table["marks"])))
+    ran = states(
+        table["group"].astype(int), table["marks"], np.ones(len(table["marks"])), of_twin.sides_of_runs
+    )
     ratios = np.exp(table["log_ratio"] - max(table["log_ratio"].max(), -1e300))
     found = estimate(
         of_twin.level, every, ran, table["chance"], ratios, (table["real"][:, None] >= goals).astype(float)

@@ -12,6 +12,7 @@ is known, and so is its weight. The draws are independent, and need no tempering
     batches       draws at all heights
     checks        whether the model and the search agree with the first batch
     ending        the model's runs on those draws, and the estimate
+    preview       a first estimate from the anchors alone, for `postrisk check`
 
 A draw's *height* is about the normal score of the twin's quantity. The searches for pathways are the usual
 ones. If there is another mode or pathway, or if the weights are uneven, Hamiltonian chains take over.

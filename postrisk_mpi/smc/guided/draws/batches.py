@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import pilot
 from postrisk_mpi.smc.guided.draws.ladder import edges, give_up, height_scale, proposal
@@ -96,13 +96,14 @@ def sample(steps: Steps, state: GuidedState) -> Sample:
     return Sample(numbers, target.marks(table.outputs[numbers]), log_weights[numbers])
 
 
-def below(state: GuidedState) -> tuple[Floats, float]:
-    """Return the posterior's particles below the draws, and the log of the model's mass that each has."""
+def of_posterior(state: GuidedState) -> tuple[Floats, Bools, float]:
+    """Return the posterior's particles, which of them lie below the draws, and the log weight of each."""
     draws = state.weighted
     particles = draws.particles
     assert particles is not None
     is_below = height_scale(draws.anchors)(particles[:, SCORE]) < draws.lowest
-    return particles[is_below], state.posterior.log_evidence - math.log(len(particles))
+    twin_evidence = state.posterior.log_evidence - state.posterior.log_ratio
+    return particles, is_below, twin_evidence - math.log(len(particles))
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
@@ -119,9 +120,9 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         if importance.any() and not are_even(table.log_ratios, importance):
             return give_up(state) if earlier is None else replace(state, step="pilot again", draws=None)
     found = sample(steps, state)
-    particles, log_mass = below(state)
-    log_weights = np.append(np.full(len(particles), log_mass - state.posterior.log_ratio), found.log_weights)
-    ladder = Ladder((), (particles[:, None, :-1], found.marks[:, None]), log_weights)
+    particles, is_below, log_weight = of_posterior(state)
+    log_weights = np.append(np.full(is_below.sum(), log_weight), found.log_weights)
+    ladder = Ladder((), (particles[is_below, None, :-1], found.marks[:, None]), log_weights)
     state = replace(state, pilot=replace(state.pilot, ladder=ladder))
     return replace(state, step="draw checks") if earlier is None else state
 
@@ -136,9 +137,11 @@ def _more_draws(steps: Steps, state: GuidedState) -> Floats:
     inverse_effective = (1.0 + mismatch) * np.einsum("i,ik->k", known.weights**2, chances) / probabilities**2
     # Those for a rarer threshold count for next to nothing at a milder one.
     counts = -np.diff(chances[-len(state.pilot.ladder.traces[-1]) :].sum(axis=0), append=0.0)
-    # The heights are spread evenly, so equal weights would leave no error.
-    variances = inverse_effective - 1.0 / np.maximum(chances.sum(axis=0), 1.0)
-    planned = (steps.context.settings.target_cov or h.DRAWS_ERROR * steps.plan(state).twin_error) ** 2
+    # The heights are spread evenly, so equal weights would leave no error. The error bar shows only a part of
+    # that gain, and a target must be seen to be met.
+    target = steps.context.settings.target_cov
+    variances = inverse_effective - (0.0 if target else 1.0 / np.maximum(chances.sum(axis=0), 1.0))
+    planned = (target or h.DRAWS_ERROR * steps.plan(state).twin_error) ** 2
     allowed = max(planned - state.posterior.evidence_variance, 0.5 * planned)
     factors = np.maximum(variances / allowed, h.EFFECTIVE_DRAWS * inverse_effective)
     wanted = np.where(

@@ -42,7 +42,7 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         return give_up(state)
     is_reached = pilot.has_reached(state, goal)
     is_placed = is_reached and abs(edges(steps, state)[-1] - expected) < h.NEAR_ANCHOR
-    needs_correction = not draws.climbs and posterior.mismatch(found.runs) > h.WORTHWHILE_MISMATCH
+    needs_correction = not draws.climbs and h.WORTHWHILE_MISMATCH < posterior.mismatch(found.runs) < math.inf
     if is_placed and not needs_correction:
         is_rare = pilot.distance(state, goal) > h.TAIL_SCORE
         seeded = PathwayFindings(_planes(steps, state)) if is_rare else None

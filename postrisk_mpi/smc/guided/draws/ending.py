@@ -35,36 +35,32 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
 
 
 def conclude(steps: Steps, state: GuidedState) -> GuidedState:
-    """The posterior's particles below the draws join them, each with the run that it has had."""
+    """The posterior's particles join the draws, each with the run that it has had.
+
+    They alone measure the safe states' mass. In that of the hazard, they count only below the draws.
+    """
     found = compared(steps, state, results(steps, state))
     drawn = batches.sample(steps, state)
-    particles = batches.below(state)[0]
+    particles, is_below, log_weight = batches.of_posterior(state)
     chosen = state.weighted.chosen
-    log_weights = state.pilot.ladder.log_weights
-    assert chosen is not None and log_weights is not None
+    assert chosen is not None
+    count = len(particles)
     marks = np.vstack([particles[:, :-1], drawn.marks])
     # Neighbouring particles may be copies, so they share a group. Each group gets draws of all heights.
-    groups = np.append(
-        tail.groups(np.arange(len(particles)), max(len(particles), 1)),
-        np.arange(len(chosen)) % h.CHAIN_GROUPS,
-    )
-    ran = np.append(np.ones(len(particles), bool), chosen > 0.0)
-    weights = np.exp(log_weights - log_weights.max())
-    chances = np.append(np.ones(len(particles)), found.chances) / weights[ran]
+    groups = np.append(tail.groups(np.arange(count), count), np.arange(len(chosen)) % h.CHAIN_GROUPS)
+    sides = np.vstack([np.column_stack([is_below, np.ones(count)]), np.tile([1.0, 0.0], (len(chosen), 1))])
+    weights = np.exp(np.append(np.zeros(count), np.maximum(drawn.log_weights - log_weight, -600.0)))
+    ran = np.append(np.ones(count, bool), chosen > 0.0)
+    chances = np.append(np.ones(count), found.chances) / weights[ran]
     log_ratios = np.where(np.isnan(particles[:, -1]), -math.inf, state.posterior.log_ratio)
+    scores = np.append(particles[:, -1], steps.hazard.score(found.quantity))
     table = np.column_stack(
-        [
-            groups[ran],
-            chances,
-            marks[ran],
-            np.append(log_ratios, found.log_ratios),
-            np.append(particles[:, -1], steps.hazard.score(found.quantity)),
-        ]
+        [groups[ran], chances, marks[ran], np.append(log_ratios, found.log_ratios), scores]
     )
     state = replace(
         state,
         posterior=replace(state.posterior, runs=(*state.posterior.runs, found.runs)),
         tail=replace(state.tail, runs=(table,)),
     )
-    every = tail.Every(np.zeros(len(marks), int), groups, marks, weights)
-    return tail.finish(steps, state, every, found._replace(chances=chances[len(particles) :]))
+    every = tail.Every(np.zeros(len(marks), int), groups, marks, weights, sides, sides[ran])
+    return tail.finish(steps, state, every, found._replace(chances=chances[count:]))

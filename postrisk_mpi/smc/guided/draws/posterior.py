@@ -41,11 +41,16 @@ def _mode(state: GuidedState) -> Anchor:
 
 
 def begin_search(steps: Steps, state: GuidedState) -> GuidedState:
+    """The starts come in opposite pairs. They lie further out along the directions that the data depend on."""
     prior = steps.problem.prior
-    broad = steps.team.once(lambda: broad_directions(prior, _mode(state).frame))
+    frame = _mode(state).frame
+    broad = steps.team.once(lambda: broad_directions(prior, frame))
     share = steps.team.share(h.MODE_STARTS[0])
-    streams = steps.streams(state, "starts").of_slots(np.arange(share.start, share.stop))
-    duals = duals_within(broad, wide_draws(prior, streams))
+    pairs, sides = np.divmod(np.arange(share.start, share.stop), 2)
+    streams = steps.streams(state, "starts").of_slots(pairs)
+    further = h.FURTHER_SPREAD * streams.child("further").normal(len(frame.mean))
+    starts = (1 - 2 * sides[:, None]) * (wide_draws(prior, streams) + times(further, frame.directions))
+    duals = duals_within(broad, starts)
     return replace(state, chains=starting_at(prior.covariance_times(duals), duals, share.start), work=Work())
 
 
