@@ -77,10 +77,13 @@ POSTERIOR_DRAWS = 160
 FIRST_DRAWS = 64
 # Fewer draws in a stage give no error bar, and too few particles for a map.
 FEWEST_DRAWS = 128
-# Without a `target_cov`, draws aim at this multiple of the chains' error. Theirs would cost a third more.
-DRAWS_ERROR = 1.2
-# So many draws must count for each threshold. It is a little more than ENOUGH_RUNS.
-EFFECTIVE_DRAWS = 60.0
+# Without a `target_cov`, draws aim at this multiple of the chains' error. Theirs would cost half as much
+# again.
+DRAWS_ERROR = 1.25
+# So many draws must count for each threshold: with an exact twin, and with another. The second number is a
+# little more than ENOUGH_RUNS. A twin is exact if its scatter and its mismatch add up to less than the last.
+EFFECTIVE_DRAWS = (40.0, 60.0)
+EXACT_TWIN = 0.005
 # Heights are drawn within bins of this width, up to so many normal scores above the last anchor.
 HEIGHT_BIN = 0.02
 HEIGHTS_BEYOND = 4.0

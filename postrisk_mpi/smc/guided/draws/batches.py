@@ -143,7 +143,8 @@ def _more_draws(steps: Steps, state: GuidedState) -> Floats:
     variances = inverse_effective - (0.0 if target else 1.0 / np.maximum(chances.sum(axis=0), 1.0))
     planned = (target or h.DRAWS_ERROR * steps.plan(state).twin_error) ** 2
     allowed = max(planned - state.posterior.evidence_variance, 0.5 * planned)
-    factors = np.maximum(variances / allowed, h.EFFECTIVE_DRAWS * inverse_effective)
+    is_exact = mismatch + state.pilot.pairs.scatter(known.score_scale) < h.EXACT_TWIN
+    factors = np.maximum(variances / allowed, h.EFFECTIVE_DRAWS[not is_exact] * inverse_effective)
     wanted = np.where(
         factors > 1.0, np.maximum(counts * np.minimum(factors - 1.0, 1.0), 2 * h.TWIN_VECTOR), 0.0
     )

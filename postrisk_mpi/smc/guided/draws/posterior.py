@@ -41,7 +41,7 @@ def _mode(state: GuidedState) -> Anchor:
 
 
 def begin_search(steps: Steps, state: GuidedState) -> GuidedState:
-    """The starts come in opposite pairs. They lie further out along the directions that the data depend on."""
+    """The starts come in opposite pairs. They lie further out in the directions that the data depend on."""
     prior = steps.problem.prior
     frame = _mode(state).frame
     broad = steps.team.once(lambda: broad_directions(prior, frame))
