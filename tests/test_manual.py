@@ -19,7 +19,7 @@ SHORTENED = {
     "README.md": {"run": SMALL},
     "docs/pest.md": {"run": SMALL},
     "docs/tutorial.md": {
-        "run": ["--set=sampler={budget=120, twin_budget=10000}"],
+        "run": ["--set=sampler.budget=300"],
         "heads": ["--particles=8"],
     },
 }

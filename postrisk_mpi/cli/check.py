@@ -16,6 +16,7 @@ from postrisk_mpi.job.weights import group_lines, weight_doubts
 from postrisk_mpi.job.wording import amount, cost_text
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.priors.joint import fields_of
+from postrisk_mpi.smc.forecast import forecast, with_draws
 
 _MOST_VALUES = 6
 
@@ -72,9 +73,14 @@ def _contents(case: Case) -> str:
 
 def _cost_lines(case: Case, trials: list[Trial], draws: Draws, repeats: int) -> list[str]:
     twin = try_twin(case, draws)
-    costs = estimate_costs(
-        case, draws.retimed(trials), repeats, *((twin.seconds, twin.cpu_seconds) if twin else ())
+    costs_of = partial(
+        estimate_costs, case, draws.retimed(trials), repeats, times=twin.times if twin else None
     )
+    costs = costs_of(forecast(case.problem, case.settings))
+    otherwise = []
+    if twin and twin.preview and all(twin.preview.probabilities):
+        otherwise = [f"{'':14}or {costs.cost.total:,.0f} if chains must take over from the weighted draws"]
+        costs = costs_of(with_draws(case.problem, case.settings, twin.preview.features))
     lines = [*draws.warnings(), *twin_lines(case, twin), "On a draw from the prior:"]
     for trial in trials:
         values = ", ".join(f"{value:.5g}" for value in trial.values[:_MOST_VALUES])
@@ -87,6 +93,7 @@ def _cost_lines(case: Case, trials: list[Trial], draws: Draws, repeats: int) -> 
         f"A rough estimate for {counted(repeats, 'repeat')} of {counted(costs.particles, 'particle')}:",
         f"  model runs  {costs.forward:,} forward and {costs.quantity:,} for the quantity of interest",
         f"  cost        {cost_text(costs.cost)}",
+        *otherwise,
         f"  core-hours  {costs.core_seconds / 3600:.3g} ({duration(costs.core_seconds)} on one core)",
         f"  ranks       about {costs.busy_ranks:,} for each repeat stay busy, and up to {costs.chains:,} can "
         "work. Spend more on --repeats",

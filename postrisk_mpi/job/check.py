@@ -18,7 +18,7 @@ from postrisk_mpi.job.options import Options
 from postrisk_mpi.models import cpu
 from postrisk_mpi.models.base import Runs
 from postrisk_mpi.parallel.streams import Streams
-from postrisk_mpi.smc.forecast import forecast
+from postrisk_mpi.smc.forecast import Forecast
 from postrisk_mpi.store.cost import Cost
 from postrisk_mpi.store.ensembles import LARGEST_BYTES, MOST_BYTES, MOST_REPEATS
 
@@ -43,6 +43,13 @@ class Trial:
     cpu_seconds: float  # likewise
     values: Floats
     failures: tuple[str, ...]  # on earlier draws
+
+
+@dataclass(frozen=True)
+class TwinTimes:
+    seconds: float  # for a value and its gradient
+    cpu_seconds: float  # likewise
+    further: float  # the share of that which each further gradient takes
 
 
 @dataclass(frozen=True)
@@ -118,10 +125,9 @@ def _drawing_seconds(case: Case) -> float:
 
 
 def estimate_costs(
-    case: Case, trials: list[Trial], repeats: int, gradient_seconds: float = 0.0, gradient_cpu: float = 0.0
+    case: Case, trials: list[Trial], repeats: int, guess: Forecast, times: TwinTimes | None = None
 ) -> Costs:
     """Return the costs of the runs that the sampler expects to make, at the trials' speed."""
-    guess = forecast(case.problem, case.settings)
     runs = max(guess.forward, guess.quantity)
 
     def of_model(seconds: dict[str, float]) -> float:
@@ -130,11 +136,11 @@ def estimate_costs(
         return max(for_data, for_hazard) if case.problem.simulator.runs_once else for_data + for_hazard
 
     rest = runs * (_drawing_seconds(case) + _STEP_SECONDS / guess.chains)
-    work = (
-        of_model({trial.name: trial.seconds for trial in trials}) + guess.gradients * gradient_seconds + rest
-    )
+    times = times or TwinTimes(0.0, 0.0, 0.0)
+    twin_runs = guess.values + times.further * (guess.gradients - guess.values)
+    work = of_model({trial.name: trial.seconds for trial in trials}) + twin_runs * times.seconds + rest
     model = repeats * of_model({trial.name: trial.cpu_seconds for trial in trials})
-    twin = repeats * guess.gradients * gradient_cpu
+    twin = repeats * twin_runs * times.cpu_seconds
     bare = bare_seconds(case.model) or model / (repeats * runs)
     observations = len(case.observations.names) if case.observations else 0
     snapshot = 8.0 * guess.particles * (case.prior.size + observations + 6)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,26 +11,32 @@ from postrisk_mpi.arrays import Floats
 from postrisk_mpi.case.load import Case
 from postrisk_mpi.case.progress import tracked
 from postrisk_mpi.case.twin import StateTwin
+from postrisk_mpi.job.check import TwinTimes
 from postrisk_mpi.job.draws import FEWEST_FOR_TWIN, Draws
 from postrisk_mpi.job.memory import growing_at_most, host_memory
+from postrisk_mpi.job.wording import event_text
 from postrisk_mpi.models import cpu
 from postrisk_mpi.parallel.streams import Streams
-from postrisk_mpi.smc.guided.plan import Plan, learning_runs, why_unused
+from postrisk_mpi.smc.guided.draws.preview import Preview, first_estimates
+from postrisk_mpi.smc.guided.plan import Plan, learning_runs, tries_draws, why_unused
+from postrisk_mpi.smc.particles import midpoints
 
 _HARMLESS = 0.1  # standard errors of the data
 _STEP = 1e-3
 _WRONG_GRADIENT = 0.02
+_SLOWEST_FOR_PREVIEW = 0.6  # seconds for a gradient. The first estimate takes the time of about 300
+_TIMED_ROWS = 16
 
 
 @dataclass(frozen=True)
 class TwinTrial:
-    seconds: float  # for a value and its gradient
-    cpu_seconds: float  # likewise
+    times: TwinTimes
     draws: int  # on which both worked
     misfit: float | None  # the largest root-mean-square difference in a prediction, in its standard errors
     correlation: float | None  # of the quantity's ranks; None if the model's does not vary
     gradient_error: float  # of the model's own gradient: relative, against a finite difference
     failures: int = 0  # draws on which only the twin gave no result
+    preview: Preview | None = None  # where weighted draws are likely to serve
 
 
 def _ranks(values: Floats) -> Floats:
@@ -75,7 +81,7 @@ def try_twin(case: Case, draws: Draws) -> TwinTrial | None:
             seconds = (time.perf_counter() - began) / twin.batch
     outputs = np.vstack(results)[: len(states)]
     if case.problem.learner and not np.ptp(outputs, axis=0).any():  # it has no slopes yet
-        return TwinTrial(seconds, used, 0, None, None, gradient_error)
+        return TwinTrial(TwinTimes(seconds, used, 0.0), 0, None, None, gradient_error)
     size = case.noise.size if case.noise else 0
     real = draws.outputs
     twin_failures = int(np.count_nonzero(~np.isnan(real).any(axis=1) & ~np.isfinite(outputs).all(axis=1)))
@@ -93,7 +99,31 @@ def try_twin(case: Case, draws: Draws) -> TwinTrial | None:
     if quantity and len(np.unique(real[:, size])) > 2:
         own = outputs[:, size:].max(axis=1) if twin.reduction == "highest" else outputs[:, size:].min(axis=1)
         correlation = float(np.corrcoef(_ranks(own), _ranks(real[:, size]))[0, 1]) if np.ptp(own) else 0.0
-    return TwinTrial(seconds, used, int(both.sum()), misfit, correlation, gradient_error, twin_failures)
+    trial = TwinTrial(
+        TwinTimes(seconds, used, 0.0), int(both.sum()), misfit, correlation, gradient_error, twin_failures
+    )
+    if not (quantity and tries_draws(case.problem, case.settings)) or seconds > _SLOWEST_FOR_PREVIEW:
+        return trial
+    for _ in tracked("making a first estimate", [None]):
+        preview = first_estimates(case.problem, case.settings)
+        further = _further_share(twin, states[batches[0]], seconds)
+    return replace(trial, times=TwinTimes(seconds, used, further), preview=preview)
+
+
+def _further_share(twin: StateTwin, states: Floats, seconds: float) -> float:
+    """Time a Jacobian's rows for outputs from first to last, since those of early times are quicker."""
+
+    def weigh(rows: slice, outputs: Floats) -> Floats:
+        return np.tile(
+            np.eye(outputs.shape[1])[midpoints(outputs.shape[1], _TIMED_ROWS)], (len(outputs), 1, 1)
+        )
+
+    rows = min(_TIMED_ROWS, (twin.errors.size if twin.errors else 0) + twin.branches)
+    began = time.perf_counter()
+    with np.errstate(all="ignore"):
+        twin.jacobians(states, True, weigh, rows)
+    each = ((time.perf_counter() - began) / len(states) - seconds) / max(rows - 1, 1)
+    return min(max(each / seconds, 0.0), 1.0)
 
 
 def _learned_lines(case: Case, trial: TwinTrial, plan: Plan) -> list[str]:
@@ -119,14 +149,16 @@ def twin_lines(case: Case, trial: TwinTrial | None) -> list[str]:
     if case.problem.learner:
         return _learned_lines(case, trial, plan)
     if twin.is_model:
-        lines = [f"The model's own gradients guide the run. One takes {duration(trial.seconds)}."]
+        lines = [f"The model's own gradients guide the run. One takes {duration(trial.times.seconds)}."]
         lines.append(f"  They differ from finite differences by {trial.gradient_error:.2%}.")
         if not trial.gradient_error < _WRONG_GRADIENT:
             lines.append(
                 "  Warning: a gradient is wrong. That cannot bias the answer, but the chains may stall."
             )
     else:
-        lines = [f"A twin guides the run, and the model decides. A gradient takes {duration(trial.seconds)}."]
+        lines = [
+            f"A twin guides the run, and the model decides. A gradient takes {duration(trial.times.seconds)}."
+        ]
         lines += [f"  Approximated: {text}" for text in twin.twin.approximations]
         if trial.failures:
             worked = trial.draws + trial.failures
@@ -144,6 +176,13 @@ def twin_lines(case: Case, trial: TwinTrial | None) -> list[str]:
             lines.append("    the model's quantity hardly varies, so the two cannot be compared")
     if case.problem.hazard:
         lines.append(_expected_error(trial, plan, twin.is_model))
+    if case.problem.hazard and trial.preview:
+        lines.append("  A first estimate on the twin, without a search. The run may find more:")
+        for threshold, probability in zip(
+            case.problem.hazard.thresholds, trial.preview.probabilities, strict=True
+        ):
+            figure = f"about {probability:.1g}" if probability else "too rare to estimate"
+            lines.append(f"    {event_text(case.problem.hazard.kind, threshold)}: {figure}")
     return lines
 
 
@@ -157,7 +196,6 @@ def _expected_error(trial: TwinTrial, plan: Plan, is_model: bool) -> str:
     if not is_model and trial.correlation is None:
         return "  The run's error cannot be foreseen without that comparison."
     scatter = 0.0 if is_model else math.sqrt(2.0 * max(1.0 - (trial.correlation or 0.0), 0.0))
-    return (
-        f"  With {plan.gradients:,} gradients, expect a relative error of about "
-        f"{plan.expected_error(scatter):.0%} at one in a million."
-    )
+    way = "weighted draws" if trial.preview else f"{plan.gradients:,} gradients"
+    error = plan.expected_error(scatter, bool(trial.preview))
+    return f"  With {way}, expect a relative error of about {error:.0%} at one in a million."

@@ -64,11 +64,14 @@ def step_line(repeat: int, record: Record) -> str:
     return ", ".join(parts)
 
 
+def event_text(kind: str | None, threshold: float | tuple[float, ...]) -> str:
+    if isinstance(threshold, tuple):
+        return "P({:.10g} <= quantity <= {:.10g})".format(*threshold)
+    return f"P(quantity {'>=' if kind == 'above' else '<='} {threshold:.10g})"
+
+
 def _estimate_line(estimate: Estimate, kind: str | None) -> str:
-    if isinstance(estimate.threshold, tuple):
-        event = "P({:.10g} <= quantity <= {:.10g})".format(*estimate.threshold)
-    else:
-        event = f"P(quantity {'>=' if kind == 'above' else '<='} {estimate.threshold:.10g})"
+    event = event_text(kind, estimate.threshold)
     if estimate.probability is None:
         return f"{event}: not reached yet"
     if estimate.probability == 0 and estimate.upper_bound is not None:

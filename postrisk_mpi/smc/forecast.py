@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from postrisk_mpi.smc import budget
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.estimates import passes
-from postrisk_mpi.smc.guided.heuristics import LEVEL_MOVES, WAITING_NUMBERS
+from postrisk_mpi.smc.guided import heuristics as g
 from postrisk_mpi.smc.guided.plan import Plan, why_unused
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.settings import Settings
@@ -19,7 +19,8 @@ class Forecast:
     particles: int  # at a level
     chains: int  # the most ranks that a repeat can keep busy
     steps: int  # after each of which the ranks wait for each other
-    gradients: int = 0
+    values: int = 0  # runs of the twin
+    gradients: int = 0  # several of which may share a run
 
     def busy_ranks(self, runs: float, core_seconds: float) -> int:
         """The most ranks that would work for four fifths of the time, if the model's times vary tenfold."""
@@ -33,11 +34,28 @@ def _guided(problem: Problem, plan: Plan) -> Forecast:
     runs = plan.budget if problem.twin and problem.twin.is_model else plan.runs
     chains = 2 * plan.pilot_chains
     forward, quantity = (runs * (part is not None) for part in (problem.simulator.likelihood, problem.hazard))
-    particles = min(LEVEL_MOVES * chains, plan.most_states)
+    particles = min(g.LEVEL_MOVES * chains, plan.most_states)
     steps = min(
-        h.FORECAST_GUIDED_STEPS + plan.runs * problem.prior.size // WAITING_NUMBERS, h.MOST_GUIDED_STEPS
+        h.FORECAST_GUIDED_STEPS + plan.runs * problem.prior.size // g.WAITING_NUMBERS, h.MOST_GUIDED_STEPS
     )
-    return Forecast(forward, quantity, particles, chains, steps, plan.gradients)
+    return Forecast(forward, quantity, particles, chains, steps, plan.gradients, plan.gradients)
+
+
+def with_draws(problem: Problem, settings: Settings, features: int) -> Forecast:
+    """If weighted draws serve to the end, and the twin needs no correction. The problem has a hazard."""
+    assert problem.twin is not None and problem.hazard is not None
+    plan = Plan.of(problem, settings)
+    data = len(problem.twin.errors.values) if problem.twin.errors else 0
+    ladder = int(plan.posterior_draws * (g.LADDER_DRAWS + len(problem.hazard.goals) - 1))
+    wide = min(plan.share(g.WIDE_RUNS_SHARE), g.MOST_WIDE_RUNS)
+    runs = min(plan.posterior_draws, plan.share(g.ROUND_SHARE)) + g.FIRST_DRAWS // 2 + wide
+    runs = min(runs + min(ladder, plan.share(g.TAIL_RUNS_SHARE)), plan.runs)
+    draws = plan.posterior_draws + ladder
+    values = (
+        g.RUNS_PER_DRAW * draws + g.USUAL_JACOBIANS * 2 + 2 * plan.wide_draws + plan.posterior_draws + wide
+    )
+    gradients = features * draws + g.USUAL_JACOBIANS * data + plan.wide_draws // 2
+    return Forecast(runs * bool(data), runs, ladder, ladder, g.STEPS_WITH_DRAWS, values, gradients)
 
 
 def certain_particles(problem: Problem, settings: Settings) -> int:

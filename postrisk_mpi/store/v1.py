@@ -94,7 +94,7 @@ NAMES: dict[type, dict[str, str]] = {
         "log_ratio failing"
     ),
     guided.Ladder: _names("levels traces log_weights"),
-    guided.Draws: _names("mode particles climbs anchors lowest expected rows chosen"),
+    guided.Draws: _names("mode particles climbs anchors goals lowest expected rows chosen"),
     Anchor: _names("frame weights offsets slopes gain cost score"),
     guided.Pilot: _names("starts ladder steps pairs frame"),
     guided.WideDraws: _names("goal count scale unexplained"),

@@ -12,6 +12,7 @@ import toy
 from postrisk_mpi.case.load import load_case
 from postrisk_mpi.errors import InputError
 from postrisk_mpi.job import check, memory
+from postrisk_mpi.smc.forecast import forecast
 from postrisk_mpi.store import file_system
 
 FIELD = "prior.shape=[51, 51]"
@@ -167,7 +168,7 @@ def test_check_advises_few_ranks_for_a_small_budget_or_a_quick_model(tmp_path):
     def advised(seconds, budget):
         with closing(load_case(path, [f"sampler.budget={budget}"])) as case:
             trials = [replace(trial, seconds=seconds) for trial in check.try_models(case)]
-            return check.estimate_costs(case, trials, 1).busy_ranks
+            return check.estimate_costs(case, trials, 1, forecast(case.problem, case.settings)).busy_ranks
 
     assert advised(1e-5, 5000) < advised(1.0, 5000) == 16
     assert advised(1.0, 500_000) > 100

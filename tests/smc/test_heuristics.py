@@ -44,7 +44,10 @@ def names_benchmarks(heading):
 def test_each_constant_has_a_line_a_reason_a_benchmark_and_a_use(file):
     folder = (SOURCE / file).parent
     code = "".join(path.read_text() for path in USERS if folder in path.parents)
-    assert faults((SOURCE / file).read_text(), set(re.findall(r"\bh\.([A-Z_]+)", code))) == []
+    used = re.findall(r"\bh\.([A-Z_]+)", code) + re.findall(
+        r"\bg\.([A-Z_]+)", (SOURCE / "forecast.py").read_text()
+    )
+    assert faults((SOURCE / file).read_text(), set(used)) == []
 
 
 @pytest.mark.parametrize(

@@ -186,9 +186,28 @@ def test_failed_runs_are_left_out_and_measured_in_the_posterior_too():
     assert_unbiased(outcomes, np.average(sf(4.0 - 0.15 * working), weights=stats.norm.pdf(working)))
 
 
-def test_a_threshold_out_of_reach_still_gets_its_bound():
-    outcome, _ = guided(by_formula(lambda x: np.tanh(x[:, 0] / 10.0), 1.5))
-    assert warnings.TWIN_NEVER_REACHED in outcome.warnings and outcome.hazards[0].upper_bound < 1e-6
+@pytest.mark.parametrize("milder", [(), (math.tanh(0.3),)])
+def test_a_threshold_out_of_reach_is_bounded_by_a_rare_level(milder):
+    outcome, state = guided(by_formula(lambda x: np.tanh(x[:, 0] / 10.0), *milder, 1.5))
+    assert by_draws(outcome) and warnings.TWIN_NEVER_REACHED in outcome.warnings
+    assert outcome.hazards[-1].log_probability == -math.inf and outcome.hazards[-1].upper_bound < 1e-6
+    for point in (outcome.curve[-1], *outcome.hazards[:-1]):
+        exact = stats.norm.logsf(10.0 * math.atanh(point.level))
+        assert abs(point.log_probability - exact) < 4.0 * math.sqrt(point.variance) < 0.8
+    assert outcome.curve[-1].log_probability < math.log(1e-9)
+    if milder:
+        assert outcome.hazard_level == milder[0] and (state.chains.particles.states[..., 0] >= 3.0).all()
+
+
+def test_a_way_that_the_twin_lacks_is_found_beside_a_threshold_that_seems_out_of_reach(monkeypatch):
+    monkeypatch.setattr(heuristics, "GRADIENTS_PER_RUN", 25)
+    problem = by_formula(
+        lambda x: np.where(x[:, 1] > 4.0, 2.0, np.tanh(x[:, 0] / 10.0)),
+        1.5,
+        twin_quantity=lambda x: np.tanh(x[:, 0] / 10.0),
+    )
+    (point,) = guided(problem)[0].hazards
+    assert abs(point.log_probability - stats.norm.logsf(4.0)) < 4.0 * math.sqrt(point.variance) < 1.2
 
 
 def test_without_a_hazard_the_particles_are_the_posterior():

@@ -96,8 +96,12 @@ WORTHWHILE_MISMATCH = 0.25
 MOST_CLIMBS = 3
 # Draws reach a likeliest point that lies so many deviations from their own. They then count a third as much.
 COVERED_DISTANCE = 1.0
-# The steps of a usual run, for its progress bar.
+# Of a usual run, for its progress bar and for `check`: the steps, the ladder's draws for one threshold over
+# those at the mode, the twin's runs for each draw, and the Jacobians of all starts and anchors.
 STEPS_WITH_DRAWS = 18
+LADDER_DRAWS = 1.3
+RUNS_PER_DRAW = 4
+USUAL_JACOBIANS = 150
 
 # == Hamiltonian moves: guided.py
 # Two step sizes, and the length of a trajectory at each, in radians. Long steps show that the frame fits, and

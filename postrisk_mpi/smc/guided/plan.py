@@ -96,9 +96,10 @@ class Plan:
         """A guess at the relative error that the chains leave, at one in a million."""
         return h.USUAL_COV * math.sqrt(h.USUAL_GRADIENTS / self.gradients)
 
-    def expected_error(self, scatter: float) -> float:
+    def expected_error(self, scatter: float, with_draws: bool) -> float:
         """With that of the real runs, for a twin that misplaces states by `scatter` normal scores."""
-        return math.hypot(self.twin_error, h.SCATTER_COST * scatter / math.sqrt(0.5 * self.runs))
+        of_twin = self.twin_error * (h.DRAWS_ERROR if with_draws else 1.0)
+        return math.hypot(of_twin, h.SCATTER_COST * scatter / math.sqrt(0.5 * self.runs))
 
     def share(self, share: float) -> int:
         """The real runs for a part of the run that does not gain from a very large budget."""

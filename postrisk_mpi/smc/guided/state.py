@@ -119,6 +119,7 @@ class Draws:
     particles: Floats | None = None  # the posterior's: their marks, then the model's score
     climbs: int = 0  # earlier ladders
     anchors: tuple[Anchor, ...] = ()  # of the ladder
+    goals: Floats | None = None  # if a threshold is out of reach: the others, and the level that bounds it
     lowest: float = 0.0  # of the heights that are drawn
     expected: Floats | None = None  # the number of draws in each bin of heights
     rows: Floats | None = None  # see `solving.Table`

@@ -226,10 +226,13 @@ def finish(steps: Steps, state: GuidedState, every: Every, last: Compared) -> Gu
         )
         if probability > 0.0
     )
-    if plan.goals[-1] not in hazard.goals:
+    reached = np.intersect1d(plan.goals, hazard.goals)
+    if not (len(reached) or state.draws):
         bounded = _for_another_sweep(replace(state, tail=replace(state.tail, beyond=curve)))
         return end_if_unreached(steps, replace(bounded, tail=replace(bounded.tail, failing=failing or None)))
-    effective = float(found.effective_runs[np.isin(goals, plan.goals)].min())
+    if not len(reached):
+        return end(steps, replace(state, tail=replace(state.tail, curve=curve, failing=failing or None)))
+    effective = float(found.effective_runs[np.isin(goals, reached)].min())
     if effective < h.ENOUGH_RUNS and _can_repeat(steps, state, plan):
         return _for_another_sweep(replace(state, tail=replace(state.tail, is_repeated=True)))
     scatter = state.pilot.pairs.scatter(plan.score_scale)
@@ -241,7 +244,7 @@ def finish(steps: Steps, state: GuidedState, every: Every, last: Compared) -> Gu
     state = end(steps, replace(state, tail=tail, diagnostics=diagnostics), texts)
 
     # The realisations come from the last level, which lies on the rarest threshold.
-    hits = np.flatnonzero((hazard.score(last.quantity) >= plan.goals[-1]) & np.isfinite(last.log_ratios))
+    hits = np.flatnonzero((hazard.score(last.quantity) >= reached[-1]) & np.isfinite(last.log_ratios))
     if not len(hits):
         return state
     progress = steps.target(state).progress(last.outputs)
@@ -252,7 +255,7 @@ def finish(steps: Steps, state: GuidedState, every: Every, last: Compared) -> Gu
     numbers, sample = gathered_sample(steps.team, state.chains.particles.flat())
     found_ways = steps.team.once(lambda: ways.describe(sample, numbers))
     return replace(
-        state, tail=replace(state.tail, hazard_level=hazard.level(float(plan.goals[-1])), ways=found_ways)
+        state, tail=replace(state.tail, hazard_level=hazard.level(float(reached[-1])), ways=found_ways)
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import pilot
-from postrisk_mpi.smc.guided.draws.ladder import edges, give_up, height_scale, proposal
+from postrisk_mpi.smc.guided.draws import ladder
 from postrisk_mpi.smc.guided.draws.solving import Table, are_even
 from postrisk_mpi.smc.guided.guide import SCORE
 from postrisk_mpi.smc.guided.state import Draws, GuidedState, Ladder
@@ -25,7 +25,7 @@ from postrisk_mpi.smc.state import Work
 
 def _bins(draws: Draws) -> Floats:
     """Return the edges of the bins within which heights are drawn evenly."""
-    top = height_scale(draws.anchors).scores[-1] + h.HEIGHTS_BEYOND
+    top = ladder.height_scale(draws.anchors).scores[-1] + h.HEIGHTS_BEYOND
     return np.arange(draws.lowest, top, h.HEIGHT_BIN)
 
 
@@ -33,11 +33,11 @@ def _shares(steps: Steps, state: GuidedState, wanted: Floats, least_scatter: flo
     """Return each bin's share of a batch. `wanted` holds those of the thresholds, up to a factor."""
     from scipy.special import log_ndtr
 
-    scale = height_scale(state.weighted.anchors)
+    scale = ladder.height_scale(state.weighted.anchors)
     bins = _bins(state.weighted)
     middles = 0.5 * (bins[1:] + bins[:-1])
     shares = h.SPREAD_DRAWS * (middles < scale.scores[-1]) / np.count_nonzero(middles < scale.scores[-1])
-    for edge, count in zip(edges(steps, state), wanted, strict=True):
+    for edge, count in zip(ladder.edges(steps, state), wanted, strict=True):
         width = math.hypot(state.pilot.pairs.scatter(scale, edge), least_scatter)
         logs = 0.5 * (log_ndtr((middles - edge) / width) - h.HEIGHT_FLATTENING * middles**2)
         own = np.exp(logs - logs.max())
@@ -49,9 +49,11 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     """Begin the next batch of draws. If there are enough, go on to the model's runs."""
     draws = state.weighted
     if draws.rows is None:
-        lowest = float(np.clip(edges(steps, state)[0] - h.LEVEL_SPACING, h.LOWEST_KNOT, h.TAIL_SCORE))
+        lowest = float(
+            np.clip(ladder.edges(steps, state).min() - h.LEVEL_SPACING, h.LOWEST_KNOT, h.TAIL_SCORE)
+        )
         state = replace(state, draws=replace(draws, lowest=lowest))
-        wanted = np.append(np.full(len(np.unique(steps.hazard.goals)) - 1, 0.5), 1.0)
+        wanted = np.append(np.full(len(ladder.goals(steps, state)) - 1, 0.5), 1.0)
         count = h.FIRST_DRAWS
     else:
         wanted = _more_draws(steps, state)
@@ -66,7 +68,7 @@ def begin(steps: Steps, state: GuidedState) -> GuidedState:
     places = (np.arange(count) + steps.streams(state, "heights").uniform(count)[0]) / count
     heights = np.interp(places, np.append(0.0, np.cumsum(shares)), _bins(draws))
     chains = steps.chains_without_states(state, count)
-    chains.totals = proposal(steps, state).blank(heights[chains.slots])
+    chains.totals = ladder.proposal(steps, state).blank(heights[chains.slots])
     expected = count * shares + (0.0 if draws.expected is None else draws.expected)
     return replace(state, draws=replace(draws, expected=expected), chains=chains, chosen=None, work=Work())
 
@@ -101,7 +103,7 @@ def of_posterior(state: GuidedState) -> tuple[Floats, Bools, float]:
     draws = state.weighted
     particles = draws.particles
     assert particles is not None
-    is_below = height_scale(draws.anchors)(particles[:, SCORE]) < draws.lowest
+    is_below = ladder.height_scale(draws.anchors)(particles[:, SCORE]) < draws.lowest
     twin_evidence = state.posterior.log_evidence - state.posterior.log_ratio
     return particles, is_below, twin_evidence - math.log(len(particles))
 
@@ -115,21 +117,23 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     assert draws.rows is not None
     table = Table.of(draws.rows, steps.target(state).width)
     log_masses = _log_masses(draws, table.heights)
-    for edge in edges(steps, state):
+    for edge in ladder.edges(steps, state):
         importance = np.exp(log_masses) * (table.heights > edge)
         if importance.any() and not are_even(table.log_ratios, importance):
-            return give_up(state) if earlier is None else replace(state, step="pilot again", draws=None)
+            return (
+                ladder.give_up(state) if earlier is None else replace(state, step="pilot again", draws=None)
+            )
     found = sample(steps, state)
     particles, is_below, log_weight = of_posterior(state)
     log_weights = np.append(np.full(is_below.sum(), log_weight), found.log_weights)
-    ladder = Ladder((), (particles[is_below, None, :-1], found.marks[:, None]), log_weights)
-    state = replace(state, pilot=replace(state.pilot, ladder=ladder))
+    known = Ladder((), (particles[is_below, None, :-1], found.marks[:, None]), log_weights)
+    state = replace(state, pilot=replace(state.pilot, ladder=known))
     return replace(state, step="draw checks") if earlier is None else state
 
 
 def _more_draws(steps: Steps, state: GuidedState) -> Floats:
     """Return how many draws each threshold gets next. That at most doubles those that it has."""
-    goals = np.unique(steps.hazard.goals)
+    goals = ladder.goals(steps, state)
     known = pilot.sample(state.pilot.ladder)
     chances = pilot.guide(state).chances(goals, known.marks)
     probabilities = np.maximum(np.einsum("i,ik->k", known.weights, chances), 1e-300)
@@ -154,7 +158,7 @@ def _more_draws(steps: Steps, state: GuidedState) -> Floats:
 
 def run_model(steps: Steps, state: GuidedState, sizes: Floats, count: int) -> GuidedState:
     """Begin real runs on so many of the solved draws, chosen by size. Only those become particles."""
-    drawn = proposal(steps, state)
+    drawn = ladder.proposal(steps, state)
     rows = state.weighted.rows
     assert rows is not None
     chosen = chosen_by_size(sizes, count, steps.streams(state, "choose"))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.smc.guided import heuristics as h
-from postrisk_mpi.smc.guided import pilot, posterior
+from postrisk_mpi.smc.guided import pilot, posterior, tail
 from postrisk_mpi.smc.guided.comparison import compared, results
 from postrisk_mpi.smc.guided.draws.anchor import Anchor
 from postrisk_mpi.smc.guided.draws.batches import run_model, sample
@@ -43,12 +43,11 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     is_reached = pilot.has_reached(state, goal)
     is_placed = is_reached and abs(edges(steps, state)[-1] - expected) < h.NEAR_ANCHOR
     needs_correction = not draws.climbs and h.WORTHWHILE_MISMATCH < posterior.mismatch(found.runs) < math.inf
+    if is_at_limit(steps, state) and not (is_reached or needs_correction):
+        return _with_bound(steps, state)
     if is_placed and not needs_correction:
-        is_rare = pilot.distance(state, goal) > h.TAIL_SCORE
-        seeded = PathwayFindings(_planes(steps, state)) if is_rare else None
-        return replace(state, step="descents" if is_rare else "weighted draws", findings=seeded)
-    # Only the pilot can bound a threshold that is out of reach.
-    if draws.climbs + 1 == h.MOST_CLIMBS or (is_at_limit(steps, state) and not is_reached):
+        return _to_search(steps, state)
+    if draws.climbs + 1 == h.MOST_CLIMBS:
         return give_up(state)
     aim = posterior.corrected(steps, state.aim, runs) if needs_correction else state.aim
     return replace(
@@ -57,6 +56,22 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
         aim=aim,
         draws=Draws(draws.mode, particles=draws.particles, climbs=draws.climbs + 1),
     )
+
+
+def _with_bound(steps: Steps, state: GuidedState) -> GuidedState:
+    """Measure a rare level that the model has reached, in place of the thresholds that it has not."""
+    scale = height_scale(state.weighted.anchors)
+    level = state.pilot.pairs.real_score(float(np.interp(h.RAREST_BOUND, scale.scores, scale.values)))
+    if not math.isfinite(level):
+        return give_up(state)
+    goals = np.unique([*tail.reached_goals(steps, state), level])
+    return _to_search(steps, replace(state, draws=replace(state.weighted, goals=goals)))
+
+
+def _to_search(steps: Steps, state: GuidedState) -> GuidedState:
+    if not len(findings.rare_goals(steps, state)):
+        return replace(state, step="weighted draws")
+    return replace(state, step="descents", findings=PathwayFindings(_planes(steps, state)))
 
 
 def _anchor_of(state: GuidedState, goal: float) -> Anchor:
@@ -72,7 +87,7 @@ def _planes(steps: Steps, state: GuidedState) -> tuple[Plane, ...]:
         anchor = _anchor_of(state, goal)
         gradient = times(anchor.slopes[-1:], anchor.frame.functionals)[0]
         functional = gradient / math.sqrt(np.sum(gradient * normal.covariance_times(gradient[None])[0]))
-        distance = pilot.distance(state, goal)
+        distance = min(pilot.distance(state, goal), h.FARTHEST_EDGE)
         origin = float(np.sum(functional * normal.centre))
         planes.append(Plane("followed", functional, origin, float(goal), distance, distance))
     return tuple(planes)
@@ -80,7 +95,9 @@ def _planes(steps: Steps, state: GuidedState) -> tuple[Plane, ...]:
 
 def _covers(steps: Steps, state: GuidedState, plane: Plane) -> bool:
     """Return whether the draws reach a pathway's likeliest point, or that pathway is negligible."""
-    if normal_tail(plane.distance) < h.NEGLIGIBLE_PATHWAY * findings.probability(state, plane.goal):
+    bounded = 0.0 if state.weighted.goals is None else normal_tail(float(edges(steps, state)[-1]))
+    least = max(findings.probability(state, plane.goal), bounded)
+    if normal_tail(plane.distance) < h.NEGLIGIBLE_PATHWAY * least:
         return True
     normal = findings.normal(steps, state)
     across = plane.functional[None]

@@ -8,7 +8,7 @@ import numpy as np
 from postrisk_mpi.smc.guided import design, pilot, tail
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided.comparison import compared, results
-from postrisk_mpi.smc.guided.draws import batches
+from postrisk_mpi.smc.guided.draws import batches, ladder
 from postrisk_mpi.smc.guided.guide import PROGRESS
 from postrisk_mpi.smc.guided.state import Design, GuidedState, Tail
 from postrisk_mpi.smc.guided.steps import Steps
@@ -17,7 +17,7 @@ from postrisk_mpi.smc.guided.steps import Steps
 def begin(steps: Steps, state: GuidedState) -> GuidedState:
     known = pilot.sample(state.pilot.ladder)
     guide = pilot.guide(state)
-    goals = np.unique(steps.hazard.goals)
+    goals = ladder.goals(steps, state)
     cautious = guide.chances(goals, known.marks, h.LEAST_SCATTER)
     probabilities = np.maximum(np.einsum("i,ik->k", known.weights, cautious), 1e-300)
     mismatch = float(np.mean([one.unevenness for one in state.posterior.runs]))

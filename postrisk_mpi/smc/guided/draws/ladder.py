@@ -90,11 +90,18 @@ def height_scale(anchors: tuple[Anchor, ...]) -> NormalScores:
     )
 
 
+def goals(steps: Steps, state: GuidedState) -> Floats:
+    """Return the model's scores that are to be measured, rising."""
+    chosen = state.weighted.goals
+    return np.unique(steps.hazard.goals) if chosen is None else chosen
+
+
 def edges(steps: Steps, state: GuidedState) -> Floats:
-    """Return the heights at which the twin expects the thresholds, rising, and within the anchors' range."""
+    """Return the heights at which the twin expects the `goals`. One out of reach is put at the top."""
     scale = height_scale(state.weighted.anchors)
-    expected = Guide(state.pilot.pairs, scale, None).edges(np.unique(steps.hazard.goals))
-    return np.minimum(expected, scale.scores[-1] + 2.0 * h.NEAR_ANCHOR)
+    expected = Guide(state.pilot.pairs, scale, None).edges(goals(steps, state))
+    top = scale.scores[-1]
+    return np.where(expected < top + 2.0 * h.NEAR_ANCHOR, expected, min(top, h.RAREST_BOUND))
 
 
 def proposal(steps: Steps, state: GuidedState) -> Proposal:
