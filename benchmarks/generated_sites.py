@@ -4,14 +4,14 @@
 
 site_models.py makes the sites, which are numbered from 1, and site_answers.py gives their answers. Each
 answer is checked against mf6 on some of its hazardous draws. Site N runs with the seed N. See reliability.py
-for what a covered run, a right run and a silent miss are. The answer's own error does not widen any interval.
+for what a covered run, a right run and a silent miss are. The answer's own error widens the interval.
 
 With --keep, answers and finished runs are added to FILE, and are not made again while the site's files stay
 the same. Each has a line of its own, so `grep '"answer"' FILE` keeps the answers for another version of the
 sampler. With --folder, each site's case is left in FOLDER/N, for `postrisk run --seed N`.
 
-A run that gives up its twin goes on for 100,000 runs of mf6, fifty times the usual number. --walltime stops
-any run after so many seconds. It is then listed with its warnings so far, and is neither counted nor kept.
+A run that gives up its twin goes on for up to 100,000 runs of mf6, fifty times the usual number. Since it
+warns, it can neither be a silent miss nor be relied on. --guided-only stops such a run, and counts it apart.
 """
 
 import argparse
@@ -63,15 +63,23 @@ def make_answer(site, seed, number):
     }
 
 
-def make_run(case, number, walltime):
+class TwinGivenUpError(Exception):
+    pass
+
+
+def make_run(case, number, guided_only):
     began = cpu_seconds()
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         out = Path(scratch, "run")
+
+        def watch(line):
+            if guided_only and (out / "summary.json").exists():
+                for warning in postrisk.read_summary(out).warnings:
+                    if warning.code == "twin-given-up":
+                        raise TwinGivenUpError(warning)
+
         try:
-            summary = postrisk.run(case, out, seed=number, walltime=walltime)
-        except postrisk.Stopped:
-            codes = (f" [{warning.code}]" for warning in postrisk.read_summary(out).warnings)
-            raise TimeoutError(f"STOPPED after {walltime:g} s{''.join(codes)}") from None
+            summary = postrisk.run(case, out, seed=number, progress=watch)
         except (postrisk.RunError, postrisk.InputError) as error:
             return {"warnings": ["error"], "verdict": str(error), "grade": "bad", "seconds": 0.0}
     judged = verdict.of(summary)
@@ -105,6 +113,15 @@ def describe(number, site, truth):
     )
 
 
+def over_answer(probability, low, high, truth):
+    """Return a run's figures over the answer, whose error is added to the interval's arms in quadrature."""
+    if probability and low:
+        allowance = 1.96 * truth["error"]
+        low = probability / math.exp(math.hypot(math.log(probability / low), allowance))
+        high = probability * math.exp(math.hypot(math.log(high / probability), allowance))
+    return [figure / truth["probability"] for figure in (probability, low, high)]
+
+
 def misses(run):
     """Return whether the answer lies beyond twice the interval, whether or not the run warns."""
     return replace(run, warnings=()).silent_miss
@@ -124,12 +141,12 @@ def study(arguments, keep, folder):
             continue
         case = folder / str(number) / "case.toml"
         try:
-            result = kept(keep, "run", key, make_run, case, number, arguments.walltime)
-        except TimeoutError as stop:
-            print(f"{describe(number, site, truth)}\n     {stop}", flush=True)
+            result = kept(keep, "run", key, make_run, case, number, arguments.guided_only)
+        except TwinGivenUpError as stop:
+            print(f"{describe(number, site, truth)}\n     STOPPED: {stop}", flush=True)
             stopped += 1
             continue
-        ratios = (figure / truth["probability"] for figure in result.get("figures", ()))
+        ratios = over_answer(*result["figures"], truth) if "figures" in result else ()
         run = Run(site.size, bool(site.observed), result["seconds"], tuple(result["warnings"]), *ratios)
         runs.append(run)
         if result["grade"] == "good":
@@ -154,7 +171,7 @@ def study(arguments, keep, folder):
             "beyond twice the interval."
         )
     if stopped:
-        print(f"{stopped} more were stopped before their end.")
+        print(f"{stopped} more gave up the twin, with a warning, and were stopped.")
 
 
 def main():
@@ -163,7 +180,7 @@ def main():
     parser.add_argument("--sites", type=int, default=40)
     parser.add_argument("--only", type=int, nargs="+", metavar="N", help="take only these sites")
     parser.add_argument("--no-runs", action="store_true", help="give only the answers")
-    parser.add_argument("--walltime", type=float, metavar="SECONDS")
+    parser.add_argument("--guided-only", action="store_true")
     parser.add_argument("--keep", type=Path, metavar="FILE")
     parser.add_argument("--folder", type=Path)
     arguments = parser.parse_args()
