@@ -17,6 +17,7 @@ warns, it can neither be a silent miss nor be relied on. --guided-only stops suc
 import argparse
 import json
 import math
+import re
 import sys
 import tempfile
 import warnings
@@ -67,19 +68,18 @@ class TwinGivenUpError(Exception):
     pass
 
 
+def stop_without_twin(line):
+    """Watch a run's progress. Only the sampler without a twin runs the model on draws from the prior."""
+    if re.search(r"prior \d+: .* model runs", line):
+        raise TwinGivenUpError
+
+
 def make_run(case, number, guided_only):
     began = cpu_seconds()
+    watch = stop_without_twin if guided_only else None
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        out = Path(scratch, "run")
-
-        def watch(line):
-            if guided_only and (out / "summary.json").exists():
-                for warning in postrisk.read_summary(out).warnings:
-                    if warning.code == "twin-given-up":
-                        raise TwinGivenUpError(warning)
-
         try:
-            summary = postrisk.run(case, out, seed=number, progress=watch)
+            summary = postrisk.run(case, Path(scratch, "run"), seed=number, progress=watch)
         except (postrisk.RunError, postrisk.InputError) as error:
             return {"warnings": ["error"], "verdict": str(error), "grade": "bad", "seconds": 0.0}
     judged = verdict.of(summary)
@@ -142,8 +142,8 @@ def study(arguments, keep, folder):
         case = folder / str(number) / "case.toml"
         try:
             result = kept(keep, "run", key, make_run, case, number, arguments.guided_only)
-        except TwinGivenUpError as stop:
-            print(f"{describe(number, site, truth)}\n     STOPPED: {stop}", flush=True)
+        except TwinGivenUpError:
+            print(f"{describe(number, site, truth)}\n     STOPPED: the twin was given up", flush=True)
             stopped += 1
             continue
         ratios = over_answer(*result["figures"], truth) if "figures" in result else ()
