@@ -49,11 +49,11 @@ def item_type(width: int, count: int = 1, number: DTypeLike = np.float64) -> np.
     return np.dtype([("values", number, (count, width))], align=True)
 
 
-def aligned(make: Callable[[int], Floats], shape: tuple[int, ...]) -> Floats:
+def aligned(make: Callable[..., Floats], shape: tuple[int, ...], number: DTypeLike = np.float64) -> Floats:
     """Return an array from `np.zeros` or `np.empty` that starts at a cache line."""
     size = math.prod(shape)
-    raw = make(size + 8)
-    start = -raw.ctypes.data % 64 // 8
+    raw = make(size + 16, number)
+    start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + size].reshape(shape)
 
 
@@ -197,6 +197,17 @@ def root(_: Any, a: Any) -> Any:
 @intrinsic
 def magnitude(_: Any, a: Any) -> Any:
     return a(a), _lanewise(_llvm("fabs"))
+
+
+@intrinsic
+def rounded_like(_: Any, like: Any, value: Any) -> Any:
+    """A vector in the other precision, which is that of the pointer `like`."""
+
+    def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        convert = builder.fpext if like.item.number.bitwidth == 64 else builder.fptrunc
+        return cgutils.pack_array(builder, [convert(builder.extract_value(args[1], 0), like.item.vector)])
+
+    return like.item(like, value), lower
 
 
 def _choose(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:

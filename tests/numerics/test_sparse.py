@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from postrisk_mpi.numerics.sparse import solver as module
+from postrisk_mpi.numerics.sparse.aggregation import aggregates
 from postrisk_mpi.numerics.sparse.ordering import eliminate
 from postrisk_mpi.numerics.sparse.solver import Solver
 
@@ -122,6 +123,17 @@ def test_factors_that_are_alive_together_keep_their_own_numbers():
 def test_the_order_keeps_the_factor_far_smaller_than_a_band():
     tree = eliminate(Solver(*grid(60, 60))._graph)
     assert tree.counts.sum() < 0.3 * 60**3
+
+
+@pytest.mark.parametrize("vertical", [100.0, 0.01])
+def test_aggregates_follow_the_strong_connections(vertical):
+    size, first, second = grid(4, 6, 6)
+    strengths = np.where(second - first == 36, vertical, 1.0)
+    groups = aggregates(size + 1, np.array([first, second]), strengths, most=36)
+    assert np.bincount(groups).tolist() == [4] * 36 + [1]  # the last unknown has no connection
+    by_layer = groups[:-1].reshape(4, 36)
+    assert (by_layer == by_layer[0]).all() == (vertical > 1)
+    assert (len(np.unique(by_layer[0])) == 9) == (vertical < 1)
 
 
 def test_arrays_that_the_kernels_would_overrun_are_refused():

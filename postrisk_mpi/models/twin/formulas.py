@@ -29,6 +29,7 @@ class Formulas:
         self.size = 1
         self.parameters: dict[bool, dict[int, int]] = {False: {}, True: {}}  # by exponential, then by place
         self.operations: list[Ints] = []  # each is (count, 4): the operation, its row and its operands' rows
+        self.usual: list[tuple[Ints, Floats]] = []  # rows that are not 1 in the model as it stands
         self.factors: list[Floats] = []  # each is (count, 2): u and v
 
     def certain(self, values: ArrayLike) -> "Numbers":

@@ -8,19 +8,22 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numpy.typing import DTypeLike
 
 from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.numerics.compiled import kernel
-from postrisk_mpi.numerics.simd import Pointer, Simd, aligned, intrinsic
+from postrisk_mpi.numerics.simd import Pointer, Simd, aligned, filled, intrinsic, magnitude
 
 LANES = 8
+ALL_LANES = np.ones(LANES, bool)
+NO_LANES = np.zeros(LANES, bool)
 
 Part = tuple[Ints | int, Ints | int, Floats | float]  # targets, sources and weights, which are broadcast
 
 
-def zeros(*shape: int) -> Floats:
+def zeros(*shape: int, number: DTypeLike = np.float64) -> Floats:
     """Return an array of this shape and then the lanes, aligned with the cache lines."""
-    return aligned(np.zeros, (*shape, LANES))
+    return aligned(np.zeros, (*shape, LANES), number)
 
 
 def any_lane(chosen: Bools) -> bool:
@@ -36,9 +39,9 @@ def vectors(_: Any, given: Any) -> Any:
     """
     several = isinstance(given, types.BaseTuple)
     arrays = list(given) if several else [given]
-    if any(array.layout != "C" for array in arrays):
+    if any(array.layout != "C" or array.dtype != arrays[0].dtype for array in arrays):
         return None
-    item = Simd(types.float64, 1, LANES)
+    item = Simd(arrays[0].dtype, 1, LANES)
     rows = Pointer(item, item)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -74,6 +77,21 @@ class Terms:
     def pull_back(self, by_target: Floats, by_source: Floats) -> None:
         """Apply the transposed map: add the target's weights to the source's."""
         _add(self.sources, self.targets, self.weights, by_target, by_source)
+
+
+def nonzero_lanes(values: Floats, less: Floats | None = None) -> Bools:
+    """Return `(values - less).any(axis=0)` in a fraction of its time."""
+    total = np.empty(LANES)
+    _sum_sizes(values, values if less is None else less, float(less is not None), total)
+    return total != 0
+
+
+@kernel()
+def _sum_sizes(values: Floats, less: Floats, share: float, result: Floats) -> None:
+    total = filled(vectors(values), 0.0)
+    for at in range(len(values)):
+        total += magnitude(vectors(values)[at] - share * vectors(less)[at])
+    vectors(result)[0] = total
 
 
 @kernel()

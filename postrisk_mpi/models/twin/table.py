@@ -18,6 +18,7 @@ class FormulaTable:
     def __init__(self, formulas: Formulas) -> None:
         self.values, self._weights = zeros(formulas.size), zeros(formulas.size)
         self.values[0] = 1.0
+        self._usual = formulas.usual
         # Each row of these two has the place of a parameter, and its row in the table.
         self._plain = np.array(list(formulas.parameters[False].items()), np.int64).reshape(-1, 2)
         self._exponential = np.array(list(formulas.parameters[True].items()), np.int64).reshape(-1, 2)
@@ -32,6 +33,14 @@ class FormulaTable:
         _exponents(self._exponential, parameters, exponentials)
         np.exp(exponentials, out=exponentials)
         _fill(self._plain, self._exponential, parameters, exponentials, self.values)
+        _operate(self._operations, self._factors, self.values)
+        return self.values
+
+    def fill_usual(self) -> Floats:
+        """Return the table with the model as it stands in every lane."""
+        self.values.fill(1.0)
+        for rows, values in self._usual:
+            self.values[rows] = values[:, None]
         _operate(self._operations, self._factors, self.values)
         return self.values
 

@@ -23,7 +23,7 @@ from postrisk_mpi.numerics.sparse.plan import FactorPlan, make_plan
 from postrisk_mpi.numerics.sparse.substitute import substitute
 from postrisk_mpi.numerics.sparse.tiles import VECTORS, lanes
 
-MOST_ENTRIES = 1 << 20  # in a factor; beyond this, matrices go one at a time
+MOST_ENTRIES = 1 << 21  # in a factor; beyond this, matrices go one at a time
 WIDEST_BATCHED, WIDEST_SINGLE = 24, 96  # columns in a supernode, so that the rows in use stay in the cache
 
 
@@ -35,6 +35,7 @@ class Solver:
 
     def __init__(self, size: int, first: Ints, second: Ints) -> None:
         self.size = size
+        self.connections = len(first)
         self._first, self._second = np.array(first, np.int64), np.array(second, np.int64)
         if size < 1 or self._first.ndim != 1 or self._first.shape != self._second.shape:
             raise ValueError("expected at least one unknown, and two lists of the same length")
@@ -44,9 +45,14 @@ class Solver:
         self._spare: list[Vectors] = []  # of factors no longer in use: fresh memory costs more than a factor
 
     @cached_property
+    def entries(self) -> int:
+        """Those of one triangle of a factor, with its diagonal."""
+        return self.size + int(self._tree.counts.sum())
+
+    @cached_property
     def batch(self) -> int:
         """The most sets that `factor` takes. Fewer take just as long."""
-        return lanes() if self.size + self._tree.counts.sum() <= MOST_ENTRIES else 1
+        return lanes() if self.entries <= MOST_ENTRIES else 1
 
     def factor(self, diagonal: Floats, upper: Floats, lower: Floats | None = None) -> "Factor":
         """Return the factors of some matrices A. `diagonal` is (size, sets), the others (connections, sets).

@@ -16,8 +16,10 @@ Read the modules in this order:
     package, packages/       the protocol of a boundary's terms, and those that exist
     given_heads              cells whose head is known
     equations                R and its Jacobian, put together for each time step
-    newton, factors          the solution of one step
-    steps                    all steps, forwards and backwards
+    newton, guesses          the solution of one step
+    systems, factors         its linear equations
+    coarse, matrix, krylov   the two-level iterations that solve those of a large network
+    steps, kept              all steps, forwards and backwards
     readings, hazard         from the solutions to predictions and to the quantity
     records                  from the solutions to transport
     run                      the whole

@@ -33,6 +33,10 @@ class Balance(NamedTuple):
         """From `table` on, for a kernel. Numba takes plain arguments three times as fast as a named tuple."""
         return self[2:]
 
+    @property
+    def jacobian(self) -> tuple[Floats, ...]:
+        return self.diagonal, self.upper, self.lower
+
 
 class Adjoint(NamedTuple):
     """A solved time step, the weights of what the terms wrote, and room for those of what they read."""
@@ -40,7 +44,7 @@ class Adjoint(NamedTuple):
     length: float
     before: Floats
     table: Floats
-    state: Floats
+    state: Floats  # only its nodes may be read
     by_state: Floats  # given
     by_residual: Floats  # given
     by_nodes: Floats  # added to

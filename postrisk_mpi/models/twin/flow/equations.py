@@ -95,6 +95,8 @@ class Equations:
         self.convertible = network.cells.convertible & network.cells.active
         if network.storage:
             self.convertible |= network.storage.convertible & network.cells.active
+        # The cells with no cell below them, or with a well: the solution depends on how wet they stay.
+        self.at_base = ~np.isin(np.arange(self.cells), connections.first[connections.vertical]) | pumped
         self.symmetric = self._conductances.linear and all(needs.linear for needs in declarations)
         self.piecewise_linear = self.symmetric and not self.convertible.any()
 
@@ -146,7 +148,8 @@ class Equations:
             period = timeline.periods[index]
             stress = stresses[network.stresses[index]]
             to_go = (timeline.period_ends[index] - end) / period.length if period.length else 0.0
-            length = 0.0 if period.steady or not network.storage else max(float(duration), 1e-20)
+            rounded = float(f"{duration:.10g}")  # so that steps of one length have the same Jacobian
+            length = 0.0 if period.steady or not network.storage else max(rounded, 1e-20)
             steps.append(TimeStep(stress, int(index), length, stress.given.levels(to_go)))
         return steps
 

@@ -1,9 +1,9 @@
-"""One time step: Newton's method for the nodes, and the transposed equations for the adjoint.
+"""One time step: Newton's method for the nodes.
 
 If no cell is convertible and all packages are `linear`, the equations are linear between the points at which
-boundaries switch, so a solution is exact once its residuals vanish. Otherwise an old Jacobian serves until
-the heads change much or converge slowly. No convertible cell loses most of its water in one iteration, and if
-the iterations go on, a head that swings to and fro takes shorter steps.
+boundaries switch, so a direct solution is exact once its residuals vanish. Otherwise old factors serve until
+the heads change much or converge slowly. No convertible cell at the base or at a well loses most of its water
+in one iteration, and if the iterations go on, a head that swings to and fro takes shorter steps.
 
 Every decision is made for each lane alone, and a lane that has converged is left as it is.
 """
@@ -13,15 +13,15 @@ import numpy as np
 from postrisk_mpi.arrays import Bools, Floats
 from postrisk_mpi.models.twin.flow.balance import Balance
 from postrisk_mpi.models.twin.flow.equations import Equations, TimeStep
-from postrisk_mpi.models.twin.flow.factors import Factors, largest_ratio, transposed_residual
-from postrisk_mpi.models.twin.lanes import LANES, any_lane, vectors, zeros
+from postrisk_mpi.models.twin.flow.factors import Factors, largest_ratio, serves
+from postrisk_mpi.models.twin.flow.systems import Systems
+from postrisk_mpi.models.twin.lanes import ALL_LANES, LANES, NO_LANES, any_lane, vectors, zeros
 from postrisk_mpi.numerics.compiled import kernel
 from postrisk_mpi.numerics.simd import filled, if_above, larger, magnitude, smaller
 
 TOLERANCE = 1e-6  # of heads, as a share of the usual thickness of a cell
 _LOOSEST = 100.0  # times that is allowed in a transient step, ...
 _OF_CLOSURE = 1 / 30  # ... but only up to this share of the model's own closure
-_ADJOINT = 100.0  # times the tolerance is the relative one of the adjoint, which only steers the sampler
 _MOST_ITERATIONS = 80
 _REFINEMENTS = 3
 _UNDAMPED = 8  # iterations
@@ -29,45 +29,44 @@ _SLOW = 0.25  # the ratio of two successive changes above which an old Jacobian 
 _LARGE = 0.1  # a change, as a share of the usual thickness, after which it is replaced too
 _KEPT = 0.2  # the share of its saturated thickness that a cell keeps in an iteration ...
 _THIN = 1e-3  # ... unless its saturation is below this
-_ALL = np.ones(LANES, bool)
-_NONE = np.zeros(LANES, bool)
-_FLOW_SCALE, _BOTTOM, _THICKNESS = range(3)  # the columns of `limits`
+_FLOW_SCALE, _BOTTOM, _THICKNESS, _AT_BASE = range(4)  # the columns of `limits`
 
 
 class Newton:
     """`tolerance` is that of the heads in a steady step, as a share of the usual thickness of a cell."""
 
-    def __init__(self, equations: Equations, tolerance: float) -> None:
+    def __init__(self, equations: Equations, systems: Systems, tolerance: float) -> None:
         cells = equations.network.cells
         head_scale = cells.usual_thickness
         looser = np.clip(_OF_CLOSURE * equations.network.closure / head_scale / TOLERANCE, 1.0, _LOOSEST)
         self._equations = equations
+        self._systems = systems
         self._steady_tolerance = tolerance
         self._transient_tolerance = tolerance * float(looser)
         self._head_scale = head_scale
-        self._limits = np.zeros((equations.nodes, 3))  # a thickness marks a convertible cell
+        self._limits = np.zeros((equations.nodes, 4))  # a thickness marks a convertible cell
         self._limits[equations.cells :, _FLOW_SCALE] = equations.flow_scales
         self._limits[: equations.cells, _BOTTOM] = cells.bottom
         self._limits[: equations.cells, _THICKNESS] = np.where(equations.convertible, cells.thickness, 0.0)
+        self._limits[: equations.cells, _AT_BASE] = equations.at_base
         self._last_change = zeros(equations.nodes)
         self._damping = zeros(equations.nodes)  # the share of its change that a node takes
-        self._remainder = zeros(equations.nodes)
 
     def solve(self, step: TimeStep, balance: Balance, factors: Factors) -> bool:
         """Improve the state's nodes in place. Return whether the rest of `balance` belongs to the result."""
-        stale = _NONE  # the lanes that take a new Jacobian
-        if not factors.serve(step):
+        if self._systems.exact:
+            return self._solve_piecewise_linear(step, balance, factors)
+        stale = NO_LANES  # the lanes that take a new Jacobian
+        if not serves(factors.step, step):
             factors.step = step
-            stale = _ALL
-        if self._equations.piecewise_linear:
-            return self._solve_piecewise_linear(step, balance, factors, stale)
+            stale = ALL_LANES
         tolerance = self._tolerance(step)
-        going = _ALL
+        going = ALL_LANES
         previous = np.zeros(LANES)
         for iteration in range(_MOST_ITERATIONS):
             self._equations.evaluate(step, balance)
-            factors.renew(balance, stale)
-            size = self._iterate(balance, factors, iteration, going)
+            self._systems.renew(factors, step, balance, stale)
+            size = self._iterate(step, balance, factors, iteration, going)
             ratio = np.where(size < previous, size / (previous + 1e-300), 1.0)
             going = going & (size * np.minimum(2.0 * ratio, 1.0) > tolerance)
             if not any_lane(going):
@@ -76,76 +75,35 @@ class Newton:
             previous = size
         return False
 
-    def solve_transposed(self, step: TimeStep, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
-        """Return x with J^T x = rhs. J is in `balance`, and the factors may hold an approximation of it."""
-        if factors.step is not step and not factors.serve(step):
-            factors.renew(balance, _ALL)
-            factors.step = step
-        elif self._equations.piecewise_linear:
-            factors.renew(balance, factors.differ(balance))
-        elif rhs.any():
-            return self._refined(step, rhs, balance, factors)
-        return factors.solve(rhs, transposed=True) if rhs.any() else np.zeros_like(rhs)
+    def _tolerance(self, step: TimeStep) -> float:
+        return self._transient_tolerance if step.length else self._steady_tolerance
 
-    def _solve_piecewise_linear(
-        self, step: TimeStep, balance: Balance, factors: Factors, stale: Bools
-    ) -> bool:
+    def _solve_piecewise_linear(self, step: TimeStep, balance: Balance, factors: Factors) -> bool:
         """Like `solve`. Each iteration is exact for the boundaries that are switched on at its start."""
-        going = _ALL
+        going = ALL_LANES
         for iteration in range(_MOST_ITERATIONS):
             self._equations.evaluate(step, balance)
             if iteration:
                 error = largest_ratio(balance.residual, None, balance.diagonal)
                 going = going & (error > 1e-4 * self._steady_tolerance * self._head_scale)
                 if iteration >= _REFINEMENTS:  # with the same boundaries on, only rounding is left
-                    going &= factors.differ(balance)
+                    going &= factors.differ(balance.diagonal)
                 if not any_lane(going):
                     return True
-            if iteration or stale is _NONE:
-                stale = going & factors.differ(balance)
-            factors.renew(balance, stale)
-            self._iterate(balance, factors, iteration, going)
+            self._systems.renew(factors, step, balance, going & factors.differ(balance.diagonal))
+            self._iterate(step, balance, factors, iteration, going)
         return False
 
-    def _iterate(self, balance: Balance, factors: Factors, iteration: int, going: Bools) -> Floats:
+    def _iterate(
+        self, step: TimeStep, balance: Balance, factors: Factors, iteration: int, going: Bools
+    ) -> Floats:
         """Move the nodes of the lanes that are going. Return each lane's largest relative change."""
-        excess = self._approximate(balance, factors, balance.residual, transposed=False)
+        tolerance = self._tolerance(step) * self._head_scale
+        excess = self._systems.newton_step(factors, step, balance, going, tolerance)
         size = np.empty(LANES)
         arrays = (excess, balance.state, self._last_change, self._damping)
         _update(self._limits, self._head_scale, iteration, going.astype(float), size, *arrays)
         return size
-
-    def _refined(self, step: TimeStep, rhs: Floats, balance: Balance, factors: Factors) -> Floats:
-        """Correct an approximate solution until it is close. A lane that converges slowly is solved anew."""
-        solution = self._approximate(balance, factors, rhs, transposed=True)
-        tolerance = _ADJOINT * self._tolerance(step)
-        going = _ALL
-        previous = None
-        jacobian = (balance.diagonal, balance.upper, balance.lower)
-        while any_lane(going):
-            transposed_residual(self._equations.edges, len(rhs), *jacobian, rhs, solution, self._remainder)
-            correction = self._approximate(balance, factors, self._remainder, transposed=True)
-            size = np.empty(LANES)
-            whole = np.empty(LANES)
-            _correct(going.astype(float), correction, solution, size, whole)
-            ratio = size / ((whole if previous is None else previous) + 1e-300)
-            going = going & (size > 1e-12 * whole)
-            slow = going & ~(ratio <= _SLOW)
-            if any_lane(slow):
-                factors.renew(balance, slow)
-                solution[:, slow] = factors.solve(rhs, transposed=True)[:, slow]
-            going = going & ~slow & (2.0 * size * ratio > tolerance * whole)
-            previous = size
-        return solution
-
-    def _approximate(self, balance: Balance, factors: Factors, rhs: Floats, transposed: bool) -> Floats:
-        """Return the solution with the factors as they are. In a nonlinear steady step they are scaled."""
-        if balance.length or self._equations.piecewise_linear:
-            return factors.solve(rhs, transposed)
-        return factors.solve_scaled(balance, rhs, transposed)
-
-    def _tolerance(self, step: TimeStep) -> float:
-        return self._transient_tolerance if step.length else self._steady_tolerance
 
 
 @kernel()
@@ -177,23 +135,10 @@ def _update(
         if thickness > 0.0:
             bottom = limits[node, _BOTTOM]
             wet = smaller(old - bottom, thickness)
-            lowest = if_above(wet, _THIN * thickness, bottom + _KEPT * wet, old - thickness)
             highest = if_above(wet, 0.3 * thickness, 1e30, bottom + 3.0 * larger(wet, 0.0) + 0.1 * thickness)
-            new = smaller(larger(new, lowest), highest)
+            new = smaller(new, highest)
+            if limits[node, _AT_BASE]:
+                deepest = old - larger(-2.0 * wet, thickness)
+                new = larger(new, if_above(wet, _THIN * thickness, bottom + _KEPT * wet, deepest))
         nodes[node] = if_above(going, 0.0, new, old)
     vectors(size)[0] = largest
-
-
-@kernel()
-def _correct(lanes: Floats, correction: Floats, solution: Floats, size: Floats, whole: Floats) -> None:
-    """Add a correction in the chosen lanes. `size` gets its largest part, and `whole` the solution's."""
-    going = vectors(lanes)[0]
-    change = vectors(correction)
-    x = vectors(solution)
-    largest_change = largest_value = filled(x, 0.0)
-    for node in range(len(solution)):
-        largest_change = larger(magnitude(change[node]), largest_change)
-        largest_value = larger(magnitude(x[node]), largest_value)
-        x[node] += if_above(going, 0.0, change[node], 0.0)
-    vectors(size)[0] = largest_change
-    vectors(whole)[0] = largest_value

@@ -93,7 +93,7 @@ class NetworkTwin:
 
     @cached_property
     def _stepper(self) -> TimeStepper:
-        return TimeStepper(self._equations, self._table.values, self._tolerance)
+        return TimeStepper(self._equations, self._table.fill_usual(), self._tolerance)
 
     @cached_property
     def _history_and_weights(self) -> tuple[Floats, Floats]:
@@ -162,7 +162,9 @@ class NetworkTwin:
                 if index in by_records:
                     records.add_weights(self._equations, index, by_records[index], state, by_state)
 
-            self._stepper.pull_back(weigh, by_table)
+            moments = by_history.reshape(len(self._equations.steps) + 1, -1)
+            weighted = np.flatnonzero(moments[1:].any(axis=1)).tolist()
+            self._stepper.pull_back([*weighted, *by_records], weigh, by_table)
             self._table.add_gradient(by_table, gradient)
 
         return predictions, branches, pull_back

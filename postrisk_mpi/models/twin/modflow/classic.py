@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from postrisk_mpi.arrays import Bools, Floats
+from postrisk_mpi.formats.modflow.fortran import first_word, number_or_nan
 from postrisk_mpi.formats.modflow.properties import LPF_NAMES
 from postrisk_mpi.models.modflow.mf2005 import PROPERTY_PACKAGES, Modflow2005
 from postrisk_mpi.models.twin.formulas import Numbers
@@ -44,7 +45,18 @@ def read_network(flow: Modflow2005, sources: Sources, real: RealFlows) -> Networ
     surface = np.where(cells.convertible, np.minimum(cells.start, cells.top), cells.top)
     stresses = site.stresses(read_stresses(site, aquifer.k.scales * (surface - cells.bottom).clip(0)))
     notes = tuple(dict.fromkeys(site.notes))
-    return Network(sources.formulas, cells, connections, aquifer, storage, stresses, timeline, notes)
+    closure = _closure(flow)
+    return Network(sources.formulas, cells, connections, aquifer, storage, stresses, timeline, notes, closure)
+
+
+def _closure(flow: Modflow2005) -> float:
+    """Return HEADTOL of the NWT solver, or 0 if it is not known."""
+    entry = flow.names.get("NWT")
+    if not entry:
+        return 0.0
+    return float(
+        np.nan_to_num(number_or_nan(first_word(flow.stage.bundle.open(entry.name).heading("HEADTOL"))))
+    )
 
 
 class _Builder:

@@ -26,7 +26,11 @@ class Sources:
         self._inputs = {changed: self.formulas.certain(values) for changed, values in uncertain.base.items()}
         for change in uncertain.changes:
             if isinstance(change.places, np.ndarray):
-                change.make(self._inputs, self.formulas.parameter(change.places, change.is_exponential))
+                numbers = self.formulas.parameter(change.places, change.is_exponential)
+                change.make(self._inputs, numbers)
+                if change.apply != "multiply":
+                    usual = np.nan_to_num(change.input.values[change.chosen]) * (change.apply == "replace")
+                    self.formulas.usual.append((np.broadcast_to(numbers.rows, usual.shape), usual))
             else:
                 change.make(self._inputs, change.places)
 
