@@ -15,7 +15,7 @@ _STRONG = 0.5  # a connection, as a share of the strongest that its unknown has
 def aggregates(size: int, edges: Ints, strengths: Floats, most: float) -> Ints:
     """Return the aggregate of each unknown, counted from 0. `edges` is (2, edges).
 
-    Each pass joins pairs of aggregates (Notay 2010). One without a free partner joins its strongest
+    Each pass joins pairs of aggregates. One without a free partner joins its strongest
     neighbour's pair. An unknown whose strengths are all 0 stays alone. The passes end once at most `most`
     aggregates have a neighbour.
     """

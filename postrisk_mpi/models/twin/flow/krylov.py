@@ -1,6 +1,6 @@
 """Iterations for A x = b in each lane, given an approximate inverse B.
 
-The Jacobians of flow are mostly near to symmetric. Flexible conjugate gradients (Notay 2000) then need the
+The Jacobians of flow are mostly near to symmetric. Flexible conjugate gradients then need the
 fewest products. They can diverge where water falls into a dry cell, and there BiCGSTAB serves.
 
 With r = b - A x, the correction B r is about the error of x, and r . B r about its energy.
