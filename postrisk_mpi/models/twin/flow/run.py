@@ -71,7 +71,7 @@ class NetworkTwin:
         self._tolerance = tolerance
         self._equations = Equations(network, packages)
         self._history = FlowHistory(self._equations, outputs.cells, outputs.gauges)
-        self.size = self._equations.nodes * len(self._equations.steps)
+        self.size = self._equations.nodes, len(self._equations.steps)
         self._schedules: dict[bool, _Schedule] = {}
         self.approximations = network.approximations + (transport.approximations if transport else ())
 

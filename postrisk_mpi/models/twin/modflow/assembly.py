@@ -27,10 +27,11 @@ from postrisk_mpi.models.twin.modflow.sources import Sources
 from postrisk_mpi.models.twin.network import Network
 from postrisk_mpi.models.twin.record import TransportTwin
 
-# On a small model, the executable spends its time on starting and on files, which the twin does not. The size
-# is the nodes times the time steps.
-_HIGHEST_PRICE = 0.4
-_SIZE_AT_HALF_PRICE = 40_000
+# A gradient's price in runs of the executable, from benchmarks/twin_cost.py. It rises with the time steps,
+# from the first figure to the second. On a small model it is lower, since the executable mostly starts and
+# reads.
+_PRICES = ((1, 120), (0.02, 0.2))
+_SMALL = 30_000  # nodes times time steps
 
 
 class ModflowTwin:
@@ -55,8 +56,7 @@ class ModflowTwin:
         self.branches = hazard.branches if hazard else 0
         self.reduction: Literal["lowest", "highest"] = hazard.reduction if hazard else "highest"
         twins = list(filter(None, (self._observed, self._forecast)))
-        size = max((twin.size for twin in twins), default=0)
-        self.price = _HIGHEST_PRICE * size / (size + _SIZE_AT_HALF_PRICE)
+        self.price = max((_price(*twin.size) for twin in twins), default=0.0)
         self.approximations = tuple(dict.fromkeys(note for twin in twins for note in twin.approximations))
 
     def run(self, parameters: Floats, quantity: bool) -> TwinRuns:
@@ -87,6 +87,10 @@ class ModflowTwin:
             return _finite(gradient)
 
         return TwinRuns(_finite(predictions.T[:sets].copy()), _finite(branches.T[:sets].copy()), pull_back)
+
+
+def _price(nodes: int, steps: int) -> float:
+    return float(np.interp(steps, *_PRICES)) * nodes * steps / (nodes * steps + _SMALL)
 
 
 def _in_lanes(weights: Floats, count: int) -> Floats:

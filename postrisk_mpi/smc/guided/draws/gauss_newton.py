@@ -58,11 +58,15 @@ def tangents(target: TwinTarget, states: Floats, counts: Counts) -> list[Tangent
     matrix, origin = whitening(target.twin.errors, readings)
     copies = min(max(h.TWIN_VECTOR // count, 1), readings)
     each = math.ceil(readings / copies)
-    weights = np.pad(matrix, ((0, copies * each - readings), (0, 0))).reshape(copies, each, readings)
+    # The copies take neighbouring data together, since the latest datum's time sets the cost for all.
+    weights = np.pad(matrix, ((0, copies * each - readings), (0, 0))).reshape(each, copies, -1).swapaxes(0, 1)
     outputs, gradients = target.jacobians(np.repeat(states, copies, axis=0), np.tile(weights, (count, 1, 1)))
     counts["twin"] += count * readings
     misfits = target.readings(outputs[::copies], states) - origin
-    jacobians = [own[:readings].copy() for own in gradients.reshape(count, -1, size)]
+    jacobians = [
+        own.swapaxes(0, 1).reshape(-1, size)[:readings].copy()
+        for own in gradients.reshape(count, copies, each, size)
+    ]
     prior = target.problem.prior
     return [
         Tangent(matrix @ misfit - own @ state, own, prior.covariance_times(own), target.observations)
