@@ -97,9 +97,13 @@ class Valley(OwnGradient):
         return TwinRuns(heads[self.observed].T, heads[[self.well] * quantity].T, pull_back)
 
     def forward(self, fields):
-        batches = (self.run(fields[row : row + self.batch], True) for row in range(0, len(fields), self.batch))
+        batches = (
+            self.run(fields[row : row + self.batch], True) for row in range(0, len(fields), self.batch)
+        )
         outputs = np.vstack([np.hstack([runs.predictions, runs.branches]) for runs in batches])
-        self.latest = dict(zip(_keys(fields), outputs[:, -1], strict=True))
+        if len(self.latest) > 100_000:
+            self.latest.clear()
+        self.latest.update(zip(_keys(fields), outputs[:, -1], strict=True))
         return outputs[:, :-1]
 
     def quantity(self, fields):

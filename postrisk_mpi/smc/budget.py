@@ -13,7 +13,7 @@ from postrisk_mpi.errors import RunError
 from postrisk_mpi.smc import counts
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import DensityKernel
-from postrisk_mpi.smc.problem import Problem
+from postrisk_mpi.smc.problem import Problem, Target
 from postrisk_mpi.smc.settings import PosteriorSettings, Settings
 from postrisk_mpi.smc.state import Budget, Context, Shape, State, StepInfo
 
@@ -75,6 +75,9 @@ def level_shape(context: Context, state: State, runs: float | None) -> Shape:
     """Return the chains and steps at the state's target, for about `runs` model runs, within the budget."""
     if runs is not None and state.kernel.favours_tail and context.problem.hazard is not None:
         runs *= _tail_factor(context, state)
+        if state.target in (Target(1.0), Target(1.0, -math.inf)):  # the walks on the posterior
+            enough = h.SETTLING_LENGTH * state.budget.enough_steps
+            state = replace(state, budget=replace(state.budget, enough_steps=enough))
     return _fitting_shape(context, state, runs)
 
 

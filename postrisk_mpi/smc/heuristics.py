@@ -121,10 +121,11 @@ INFORMED_OBSERVATIONS = 64
 INFORMED_RANKS = (16, 64)
 # Bounds on the prior draws that find those directions, at about eight gradients for each.
 INFORMED_DRAWS = (4, 32)
-# Every rank holds the secant move's Jacobian, so its rows and its numbers (40 MB) are limited.
+# Every rank holds the secant move's Jacobian, or the slopes move's two, so their rows and the numbers of each
+# (40 MB) are limited.
 SECANT_OBSERVATIONS = 1000
 SECANT_NUMBERS = 5_000_000
-# The secants that a level aims at. It may record twice as many, and the regression's cost goes as their cube.
+# The secants that a level records from each half of its chains. The regression's cost goes as their cube.
 MOST_SECANTS = 400
 # The most directions of the secant move. Each costs two passes over the state at every step.
 SECANT_DIRECTIONS = 128
@@ -143,6 +144,12 @@ SCORE_EVERY = 4
 USEFUL_SCORE_STEP = 0.3
 # An early exponent gets this share of its usual runs. The move mixes fast, and the tail needs them more.
 SLOPES_TEMPERING = 0.25
+# The tail begins with a walk on the posterior that gets this share of its runs. That is more than a level's,
+# because the score is renewed most slowly where no level confines it.
+SETTLING_SHARE = 0.125
+# The chains of that walk and of the last exponent are this many times as long as others. They must forget the
+# few ancestors from stage one in their slowest directions too, which the measured correlation does not show.
+SETTLING_LENGTH = 2.0
 # A level that is more deviations away cuts nothing off, and an infinite distance cannot be used.
 FARTHEST_LEVEL = 10.0
 # The least and greatest distance, in spreads, that is tried for straightening the score, and their count.

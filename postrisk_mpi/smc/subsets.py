@@ -41,7 +41,7 @@ class Subsets(Stage):
         log_ratios = target.log_ratio(old, scores)
         if ending is not None or not (log_ratios > -math.inf).any():
             return self.give_up(state, ending or "died"), log_weights
-        if old.score is None:
+        if old.score is None or old == Target(old.exponent, -math.inf):  # they are the posterior's particles
             state = self._start_curve(state, target, scores)
 
         log_weights = log_weights + target.log_ratio(old, local_scores)
@@ -83,6 +83,11 @@ class Subsets(Stage):
                     # Move once more at the present level, to put the rest of the budget into the last factor.
                     present = Target(old.exponent, -math.inf) if old.score is None else old
                     return state, present, None, spare
+                settles = state.kernel.favours_tail and self.context.problem.simulator.likelihood is not None
+                if settles and old.score is None and ending is None and not hurry:
+                    # The few chains of stage one lag behind the posterior. They catch up at a level that cuts
+                    # nothing off, where the kernel can follow the score.
+                    return state, Target(old.exponent, -math.inf), None, h.SETTLING_SHARE * spare
         if (ending or hurry) and scores.max() >= goal:  # the last chance: go straight to the threshold
             target = Target(old.exponent, goal)
             ending = None

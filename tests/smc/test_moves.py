@@ -95,13 +95,14 @@ def worst_p_value(
 
     kernel = KERNELS[move](problem, settings, tuning=Tuning({}, {"jump": 0.3}))
     if secants or move in ("secant", "slopes"):
-        recorder = kernel.recorder(TRAINING)
+        recorder = kernel.recorder(TRAINING, 1)
         recorder.note(np.arange(TRAINING), 0, training, model.evaluate(1.2 * training.states[::-1]).particles)
         kernel = kernel.with_arrays(**recorder.pooled(team, {}))
     sample = Sample(team, training, np.full(TRAINING, 1 / TRAINING), np.arange(TRAINING) / TRAINING)
     kernel = kernel.adapt(sample, target, executor.jacobians)
     if rise != 1.0:  # with the right slope of the score, the part of the ratio that mends it is close to zero
-        kernel = kernel.with_arrays(frame_rise=rise * kernel.arrays["frame_rise"])
+        rises = {key: rise * array for key, array in kernel.arrays.items() if key.endswith("frame_rise")}
+        kernel = kernel.with_arrays(**rises)
     chains = Chains.fresh(start.like(CHAINS, 1), 0)
     chains.particles[:, 0] = start
     fit = ScreenFit(emulator.fit(problem, settings, sample) if emulate else None)

@@ -100,7 +100,8 @@ class Executor:
             screen = replace(screen, jacobian=jacobian, posterior_steps=posterior_steps)
             screened = DelayedAcceptance(model, screen, self.settings.screen_steps)
         turns = schedule.turns(kernel, shape.chains, level, has_screen=screened is not None)
-        return Walk(model, turns, shape.steps, streams, screened, kernel.recorder(shape.chains))
+        recorder = kernel.recorder(shape.chains, shape.steps * posterior_steps)
+        return Walk(model, turns, shape.steps, streams, screened, recorder)
 
     def _may_be_quick(self, task: Task) -> bool:
         """Return whether the model that does most of a task's work is no executable.

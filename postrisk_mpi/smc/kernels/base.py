@@ -5,7 +5,7 @@ levels and never within one, so every chain leaves its target exactly invariant.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Protocol, Self
 
@@ -114,12 +114,12 @@ class Kernel(ABC):
         """Whether `adapt` is to find the last level's secants among the arrays."""
         return False
 
-    def recorder(self, chains: int) -> Secants | None:
-        """Return what collects those secants during a level of so many chains."""
+    def recorder(self, chains: int, ticks: int) -> Secants | None:
+        """Return what collects those secants during a level of so many chains and ticks."""
         likelihood = self.problem.simulator.likelihood
         if likelihood is None or not self.wants_secants:
             return None
-        return Secants(likelihood, self.problem.prior.size, chains)
+        return Secants(likelihood, self.problem.prior.size, chains, ticks)
 
     @property
     def wants_emulator(self) -> bool:
@@ -175,6 +175,35 @@ class DensityKernel(Kernel):
     @abstractmethod
     def density_acceptance(self) -> float:
         """The share of independent draws from it that the last level accepted."""
+
+
+def in_groups(
+    kernels: Sequence[Kernel], groups: Ints, walkers: Walkers, target: Target, step: float, streams: Streams
+) -> Proposal:
+    """Return the proposal in which each walker follows the kernel of its group. None may need a Jacobian."""
+    parts = []
+    states = np.empty_like(walkers.particles.states)
+    log_ratio = np.empty(len(groups))
+    for group in np.unique(groups):
+        rows = np.flatnonzero(groups == group)
+        part = kernels[group].propose(Walkers(walkers.particles[rows]), target, step, streams[rows])
+        states[rows] = part.states
+        log_ratio[rows] = part.log_ratio
+        parts.append((rows, part))
+
+    def log_reverse(arrived: Walkers) -> Floats:
+        logs = np.zeros(len(groups))
+        for rows, part in parts:
+            logs[rows] = part.log_reverse(Walkers(arrived.particles[rows])) if part.log_reverse else 0.0
+        return logs
+
+    def log_scored(arrived: Particles) -> Floats:
+        logs = np.zeros(len(groups))
+        for rows, part in parts:
+            logs[rows] = part.log_scored(arrived[rows]) if part.log_scored else 0.0
+        return logs
+
+    return Proposal(states, log_ratio, log_reverse, log_scored)
 
 
 def times(rows: Floats, matrices: Floats) -> Floats:

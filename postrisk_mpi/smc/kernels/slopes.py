@@ -10,33 +10,42 @@ is what the levels select on. Here the state is split by a `SubspaceFrame`:
 
 One step in a few moves along the first of these alone, and is seldom rejected. The reverse step uses the real
 residuals and score of the proposal, so wrong slopes cost acceptance, never correctness.
+
+That holds only for slopes that do not depend on the chain that follows them. A few dozen chains leave their
+mark on slopes of hundreds of unknowns, which narrows the posterior and thins the tail. So each half of the
+chains follows slopes that were learned from the other half. A level with few secants shares them.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats
+from postrisk_mpi.arrays import Floats, Ints
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels import frame, truncated
-from postrisk_mpi.smc.kernels.base import Jacobians, Kernel, Proposal, Walkers, squares, times
+from postrisk_mpi.smc.kernels.base import Jacobians, Kernel, Proposal, Walkers, in_groups, squares, times
 from postrisk_mpi.smc.kernels.pcn import Pcn, crank_nicolson
 from postrisk_mpi.smc.kernels.secant import Secant
 from postrisk_mpi.smc.kernels.subspace import Subspace
 from postrisk_mpi.smc.particles import Particles, evenly_spaced
 from postrisk_mpi.smc.problem import Target
 from postrisk_mpi.smc.resampling import Sample
+from postrisk_mpi.smc.surrogates.jacobian import enough_secants
 from postrisk_mpi.smc.surrogates.score import corrected_slope, straightened
 
 _FRAME = tuple(f"frame_{name}" for name in frame.SubspaceFrame._fields)
+_HALVES = ("first_half_", "second_half_")  # before the keys of the arrays that one half of the chains follows
 
 
+@dataclass(frozen=True)
 class Slopes(Secant):
     """It learns the Jacobian as `Secant` does, and the slope of the score as well."""
+
+    chains: int = 0  # of the level, once it is part of a cycle
 
     name = "slopes"
     favours_tail = True
@@ -61,17 +70,47 @@ class Slopes(Secant):
         arrays = super().first_arrays(jacobian, None)
         return arrays if score_gradient is None else arrays | {"score_gradient": score_gradient}
 
+    @cached_property
+    def _halves(self) -> list[Self]:
+        """The kernels of the two halves of the chains; this one alone before it has learned."""
+        if not any(key.startswith(_HALVES) for key in self.arrays):
+            return [self]
+        arrays = self.arrays.items()
+        return [
+            replace(
+                self, arrays={key.removeprefix(half): array for key, array in arrays if key.startswith(half)}
+            )
+            for half in _HALVES
+        ]
+
     def adapt(self, sample: Sample, target: Target, jacobians: Jacobians) -> Self:
-        arrays = super().adapt(sample, target, jacobians).arrays
-        arrays = {key: array for key, array in arrays.items() if key not in (*_FRAME, "score_scale")}
+        # Particles and secants are in the order of their chains, which resampling keeps.
+        border = int(np.searchsorted(sample.places, 0.5))
+        particles = np.split(np.arange(len(sample.places)), [border])
+        secants = self.arrays.get("secants", np.zeros((0, 0)))
+        secant_parts = np.split(secants, [len(secants) * border // len(sample.places)])
+        if len(secants) < enough_secants(self.problem.prior.size):  # half of them would do more harm
+            secant_parts = [secants, secants]
+        first = self._halves[0]._taught(sample, particles[1], secant_parts[1], target)
+        second = self._halves[-1]._taught(sample, particles[0], secant_parts[0], target)
+        named = zip(_HALVES, (first, second), strict=True)
+        return replace(self, arrays={half + key: arrays[key] for half, arrays in named for key in arrays})
+
+    def _taught(self, sample: Sample, numbers: Ints, secants: Floats, target: Target) -> dict[str, Floats]:
+        """Return the arrays after learning from these secants and particles, of any weight. Collective."""
+        team = sample.team
+        stale = (*_FRAME, "score_scale", "secants")
+        arrays = {key: array for key, array in self.arrays.items() if key not in stale}
+        if len(secants):
+            arrays |= team.once(lambda: self._learn(secants))
         if target.score is not None and self.problem.hazard is not None and self._knows_scores:
             most = min(h.LARGEST_REGRESSION, h.SECANT_NUMBERS // self.problem.prior.size)
-            numbers = evenly_spaced(len(sample.weights), max(most, h.FEWEST_POINTS + 1))  # of any weight
-            mine = sample.particles.among(numbers, sample.bounds[sample.team.rank])
-            states = sample.team.gather(mine.states)
-            scores = self.problem.hazard.score(sample.team.gather(mine.quantity))
-            arrays |= sample.team.once(lambda: self._learn_score(states, scores))
-        return replace(self, arrays=arrays | sample.team.once(lambda: self._new_frame(arrays, target)))
+            numbers = numbers[evenly_spaced(len(numbers), max(most, h.FEWEST_POINTS + 1))]
+            mine = sample.particles.among(numbers, sample.bounds[team.rank])
+            states = team.gather(mine.states)
+            scores = self.problem.hazard.score(team.gather(mine.quantity))
+            arrays |= team.once(lambda: self._learn_score(states, scores))
+        return arrays | team.once(lambda: self._new_frame(arrays, target))
 
     def _learn_score(self, states: Floats, scores: Floats) -> dict[str, Floats]:
         """Return the score's arrays. A poor slope gets no scale: it is kept for later, but not followed."""
@@ -102,11 +141,12 @@ class Slopes(Secant):
         return bool(self._frame.rise.any())
 
     def cycle(self, chains: int) -> list[Kernel]:
-        if _FRAME[0] not in self.arrays or not len(self._frame.axes):
+        if not all(len(half.arrays.get("frame_axes", ())) for half in self._halves):
             return [self.sibling(Pcn)]
-        turns: list[Kernel] = [self, self.sibling(Pcn), *[self] * (h.CYCLE - 2)]
-        if self._has_score_axis:
-            along = self.sibling(AlongScore)
+        usual = replace(self, chains=chains)
+        turns: list[Kernel] = [usual, self.sibling(Pcn), *[usual] * (h.CYCLE - 2)]
+        if all(half._has_score_axis for half in self._halves):
+            along = AlongScore(self.problem, self.settings, self.arrays, self.tuning, chains)
             every = h.SCORE_EVERY if along.step >= h.USEFUL_SCORE_STEP else h.CYCLE
             turns[::every] = [along] * len(turns[::every])
         return turns
@@ -144,6 +184,8 @@ class Slopes(Secant):
         return subspace.place(proposed, coordinates + change)
 
     def propose(self, walkers: Walkers, target: Target, step: float, streams: Streams) -> Proposal:
+        if len(self._halves) > 1:
+            return in_groups(self._halves, 2 * streams.slots // self.chains, walkers, target, step, streams)
         particles = walkers.particles
         steps = self._axis_steps(step)
         old = times(particles.states, self._frame.functionals.T)

@@ -17,19 +17,26 @@ from postrisk_mpi.smc.particles import Particles
 from postrisk_mpi.smc.problem import Likelihood
 
 
+def enough_secants(size: int) -> int:
+    """Return how many secants make a full correction of the Jacobian, for a state of this size."""
+    return min(h.MOST_SECANTS, 64 + 4 * size, h.SECANT_NUMBERS // size)
+
+
 @dataclass
 class Secants:
-    """Recorded from the first steps of evenly spaced chains. A row: slot, tick, and the two changes."""
+    """Recorded evenly over the chains and their ticks. A row: slot, tick, and the two changes."""
 
     likelihood: Likelihood
     size: int
     chains: int
+    ticks: int
     _rows: list[Floats] = field(default_factory=list)
 
     def note(self, slots: Ints, tick: int, old: Particles, new: Particles) -> None:
-        most = min(h.MOST_SECANTS, 64 + 4 * self.size, h.SECANT_NUMBERS // self.size)
-        wanted = slots % max(self.chains // most, 1) == 0
-        if tick < math.ceil(most / self.chains) and wanted.any():
+        most = 2 * enough_secants(self.size)
+        # Multiples of an irrational number fill the unit interval evenly, and keep no step with the turns.
+        wanted = (slots * self.ticks + tick) * math.sqrt(2.0) % 1.0 < most / (self.chains * self.ticks)
+        if wanted.any():
             old = old[wanted]
             new = new[wanted]
             residuals = self.likelihood.residuals
@@ -66,21 +73,24 @@ def corrected(jacobian: Floats, secants: Floats) -> Floats:
 
 
 def ridge_fit(steps: Floats, misses: Floats, expected: Floats) -> tuple[Floats, float]:
-    """Return slopes that predict `misses` from `steps`, and their squared error if each row is left out.
+    """Return slopes that predict `misses` from `steps`, and their squared error on rows that are held out.
 
     `steps` is (rows, size), `misses` (rows, outputs) and the slopes (outputs, size). `expected` is the
     square of each component's slope beforehand, up to a factor. The ridge is that of the least such error.
+    Blocks of rows are held out in turn, since a chain's rows share its own slopes. Many rows come from long
+    chains, and so form few blocks.
     """
-    gram = (steps * expected) @ steps.T
-    values, vectors = np.linalg.eigh(gram)
-    values = np.maximum(values, 0.0)
-    turned = vectors.T @ misses
-
-    def left_out(ridge: float) -> float:
-        """Return the squared error in predicting each secant from the others."""
-        inverse = 1.0 / (values + ridge)
-        errors = (vectors * inverse) @ turned / (np.square(vectors) @ inverse)[:, None]
-        return float(np.square(errors).sum())
-
-    ridge = min(np.logspace(-8, 2, 21) * values.mean(), key=left_out)
-    return ((vectors / (values + ridge)) @ turned).T @ (steps * expected), left_out(ridge)
+    scaled = steps * np.sqrt(expected)
+    gram = scaled @ scaled.T
+    ridges = np.logspace(-8, 3, 23) * np.trace(gram) / len(gram)
+    errors = np.zeros(len(ridges))
+    rows = np.arange(len(gram))
+    for held in np.array_split(rows, np.clip(2 * h.MOST_SECANTS // len(rows), 2, len(rows))):
+        fitted = np.delete(rows, held)
+        values, vectors = np.linalg.eigh(gram[fitted][:, fitted])
+        across = gram[held][:, fitted] @ vectors
+        turned = vectors.T @ misses[fitted]
+        predictions = (across @ (turned / (values[:, None] + ridge)) for ridge in ridges)
+        errors += [np.square(misses[held] - predicted).sum() for predicted in predictions]
+    gram += ridges[errors.argmin()] * np.eye(len(gram))
+    return np.linalg.solve(gram, misses).T @ steps * expected, float(errors.min())

@@ -23,7 +23,7 @@ from postrisk_mpi.smc.surrogates.jacobian import ridge_fit
 class Slope(NamedTuple):
     scale: Floats  # for `straightened`
     gradient: Floats  # of the straight score, by the state
-    explained: float  # the share of the secants' variance that it predicts, each being left out in turn
+    explained: float  # the share of the secants' variance that it predicts where they are held out
 
 
 def straightened(scale: Floats, scores: Floats) -> Floats:
