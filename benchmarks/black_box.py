@@ -5,7 +5,7 @@
 
 The first takes ../shared/cases/valley, and compares the model with what MODFLOW 6 gave. The second generates
 a valley like it for each deviation of the prior, with its own correlation length, true field, heads and well.
-Guided runs with the model's adjoint find a threshold of about 1e-5, and then its probability.
+A short run finds a threshold of about 1e-5, and guided runs with the model's adjoint give its probability.
 
 A model is confined and steady on an even grid, so one sparse solve gives its heads. The error is the
 root-mean-square relative error of one run against the answer, so bias counts.
@@ -41,7 +41,7 @@ from postrisk_mpi.priors.field import Field, field_prior
 from postrisk_mpi.smc import recipes
 from postrisk_mpi.smc.estimates.pool import pool
 from postrisk_mpi.smc.problem import Hazard
-from postrisk_mpi.smc.settings import Settings
+from postrisk_mpi.smc.settings import RiskSettings, Settings
 
 FOLDER = SHARED / "cases/valley"
 REFERENCES = ((1.26e-3, 0.04), (3.76e-6, 0.025))  # with their relative errors
@@ -146,7 +146,7 @@ def shared_valley():
 
 
 def generated_valley(generator_seed, deviation):
-    """Return a problem whose threshold is still to be found. No head is measured within 300 m of the well."""
+    """Return a problem whose threshold is out of reach. No head is measured within 300 m of the well."""
     generator = np.random.default_rng([generator_seed, round(100 * deviation)])
     length = generator.uniform(400.0, 900.0)
     prior = valley_prior(deviation, length)
@@ -158,15 +158,13 @@ def generated_valley(generator_seed, deviation):
     truth = prior.parameters(prior.draw(Streams.of([0], "truth", int(generator.integers(2**31)))))
     noise = Noise(valley.forward(truth)[0] + generator.normal(0.0, 0.1, len(observed)), 0.1)
     print(f"deviation {deviation}: length {length:.0f} m, {len(observed)} heads")
-    return black_box(prior, valley, noise, (45.0,))
+    return black_box(prior, valley, noise, (-1e9,))
 
 
-def guided_threshold(problem):
-    """Deepen the drawdown from the river's stage until it is rare enough, then read the exceedance curve."""
-    curve = solve(problem, Settings(budget=30_000), kind=recipes.guided)[0].curve
-    if curve[-1].log_probability > math.log(PROBABILITY):
-        deeper = 50.0 - 3.0 * (50.0 - problem.hazard.thresholds[0])
-        return guided_threshold(replace(problem, hazard=Hazard("below", (deeper,))))
+def rough_threshold(problem):
+    """Return the head of about PROBABILITY, from a short run whose levels end at the floor."""
+    risk = RiskSettings(search=False, floor=PROBABILITY)
+    curve = solve(problem, Settings(budget=40_000, risk=risk), seed=0)[0].curve
     rarities = [-point.log_probability for point in curve]
     return round(float(np.interp(-math.log(PROBABILITY), rarities, [point.level for point in curve])), 1)
 
@@ -201,7 +199,8 @@ class Kept:
 
 def with_guided_answer(kept, name, problem, seeds):
     """Return the problem with its threshold, and the probability of that with its relative error."""
-    threshold = kept(f"{name} threshold", guided_threshold, problem)
+    threshold = kept(f"{name} threshold", rough_threshold, problem)
+    print(f"threshold {threshold} m")
     problem = replace(problem, hazard=Hazard("below", (threshold,)))
     runs = [
         kept(f"{name} guided {seed}", one_run, problem, Settings(), seed, recipes.guided)
