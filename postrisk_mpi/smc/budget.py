@@ -140,7 +140,10 @@ def charged(problem: Problem, state: State, info: StepInfo, autocorrelation: flo
         return budget
     decay = math.log(min(max(autocorrelation, h.LEAST_CORRELATION), 0.99))
     measured = done.steps * math.log(h.DECORRELATED) / decay
-    enough = min(max(math.sqrt(budget.enough_steps * measured), h.FEWEST_STEPS), h.MOST_STEPS)
+    most = h.MOST_STEPS
+    if state.kernel.favours_tail:  # more chains would not cure slow ones, so a larger budget lengthens them
+        most *= max((budget.total or 0) / h.DEFAULT_BUDGET, 1.0)
+    enough = min(max(math.sqrt(budget.enough_steps * measured), h.FEWEST_STEPS), most)
     runs_per_step = min(max(runs / (done.chains * info.ticks * state.kernel.cost.per_proposal), 0.1), 1.0)
     return replace(budget, enough_steps=enough, runs_per_step=runs_per_step)
 

@@ -446,6 +446,8 @@ SLOW_TEMPERING = 0.6
 SLOW_QUANTITY = 0.3
 SLOW_STATE = 0.2
 FAST_QUANTITY = 3.0
+# The slopes move's chains lag if they keep this correlation: they take half the steps that decorrelate.
+LAGGING = DECORRELATED**0.5
 
 # == Passes to a target accuracy, and the forecast of the cost: accuracy.py target 1d-paper
 # The model runs of the first pass. A fifth of the default budget is cheap, but gives an error bar to plan by.

@@ -10,6 +10,7 @@ from scipy import stats
 from postrisk_mpi.parallel.streams import Streams
 from postrisk_mpi.parallel.team import Team
 from postrisk_mpi.smc import heuristics as h
+from postrisk_mpi.smc.estimates import passes, warnings
 from postrisk_mpi.smc.kernels import truncated
 from postrisk_mpi.smc.kernels.base import Walkers
 from postrisk_mpi.smc.kernels.registry import choose
@@ -121,6 +122,19 @@ def test_the_tail_and_its_curve_begin_with_a_long_walk_on_the_posterior():
     assert len(common) >= 8
     for point in common:
         assert np.exp(point.log_probability) == pytest.approx(linear.law.sf(point.level), abs=0.15)
+
+
+def test_a_state_that_lags_gives_a_warning_though_the_score_is_renewed():
+    problem = Linear(30, 2).problem(1e-4)
+    settings = Settings(budget=10_000, move="slopes", risk=LEVELS_ONLY)
+    outcome, state = solve(problem, settings)
+    assert warnings.SLOW not in outcome.warnings
+    records = tuple(
+        replace(record, autocorrelation=0.65, score_autocorrelation=0.0) if record.stage == "risk" else record
+        for record in state.history.records
+    )
+    lagging = replace(state, history=replace(state.history, records=records))
+    assert passes.outcome(problem, settings, lagging).warnings.count(warnings.SLOW) == 1
 
 
 def test_it_is_chosen_where_sizes_are_free_and_every_step_knows_the_real_score():

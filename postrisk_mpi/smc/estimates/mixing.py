@@ -43,3 +43,18 @@ def measure(team: Team, state: State) -> Mixing:
     correlation = 1.0 - 0.5 * np.square(first - last).mean(axis=0)[varies] / ranks.var(axis=0)[varies]
     selected = float(correlation[0]) if varies[0] else 0.0
     return Mixing(moved, max(float(np.quantile(correlation, 0.75)), selected), selected)
+
+
+def lags_behind(state: State) -> bool:
+    """Return whether the levels' chains were too short for a kernel that follows learned slopes.
+
+    It renews the score however slowly the rest of the state moves. But with data, that rest decides how far
+    the score can rise, so the probability is too low if it lags.
+    """
+    drawn = [search.drawn_share > h.MOSTLY_DRAWN for search in state.search.thresholds]
+    has_data = state.kernel.problem.simulator.likelihood is not None
+    if not (state.kernel.favours_tail and has_data) or (drawn and all(drawn)):
+        return False
+    walks = [record for record in state.history.records if record.stage == "risk" and record.steps]
+    levels = [record.autocorrelation for record in walks if math.isfinite(record.level)][:-1]
+    return len(levels) > 1 and float(np.median(levels)) > h.LAGGING

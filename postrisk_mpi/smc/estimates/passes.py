@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from postrisk_mpi.smc import counts
 from postrisk_mpi.smc import heuristics as h
-from postrisk_mpi.smc.estimates import bounds, pool, warnings
+from postrisk_mpi.smc.estimates import bounds, mixing, pool, warnings
 from postrisk_mpi.smc.problem import Problem
 from postrisk_mpi.smc.records import Evaluations, Outcome, Point
 from postrisk_mpi.smc.settings import Settings
@@ -81,6 +81,9 @@ def _pass_outcome(problem: Problem, state: State) -> Outcome:
     missed = [Point(level, -math.inf, 0.0, upper_bound=tail.upper_bound) for level in levels if state.ending]
     points = {point.level: point for point in (*missed, *tail.reached)}
     has_evidence = problem.simulator.likelihood is not None and state.target.exponent == 1.0
+    raised = (*state.history.warnings, *state.search.warnings, *warnings.run_warnings(state))
+    if mixing.lags_behind(state) and not {warnings.SLOW, warnings.STUCK} & set(raised):
+        raised = (*raised, warnings.SLOW)
     return Outcome(
         finished=_pass_is_over(problem, state),
         hazards=tuple(map(points.get, levels)),
@@ -88,7 +91,7 @@ def _pass_outcome(problem: Problem, state: State) -> Outcome:
         log_evidence=state.evidence.log_value if has_evidence else None,
         evaluations=Evaluations(),
         history=(),
-        warnings=(*state.history.warnings, *state.search.warnings, *warnings.run_warnings(state)),
+        warnings=raised,
         hazard_level=tail.reached[-1].level if tail.reached else None,
         rules_out=tuple(_rules_out(state, goal) for goal in (hazard.goals if hazard else ())),
         failing=_failing(state),
