@@ -13,7 +13,7 @@ from postrisk_mpi.errors import RunError
 from postrisk_mpi.smc import counts
 from postrisk_mpi.smc import heuristics as h
 from postrisk_mpi.smc.kernels.base import DensityKernel
-from postrisk_mpi.smc.problem import Problem
+from postrisk_mpi.smc.problem import Problem, Target
 from postrisk_mpi.smc.settings import PosteriorSettings, Settings
 from postrisk_mpi.smc.state import Budget, Context, Shape, State, StepInfo
 
@@ -75,6 +75,9 @@ def level_shape(context: Context, state: State, runs: float | None) -> Shape:
     """Return the chains and steps at the state's target, for about `runs` model runs, within the budget."""
     if runs is not None and state.kernel.favours_tail and context.problem.hazard is not None:
         runs *= _tail_factor(context, state)
+        if state.target in (Target(1.0), Target(1.0, -math.inf)):  # the walks on the posterior
+            enough = h.SETTLING_LENGTH * state.budget.enough_steps
+            state = replace(state, budget=replace(state.budget, enough_steps=enough))
     return _fitting_shape(context, state, runs)
 
 
@@ -137,7 +140,10 @@ def charged(problem: Problem, state: State, info: StepInfo, autocorrelation: flo
         return budget
     decay = math.log(min(max(autocorrelation, h.LEAST_CORRELATION), 0.99))
     measured = done.steps * math.log(h.DECORRELATED) / decay
-    enough = min(max(math.sqrt(budget.enough_steps * measured), h.FEWEST_STEPS), h.MOST_STEPS)
+    most = h.MOST_STEPS
+    if state.kernel.favours_tail:  # more chains would not cure slow ones, so a larger budget lengthens them
+        most *= max((budget.total or 0) / h.DEFAULT_BUDGET, 1.0)
+    enough = min(max(math.sqrt(budget.enough_steps * measured), h.FEWEST_STEPS), most)
     runs_per_step = min(max(runs / (done.chains * info.ticks * state.kernel.cost.per_proposal), 0.1), 1.0)
     return replace(budget, enough_steps=enough, runs_per_step=runs_per_step)
 
