@@ -137,6 +137,10 @@ LEFT_TO_THE_CHAINS = {
         by_formula(lambda x: np.maximum(x[:, 0], 20.0 * (x[:, 1] - 4.0) + 4.5), 4.5),
         either(sf(4.5), sf(4.0)),
     ),
+    "a second pathway in a like direction": (
+        by_formula(lambda x: np.maximum(x[:, 0], 4.5 + 9.0 * (0.8 * x[:, 0] + 0.6 * x[:, 1] - 4.5)), 4.5),
+        2.0 * sf(4.5) - stats.multivariate_normal(cov=[[1.0, 0.8], [0.8, 1.0]]).cdf([-4.5, -4.5]),
+    ),
     "a pathway that the twin lacks": (with_hidden_way(4.5), either(sf(4.5), sf(4.0))),
     "no slope at the mode": (by_formula(lambda x: np.maximum(x[:, 1], 3.0), 4.0), sf(4.0)),
 }

@@ -96,6 +96,9 @@ WORTHWHILE_MISMATCH = 0.25
 MOST_CLIMBS = 3
 # Draws reach a likeliest point that lies so many deviations from their own. They then count a third as much.
 COVERED_DISTANCE = 1.0
+# A plane with a lower cosine to the anchors' is another pathway. The curved sheet turns one by under 30
+# degrees.
+LIKE_PATHWAY = 0.75
 # Of a usual run, for its progress bar and for `check`: the steps, the ladder's draws for one threshold over
 # those at the mode, the twin's runs for each draw, and the Jacobians of all starts and anchors.
 STEPS_WITH_DRAWS = 18

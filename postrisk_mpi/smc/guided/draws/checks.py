@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from postrisk_mpi.smc.counts import Counts
 from postrisk_mpi.smc.guided import heuristics as h
 from postrisk_mpi.smc.guided import pilot, posterior, tail
 from postrisk_mpi.smc.guided.comparison import compared, results
 from postrisk_mpi.smc.guided.draws.anchor import Anchor
 from postrisk_mpi.smc.guided.draws.batches import run_model, sample
+from postrisk_mpi.smc.guided.draws.gauss_newton import GaussNewton, Searches, Wish, starting_at
 from postrisk_mpi.smc.guided.draws.ladder import edges, give_up, height_scale, is_at_limit
 from postrisk_mpi.smc.guided.pathways import Plane
 from postrisk_mpi.smc.guided.search import findings
@@ -87,32 +89,54 @@ def _planes(steps: Steps, state: GuidedState) -> tuple[Plane, ...]:
         anchor = _anchor_of(state, goal)
         gradient = times(anchor.slopes[-1:], anchor.frame.functionals)[0]
         functional = gradient / math.sqrt(np.sum(gradient * normal.covariance_times(gradient[None])[0]))
-        distance = min(pilot.distance(state, goal), h.FARTHEST_EDGE)
         origin = float(np.sum(functional * normal.centre))
-        planes.append(Plane("followed", functional, origin, float(goal), distance, distance))
+        point = times(
+            anchor.coordinates_at(state.pilot.pairs.twin_score(goal))[None], anchor.frame.directions
+        )
+        edge = float(np.sum(functional * point)) - origin
+        distance = min(pilot.distance(state, goal), h.FARTHEST_EDGE)
+        planes.append(Plane("followed", functional, origin, float(goal), distance, max(edge, h.TAIL_SCORE)))
     return tuple(planes)
 
 
-def _covers(steps: Steps, state: GuidedState, plane: Plane) -> bool:
-    """Return whether the draws reach a pathway's likeliest point, or that pathway is negligible."""
+def _is_covered(steps: Steps, state: GuidedState, plane: Plane, own: Plane, counts: Counts) -> bool:
+    """Return whether a plane of the search stands for the anchors' pathway, or for a negligible one.
+
+    The search does not keep to the curved sheet, so it finds that pathway in a somewhat different place. From
+    there, the Gauss-Newton method must lead back to the anchor. That alone would be no proof, since it can
+    slip off a steep pathway.
+    """
     bounded = 0.0 if state.weighted.goals is None else normal_tail(float(edges(steps, state)[-1]))
-    least = max(findings.probability(state, plane.goal), bounded)
-    if normal_tail(plane.distance) < h.NEGLIGIBLE_PATHWAY * least:
+    if normal_tail(plane.distance) < h.NEGLIGIBLE_PATHWAY * max(normal_tail(own.distance), bounded):
         return True
     normal = findings.normal(steps, state)
     across = plane.functional[None]
-    step = across * plane.edge / np.sum(across * normal.covariance_times(across))
-    point = normal.centre + normal.covariance_times(step)
-    dual = normal.frame.gradients(normal.frame.mean[None]) + normal.prior_duals(step)
-    within = times(point, _anchor_of(state, plane.goal).frame.functionals.T)
-    return bool(np.sum(point * dual) - np.sum(within**2) < h.COVERED_DISTANCE**2)
+    image = normal.covariance_times(across)
+    length = math.sqrt(np.sum(across * image))
+    if np.sum(own.functional * image) < h.LIKE_PATHWAY * length:
+        return False
+    share = (1.0 + h.BEYOND_FACE) * plane.edge / length**2
+    dual = normal.frame.gradients(normal.frame.mean[None]) + normal.prior_duals(share * across)
+    chains = starting_at(normal.centre + share * image, dual, 0)
+    wish = Wish(state.pilot.pairs.twin_score(plane.goal), -math.inf, math.inf)
+    GaussNewton(steps.target(state), wish, counts).settle(chains)
+    end = chains.particles.states[0]
+    searches = Searches.of(chains.totals)
+    within = times(end, _anchor_of(state, plane.goal).frame.functionals.T)
+    outside = np.sum(end * searches.duals) - np.sum(within**2)
+    return bool(searches.lengths[0] <= h.SETTLED_STEP and outside < h.COVERED_DISTANCE**2)
 
 
 def after_descents(steps: Steps, state: GuidedState) -> GuidedState:
     """Give up if the search on the twin has found a pathway of which the draws know nothing."""
     assert state.findings is not None
-    planes = state.findings.planes
-    own = len(findings.rare_goals(steps, state))
-    if not all(_covers(steps, state, plane) for plane in planes[own:]):
-        return give_up(state)
-    return replace(state, findings=replace(state.findings, planes=planes[:own]))
+    count = len(findings.rare_goals(steps, state))
+    own = {plane.goal: plane for plane in state.findings.planes[:count]}
+    others = state.findings.planes[count:]
+    with steps.counting() as counted:
+        are_covered = steps.team.once(
+            lambda: all(_is_covered(steps, state, plane, own[plane.goal], counted.counts) for plane in others)
+        )
+    found = replace(state.findings, planes=tuple(own.values()))
+    state = counted.added_to(state)
+    return replace(state, step="wide runs", findings=found) if are_covered else give_up(state)

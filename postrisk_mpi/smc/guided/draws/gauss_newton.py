@@ -97,6 +97,10 @@ class GaussNewton:
                         self._step(tangent, states[row], searches, row)
             yield
 
+    def settle(self, chains: Chains) -> None:
+        """Make all rounds on this rank, without a pause."""
+        list(self.run(chains, np.arange(len(chains)), 0))
+
     def _step(self, tangent: Tangent, state: Floats, searches: Searches, row: int) -> None:
         """Change the state and its row of the `searches` in place."""
         if not tangent.is_usable:

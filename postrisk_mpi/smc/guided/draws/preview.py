@@ -34,8 +34,7 @@ def first_estimates(problem: Problem, settings: Settings) -> Preview | None:
 
     def anchor(near: Anchor | None, wish: Wish | None) -> Anchor | None:
         begun = anchoring.begin(steps, state if wish else replace(state, aim=Aim(1.0)), near, wish)
-        task = GaussNewton(steps.target(begun), wish, steps.on_twin.counts)
-        list(task.run(begun.chains, np.arange(1), 0))
+        GaussNewton(steps.target(begun), wish, steps.on_twin.counts).settle(begun.chains)
         return anchoring.conclude(steps, begun, wish)[1]
 
     if (mode := anchor(None, None)) is None or (centre := anchor(mode, Wish(0.0, 0.0, 0.0))) is None:
