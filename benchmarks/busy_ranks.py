@@ -20,6 +20,7 @@ import os
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
@@ -51,12 +52,17 @@ def give_twin(error):
     import numpy as np
     from twins import LinearTwin
 
+    from postrisk_mpi.case.problem import build_problem
+
     slopes = np.zeros((5, 30))
     slopes[:4, :4], slopes[4, 2:12] = np.eye(4), 10**-0.5
-    patch(
-        "postrisk_mpi.case.problem.state_twin", lambda *parts: LinearTwin((1 + error) * slopes, parts[2])
-    ).start()
-    patch("postrisk_mpi.case.problem.state_learner", lambda twin: None).start()
+
+    def with_twin(prior, model, noise, *more):
+        return replace(
+            build_problem(prior, model, noise, *more), twin=LinearTwin((1 + error) * slopes, noise)
+        )
+
+    patch("postrisk_mpi.case.load.build_problem", with_twin).start()
 
 
 def shared(**values):

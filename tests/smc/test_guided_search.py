@@ -158,6 +158,15 @@ def test_a_threshold_out_of_reach_gets_a_bound_below_the_milder_ones_probability
     assert exact < 1e-7 and 1 / 4 < unreached.rarest_probability / exact < 4
 
 
+def test_the_curve_holds_no_level_that_the_models_runs_have_missed():
+    """Nearly all of its few runs go to the level that bounds the threshold."""
+    problem = by_formula(lambda x: x[:, 0], 30.0, is_model=True)
+    for seed in range(4):
+        curve = guided(problem, seed, Settings(budget=30_000))[0].curve
+        errors = [point.log_probability - stats.norm.logsf(point.level) for point in curve]
+        assert len(errors) > 5 and min(errors) > -1.5
+
+
 def test_no_bound_lies_above_the_interval_of_a_milder_threshold_without_a_twin_either():
     problem = by_formula(lambda x: np.minimum(x[:, 0], 4.0), 3.5, 5.0, size=3)
     milder, unreached = pool([solve(problem, Settings(budget=30_000))[0]], problem.hazard).hazards

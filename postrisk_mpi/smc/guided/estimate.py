@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from postrisk_mpi.arrays import Floats, Ints
+from postrisk_mpi.arrays import Bools, Floats, Ints
 from postrisk_mpi.smc.guided import heuristics as h
 
 
@@ -78,6 +78,7 @@ class Estimates:
     dofs: Floats
     effective_runs: Floats  # the fewer of those that measure the hazard and the safe states, where both count
     weights: Floats  # W / p of each real run
+    is_met: Bools  # the runs have met the states in which the guess expects the hazard
 
 
 def _sums(weights: Floats, hazardous: Floats, safe: Floats) -> Floats:
@@ -144,4 +145,11 @@ def estimate(
     squares = np.square(others - others.mean(axis=0))
     carrying = 3.0 * np.square(squares.sum(axis=0)) / np.maximum(np.square(squares).sum(axis=0), 1e-300)
     dofs = np.clip(np.minimum(effective, carrying) - 1.0, 1.0, len(groups) - 1.0)
-    return Estimates(probabilities, (len(groups) - 1) * others.var(axis=0), dofs, effective, weights[:, 0])
+    return Estimates(
+        probabilities,
+        (len(groups) - 1) * others.var(axis=0),
+        dofs,
+        effective,
+        weights[:, 0],
+        ~np.isnan(corrections[0]),
+    )

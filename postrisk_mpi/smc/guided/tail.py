@@ -219,12 +219,17 @@ def finish(steps: Steps, state: GuidedState, every: Every, last: Compared) -> Gu
     found, failing = steps.team.once(lambda: _estimates(state, plan, every, goals))
     # Weighted draws are divided by the evidence of stage one.
     of_evidence = state.posterior.evidence_variance * (1.0 - found.probabilities) ** 2 if state.draws else 0.0
+    # Between the thresholds few states get a run. A level whose states have had none would seem far too rare.
+    kept = (found.probabilities > 0.0) & (found.is_met | np.isin(goals, plan.goals))
+    variances = found.variances + of_evidence
     curve = tuple(
-        Point(hazard.level(float(goal)), math.log(probability), float(variance), float(dof))
-        for goal, probability, variance, dof in zip(
-            goals, found.probabilities, found.variances + of_evidence, found.dofs, strict=True
+        Point(
+            hazard.level(float(goals[at])),
+            math.log(found.probabilities[at]),
+            float(variances[at]),
+            float(found.dofs[at]),
         )
-        if probability > 0.0
+        for at in np.flatnonzero(kept)
     )
     reached = np.intersect1d(plan.goals, hazard.goals)
     if not (len(reached) or state.draws):
