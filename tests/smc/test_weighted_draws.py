@@ -156,6 +156,19 @@ def test_what_one_anchor_cannot_cover_is_left_to_the_chains(name, monkeypatch):
     assert abs(point.log_probability - math.log(exact)) < 4.0 * math.sqrt(point.variance) < 1.2
 
 
+def test_a_jump_of_the_model_in_the_first_batch_does_not_discredit_the_twin():
+    """As when a well stops, and its head recovers."""
+    problem = by_formula(
+        lambda x: np.where(x[:, 0] > 4.3, -9.0, x[:, 0]), 4.0, twin_quantity=lambda x: x[:, 0]
+    )
+    engine = recipes.guided(Context(problem, SETTINGS, Team.alone(), 1))
+    state = engine.start()
+    while state.draws:
+        state, _ = engine.step(state)
+    assert state.step == "pilot again"
+    assert engine.step(state)[1].stage == "pilot"
+
+
 def test_a_sphere_is_given_up_before_any_run_of_the_model():
     engine = recipes.guided(Context(on_a_sphere(2.6), SETTINGS, Team.alone(), 1))
     state = engine.start()

@@ -33,15 +33,15 @@ def conclude(steps: Steps, state: GuidedState) -> GuidedState:
     pairs = state.pilot.pairs.with_runs(
         steps.target(state).score(found.outputs), steps.hazard.score(found.quantity)
     )
+    if pairs.scatter(height_scale(draws.anchors)) > h.WORST_LEARNED_SCATTER:
+        # The model may jump near the threshold. The pilot comes to that step by step, without these runs.
+        return give_up(state)
     runs = (*state.posterior.runs, found.runs)
     expected = edges(steps, state)[-1]
     state = replace(
         state, pilot=replace(state.pilot, pairs=pairs), posterior=replace(state.posterior, runs=runs)
     )
-    scale = height_scale(draws.anchors)
     goal = max(steps.hazard.goals)
-    if pairs.scatter(scale) > h.WORST_LEARNED_SCATTER:
-        return give_up(state)
     is_reached = pilot.has_reached(state, goal)
     is_placed = is_reached and abs(edges(steps, state)[-1] - expected) < h.NEAR_ANCHOR
     needs_correction = not draws.climbs and h.WORTHWHILE_MISMATCH < posterior.mismatch(found.runs) < math.inf
