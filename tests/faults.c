@@ -61,6 +61,8 @@ static int fault(const char *call, const char *path, int descriptor) {
             if (readlink(link, found, sizeof found - 1) < 0) return 0;
             path = found;
         }
+        /* Open MPI keeps a file's shared pointer in its own folder, under a name that holds the file's. */
+        if (strstr(path, "/ompi.")) return 0;
         if (!strstr(path, r->text) || ++r->seen < r->first || r->seen >= r->first + r->count) continue;
         if (r->seen == r->first) note(r - rules);
         if (!strcmp(r->action, "error")) return r->value;
