@@ -61,8 +61,6 @@ static int fault(const char *call, const char *path, int descriptor) {
             if (readlink(link, found, sizeof found - 1) < 0) return 0;
             path = found;
         }
-        /* Open MPI keeps a file's shared pointer in its own folder, under a name that holds the file's. */
-        if (strstr(path, "/ompi.")) return 0;
         if (!strstr(path, r->text) || ++r->seen < r->first || r->seen >= r->first + r->count) continue;
         if (r->seen == r->first) note(r - rules);
         if (!strcmp(r->action, "error")) return r->value;
@@ -77,13 +75,19 @@ static int fault(const char *call, const char *path, int descriptor) {
     int found = fault(call, path, descriptor); \
     if (found > 0) return errno = found, -1
 
+/* Open MPI hangs if its collective open fails on only some ranks, so its components are spared. */
+static int is_open_mpi(void *caller) {
+    Dl_info info;
+    return dladdr(caller, &info) && info.dli_fname && strstr(info.dli_fname, "/mca_");
+}
+
 #define OPEN(name) \
     int name(const char *path, int flags, ...) { \
         va_list rest; \
         va_start(rest, flags); \
         int mode = va_arg(rest, int); \
         va_end(rest); \
-        FAIL("open", path, -1); \
+        if (!is_open_mpi(__builtin_return_address(0))) { FAIL("open", path, -1); } \
         return syscall(SYS_openat, AT_FDCWD, path, flags, mode); \
     }
 OPEN(open)
